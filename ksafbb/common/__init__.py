@@ -1,0 +1,1 @@
+"""What the plane-wave and the Gaussian solvers share."""

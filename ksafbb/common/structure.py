@@ -1,0 +1,72 @@
+"""Atoms and their cell, in bohr."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..stiefel.algebra import Array
+
+_CLOSEST_ATOMS = 0.1  # bohr
+_LARGEST_COORDINATE = 1e6  # bohr
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    symbols: tuple[str, ...]
+    positions: Array  # (atom, xyz)
+    lattice: Array | None = None  # (vector, xyz); None for a molecule
+    moments: Array | None = None  # initial magnetic moments, in electrons
+    origin: Array = field(default_factory=lambda: np.zeros(3))  # of the cell, in the user's coordinates
+
+    def __post_init__(self) -> None:
+        wild = ~(abs(self.positions) < _LARGEST_COORDINATE).all(axis=1)
+        if wild.any():
+            atom = int(np.argmax(wild))
+            raise ValueError(f"{self._name(atom)} has a coordinate that is NaN or beyond {_LARGEST_COORDINATE:g} bohr")
+        if self.moments is not None and (self.moments.ndim != 1 or not np.isfinite(self.moments).all()):
+            raise ValueError("initial magnetic moments must be one finite number for each atom: spin is collinear")
+        if self.lattice is not None:
+            if not (abs(self.lattice) < _LARGEST_COORDINATE).all():
+                raise ValueError(f"the cell holds NaN or a length beyond {_LARGEST_COORDINATE:g} bohr")
+            if abs(np.linalg.det(self.lattice)) <= 1e-6 * np.prod(np.linalg.norm(self.lattice, axis=1)):
+                raise ValueError("the cell is singular: its three vectors span no volume")
+        self._check_distances()
+
+    def _name(self, atom: int) -> str:
+        return f"atom {atom + 1} ({self.symbols[atom]})"
+
+    def _check_distances(self) -> None:
+        if len(self.symbols) < 2:
+            return
+        points = self.positions
+        if self.lattice is not None:
+            images = np.indices((3, 3, 3)).reshape(3, -1, 1).transpose(1, 2, 0) - 1
+            points = ((self.fractions % 1 + images) @ self.lattice).reshape(-1, 3)
+        distances, neighbours = KDTree(points).query(points, k=2, distance_upper_bound=_CLOSEST_ATOMS)
+        worst = int(np.argmin(distances[:, 1]))
+        if distances[worst, 1] < _CLOSEST_ATOMS:
+            first, second = sorted(neighbours[worst] % len(self.symbols))
+            raise ValueError(
+                f"{self._name(first)} and {self._name(second)} overlap: they are {distances[worst, 1]:.3f} bohr apart"
+                + ("" if self.lattice is None else ", counting periodic images")
+            )
+
+    @property
+    def cell(self) -> Array:
+        assert self.lattice is not None
+        return self.lattice
+
+    @property
+    def fractions(self) -> Array:
+        return self.positions @ np.linalg.inv(self.cell)
+
+    def species(self) -> dict[str, Array]:
+        """The indices of the atoms of each element."""
+        return {symbol: np.flatnonzero([s == symbol for s in self.symbols]) for symbol in dict.fromkeys(self.symbols)}
+
+    def boxed(self, margin: float) -> "Structure":
+        """The molecule at the centre of a box with `margin` to every wall."""
+        origin = self.positions.min(axis=0) - margin
+        lattice = np.diag(self.positions.max(axis=0) + margin - origin)
+        return replace(self, positions=self.positions - origin, lattice=lattice, origin=origin)

@@ -1,0 +1,1 @@
+"""The Kohn-Sham energy in plane waves, and its solvers. Atomic units throughout."""

@@ -1,0 +1,108 @@
+"""Starting orbitals: random, or the lowest states of H[superposed atoms] among atomic orbitals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stiefel.algebra import Array, Blocks, adjoint, as_real, hermitian_part
+from ..stiefel.constraints import Stiefel
+from .atom import solve_atom
+from .basis import AtomCentred, Basis, write_side_by_side
+from .channels import Channel
+from .model import Model
+from .pseudopotential import solid_harmonics
+
+_NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
+_DEPENDENT = 1e-4  # overlap eigenvalue below which a combination of atomic orbitals is dropped
+
+
+class Guess(NamedTuple):
+    orbitals: Blocks
+    levels: Blocks  # at least one for each orbital
+    density: Array | None = None  # a better one than the orbitals' own, for SCF to begin with
+
+
+def smooth_noise(model: Model, channel: Channel, columns: int, seed: int) -> Array:
+    """Columns of about unit length, which do not depend on how rows are shared among processes."""
+    basis = channel.basis
+    generator = np.random.default_rng([seed, channel.spin, channel.kpoint])
+    noise = np.empty((basis.size, columns), basis.dtype(single=True))
+    generator.random(dtype=np.float32, out=as_real(noise))
+    as_real(noise)[:] -= 0.5
+    envelope = 1 / (1 + basis.kinetic**2)
+    envelope *= np.sqrt((12 if basis.real else 6) / model.layout.pool.sum(envelope @ envelope))
+    return noise[basis.rows] * envelope.astype(np.float32)[:, None]
+
+
+def random_guess(model: Model, seed: int) -> Guess:
+    stiefel = Stiefel(model.layout.algebra)
+    orbitals = [stiefel.restore(smooth_noise(model, c, c.bands, seed).astype(c.basis.dtype())) for c in model.channels]
+    return Guess(orbitals, [np.zeros(channel.bands) for channel in model.channels])
+
+
+class AtomicOrbitals:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._atoms = {symbol: solve_atom(pseudo, model.settings.ecut) for symbol, pseudo in model.pseudos.items()}
+
+    def density(self) -> Array:
+        model = self._model
+        grid, structure, per_spin = model.grid, model.structure, model.electrons.per_spin
+        moments = np.zeros(len(model.charges)) if structure.moments is None else structure.moments / model.charges
+        wavenumbers = np.sqrt(grid.g_squared[grid.sphere])
+        fourier = np.zeros((len(per_spin), *grid.sphere.shape), np.complex64)
+        for symbol, atoms in structure.species().items():
+            form = np.interp(wavenumbers, self._atoms[symbol].q, self._atoms[symbol].density)
+            for spin_part, sign in zip(fourier, (1, -1), strict=False):
+                amounts = np.clip(1 + sign * moments[atoms], 0.01, 2.0)
+                spin_part[grid.sphere] += form * grid.structure_factor(structure.fractions[atoms], amounts)[grid.sphere]
+        if not structure.symbols:
+            fourier[:, 0, 0, 0] = 1.0
+        fourier *= (np.array(per_spin) / (grid.volume * fourier[:, 0, 0, 0].real))[:, None, None, None]
+        return grid.to_real(fourier)
+
+    def functions(self, basis: Basis, fractions: Array) -> Array:
+        """The atomic orbitals as columns, in single precision."""
+        lengths = np.sqrt(2 * basis.kinetic)
+        directions = basis.vectors / np.maximum(lengths, 1e-30)[:, None]
+        groups = []
+        for symbol, atoms in self._model.structure.species().items():
+            atom = self._atoms[symbol]
+            forms = [np.interp(lengths, atom.q, row)[:, None] * solid_harmonics(l, directions) for l, row in atom.orbitals]
+            ls = [l for l, _ in atom.orbitals for _ in range(2 * l + 1)]
+            groups.append(AtomCentred(basis, fractions[atoms], np.hstack(forms) * (4 * np.pi / self._model.grid.volume**0.5), ls))
+        functions = np.empty((len(lengths), sum(group.columns for group in groups)), basis.dtype(single=True))
+        self._model.layout.algebra.over_rows(lambda rows: write_side_by_side(groups, rows, functions[rows]), functions)
+        return functions
+
+
+def independent_combinations(overlap: Array) -> Array:
+    """C with C* overlap C = I, less the combinations that nearly vanish."""
+    values, vectors = np.linalg.eigh(hermitian_part(overlap))
+    keep = values > _DEPENDENT
+    return vectors[:, keep] / np.sqrt(values[keep])
+
+
+def _lowest_states(model: Model, channel: Channel, atomic: AtomicOrbitals, potential: Array) -> tuple[Array, Array]:
+    algebra, basis = model.layout.algebra, channel.basis
+    functions = atomic.functions(basis, model.structure.fractions)
+    combinations = independent_combinations(algebra.gram(functions, functions))
+    if combinations.shape[1] < channel.bands:  # too few atomic orbitals: add the softest plane waves
+        count = 2 * channel.bands if model.structure.symbols else 16 * channel.bands
+        functions = np.hstack([functions, basis.lowest(min(count, basis.size))])
+        combinations = independent_combinations(algebra.gram(functions, functions))
+    (images,), _ = model.apply([channel], [functions], potential)
+    levels, states = np.linalg.eigh(hermitian_part(adjoint(combinations) @ algebra.gram(functions, images) @ combinations))
+    return algebra.multiply(functions, combinations @ states[:, : channel.bands]), levels
+
+
+def atomic_guess(model: Model, seed: int) -> Guess:
+    atomic, stiefel = AtomicOrbitals(model), Stiefel(model.layout.algebra)
+    guess = Guess([], [], density := atomic.density())
+    potential = model.potential(density)[1]
+    for channel in model.channels:
+        orbitals, levels = _lowest_states(model, channel, atomic, potential)
+        orbitals += _NOISE * smooth_noise(model, channel, channel.bands, seed)
+        guess.orbitals.append(stiefel.restore(orbitals))
+        guess.levels.append(levels)
+    return guess

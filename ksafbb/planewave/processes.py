@@ -1,0 +1,147 @@
+"""Groups of MPI processes. A group of one needs no MPI, so serial and parallel runs share all other code."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..common.launcher import launched_processes
+from ..stiefel.algebra import Array
+from .threads import even_slices
+
+_ERROR_GRACE = 5.0  # seconds for the other processes to meet the same error
+
+
+class Group:
+    """This process alone."""
+
+    size = 1
+    rank = 0
+    on_this_node = 1
+
+    def share(self, length: int) -> slice:
+        """This process's part of range(length)."""
+        return even_slices(length, self.size)[self.rank]
+
+    def sum(self, array: Any) -> Array:
+        return np.asarray(array)
+
+    def join(self, items: list) -> list:
+        """The lists of all processes end to end, on every process."""
+        return list(items)
+
+    def collect(self, items: list) -> list:
+        """The lists of all processes end to end on the first, and nothing on the others."""
+        return list(items)
+
+    def broadcast(self, item: Any) -> Any:
+        return item
+
+    def split(self, colour: int) -> "Group":
+        return self
+
+    def to_columns(self, my_rows: Array, rows: int) -> Array:
+        """From a share of a matrix's rows to a share of its columns."""
+        return my_rows
+
+    def to_rows(self, my_columns: Array, columns: int) -> Array:
+        return my_columns
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An error that every process meets is raised on all. One that only some meet ends the job."""
+        yield
+
+
+class MpiGroup(Group):
+    def __init__(self, communicator: Any) -> None:
+        self._communicator = communicator
+        self.size, self.rank = communicator.size, communicator.rank
+        self._splits: dict[tuple[int, ...], Group] = {}  # reused, since MPI has few communicators to give
+
+    def sum(self, array: Any) -> Array:
+        mine = np.array(array, order="C")
+        total = np.empty_like(mine)
+        self._communicator.Allreduce(mine.reshape(-1), total.reshape(-1))
+        return total
+
+    def join(self, items: list) -> list:
+        return [item for part in self._communicator.allgather(list(items)) for item in part]
+
+    def collect(self, items: list) -> list:
+        return [item for part in self._communicator.gather(list(items)) or [] for item in part]
+
+    def broadcast(self, item: Any) -> Any:
+        return self._communicator.bcast(item)
+
+    def split(self, colour: int) -> Group:
+        colours = tuple(self.join([colour]))
+        if colours not in self._splits:
+            part = self._communicator.Split(colour)
+            self._splits[colours] = MpiGroup(part) if part.size > 1 else Group()
+        return self._splits[colours]
+
+    def _lengths(self, length: int) -> Array:
+        return np.array([piece.stop - piece.start for piece in even_slices(length, self.size)])
+
+    def to_columns(self, my_rows: Array, rows: int) -> Array:
+        widths = self._lengths(my_rows.shape[1])
+        packed = np.concatenate([my_rows[:, piece] for piece in even_slices(my_rows.shape[1], self.size)], axis=None)
+        result = np.empty((rows, widths[self.rank]), my_rows.dtype)
+        self._communicator.Alltoallv(
+            [packed, widths * len(my_rows)], [result.reshape(-1), self._lengths(rows) * widths[self.rank]]
+        )
+        return result
+
+    def to_rows(self, my_columns: Array, columns: int) -> Array:
+        heights, widths = self._lengths(len(my_columns)), self._lengths(columns)
+        height = heights[self.rank]
+        packed = np.empty(height * columns, my_columns.dtype)
+        self._communicator.Alltoallv([my_columns.reshape(-1), heights * widths[self.rank]], [packed, widths * height])
+        pieces = np.split(packed, np.cumsum(widths * height)[:-1])
+        return np.hstack([piece.reshape(height, width) for piece, width in zip(pieces, widths, strict=True)])
+
+
+class World(MpiGroup):
+    def __init__(self, mpi: Any) -> None:
+        from mpi4py.util.pkl5 import Intracomm  # carries objects beyond 2 GB
+
+        super().__init__(Intracomm(mpi.COMM_WORLD.Dup()))
+        self._alarm = mpi.COMM_WORLD.Dup()
+        self.on_this_node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED).size
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            everyone, deadline = self._alarm.Ibarrier(), time.monotonic() + _ERROR_GRACE
+            while not everyone.Test():
+                if time.monotonic() > deadline:
+                    print(f"ksafbb: process {self.rank} failed, which ends the job", file=sys.stderr)
+                    traceback.print_exc()
+                    sys.stderr.flush()
+                    self._alarm.Abort(os.EX_SOFTWARE)
+                time.sleep(0.01)
+            raise
+
+
+@cache
+def world() -> Group:
+    """All the processes that mpirun started, or this one alone."""
+    count = launched_processes()
+    if count == 1:
+        return Group()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ValueError(f"running on {count} processes needs mpi4py, which ksafbb's `mpi` extra installs") from error
+    if MPI.COMM_WORLD.size != count:
+        raise ValueError(f"mpirun started {count} processes but mpi4py sees one: they come from different MPI libraries")
+    return World(MPI)

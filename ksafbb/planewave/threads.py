@@ -1,0 +1,65 @@
+"""Threads over orbitals and over rows, each with one BLAS thread.
+
+BLAS's own threads spin after each product and would take the cores from the transforms.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TypeVar
+
+from pyscf import lib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+
+def even_slices(length: int, parts: int) -> list[slice]:
+    return [slice(length * part // parts, length * (part + 1) // parts) for part in range(parts)]
+
+
+def bounded_slices(length: int, longest: int, multiple: int = 1) -> list[slice]:
+    """Equal slices of at most `longest`, in a number that `multiple` divides. Empty ones are left out."""
+    parts = -(-length // (max(longest, 1) * multiple)) * multiple
+    return [piece for piece in even_slices(length, parts) if piece.stop > piece.start]
+
+
+class Threads:
+    """As many threads as the user allows OpenMP and BLAS. Outside `running()` the caller does all the work."""
+
+    def __init__(self, processes_on_node: int = 1) -> None:
+        self._libraries = ThreadpoolController()
+        cores = (os.cpu_count() or 1) // processes_on_node
+        blas = max((info["num_threads"] for info in self._libraries.select(user_api="blas").info()), default=cores)
+        self.count: int = max(1, min(cores, blas, lib.num_threads()))
+        self._pool: ThreadPoolExecutor | None = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        if self._pool is not None:
+            yield
+            return
+        openmp = self._libraries.select(user_api="openmp")  # its limit holds for one thread alone
+        pool = ThreadPoolExecutor(max(1, self.count - 1), initializer=lambda: openmp.limit(limits=1))
+        with self._libraries.limit(limits=1), pool:
+            self._pool = pool
+            try:
+                yield
+            finally:
+                self._pool = None
+
+    def share(self, task: Callable[[int, Sequence[Item]], T], items: Sequence[Item]) -> list[T]:
+        """`task(thread, its run of items)` on each thread. The split is fixed, so sums are reproducible."""
+        if self._pool is None or len(items) < 2:
+            return [task(0, items)]
+        first, *others = (items[piece] for piece in even_slices(len(items), min(self.count, len(items))))
+        futures = [self._pool.submit(task, thread, run) for thread, run in enumerate(others, 1)]
+        try:
+            return [task(0, first), *(future.result() for future in futures)]
+        finally:
+            wait(futures)
+
+    def map(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        return [result for run in self.share(lambda _, run: [task(item) for item in run], items) for result in run]

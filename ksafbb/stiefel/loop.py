@@ -1,0 +1,175 @@
+"""The adaptive feasible Barzilai-Borwein loop (Algorithm 4.1 of the paper). Every problem runs through it."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .algebra import Blocks
+from .curves import Curve
+from .method import Method
+from .space import Space
+from .state import Evaluation, Move, Reference, State, Step
+from .steps import difference, preconditioned_descent, propose
+from .stopping import Rule, Stop
+
+Objective = Callable[[Blocks], Evaluation]
+Observer = Callable[[State, Evaluation], None]
+
+_SHORTEST_TRIAL = 1e-15  # tau |D|, below which the point no longer moves
+_ROUNDING = 4e-16  # relative error allowed in any value
+
+
+class Outcome(NamedTuple):
+    stop: Stop
+    evaluation: Evaluation  # at state.point
+
+
+class _Path(NamedTuple):
+    curves: list[Curve]
+    slope: float  # dF/dtau at 0
+    speed: float  # |Y'(0)|
+    tau: float  # the first trial
+
+    def at(self, tau: float) -> Blocks:
+        return [curve.at(tau) for curve in self.curves]
+
+
+class _Trial(NamedTuple):
+    point: Blocks
+    evaluation: Evaluation
+    tau: float
+
+
+class Loop:
+    """Advances `state` in place. The observer sees each accepted point, at a moment when the state can be saved."""
+
+    def __init__(self, objective: Objective, space: Space, method: Method, state: State) -> None:
+        self.objective, self.space, self.method, self.state = objective, space, method, state
+        self._clock_origin = time.perf_counter() - state.seconds
+
+    def run(self, rule: Rule, observer: Observer | None = None) -> Outcome:
+        """Descend until `rule` says to stop. A run that has not converged ends on its best point."""
+        state = self.state
+        evaluation = self._evaluate(state.point)
+        if math.isinf(evaluation.value):
+            raise ValueError("the objective is infinite at the starting point")
+        descent = self._descent(evaluation)
+        if state.reference is None:
+            self._record(evaluation, descent, 0.0)
+        else:  # resumed: the rule judges today's figures and not the stored ones
+            residual = self._residual(evaluation, descent)
+            state.history[-1] = state.history[-1]._replace(value=evaluation.value, residual=residual)
+        while True:
+            if observer:
+                observer(state, evaluation)
+            if stop := rule(state, evaluation):
+                return self._finish(stop, evaluation)
+            path = self._plan(evaluation, descent)
+            found = self._search(path, evaluation)
+            if found is None:
+                return self._finish(Stop.LINE_SEARCH, evaluation)
+            distance = self._advance(path, found.point, found.tau, evaluation, descent)
+            evaluation = found.evaluation
+            del path, found  # orbital-sized
+            descent = self._descent(evaluation)
+            self._record(evaluation, descent, distance)
+
+    def stride(self, evaluation: Evaluation) -> None:
+        """Take the next trial step untested, for a caller that goes on with a more exact objective."""
+        descent = self._descent(evaluation)
+        path = self._plan(evaluation, descent)
+        self._advance(path, path.at(path.tau), path.tau, evaluation, descent)
+
+    def _evaluate(self, point: Blocks) -> Evaluation:
+        evaluation = self.objective(point)
+        self.state.evaluations += 1
+        if not evaluation.value > -math.inf:
+            raise ValueError(f"the objective returned {evaluation.value} in evaluation {self.state.evaluations}: "
+                             "its value must not be NaN or -inf")  # fmt: skip
+        return evaluation
+
+    def _descent(self, evaluation: Evaluation) -> Blocks:
+        if evaluation.is_tangent:
+            return evaluation.gradient
+        return self.space.descent(self.state.point, evaluation.gradient, self.method.rho)
+
+    def _residual(self, evaluation: Evaluation, descent: Blocks) -> float:
+        residual = self.space.norm(descent) if evaluation.residual is None else evaluation.residual
+        if not math.isfinite(residual):
+            raise ValueError(f"the objective's gradient holds NaN or infinity in evaluation {self.state.evaluations}")
+        return residual
+
+    def _record(self, evaluation: Evaluation, descent: Blocks, distance: float) -> None:
+        state, value, residual = self.state, evaluation.value, self._residual(evaluation, descent)
+        if state.reference is None:
+            state.reference = Reference(value if self.method.bounded_start else math.inf, value, value)
+        else:
+            state.reference.update(value, self.method.patience)
+        if value <= state.best_value + _noise(evaluation):
+            state.best_point, state.best_value = state.point, min(value, state.best_value)
+        state.seconds = time.perf_counter() - self._clock_origin
+        state.history.append(Step(value, residual, distance, state.evaluations, state.seconds))
+
+    def _path(self, evaluation: Evaluation, descent: Blocks, direction: Blocks, tau: float | None) -> _Path:
+        space, method = self.space, self.method
+        blocks = space.each(self.state.point, direction, evaluation.gradient)
+        curves = [c.curve(x, d, g, method, direction is descent) for c, x, d, g in blocks]
+        tangent = [curve.direction for curve in curves]
+        speed = space.norm(tangent)
+        if not math.isfinite(speed):
+            raise ValueError("the search direction holds NaN or infinity: check the gradient and the preconditioner")
+        if speed == 0:
+            return _Path(curves, 0.0, 0.0, 0.0)
+        # D_{1/4} is the gradient less its normal part, which adds only rounding error to the slope.
+        slope = -space.inner(descent if method.rho == 0.25 else evaluation.gradient, tangent)
+        return _Path(curves, slope, speed, method.safeguard(tau or 0.5 / speed, speed))
+
+    def _plan(self, evaluation: Evaluation, descent: Blocks) -> _Path:
+        state = self.state
+        proposal = propose(self.space, state, evaluation, descent, self.method)
+        path = self._path(evaluation, descent, *proposal)
+        if path.slope >= 0 and state.secants is not None:  # the memory misleads
+            state.secants.order.clear()
+            path = self._path(evaluation, descent, preconditioned_descent(evaluation, descent), state.secants.scale)
+        return path
+
+    def _search(self, path: _Path, evaluation: Evaluation) -> _Trial | None:
+        """Backtrack to F(Y(tau)) <= F_r + delta tau F'(0), up to the rounding error of F."""
+        assert self.state.reference is not None
+        ceiling = max(self.state.reference.value, evaluation.value) + _noise(evaluation)
+        tau = path.tau
+        while True:
+            point = path.at(tau)
+            trial = self._evaluate(point)
+            if trial.value < math.inf and trial.value <= ceiling + self.method.armijo * tau * min(path.slope, 0.0):
+                return _Trial(point, trial, tau)
+            del point, trial  # orbital-sized
+            tau *= self.method.backtrack
+            if tau * path.speed < _SHORTEST_TRIAL:
+                return None
+
+    def _advance(self, path: _Path, point: Blocks, tau: float, evaluation: Evaluation, descent: Blocks) -> float:
+        """Make `point` the current one, and return its distance from the last."""
+        state, space = self.state, self.space
+        if self.method.memory:  # the tangent vector keeps its digits where the difference of two points does not
+            step = [c.algebra.scale(curve.direction, -tau) for c, curve in space.each(path.curves)]
+            distance = tau * path.speed
+        else:
+            step = difference(space, point, state.point)
+            distance = space.norm(step)
+        state.point, state.move = point, Move(step, descent, evaluation.preconditioned, tau)
+        state.iteration += 1
+        return distance
+
+    def _finish(self, stop: Stop, evaluation: Evaluation) -> Outcome:
+        state = self.state
+        if not stop.converged and state.best_point is not None and state.best_point is not state.point:
+            state.begin_leg(state.best_point, keep_curvature=False)
+            evaluation = self._evaluate(state.point)
+            self._record(evaluation, self._descent(evaluation), 0.0)
+        return Outcome(stop, evaluation)
+
+
+def _noise(evaluation: Evaluation) -> float:
+    return evaluation.noise + _ROUNDING * abs(evaluation.value)

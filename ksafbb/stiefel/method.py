@@ -1,0 +1,25 @@
+"""The parameters of the method. The defaults are the paper's."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Method:
+    rho: float = 0.25  # picks the direction D_rho: 1/4 is steepest descent in the Euclidean metric
+    curve: str = "afbb"  # a key of curves.STIEFEL_CURVES
+    damped: bool = False  # g(tau) = tau exp(-tau) / 2 in place of tau / 2
+    feasibility_control: bool = True
+    memory: int = 0  # secant pairs that bend the direction; 0 gives the paper's alternating BB steps
+    first_step: float | None = None  # tau_0; None means 0.5 / |D_0|
+    bounded_start: bool = False  # the first reference value is F(X_0) in place of infinity
+    backtrack: float = 0.5  # sigma
+    armijo: float = 1e-3  # delta
+    patience: int = 3  # L
+    shortest_move: float = 1e-8  # epsilon_min, a bound on tau |D|
+    longest_move: float = 1e8  # epsilon_max
+    longest_step: float = 1e10  # Delta, a bound on tau
+
+    def safeguard(self, tau: float, direction_norm: float) -> float:
+        """Step 4 of the algorithm, which bounds cond(J)."""
+        longest = min(self.longest_move / direction_norm, self.longest_step)
+        return max(self.shortest_move / direction_norm, min(tau, longest))

@@ -1,0 +1,86 @@
+"""Directions from the last few secant pairs: L-BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+The pairs are not transported. The curve projects the direction, which corrects them to first order.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .algebra import Algebra, Array, Blocks, as_real
+from .space import Space
+
+
+def _flat(stack: Array, rows: slice, count: int) -> Array:
+    return as_real(stack[:count, rows]).reshape(count, -1)
+
+
+def _dots(algebra: Algebra, stack: Array, count: int, vector: Array) -> Array:
+    def task(rows: slice) -> Array:
+        return _flat(stack, rows, count) @ as_real(np.ascontiguousarray(vector[rows], stack.dtype)).ravel()
+
+    return algebra.sum_over_rows(task, vector)
+
+
+def _combine(algebra: Algebra, vector: Array, scale: float, stack: Array, coefficients: Array) -> Array:
+    """scale * vector + sum_i coefficients_i stack_i."""
+    coefficients = coefficients.astype(stack.real.dtype)
+
+    def task(rows: slice, out: Array) -> None:
+        np.multiply(vector[rows], scale, out=out)
+        as_real(out).reshape(-1)[:] += coefficients @ _flat(stack, rows, len(coefficients))
+
+    return algebra.fill_rows(task, vector)
+
+
+@dataclass
+class Secants:
+    """Ring buffers, one for each block, with axes (pair, row, column). They keep the precision of the first pair."""
+
+    steps: Blocks  # S
+    changes: Blocks  # Y
+    preconditioned_changes: Blocks | None  # differences of Evaluation.preconditioned, which stand for K Y
+    products: Array  # <S_i, Y_j>, valid where pair i is no younger than pair j
+    order: list[int]  # the slots in use, oldest first
+    scale: float = 1.0  # the short BB step of the youngest pair
+
+    @classmethod
+    def allocate(cls, like: Blocks, size: int, with_preconditioned: bool) -> "Secants":
+        def stacks() -> Blocks:
+            return [np.empty((size, *block.shape), block.dtype) for block in like]
+
+        return cls(stacks(), stacks(), stacks() if with_preconditioned else None, np.zeros((size, size)), [])
+
+    def add(self, space: Space, step: Blocks, change: Blocks, preconditioned_change: Blocks | None) -> None:
+        slot = self.order.pop(0) if len(self.order) == len(self.products) else len(self.order)
+        self.order.append(slot)
+        for stacks, vector in (
+            (self.steps, step),
+            (self.changes, change),
+            (self.preconditioned_changes, preconditioned_change),
+        ):
+            for stack, block in zip(stacks or [], vector or [], strict=True):
+                stack[slot] = block
+        self.products[: len(self.order), slot] = self._dots(space, self.steps, change)
+
+    def direction(
+        self, space: Space, descent: Blocks, precondition: Callable[[Blocks], Blocks], preconditioned: Blocks | None
+    ) -> Blocks:
+        """The model's inverse Hessian, built on scale * K, applied to `descent`."""
+        age = np.argsort(self.order)  # of each slot
+        upper = np.where(age[:, None] <= age, self.products[: len(age), : len(age)], 0.0)
+        first = np.linalg.solve(upper, self._dots(space, self.steps, descent))
+        if preconditioned is not None and self.preconditioned_changes is not None:
+            core = self._combine(space, preconditioned, 1.0, self.preconditioned_changes, -first)
+        else:
+            core = precondition(self._combine(space, descent, 1.0, self.changes, -first))
+        second = np.linalg.solve(upper.T, upper.diagonal() * first - self.scale * self._dots(space, self.changes, core))
+        return self._combine(space, core, self.scale, self.steps, second)
+
+    def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
+        return space.total([_dots(c.algebra, s, len(self.order), v) for c, s, v in space.each(stacks, vector)])
+
+    @staticmethod
+    def _combine(space: Space, vector: Blocks, scale: float, stacks: Blocks, coefficients: Array) -> Blocks:
+        return [_combine(c.algebra, v, scale, s, coefficients) for c, s, v in space.each(stacks, vector)]
