@@ -3,7 +3,9 @@
 import difflib
 import math
 import numbers
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 
@@ -63,3 +65,9 @@ def split_electrons(electrons: int, spin: int) -> tuple[int, int]:
             f"unpaired electrons, so give spin={fitting} or check the charge"
         )
     return (electrons + spin) // 2, (electrons - spin) // 2
+
+
+def path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError(f"{name} must be the path of a file, not {value!r}")
+    return Path(os.path.realpath(os.path.expanduser(value)))

@@ -1,4 +1,4 @@
-"""Fermi-Dirac occupations as variables of the minimisation.
+"""Smeared occupations as variables of the minimisation.
 
 Each block of orbitals has a Hermitian matrix eta, a trial Hamiltonian, and the occupation matrix f(eta - mu).
 The chemical potential mu makes the electron count exact (Freysoldt, Boeck and Neugebauer, PRB 79, 241103, 2009).
@@ -10,9 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import erfc, expit
 
 from ..stiefel.algebra import Array, Blocks, adjoint, hermitian_part, in_double
+
+
+class Smearing(NamedTuple):
+    """Functions of x = |level - mu| / kT."""
+
+    tail: Callable[[Array], Array]  # the occupation above mu, and the hole below it
+    slope: Callable[[Array], Array]  # -d(tail)/dx
+    entropy: Callable[[Array], Array]
+
+
+FERMI_DIRAC = Smearing(
+    lambda x: expit(-x), lambda x: expit(x) * expit(-x), lambda x: np.log1p(np.exp(-x)) + x * expit(-x)
+)
+GAUSSIAN = Smearing(
+    lambda x: erfc(x) / 2, lambda x: np.exp(-x * x) / np.sqrt(np.pi), lambda x: np.exp(-x * x) / (2 * np.sqrt(np.pi))
+)
 
 
 class Filling(NamedTuple):
@@ -36,6 +52,7 @@ class Ensemble:
     reservoirs: Sequence[int]  # of each block: blocks in one reservoir share their electrons
     electrons: Sequence[float]  # in each reservoir
     gather: Callable[[list], list] = list  # joins this process's list with those of the others
+    smearing: Smearing = FERMI_DIRAC
 
     def _pooled(self, per_block: Blocks) -> list[tuple[Array, Array]]:
         """For each reservoir, the weight and the entry of every orbital."""
@@ -53,7 +70,7 @@ class Ensemble:
 
         def excess(mu: float) -> float:
             # Electrons above mu and holes below it are summed apart, which keeps their digits in a wide gap.
-            tails = weights * expit(-abs(levels - mu) / self.temperature)
+            tails = weights * self.smearing.tail(abs(levels - mu) / self.temperature)
             whole = weights[levels < mu].sum() - electrons / self.capacity
             return float(np.sum(np.where(levels < mu, -tails, tails)) + (whole if abs(whole) > 1e-11 else 0.0))
 
@@ -68,20 +85,22 @@ class Ensemble:
         fermi = [self._fermi_level(*pool, count) for pool, count in zip(pools, self.electrons, strict=True)]
         entropy = 0.0
         for (weights, pooled), mu in zip(pools, fermi, strict=True):
-            x = abs(pooled - mu) / self.temperature
-            entropy += self.capacity * float(weights @ (np.log1p(np.exp(-x)) + x * expit(-x)))
-        occupations = [
-            self.capacity * expit((fermi[r] - e) / self.temperature)
-            for r, e in zip(self.reservoirs, levels, strict=True)
-        ]
+            entropy += self.capacity * float(weights @ self.smearing.entropy(abs(pooled - mu) / self.temperature))
+        occupations = []
+        for reservoir, block in zip(self.reservoirs, levels, strict=True):
+            tails = self.smearing.tail(abs(block - fermi[reservoir]) / self.temperature)
+            occupations.append(self.capacity * np.where(block < fermi[reservoir], 1 - tails, tails))
         return Filling(levels, [pair[1] for pair in pairs], occupations, fermi, entropy)
 
     def _response(self, levels: Array, mu: float) -> Array:
-        """-(f_i - f_j) / (e_i - e_j), and -f' where the levels meet, in a form that neither cancels nor overflows."""
+        """-(f_i - f_j) / (e_i - e_j), and -f' where the levels meet."""
         x = (levels - mu) / self.temperature
-        gap = np.maximum(abs(x[:, None] - x), 1e-300)
-        lower, upper = np.minimum(x[:, None], x), np.maximum(x[:, None], x)
-        return self.capacity / self.temperature * expit(-lower) * expit(upper) * -np.expm1(-gap) / gap
+        step = (x < 0).astype(float)
+        rest = (1 - 2 * step) * self.smearing.tail(abs(x))  # f = step + rest, kept apart so that nothing cancels
+        gaps = np.subtract.outer(x, x)
+        response = self.smearing.slope(abs(np.add.outer(x, x)) / 2)
+        falls = np.subtract.outer(step, step) + np.subtract.outer(rest, rest)
+        return self.capacity / self.temperature * np.divide(-falls, gaps, out=response, where=abs(gaps) > 1e-4)
 
     def gradient(self, filling: Filling, hamiltonians: Blocks) -> LevelGradient:
         """`hamiltonians` are taken between the natural orbitals. The result is in the frame of the variables."""

@@ -1,16 +1,12 @@
 """The record of a run that users see."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from ..stiefel.state import Step
 
-SOLVERS = ("afbb", "afbb-plain", "scf")
-HEADING = f"{'step':>5} {'energy / Ha':>20} {'change':>10} {'residual':>10} {'evaluations':>11} {'seconds':>9}"
-
-
-class ConvergenceWarning(UserWarning):
-    pass
+_HEADING = f"{'step':>5} {'energy / Ha':>20} {'change':>10} {'residual':>10} {'evaluations':>11} {'seconds':>9}"
 
 
 def history_of(steps: Sequence[Step]) -> list[dict[str, Any]]:
@@ -20,11 +16,27 @@ def history_of(steps: Sequence[Step]) -> list[dict[str, Any]]:
     ]
 
 
-def last_line(history: Sequence[dict[str, Any]]) -> str:
-    """A row under HEADING."""
-    step = history[-1]
-    change = f"{step['energy'] - history[-2]['energy']:10.2e}" if len(history) > 1 else " " * 10
-    return (
-        f"{len(history) - 1:5d} {step['energy']:20.10f} {change} {step['residual']:10.2e} "
-        f"{step['evaluations']:11d} {step['seconds']:9.2f}"
+class Printer:
+    """Prints the newest step of a history as a row of a table."""
+
+    def __init__(self, stream: TextIO | None = None) -> None:
+        self._stream, self._heading = stream, _HEADING + "\n"
+
+    def __call__(self, history: Sequence[dict[str, Any]]) -> None:
+        step = history[-1]
+        change = f"{step['energy'] - history[-2]['energy']:10.2e}" if len(history) > 1 else " " * 10
+        figures = f"{step['residual']:10.2e} {step['evaluations']:11d} {step['seconds']:9.2f}"
+        print(
+            f"{self._heading}{len(history) - 1:5d} {step['energy']:20.10f} {change} {figures}",
+            file=self._stream,
+            flush=True,
+        )
+        self._heading = ""
+
+
+def warn_unconverged(reason: str, cycles: int, residual: float) -> None:
+    warnings.warn(
+        f"not converged after {cycles} cycles, since {reason}. "
+        f"The best point, with residual {residual:.1e}, is kept",
+        stacklevel=4,
     )

@@ -1,6 +1,6 @@
 """Atoms and their cell, in bohr."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -64,9 +64,3 @@ class Structure:
     def species(self) -> dict[str, Array]:
         """The indices of the atoms of each element."""
         return {symbol: np.flatnonzero([s == symbol for s in self.symbols]) for symbol in dict.fromkeys(self.symbols)}
-
-    def boxed(self, margin: float) -> "Structure":
-        """The molecule at the centre of a box with `margin` to every wall."""
-        origin = self.positions.min(axis=0) - margin
-        lattice = np.diag(self.positions.max(axis=0) + margin - origin)
-        return replace(self, positions=self.positions - origin, lattice=lattice, origin=origin)

@@ -12,7 +12,9 @@ from ..stiefel.algebra import Array
 def sphere_indices(lattice: Array, ecut: float, k: Array) -> Array:
     """The Miller indices (wave, 3), for k in units of the reciprocal vectors."""
     reach = np.sqrt(2 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-    axes = [np.arange(np.ceil(-r - shift - 1e-9), r - shift + 1e-9).astype(int) for r, shift in zip(reach, k, strict=True)]
+    axes = [
+        np.arange(np.ceil(-r - shift - 1e-9), r - shift + 1e-9).astype(int) for r, shift in zip(reach, k, strict=True)
+    ]
     box = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     vectors = (box + k) @ (2 * np.pi * np.linalg.inv(lattice).T)
     return box[np.einsum("gx,gx->g", vectors, vectors) <= 2 * ecut * (1 + 1e-12)]  # a shell is never split by rounding

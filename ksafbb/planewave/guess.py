@@ -18,7 +18,8 @@ _DEPENDENT = 1e-4  # overlap eigenvalue below which a combination of atomic orbi
 
 class Guess(NamedTuple):
     orbitals: Blocks
-    levels: Blocks  # at least one for each orbital
+    levels: Blocks
+    gap: float = 0.0  # an estimate, or zero where nothing is known
     density: Array | None = None  # a better one than the orbitals' own, for SCF to begin with
 
 
@@ -68,9 +69,13 @@ class AtomicOrbitals:
         groups = []
         for symbol, atoms in self._model.structure.species().items():
             atom = self._atoms[symbol]
-            forms = [np.interp(lengths, atom.q, row)[:, None] * solid_harmonics(l, directions) for l, row in atom.orbitals]
+            forms = [
+                np.interp(lengths, atom.q, row)[:, None] * solid_harmonics(l, directions) for l, row in atom.orbitals
+            ]
             ls = [l for l, _ in atom.orbitals for _ in range(2 * l + 1)]
-            groups.append(AtomCentred(basis, fractions[atoms], np.hstack(forms) * (4 * np.pi / self._model.grid.volume**0.5), ls))
+            groups.append(
+                AtomCentred(basis, fractions[atoms], np.hstack(forms) * (4 * np.pi / self._model.grid.volume**0.5), ls)
+            )
         functions = np.empty((len(lengths), sum(group.columns for group in groups)), basis.dtype(single=True))
         self._model.layout.algebra.over_rows(lambda rows: write_side_by_side(groups, rows, functions[rows]), functions)
         return functions
@@ -92,17 +97,34 @@ def _lowest_states(model: Model, channel: Channel, atomic: AtomicOrbitals, poten
         functions = np.hstack([functions, basis.lowest(min(count, basis.size))])
         combinations = independent_combinations(algebra.gram(functions, functions))
     (images,), _ = model.apply([channel], [functions], potential)
-    levels, states = np.linalg.eigh(hermitian_part(adjoint(combinations) @ algebra.gram(functions, images) @ combinations))
+    levels, states = np.linalg.eigh(
+        hermitian_part(adjoint(combinations) @ algebra.gram(functions, images) @ combinations)
+    )
     return algebra.multiply(functions, combinations @ states[:, : channel.bands]), levels
+
+
+def gap_between(model: Model, occupied: Blocks, empty: Blocks) -> float:
+    """From the highest occupied level of all k-points to the lowest empty one, in the spin where that is least."""
+    spins = [channel.spin for channel in model.channels]
+    edges = model.layout.across.join(list(zip(spins, occupied, empty, strict=True)))
+    return float(
+        min(
+            min(e.min(initial=np.inf) for s, _, e in edges if s == spin)
+            - max(o.max() for s, o, _ in edges if s == spin)
+            for spin in {s for s, _, _ in edges}
+        )
+    )
 
 
 def atomic_guess(model: Model, seed: int) -> Guess:
     atomic, stiefel = AtomicOrbitals(model), Stiefel(model.layout.algebra)
-    guess = Guess([], [], density := atomic.density())
+    density = atomic.density()
     potential = model.potential(density)[1]
+    orbitals, levels, empty = [], [], []
     for channel in model.channels:
-        orbitals, levels = _lowest_states(model, channel, atomic, potential)
-        orbitals += _NOISE * smooth_noise(model, channel, channel.bands, seed)
-        guess.orbitals.append(stiefel.restore(orbitals))
-        guess.levels.append(levels)
-    return guess
+        states, energies = _lowest_states(model, channel, atomic, potential)
+        states += _NOISE * smooth_noise(model, channel, channel.bands, seed)
+        orbitals.append(stiefel.restore(states))
+        levels.append(energies[: channel.bands])
+        empty.append(energies[channel.bands :] if len(energies) > channel.bands else energies[-1:])
+    return Guess(orbitals, levels, gap_between(model, levels, empty), density)

@@ -57,7 +57,9 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_o
         + sizes.threads * (4 * max(2 * sizes.mesh, BATCH_BYTES) + 8 * MEGABYTE)
     )
     if need > limit:
-        allowed = f"this machine offers {limit / MEGABYTE:.0f} MB" if max_memory is None else f"max_memory is {max_memory:g}"
+        allowed = (
+            f"this machine offers {limit / MEGABYTE:.0f} MB" if max_memory is None else f"max_memory is {max_memory:g}"
+        )
         raise MemoryError(
             f"this calculation needs {math.ceil(need / MEGABYTE)} MB, and {allowed}: "
             "allow more, lower ecut, or spread it over MPI processes"

@@ -91,20 +91,26 @@ class Model:
         if self.settings.mesh is not None:
             widths = np.max([np.ptp(miller, axis=0) + 1 for miller in self.millers], axis=0)
             if (self.mesh < widths).any():
-                raise ValueError(f"mesh={self.mesh} cannot hold the orbitals: the default is {default_mesh(lattice, ecut)}")
+                raise ValueError(
+                    f"mesh={self.mesh} cannot hold the orbitals: the default is {default_mesh(lattice, ecut)}"
+                )
             if (self.mesh < exact_mesh(lattice, ecut) - 2).any():
                 message = f"mesh={self.mesh} aliases the density: the default is {default_mesh(lattice, ecut)}"
                 warnings.warn(message, stacklevel=2)
         if self.settings.isolated:
             heights = 2 * np.pi / np.linalg.norm(self.grid.reciprocal, axis=1)
             if (vacuum := min(vacuum_gaps(self.structure.fractions)[1] * heights)) < _THINNEST_VACUUM:
-                message = f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
+                message = (
+                    f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
+                )
                 warnings.warn(message, stacklevel=2)
 
     def _channels(self) -> list[Channel]:
         labels, share = self.labels[self.layout.blocks], self.layout.pool.share
         bases = {
-            k: Basis(self.structure.cell, self.kpoints[k], self.millers[k], self.settings.real, share(len(self.millers[k])))
+            k: Basis(
+                self.structure.cell, self.kpoints[k], self.millers[k], self.settings.real, share(len(self.millers[k]))
+            )
             for k in {k for _, k in labels}
         }
         return [Channel(spin, k, bases[k], float(self.kweights[k]), self.electrons.bands[spin]) for spin, k in labels]

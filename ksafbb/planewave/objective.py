@@ -38,6 +38,7 @@ class Objective(ABC):
         self._algebra = model.layout.algebra
         self._count = len(model.channels)
         self._weights = [channel.weight for channel in model.channels]
+        self.orbital_space = model.layout.space([Grassmann(self._algebra)] * self._count, self._weights)
 
     @abstractmethod
     def __call__(self, point: Blocks) -> Evaluation: ...
@@ -46,8 +47,7 @@ class Objective(ABC):
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks: ...
 
     @abstractmethod
-    def orbitals(self, point: Blocks, details: Details | None) -> Orbitals:
-        """Without `details`, the orbitals are left as they are and their levels may be zero."""
+    def orbitals(self, point: Blocks, details: Details) -> Orbitals: ...
 
     def with_precision(self, point: Blocks, single: bool) -> Blocks:
         if single:
@@ -74,7 +74,7 @@ class Objective(ABC):
 
     @staticmethod
     def _noise(energy: Energy) -> float:
-        return 8 * float(np.finfo(energy.density.dtype).eps) * sum(map(abs, energy.terms.values()))
+        return 4 * float(np.finfo(energy.density.dtype).eps) * sum(map(abs, energy.terms.values()))
 
 
 class FullOrbitals(Objective):
@@ -82,7 +82,7 @@ class FullOrbitals(Objective):
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         super().__init__(model, preconditioned)
-        self.space = model.layout.space([Grassmann(self._algebra)] * self._count, self._weights)
+        self.space = self.orbital_space
         self._occupations = [np.full(c.bands, float(model.electrons.capacity)) for c in model.channels]
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
@@ -108,9 +108,7 @@ class FullOrbitals(Objective):
             details=Details(energy, hamiltonians, None),
         )
 
-    def orbitals(self, point: Blocks, details: Details | None) -> Orbitals:
-        if details is None:
-            return Orbitals(point, [0 * f for f in self._occupations], self._occupations)
+    def orbitals(self, point: Blocks, details: Details) -> Orbitals:
         pairs = [np.linalg.eigh(h) for h in details.hamiltonians]
         canonical = [self._algebra.multiply(x, pair[1]) for x, pair in zip(point, pairs, strict=True)]
         return Orbitals(self.space.restore(canonical), [pair[0] for pair in pairs], self._occupations)
@@ -121,7 +119,7 @@ class SmearedOrbitals(Objective):
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         super().__init__(model, preconditioned)
-        constraints = [Grassmann(self._algebra)] * self._count + [Unconstrained()] * self._count
+        constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
         self.space = model.layout.space(constraints, 2 * self._weights)
         electrons = model.electrons
         assert model.settings.smearing
@@ -135,8 +133,7 @@ class SmearedOrbitals(Objective):
         )
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
-        etas = [np.diag(e[: c.bands]).astype(c.basis.dtype()) for c, e in zip(self.model.channels, levels, strict=True)]
-        return [*orbitals, *etas]
+        return [*orbitals, *(np.diag(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))]
 
     def _natural(self, point: Blocks, filling: Filling) -> Blocks:
         return [self._algebra.multiply(x, u) for x, u in zip(point[: self._count], filling.rotations, strict=True)]
@@ -149,13 +146,17 @@ class SmearedOrbitals(Objective):
         del natural
         levels = self.ensemble.gradient(filling, hamiltonians)
         gradient, preconditioned = [], []
-        for b, (channel, u, f) in enumerate(zip(self.model.channels, filling.rotations, filling.occupations, strict=True)):
+        for b, (channel, u, f) in enumerate(
+            zip(self.model.channels, filling.rotations, filling.occupations, strict=True)
+        ):
             significant = np.where(f > 1e-20, f, 0.0)  # denormal numbers are slow
             gradient.append(multiply(residuals[b], 2 * significant[:, None] * adjoint(u)))
             if self._preconditioned:
                 depths = filling.fermi_levels[self.ensemble.reservoirs[b]] - filling.levels[b]
-                preconditioned.append(multiply(precondition(self._algebra, channel.basis, residuals[b], depths), adjoint(u)))
-        # The levels add the fall in free energy that they promise, which is on the scale of the orbitals' squared residual.
+                preconditioned.append(
+                    multiply(precondition(self._algebra, channel.basis, residuals[b], depths), adjoint(u))
+                )
+        # The levels add the fall in free energy that they promise, which is on the scale of a squared residual.
         parts = [f**2 @ s for f, s in zip(filling.occupations, squares, strict=True)]
         parts += [abs(np.vdot(g, m)) for g, m in zip(levels.gradient, levels.mismatch, strict=True)]
         return Evaluation(
@@ -168,11 +169,10 @@ class SmearedOrbitals(Objective):
             details=Details(energy, hamiltonians, filling),
         )
 
-    def orbitals(self, point: Blocks, details: Details | None) -> Orbitals:
-        filling = details.filling if details and details.filling else self.ensemble.fill(point[self._count :])
-        levels = [h.diagonal().real for h in details.hamiltonians] if details else filling.levels
-        natural = [Grassmann(self._algebra).restore(x) for x in self._natural(point, filling)]
-        return Orbitals(natural, levels, filling.occupations)
+    def orbitals(self, point: Blocks, details: Details) -> Orbitals:
+        assert details.filling
+        natural = self.orbital_space.restore(self._natural(point, details.filling))
+        return Orbitals(natural, [h.diagonal().real for h in details.hamiltonians], details.filling.occupations)
 
 
 def make_objective(model: Model, preconditioned: bool = True) -> Objective:

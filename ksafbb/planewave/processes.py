@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..common.launcher import launched_processes
+from ..common.threads import even_slices
 from ..stiefel.algebra import Array
-from .threads import even_slices
 
 _ERROR_GRACE = 5.0  # seconds for the other processes to meet the same error
 
@@ -143,5 +143,7 @@ def world() -> Group:
     except (ImportError, RuntimeError) as error:
         raise ValueError(f"running on {count} processes needs mpi4py, which ksafbb's `mpi` extra installs") from error
     if MPI.COMM_WORLD.size != count:
-        raise ValueError(f"mpirun started {count} processes but mpi4py sees one: they come from different MPI libraries")
+        raise ValueError(
+            f"mpirun started {count} processes but mpi4py sees one: they come from different MPI libraries"
+        )
     return World(MPI)

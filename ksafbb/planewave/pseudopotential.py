@@ -87,7 +87,9 @@ class Pseudopotential:
 
         With `screening`, what is left out everywhere is the potential of a Gaussian charge of that width.
         """
-        terms = (_gaussian_moment(0, i, self.radius) * c / self.radius ** (2 * i) for i, c in enumerate(self.coefficients))
+        terms = (
+            _gaussian_moment(0, i, self.radius) * c / self.radius ** (2 * i) for i, c in enumerate(self.coefficients)
+        )
         core = np.exp(-(self.radius**2) / 2 * q_squared)
         charge = core if screening is None else core - np.exp(-(screening**2) / 2 * q_squared)
         at_zero = q_squared.real == 0

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..common.threads import bounded_slices
 from ..stiefel.algebra import Array, Blocks
 from .basis import Basis
 from .channels import Channel
 from .grid import Grid
 from .layout import Layout
-from .threads import bounded_slices
 from .transform import Transform, axis_order
 
 BATCH_BYTES = 1 << 20  # of fields transformed together

@@ -77,7 +77,7 @@ class Symmetry:
         return len(self._translations) * len(self._rotations)
 
     def kpoints(self, kmesh: Mesh) -> tuple[Array, Array]:
-        """The irreducible points of a mesh that contains Gamma, in units of the reciprocal vectors, and their weights."""
+        """The irreducible points of a mesh that contains Gamma, in reciprocal coordinates, and their weights."""
         images = [_images(sign * op.rotation.T, np.zeros(3), kmesh) for op in self._rotations for sign in (1, -1)]
         first, counts = np.unique(np.min(images, axis=0), return_counts=True)
         points = np.transpose(np.unravel_index(first, kmesh)) / kmesh
@@ -106,7 +106,9 @@ class Symmetry:
         tree = KDTree(fractions % 1 % 1, boxsize=1)  # the first remainder can round up to 1
         for operations in (self._translations, self._rotations):
             images = (tree.query(fractions @ op.rotation.T + op.translation)[1] for op in operations)
-            forces = np.mean([forces[i] @ self._cartesian(op) for op, i in zip(operations, images, strict=True)], axis=0)
+            forces = np.mean(
+                [forces[i] @ self._cartesian(op) for op, i in zip(operations, images, strict=True)], axis=0
+            )
         return forces
 
     def stress(self, stress: Array) -> Array:

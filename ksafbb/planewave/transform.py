@@ -57,7 +57,7 @@ def axis_order(mesh: Mesh) -> list[int]:
 
 
 def _sphere_to_box(miller: Array, reach: Array, real: bool) -> scipy.sparse.csc_array:
-    # cas(a + b + c) = [cas(-a) cas(b) cas(c) + cas(a) cas(-b) cas(c) + cas(a) cas(b) cas(-c) - cas(-a) cas(-b) cas(-c)] / 2
+    # cas(a + b + c) = [P(-a, b, c) + P(a, -b, c) + P(a, b, -c) - P(-a, -b, -c)] / 2, with P = cas cas cas
     # exp(ia) = [(1 + i) cas(a) + (1 - i) cas(-a)] / 2
     if real:
         signs, factors = np.array([(-1, 1, 1), (1, -1, 1), (1, 1, -1), (-1, -1, -1)]), np.array([0.5, 0.5, 0.5, -0.5])

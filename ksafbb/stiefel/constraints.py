@@ -11,6 +11,8 @@ from .method import Method
 
 
 class Constraint(ABC):
+    dtype: np.dtype = np.dtype(float)  # complex if no real point will do
+
     def __init__(self, algebra: Algebra | None = None) -> None:
         self.algebra = algebra or Algebra()
 
@@ -93,6 +95,7 @@ class GeneralisedStiefel(Constraint):
         super().__init__()
         self.metric = metric
         self.target = target
+        self.dtype = np.result_type(metric.dtype, target)
         self._last_image: tuple[Array, Array] | None = None
 
     def _image(self, x: Array) -> Array:

@@ -16,7 +16,7 @@ from .stopping import Rule, Stop
 Objective = Callable[[Blocks], Evaluation]
 Observer = Callable[[State, Evaluation], None]
 
-_SHORTEST_TRIAL = 1e-15  # tau |D|, below which the point no longer moves
+_SHORTEST_TRIAL = 1e-9  # of the first trial, or of a unit move if that is less
 _ROUNDING = 4e-16  # relative error allowed in any value
 
 
@@ -146,7 +146,7 @@ class Loop:
                 return _Trial(point, trial, tau)
             del point, trial  # orbital-sized
             tau *= self.method.backtrack
-            if tau * path.speed < _SHORTEST_TRIAL:
+            if tau * path.speed <= _SHORTEST_TRIAL * min(path.tau * path.speed, 1.0):
                 return None
 
     def _advance(self, path: _Path, point: Blocks, tau: float, evaluation: Evaluation, descent: Blocks) -> float:

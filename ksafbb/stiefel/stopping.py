@@ -34,6 +34,7 @@ class PaperRule:
     ftol: float = 1e-8
     max_iterations: int = 3000
     window: int = 5  # T
+    value_floor: float = 1.0  # below this size a change of the value counts as absolute
 
     def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
         if state.history[-1].residual <= self.gtol * state.history[state.leg_start].residual:
@@ -43,7 +44,7 @@ class PaperRule:
             root_rows = np.sqrt(sum(len(block) for block in state.point))
             moves = np.array([step.distance for step in recent[1:]]) / root_rows
             values = np.array([step.value for step in recent])
-            changes = abs(np.diff(values)) / (abs(values[:-1]) + 1)
+            changes = abs(np.diff(values)) / (abs(values[:-1]) + self.value_floor)
             if moves[-1] <= self.xtol and changes[-1] <= self.ftol:
                 return Stop.SMALL_STEP
             if moves.mean() <= 10 * self.xtol and changes.mean() <= 10 * self.ftol:

@@ -1,4 +1,4 @@
-"""The two kinds of term. Forces have axes (atom, xyz), and a strain derivative is dE/d(strain) at fixed coefficients."""
+"""The two kinds of term. Forces have axes (atom, xyz). A strain derivative is dE/d(strain) at fixed coefficients."""
 
 from abc import ABC, abstractmethod
 

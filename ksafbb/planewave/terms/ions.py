@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfc
 
+from ...common.threads import bounded_slices
 from ...stiefel.algebra import Array
 from ..basis import sphere_indices
-from ..threads import bounded_slices
 
 _DECAY = 5.9  # erfc and the Gaussian are below 1e-15 here
 

@@ -6,11 +6,11 @@ import numpy as np
 from pyscf.dft import libxc
 
 from ...common.functionals import check_functional
+from ...common.threads import bounded_slices
 from ...stiefel.algebra import Array
 from ..grid import Grid
 from ..layout import Layout
 from ..precision import Precisions, is_single
-from ..threads import bounded_slices
 from .base import DensityTerm
 
 _CHUNK = 1 << 15  # points
@@ -56,7 +56,9 @@ class _LdaTable:
         bits = np.clip(density, *self._RANGE).view(np.int32)
         index = ((bits >> self._LOW_BITS) - self._first).astype(np.intp)
         beyond = (bits & (2**self._LOW_BITS - 1)).astype(np.float32)
-        per_electron, potential = (v.take(index) + s.take(index) * beyond for v, s in zip(self._values, self._slopes, strict=True))
+        per_electron, potential = (
+            v.take(index) + s.take(index) * beyond for v, s in zip(self._values, self._slopes, strict=True)
+        )
         return per_electron, potential
 
 

@@ -1,12 +1,12 @@
-"""Threads over orbitals and over rows, each with one BLAS thread.
+"""Threads over orbitals, rows or grid points, each with one BLAS thread.
 
-BLAS's own threads spin after each product and would take the cores from the transforms.
+BLAS's own threads spin after each product and would take the cores from the other work.
 """
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from pyscf import lib
@@ -37,13 +37,14 @@ class Threads:
         self._pool: ThreadPoolExecutor | None = None
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, keep_openmp: bool = False) -> Iterator[None]:
+        """With `keep_openmp`, the calling thread keeps its OpenMP threads for PySCF's integrals."""
         if self._pool is not None:
             yield
             return
         openmp = self._libraries.select(user_api="openmp")  # its limit holds for one thread alone
         pool = ThreadPoolExecutor(max(1, self.count - 1), initializer=lambda: openmp.limit(limits=1))
-        with self._libraries.limit(limits=1), pool:
+        with self._libraries.limit(limits=1, user_api="blas" if keep_openmp else None), pool:
             self._pool = pool
             try:
                 yield
@@ -57,7 +58,9 @@ class Threads:
         first, *others = (items[piece] for piece in even_slices(len(items), min(self.count, len(items))))
         futures = [self._pool.submit(task, thread, run) for thread, run in enumerate(others, 1)]
         try:
-            return [task(0, first), *(future.result() for future in futures)]
+            with lib.with_omp_threads(1) if lib.num_threads() > 1 else nullcontext():
+                mine = task(0, first)
+            return [mine, *(future.result() for future in futures)]
         finally:
             wait(futures)
 

@@ -1,0 +1,1 @@
+"""Checkpoints: trees of arrays in HDF5 files that a kill cannot damage. docs/checkpoints.md has the layout."""

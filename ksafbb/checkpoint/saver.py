@@ -1,0 +1,88 @@
+"""When a run saves, and which files it may replace."""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import file
+from .file import Tree
+
+_TIME_SHARE = 0.025  # of the run, for the saves between the first and the last
+_BYTES_PER_SECOND = 3e8  # assumed of a save that is larger than the last one
+
+
+def fingerprint(*parts: Any) -> str:
+    """Tells one calculation from another."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):  # rounded, since a geometry can come back changed in its last bit
+            return hashlib.sha256((value.round(10) + 0.0).tobytes()).hexdigest()
+        return value.item()
+
+    return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()
+
+
+class Saver:
+    """One mean field's hold on a file. It may go on to save other geometries there."""
+
+    def __init__(self, path: Path, kind: str, resuming: bool = False) -> None:
+        self.path, self._kind, self.resuming = path, kind, resuming
+        self._mine: set[str] = set()  # the fingerprints that this saver has claimed
+        self._identity = ""
+        self._last_save, self._last_cost, self._last_size = -np.inf, 0.0, 0
+
+    def _occupant(self) -> str | None:
+        if not self.path.exists() or (self.path.is_file() and not self.path.stat().st_size):
+            return None
+        if not self.path.is_file():
+            raise ValueError(f"the checkpoint {self.path} is not a regular file")
+        try:
+            return str(file.read(self.path, "fingerprint")[1][0])
+        except ValueError as error:
+            raise ValueError(f"{error}. It is left as it is: remove it, or choose another name") from None
+
+    def another_calculation(self) -> ValueError:
+        return ValueError(
+            f"{self.path} is the checkpoint of another calculation, and is left as it is: "
+            "continue it with restart, remove it, or choose another name"
+        )
+
+    def claim(self, identity: str) -> bool:
+        """Begin a run. Returns whether the file holds an earlier run of the same calculation."""
+        occupant = self._occupant()
+        if self.resuming and occupant:  # the calculation was built from this very file
+            identity, self.resuming = occupant, False
+        if occupant not in (None, identity, *self._mine):
+            raise self.another_calculation()
+        try:
+            file.prepare(self.path)
+        except ValueError:
+            if occupant != identity:  # an archived checkpoint can still be read, and each save will warn
+                raise
+        self._mine, self._identity = {identity, occupant or identity}, identity
+        self._last_save = -np.inf
+        return occupant == identity
+
+    def is_due(self, size: int) -> bool:
+        """Whether a save of `size` bytes keeps within the time share. The first is always due."""
+        cost = self._last_cost + max(size - self._last_size, 0) / _BYTES_PER_SECOND
+        return bool((time.perf_counter() - self._last_save) * _TIME_SHARE >= cost)
+
+    def save(self, size: int, build: Callable[[], Tree]) -> None:
+        """A failure costs the run nothing, and leaves the last checkpoint."""
+        start = time.perf_counter()
+        tree = build()
+        try:
+            if self._occupant() not in (None, *self._mine):
+                raise self.another_calculation()
+            file.write(self.path, self._kind, {"fingerprint": self._identity, **tree})
+        except (OSError, ValueError) as error:
+            warnings.warn(f"the checkpoint {self.path} was not saved, and the run goes on: {error}", stacklevel=2)
+        self._last_save = time.perf_counter()
+        self._last_cost, self._last_size = self._last_save - start, size

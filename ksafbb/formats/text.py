@@ -1,0 +1,85 @@
+"""From a file's bytes to clean text, and from words to elements and numbers."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+from ase.data import atomic_numbers, chemical_symbols
+
+LARGEST_FILE = 20_000_000  # bytes
+MOST_ATOMS = 20_000
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+# What word processors and web pages put in place of minus signs, quotes and spaces, and marks that cannot be seen.
+_LOOKALIKES = str.maketrans(
+    "\u2212\u2013\u201c\u201d\u2018\u2019\t\xa0\u2009\u202f", "--\"\"''    ", "\ufeff\u200b\x1a"
+)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?", re.IGNORECASE)
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) // 3:  # UTF-16 without its mark
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(f"the file looks like {encoding}, but is cut short or damaged") from None
+        return data.decode("cp1252", errors="replace")  # only comments hold such letters
+
+
+def read_text(path: Path) -> str:
+    with open(path, "rb") as stream:
+        data = stream.read(LARGEST_FILE + 1)
+    if len(data) > LARGEST_FILE:
+        raise ValueError(f"the file is larger than the limit of {LARGEST_FILE // 10**6} MB")
+    if data.startswith(b"\x89HDF"):
+        raise ValueError("this is an HDF5 file, not a structure: a checkpoint goes to restart or to init_guess")
+    text = re.sub(r"\r+\n|\r", "\n", _decode(data).rstrip("\0")).translate(_LOOKALIKES)
+    if "\0" in text:
+        raise ValueError("this is not a text file")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return text
+
+
+def check_atom_count(count: int) -> None:
+    if count > MOST_ATOMS:
+        raise ValueError(f"{count} atoms are more than the limit of {MOST_ATOMS}")
+
+
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
+def refuse_decimal_comma(word: str) -> None:
+    if _DECIMAL_COMMA.fullmatch(word):
+        raise ValueError(f"{word!r} has a decimal comma: write {word.replace(',', '.')}")
+
+
+def number(word: str) -> float:
+    """Fortran's 1.0D-01 included."""
+    refuse_decimal_comma(word)
+    if not is_number(word) or not math.isfinite(value := float(word.lower().replace("d", "e"))):
+        raise ValueError(f"{word!r:.40} is not a finite number")
+    return value
+
+
+def element(word: str) -> str:
+    """From a symbol in any case, a label such as C1, or an atomic number."""
+    if is_number(word) and number(word) in range(1, len(chemical_symbols)):
+        return chemical_symbols[int(number(word))]
+    label = re.fullmatch(r"([A-Za-z]{1,2})([-_:(\d].*)?", word)
+    symbol = label[1].capitalize() if label else ""
+    symbol = {"D": "H", "T": "H"}.get(symbol, symbol)
+    if not atomic_numbers.get(symbol):
+        raise ValueError(f"{word!r:.40} is not an element")
+    return symbol

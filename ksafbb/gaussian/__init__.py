@@ -1,0 +1,1 @@
+"""AFBB as the solver of a PySCF mean field."""

@@ -1,0 +1,77 @@
+"""Fock builds, made through the mean field's own methods so that every override and add-on takes part."""
+
+from typing import Any, NamedTuple
+
+from pyscf import lib
+
+from ..common.threads import Threads
+from ..stiefel.algebra import Array
+from . import fast_exchange, fast_xc
+
+_INCREMENTS = 8  # builds between full ones, since screened differences add up their errors
+_CACHE_SHARE = 0.8  # of the memory that PySCF leaves free
+
+
+class Build(NamedTuple):
+    dm: Any
+    vhf: Any
+    fock: Any
+    e_tot: float
+
+
+class FockBuilder:
+    """`count` is the number of builds. The accelerators stand in only while get_veff runs."""
+
+    def __init__(self, mf: Any, threads: Threads, h1e: Array, s1e: Array) -> None:
+        self.mf, self.threads, self.h1e, self.s1e = mf, threads, h1e, s1e
+        self.count = 0
+        self.increments = 0  # since the last full build
+        self._last: Build | None = None
+        self._accelerators = self._choose_accelerators()
+
+    def _choose_accelerators(self) -> dict[str, Any]:
+        mf, nao = self.mf, self.mf.mol.nao
+        fitting = getattr(mf, "with_df", None)
+        free = mf.max_memory * 1e6 - lib.current_memory()[0] * 1e6
+        if fitting is None and mf._eri is None and nao**4 < 0.95 * free:
+            free -= nao**4  # PySCF's first build will keep the integrals, and must still find room for them
+        elif fast_exchange.is_stock(fitting) and fitting._cderi is None:
+            free -= 5 * nao**2 * 4 * nao  # for about five auxiliary functions to an orbital
+        chosen: dict[str, Any] = {}
+        budget = _CACHE_SHARE * free
+        if fast_exchange.is_stock(fitting):
+            share = min(budget / 2, 5 * nao**3 * 8)
+            chosen["with_df"], budget = fast_exchange.CachedFitting(fitting, self.threads, share), budget - share
+        if fast_xc.is_stock(getattr(mf, "_numint", None)):
+            chosen["_numint"] = fast_xc.CachedNumInt(mf._numint, self.threads, budget)
+        return chosen
+
+    def start_afresh(self) -> None:
+        """The next build is a full one."""
+        self._last = None
+
+    def __call__(self, dm: Any) -> Build:
+        mf, last = self.mf, self._last
+        direct = mf._eri is None and mf.direct_scf and getattr(mf, "with_df", None) is None
+        incremental = last is not None and direct and self.increments < _INCREMENTS
+        self.increments = self.increments + 1 if incremental else 0
+        with lib.temporary_env(mf, **self._accelerators):
+            vhf = mf.get_veff(mf.mol, dm, last.dm, last.vhf) if last and incremental else mf.get_veff(mf.mol, dm)
+        self.count += 1
+        self._last = Build(
+            dm, vhf, mf.get_fock(self.h1e, self.s1e, vhf, dm), float(mf.energy_tot(dm, self.h1e, vhf).real)
+        )
+        return self._last
+
+    def coarse(self) -> "FockBuilder | None":
+        """The same on a coarse integration grid, where that saves most of the work."""
+        if "_numint" not in self._accelerators or self.mf.grids.coords is None:
+            return None
+        twin = self.mf.copy()
+        twin.scf_summary = dict(self.mf.scf_summary)
+        twin.grids = (
+            type(self.mf.grids)(self.mf.mol).set(level=0, verbose=0) if hasattr(twin.grids, "level") else twin.grids
+        )
+        builder = FockBuilder(twin, self.threads, self.h1e, self.s1e)
+        builder._accelerators |= {name: item for name, item in self._accelerators.items() if name != "_numint"}
+        return builder

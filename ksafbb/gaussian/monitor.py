@@ -1,0 +1,124 @@
+"""What PySCF's driver does around its iterations: hooks, the log, the chkfile, the verdict, and the results."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyscf.lib import logger
+from pyscf.scf import chkfile
+
+from ..checkpoint.state import state_size
+from ..common.progress import history_of
+from ..stiefel.state import Evaluation, State
+from ..stiefel.stopping import AbsoluteRule, Rule, Stop
+from .fock import FockBuilder
+from .form import Form
+from .record import Progress, Recorder
+
+
+class Monitor:
+    def __init__(self, mf: Any, form: Form, builder: FockBuilder) -> None:
+        self._mf, self._form, self._builder = mf, form, builder
+        self.recorder: Recorder | None = None
+        self.dump_chk = True
+        self._tolerance = mf.conv_tol_grad or float(np.sqrt(mf.conv_tol))
+        self._fixed = {"mf": mf, "mol": mf.mol, "h1e": builder.h1e, "s1e": builder.s1e}
+        self._fixed |= {"conv_tol": mf.conv_tol, "conv_tol_grad": self._tolerance}
+        self._dm_last: Any = None
+        self._reported = 0
+        self._limit = 0
+        self._saved_at_limit = False
+
+    def open(self, progress: Progress) -> None:
+        self._reported = progress.state.iteration
+        self._limit = progress.state.iteration + self._mf.max_cycle
+        if self.dump_chk and self._mf.chkfile:
+            chkfile.save_mol(self._mf.mol, self._mf.chkfile)
+        self._mf.pre_kernel(dict(self._fixed))
+
+    def _envs(self, state: State, evaluation: Evaluation, converged: bool) -> dict[str, Any]:
+        """The local variables of PySCF's driver, which are its interface to hooks."""
+        build = evaluation.details.build
+        mo_coeff, mo_energy, mo_occ = self._form.arrays(evaluation.details.orbitals())
+        dm_last = build.dm if self._dm_last is None else self._dm_last
+        change = state.history[-1].value - state.history[max(len(state.history) - 2, 0)].value
+        return self._fixed | build._asdict() | {
+            "cycle": state.iteration - 1,
+            "last_hf_e": build.e_tot - change,
+            "norm_gorb": state.history[-1].residual,
+            "norm_ddm": np.linalg.norm(np.asarray(build.dm) - dm_last),
+            "dm_last": dm_last,
+            "mo_energy": self._form.with_spin_levels(mo_energy, mo_coeff, build.fock),
+            "mo_coeff": mo_coeff,
+            "mo_occ": mo_occ,
+            "scf_conv": converged,
+        }  # fmt: skip
+
+    def _own_test(self) -> Callable | None:
+        """The user's convergence test. Smearing's says what ours does."""
+        test = self._mf.check_convergence
+        return test if callable(test) and getattr(test, "__module__", "") != "pyscf.scf.smearing" else None
+
+    def rule(self, progress: Progress, tighter: float, save: bool) -> Rule:
+        mf, own_test = self._mf, self._own_test()
+        standard = AbsoluteRule(mf.conv_tol, min(self._tolerance, tighter), self._limit)
+
+        def judge(state: State, evaluation: Evaluation) -> Stop | None:
+            stop = standard(state, evaluation)
+            envs = self._envs(state, evaluation, False)
+            if own_test and len(state.leg) > 1:
+                at_limit = Stop.MAX_ITERATIONS if state.iteration >= self._limit else None
+                stop = Stop.GRADIENT if own_test(envs) else at_limit
+            if tighter < self._tolerance and not stop and _stalled(state):
+                stop = Stop.SMALL_STEP
+            envs["scf_conv"] = stop is Stop.GRADIENT
+            recorder = self.recorder if save and not self._saved_at_limit else None
+            if recorder:
+                self._saved_at_limit = stop is Stop.MAX_ITERATIONS
+                if self._saved_at_limit or recorder.saver.is_due(state_size(state)):
+                    recorder.save(progress, envs)
+            try:
+                self._report(state, envs)
+            except BaseException:
+                if recorder:
+                    recorder.save(progress, envs)
+                raise
+            return stop
+
+        return judge
+
+    def _report(self, state: State, envs: dict[str, Any]) -> None:
+        mf, self._dm_last = self._mf, envs["dm"]
+        if state.iteration <= self._reported:
+            return
+        self._reported = state.iteration
+        figures = envs["e_tot"], envs["e_tot"] - envs["last_hf_e"], envs["norm_gorb"], envs["norm_ddm"]
+        logger.info(mf, "cycle= %d E= %.15g  delta_E= %4.3g  |g|= %4.3g  |ddm|= %4.3g", state.iteration, *figures)
+        if self.dump_chk and mf.chkfile:
+            mf.dump_chk(envs)
+        if callable(mf.callback):
+            mf.history = history_of(state.history)
+            mf.callback(envs | {"history": mf.history})
+
+    def close(self, progress: Progress, stop: Stop, evaluation: Evaluation) -> None:
+        mf, state, details = self._mf, progress.state, evaluation.details
+        envs = self._envs(state, evaluation, stop.converged)
+        mf.get_occ(envs["mo_energy"], envs["mo_coeff"])  # for the gap in scf_summary
+        if hasattr(mf, "entropy"):
+            mf.entropy = details.entropy
+        mf.e_tot = mf.energy_tot(details.build.dm, self._builder.h1e, details.build.vhf)  # and for its other entries
+        mf.mo_coeff, mf.mo_energy, mf.mo_occ = envs["mo_coeff"], envs["mo_energy"], envs["mo_occ"]
+        mf.converged, mf.cycles, mf.evaluations = stop.converged, state.iteration, state.evaluations
+        mf.history, mf.residual = history_of(state.history), state.history[-1].residual
+        if self.dump_chk and mf.chkfile:
+            mf.dump_chk(envs)
+        if self.recorder and not self._saved_at_limit:
+            progress.finished = stop.converged
+            self.recorder.save(progress, envs)
+        mf.post_kernel(envs)
+
+
+def _stalled(state: State, window: int = 30) -> bool:
+    """Whether rounding keeps the gradient from falling."""
+    residuals = [step.residual for step in state.leg]
+    return len(residuals) > window and min(residuals[-window:]) >= min(residuals[:-window])

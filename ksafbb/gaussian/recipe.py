@@ -1,0 +1,181 @@
+"""A molecule and a mean field as plain data, and back. Nothing from a file is evaluated or imported."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyscf import dft, gto, scf
+from pyscf.pbc import dft as pbc_dft
+from pyscf.pbc import gto as pbc_gto
+from pyscf.pbc import scf as pbc_scf
+
+from ..common.convert import is_cell
+
+_MOLECULE_OPTIONS = ("charge", "spin", "cart", "symmetry", "symmetry_subgroup", "nucmod", "omega")
+_CELL_OPTIONS = ("dimension", "low_dim_ft_type", "precision", "rcut", "mesh", "use_loose_rcut")
+_GRID_OPTIONS = ("level", "atom_grid", "cutoff", "alignment", "mesh")
+# What can change the energy, by the attribute that holds it; "" is the mean field itself.
+_OPTIONS = {
+    "": ("xc", "nlc", "disp", "disp_with_3body", "small_rho_cutoff", "direct_scf", "direct_scf_tol", "irrep_nelec",
+         "nelec", "exxdiv", "with_soc", "sigma", "smearing_method", "fix_spin", "only_dfj"),
+    "_numint": ("omega", "collinear", "spin_samples"),
+    "grids": _GRID_OPTIONS,
+    "nlcgrids": _GRID_OPTIONS,
+    "with_df": ("auxbasis", "mesh"),
+    "with_x2c": ("approx", "xuncontract", "basis"),
+    "with_solvent": ("method", "eps", "vdw_scale", "r_probe", "lebedev_order", "lmax", "eta"),
+}  # fmt: skip
+_ADD_ONS: dict[str, Callable[[Any], Any]] = {
+    "_DFHF": lambda mf: mf.density_fit(),
+    "SFX2C1E_SCF": lambda mf: mf.sfx2c1e(),
+    "X2C1E_GSCF": lambda mf: mf.x2c1e(),
+    "_SmearingSCF": lambda mf: mf.smearing(),
+    "_SmearingKSCF": lambda mf: mf.smearing(),
+    "SCFWithSolvent PCM": lambda mf: mf.PCM(),
+    "SCFWithSolvent ddCOSMO": lambda mf: mf.ddCOSMO(),
+}
+_HARMLESS = ("AFBB", "SCF_Scanner")  # mixins that leave the energy alone
+_HOOKS = ("callback", "check_convergence", "pre_kernel", "post_kernel", "DIIS", "diis")
+_BASIS_NAME = re.compile(r"[\w+*(),@.-]*")
+
+
+def has_stock_functional(mf: Any) -> bool:
+    return (
+        type(mf._numint).__module__.startswith("pyscf.")
+        and not _overrides(mf._numint)
+        and "libxc" not in vars(mf._numint)
+    )
+
+
+def _data(value: Any) -> Any:
+    """As JSON holds it. Raises TypeError for what it cannot."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_data(entry) for entry in value]
+    if isinstance(value, dict):
+        return {str(key): _data(entry) for key, entry in value.items()}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise TypeError(type(value).__name__)
+
+
+def check_basis_names(value: Any) -> Any:
+    """PySCF evaluates the text of a basis, so any string in one must be a bare name."""
+    if isinstance(value, str) and not _BASIS_NAME.fullmatch(value):
+        raise ValueError(f"{value!r:.60} is not the name of a basis set")
+    for entry in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        check_basis_names(entry)
+    return value
+
+
+def describe_molecule(mol: Any) -> dict[str, Any]:
+    description = {
+        "symbols": [mol.atom_symbol(atom) for atom in range(mol.natm)],
+        "coordinates": mol.atom_coords(),
+        "basis": mol._basis,
+        "basis_name": mol.basis if isinstance(mol.basis, str) and _BASIS_NAME.fullmatch(mol.basis) else None,
+        "ecp": mol._ecp,
+        "pseudo": mol._pseudo,
+        "nelectron": mol._nelectron,
+        **{name: getattr(mol, name) for name in _MOLECULE_OPTIONS if not callable(getattr(mol, name))},
+    }
+    if is_cell(mol):
+        description |= {"lattice": mol.lattice_vectors(), **{name: getattr(mol, name) for name in _CELL_OPTIONS}}
+    return _data(description)
+
+
+def build_molecule(description: dict[str, Any]) -> Any:
+    mol = pbc_gto.Cell(a=np.array(description["lattice"], float)) if "lattice" in description else gto.Mole()
+    positions = np.array(description["coordinates"], float).tolist()
+    mol.atom = [(str(symbol), position) for symbol, position in zip(description["symbols"], positions, strict=True)]
+    mol.unit, mol.verbose, mol._nelectron = "bohr", 0, description["nelectron"]
+    mol.basis, mol.ecp, mol.pseudo = (
+        check_basis_names(description[name]) or None for name in ("basis", "ecp", "pseudo")
+    )
+    for name in (*_MOLECULE_OPTIONS, *_CELL_OPTIONS):
+        if description.get(name) is not None:
+            setattr(mol, name, description[name])
+    mol.build(dump_input=False, parse_arg=False)
+    mol.basis = (
+        check_basis_names(description["basis_name"]) or mol.basis
+    )  # density fitting picks its basis by this name
+    return mol
+
+
+def _name(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _stock_classes() -> dict[str, type]:
+    modules = [
+        item for package in (scf, dft, pbc_scf, pbc_dft) for item in vars(package).values() if type(item) is type(scf)
+    ]
+    classes = (item for module in modules for item in vars(module).values() if isinstance(item, type))
+    return {_name(cls): cls for cls in classes if issubclass(cls, scf.hf.SCF) and cls.__module__.startswith("pyscf.")}
+
+
+def _overrides(item: Any) -> list[str]:
+    return [
+        name
+        for name, value in vars(item).items()
+        if callable(value)
+        and name not in _HOOKS
+        and not isinstance(value, gto.MoleBase)
+        and not hasattr(value, "reset")
+        and name != "_chkfile"
+    ]
+
+
+def _layers(cls: type) -> tuple[type, list[type]]:
+    """The class at the core of one that PySCF made at run time, and its mixins from the inside out."""
+    if "__name_mixin__" not in vars(cls) or len(cls.__bases__) < 2 or not issubclass(cls.__bases__[-1], scf.hf.SCF):
+        return cls, []
+    core, mixins = _layers(cls.__bases__[-1])
+    return core, [*mixins, *cls.__bases__[:-1]]
+
+
+def describe_method(mf: Any) -> dict[str, Any]:
+    """`customised` lists what a file cannot describe."""
+    core, mixins = _layers(type(mf))
+    add_ons = [m.__name__ for m in mixins if m.__name__ not in _HARMLESS]
+    add_ons = [f"{name} {type(mf.with_solvent).__name__}" if name == "SCFWithSolvent" else name for name in add_ons]
+    customised = [name for name in add_ons if name not in _ADD_ONS] + [core.__name__] * (
+        _name(core) not in _stock_classes()
+    )
+    options: dict[str, dict[str, Any]] = {}
+    for owner, names in _OPTIONS.items():
+        if (item := getattr(mf, owner, None) if owner else mf) is None:
+            continue
+        options[owner] = {}
+        customised += [f"{owner}.{name}".lstrip(".") for name in _overrides(item)]
+        customised += [owner] * (owner != "" and not type(item).__module__.startswith("pyscf."))
+        for name in names:
+            try:
+                options[owner] |= (
+                    {name: _data(getattr(item, name))} if hasattr(type(item), name) or name in vars(item) else {}
+                )
+            except TypeError:
+                customised.append(f"{owner}.{name}".lstrip("."))
+    method = {"class": _name(core), "add_ons": add_ons, "options": options, "customised": customised}
+    if is_cell(mf.mol):
+        kpts = mf.kpts if mf.istype("KSCF") else mf.kpt
+        customised += ["k-point symmetry"] * hasattr(kpts, "kpts_ibz")
+        customised += ["with_df"] * (type(mf.with_df).__name__ not in ("FFTDF", "GDF"))
+        method |= {"kpts": _data(getattr(kpts, "kpts_ibz", kpts)), "fitted": type(mf.with_df).__name__ == "GDF"}
+    return method
+
+
+def build_method(mol: Any, method: dict[str, Any]) -> Any:
+    cls = _stock_classes()[method["class"]]
+    mf = cls(mol, np.array(method["kpts"], float)) if "kpts" in method else cls(mol)
+    mf = mf.density_fit() if method.get("fitted") else mf
+    for name in method["add_ons"]:
+        mf = _ADD_ONS[name](mf)
+    for owner, names in _OPTIONS.items():
+        for name, value in method["options"].get(owner, {}).items():
+            item = getattr(mf, owner) if owner else mf
+            if name in names and _data(getattr(item, name)) != value:
+                setattr(item, name, check_basis_names(value) if "basis" in name else value)
+    return mf

@@ -1,0 +1,87 @@
+"""A Gaussian calculation in a checkpoint. The entries `mol` and `scf` are there for PySCF's chkfile readers."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..checkpoint import file
+from ..checkpoint.saver import Saver, fingerprint
+from ..checkpoint.state import pack_state, state_size, unpack_state
+from ..common.controls import SAVED
+from ..stiefel.state import State
+from . import recipe
+from .form import Form
+from .sectors import Sector
+
+KIND = "gaussian"
+
+
+@dataclass
+class Progress:
+    """All that a run needs to go on."""
+
+    sectors: list[Sector]  # empty under PySCF's own solver
+    state: State
+    electrons: list[float] = field(default_factory=list)  # in each reservoir, with smearing
+    finished: bool = False  # converged, and searched for saddles
+
+
+def _plain(nested: Any) -> Any:
+    return np.array(nested) if len({np.shape(part) for part in nested}) == 1 else [_plain(part) for part in nested]
+
+
+def customised_error(path: os.PathLike, what: str) -> ValueError:
+    return ValueError(
+        f"{path} comes from a customised mean field ({what}), which a file cannot describe: "
+        f"build your own object again, and run ksafbb.afbb(mf, checkpoint={os.fspath(path)!r})"
+    )
+
+
+class Recorder:
+    """Claims the saver's file for one run."""
+
+    def __init__(self, mf: Any, saver: Saver) -> None:
+        self._mf, self.saver, self._rebuilt = mf, saver, saver.resuming
+        molecule, method = recipe.describe_molecule(mf.mol), recipe.describe_method(mf)
+        self._system = {"molecule": json.dumps(molecule), "method": json.dumps(method)}
+        coordinates = np.array(molecule.pop("coordinates"), float)
+        self.holds_this_calculation = saver.claim(fingerprint(coordinates, molecule, method, mf.solver, mf.seed))
+
+    def save(self, progress: Progress, results: dict[str, Any]) -> None:
+        """`results` holds e_tot, mo_coeff, mo_energy and mo_occ."""
+        mf, form = self._mf, Form(self._mf)
+
+        def build() -> file.Tree:
+            scf = {name: _plain(results[name]) for name in ("mo_coeff", "mo_energy", "mo_occ")}
+            scf["e_tot"] = results["e_tot"]
+            if form.has_kpoints:
+                scf["kpts"] = getattr(mf.kpts, "kpts_ibz", mf.kpts)
+            elif hasattr(mf, "kpt"):
+                scf["kpt"] = mf.kpt
+            state = pack_state(progress.state, progress.finished)
+            state |= {"sectors": [s._asdict() for s in progress.sectors], "electrons": np.array(progress.electrons)}
+            return {
+                "system": self._system | {"spins": form.spins, "open_shell": form.open_shell},
+                "controls": json.dumps({name: getattr(mf, name) for name in (*SAVED, "saddle_search")}, default=float),
+                "converged": progress.finished,
+                "state": state,
+                "mol": mf.mol.dumps(),
+                "scf": scf,
+            }
+
+        self.saver.save(state_size(progress.state), build)
+
+    def mismatch(self) -> ValueError:
+        """The error for a saved point that has another energy here."""
+        if self._rebuilt:
+            return customised_error(self.saver.path, "its stock counterpart gives another energy")
+        return self.saver.another_calculation()
+
+    def load(self) -> Progress:
+        _, (tree, finished) = file.read(self.saver.path, "state", "converged")
+        with file.interpreting(self.saver.path):
+            sectors = [Sector(**sector) for sector in tree["sectors"]]
+            return Progress(sectors, unpack_state(tree), tree["electrons"].tolist(), finished)

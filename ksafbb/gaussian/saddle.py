@@ -1,0 +1,63 @@
+"""Telling a minimum from a saddle, and finding a lower point beside a saddle."""
+
+import numpy as np
+
+from ..stiefel.algebra import Blocks
+from ..stiefel.curvature import Mode, lowest_mode, moved, random_like
+from ..stiefel.state import Evaluation
+from .objective import FixedOccupations
+
+UNSTABLE = -5e-6  # hartree for a unit step; PySCF's stability() draws the line at -1e-5
+SOFT = 1e-3  # a curvature whose sign a loose gradient can decide
+_STIFF = 0.2  # a curvature that needs no exact figure
+_FEWEST, _MOST = 6, 150  # evaluations in a search
+_DISTANCES = (0.02, 0.08, 0.25, 0.5, 0.8, 1.2)
+
+
+def _is_settled(mode: Mode) -> bool:
+    """Clearly stable, clearly unstable, or converged. A random start needs a few steps to find the lowest mode."""
+    if mode.evaluations < _FEWEST:
+        return False
+    share = 0.8 if mode.curvature > _STIFF else 0.05
+    return mode.residual < max(share * abs(mode.curvature), 2e-4) or mode.evaluations >= _MOST
+
+
+def _search(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, start: Blocks, rough: bool) -> Mode:
+    def precondition(vector: Blocks, curvature: float) -> Blocks:
+        shift = min(curvature, 0.5)
+        return evaluation.details.divide(vector, lambda factor, gap: np.maximum(factor * gap - shift, factor * 0.05))
+
+    def is_enough(mode: Mode) -> bool:
+        return _is_settled(mode) or (rough and mode.curvature < _STIFF)
+
+    return lowest_mode(objective, objective.space, point, evaluation, start, precondition, is_enough)
+
+
+def softest_mode(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, seed: list[int]) -> Mode:
+    noise = random_like(point, np.random.default_rng(seed))
+    start = evaluation.details.divide(noise, lambda _, gap: np.maximum(gap, 0.05) ** 4)  # mostly frontier orbitals
+    if not objective.space.norm(start):
+        return Mode(np.inf, start, 0.0, 0)
+    if coarse := objective.builder.coarse():
+        stand_in = FixedOccupations(coarse, objective.form, objective.sectors, preconditioned=True)
+        mode = _search(stand_in, point, stand_in(point), start, rough=True)
+        objective.builder.count += coarse.count
+        if mode.curvature > _STIFF:
+            return mode
+    return _search(objective, point, evaluation, start, rough=False)
+
+
+def downhill(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, mode: Mode) -> Blocks | None:
+    """The lowest of some points along the mode, either way, if any lies below the saddle."""
+    best, lowest = None, evaluation.value - evaluation.noise
+    for sign in (1, -1):
+        last = np.inf
+        for distance in _DISTANCES:
+            trial = moved(objective.space, point, mode.direction, sign * distance)
+            value = objective(trial).value
+            if value < lowest:
+                best, lowest = trial, value
+            if value > last:
+                break
+            last = value
+    return best

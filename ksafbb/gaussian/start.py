@@ -1,0 +1,51 @@
+"""The first orbitals, from a density matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from ..stiefel.algebra import Array
+from .fock import FockBuilder
+from .form import Form, Orbitals
+
+_NEARLY_WHOLE = 0.2  # electrons by which a natural occupation may miss a whole number
+
+
+def filled(mf: Any, form: Form, hamiltonian: Any, s1e: Array, x_orth: Any) -> list[Orbitals]:
+    """Eigenvectors and occupations by PySCF's own rules, which know of irreps, k-points and linear dependence."""
+    mo_energy, mo_coeff = mf.eig(hamiltonian, s1e, x=x_orth)
+    return form.channels(mo_coeff, mo_energy, mf.get_occ(mo_energy, mo_coeff))
+
+
+def _matrix_shape(form: Form, s1e: Array) -> tuple[int, ...]:
+    return (2,) * (form.spins == 2) + np.shape(s1e)
+
+
+def natural_orbitals(builder: FockBuilder, form: Form, dm: Any, x_orth: Any) -> list[Orbitals] | None:
+    """Those of a density that is nearly one determinant. Its Fock matrix could lead to another state."""
+    s1e, dm = np.asarray(builder.s1e), np.asarray(dm)
+    if form.open_shell and dm.ndim == s1e.ndim + 1:
+        dm = dm[0] + dm[1]
+    if dm.shape != _matrix_shape(form, s1e):
+        return None
+    channels = filled(builder.mf, form, -s1e @ dm @ s1e, builder.s1e, x_orth)  # the levels are minus the occupations
+    return channels if all(abs(c.levels + c.occupations).max() < _NEARLY_WHOLE for c in channels) else None
+
+
+def random_density(mf: Any, form: Form, s1e: Array, x_orth: Any, seed: int) -> Array:
+    noise = np.random.default_rng(seed).standard_normal(_matrix_shape(form, s1e))
+    channels = filled(mf, form, np.asarray(s1e) @ (noise + noise.swapaxes(-1, -2)) @ np.asarray(s1e), s1e, x_orth)
+    mo_coeff, _, mo_occ = form.arrays(channels)
+    return form.density(mf, mo_coeff, mo_occ)
+
+
+def check_count(mf: Any, form: Form, channels: list[Orbitals]) -> None:
+    """PySCF fills every level that ties at the Fermi energy of a k-point mesh, which can add electrons."""
+    if not form.has_kpoints or form.has_kpoint_symmetry:
+        return
+    held, wanted = sum(c.occupations.sum() for c in channels), mf.cell.tot_electrons(len(mf.kpts))
+    if held != wanted:
+        raise ValueError(
+            f"whole occupations put {held:g} electrons on this k-point mesh, which has {wanted}: "
+            "the system looks metallic, so use mf.smearing(sigma=0.01)"
+        )

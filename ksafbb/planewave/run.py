@@ -1,0 +1,146 @@
+"""One run of a solver: where it starts, what it saves, and what it leaves."""
+
+import json
+import os
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checkpoint.saver import Saver, fingerprint
+from ..checkpoint.state import state_size
+from ..common import checks
+from ..common.controls import SAVED
+from ..stiefel.loop import Outcome
+from ..stiefel.method import Method
+from ..stiefel.state import Evaluation, State
+from ..stiefel.stopping import AbsoluteRule, Stop
+from . import direct, record, scf
+from .bands import with_empty_states
+from .frontier import Frontier
+from .guess import Guess, atomic_guess, random_guess
+from .model import Model
+from .objective import Details, Orbitals, make_objective
+from .warmstart import Donor, warm_guess
+
+_GUESSES = {"atomic": atomic_guess, "random": random_guess}
+_BANDS_TOLERANCE = 1e-4  # residual of an unoccupied state
+
+
+class Solution(NamedTuple):
+    stop: Stop
+    state: State
+    details: Details
+    free_energy: float
+    orbitals: Orbitals
+    frontier: Frontier
+    feasibility: float
+
+
+class Run:
+    """`controls` are the checked options of common.controls. `donor` takes the place of init_guess."""
+
+    def __init__(self, model: Model, controls: dict[str, Any], saver: Saver | None, donor: Donor | None) -> None:
+        self._model, self._controls, self._saver, self._donor = model, controls, saver, donor
+        self._solver, self._world = controls["solver"], model.layout.world
+        self._objective = make_objective(model, preconditioned=self._solver != "afbb-plain")
+        self._init_guess = controls.get("init_guess", "random" if self._solver == "afbb-plain" else "atomic")
+
+    def _guess(self) -> Guess:
+        seed, start = self._controls["seed"], self._init_guess
+        if self._donor is not None:
+            return warm_guess(self._model, self._donor, seed)
+        if isinstance(start, str) and start in _GUESSES:
+            return _GUESSES[start](self._model, seed)
+        if not isinstance(start, str | os.PathLike) or not os.path.isfile(start):
+            raise ValueError(
+                f"init_guess must be 'atomic', 'random' or a checkpoint that exists, not {start!r:.80}"
+                + checks.suggestion(start, _GUESSES)
+            )
+        return warm_guess(self._model, record.read_donor(checks.path("init_guess", start)), seed)
+
+    def _on_first(self, action: Callable[[], Any]) -> Any:
+        """The first process alone looks at the file and the clock. The others get its answer or its error."""
+        answer, error = None, None
+        if self._world.rank == 0:
+            try:
+                answer = action()
+            except ValueError as caught:
+                error = caught
+        answer, error = self._world.broadcast((answer, error))
+        if error:
+            raise error
+        return answer
+
+    def _begin(self) -> None:
+        model, saver, started = self._model, self._saver, time.perf_counter()
+        if saver:
+            identity = fingerprint(record.describe(model), self._solver, self._controls["seed"])
+            if self._on_first(lambda: saver.claim(identity)):
+                self._state, self._frontier, self._densities = record.resume(model, saver.path)
+                return
+        guess = self._guess()
+        point = self._objective.point(guess.orbitals, guess.levels)
+        self._state = State(self._objective.with_precision(point, single=self._solver != "afbb-plain"))
+        self._state.seconds = time.perf_counter() - started
+        self._frontier, self._densities = Frontier(guess.gap), scf.Densities(guess.density)
+
+    def _save(self, finished: bool) -> None:
+        assert self._saver
+        densities = self._densities if self._solver == "scf" else None
+
+        def build() -> dict[str, Any]:
+            controls = json.dumps({name: self._controls.get(name) for name in SAVED})
+            packed = record.pack(self._model, self._state, self._frontier, densities, finished)
+            return {"system": record.describe(self._model), "controls": controls, "converged": finished, **packed}
+
+        if self._world.rank == 0:
+            self._saver.save(state_size(self._state), build)
+        else:
+            build()
+
+    def _solve(self, report: Callable[[State], None]) -> Outcome:
+        state, controls, saver = self._state, self._controls, self._saver
+        tolerance = controls["conv_tol"]
+        limit = state.iteration + controls["max_cycle"]
+        rule = AbsoluteRule(tolerance, controls.get("conv_tol_grad", np.sqrt(tolerance)), limit)
+        saved_at_limit = False
+
+        def observe(state: State, evaluation: Evaluation) -> None:
+            nonlocal saved_at_limit
+            # At the limit the first state is saved, and not the best point that the run then falls back on.
+            if saver and not saved_at_limit:
+                saved_at_limit = state.iteration >= limit
+                if saved_at_limit or self._on_first(lambda: saver.is_due(state_size(state))):
+                    self._save(finished=False)
+            try:
+                report(state)
+            except BaseException:
+                if saver and not saved_at_limit and self._world.size == 1:
+                    self._save(finished=False)
+                raise
+
+        if self._solver == "scf":
+            return scf.iterate(self._objective, state, self._densities, rule, observe)
+        method = direct.tuned_method(self._model.plan.pairs) if self._solver == "afbb" else Method()
+        return direct.minimise(self._objective, method, state, self._frontier, rule, observe)
+
+    def execute(self, report: Callable[[State], None]) -> Solution:
+        model, objective = self._model, self._objective
+        self._begin()
+        stop, evaluation = self._solve(report)
+        state, details = self._state, evaluation.details
+        state.move = state.secants = state.best_point = None
+        evaluation.gradient, evaluation.preconditioned = [], None
+        self._frontier.examine(objective, state, evaluation)
+        if self._saver and stop is not Stop.MAX_ITERATIONS:
+            self._save(finished=stop.converged)
+        orbitals = objective.orbitals(state.point, details)
+        if model.settings.bands:
+            orbitals = with_empty_states(
+                model, orbitals, details.energy.potential, model.settings.bands, _BANDS_TOLERANCE
+            )
+        state.point = []
+        feasibility = objective.orbital_space.error(orbitals.coefficients)
+        return Solution(stop, state, details, evaluation.value, orbitals, self._frontier, feasibility)

@@ -1,0 +1,158 @@
+"""The nearest correlation matrix of low rank: min |H o (V^T V - C)|^2 / 2 over V with unit columns."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..stiefel.algebra import Array, Blocks
+from ..stiefel.arguments import check_tolerances
+from ..stiefel.constraints import UnitColumns, column_inner
+from ..stiefel.loop import Loop
+from ..stiefel.method import Method
+from ..stiefel.space import Space
+from ..stiefel.state import Evaluation, State
+from ..stiefel.stopping import PaperRule, Stop
+from .correlation_input import FixedEntries, fixed_entries, symmetric_matrix
+from .pca import modified_pca
+
+_METHOD = Method(memory=10, bounded_start=True, shortest_move=1e-15)
+_FIXED_TOLERANCE = 1e-8
+_FIRST_PENALTY, _LAST_PENALTY, _MOST_ROUNDS = 10.0, 1e9, 60
+
+Distance = Callable[[Array], tuple[float, Array]]  # the value and the gradient at V, which has axes (rank, n)
+
+
+class NearestCorrelation(NamedTuple):
+    matrix: Array
+    factor: Array  # (n, rank), with matrix = factor @ factor.T
+    residual: float  # |weights * (matrix - C)|
+    nfev: int
+    success: bool
+
+
+def _distance(target: Array, weights: Array | None) -> Distance:
+    if weights is None:
+        constant = np.sum(target**2)
+
+        def expanded(v: Array) -> tuple[float, Array]:  # never forms the n by n product
+            small, image = v @ v.T, v @ target
+            return (np.sum(small**2) + constant) / 2 - np.vdot(v, image), 2 * (small @ v - image)
+
+        return expanded
+    squares = weights**2
+
+    def weighted(v: Array) -> tuple[float, Array]:
+        difference = v.T @ v - target
+        scaled = squares * difference
+        return np.vdot(scaled, difference) / 2, 2 * v @ scaled
+
+    return weighted
+
+
+def _gauss_newton(v: Array, shift: float) -> Callable[[Blocks], Blocks]:
+    """The inverse of V V^T + shift on each column's tangent space. V V^T is the Hessian's stiff part."""
+    inverse = np.linalg.inv(v @ v.T + shift * np.eye(len(v)))
+    normal = inverse @ v
+    normal_squared = column_inner(v, normal)
+    return lambda vector: [inverse @ vector[0] - normal * (column_inner(normal, vector[0]) / normal_squared)]
+
+
+def _descend(
+    distance: Distance, v: Array, rule: PaperRule, scale: float, stiffening: float = 0.0
+) -> tuple[State, Stop]:
+    """`scale` is the size of the terms in the value, and `stiffening` the curvature that a penalty adds."""
+
+    def objective(point: Blocks) -> Evaluation:
+        value, gradient = distance(point[0])
+        shift = 1e-3 * np.sqrt(abs(value) / scale) * v.shape[1] + stiffening + 1e-8
+        return Evaluation(float(value), [gradient], precondition=_gauss_newton(point[0], shift), noise=4e-15 * scale)
+
+    state = State([v])
+    return state, Loop(objective, Space([UnitColumns()]), _METHOD, state).run(rule).stop
+
+
+def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, penalty: float) -> Distance:
+    """The augmented Lagrangian, less a constant."""
+
+    def augmented(v: Array) -> tuple[float, Array]:
+        value, gradient = distance(v)
+        violations = fixed.violations(v)
+        pull = scipy.sparse.csr_array(
+            (penalty * violations - multipliers, (fixed.rows, fixed.columns)), (v.shape[1],) * 2
+        )
+        return value + violations @ (penalty / 2 * violations - multipliers), gradient + (pull @ v.T + pull.T @ v.T).T
+
+    return augmented
+
+
+def _meet_fixed_entries(
+    distance: Distance, v: Array, fixed: FixedEntries, scale: float, maxiter: int
+) -> tuple[Array, int, Stop]:
+    """The paper's outer iteration. The penalty grows tenfold only when the violation has not fallen fourfold."""
+    multipliers, penalty, violation, evaluations = np.zeros(len(fixed.values)), _FIRST_PENALTY, np.inf, 0
+    # Vectors that start out parallel could not be pulled apart.
+    v = UnitColumns().restore(v + 1e-3 / np.sqrt(len(v)) * np.random.default_rng(0).standard_normal(v.shape))
+    for _ in range(_MOST_ROUNDS):
+        rule = PaperRule(gtol=1e-3, xtol=1e-12, ftol=1e-15, max_iterations=min(maxiter, 2000))
+        state, stop = _descend(_with_penalty(distance, fixed, multipliers, penalty), v, rule, scale, penalty / 4)
+        v, evaluations = state.point[0], evaluations + state.evaluations
+        violations = fixed.violations(v)
+        previous, violation = violation, abs(violations).max()
+        if violation <= _FIXED_TOLERANCE:
+            return v, evaluations, stop
+        multipliers -= penalty * violations
+        penalty *= 10 if violation > previous / 4 else 1
+        if penalty > _LAST_PENALTY * v.shape[1]:
+            break
+    worst = int(abs(violations).argmax())
+    raise ValueError(
+        f"the fixed entries cannot be met at rank {len(v)}: ({fixed.rows[worst]}, {fixed.columns[worst]}) stays "
+        f"{violation:.1e} from its value. They may contradict each other, or need a higher rank"
+    )
+
+
+def nearest_correlation(
+    C: Any, rank: int, weights: Any = None, fixed: Any = None, *, tol: float = 1e-9, maxiter: int = 10000
+) -> NearestCorrelation:
+    """The correlation matrix of at most `rank` that is nearest to C: a local minimum, from the modified PCA.
+
+    Args:
+        C: a symmetric matrix, which need not be positive semidefinite.
+        rank: from 1 to the order of C.
+        weights: a symmetric matrix H that is not negative, for the distance |H * (X - C)|.
+        fixed: entries that X must have: a dict {(i, j): value}, a list of (i, j, value), or an array that is NaN
+            where X is free.
+        tol: stop when a step lowers the squared distance by less than this share.
+        maxiter: the most iterations.
+
+    Returns:
+        `matrix`, its `factor`, the distance `residual`, `nfev` and `success`.
+    """
+    target = symmetric_matrix("C", C)
+    if not isinstance(rank, numbers.Integral) or isinstance(rank, bool) or not 1 <= rank <= len(target):
+        raise ValueError(f"rank must be a whole number from 1 to {len(target)}, not {rank!r}")
+    check_tolerances(tol=tol, maxiter=maxiter)
+    relative_weights = None
+    if weights is not None:
+        weights = symmetric_matrix("weights", weights, len(target))
+        if (weights < 0).any():
+            raise ValueError("weights must not be negative")
+        relative_weights = weights / (np.sqrt(np.mean(weights**2)) or 1.0)
+    entries = fixed_entries(fixed, len(target))
+    distance, scale = _distance(target, relative_weights), float(np.sum(target**2)) + len(target)
+    v = modified_pca(target, int(rank))
+    if entries is None:
+        state, stop = _descend(
+            distance, v, PaperRule(1e-12, np.inf, tol, maxiter, value_floor=1e-6 * scale / len(target)), scale
+        )
+        v, evaluations = state.point[0], state.evaluations
+    else:
+        v, evaluations, stop = _meet_fixed_entries(distance, v, entries, scale, maxiter)
+    factor = np.ascontiguousarray(UnitColumns().restore(v).T)
+    matrix = np.clip(factor @ factor.T, -1.0, 1.0)
+    np.fill_diagonal(matrix, 1.0)
+    residual = float(np.linalg.norm((matrix - target) * (1.0 if weights is None else weights)))
+    return NearestCorrelation(matrix, factor, residual, evaluations, stop.converged)

@@ -1,0 +1,44 @@
+"""The modified principal component analysis of Flury (1988): the start for a low-rank correlation matrix."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from ..stiefel.algebra import Array
+
+_LEAST_EIGENVALUE = 1e-4  # of the positive definite matrix that stands in for an indefinite one
+
+
+def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:
+    values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(len(matrix) - rank, len(matrix) - 1))
+    return values[::-1], vectors[:, ::-1]
+
+
+def nearest_definite_correlation(target: Array) -> Array:
+    """By Malick's dual: X = e I + (C - e I + diag y)+, where y minimises |(...)+|^2 / 2 - (1 - e) sum y."""
+    floor = _LEAST_EIGENVALUE * np.eye(len(target))
+
+    def positive_part(y: Array) -> Array:
+        values, vectors = np.linalg.eigh(target - floor + np.diag(y))
+        return (vectors * np.maximum(values, 0.0)) @ vectors.T
+
+    def dual(y: Array) -> tuple[float, Array]:
+        part = positive_part(y)
+        return np.sum(part**2) / 2 - (1 - _LEAST_EIGENVALUE) * y.sum(), part.diagonal() - (1 - _LEAST_EIGENVALUE)
+
+    found = scipy.optimize.minimize(
+        dual, 1 - target.diagonal(), jac=True, method="L-BFGS-B", options={"gtol": 1e-4, "maxiter": 100}
+    )
+    return positive_part(found.x) + floor
+
+
+def modified_pca(target: Array, rank: int) -> Array:
+    """V with axes (rank, n) and unit columns."""
+    values, vectors = _leading(target, rank)
+    if values[-1] < -1e-12 * abs(values[0]) or values[0] <= 0:
+        values, vectors = _leading(nearest_definite_correlation(target), rank)
+    v = np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0.0))).T)
+    lengths = np.linalg.norm(v, axis=0)
+    missed = lengths <= 1e-8 * lengths.max()  # variables that the leading components do not touch
+    v[:, missed] = np.random.default_rng(0).standard_normal((rank, missed.sum()))
+    return v / np.linalg.norm(v, axis=0)

@@ -1,0 +1,53 @@
+"""A finished mean field as data and as text."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_ATTRIBUTES = (
+    "converged", "e_tot", "e_free", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment", "residual",
+    "feasibility", "cycles", "evaluations", "mo_energy", "mo_occ", "history",
+)  # fmt: skip
+_LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level"}
+_GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def results(mf: Any) -> dict[str, Any]:
+    """By the names of the attributes. A missing one is not asked for, since PySCF would import all its modules."""
+    return {name: plain(getattr(mf, name)) for name in _ATTRIBUTES if name in vars(mf) or hasattr(type(mf), name)}
+
+
+def text(found: dict[str, Any]) -> str:
+    terms = found["scf_summary"]
+    if "e1" in terms:
+        terms = {label: terms[name] for name, label in _GAUSSIAN_TERMS.items() if name in terms}
+    energies = terms | {"total energy": found["e_tot"]}
+    if found.get("e_free") not in (None, found["e_tot"]):
+        energies["free energy"] = found["e_free"]
+    verdict = "Converged" if found["converged"] else "NOT converged"
+    lines = [f"\n{verdict} after {found['cycles']} iterations and {found['evaluations']} evaluations.\n"]
+    lines += [f"{name:<18}{value:20.10f} Ha" for name, value in energies.items()] + [""]
+    for name, label in _LEVELS.items():
+        if found.get(name) is not None:
+            lines.append(
+                f"{label:<18}" + "".join(f"{value:20.6f}" for value in np.ravel(np.array(found[name], float))) + " Ha"
+            )
+    if found.get("magnetic_moment"):
+        lines.append(f"{'magnetic moment':<18}{found['magnetic_moment']:20.6f}")
+    lines += [f"{'residual':<18}{found['residual']:20.1e}", f"{'feasibility error':<18}{found['feasibility']:20.1e}"]
+    for name, title in (("forces", "Forces / Ha bohr^-1"), ("stress", "Stress / Ha bohr^-3")):
+        if name in found:
+            lines += ["", title, *("".join(f"{value:16.9f}" for value in row) for row in found[name])]
+    return "\n".join(lines)

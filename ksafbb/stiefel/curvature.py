@@ -1,0 +1,88 @@
+"""Finite differences along curves: the direction of least curvature, and a check of the gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .algebra import Blocks
+from .loop import Objective
+from .method import Method
+from .space import Space
+from .state import Evaluation
+
+_PROBE = 1e-5  # length of the step over which gradients are differenced
+
+
+class Mode(NamedTuple):
+    curvature: float  # an upper bound on the Hessian's least eigenvalue
+    direction: Blocks  # of unit length
+    residual: float  # |Hessian direction - curvature direction|
+    evaluations: int
+
+
+def moved(space: Space, point: Blocks, direction: Blocks, distance: float) -> Blocks:
+    return [c.curve(x, d, d, Method(), True).at(-distance) for c, x, d in space.each(point, direction)]
+
+
+def random_like(point: Blocks, generator: np.random.Generator) -> Blocks:
+    return [generator.standard_normal((*x.shape, 2)) @ ((1, 1j) if np.iscomplexobj(x) else (1, 0)) for x in point]
+
+
+def _combination(vectors: list[Blocks], coefficients: np.ndarray) -> Blocks:
+    return [np.tensordot(coefficients, np.array(blocks), 1) for blocks in zip(*vectors, strict=True)]
+
+
+def lowest_mode(
+    objective: Objective,
+    space: Space,
+    point: Blocks,
+    evaluation: Evaluation,
+    start: Blocks,
+    precondition: Callable[[Blocks, float], Blocks],
+    is_enough: Callable[[Mode], bool],
+) -> Mode:
+    """Davidson's iteration on the Hessian, until `is_enough` or until the directions run out.
+
+    `precondition(vector, curvature)` approximates (Hessian - curvature)^-1, and must return a tangent vector.
+    """
+    base = space.project(point, evaluation.gradient)
+    vectors: list[Blocks] = []
+    images: list[Blocks] = []
+    hessian = np.zeros((0, 0))
+    mode, new = Mode(np.inf, start, 0.0, 0), start
+    while True:
+        length = space.norm(new)
+        for _ in range(2):
+            new = _combination([new, *vectors], np.array([1.0, *(-space.inner(v, new) for v in vectors)]))
+        if not space.norm(new) > 1e-7 * length:
+            return mode
+        vectors.append([block / space.norm(new) for block in new])
+        nearby = moved(space, point, vectors[-1], _PROBE)
+        gradient = space.project(nearby, objective(nearby).gradient)
+        images.append(space.project(point, [(g - b) / _PROBE for g, b in zip(gradient, base, strict=True)]))
+        hessian = np.pad(hessian, (0, 1))
+        hessian[-1] = [
+            (space.inner(v, images[-1]) + space.inner(vectors[-1], h)) / 2 for v, h in zip(vectors, images, strict=True)
+        ]
+        values, ritz = np.linalg.eigh(hessian, UPLO="L")
+        residual = _combination(images + vectors, np.concatenate([ritz[:, 0], -values[0] * ritz[:, 0]]))
+        mode = Mode(float(values[0]), _combination(vectors, ritz[:, 0]), space.norm(residual), len(vectors))
+        if is_enough(mode):
+            return mode
+        new = precondition(residual, mode.curvature)
+
+
+def slope_mismatch(objective: Objective, space: Space, point: Blocks) -> float:
+    """The relative error of the gradient's slope along a random curve, at the best of several differences."""
+    generator, gradient = np.random.default_rng(0), space.project(point, objective(point).gradient)
+    direction = space.project(point, random_like(point, generator))
+    # Half of the direction follows the gradient, or the slope would be lost among many dimensions.
+    lengths = np.array([space.norm(direction), space.norm(gradient)])
+    direction = _combination([direction, gradient], space.norm(point) / np.maximum(lengths, 1e-300) * (0.5, 1.0))
+    slope, errors = space.inner(gradient, direction), []
+    for step in (1e-3, 1e-5, 1e-7):
+        ahead, behind = (objective(moved(space, point, direction, sign * step)).value for sign in (1, -1))
+        measured = (ahead - behind) / (2 * step)
+        errors.append(abs(measured - slope) / max(abs(measured), abs(slope), 1e-6 * abs(ahead), 1e-300))
+    return min(errors)
