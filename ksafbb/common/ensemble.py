@@ -42,6 +42,7 @@ class Filling(NamedTuple):
 class LevelGradient(NamedTuple):
     gradient: Blocks  # dF/d(eta)
     mismatch: Blocks  # eta - H: a descent direction that stays finite where an occupation is frozen
+    fermi_levels: list[float]  # on the scale of H, from which eta may have drifted by a constant
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Ensemble:
             np.average(diagonal, weights=weights * slope) if len(slope) else 0.0
             for (weights, slope), (_, diagonal) in zip(slopes, diagonals, strict=True)
         ]
-        result = LevelGradient([], [])
+        result = LevelGradient([], [], [float(mu - s) for mu, s in zip(filling.fermi_levels, shifts, strict=True)])
         for r, u, response, mismatch in zip(self.reservoirs, filling.rotations, responses, mismatches, strict=True):
             shifted = mismatch - shifts[r] * np.eye(len(u))
             result.gradient.append(u @ (response * shifted) @ adjoint(u))

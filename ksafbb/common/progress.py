@@ -36,7 +36,6 @@ class Printer:
 
 def warn_unconverged(reason: str, cycles: int, residual: float) -> None:
     warnings.warn(
-        f"not converged after {cycles} cycles, since {reason}. "
-        f"The best point, with residual {residual:.1e}, is kept",
+        f"not converged after {cycles} cycles, since {reason}. The best point, with residual {residual:.1e}, is kept",
         stacklevel=4,
     )

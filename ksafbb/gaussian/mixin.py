@@ -121,7 +121,7 @@ class AFBB:
             check_functional(self.xc)
         self.saddles_left, self.evaluations, self.history, self.residual = 0, 0, [], 0.0
         pyscf_driver = super().scf  # type: ignore[misc]
-        if self.max_cycle <= 0 or getattr(pyscf_driver, "__func__", None) is hf._hf1e_scf:  # nothing to minimise
+        if self.max_cycle <= 0 or self.istype("HF1e"):  # nothing to minimise
             self.evaluations = 1
             pyscf_driver(dm0)
             self.feasibility = _feasibility(self)

@@ -146,7 +146,7 @@ class PlaneWaveKS:
         self.mo_energy, self.mo_occ = (
             self._by_spin_and_k(v, lambda _: np.zeros(0), np.array) for v in (levels, occupations)
         )
-        self._summarise_levels(np.concatenate(levels), np.concatenate(occupations), details.filling)
+        self._summarise_levels(np.concatenate(levels), np.concatenate(occupations), details.fermi_levels)
         structure = self._structure
         self._donor = Donor(
             structure.symbols, structure.fractions, np.array(model.labels), model.kpoints, model.millers,
@@ -156,14 +156,12 @@ class PlaneWaveKS:
         counts = self._density.sum(axis=(1, 2, 3)) * model.grid.element
         self.magnetic_moment = float(counts[0] - counts[-1])
 
-    def _summarise_levels(self, levels: Array, occupations: Array, filling: Any) -> None:
+    def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
         filled = occupations > self._model.electrons.capacity / 2
         self.homo = float(levels[filled].max()) if filled.any() else None
         self.lumo = None if filled.all() else float(levels[~filled].min())
         self.gap = None if self.homo is None or self.lumo is None else self.lumo - self.homo
-        self.mu = filling and (
-            filling.fermi_levels[0] if len(filling.fermi_levels) == 1 else tuple(filling.fermi_levels)
-        )
+        self.mu = fermi_levels[0] if len(fermi_levels) == 1 else fermi_levels or None
 
     def _by_spin_and_k(self, blocks: Blocks, empty: Callable[[int], Array], over_k: Callable) -> Any:
         """PySCF's nesting: spin first if it is resolved, then k-points if there is a mesh."""

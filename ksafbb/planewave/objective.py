@@ -19,7 +19,8 @@ _LEVEL_STEP = 0.5  # how far eta moves towards H, for a unit step of the orbital
 class Details(NamedTuple):
     energy: Energy
     hamiltonians: Blocks  # X*HX, between the natural orbitals if there is a filling
-    filling: Filling | None
+    filling: Filling | None = None
+    fermi_levels: tuple[float, ...] = ()
 
 
 class Orbitals(NamedTuple):
@@ -105,7 +106,7 @@ class FullOrbitals(Objective):
             precondition=apply if self._preconditioned else None,
             residual=float(np.sqrt(self.space.total([s.sum() for s in squares]))) / 2,
             noise=self._noise(energy),
-            details=Details(energy, hamiltonians, None),
+            details=Details(energy, hamiltonians),
         )
 
     def orbitals(self, point: Blocks, details: Details) -> Orbitals:
@@ -166,7 +167,7 @@ class SmearedOrbitals(Objective):
             preconditioned=preconditioned + [_LEVEL_STEP * m for m in levels.mismatch] if preconditioned else None,
             residual=float(np.sqrt(self.space.total(parts))),
             noise=self._noise(energy),
-            details=Details(energy, hamiltonians, filling),
+            details=Details(energy, hamiltonians, filling, tuple(levels.fermi_levels)),
         )
 
     def orbitals(self, point: Blocks, details: Details) -> Orbitals:

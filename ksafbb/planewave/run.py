@@ -133,7 +133,8 @@ class Run:
         state, details = self._state, evaluation.details
         state.move = state.secants = state.best_point = None
         evaluation.gradient, evaluation.preconditioned = [], None
-        self._frontier.examine(objective, state, evaluation)
+        if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
+            self._frontier.examine(objective, state, evaluation)
         if self._saver and stop is not Stop.MAX_ITERATIONS:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)

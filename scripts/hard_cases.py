@@ -1,0 +1,33 @@
+"""The 24 molecules that trouble SCF, as PySCF mean fields."""
+
+import json
+
+from measure import MOLECULES
+from pyscf import dft, gto, scf
+
+CASES = json.loads((MOLECULES / "reference" / "hard_scf.json").read_text())
+
+
+def mean_field(case: dict):
+    mol = gto.M(verbose=0, **{name: case[name] for name in ("atom", "unit", "charge", "spin", "basis", "ecp")})
+    mf = (
+        getattr(scf, case["method"] + "HF")(mol)
+        if case["xc"] == "hf"
+        else getattr(dft, case["method"] + "KS")(mol, xc=case["xc"])
+    )
+    return mf.set(init_guess=case["init_guess"] or mf.init_guess)
+
+
+def is_stable(mf) -> bool:
+    """Internally, by PySCF's own analysis."""
+    return bool(mf.stability(return_status=True)[2])
+
+
+def newton_with_stability(mf, rounds: int = 10):
+    mf = mf.newton().run()
+    for _ in range(rounds):
+        orbitals, _, stable, _ = mf.stability(return_status=True)
+        if stable:
+            break
+        mf.kernel(orbitals, mf.mo_occ)
+    return mf

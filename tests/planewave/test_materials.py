@@ -1,0 +1,126 @@
+import ase.build
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.io.cube import read_cube_data
+from pyscf.data.nist import BOHR
+from systems import aluminium, boxed_water, path_of, reference, silicon, water
+
+import ksafbb
+
+TIGHT = {"conv_tol": 1e-12}
+
+
+def test_kmesh_equals_the_supercell():
+    cell = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(3, 2, 1), mesh=(18, 18, 18), **TIGHT)
+    supercell = ksafbb.solve(silicon(0.05).repeat((3, 2, 1)), ecut=6, mesh=(54, 36, 18), **TIGHT)
+    assert supercell.e_tot / 6 == pytest.approx(cell.e_tot, abs=1e-9)
+
+
+def wurtzite():
+    return ase.build.bulk("AlP", "wurtzite", a=3.9, c=6.3, u=0.36)
+
+
+def strained_silicon():
+    atoms = silicon()
+    atoms.positions[1] *= 1.04
+    return atoms
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (strained_silicon, {"kmesh": (3, 3, 3), "xc": "pbe"}),
+        (silicon, {"kmesh": (2, 2, 3), "mesh": (16, 16, 16)}),
+        (wurtzite, {"kmesh": (3, 3, 2), "mesh": (18, 18, 30)}),
+        (lambda: aluminium().repeat((2, 1, 1)), {"kmesh": (2, 3, 3), "smearing": 0.02, "bands": 10}),
+    ],
+)
+def test_symmetry_on_and_off_agree(build, options):
+    on, off = (ksafbb.solve(build(), ecut=5, symmetry=flag, **options, **TIGHT) for flag in (True, False))
+    assert len(on.kpts) < len(off.kpts) and on.kweights.sum() == pytest.approx(1)
+    assert on.e_free == pytest.approx(off.e_free, abs=1e-9)
+    assert abs(on.nuc_grad_method().kernel() - off.nuc_grad_method().kernel()).max() < 2e-6
+    assert abs(on.stress() - off.stress()).max() < 1e-7
+
+
+def test_force_is_the_slope_of_the_free_energy():
+    atoms = aluminium().repeat((2, 1, 1))
+    atoms.positions[0, 0] += 0.15
+    scanner = (
+        ksafbb.solve(atoms, ecut=5, kmesh=(1, 2, 2), smearing=0.02, bands=10, **TIGHT).nuc_grad_method().as_scanner()
+    )
+    gradient, energies = scanner(atoms)[1], []
+    for step in (1e-3, -2e-3):
+        atoms.positions[0, 0] += step * BOHR
+        energies.append(scanner(atoms)[0])
+    assert gradient[0, 0] == pytest.approx((energies[0] - energies[1]) / 2e-3, abs=1e-6)
+
+
+def test_smearing_keeps_the_count_and_gives_fermi_dirac_occupations():
+    mf = ksafbb.solve(aluminium(), ecut=8, kmesh=(4, 4, 4), smearing=0.01, **TIGHT)
+    assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(3, abs=1e-12)
+    assert abs(mf.mo_occ - 2 / (1 + np.exp((mf.mo_energy - mf.mu) / 0.01))).max() < 1e-4
+    assert mf.e_free < mf.e_tot
+
+
+def test_moment_relaxes_from_initial_moments():
+    atoms = Atoms("O2", [[0, 0, 0], [0, 0, 1.25]], cell=[4, 4, 5], pbc=True, magmoms=[0.4, 0.4])
+    free = ksafbb.solve(atoms, ecut=12, smearing=0.002)
+    atoms.set_initial_magnetic_moments(None)
+    assert free.magnetic_moment == pytest.approx(2, abs=1e-3)
+    assert free.e_free == pytest.approx(ksafbb.solve(atoms, ecut=12, spin=2).e_tot, abs=1e-5)
+
+
+def test_opposite_moments_break_the_spin_symmetry():
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 3.0]], cell=[5, 5, 8], pbc=True, magmoms=[1, -1])
+    atom = ksafbb.solve(Atoms("H", cell=[5, 5, 8], pbc=True), ecut=10, spin=1)
+    assert atom.mo_coeff[1].shape[1] == 0
+    assert ksafbb.solve(atoms, ecut=10).e_tot == pytest.approx(2 * atom.e_tot, abs=3e-3)
+
+
+def test_warnings_for_a_metal_and_for_too_few_bands():
+    with pytest.warns(UserWarning, match="looks metallic"):
+        ksafbb.solve(ase.build.bulk("Mg"), ecut=4, pseudo="gth-pade-q2", kmesh=(3, 3, 2))
+    with pytest.warns(UserWarning, match="top band"):
+        ksafbb.solve(aluminium(), ecut=6, kmesh=(3, 3, 3), smearing=0.05, bands=2)
+
+
+@pytest.mark.filterwarnings("ignore:the system looks metallic")
+@pytest.mark.parametrize("seed", range(4))
+def test_descent_does_not_rest_on_graphenes_saddle(seed):
+    (entry,) = (entry for entry in reference("gamma") if entry["system"] == "graphene16")
+    assert ksafbb.solve(path_of("graphene16"), seed=seed).e_tot < entry["e_tot"] + 2e-6
+
+
+def test_bands_are_eigenvalues_of_the_dense_hamiltonian():
+    mf = ksafbb.solve(silicon(0.05), ecut=4, kmesh=(2, 1, 1), bands=9, **TIGHT)
+    model = mf._model
+    for channel, levels in zip(model.channels, mf.mo_energy, strict=True):
+        (dense,), _ = model.apply(
+            [channel], [np.eye(channel.basis.size, dtype=complex)], model.potential(mf._density)[1]
+        )
+        assert levels == pytest.approx(np.linalg.eigvalsh(dense)[:9], abs=1e-6)
+    assert mf.gap == pytest.approx(mf.mo_energy[:, 4].min() - mf.mo_energy[:, 3].max()) and mf.feasibility < 1e-13
+
+
+def test_cube_files(tmp_path):
+    mf = ksafbb.solve(water(), ecut=8)
+    mf.write_density(tmp_path / "density.cube")
+    density, atoms = read_cube_data(tmp_path / "density.cube")
+    element = atoms.get_volume() / BOHR**3 / density.size
+    assert density.sum() * element == pytest.approx(8, abs=1e-4)
+    assert atoms.positions == pytest.approx(water().atom_coords() * BOHR, abs=1e-6)
+    for index in range(4):
+        mf.write_orbital(tmp_path / "orbital.cube", index)
+        density -= 2 * read_cube_data(tmp_path / "orbital.cube")[0] ** 2
+    assert abs(density).max() < 1e-4
+
+
+def test_scanner_starts_warm_and_leaves_its_parent():
+    first = ksafbb.solve(boxed_water(), ecut=12)
+    scanner, moved, energy = first.as_scanner(), boxed_water(), first.e_tot
+    moved.positions[0] += 0.004
+    cold = ksafbb.solve(moved, ecut=12)
+    assert scanner(moved) == pytest.approx(cold.e_tot, abs=2e-8)
+    assert scanner.evaluations < cold.evaluations and first.e_tot == energy

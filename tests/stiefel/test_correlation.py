@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+from ksafbb import nearest_correlation
+
+
+def example_3(order):
+    index = np.arange(order)
+    return 0.5 + 0.5 * np.exp(-0.05 * abs(index[:, None] - index))
+
+
+@pytest.mark.parametrize(
+    ("rank", "residual"), [(2, 156.392381), (5, 78.828747), (20, 15.706870), (50, 4.139174), (100, 1.466281)]
+)
+def test_example_3_matches_pymanopt(rank, residual):
+    result = nearest_correlation(example_3(500), rank)
+    assert result.success and result.residual == pytest.approx(residual, rel=1e-5)
+    assert result.factor.shape == (500, rank)
+    assert abs(result.matrix - result.factor @ result.factor.T).max() < 1e-14
+
+
+def test_indefinite_matrix_matches_higham():
+    """Higham, IMA J. Numer. Anal. 22, 329 (2002)."""
+    matrix = nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]], 3).matrix
+    assert matrix[0, 1:] == pytest.approx([0.7607, 0.1573], abs=1e-4)
+
+
+def test_a_matrix_that_pca_cannot_start():
+    """Unit vectors spread evenly over the circle have |X - I|^2 = n^2 / 2 - n."""
+    assert nearest_correlation(np.eye(6), 2).residual == pytest.approx(np.sqrt(12))
+
+
+def test_zero_weights_complete_a_low_rank_matrix():
+    generator = np.random.default_rng(0)
+    truth = np.corrcoef(generator.standard_normal((30, 4)))
+    weights = np.triu(generator.uniform(0.5, 2, (30, 30)) * (generator.random((30, 30)) < 0.7))
+    weights += weights.T
+    result = nearest_correlation(np.where(weights > 0, truth, 0), 3, weights=1e-3 * weights)
+    assert abs(result.matrix - truth).max() < 1e-5
+
+
+@pytest.mark.parametrize("form", ["dict", "list", "array"])
+def test_fixed_entries_are_met(form):
+    entries = {(5, 1): 0.0, (2, 30): -0.4, (7, 8): 0.3}
+    array = np.full((40, 40), np.nan)
+    array[tuple(np.transpose(list(entries)))] = list(entries.values())
+    fixed = {"dict": entries, "list": [(*pair, value) for pair, value in entries.items()], "array": array}[form]
+    result = nearest_correlation(example_3(40), 4, fixed=fixed)
+    assert result.success
+    assert [result.matrix[pair] for pair in entries] == pytest.approx(list(entries.values()), abs=1e-7)
+
+
+def test_one_fixed_entry_has_a_closed_form():
+    assert nearest_correlation(np.eye(3), 3, fixed={(0, 1): 0.5}).residual == pytest.approx(np.sqrt(0.5), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"C": np.triu(np.ones((3, 3)))}, "symmetric"),
+        ({"C": np.full((3, 3), np.nan)}, "finite"),
+        ({"C": np.ones((2, 3))}, "square"),
+        ({"weights": -np.ones((3, 3))}, "negative"),
+        ({"rank": 0}, "rank"),
+        ({"rank": 4}, "rank"),
+        ({"fixed": {(0, 1): 1.5}}, "cannot be met"),
+        ({"fixed": {(0, 1): 0.5, (1, 0): 0.4}}, "cannot be met"),
+        ({"fixed": {(0, 3): 0.5}}, "outside"),
+        ({"fixed": {(0, 1): 0.9, (1, 2): 0.9, (0, 2): -0.9}}, "cannot be met"),
+        ({"rank": 2, "fixed": {(0, 1): 0, (1, 2): 0, (0, 2): 0}}, "cannot be met"),
+    ],
+)
+def test_bad_input(changes, cause):
+    with pytest.raises(ValueError, match=cause):
+        nearest_correlation(**{"C": np.eye(3), "rank": 3} | changes)

@@ -1,0 +1,44 @@
+"""Small systems and reference values for the tests."""
+
+import json
+from pathlib import Path
+
+import ase.build
+import numpy as np
+from ase import Atoms
+from pyscf import gto
+
+ROOT = Path(__file__).resolve().parent.parent
+MOLECULES = ROOT / "molecules"
+WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
+
+
+def reference(name):
+    return json.loads((MOLECULES / "reference" / f"{name}.json").read_text())
+
+
+def path_of(system):
+    return MOLECULES / f"{system}.xyz"
+
+
+def water(**options):
+    return gto.M(**{"atom": WATER, "basis": "6-31g", "verbose": 0} | options)
+
+
+def silicon(rattle=0.0):
+    atoms = ase.build.bulk("Si", a=5.43)
+    atoms.positions[1] += rattle * np.array([1.0, -0.6, 0.3])
+    return atoms
+
+
+def aluminium():
+    return ase.build.bulk("Al", a=4.05)
+
+
+def boxed_water():
+    positions = [[2.0, 2.1, 2.3], [2.1, 2.86, 1.7], [1.95, 1.3, 1.75]]
+    return Atoms("OH2", positions, cell=[[4.2, 0, 0], [0.4, 4.5, 0], [0.2, -0.3, 4.0]], pbc=True)
+
+
+def random_matrix(generator, shape, is_complex=False):
+    return generator.standard_normal(shape) + (1j * generator.standard_normal(shape) if is_complex else 0)
