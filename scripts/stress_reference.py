@@ -30,7 +30,9 @@ def component(atoms, options, a, b):
     waves, step = plane_waves(atoms, options), 1e-3
     while any(plane_waves(strained(atoms, sign * step * unit), options) != waves for sign in (1, -1)):
         step *= 0.9
-    ahead, behind = (pw_x.run(strained(atoms, sign * step * unit), options, pools=2, tolerance=1e-13)["energy"] for sign in (1, -1))
+    ahead, behind = (
+        pw_x.run(strained(atoms, sign * step * unit), options, pools=2, tolerance=1e-13)["energy"] for sign in (1, -1)
+    )
     volume = atoms.get_volume() / BOHR**3
     print(f"component {a}{b}: strain {step:.1e}, rounding error up to {5e-9 / (2 * step * volume):.0e}")
     return round((ahead - behind) / (2 * step * volume), 8)

@@ -10,8 +10,10 @@ from .model import Model
 from .objective import Orbitals
 
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
-_SPARE = 2  # states solved loosely above those wanted, which would otherwise converge slowly
+_SPARE = 2  # states solved loosely above those wanted, which converge slowly from noise without them
 _STEPS = 200
+# Residuals, whose square is about the error of a level. With smearing the empty states lie far above the Fermi level.
+_TOLERANCE, _SMEARED_TOLERANCE = 1e-4, 2e-3
 
 
 def empty_states(
@@ -20,18 +22,19 @@ def empty_states(
     """The `count` lowest states orthogonal to `occupied`, starting from the columns of `start` and from noise."""
     if not count:
         return np.zeros(0), start
-    spare = min(_SPARE, channel.basis.size - occupied.shape[1] - count)
-    noise = smooth_noise(model, channel, count + spare - start.shape[1], seed=1 << 31)
-    noise = noise / (1 + 4 * channel.basis.kinetic[:, None])
+    spare = 0 if start.shape[1] else min(_SPARE, channel.basis.size - occupied.shape[1] - count)
+    if missing := count + spare - start.shape[1]:
+        noise = smooth_noise(model, channel, missing, seed=1 << 31) / (1 + 4 * channel.basis.kinetic[:, None])
+        start = np.hstack([start, noise], dtype=occupied.dtype)
     tolerances = np.array([tolerance] * count + [100 * tolerance] * spare)
-    start = np.hstack([start, noise], dtype=occupied.dtype)
     levels, states = lowest_states(model, channel, potential, start, tolerances, _STEPS, occupied)
     return levels[:count], states[:, :count]
 
 
-def with_empty_states(model: Model, orbitals: Orbitals, potential: Array, bands: int, tolerance: float) -> Orbitals:
+def with_empty_states(model: Model, orbitals: Orbitals, potential: Array, bands: int) -> Orbitals:
     """`bands` orbitals in each channel, of which the empty ones are eigenstates too."""
     result = Orbitals([], [], [])
+    tolerance = _SMEARED_TOLERANCE if model.settings.smearing else _TOLERANCE
     for channel, x, levels, occupations in zip(model.channels, *orbitals, strict=True):
         held = int(np.count_nonzero(occupations > _EMPTY))
         if held < bands:

@@ -9,6 +9,7 @@ from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State
 from ..stiefel.stopping import AbsoluteRule, Stop
 from .frontier import Frontier
+from .model import Model
 from .objective import Objective
 from .precision import is_single
 
@@ -35,8 +36,15 @@ class _SinglePrecisionRule:
         return None
 
 
-def tuned_method(pairs: int) -> Method:
-    return Method(memory=pairs, first_step=0.7, bounded_start=True, shortest_move=1e-14, longest_move=2.0)
+def tuned_method(model: Model) -> Method:
+    return Method(
+        memory=model.plan.pairs,
+        early_memory=None if model.settings.smearing else 4,
+        first_step=0.9,
+        bounded_start=True,
+        shortest_move=1e-14,
+        longest_move=2.0,
+    )
 
 
 def minimise(

@@ -19,6 +19,7 @@ def lowest_states(
     tolerance: Array | float,
     max_steps: int,
     locked: Array | None = None,
+    least_steps: int = 0,
 ) -> tuple[Array, Array]:
     """Levels and states, orthogonal to `locked`. A state is left alone once its residual is within `tolerance`."""
     algebra, count = model.layout.algebra, start.shape[1]
@@ -51,7 +52,7 @@ def lowest_states(
         state_images = algebra.multiply(images, ritz)
         residuals = state_images - states * levels.astype(states.real.dtype)
         errors = lengths(residuals)
-        active = errors > tolerance if step else errors > 0  # one step always, so that SCF sees each new potential
+        active = errors > (tolerance if step >= least_steps else 0.0)
         if not active.any():
             break
         if space.shape[1] + active.sum() > _SUBSPACE * max(count, 4):

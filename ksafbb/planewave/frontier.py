@@ -14,7 +14,7 @@ METALLIC = 0.005  # hartree
 _SAFE_AT_GAMMA, _SAFE_ON_MESH = 0.15, 0.04  # an estimate that needs no check; a minimal basis overestimates the gap
 _SLOW_DESCENT = 30  # steps, which raise a doubt whatever the estimate
 _TOLERANCE = 0.01  # residual of the lowest empty state
-_NEAR = 0.02  # hartree: a filled level this close to the empty one, or above it, is mixed with it
+_NEAR = 0.01  # hartree: a filled level this close to the empty one, or above it, is mixed with it
 _ANGLE = 0.2
 
 

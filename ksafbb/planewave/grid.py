@@ -9,6 +9,8 @@ from ..stiefel.algebra import Array
 
 Mesh = tuple[int, int, int]
 
+_WORTH_THREADS = 100_000  # points
+
 
 def smooth_size(least: int) -> int:
     """The least number from `least` up with no prime factor but 2, 3 and 5."""
@@ -29,10 +31,11 @@ class Grid:
     """f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of scipy's rfftn."""
 
     def __init__(self, lattice: Array, mesh: Mesh, ecut: float, workers: int = 1) -> None:
-        self.lattice, self.mesh, self.ecut, self.workers = lattice, mesh, ecut, workers
+        self.lattice, self.mesh, self.ecut = lattice, mesh, ecut
         self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T  # (vector, xyz)
         self.volume = abs(float(np.linalg.det(lattice)))
         self.size = int(np.prod(mesh))
+        self.workers = workers if self.size > _WORTH_THREADS else 1
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 

@@ -9,7 +9,7 @@ from .realspace import BATCH_BYTES
 
 MEGABYTE = 1e6  # as in PySCF
 _ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
-_FEWEST_PAIRS, _MOST_PAIRS = 2, 8  # secant pairs
+_FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 
 

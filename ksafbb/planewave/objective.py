@@ -13,7 +13,7 @@ from ..stiefel.state import Evaluation
 from .model import Energy, Model
 from .preconditioner import precondition
 
-_LEVEL_STEP = 0.5  # how far eta moves towards H, for a unit step of the orbitals
+_LEVEL_STEP = 0.2  # how far eta moves towards H, for a unit step of the orbitals
 
 
 class Details(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from ..stiefel.algebra import Algebra, Array
 from .basis import Basis
 
-_SHIFT = 0.7  # hartree
+_SHIFT = 0.5  # hartree
 
 
 def precondition(algebra: Algebra, basis: Basis, vectors: Array, depths: Array, factor: float = 1.0) -> Array:

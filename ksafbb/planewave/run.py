@@ -25,7 +25,6 @@ from .objective import Details, Orbitals, make_objective
 from .warmstart import Donor, warm_guess
 
 _GUESSES = {"atomic": atomic_guess, "random": random_guess}
-_BANDS_TOLERANCE = 1e-4  # residual of an unoccupied state
 
 
 class Solution(NamedTuple):
@@ -123,7 +122,7 @@ class Run:
 
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        method = direct.tuned_method(self._model.plan.pairs) if self._solver == "afbb" else Method()
+        method = direct.tuned_method(self._model) if self._solver == "afbb" else Method()
         return direct.minimise(self._objective, method, state, self._frontier, rule, observe)
 
     def execute(self, report: Callable[[State], None]) -> Solution:
@@ -139,9 +138,7 @@ class Run:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
         if model.settings.bands:
-            orbitals = with_empty_states(
-                model, orbitals, details.energy.potential, model.settings.bands, _BANDS_TOLERANCE
-            )
+            orbitals = with_empty_states(model, orbitals, details.energy.potential, model.settings.bands)
         state.point = []
         feasibility = objective.orbital_space.error(orbitals.coefficients)
         return Solution(stop, state, details, evaluation.value, orbitals, self._frontier, feasibility)

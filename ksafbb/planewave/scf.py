@@ -40,7 +40,10 @@ def _diagonalise(objective: Objective, state: State, evaluation: Evaluation, den
     solved = []
     for b, (channel, x) in enumerate(zip(model.channels, orbitals, strict=True)):
         loosening = np.where(filling.occupations[b] < _EMPTY, 5.0, 1.0) if filling else 1.0
-        solved.append(lowest_states(model, channel, potential, x, tolerance * loosening, _EIGENSOLVER_STEPS))
+        # One step always, or the orbitals would not see a small change of the potential.
+        solved.append(
+            lowest_states(model, channel, potential, x, tolerance * loosening, _EIGENSOLVER_STEPS, least_steps=1)
+        )
     return objective.point([states for _, states in solved], [levels for levels, _ in solved])
 
 

@@ -35,7 +35,7 @@ def as_real(array: Array) -> Array:
 
 
 def in_double(array: Array) -> Array:
-    return array.astype(np.result_type(array, np.float64), copy=False)
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
 
 
 def in_single(array: Array) -> Array:
@@ -51,8 +51,11 @@ class Algebra:
 
     def sum_over_rows(self, task: Callable[[slice], Any], like: Array) -> Array:
         """The sum of `task`'s results, in double precision."""
-        first, *others = (in_double(np.asarray(part)) for part in self.over_rows(task, like))
-        return sum(others, first)
+        parts = self.over_rows(task, like)
+        total = in_double(np.asarray(parts[0]))
+        for part in parts[1:]:
+            total = total + part
+        return total
 
     def fill_rows(self, task: Callable[[slice, Array], object], like: Array) -> Array:
         """A new array like `like`, which `task(rows, out)` writes piece by piece."""

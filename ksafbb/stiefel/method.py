@@ -10,6 +10,7 @@ class Method:
     damped: bool = False  # g(tau) = tau exp(-tau) / 2 in place of tau / 2
     feasibility_control: bool = True
     memory: int = 0  # secant pairs that bend the direction; 0 gives the paper's alternating BB steps
+    early_memory: int | None = None  # fewer pairs in the first steps, where many cost more than they gain
     first_step: float | None = None  # tau_0; None means 0.5 / |D_0|
     bounded_start: bool = False  # the first reference value is F(X_0) in place of infinity
     backtrack: float = 0.5  # sigma
@@ -18,6 +19,10 @@ class Method:
     shortest_move: float = 1e-8  # epsilon_min, a bound on tau |D|
     longest_move: float = 1e8  # epsilon_max
     longest_step: float = 1e10  # Delta, a bound on tau
+
+    def pairs_at(self, iteration: int) -> int:
+        early = self.early_memory or self.memory
+        return min(self.memory, max(early, iteration - 3 * early))
 
     def safeguard(self, tau: float, direction_norm: float) -> float:
         """Step 4 of the algorithm, which bounds cond(J)."""

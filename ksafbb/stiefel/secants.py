@@ -52,8 +52,9 @@ class Secants:
 
         return cls(stacks(), stacks(), stacks() if with_preconditioned else None, np.zeros((size, size)), [])
 
-    def add(self, space: Space, step: Blocks, change: Blocks, preconditioned_change: Blocks | None) -> None:
-        slot = self.order.pop(0) if len(self.order) == len(self.products) else len(self.order)
+    def add(self, space: Space, step: Blocks, change: Blocks, preconditioned_change: Blocks | None, most: int) -> None:
+        """The oldest pair makes way once there are `most`."""
+        slot = self.order.pop(0) if len(self.order) >= min(most, len(self.products)) else len(self.order)
         self.order.append(slot)
         for stacks, vector in (
             (self.steps, step),

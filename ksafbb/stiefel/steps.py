@@ -71,7 +71,7 @@ def _learn(space: Space, state: State, move: Move, evaluation: Evaluation, desce
     keep_image = evaluation.preconditioned is not None
     if state.secants is None:
         state.secants = Secants.allocate(change, method.memory, keep_image)
-    state.secants.add(space, move.step, change, image if keep_image else None)
+    state.secants.add(space, move.step, change, image if keep_image else None, method.pairs_at(state.iteration))
     stiffness = space.inner(change, image)
     if stiffness > 0:
         state.secants.scale = curvature / stiffness

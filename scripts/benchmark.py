@@ -1,0 +1,31 @@
+"""ksafbb beside its peers, taking turns in one run. Keep the machine otherwise idle. It prints Markdown tables."""
+
+import argparse
+import warnings
+
+import benchmark_gaussian
+import benchmark_planewave
+
+SECTIONS = {
+    "gamma": benchmark_planewave.gamma,
+    "materials": benchmark_planewave.materials,
+    "cutoff": benchmark_planewave.cutoff,
+    "limit": benchmark_planewave.limit,
+    "size": benchmark_planewave.size,
+    "memory": benchmark_planewave.memory,
+    "mpi": benchmark_planewave.mpi,
+    "checkpoint": benchmark_planewave.checkpoint,
+    "gaussian": benchmark_gaussian.ordinary,
+    "hard": benchmark_gaussian.hard,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--repeats", type=int, default=3, help="turns for each side, of which the fastest counts")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()}")
+    warnings.filterwarnings("ignore", "the system looks metallic")
+    for name in arguments.sections or SECTIONS:
+        SECTIONS[name](arguments.repeats)
