@@ -1,4 +1,4 @@
-"""Density-fitted exchange as two large matrix products, from three-index integrals that are kept unpacked."""
+"""Coulomb and exchange matrices from three-index integrals, as large matrix products."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,48 @@ from ..common.threads import Threads, bounded_slices
 from ..stiefel.algebra import Array
 from .fast_xc import density_factors
 
-_BLOCK_BYTES = 1 << 23
+_BLOCK_BYTES = 1 << 21
+
+
+class Factorised:
+    """(pq|rs) = sum_x L_xpq L_xrs, with pq packed as a triangle. As much of L as fits in `budget` is kept unpacked."""
+
+    def __init__(self, packed: Array, threads: Threads, budget: float, dtype: type = np.float64) -> None:
+        self.packed, self._threads, self._budget, self._dtype = packed, threads, budget, dtype
+        self._unpacked: dict[int, Array] = {}
+
+    def _block(self, piece: slice) -> Array:
+        """With axes (x, AO, AO)."""
+        block = self._unpacked.get(piece.start)
+        if block is None:
+            block = lib.unpack_tril(self.packed[piece]).astype(self._dtype, copy=False)
+            if self._budget > block.nbytes:
+                self._budget -= block.nbytes
+                self._unpacked[piece.start] = block
+        return block
+
+    def get_jk(self, dm: Any) -> tuple[Array, Array] | None:
+        """None unless the density is real and carries its orbitals."""
+        nao = np.shape(dm)[-1]
+        factors = density_factors(dm, np.size(dm) // nao**2)
+        if factors is None or self.packed.shape[1] != nao * (nao + 1) // 2:
+            return None
+
+        transposed = [np.ascontiguousarray(factor.T, self._dtype) for factor in factors]
+
+        def task(_: int, pieces: Sequence[slice]) -> Array:
+            matrices = np.zeros((2, len(factors), nao, nao))
+            for piece in pieces:
+                block = self._block(piece)
+                for j, k, factor in zip(*matrices, transposed, strict=True):
+                    half = factor @ block  # (x, orbital, AO)
+                    j += np.tensordot(half.reshape(len(block), -1) @ factor.ravel(), block, 1)
+                    k += half.reshape(-1, nao).T @ half.reshape(-1, nao)
+            return matrices
+
+        pieces = bounded_slices(len(self.packed), _BLOCK_BYTES // (8 * nao**2), self._threads.count)
+        coulomb, exchange = np.sum(self._threads.share(task, pieces), axis=0)
+        return coulomb.reshape(np.shape(dm)), exchange.reshape(np.shape(dm))
 
 
 def is_stock(fitting: Any) -> bool:
@@ -18,11 +59,11 @@ def is_stock(fitting: Any) -> bool:
 
 
 class CachedFitting:
-    """Stands in for a DF object, which still does all but the common case."""
+    """Stands in for a DF object, which still does all but exchange from integrals in memory."""
 
     def __init__(self, original: df.DF, threads: Threads, budget: float) -> None:
         self._original, self._threads, self._budget = original, threads, budget
-        self._unpacked: dict[int, Array] = {}
+        self._integrals: Factorised | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._original, name)
@@ -30,45 +71,12 @@ class CachedFitting:
     def get_jk(
         self, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, *args: Any, **kwargs: Any
     ) -> tuple:
-        fitting = self._original
-        omega = args[1] if len(args) > 1 else kwargs.get("omega")
-        factors = density_factors(dm, np.size(dm) // fitting.mol.nao**2) if with_k and not omega else None
-        if factors is not None and fitting._cderi is None:
-            fitting.build()
-        if (
-            factors is None
-            or not isinstance(fitting._cderi, np.ndarray)
-            or fitting._cderi.shape[1] == np.shape(dm)[-1] ** 2
-        ):
-            return fitting.get_jk(dm, hermi, with_j, with_k, *args, **kwargs)
-        coulomb, exchange = self._build(fitting._cderi, factors)
-        return coulomb.reshape(np.shape(dm)) if with_j else None, exchange.reshape(np.shape(dm))
-
-    def _integrals(self, packed: Array, piece: slice) -> Array:
-        """With axes (auxiliary function, AO, AO)."""
-        block = self._unpacked.get(piece.start)
-        if block is None:
-            block = lib.unpack_tril(packed[piece])
-            if self._budget > block.nbytes:
-                self._budget -= block.nbytes
-                self._unpacked[piece.start] = block
-        return block
-
-    def _build(self, packed: Array, factors: list[Array]) -> tuple[Array, Array]:
-        nao = len(factors[0])
-
-        def task(_: int, pieces: Sequence[slice]) -> tuple[Array, Array]:
-            coulomb, exchange = np.zeros((len(factors), packed.shape[1])), np.zeros((len(factors), nao, nao))
-            for piece in pieces:
-                integrals = self._integrals(packed, piece)
-                for j, k, factor in zip(coulomb, exchange, factors, strict=True):
-                    half = (factor.T @ integrals.reshape(-1, nao).T).reshape(
-                        -1, len(integrals), nao
-                    )  # (orbital, aux, AO)
-                    j += np.einsum("ixp,pi->x", half, factor, optimize=False) @ packed[piece]
-                    k += half.reshape(-1, nao).T @ half.reshape(-1, nao)
-            return coulomb, exchange
-
-        pieces = bounded_slices(len(packed), _BLOCK_BYTES // (8 * nao**2), self._threads.count)
-        coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*self._threads.share(task, pieces), strict=True))
-        return lib.unpack_tril(coulomb), exchange
+        fitting, omega = self._original, args[1] if len(args) > 1 else kwargs.get("omega")
+        if with_k and not omega:
+            if fitting._cderi is None:
+                fitting.build()
+            if self._integrals is None and isinstance(fitting._cderi, np.ndarray):
+                self._integrals = Factorised(fitting._cderi, self._threads, self._budget)
+            if self._integrals and (matrices := self._integrals.get_jk(dm)):
+                return matrices
+        return fitting.get_jk(dm, hermi, with_j, with_k, *args, **kwargs)

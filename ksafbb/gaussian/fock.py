@@ -27,12 +27,16 @@ class FockBuilder:
         self.count = 0
         self.increments = 0  # since the last full build
         self._last: Build | None = None
-        self._accelerators = self._choose_accelerators()
+        self.accelerators = self._choose_accelerators()
+
+    def free_memory(self) -> float:
+        """Bytes, within max_memory."""
+        return float(self.mf.max_memory - lib.current_memory()[0]) * 1e6
 
     def _choose_accelerators(self) -> dict[str, Any]:
         mf, nao = self.mf, self.mf.mol.nao
         fitting = getattr(mf, "with_df", None)
-        free = mf.max_memory * 1e6 - lib.current_memory()[0] * 1e6
+        free = self.free_memory()
         if fitting is None and mf._eri is None and nao**4 < 0.95 * free:
             free -= nao**4  # PySCF's first build will keep the integrals, and must still find room for them
         elif fast_exchange.is_stock(fitting) and fitting._cderi is None:
@@ -55,23 +59,10 @@ class FockBuilder:
         direct = mf._eri is None and mf.direct_scf and getattr(mf, "with_df", None) is None
         incremental = last is not None and direct and self.increments < _INCREMENTS
         self.increments = self.increments + 1 if incremental else 0
-        with lib.temporary_env(mf, **self._accelerators):
+        with lib.temporary_env(mf, **self.accelerators):
             vhf = mf.get_veff(mf.mol, dm, last.dm, last.vhf) if last and incremental else mf.get_veff(mf.mol, dm)
         self.count += 1
         self._last = Build(
             dm, vhf, mf.get_fock(self.h1e, self.s1e, vhf, dm), float(mf.energy_tot(dm, self.h1e, vhf).real)
         )
         return self._last
-
-    def coarse(self) -> "FockBuilder | None":
-        """The same on a coarse integration grid, where that saves most of the work."""
-        if "_numint" not in self._accelerators or self.mf.grids.coords is None:
-            return None
-        twin = self.mf.copy()
-        twin.scf_summary = dict(self.mf.scf_summary)
-        twin.grids = (
-            type(self.mf.grids)(self.mf.mol).set(level=0, verbose=0) if hasattr(twin.grids, "level") else twin.grids
-        )
-        builder = FockBuilder(twin, self.threads, self.h1e, self.s1e)
-        builder._accelerators |= {name: item for name, item in self._accelerators.items() if name != "_numint"}
-        return builder

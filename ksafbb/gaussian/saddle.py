@@ -6,6 +6,7 @@ from ..stiefel.algebra import Blocks
 from ..stiefel.curvature import Mode, lowest_mode, moved, random_like
 from ..stiefel.state import Evaluation
 from .objective import FixedOccupations
+from .stand_in import rough_copy
 
 UNSTABLE = -5e-6  # hartree for a unit step; PySCF's stability() draws the line at -1e-5
 SOFT = 1e-3  # a curvature whose sign a loose gradient can decide
@@ -30,7 +31,9 @@ def _search(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, 
     def is_enough(mode: Mode) -> bool:
         return _is_settled(mode) or (rough and mode.curvature < _STIFF)
 
-    return lowest_mode(objective, objective.space, point, evaluation, start, precondition, is_enough)
+    return lowest_mode(
+        objective, objective.space, point, evaluation, start, precondition, is_enough, 1e-3 if rough else 1e-5
+    )
 
 
 def softest_mode(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, seed: list[int]) -> Mode:
@@ -38,7 +41,7 @@ def softest_mode(objective: FixedOccupations, point: Blocks, evaluation: Evaluat
     start = evaluation.details.divide(noise, lambda _, gap: np.maximum(gap, 0.05) ** 4)  # mostly frontier orbitals
     if not objective.space.norm(start):
         return Mode(np.inf, start, 0.0, 0)
-    if coarse := objective.builder.coarse():
+    if coarse := rough_copy(objective.builder):
         stand_in = FixedOccupations(coarse, objective.form, objective.sectors, preconditioned=True)
         mode = _search(stand_in, point, stand_in(point), start, rough=True)
         objective.builder.count += coarse.count

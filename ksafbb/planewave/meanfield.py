@@ -151,7 +151,7 @@ class PlaneWaveKS:
         self._donor = Donor(
             structure.symbols, structure.fractions, np.array(model.labels), model.kpoints, model.millers,
             coefficients, levels, solution.frontier.gap,
-        )  # fmt: skip
+        ).following(self._donor if self.max_memory is None else None)  # fmt: skip
         self._top_occupation = max(f[-1] for f in occupations) / model.electrons.capacity
         counts = self._density.sum(axis=(1, 2, 3)) * model.grid.element
         self.magnetic_moment = float(counts[0] - counts[-1])

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stiefel.algebra import Array, Blocks, adjoint, in_double
+from ..stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
 from ..stiefel.constraints import Stiefel
+from ..stiefel.curves import nearest_orthonormal
 from .basis import complex_from_real
 from .channels import Channel
 from .guess import AtomicOrbitals, Guess, atomic_guess, independent_combinations, smooth_noise
@@ -13,6 +14,7 @@ from .model import Model
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
+_PAST_GEOMETRIES = 4
 
 
 class Donor(NamedTuple):
@@ -26,6 +28,16 @@ class Donor(NamedTuple):
     coefficients: Blocks
     levels: Blocks
     gap: float = 0.0
+    earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+
+    def following(self, last: "Donor | None") -> "Donor":
+        """With `last` and its own past as the past, if they share these plane waves."""
+        if last is None or last.symbols != self.symbols or not np.array_equal(last.labels, self.labels):
+            return self
+        if not all(map(np.array_equal, [last.kpoints, *last.millers], [self.kpoints, *self.millers])):
+            return self
+        past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
+        return self._replace(earlier=past[:_PAST_GEOMETRIES])
 
 
 def _matching_block(donor: Donor, channel: Channel) -> int | None:
@@ -35,7 +47,7 @@ def _matching_block(donor: Donor, channel: Channel) -> int | None:
 
 def _in_basis(coefficients: Array, miller: Array, channel: Channel) -> Array:
     """The waves that both spheres hold keep their coefficients."""
-    basis = channel.basis
+    basis, coefficients = channel.basis, coefficients[:, : channel.bands]
     if coefficients.dtype.kind != "c" and not basis.real:
         coefficients = complex_from_real(coefficients)
     elif coefficients.dtype.kind == "c" and basis.real:  # the real functions that best span the complex ones
@@ -55,7 +67,39 @@ def _dragged(model: Model, atomic: AtomicOrbitals, channel: Channel, orbitals: A
     old, new = (in_double(atomic.functions(channel.basis, f)) for f in (old_fractions, model.structure.fractions))
     combinations = independent_combinations(algebra.gram(old, old))
     weights = combinations @ adjoint(combinations) @ algebra.gram(old, orbitals)
-    return algebra.subtract_product(orbitals, old - new, weights)
+    return Stiefel(algebra).restore(algebra.subtract_product(orbitals, old - new, weights))
+
+
+def _displacement(model: Model, fractions: Array, origin: Array) -> Array:
+    shifts = fractions - origin
+    return (shifts - shifts.round()) @ model.structure.cell
+
+
+def _extrapolation(model: Model, donor: Donor) -> Array:
+    """The combination of the earlier displacements that is nearest to the new one.
+
+    Each is penalised by its squared length, which is the size of the error of a linear model.
+    """
+    if not donor.earlier or model.settings.smearing:
+        return np.zeros(0)
+    new, *past = (
+        _displacement(model, fractions, donor.fractions).ravel()
+        for fractions in (model.structure.fractions, *(f for f, _ in donor.earlier))
+    )
+    penalty = np.diag(np.sum(np.square(past), axis=1) + 1e-4)
+    return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
+
+
+def _moved(model: Model, atomic: AtomicOrbitals, channel: Channel, donor: Donor, block: int, orbitals: Array) -> Array:
+    """Dragged with the atoms, and corrected by what dragging missed between the earlier geometries."""
+    algebra, miller = model.layout.algebra, donor.millers[donor.labels[block, 1]]
+    latest = _dragged(model, atomic, channel, orbitals, donor.fractions)
+    result = latest.copy()
+    for weight, (fractions, blocks) in zip(_extrapolation(model, donor), donor.earlier, strict=False):
+        older = _dragged(model, atomic, channel, _in_basis(blocks[block], miller, channel), fractions)
+        aligned = algebra.multiply(older, nearest_orthonormal(algebra.gram(older, latest)))
+        result += weight * (aligned - latest)
+    return result
 
 
 def warm_guess(model: Model, donor: Donor, seed: int) -> Guess:
@@ -63,21 +107,20 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess:
     structure, algebra = model.structure, model.layout.algebra
     moved = 0.0
     if structure.symbols and donor.symbols == structure.symbols:
-        shifts = structure.fractions - donor.fractions
-        moved = float(np.linalg.norm((shifts - shifts.round()) @ structure.cell, axis=1).max())
+        moved = float(np.linalg.norm(_displacement(model, structure.fractions, donor.fractions), axis=1).max())
     atomic = AtomicOrbitals(model) if moved else None
     found: dict[int, tuple[Array, Array]] = {}
     for index, channel in enumerate(model.channels):
         block = _matching_block(donor, channel)
         if block is None or donor.coefficients[block].shape[1] < channel.bands:
             continue
-        x = _in_basis(donor.coefficients[block], donor.millers[donor.labels[block, 1]], channel)[:, : channel.bands]
-        x = np.ascontiguousarray(x)
+        x = _in_basis(donor.coefficients[block], donor.millers[donor.labels[block, 1]], channel)
+        if independent_combinations(algebra.gram(x, x)).shape[1] < channel.bands:  # lost to a lower cutoff
+            continue
         if atomic:
-            x = _dragged(model, atomic, channel, x, donor.fractions)
+            x = _moved(model, atomic, channel, donor, block, x)
             x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(model, channel, channel.bands, seed)
-        if independent_combinations(algebra.gram(x, x)).shape[1] == channel.bands:
-            found[index] = Stiefel(algebra).restore(x), donor.levels[block][: channel.bands]
+        found[index] = Stiefel(algebra).restore(x), donor.levels[block][: channel.bands]
     count = len(model.channels)
     if all(model.layout.world.join([len(found) == count])):
         return Guess([x for x, _ in found.values()], [levels for _, levels in found.values()], donor.gap)

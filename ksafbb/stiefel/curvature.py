@@ -11,8 +11,6 @@ from .method import Method
 from .space import Space
 from .state import Evaluation
 
-_PROBE = 1e-5  # length of the step over which gradients are differenced
-
 
 class Mode(NamedTuple):
     curvature: float  # an upper bound on the Hessian's least eigenvalue
@@ -41,10 +39,12 @@ def lowest_mode(
     start: Blocks,
     precondition: Callable[[Blocks, float], Blocks],
     is_enough: Callable[[Mode], bool],
+    probe: float,
 ) -> Mode:
     """Davidson's iteration on the Hessian, until `is_enough` or until the directions run out.
 
     `precondition(vector, curvature)` approximates (Hessian - curvature)^-1, and must return a tangent vector.
+    Gradients are differenced over steps of length `probe`.
     """
     base = space.project(point, evaluation.gradient)
     vectors: list[Blocks] = []
@@ -58,9 +58,9 @@ def lowest_mode(
         if not space.norm(new) > 1e-7 * length:
             return mode
         vectors.append([block / space.norm(new) for block in new])
-        nearby = moved(space, point, vectors[-1], _PROBE)
+        nearby = moved(space, point, vectors[-1], probe)
         gradient = space.project(nearby, objective(nearby).gradient)
-        images.append(space.project(point, [(g - b) / _PROBE for g, b in zip(gradient, base, strict=True)]))
+        images.append(space.project(point, [(g - b) / probe for g, b in zip(gradient, base, strict=True)]))
         hessian = np.pad(hessian, (0, 1))
         hessian[-1] = [
             (space.inner(v, images[-1]) + space.inner(vectors[-1], h)) / 2 for v, h in zip(vectors, images, strict=True)

@@ -167,7 +167,7 @@ def test_caches_stay_within_max_memory(monkeypatch):
     )
     monkeypatch.setattr(lib, "current_memory", lambda: (100.0, 100.0))
     mf = afbb(dft.RKS(water(), xc="pbe")).run(max_memory=105)
-    assert 0 < sum(block.values.nbytes for block in builders[0]._accelerators["_numint"]._blocks.values()) < 5e6
+    assert 0 < sum(block.values.nbytes for block in builders[0].accelerators["_numint"]._blocks.values()) < 5e6
     assert mf.e_tot == pytest.approx(dft.RKS(water(), xc="pbe").kernel(), abs=1e-9)
 
 

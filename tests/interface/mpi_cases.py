@@ -1,0 +1,44 @@
+"""What test_mpi.py runs, in one process and in several."""
+
+import json
+
+import numpy as np
+from systems import aluminium, boxed_water, silicon
+
+import ksafbb
+from ksafbb.common.launcher import is_first_process
+
+CASES = {
+    "gamma": (boxed_water, {"ecut": 6, "bands": 5}),
+    "fewer orbitals than ranks": (lambda: boxed_water()[1:], {"ecut": 6, "xc": "pbe", "orbitals": "complex"}),
+    "spin": (boxed_water, {"ecut": 6, "charge": 1, "spin": 1}),
+    "kmesh": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 2, 1)}),
+    "metal": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.02}),
+    "smeared at gamma": (lambda: silicon(0.05), {"ecut": 4, "smearing": 0.03, "bands": 12}),
+    "scf": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 1, 1), "solver": "scf"}),
+}
+
+
+def results():
+    found = {}
+    for name, (build, options) in CASES.items():
+        mf = ksafbb.solve(build(), conv_tol=1e-12, **options)
+        first = mf.mo_coeff
+        while not isinstance(first, np.ndarray):
+            first = first[0]
+        found[name] = {
+            "energy": mf.e_free,
+            "homo": mf.homo,
+            "gradient": mf.nuc_grad_method().kernel().tolist(),
+            "stress": mf.stress().tolist(),
+            "lowest orbital": abs(first[:, 0]).tolist(),
+        }
+    moved = silicon(0.07)
+    found["scanner"] = {"energy": mf.as_scanner()(moved)}
+    return found
+
+
+if __name__ == "__main__":
+    everything = results()
+    if is_first_process():
+        print(json.dumps(everything))

@@ -1,0 +1,67 @@
+"""Two and three processes give the serial results."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi_cases import results
+from systems import path_of
+
+import ksafbb
+
+MPIEXEC = Path(sys.executable).with_name("mpiexec")  # from the mpich wheel, which the `test` extra installs
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="no mpich wheel"),
+    pytest.mark.filterwarnings("ignore:not converged"),
+]
+
+
+def launch(ranks, *arguments):
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
+    return subprocess.run(command, capture_output=True, text=True, timeout=400, env=environment)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return results()
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_results_equal_the_serial_ones(ranks, serial):
+    done = launch(ranks, Path(__file__).with_name("mpi_cases.py"))
+    assert done.returncode == 0, done.stderr
+    for name, found in json.loads(done.stdout).items():
+        assert found.pop("energy") == pytest.approx(serial[name]["energy"], abs=1e-9), name
+        for quantity, values in found.items():
+            assert np.array(values) == pytest.approx(np.array(serial[name][quantity]), abs=1e-5), (name, quantity)
+
+
+@pytest.mark.parametrize(
+    ("system", "options"), [("water_box", {"ecut": 6}), ("al_fcc", {"ecut": 5, "kmesh": (2, 2, 2), "smearing": 0.02})]
+)
+def test_a_checkpoint_moves_between_any_numbers_of_ranks(system, options, tmp_path):
+    path = tmp_path / "run.h5"
+    ksafbb.solve(path_of(system), **options, max_cycle=2, checkpoint=path)
+    for ranks in (3, 2):
+        done = launch(ranks, "-m", "ksafbb", "restart", path, "--max-cycle", 1, "--json")
+        assert (
+            done.returncode == 1 and json.loads(done.stdout)["converged"] is False and done.stderr.count("warning") == 1
+        )
+    resumed, whole = ksafbb.restart(path), ksafbb.solve(path_of(system), **options)
+    assert resumed.e_free == pytest.approx(whole.e_free, abs=1e-8) and resumed.evaluations <= whole.evaluations + 4
+
+
+def test_bad_input_is_said_once():
+    done = launch(2, "-m", "ksafbb", "run", path_of("water_box"), "--init-guess", "none")
+    assert done.returncode == 2 and done.stderr.count("error") == 1
+
+
+def test_an_error_on_one_rank_ends_all():
+    program = f"import os, ksafbb; ksafbb.solve({str(path_of('water_box'))!r}, ecut=6, callback=lambda _: 1 / (1 - int(os.environ['PMI_RANK'])))"
+    done = launch(2, "-c", program)
+    assert done.returncode and "ZeroDivisionError" in done.stderr
