@@ -134,5 +134,6 @@ def _plane_wave_mean_field(structure: Structure, physics: dict[str, Any]) -> Pla
         return PlaneWaveKS(structure, Settings(**physics))
     if not structure.symbols:
         raise ValueError("the system has neither atoms nor a cell")
-    settings = Settings(**{"isolated": True} | physics)
+    physics.setdefault("isolated", True)
+    settings = Settings(**physics)
     return PlaneWaveKS(boxed(structure, settings.charge), settings)

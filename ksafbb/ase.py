@@ -9,7 +9,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from .api import check_option_names, prepare
 from .common.convert import structure_of
-from .planewave.meanfield import PlaneWaveKS
+from .planewave.meanfield import Scanner
 
 __all__ = ["AFBB"]
 
@@ -37,17 +37,14 @@ class AFBB(Calculator):
     def _solve(self, atoms: Atoms, changes: Sequence[str]) -> None:
         if self.mean_field is None or {"numbers", "pbc", "initial_magmoms"} & set(changes):
             self.mean_field = prepare(atoms, dict(self.parameters)).as_scanner()
-        if isinstance(self.mean_field, PlaneWaveKS):
-            self.mean_field(atoms)
-        else:
-            self.mean_field(structure_of(atoms).positions)
         mf = self.mean_field
+        mf(atoms if isinstance(mf, Scanner) else structure_of(atoms).positions)
         if not mf.converged:
             raise SCFError(f"the ground state has not converged after {mf.cycles} cycles: raise max_cycle")
         self.results = {
             "energy": mf.e_tot * units.Hartree,
             "free_energy": (getattr(mf, "e_free", None) or mf.e_tot) * units.Hartree,
-            "magmom": mf.magnetic_moment if isinstance(mf, PlaneWaveKS) else float(mf.mol.spin),
+            "magmom": mf.magnetic_moment if isinstance(mf, Scanner) else float(mf.mol.spin),
         }
 
     def calculate(
@@ -64,7 +61,7 @@ class AFBB(Calculator):
         if "forces" in properties:
             self.results["forces"] = -self.mean_field.nuc_grad_method().kernel() * (units.Hartree / units.Bohr)
         if "stress" in properties:
-            if not isinstance(self.mean_field, PlaneWaveKS) or self.mean_field.isolated:
+            if not isinstance(self.mean_field, Scanner) or self.mean_field.isolated:
                 raise PropertyNotImplementedError("a molecule has no stress")
             self.results["stress"] = full_3x3_to_voigt_6_stress(self.mean_field.stress()) * (
                 units.Hartree / units.Bohr**3

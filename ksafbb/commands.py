@@ -47,7 +47,7 @@ def _check_extras(mf: Any, arguments: Namespace) -> None:
 
 def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> int:
     log = sys.stderr if arguments.json else sys.stdout
-    index, orbital_file = arguments.orbital_cube or (None, None)
+    index, orbital_file = arguments.orbital_cube or ("", None)
     _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint", arguments.file)])
     if 0 < options.get("verbose", 1) < 4 and is_first_process():
         printer = progress.Printer(log)
@@ -88,8 +88,8 @@ def compare(arguments: Namespace, options: dict[str, Any]) -> int:
     _check_outputs([arguments.csv, arguments.plot], arguments.file)
     if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError("--plot must name a .png, .svg or .pdf file")
-    table, systems = sys.stderr if arguments.json else sys.stdout, []
-    with contextlib.redirect_stdout(table):
+    systems: list[list[comparison.Row]] = []
+    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         for rows in comparison.compare(arguments.file, _typed(options), arguments.starts):
             _show("\n".join([comparison.heading()] * (not systems) + [comparison.line(row) for row in rows]))
             systems.append(rows)

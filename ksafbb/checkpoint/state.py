@@ -58,7 +58,7 @@ def pack_state(state: State, finished: bool = False, convert: Convert = list) ->
 
 
 def unpack_state(tree: Tree, convert: Convert = list) -> State:
-    history = [Step(*row[:3], int(row[3]), row[4]) for row in tree["history"].tolist()]
+    history = [Step(*row)._replace(evaluations=int(row[3])) for row in tree["history"].tolist()]
     state = State(convert(tree["point"]), tree["iteration"], tree["evaluations"], history=history)
     state.leg_start, state.seconds = tree["leg_start"], history[-1].seconds if history else 0.0
     if "reference" in tree:

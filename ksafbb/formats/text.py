@@ -20,6 +20,8 @@ _MARKS = [
 _LOOKALIKES = str.maketrans(
     "\u2212\u2013\u201c\u201d\u2018\u2019\t\xa0\u2009\u202f", "--\"\"''    ", "\ufeff\u200b\x1a"
 )
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*[mK]")
+_FORTRAN_EXPONENT = re.compile(r"(?:(?<=\d\.)|(?<=\.\d))[dD](?=[+-]?\d)|(?<=\d\d)[dD](?=[+-]\d)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?", re.IGNORECASE)
 
@@ -36,6 +38,14 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")  # only comments hold such letters
 
 
+def line_of(match: re.Match) -> int:
+    return match.string.count("\n", 0, match.start()) + 1
+
+
+def without_fortran_exponents(text: str) -> str:
+    return _FORTRAN_EXPONENT.sub("e", text)
+
+
 def read_text(path: Path) -> str:
     with open(path, "rb") as stream:
         data = stream.read(LARGEST_FILE + 1)
@@ -44,8 +54,9 @@ def read_text(path: Path) -> str:
     if data.startswith(b"\x89HDF"):
         raise ValueError("this is an HDF5 file, not a structure: a checkpoint goes to restart or to init_guess")
     text = re.sub(r"\r+\n|\r", "\n", _decode(data).rstrip("\0")).translate(_LOOKALIKES)
-    if "\0" in text:
-        raise ValueError("this is not a text file")
+    text = _COLOUR_CODE.sub("", text)
+    if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise ValueError(f"line {line_of(control)} holds the control character {control[0]!r}: this is not a text file")
     if not text.strip():
         raise ValueError("the file is empty")
     return text

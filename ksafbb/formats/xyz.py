@@ -122,7 +122,7 @@ def parse_xyz(text: str) -> Atoms:
     try:
         header = _header(comment)
         columns, (cell, periodic) = _columns(header.get("properties")), _cell(header)
-        atoms = []
+        atoms: list[tuple[str, list[float], float]] = []
         for line_number, line in atom_rows:  # noqa: B007
             if _count(line) is not None and atoms:
                 raise ValueError(

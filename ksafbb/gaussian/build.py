@@ -37,7 +37,7 @@ def _load(loader: Any, kind: str, name: str, symbol: str) -> Any:
 
 def _core_potentials(basis: str, symbols: set[str]) -> dict[str, str]:
     """The ECPs that a basis set was made for."""
-    found = {}
+    found: dict[str, str] = {}
     for symbol in symbols:
         with contextlib.suppress(ValueError, TypeError):
             found |= {symbol: basis} if _load(basis_library.load_ecp, "ECP", basis, symbol) else {}
@@ -45,7 +45,7 @@ def _core_potentials(basis: str, symbols: set[str]) -> dict[str, str]:
 
 
 def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole:
-    changes = {name: options[name] for name in ("basis", "pseudo", "charge", "spin") if name in options}
+    changes: dict[str, Any] = {name: options[name] for name in ("basis", "pseudo", "charge", "spin") if name in options}
     if isinstance(system, Structure):
         if not system.symbols:
             raise ValueError("the system has no atoms")

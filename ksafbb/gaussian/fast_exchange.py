@@ -37,7 +37,7 @@ class Factorised:
         if factors is None or self.packed.shape[1] != nao * (nao + 1) // 2:
             return None
 
-        transposed = [np.ascontiguousarray(factor.T, self._dtype) for factor in factors]
+        transposed: list[Array] = [np.ascontiguousarray(factor.T, self._dtype) for factor in factors]
 
         def task(_: int, pieces: Sequence[slice]) -> Array:
             matrices = np.zeros((2, len(factors), nao, nao))

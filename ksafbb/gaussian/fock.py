@@ -35,7 +35,7 @@ class FockBuilder:
 
     def _choose_accelerators(self) -> dict[str, Any]:
         mf, nao = self.mf, self.mf.mol.nao
-        fitting = getattr(mf, "with_df", None)
+        fitting: Any = getattr(mf, "with_df", None)
         free = self.free_memory()
         if fitting is None and mf._eri is None and nao**4 < 0.95 * free:
             free -= nao**4  # PySCF's first build will keep the integrals, and must still find room for them

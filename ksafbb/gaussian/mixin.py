@@ -119,7 +119,7 @@ class AFBB:
         checks.flag("saddle_search", self.saddle_search)
         if isinstance(getattr(self, "xc", None), str) and recipe.has_stock_functional(self):
             check_functional(self.xc)
-        self.saddles_left, self.evaluations, self.history, self.residual = 0, 0, [], 0.0
+        self.set(saddles_left=0, evaluations=0, history=[], residual=0.0)
         pyscf_driver = super().scf  # type: ignore[misc]
         if self.max_cycle <= 0 or self.istype("HF1e"):  # nothing to minimise
             self.evaluations = 1

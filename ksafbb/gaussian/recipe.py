@@ -158,7 +158,7 @@ def describe_method(mf: Any) -> dict[str, Any]:
                 )
             except TypeError:
                 customised.append(f"{owner}.{name}".lstrip("."))
-    method = {"class": _name(core), "add_ons": add_ons, "options": options, "customised": customised}
+    method: dict[str, Any] = {"class": _name(core), "add_ons": add_ons, "options": options, "customised": customised}
     if is_cell(mf.mol):
         kpts = mf.kpts if mf.istype("KSCF") else mf.kpt
         customised += ["k-point symmetry"] * hasattr(kpts, "kpts_ibz")

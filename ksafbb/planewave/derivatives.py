@@ -8,7 +8,7 @@ def forces(model: Model, orbitals: Blocks, occupations: Blocks, density: Array) 
     """-dF/dR, with axes (atom, xyz)."""
     parts = [term.forces(density) for term in model.density_terms]
     parts += [model.over_channels(term.forces, orbitals, occupations) for term in model.orbital_terms]
-    return model.symmetry.forces(sum(parts, model.ions.forces))
+    return model.symmetry.forces(model.ions.forces + sum(parts))
 
 
 def stress(model: Model, orbitals: Blocks, occupations: Blocks, density: Array) -> Array:

@@ -36,10 +36,10 @@ class _SinglePrecisionRule:
         return None
 
 
-def tuned_method(model: Model) -> Method:
+def tuned_method(model: Model, in_series: bool) -> Method:
     return Method(
         memory=model.plan.pairs,
-        early_memory=None if model.settings.smearing else 4,
+        early_memory=None if model.settings.smearing or in_series else 4,
         first_step=0.9,
         bounded_start=True,
         shortest_move=1e-14,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..stiefel.algebra import Array, Blocks, adjoint, as_real, hermitian_part
 from ..stiefel.constraints import Stiefel
+from ..stiefel.secants import Secants
 from .atom import solve_atom
 from .basis import AtomCentred, Basis, write_side_by_side
 from .channels import Channel
@@ -21,6 +22,7 @@ class Guess(NamedTuple):
     levels: Blocks
     gap: float = 0.0  # an estimate, or zero where nothing is known
     density: Array | None = None  # a better one than the orbitals' own, for SCF to begin with
+    secants: Secants | None = None  # the curvature learnt at a nearby geometry
 
 
 def smooth_noise(model: Model, channel: Channel, columns: int, seed: int) -> Array:

@@ -89,11 +89,18 @@ class PlaneWaveKS:
         self.converged, self._printer = False, progress.Printer()
         model = self._discretise()
         with _working(model):
-            solution = Run(model, options, self._saver, self._donor).execute(lambda state: self._report(model, state))
+            solution = Run(model, options, self._saver, self._donor, self._in_series).execute(
+                lambda state: self._report(model, state)
+            )
             self._keep(model, solution)
         if model.layout.world.rank == 0:
             self._comment(solution)
         return self.e_tot
+
+    @property
+    def _in_series(self) -> bool:
+        """Whether to spend memory on what helps the next geometry."""
+        return isinstance(self, Scanner) and self.max_memory is None
 
     def _discretise(self) -> Model:
         return Model(self._structure, self._settings, self.solver, self.max_memory)
@@ -150,8 +157,8 @@ class PlaneWaveKS:
         structure = self._structure
         self._donor = Donor(
             structure.symbols, structure.fractions, np.array(model.labels), model.kpoints, model.millers,
-            coefficients, levels, solution.frontier.gap,
-        ).following(self._donor if self.max_memory is None else None)  # fmt: skip
+            coefficients, levels, solution.frontier.gap, state.secants,
+        ).following(self._donor if self._in_series else None)  # fmt: skip
         self._top_occupation = max(f[-1] for f in occupations) / model.electrons.capacity
         counts = self._density.sum(axis=(1, 2, 3)) * model.grid.element
         self.magnetic_moment = float(counts[0] - counts[-1])

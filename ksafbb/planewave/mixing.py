@@ -45,5 +45,5 @@ class PulayMixer:
         lengths = np.maximum(np.linalg.norm(differences, axis=1), 1e-300)
         differences /= lengths[:, None]
         older = np.linalg.lstsq(differences @ differences.T, -differences @ weighted[-1], rcond=1e-12)[0] / lengths
-        steps = (x + self._damping[:spins] * r for x, r in zip(self.inputs, self.residuals, strict=True))
-        return self._density(sum(c * step for c, step in zip([*older, 1 - older.sum()], steps, strict=True)))
+        steps = [x + self._damping[:spins] * r for x, r in zip(self.inputs, self.residuals, strict=True)]
+        return self._density(np.tensordot([*older, 1 - older.sum()], np.array(steps), 1))

@@ -16,6 +16,7 @@ from ..stiefel.algebra import Array
 def solid_harmonics(l: int, vectors: Array) -> Array:
     """r^l Y_lm for the real harmonics, with axes (vector, m). They are polynomials, so `vectors` may be complex."""
     x, y, z = vectors.T
+    terms: list[tuple[float, Array]]  # 4 pi times the squared norm factor, and the polynomial
     if l == 0:
         terms = [(1, np.ones_like(x))]
     elif l == 1:
@@ -65,7 +66,7 @@ def _projectors(l: int, radius: float, h: list) -> list[Projector]:
     ]
     strengths, mixing = np.linalg.eigh(np.reshape(h, (len(h), len(h))))
     return [
-        Projector(l, strength, radius, sum((p * c for p, c in zip(normalised, column, strict=True)), Polynomial(0)))
+        Projector(l, strength, radius, sum((p * c for p, c in zip(normalised, column, strict=True)), Polynomial([0])))
         for strength, column in zip(strengths, mixing.T, strict=True)
         if strength
     ]
@@ -95,7 +96,7 @@ class Pseudopotential:
         at_zero = q_squared.real == 0
         limit = ((screening or 0.0) ** 2 - self.radius**2) / 2
         coulomb = np.where(at_zero, limit, charge / np.where(at_zero, 1.0, q_squared))
-        return 4 * np.pi * (sum(terms, Polynomial(0))(q_squared) * core - self.charge * coulomb)
+        return 4 * np.pi * (sum(terms, Polynomial([0]))(q_squared) * core - self.charge * coulomb)
 
 
 def load(name: str, symbol: str) -> Pseudopotential:

@@ -38,11 +38,17 @@ class Solution(NamedTuple):
 
 
 class Run:
-    """`controls` are the checked options of common.controls. `donor` takes the place of init_guess."""
+    """`controls` are the checked options of common.controls. `donor` takes the place of init_guess.
 
-    def __init__(self, model: Model, controls: dict[str, Any], saver: Saver | None, donor: Donor | None) -> None:
+    A run `in_series` hands its secant pairs on to the next geometry, where they save a quarter of the steps.
+    """
+
+    def __init__(
+        self, model: Model, controls: dict[str, Any], saver: Saver | None, donor: Donor | None, in_series: bool
+    ) -> None:
         self._model, self._controls, self._saver, self._donor = model, controls, saver, donor
         self._solver, self._world = controls["solver"], model.layout.world
+        self._in_series = in_series and self._solver == "afbb" and not model.settings.smearing
         self._objective = make_objective(model, preconditioned=self._solver != "afbb-plain")
         self._init_guess = controls.get("init_guess", "random" if self._solver == "afbb-plain" else "atomic")
 
@@ -82,6 +88,7 @@ class Run:
         guess = self._guess()
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=self._solver != "afbb-plain"))
+        self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._frontier, self._densities = Frontier(guess.gap), scf.Densities(guess.density)
 
@@ -122,7 +129,7 @@ class Run:
 
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        method = direct.tuned_method(self._model) if self._solver == "afbb" else Method()
+        method = direct.tuned_method(self._model, self._in_series) if self._solver == "afbb" else Method()
         return direct.minimise(self._objective, method, state, self._frontier, rule, observe)
 
     def execute(self, report: Callable[[State], None]) -> Solution:
@@ -130,13 +137,15 @@ class Run:
         self._begin()
         stop, evaluation = self._solve(report)
         state, details = self._state, evaluation.details
-        state.move = state.secants = state.best_point = None
+        state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
         if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
             self._frontier.examine(objective, state, evaluation)
         if self._saver and stop is not Stop.MAX_ITERATIONS:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
+        if state.secants:
+            state.secants.rotate(list(map(model.layout.algebra.gram, state.point, orbitals.coefficients)))
         if model.settings.bands:
             orbitals = with_empty_states(model, orbitals, details.energy.potential, model.settings.bands)
         state.point = []

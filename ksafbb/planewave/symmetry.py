@@ -40,9 +40,10 @@ def _on_mesh(matrix: Array, mesh: Mesh) -> Array:
 def find_operations(structure: Structure, mesh: Mesh, kmesh: Mesh) -> list[Operation]:
     moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
     kinds = list(zip(structure.symbols, moments, strict=True))
+    cell = structure.cell.tolist(), structure.fractions.tolist(), [kinds.index(kind) for kind in kinds]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about its global error handling
-        found = spglib.get_symmetry((structure.cell, structure.fractions, [kinds.index(k) for k in kinds]), _TOLERANCE)
+        found = spglib.get_symmetry(cell, _TOLERANCE)
     if found is None:
         return [_IDENTITY]
     slack = _TOLERANCE * np.array(mesh) / np.linalg.norm(structure.cell, axis=1)

@@ -1,12 +1,13 @@
 """A guess from the orbitals of another calculation: another geometry, cell, cutoff, functional, spin or k-mesh."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
 from ..stiefel.constraints import Stiefel
 from ..stiefel.curves import nearest_orthonormal
+from ..stiefel.secants import Secants
 from .basis import complex_from_real
 from .channels import Channel
 from .guess import AtomicOrbitals, Guess, atomic_guess, independent_combinations, smooth_noise
@@ -15,6 +16,7 @@ from .model import Model
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
 _PAST_GEOMETRIES = 4
+_SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
 
 class Donor(NamedTuple):
@@ -28,13 +30,16 @@ class Donor(NamedTuple):
     coefficients: Blocks
     levels: Blocks
     gap: float = 0.0
+    secants: Secants | None = None  # for this process's rows of the coefficients
     earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+
+    def has_basis(self, symbols: tuple[str, ...], labels: Any, kpoints: Array, millers: Blocks) -> bool:
+        mine, theirs = (self.labels, self.kpoints, *self.millers), (labels, kpoints, *millers)
+        return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
 
     def following(self, last: "Donor | None") -> "Donor":
         """With `last` and its own past as the past, if they share these plane waves."""
-        if last is None or last.symbols != self.symbols or not np.array_equal(last.labels, self.labels):
-            return self
-        if not all(map(np.array_equal, [last.kpoints, *last.millers], [self.kpoints, *self.millers])):
+        if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
             return self
         past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
         return self._replace(earlier=past[:_PAST_GEOMETRIES])
@@ -42,7 +47,7 @@ class Donor(NamedTuple):
 
 def _matching_block(donor: Donor, channel: Channel) -> int | None:
     same_k = np.flatnonzero(abs(donor.kpoints[donor.labels[:, 1]] - channel.basis.k).max(axis=1) < 1e-9)
-    return min(same_k, key=lambda block: donor.labels[block, 0] != channel.spin, default=None)
+    return min(same_k.tolist(), key=lambda block: donor.labels[block, 0] != channel.spin, default=None)
 
 
 def _in_basis(coefficients: Array, miller: Array, channel: Channel) -> Array:
@@ -55,7 +60,7 @@ def _in_basis(coefficients: Array, miller: Array, channel: Channel) -> Array:
         parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
         coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
     keys = [indices @ (1 << 40, 1 << 20, 1) for indices in (miller, basis.miller[basis.rows])]
-    _, old, new = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+    _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
     result = np.zeros((len(keys[1]), coefficients.shape[1]), basis.dtype())
     result[new] = coefficients[old]
     return result
@@ -123,7 +128,11 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess:
         found[index] = Stiefel(algebra).restore(x), donor.levels[block][: channel.bands]
     count = len(model.channels)
     if all(model.layout.world.join([len(found) == count])):
-        return Guess([x for x, _ in found.values()], [levels for _, levels in found.values()], donor.gap)
+        alike = moved < _SAME_CURVATURE and donor.has_basis(
+            structure.symbols, model.labels, model.kpoints, model.millers
+        )
+        orbitals, levels = (list(blocks) for blocks in zip(*found.values(), strict=True))
+        return Guess(orbitals, levels, donor.gap, secants=donor.secants if alike else None)
     guess = atomic_guess(model, seed)
     if not model.settings.smearing:  # levels from two Hamiltonians would not share a Fermi level
         for index, (x, _) in found.items():

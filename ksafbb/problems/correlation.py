@@ -83,7 +83,9 @@ def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, p
         pull = scipy.sparse.csr_array(
             (penalty * violations - multipliers, (fixed.rows, fixed.columns)), (v.shape[1],) * 2
         )
-        return value + violations @ (penalty / 2 * violations - multipliers), gradient + (pull @ v.T + pull.T @ v.T).T
+        return value + float(violations @ (penalty / 2 * violations - multipliers)), gradient + (
+            pull @ v.T + pull.T @ v.T
+        ).T
 
     return augmented
 

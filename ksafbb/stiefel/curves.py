@@ -80,7 +80,9 @@ def rank_two(x: Array, tangent: Array, gradient: Array, method: Method, algebra:
 
     def at(tau: float) -> Array:
         b = j_increment(tau, np.zeros(1), others, method)
-        corner = j_increment(tau, np.vdot(normal, normal).real, overlap[q, q] - overlap[q, q].conj(), method)
+        corner = j_increment(
+            tau, np.sum(abs(normal) ** 2, keepdims=True)[0], overlap[q, q] - overlap[q, q].conj(), method
+        )
         alpha = corner + np.vdot(b, b).real
         left = np.column_stack([e, b])
         right = np.array([[alpha, -1], [1, 1]]) @ adjoint(left) / (1 + alpha)  # J^-1 = I - left right

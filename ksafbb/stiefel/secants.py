@@ -79,6 +79,12 @@ class Secants:
         second = np.linalg.solve(upper.T, upper.diagonal() * first - self.scale * self._dots(space, self.changes, core))
         return self._combine(space, core, self.scale, self.steps, second)
 
+    def rotate(self, rotations: Blocks) -> None:
+        """Follow the point's columns from X to X @ rotation."""
+        for steps, changes, rotation in zip(self.steps, self.changes, rotations, strict=True):
+            for matrix in (*steps[: len(self.order)], *changes[: len(self.order)]):
+                matrix[:] = matrix @ rotation.astype(matrix.dtype)
+
     def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
         return space.total([_dots(c.algebra, s, len(self.order), v) for c, s, v in space.each(stacks, vector)])
 

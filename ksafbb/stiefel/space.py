@@ -15,7 +15,7 @@ class Space:
         self.constraints = list(constraints)
         self.weights = [1.0] * len(constraints) if weights is None else [float(w) for w in weights]
 
-    def each(self, *vectors: Blocks) -> Iterator[tuple]:
+    def each(self, *vectors: Sequence) -> Iterator[tuple]:
         """(constraint, block of the first vector, block of the second, ...) for every block."""
         return zip(self.constraints, *vectors, strict=True)
 

@@ -25,6 +25,7 @@ SAVED_AS = {
     "bom": lambda t: t.encode("utf-8-sig"),
     "utf-16": lambda t: t.encode("utf-16"),
     "utf-16 without a mark": lambda t: t.encode("utf-16-be"),
+    "colour codes": lambda t: re.sub("(.+)", "\x1b[31m\\1\x1b[0m", t).encode(),
     "crlf": lambda t: t.replace("\n", "\r\n").encode(),
     "cr": lambda t: t.replace("\n", "\r").encode(),
     "blank lines": lambda t: ("\n" + t.replace("\n", "\n\n")).encode(),

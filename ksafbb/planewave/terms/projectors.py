@@ -1,5 +1,6 @@
 """The nonlocal part of the pseudopotentials: A = sum_p strength_p |p><p|."""
 
+import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -118,7 +119,7 @@ class NonlocalPseudopotential(OrbitalTerm):
             strained = self._builder(basis, x.dtype, lambda pseudo: self._forms(pseudo, vectors).imag / COMPLEX_STEP)
             return self._changes(weighted, strained, x).sum()
 
-        for a, b in zip(*np.triu_indices(3), strict=True):
+        for a, b in itertools.combinations_with_replacement(range(3), 2):
             result[a, b] = result[b, a] = component(a, b)
         energy = self._changes(weighted, self._projectors(basis, x), x).sum() / 2
         return result - energy * np.eye(3)  # from the 1 / sqrt(volume) in each projector
