@@ -89,7 +89,8 @@ def test_hooks_get_pyscfs_variables():
         )
         .run()
     )
-    names = "mf mol cycle e_tot last_hf_e norm_gorb norm_ddm dm dm_last fock vhf h1e s1e mo_energy mo_coeff mo_occ scf_conv conv_tol conv_tol_grad"
+    names = "mf mol cycle e_tot last_hf_e norm_gorb norm_ddm dm dm_last fock vhf h1e s1e"
+    names += " mo_energy mo_coeff mo_occ scf_conv conv_tol conv_tol_grad"
     assert set(names.split()) <= set(seen[0]) and order == [0, mf.cycles]
     assert [envs["cycle"] for envs in seen] == list(range(mf.cycles))
     assert [envs["scf_conv"] for envs in seen] == [False] * (mf.cycles - 1) + [True]

@@ -62,6 +62,7 @@ def test_bad_input_is_said_once():
 
 
 def test_an_error_on_one_rank_ends_all():
-    program = f"import os, ksafbb; ksafbb.solve({str(path_of('water_box'))!r}, ecut=6, callback=lambda _: 1 / (1 - int(os.environ['PMI_RANK'])))"
+    fails_on_second = "lambda _: 1 / (1 - int(os.environ['PMI_RANK']))"
+    program = f"import os, ksafbb; ksafbb.solve({str(path_of('water_box'))!r}, ecut=6, callback={fails_on_second})"
     done = launch(2, "-c", program)
     assert done.returncode and "ZeroDivisionError" in done.stderr

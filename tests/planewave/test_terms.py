@@ -120,8 +120,8 @@ def test_gradient_of_the_free_energy(case):
 def test_pseudopotential_and_ewald_energy_match_pyscf():
     """Smooth Gaussians have few plane waves, and PySCF can integrate the pseudopotential between them."""
     basis = [[l, [0.6, 1.0]] for l in range(4)]
-    cell = gto.M(atom=[(s, tuple(r)) for s, r in zip(STRUCTURE.symbols[:2], STRUCTURE.positions, strict=False)], a=LATTICE, unit="bohr",
-                 basis={"default": basis}, pseudo="gth-pade", mesh=[45] * 3, verbose=0)  # fmt: skip
+    atoms = list(zip(STRUCTURE.symbols[:2], STRUCTURE.positions[:2].tolist(), strict=True))
+    cell = gto.M(atom=atoms, a=LATTICE, unit="bohr", basis={"default": basis}, pseudo="gth-pade", mesh=[45] * 3)
     model = Model(
         Structure(STRUCTURE.symbols[:2], STRUCTURE.positions[:2], LATTICE), Settings(ecut=28.0, orbitals="complex")
     )
