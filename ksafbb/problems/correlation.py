@@ -14,12 +14,13 @@ from ..stiefel.loop import Loop
 from ..stiefel.method import Method
 from ..stiefel.space import Space
 from ..stiefel.state import Evaluation, State
-from ..stiefel.stopping import PaperRule, Stop
+from ..stiefel.stopping import PaperRule, Rule, Stop
 from .correlation_input import FixedEntries, fixed_entries, symmetric_matrix
 from .pca import modified_pca
 
 _METHOD = Method(memory=10, bounded_start=True, shortest_move=1e-15)
 _FIXED_TOLERANCE = 1e-8
+_NEGLIGIBLE_GRADIENT = 1e-5  # relative to |C|
 _FIRST_PENALTY, _LAST_PENALTY, _MOST_ROUNDS = 10.0, 1e9, 60
 
 Distance = Callable[[Array], tuple[float, Array]]  # the value and the gradient at V, which has axes (rank, n)
@@ -60,9 +61,7 @@ def _gauss_newton(v: Array, shift: float) -> Callable[[Blocks], Blocks]:
     return lambda vector: [inverse @ vector[0] - normal * (column_inner(normal, vector[0]) / normal_squared)]
 
 
-def _descend(
-    distance: Distance, v: Array, rule: PaperRule, scale: float, stiffening: float = 0.0
-) -> tuple[State, Stop]:
+def _descend(distance: Distance, v: Array, rule: Rule, scale: float, stiffening: float = 0.0) -> tuple[State, Stop]:
     """`scale` is the size of the terms in the value, and `stiffening` the curvature that a penalty adds."""
 
     def objective(point: Blocks) -> Evaluation:
@@ -83,11 +82,21 @@ def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, p
         pull = scipy.sparse.csr_array(
             (penalty * violations - multipliers, (fixed.rows, fixed.columns)), (v.shape[1],) * 2
         )
-        return value + float(violations @ (penalty / 2 * violations - multipliers)), gradient + (
-            pull @ v.T + pull.T @ v.T
-        ).T
+        value += float(violations @ (penalty / 2 * violations - multipliers))
+        return value, gradient + (pull @ v.T + pull.T @ v.T).T
 
     return augmented
+
+
+def _round_rule(negligible: float, maxiter: int) -> Rule:
+    """A round lowers the gradient a thousandfold, or tenfold once it is `negligible`."""
+    thorough = PaperRule(gtol=1e-3, xtol=1e-12, ftol=1e-15, max_iterations=min(maxiter, 2000))
+
+    def rule(state: State, evaluation: Evaluation) -> Stop | None:
+        enough = state.history[-1].residual <= min(negligible, state.history[0].residual / 10)
+        return Stop.GRADIENT if enough else thorough(state, evaluation)
+
+    return rule
 
 
 def _meet_fixed_entries(
@@ -97,18 +106,20 @@ def _meet_fixed_entries(
     multipliers, penalty, violation, evaluations = np.zeros(len(fixed.values)), _FIRST_PENALTY, np.inf, 0
     # Vectors that start out parallel could not be pulled apart.
     v = UnitColumns().restore(v + 1e-3 / np.sqrt(len(v)) * np.random.default_rng(0).standard_normal(v.shape))
+    rule = _round_rule(_NEGLIGIBLE_GRADIENT * scale**0.5, maxiter)
     for _ in range(_MOST_ROUNDS):
-        rule = PaperRule(gtol=1e-3, xtol=1e-12, ftol=1e-15, max_iterations=min(maxiter, 2000))
         state, stop = _descend(_with_penalty(distance, fixed, multipliers, penalty), v, rule, scale, penalty / 4)
         v, evaluations = state.point[0], evaluations + state.evaluations
         violations = fixed.violations(v)
         previous, violation = violation, abs(violations).max()
-        if violation <= _FIXED_TOLERANCE:
-            return v, evaluations, stop
+        if violation <= _FIXED_TOLERANCE and (stop is not Stop.MAX_ITERATIONS or evaluations >= maxiter):
+            break
         multipliers -= penalty * violations
-        penalty *= 10 if violation > previous / 4 else 1
+        penalty *= 10 if violation > max(previous / 4, _FIXED_TOLERANCE) else 1
         if penalty > _LAST_PENALTY * v.shape[1]:
             break
+    if violation <= _FIXED_TOLERANCE:
+        return v, evaluations, stop
     worst = int(abs(violations).argmax())
     raise ValueError(
         f"the fixed entries cannot be met at rank {len(v)}: ({fixed.rows[worst]}, {fixed.columns[worst]}) stays "
@@ -147,9 +158,8 @@ def nearest_correlation(
     distance, scale = _distance(target, relative_weights), float(np.sum(target**2)) + len(target)
     v = modified_pca(target, int(rank))
     if entries is None:
-        state, stop = _descend(
-            distance, v, PaperRule(1e-12, np.inf, tol, maxiter, value_floor=1e-6 * scale / len(target)), scale
-        )
+        rule = PaperRule(1e-12, np.inf, tol, maxiter, value_floor=1e-6 * scale / len(target))
+        state, stop = _descend(distance, v, rule, scale)
         v, evaluations = state.point[0], state.evaluations
     else:
         v, evaluations, stop = _meet_fixed_entries(distance, v, entries, scale, maxiter)

@@ -50,6 +50,14 @@ def test_fixed_entries_are_met(form):
     assert [result.matrix[pair] for pair in entries] == pytest.approx(list(entries.values()), abs=1e-7)
 
 
+def test_many_fixed_entries_at_a_low_rank_succeed():
+    generator = np.random.default_rng(0)
+    target = np.corrcoef(generator.standard_normal((60, 20)) + 0.7 * generator.standard_normal(20))
+    entries = {(i, (i + shift) % 60): 0.0 for i in range(60) for shift in (1, 7, 19)}
+    result = nearest_correlation(target, 8, fixed=entries)
+    assert result.success and max(abs(result.matrix[pair]) for pair in entries) < 1e-7
+
+
 def test_one_fixed_entry_has_a_closed_form():
     assert nearest_correlation(np.eye(3), 3, fixed={(0, 1): 0.5}).residual == pytest.approx(np.sqrt(0.5), abs=1e-7)
 
