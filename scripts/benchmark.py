@@ -5,6 +5,7 @@ import warnings
 
 import benchmark_gaussian
 import benchmark_planewave
+from measure import reporting_stolen_time
 
 SECTIONS = {
     "gamma": benchmark_planewave.gamma,
@@ -28,4 +29,5 @@ if __name__ == "__main__":
         parser.error(f"no section {unknown.pop()}")
     warnings.filterwarnings("ignore", "the system looks metallic")
     for name in arguments.sections or SECTIONS:
-        SECTIONS[name](arguments.repeats)
+        with reporting_stolen_time():
+            SECTIONS[name](arguments.repeats)

@@ -3,7 +3,8 @@
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,22 @@ def run_with_peak_memory(command: list[str], **options) -> tuple[str, float]:
         raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-1500:]}{done.stderr[-1500:]}")
     output, _, kibibytes = done.stdout.rstrip().rpartition("\n")
     return output, int(kibibytes) * 1024 / 1e6
+
+
+@contextmanager
+def reporting_stolen_time() -> Iterator[None]:
+    """A virtual machine can look idle while its host gives the cores to others. Linux counts that time."""
+
+    def ticks() -> np.ndarray:
+        stat = Path("/proc/stat")
+        user, nice, system, *_, stolen = map(int, stat.read_text().split()[1:9]) if stat.exists() else [0] * 8
+        return np.array([user + nice + system + stolen, stolen])
+
+    before = ticks()
+    yield
+    wanted, stolen = ticks() - before
+    if stolen > 0.01 * wanted:
+        print(f"\nThe host withheld {stolen / wanted:.0%} of the processor time that this section asked for.")
 
 
 def geometric_mean(ratios) -> float:

@@ -1,7 +1,8 @@
 """A structure's Kohn-Sham energy, discretised: the bases, the mesh and the terms."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -146,11 +147,16 @@ class Model:
             return isolated_ions(self.coulomb.positions, self.charges)
         return periodic_ions(self.structure.cell, self.structure.positions, self.charges)
 
-    def release(self) -> None:
-        """Free the work arrays."""
-        self.real_space.release()
-        for term in self.orbital_terms:
-            term.release()
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """The threads run, an error in one process ends all, and the work arrays are freed afterwards."""
+        with self.layout.world.failing_together(), self.layout.threads.running():
+            try:
+                yield
+            finally:
+                self.real_space.release()
+                for term in self.orbital_terms:
+                    term.release()
 
     def density(self, orbitals: Blocks, occupations: Blocks) -> Array:
         return self.symmetry.field(self.real_space.density(self.channels, orbitals, occupations, self.electrons.spins))
