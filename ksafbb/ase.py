@@ -9,9 +9,14 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from .api import check_option_names, prepare
 from .common.convert import structure_of
+from .formats.header import KEYS
 from .planewave.meanfield import Scanner
 
 __all__ = ["AFBB"]
+
+
+def _setup(atoms: Atoms) -> list[Any]:
+    return [atoms.cell.rank, *(atoms.info.get(key) for key in KEYS)]
 
 
 class AFBB(Calculator):
@@ -34,8 +39,13 @@ class AFBB(Calculator):
             self.mean_field = None
         return changed
 
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE's changes, and "setup" if the options in `info` have changed or a cell has come or gone."""
+        changed = self.atoms is not None and _setup(self.atoms) != _setup(atoms)
+        return [*super().check_state(atoms, tol), *["setup"] * changed]
+
     def _solve(self, atoms: Atoms, changes: Sequence[str]) -> None:
-        if self.mean_field is None or {"numbers", "pbc", "initial_magmoms"} & set(changes):
+        if self.mean_field is None or {"numbers", "pbc", "initial_magmoms", "setup"} & set(changes):
             self.mean_field = prepare(atoms, dict(self.parameters)).as_scanner()
         mf = self.mean_field
         mf(atoms if isinstance(mf, Scanner) else structure_of(atoms).positions)

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
+import h5py
+
 from . import comparison, report, resume
 from .api import prepare
 from .common import checks, progress
@@ -22,13 +24,17 @@ def _show(text: str, stream: TextIO | None = None) -> None:
         print(text, file=stream, flush=True)
 
 
-def _check_outputs(outputs: list[str | None], inputs: list[str]) -> None:
+def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
     """Before the run, so that its result is not lost to a slip in a name."""
+    taken = [Path(name).resolve() for name in inputs if name]
     for output in filter(None, outputs):
         if Path(output).is_dir() or not os.access(Path(output).resolve().parent, os.W_OK):
             raise ValueError(f"cannot write {output}: it is a folder, or its folder is missing or read-only")
-        if Path(output).resolve() in [Path(name).resolve() for name in inputs]:
-            raise ValueError(f"{output} is an input of this command, and is not overwritten")
+        if Path(output).resolve() in taken:
+            raise ValueError(f"{output} is an input or another output of this command, and is not overwritten")
+        if Path(output).is_file() and h5py.is_hdf5(output):
+            raise ValueError(f"{output} is an HDF5 file, such as a checkpoint, and is not overwritten")
+        taken.append(Path(output).resolve())
 
 
 def _typed(options: dict[str, Any]) -> dict[str, Any]:
@@ -48,7 +54,7 @@ def _check_extras(mf: Any, arguments: Namespace) -> None:
 def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> int:
     log = sys.stderr if arguments.json else sys.stdout
     index, orbital_file = arguments.orbital_cube or ("", None)
-    _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint", arguments.file)])
+    _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
     if 0 < options.get("verbose", 1) < 4 and is_first_process():
         printer = progress.Printer(log)
         options = options | {"verbose": 0, "callback": lambda envs: printer(envs["history"])}

@@ -12,6 +12,7 @@ import numpy as np
 
 from .api import prepare
 from .planewave.meanfield import PlaneWaveKS
+from .planewave.run import check_init_guess
 
 SOLVERS = ("scf", "afbb-plain", "afbb")
 _SCF_CYCLES = 200  # as in the paper
@@ -76,6 +77,9 @@ def _row(path: str, options: dict[str, Any], solver: str, seeds: Sequence[int | 
 def _check(mf: Any) -> None:
     if isinstance(mf, PlaneWaveKS):
         mf._discretise()
+        check_init_guess(mf.init_guess or "atomic")
+    else:
+        mf._given_density(None)
 
 
 def compare(paths: Sequence[str], options: dict[str, Any], starts: int | None = None) -> Iterator[list[Row]]:

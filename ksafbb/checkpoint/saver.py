@@ -29,12 +29,13 @@ def fingerprint(*parts: Any) -> str:
 
 
 class Saver:
-    """One mean field's hold on a file. It may go on to save other geometries there."""
+    """One mean field's hold on a file."""
 
     def __init__(self, path: Path, kind: str, resuming: bool = False) -> None:
         self.path, self._kind, self.resuming = path, kind, resuming
         self._mine: set[str] = set()  # the fingerprints that this saver has claimed
         self._identity = ""
+        self._aliases: dict[str, str] = {}  # a calculation rebuilt from the file goes by the file's fingerprint
         self._last_save, self._last_cost, self._last_size = -np.inf, 0.0, 0
 
     def _occupant(self) -> str | None:
@@ -53,12 +54,16 @@ class Saver:
             "continue it with restart, remove it, or choose another name"
         )
 
-    def claim(self, identity: str) -> bool:
-        """Begin a run. Returns whether the file holds an earlier run of the same calculation."""
+    def claim(self, identity: str, scanning: bool) -> bool:
+        """Begin a run. Returns whether the file holds an earlier run of the same calculation.
+
+        While `scanning`, the run may replace the geometries that this saver wrote before.
+        """
         occupant = self._occupant()
-        if self.resuming and occupant:  # the calculation was built from this very file
-            identity, self.resuming = occupant, False
-        if occupant not in (None, identity, *self._mine):
+        if self.resuming and occupant:
+            self._aliases[identity], self.resuming = occupant, False
+        identity = self._aliases.get(identity, identity)
+        if occupant not in (None, identity) and not (scanning and occupant in self._mine):
             raise self.another_calculation()
         try:
             file.prepare(self.path)

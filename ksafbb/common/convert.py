@@ -26,7 +26,10 @@ def structure_of(system: Any) -> Structure:
             raise ValueError("ghost atoms carry a Gaussian basis alone, and do not apply in plane waves")
         symbols = tuple(mol.atom_pure_symbol(atom) for atom in real)
         lattice = np.array(mol.lattice_vectors(), float) if is_cell(mol) else None
-        return Structure(symbols, mol.atom_coords().reshape(-1, 3).copy(), lattice)
+        moments = np.array(mol.magmom, float) if np.any(mol.magmom) else None
+        if moments is not None and moments.shape != (mol.natm,):
+            raise ValueError("magmom must have one number for each atom, since spin is collinear")
+        return Structure(symbols, mol.atom_coords().reshape(-1, 3).copy(), lattice, moments)
     if not hasattr(system, "get_chemical_symbols"):
         raise TypeError(f"expected a Mole, a Cell, an ase.Atoms or the path of a file, not {type(system).__name__}")
     has_cell = system.cell.array.any() or system.pbc.any()

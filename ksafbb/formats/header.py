@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ..common import checks
 from ..common.structure import Structure
 from .text import number
 
-KEYS = ("ecut", "charge", "spin", "occupancy", "pseudo", "trap")
+KEYS = ("ecut", "charge", "spin", "multiplicity", "occupancy", "pseudo", "trap")
+UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record of another program's run
 
 
 def _pseudo(value: Any) -> Any:
@@ -29,6 +31,10 @@ def parse_option(name: str, value: Any) -> Any:
 
 def options_in_header(atoms: Atoms, structure: Structure) -> dict[str, Any]:
     options = {name: parse_option(name, atoms.info[name]) for name in KEYS if name in atoms.info}
+    if "multiplicity" in options:
+        spin = checks.whole("multiplicity", options.pop("multiplicity"), 1) - 1
+        if options.setdefault("spin", spin) != spin:
+            raise ValueError(f"multiplicity={spin + 1} in the header contradicts its spin, which is 2S")
     if "trap" in options:  # a harmonic well of this frequency, at the centre of the cell
         if structure.lattice is None:
             raise ValueError("trap in the header needs a cell")

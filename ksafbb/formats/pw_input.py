@@ -7,6 +7,7 @@ import warnings
 from ase import Atoms
 from ase.io.espresso import read_fortran_namelist
 
+from .bravais import lattice_in_alat
 from .guarded import check_numbers, through_ase
 from .text import element, line_of, without_fortran_exponents
 
@@ -28,6 +29,11 @@ def parse_pw_input(text: str) -> Atoms:
         raise ValueError("cannot be read as pw.x input: the namelist &system is missing or malformed") from None
     if system.get("nat") != positions:
         raise ValueError(f"the atom count is nat={system.get('nat')}, but {positions} positions follow")
+    if system.get("ibrav", 0) != 0:
+        if re.search("^CELL_PARAMETERS", text, re.MULTILINE):
+            raise ValueError(f"both ibrav={system['ibrav']} and CELL_PARAMETERS give the cell")
+        rows = "".join(" ".join(map(str, vector)) + "\n" for vector in lattice_in_alat(system))
+        text = re.sub(r"(?i)\bibrav *= *[+-]?\d+", "ibrav=0", text) + "CELL_PARAMETERS alat\n" + rows
     atoms = through_ase(text, "espresso-in", "pw.x input")
     info = {
         ours: system[theirs]

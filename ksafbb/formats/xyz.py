@@ -1,12 +1,13 @@
 """XYZ and extended XYZ, in ångström."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 
-from .header import KEYS
+from .header import KEYS, UNREAD_KEYS
 from .text import check_atom_count, element, is_number, number
 
 _PAIR = re.compile(r"""(?<![^\s,;#(])(\w+) *= *(?:"([^"]*)"|'([^']*)'|\{([^{}]*)\}|(\S+))""")
@@ -137,6 +138,8 @@ def parse_xyz(text: str) -> Atoms:
     if not atoms and cell is None:
         raise ValueError("there are no atoms")
     symbols, positions, moments = zip(*atoms, strict=True) if atoms else ((), np.zeros((0, 3)), ())
+    if unread := [key for key in UNREAD_KEYS if key in header]:
+        warnings.warn(f"{', '.join(unread)} in the header is not read: give it as an option", stacklevel=2)
     info = {key: header[key] for key in KEYS if key in header}
     return Atoms(symbols, positions, magmoms=moments if any(moments) else None, cell=cell, pbc=periodic, info=info)
 

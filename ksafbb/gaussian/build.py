@@ -6,6 +6,7 @@ import re
 import warnings
 from typing import Any
 
+import numpy as np
 from pyscf import dft, gto, scf
 from pyscf.gto import basis as basis_library
 from pyscf.lib.exceptions import BasisNotFoundError
@@ -19,6 +20,7 @@ from .recipe import check_basis_names
 
 OPTIONS = ("xc", "basis", "pseudo", "charge", "spin", "smearing")
 _DEFAULT_BASIS = "def2-svp"
+_ECP_FAMILY = re.compile(r"(ccecp(?:[-_ ]?(?:he|reg|28|36))?|bfd)")  # whose basis sets begin with the ECP's name
 
 
 def _load(loader: Any, kind: str, name: str, symbol: str) -> Any:
@@ -35,13 +37,33 @@ def _load(loader: Any, kind: str, name: str, symbol: str) -> Any:
             raise ValueError(f"PySCF has no {kind} {name!r} for the element {symbol}{hint}") from None
 
 
-def _core_potentials(basis: str, symbols: set[str]) -> dict[str, str]:
-    """The ECPs that a basis set was made for."""
+def _core_potentials(names: dict[str, str]) -> dict[str, str]:
+    """The ECP that each element's basis set was made for."""
     found: dict[str, str] = {}
-    for symbol in symbols:
-        with contextlib.suppress(ValueError, TypeError):
-            found |= {symbol: basis} if _load(basis_library.load_ecp, "ECP", basis, symbol) else {}
+    for symbol, basis in names.items():
+        family = _ECP_FAMILY.match(basis.lower())
+        for name in (basis, basis.lower().removeprefix("aug-"), *([family[1]] if family else [])):
+            with contextlib.suppress(ValueError, TypeError):
+                if symbol not in found and _load(basis_library.load_ecp, "ECP", name, symbol):
+                    found[symbol] = name
     return found
+
+
+def _refuse_valence_bases(mol: gto.Mole, names: dict[str, str]) -> None:
+    """A 1s orbital needs an exponent of about Z^2. Without one PySCF gives a wrong energy and no warning."""
+    for atom in range(mol.natm):
+        symbol, charge = mol.atom_pure_symbol(atom), mol.atom_charge(atom)
+        tightest = max((mol.bas_exp(shell).max() for shell in mol.atom_shell_ids(atom)), default=np.inf)
+        if symbol in names and charge > 2 and not mol.atom_nelec_core(atom) and tightest < charge**2 / 2:
+            raise ValueError(
+                f"the basis {names[symbol]!r} describes only the valence electrons of {symbol}: "
+                "give its `pseudo`, such as gth-pbe, or pass a Mole that has its ecp"
+            )
+
+
+def _names_by_element(basis: Any, symbols: set[str]) -> dict[str, str]:
+    entries = {s: basis.get(s, basis.get("default")) if isinstance(basis, dict) else basis for s in symbols}
+    return {symbol: name for symbol, name in entries.items() if isinstance(name, str)}
 
 
 def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole:
@@ -63,11 +85,13 @@ def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole
         if isinstance(check_basis_names(changes.get(name)), str):
             for symbol in sorted(symbols):
                 _load(loader, name, changes[name], symbol)
-    if isinstance(changes.get("basis"), str) and not mol.ecp and not changes.get("pseudo", mol.pseudo):
-        changes["ecp"] = _core_potentials(changes["basis"], symbols)
+    names = _names_by_element(changes.get("basis"), symbols)
+    if names and not mol.ecp and not changes.get("pseudo", mol.pseudo):
+        changes["ecp"] = _core_potentials(names)
     spin = checks.whole("spin", changes.pop("spin", mol.spin))
     changes["charge"] = checks.whole("charge", changes.get("charge", mol.charge))
     mol.set(spin=None, magmom=[], **changes).build(dump_input=False, parse_arg=False)
+    _refuse_valence_bases(mol, names)
     checks.split_electrons(mol.nelectron, spin)
     if (mol.nelectron + abs(spin)) // 2 > mol.nao:
         raise ValueError(f"there are more occupied orbitals than the {mol.nao} basis functions")

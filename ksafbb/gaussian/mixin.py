@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pyscf import lib
@@ -48,7 +48,9 @@ def afbb(
     """
     if not isinstance(mf, hf.SCF):
         raise TypeError(f"afbb takes a PySCF mean field, such as scf.RHF(mol), not {type(mf).__name__}")
-    if not isinstance(mf, AFBB):
+    if isinstance(mf, AFBB):
+        mf = cast(Any, mf).copy()
+    else:
         mf = mf.remove_soscf()
         _refuse_what_has_no_minimum(mf)
         mf = lib.set_class(AFBB(mf), (AFBB, type(mf)))
@@ -116,6 +118,7 @@ class AFBB:
 
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         controls.checked({name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")})
+        checks.whole("max_cycle", self.max_cycle)
         checks.flag("saddle_search", self.saddle_search)
         if isinstance(getattr(self, "xc", None), str) and recipe.has_stock_functional(self):
             check_functional(self.xc)

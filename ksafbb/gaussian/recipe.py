@@ -14,7 +14,7 @@ from ..common.convert import is_cell
 
 _MOLECULE_OPTIONS = ("charge", "spin", "cart", "symmetry", "symmetry_subgroup", "nucmod", "omega")
 _CELL_OPTIONS = ("dimension", "low_dim_ft_type", "precision", "rcut", "mesh", "use_loose_rcut")
-_GRID_OPTIONS = ("level", "atom_grid", "cutoff", "alignment", "mesh")
+_GRID_OPTIONS = ("level", "atom_grid", "cutoff", "alignment", "mesh", "prune", "radii_adjust")
 # What can change the energy, by the attribute that holds it; "" is the mean field itself.
 _OPTIONS = {
     "": ("xc", "nlc", "disp", "disp_with_3body", "small_rho_cutoff", "direct_scf", "direct_scf_tol", "irrep_nelec",
@@ -70,12 +70,17 @@ def check_basis_names(value: Any) -> Any:
     return value
 
 
+def _is_named(basis: Any) -> bool:
+    names = basis.values() if isinstance(basis, dict) else [basis]
+    return all(isinstance(name, str) and _BASIS_NAME.fullmatch(name) for name in names)
+
+
 def describe_molecule(mol: Any) -> dict[str, Any]:
     description = {
         "symbols": [mol.atom_symbol(atom) for atom in range(mol.natm)],
         "coordinates": mol.atom_coords(),
         "basis": mol._basis,
-        "basis_name": mol.basis if isinstance(mol.basis, str) and _BASIS_NAME.fullmatch(mol.basis) else None,
+        "basis_name": mol.basis if _is_named(mol.basis) else None,
         "ecp": mol._ecp,
         "pseudo": mol._pseudo,
         "nelectron": mol._nelectron,
@@ -97,10 +102,10 @@ def build_molecule(description: dict[str, Any]) -> Any:
     for name in (*_MOLECULE_OPTIONS, *_CELL_OPTIONS):
         if description.get(name) is not None:
             setattr(mol, name, description[name])
+    if isinstance(mol.nucmod, dict):  # JSON has made text of the atoms' numbers
+        mol.nucmod = {int(key) if key.isdecimal() else key: model for key, model in mol.nucmod.items()}
     mol.build(dump_input=False, parse_arg=False)
-    mol.basis = (
-        check_basis_names(description["basis_name"]) or mol.basis
-    )  # density fitting picks its basis by this name
+    mol.basis = check_basis_names(description["basis_name"]) or mol.basis  # density fitting goes by this name
     return mol
 
 
@@ -141,9 +146,8 @@ def describe_method(mf: Any) -> dict[str, Any]:
     core, mixins = _layers(type(mf))
     add_ons = [m.__name__ for m in mixins if m.__name__ not in _HARMLESS]
     add_ons = [f"{name} {type(mf.with_solvent).__name__}" if name == "SCFWithSolvent" else name for name in add_ons]
-    customised = [name for name in add_ons if name not in _ADD_ONS] + [core.__name__] * (
-        _name(core) not in _stock_classes()
-    )
+    customised = [name for name in add_ons if name not in _ADD_ONS]
+    customised += [core.__name__] * (_name(core) not in _stock_classes())
     options: dict[str, dict[str, Any]] = {}
     for owner, names in _OPTIONS.items():
         if (item := getattr(mf, owner, None) if owner else mf) is None:
@@ -152,10 +156,10 @@ def describe_method(mf: Any) -> dict[str, Any]:
         customised += [f"{owner}.{name}".lstrip(".") for name in _overrides(item)]
         customised += [owner] * (owner != "" and not type(item).__module__.startswith("pyscf."))
         for name in names:
+            if not (hasattr(type(item), name) or name in vars(item)) or callable(getattr(item, name)):
+                continue
             try:
-                options[owner] |= (
-                    {name: _data(getattr(item, name))} if hasattr(type(item), name) or name in vars(item) else {}
-                )
+                options[owner][name] = _data(getattr(item, name))
             except TypeError:
                 customised.append(f"{owner}.{name}".lstrip("."))
     method: dict[str, Any] = {"class": _name(core), "add_ons": add_ons, "options": options, "customised": customised}
@@ -176,6 +180,6 @@ def build_method(mol: Any, method: dict[str, Any]) -> Any:
     for owner, names in _OPTIONS.items():
         for name, value in method["options"].get(owner, {}).items():
             item = getattr(mf, owner) if owner else mf
-            if name in names and _data(getattr(item, name)) != value:
+            if name in names and (callable(default := getattr(item, name)) or _data(default) != value):
                 setattr(item, name, check_basis_names(value) if "basis" in name else value)
     return mf

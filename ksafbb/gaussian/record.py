@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 
 from ..checkpoint import file
 from ..checkpoint.saver import Saver, fingerprint
@@ -48,7 +49,8 @@ class Recorder:
         molecule, method = recipe.describe_molecule(mf.mol), recipe.describe_method(mf)
         self._system = {"molecule": json.dumps(molecule), "method": json.dumps(method)}
         coordinates = np.array(molecule.pop("coordinates"), float)
-        self.holds_this_calculation = saver.claim(fingerprint(coordinates, molecule, method, mf.solver, mf.seed))
+        identity = fingerprint(coordinates, molecule, method, mf.solver, mf.seed)
+        self.holds_this_calculation = saver.claim(identity, scanning=isinstance(mf, lib.SinglePointScanner))
 
     def save(self, progress: Progress, results: dict[str, Any]) -> None:
         """`results` holds e_tot, mo_coeff, mo_energy and mo_occ."""
@@ -81,7 +83,8 @@ class Recorder:
         return self.saver.another_calculation()
 
     def load(self) -> Progress:
-        _, (tree, finished) = file.read(self.saver.path, "state", "converged")
+        _, (tree, finished, controls) = file.read(self.saver.path, "state", "converged", "controls")
         with file.interpreting(self.saver.path):
+            finished = finished and (json.loads(controls)["saddle_search"] or not self._mf.saddle_search)
             sectors = [Sector(**sector) for sector in tree["sectors"]]
             return Progress(sectors, unpack_state(tree), tree["electrons"].tolist(), finished)

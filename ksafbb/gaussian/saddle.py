@@ -12,7 +12,7 @@ UNSTABLE = -5e-6  # hartree for a unit step; PySCF's stability() draws the line 
 SOFT = 1e-3  # a curvature whose sign a loose gradient can decide
 _STIFF = 0.2  # a curvature that needs no exact figure
 _FEWEST, _MOST = 6, 150  # evaluations in a search
-_DISTANCES = (0.02, 0.08, 0.25, 0.5, 0.8, 1.2)
+_DISTANCES = ((0.02, 0.08, 0.25, 0.5, 0.8, 1.2), (0.001, 0.003, 0.008))  # the short ones are for a narrow valley
 
 
 def _is_settled(mode: Mode) -> bool:
@@ -53,14 +53,17 @@ def softest_mode(objective: FixedOccupations, point: Blocks, evaluation: Evaluat
 def downhill(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, mode: Mode) -> Blocks | None:
     """The lowest of some points along the mode, either way, if any lies below the saddle."""
     best, lowest = None, evaluation.value - evaluation.noise
-    for sign in (1, -1):
-        last = np.inf
-        for distance in _DISTANCES:
-            trial = moved(objective.space, point, mode.direction, sign * distance)
-            value = objective(trial).value
-            if value < lowest:
-                best, lowest = trial, value
-            if value > last:
-                break
-            last = value
+    for distances in _DISTANCES:
+        for sign in (1, -1):
+            last = np.inf
+            for distance in distances:
+                trial = moved(objective.space, point, mode.direction, sign * distance)
+                value = objective(trial).value
+                if value < lowest:
+                    best, lowest = trial, value
+                if value > last:
+                    break
+                last = value
+        if best is not None:
+            break
     return best

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..stiefel.algebra import Array
+from ..stiefel.constraints import Stiefel
 from .channels import Channel
 from .eigensolver import lowest_states
 from .guess import smooth_noise
@@ -12,6 +13,7 @@ from .objective import Orbitals
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
 _SPARE = 2  # states solved loosely above those wanted, which converge slowly from noise without them
 _STEPS = 200
+_CROWDED = 0.1  # states for each plane wave
 # Residuals, whose square is about the error of a level. With smearing the empty states lie far above the Fermi level.
 _TOLERANCE, _SMEARED_TOLERANCE = 1e-4, 2e-3
 
@@ -24,8 +26,12 @@ def empty_states(
         return np.zeros(0), start
     spare = 0 if start.shape[1] else min(_SPARE, channel.basis.size - occupied.shape[1] - count)
     if missing := count + spare - start.shape[1]:
-        noise = smooth_noise(model, channel, missing, seed=1 << 31) / (1 + 4 * channel.basis.kinetic[:, None])
-        start = np.hstack([start, noise], dtype=occupied.dtype)
+        noise, kinetic = smooth_noise(model, channel, missing, seed=1 << 31), channel.basis.kinetic[:, None]
+        if occupied.shape[1] + count < _CROWDED * channel.basis.size:
+            start = np.hstack([start, noise / (1 + 4 * kinetic)], dtype=occupied.dtype)
+        else:  # so many smooth columns would be dependent
+            algebra, start = model.layout.algebra, np.hstack([start, noise * (1 + kinetic**2)], dtype=occupied.dtype)
+            start = Stiefel(algebra).restore(algebra.subtract_product(start, occupied, algebra.gram(occupied, start)))
     tolerances = np.array([tolerance] * count + [100 * tolerance] * spare)
     levels, states = lowest_states(model, channel, potential, start, tolerances, _STEPS, occupied)
     return levels[:count], states[:, :count]

@@ -50,6 +50,8 @@ def count_electrons(valence: int, structure: Structure, settings: Settings) -> E
             raise ValueError(f"a moment of {moment:g} needs more than the {total} valence electrons")
         per_spin = ((total + (moment or 0)) / 2, (total - (moment or 0)) / 2) if polarised else (float(total),)
         return Electrons(per_spin, capacity, _smeared_bands(per_spin, capacity, free_moment, settings), free_moment)
+    if total % 2 and not polarised and capacity == 2 and not settings.isolated:
+        raise ValueError(f"an odd electron count ({total}) needs spin=1, or smearing for a metal: or check the charge")
     counts: tuple[int, ...] = (total,)
     if polarised or capacity == 2:
         counts = checks.split_electrons(total, round(moment or 0)) if polarised or total % 2 else counts

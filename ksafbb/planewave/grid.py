@@ -10,6 +10,7 @@ from ..stiefel.algebra import Array
 Mesh = tuple[int, int, int]
 
 _WORTH_THREADS = 100_000  # points
+_LONGEST_AXIS = 100_000
 
 
 def smooth_size(least: int) -> int:
@@ -19,7 +20,10 @@ def smooth_size(least: int) -> int:
 
 def exact_mesh(lattice: Array, ecut: float) -> Array:
     """The points along each lattice vector that hold a product of two orbitals without aliasing."""
-    return 2 * (np.sqrt(8 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)).astype(int) + 1
+    reach = np.sqrt(8 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+    if reach.max() > _LONGEST_AXIS / 2:
+        raise ValueError(f"ecut={ecut:g} in this cell needs more than the limit of {_LONGEST_AXIS} points on an axis")
+    return 2 * reach.astype(int) + 1
 
 
 def default_mesh(lattice: Array, ecut: float) -> Mesh:

@@ -55,24 +55,19 @@ class PlaneWaveKS(Result):
         if path is None or self._saver is None or self._saver.path != path:
             self._saver = path and Saver(path, record.KIND)
         self.converged, self._printer = False, progress.Printer()
-        model = self._discretise()
+        model, scanning = self._discretise(), isinstance(self, Scanner)
         with model.working():
-            solution = Run(model, options, self._saver, self._donor, self._in_series).execute(
+            solution = Run(model, options, self._saver, self._donor, scanning).execute(
                 lambda state: self._report(model, state)
             )
             coefficients, levels, occupations = self._keep(model, solution)
         self._donor = Donor(
             self._structure.symbols, self._structure.fractions, np.array(model.labels), model.kpoints, model.millers,
-            coefficients, levels, solution.frontier.gap, solution.state.secants,
-        ).following(self._donor if self._in_series else None)  # fmt: skip
+            coefficients, levels, self._structure.moments, solution.frontier.gap, solution.state.secants,
+        ).following(self._donor if scanning and self.max_memory is None else None)  # fmt: skip
         if model.layout.world.rank == 0:
             self._comment(solution, max(f[-1] for f in occupations) / model.electrons.capacity)
         return self.e_tot
-
-    @property
-    def _in_series(self) -> bool:
-        """Whether to spend memory on what helps the next geometry."""
-        return isinstance(self, Scanner) and self.max_memory is None
 
     def _discretise(self) -> Model:
         return Model(self._structure, self._settings, self.solver, self.max_memory)

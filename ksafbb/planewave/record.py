@@ -85,7 +85,5 @@ def read_donor(path: os.PathLike) -> Donor:
         for block, eta in enumerate(point[count:]):
             levels[block], rotation = np.linalg.eigh(eta)
             orbitals[block] = orbitals[block] @ rotation
-        millers = [miller.astype(int) for miller in basis["millers"]]
-        return Donor(
-            structure.symbols, structure.fractions, basis["labels"], basis["kpoints"], millers, orbitals, levels
-        )
+        waves = basis["labels"], basis["kpoints"], [miller.astype(int) for miller in basis["millers"]]
+        return Donor(structure.symbols, structure.fractions, *waves, orbitals, levels, structure.moments)

@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,15 @@ from .warmstart import Donor, warm_guess
 _GUESSES = {"atomic": atomic_guess, "random": random_guess}
 
 
+def check_init_guess(start: Any) -> Any:
+    if not isinstance(start, str | os.PathLike) or not (start in _GUESSES or os.path.isfile(start)):
+        raise ValueError(
+            f"init_guess must be 'atomic', 'random' or a checkpoint that exists, not {start!r:.80}"
+            + checks.suggestion(start, _GUESSES)
+        )
+    return start
+
+
 class Solution(NamedTuple):
     stop: Stop
     state: State
@@ -40,30 +50,34 @@ class Solution(NamedTuple):
 class Run:
     """`controls` are the checked options of common.controls. `donor` takes the place of init_guess.
 
-    A run `in_series` hands its secant pairs on to the next geometry, where they save a quarter of the steps.
+    A run that is `scanning` hands its secant pairs on to the next geometry, where they save a quarter of the steps.
     """
 
     def __init__(
-        self, model: Model, controls: dict[str, Any], saver: Saver | None, donor: Donor | None, in_series: bool
+        self, model: Model, controls: dict[str, Any], saver: Saver | None, donor: Donor | None, scanning: bool
     ) -> None:
         self._model, self._controls, self._saver, self._donor = model, controls, saver, donor
         self._solver, self._world = controls["solver"], model.layout.world
-        self._in_series = in_series and self._solver == "afbb" and not model.settings.smearing
+        self._scanning = scanning
+        self._in_series = (
+            scanning and self._solver == "afbb" and "max_memory" not in controls and not model.settings.smearing
+        )
         self._objective = make_objective(model, preconditioned=self._solver != "afbb-plain")
         self._init_guess = controls.get("init_guess", "random" if self._solver == "afbb-plain" else "atomic")
 
     def _guess(self) -> Guess:
-        seed, start = self._controls["seed"], self._init_guess
+        model, seed, start = self._model, self._controls["seed"], self._init_guess
         if self._donor is not None:
-            return warm_guess(self._model, self._donor, seed)
-        if isinstance(start, str) and start in _GUESSES:
-            return _GUESSES[start](self._model, seed)
-        if not isinstance(start, str | os.PathLike) or not os.path.isfile(start):
-            raise ValueError(
-                f"init_guess must be 'atomic', 'random' or a checkpoint that exists, not {start!r:.80}"
-                + checks.suggestion(start, _GUESSES)
+            return warm_guess(model, self._donor, seed) or atomic_guess(model, seed)
+        if check_init_guess(start) in _GUESSES:
+            return _GUESSES[start](model, seed)
+        guess = warm_guess(model, record.read_donor(checks.path("init_guess", start)), seed)
+        if guess is None and self._world.rank == 0:
+            warnings.warn(
+                f"{start} does not fit these k-points, bands or initial moments: the run starts from the atomic guess",
+                stacklevel=2,
             )
-        return warm_guess(self._model, record.read_donor(checks.path("init_guess", start)), seed)
+        return guess or atomic_guess(model, seed)
 
     def _on_first(self, action: Callable[[], Any]) -> Any:
         """The first process alone looks at the file and the clock. The others get its answer or its error."""
@@ -82,7 +96,7 @@ class Run:
         model, saver, started = self._model, self._saver, time.perf_counter()
         if saver:
             identity = fingerprint(record.describe(model), self._solver, self._controls["seed"])
-            if self._on_first(lambda: saver.claim(identity)):
+            if self._on_first(lambda: saver.claim(identity, self._scanning)):
                 self._state, self._frontier, self._densities = record.resume(model, saver.path)
                 return
         guess = self._guess()

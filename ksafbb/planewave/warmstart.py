@@ -16,6 +16,7 @@ from .model import Model
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
 _PAST_GEOMETRIES = 4
+_UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
 
@@ -29,6 +30,7 @@ class Donor(NamedTuple):
     millers: Blocks  # for each k-point
     coefficients: Blocks
     levels: Blocks
+    moments: Array | None  # the initial ones
     gap: float = 0.0
     secants: Secants | None = None  # for this process's rows of the coefficients
     earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
@@ -43,6 +45,25 @@ class Donor(NamedTuple):
             return self
         past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
         return self._replace(earlier=past[:_PAST_GEOMETRIES])
+
+
+def _keeps_magnetic_order(model: Model, donor: Donor) -> bool:
+    """Whether the donor began with the moments that are asked for, and has not lost them.
+
+    Equal spins are a stationary point, which a descent would never leave.
+    """
+    moments = model.structure.moments
+    if moments is None or not moments.any():
+        return True
+    if donor.moments is None or not np.array_equal(np.sign(moments), np.sign(donor.moments)):
+        return False
+    up, *others = np.flatnonzero(donor.labels[:, 1] == 0)
+    if not others or (np.ptp(model.electrons.per_spin) and not model.electrons.free_moment):  # a fixed net moment
+        return True
+    filled, down = donor.coefficients[up][:, : max(model.electrons.total // 2, 1)], others[0]
+    count = min(filled.shape[1], len(donor.levels[down]))
+    outside = filled.shape[1] - np.linalg.norm(adjoint(donor.coefficients[down]) @ filled) ** 2
+    return bool(max(outside, abs(donor.levels[up][:count] - donor.levels[down][:count]).max()) > _UNPOLARISED)
 
 
 def _matching_block(donor: Donor, channel: Channel) -> int | None:
@@ -107,8 +128,10 @@ def _moved(model: Model, atomic: AtomicOrbitals, channel: Channel, donor: Donor,
     return result
 
 
-def warm_guess(model: Model, donor: Donor, seed: int) -> Guess:
-    """A channel that the donor cannot fill takes the atomic guess."""
+def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
+    """A channel that the donor cannot fill takes the atomic guess. None if the donor is of no use at all."""
+    if not _keeps_magnetic_order(model, donor):
+        return None
     structure, algebra = model.structure, model.layout.algebra
     moved = 0.0
     if structure.symbols and donor.symbols == structure.symbols:
@@ -133,8 +156,10 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess:
         )
         orbitals, levels = (list(blocks) for blocks in zip(*found.values(), strict=True))
         return Guess(orbitals, levels, donor.gap, secants=donor.secants if alike else None)
+    # With smearing, levels from two Hamiltonians would not share a Fermi level.
+    if model.settings.smearing or not any(model.layout.world.join([bool(found)])):
+        return None
     guess = atomic_guess(model, seed)
-    if not model.settings.smearing:  # levels from two Hamiltonians would not share a Fermi level
-        for index, (x, _) in found.items():
-            guess.orbitals[index] = x
+    for index, (x, _) in found.items():
+        guess.orbitals[index] = x
     return guess

@@ -20,8 +20,11 @@ from .pca import modified_pca
 
 _METHOD = Method(memory=10, bounded_start=True, shortest_move=1e-15)
 _FIXED_TOLERANCE = 1e-8
+_FIXED_LIMIT = 1e-7  # for entries on the edge of what is possible, such as 1, which no finite multiplier meets
+_SHAKE = 1e-3  # of the start, which has the symmetry of C and may lead to a saddle
+_FLAT = 1e-3  # squared gradient over value
 _NEGLIGIBLE_GRADIENT = 1e-5  # relative to |C|
-_FIRST_PENALTY, _LAST_PENALTY, _MOST_ROUNDS = 10.0, 1e9, 60
+_FIRST_PENALTY, _LAST_PENALTY, _MOST_ROUNDS = 10.0, 1e12, 60
 
 Distance = Callable[[Array], tuple[float, Array]]  # the value and the gradient at V, which has axes (rank, n)
 
@@ -73,6 +76,18 @@ def _descend(distance: Distance, v: Array, rule: Rule, scale: float, stiffening:
     return state, Loop(objective, Space([UnitColumns()]), _METHOD, state).run(rule).stop
 
 
+def _free_rule(tol: float, maxiter: int, floor: float) -> Rule:
+    """A small change counts only beside a small gradient: one heavy weight makes every step short."""
+    small_change = PaperRule(1e-12, np.inf, tol, maxiter, value_floor=floor)
+
+    def rule(state: State, evaluation: Evaluation) -> Stop | None:
+        if state.history[-1].residual ** 2 <= _FLAT * (abs(evaluation.value) + floor):
+            return small_change(state, evaluation)
+        return Stop.MAX_ITERATIONS if state.iteration >= maxiter else None
+
+    return rule
+
+
 def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, penalty: float) -> Distance:
     """The augmented Lagrangian, less a constant."""
 
@@ -86,6 +101,21 @@ def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, p
         return value, gradient + (pull @ v.T + pull.T @ v.T).T
 
     return augmented
+
+
+def _shaken(v: Array, size: float) -> Array:
+    return UnitColumns().restore(v + size / np.sqrt(len(v)) * np.random.default_rng(0).standard_normal(v.shape))
+
+
+def _with_fixed_signs(v: Array, fixed: FixedEntries) -> Array:
+    """At rank 1 the vectors are +1 or -1, and no path joins the two."""
+    v, groups = v.copy(), np.arange(v.shape[1])
+    for i, j, value in zip(*fixed, strict=True):
+        if groups[i] != groups[j]:
+            members = groups == groups[j]
+            v[:, members] *= np.copysign(1, value * v[0, i] * v[0, j])
+            groups[members] = groups[i]
+    return v
 
 
 def _round_rule(negligible: float, maxiter: int) -> Rule:
@@ -104,8 +134,7 @@ def _meet_fixed_entries(
 ) -> tuple[Array, int, Stop]:
     """The paper's outer iteration. The penalty grows tenfold only when the violation has not fallen fourfold."""
     multipliers, penalty, violation, evaluations = np.zeros(len(fixed.values)), _FIRST_PENALTY, np.inf, 0
-    # Vectors that start out parallel could not be pulled apart.
-    v = UnitColumns().restore(v + 1e-3 / np.sqrt(len(v)) * np.random.default_rng(0).standard_normal(v.shape))
+    v = _with_fixed_signs(v, fixed) if len(v) == 1 else _shaken(v, _SHAKE)  # parallel vectors cannot be pulled apart
     rule = _round_rule(_NEGLIGIBLE_GRADIENT * scale**0.5, maxiter)
     for _ in range(_MOST_ROUNDS):
         state, stop = _descend(_with_penalty(distance, fixed, multipliers, penalty), v, rule, scale, penalty / 4)
@@ -118,7 +147,7 @@ def _meet_fixed_entries(
         penalty *= 10 if violation > max(previous / 4, _FIXED_TOLERANCE) else 1
         if penalty > _LAST_PENALTY * v.shape[1]:
             break
-    if violation <= _FIXED_TOLERANCE:
+    if violation <= _FIXED_LIMIT:
         return v, evaluations, stop
     worst = int(abs(violations).argmax())
     raise ValueError(
@@ -138,7 +167,8 @@ def nearest_correlation(
         weights: a symmetric matrix H that is not negative, for the distance |H * (X - C)|.
         fixed: entries that X must have: a dict {(i, j): value}, a list of (i, j, value), or an array that is NaN
             where X is free.
-        tol: stop when a step lowers the squared distance by less than this share.
+        tol: stop when a step lowers the squared distance by less than this share. With `fixed`, the run stops
+            once those entries are met.
         maxiter: the most iterations.
 
     Returns:
@@ -153,13 +183,13 @@ def nearest_correlation(
         weights = symmetric_matrix("weights", weights, len(target))
         if (weights < 0).any():
             raise ValueError("weights must not be negative")
-        relative_weights = weights / (np.sqrt(np.mean(weights**2)) or 1.0)
+        relative_weights = weights / (np.median(weights[weights > 0]) if weights.any() else 1.0)
     entries = fixed_entries(fixed, len(target))
     distance, scale = _distance(target, relative_weights), float(np.sum(target**2)) + len(target)
     v = modified_pca(target, int(rank))
     if entries is None:
-        rule = PaperRule(1e-12, np.inf, tol, maxiter, value_floor=1e-6 * scale / len(target))
-        state, stop = _descend(distance, v, rule, scale)
+        v = _shaken(v, min(_SHAKE, abs(distance(v)[0] / scale) ** 0.5))  # an exact fit stays
+        state, stop = _descend(distance, v, _free_rule(tol, maxiter, 1e-6 * scale / len(target)), scale)
         v, evaluations = state.point[0], state.evaluations
     else:
         v, evaluations, stop = _meet_fixed_entries(distance, v, entries, scale, maxiter)

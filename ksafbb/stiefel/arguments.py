@@ -45,6 +45,10 @@ def checked_like(name: str, given: Any, point: Blocks, shapes: list[tuple[int, .
     ]
 
 
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
 def _metric(metric: Any, rows: int) -> Any:
     if metric is None:
         return scipy.sparse.identity(rows, format="csr")
@@ -57,12 +61,10 @@ def _metric(metric: Any, rows: int) -> Any:
     if abs(sample - adjoint(sample)).max() > 1e-8 * abs(sample).max():
         raise ValueError("metric must be symmetric, or Hermitian")
     # A matrix too large to diagonalise is only probed.
-    spectrum = np.linalg.eigvalsh(metric if isinstance(metric, np.ndarray) and rows <= 2000 else sample)
+    small = not isinstance(metric, LinearOperator) and rows <= (2000 if isinstance(metric, np.ndarray) else 500)
+    spectrum = np.linalg.eigvalsh(_dense(metric) if small else sample)
     diagonal = spectrum if isinstance(metric, LinearOperator) else metric.diagonal().real
-    if (
-        min(spectrum[0] / abs(spectrum).max(initial=1e-300), diagonal.min() / abs(diagonal).max(initial=1e-300))
-        < -1e-10
-    ):
+    if any(values.min() < -1e-10 * abs(values).max() for values in (spectrum, diagonal)):
         raise ValueError("metric must be positive semidefinite")
     return metric
 
@@ -70,7 +72,7 @@ def _metric(metric: Any, rows: int) -> Any:
 def _gram(gram: Any, columns: int) -> Array:
     if gram is None:
         return np.eye(columns)
-    gram = np.atleast_2d(_finite("gram", gram))
+    gram = np.atleast_2d(_finite("gram", _dense(gram)))
     if gram.shape != (columns, columns):
         raise ValueError(f"gram has the shape {gram.shape}, and x0 has {columns} columns")
     if abs(gram - adjoint(gram)).max() > 1e-10 * abs(gram).max() or np.linalg.eigvalsh(gram)[0] <= 0:

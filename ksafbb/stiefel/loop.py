@@ -123,7 +123,7 @@ class Loop:
             return _Path(curves, 0.0, 0.0, 0.0)
         # D_{1/4} is the gradient less its normal part, which adds only rounding error to the slope.
         slope = -space.inner(descent if method.rho == 0.25 else evaluation.gradient, tangent)
-        return _Path(curves, slope, speed, method.safeguard(tau or 0.5 / speed, speed))
+        return _Path(curves, slope, speed, method.safeguard(tau or 0.5 * method.length / speed, speed))
 
     def _plan(self, evaluation: Evaluation, descent: Blocks) -> _Path:
         state = self.state
@@ -146,7 +146,7 @@ class Loop:
                 return _Trial(point, trial, tau)
             del point, trial  # orbital-sized
             tau *= self.method.backtrack
-            if tau * path.speed <= _SHORTEST_TRIAL * min(path.tau * path.speed, 1.0):
+            if tau * path.speed <= _SHORTEST_TRIAL * min(path.tau * path.speed, self.method.length):
                 return None
 
     def _advance(self, path: _Path, point: Blocks, tau: float, evaluation: Evaluation, descent: Blocks) -> float:

@@ -11,6 +11,7 @@ class Method:
     feasibility_control: bool = True
     memory: int = 0  # secant pairs that bend the direction; 0 gives the paper's alternating BB steps
     early_memory: int | None = None  # fewer pairs in the first steps, where many cost more than they gain
+    length: float = 1.0  # of a column of X: the unit of the first move and of the bounds on a move
     first_step: float | None = None  # tau_0; None means 0.5 / |D_0|
     bounded_start: bool = False  # the first reference value is F(X_0) in place of infinity
     backtrack: float = 0.5  # sigma
@@ -26,5 +27,5 @@ class Method:
 
     def safeguard(self, tau: float, direction_norm: float) -> float:
         """Step 4 of the algorithm, which bounds cond(J)."""
-        longest = min(self.longest_move / direction_norm, self.longest_step)
-        return max(self.shortest_move / direction_norm, min(tau, longest))
+        unit = self.length / direction_norm
+        return max(self.shortest_move * unit, min(tau, self.longest_move * unit, self.longest_step))

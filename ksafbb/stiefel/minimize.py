@@ -1,6 +1,7 @@
 """`minimize`: the loop behind an interface like scipy.optimize's."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from .stopping import PaperRule, Stop
 
 _STATUS = {Stop.MAX_ITERATIONS: 1, Stop.LINE_SEARCH: 2, Stop.REQUESTED: 99}
 _RESTORE_ABOVE = 1e-14  # feasibility error of the result, as in the paper
+_ROUNDING = 1e-14  # of the constrained gradient, relative to the Euclidean one
 _WRONG_GRADIENT = 1e-4  # relative error of the slope
 
 
 def minimize(
     fun: Callable[..., tuple[float, Any]],
     x0: Any,
-    args: Sequence[Any] = (),
+    args: Any = (),
     *,
     metric: Any = None,
     gram: Any = None,
@@ -51,7 +53,7 @@ def minimize(
         constraint: "orthonormal", or "unit_columns" for columns of length one that need not be orthogonal.
         precondition: `precondition(X, V)` applies a positive definite estimate of the inverse Hessian to V.
         gtol: stop once the constrained gradient has fallen by this factor.
-        xtol, ftol: or once a step changes X (over the root of n) and the value (relatively) by less than both, or the
+        xtol, ftol: or once a step changes X and the value by less than both, as the paper measures them, or the
             last five do by less than ten times as much on average.
         maxiter: the most iterations.
         rho: picks the direction D_rho. 1/4 is steepest descent in the Euclidean metric, and 1/2 in the canonical.
@@ -68,9 +70,16 @@ def minimize(
     """
     starts, shapes, is_product = starting_blocks(x0)
     space = Space(build_constraints(starts, is_product, metric, gram, constraint))
+    if precondition is not None and (not callable(precondition) or hasattr(precondition, "shape")):
+        raise ValueError("precondition must be a function of X and V: for a matrix M, give lambda X, V: M @ V")
     method = build_method(space, rho, g, curve, feasibility_control, memory, precondition is not None)
     check_tolerances(gtol=gtol, xtol=xtol, ftol=ftol, maxiter=maxiter)
-    paper_rule = PaperRule(gtol, xtol, ftol, maxiter)
+    args = args if isinstance(args, tuple) else (args,)
+    state = State(space.restore([x.astype(np.result_type(x, c.dtype)) for c, x in space.each(starts)]))
+    # Steps are measured against X and have no absolute bound, so that the units of X and of the value do not matter.
+    length = space.norm(state.point) / sum(x.shape[1] for x in state.point) ** 0.5
+    method = replace(method, length=length, longest_step=np.inf)
+    paper_rule = PaperRule(gtol, xtol * length, ftol, maxiter)
 
     def outward(blocks: Blocks) -> Any:
         shaped = [block.reshape(shape).copy() for block, shape in zip(blocks, shapes, strict=True)]
@@ -110,9 +119,10 @@ def minimize(
                 callback(result(state, evaluation))
         except StopIteration:
             return Stop.REQUESTED
+        if gtol and rho == 0.25 and state.history[-1].residual <= _ROUNDING * space.norm(evaluation.gradient):
+            return Stop.GRADIENT
         return paper_rule(state, evaluation)
 
-    state = State(space.restore([x.astype(np.result_type(x, c.dtype)) for c, x in space.each(starts)]))
     if check_gradient and (mismatch := slope_mismatch(objective, space, state.point)) > _WRONG_GRADIENT:
         raise ValueError(
             f"the gradient is wrong: its slope differs from finite differences by {mismatch:.1e}, relatively"

@@ -220,3 +220,9 @@ def test_search_leaves_a_stable_answer_as_it_is():
     searched, unsearched = (afbb(dft.RKS(water()), saddle_search=flag).run() for flag in (True, False))
     assert searched.evaluations > unsearched.evaluations and searched.cycles == unsearched.cycles
     assert searched.e_tot == pytest.approx(unsearched.e_tot, abs=1e-12)
+
+
+def test_a_saddle_beside_a_narrow_valley_is_left():
+    mf = dft.RKS(water(atom="Li 0 0 0; F 0 0 8"), xc="pbe")
+    mf.grids.level = 1
+    assert afbb(mf).run().stability(return_status=True)[2]

@@ -6,7 +6,7 @@ from pyscf import cc, dft, gto, mp, scf, tdscf
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
-from systems import water
+from systems import WATER, water
 
 import ksafbb
 
@@ -190,3 +190,24 @@ def test_other_solvers(solver):
     mf = ksafbb.solve(water(), xc="hf", solver=solver)
     assert mf.e_tot == pytest.approx(scf.RHF(water()).kernel(), abs=1e-8)
     assert mf.converged and mf.evaluations >= len(mf.history) >= mf.cycles > 0
+
+
+@pytest.mark.parametrize(
+    ("atom", "basis", "ecp"),
+    [
+        (WATER, "ccecp-cc-pvdz", "ccecp"),
+        (WATER, "bfd-vdz", "bfd"),
+        ("I 0 0 0; H 0 0 1.6", {"I": "def2-svp", "H": "6-31g"}, {"I": "def2-svp"}),
+        ("I 0 0 0; H 0 0 1.6", {"I": "aug-cc-pvdz-pp", "default": "6-31g"}, {"I": "cc-pvdz-pp"}),
+    ],
+)
+def test_a_named_basis_brings_its_ecp(atom, basis, ecp):
+    expected = scf.RHF(water(atom=atom, basis=basis, ecp=ecp)).kernel()
+    assert ksafbb.solve(water(atom=atom, basis="sto-3g"), xc="hf", basis=basis).e_tot == pytest.approx(
+        expected, abs=1e-8
+    )
+
+
+def test_a_valence_basis_without_its_pseudopotential_is_refused():
+    with pytest.raises(ValueError, match="valence"):
+        ksafbb.solve(water(), basis="gth-szv")

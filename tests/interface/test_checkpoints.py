@@ -314,3 +314,40 @@ def test_format_version_1_opens(kind, path):
     resumed, whole = ksafbb.restart(path), RUNS["metal" if kind == "planewave" else "rohf"]()
     assert resumed.converged and resumed.history[3]["evaluations"] <= 6 < resumed.evaluations
     assert resumed.history[-1]["energy"] == pytest.approx(whole.history[-1]["energy"], abs=1e-8)
+
+
+def test_a_changed_mean_field_does_not_replace_its_checkpoint(path):
+    mf = ksafbb.afbb(dft.RKS(water()), checkpoint=path).run()
+    for changed in (mf.to_uhf(), mf.set(xc="pbe")):
+        with pytest.raises(ValueError, match="another calculation"):
+            changed.run()
+
+
+def test_a_restarted_mean_field_runs_again(path):
+    ksafbb.solve(boxed_water(), ecut=5, checkpoint=path)
+    assert ksafbb.restart(path).run(conv_tol=1e-11).converged
+
+
+def test_a_finished_run_is_searched_for_saddles_if_it_never_was(path):
+    mol = water(atom="H 0 0 0; H 0 0 3")
+    saddle = ksafbb.afbb(scf.UHF(mol).set(init_guess_breaksym=0), checkpoint=path, saddle_search=False).run()
+    assert ksafbb.afbb(scf.UHF(mol), checkpoint=path).run().e_tot < saddle.e_tot - 0.1
+
+
+def unpruned():
+    mf = dft.RKS(water())
+    mf.grids.prune = None
+    return mf
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        unpruned,
+        lambda: scf.RHF(water(basis={"O": "cc-pvdz", "H": "6-31g"})).density_fit(),
+        lambda: scf.RHF(water(nucmod={1: "G"})),
+    ],
+)
+def test_stock_settings_survive_a_restart(build, path):
+    ksafbb.afbb(build(), checkpoint=path).run(max_cycle=2)
+    assert ksafbb.restart(path).e_tot == pytest.approx(build().kernel(), abs=1e-8)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from pyscf import dft
-from systems import path_of, water
+from systems import ROOT, path_of, water
 
 import ksafbb
 from ksafbb.cli import main
@@ -74,6 +74,9 @@ def test_materials_options_and_restart(tmp_path, capsys):
         (["run", WATER, "--stress"], "periodic"),
         (["run", BOX, "--max-memory", "10"], "needs"),
         (["run", BOX, "--density-cube", BOX], "not overwritten"),
+        (["run", BOX, "--density-cube", "a.cube", "--orbital-cube", "0", "a.cube"], "not overwritten"),
+        (["run", BOX, "--density-cube", str(ROOT / "tests/interface/data/v1_planewave.h5"), "--ecut", "0"], "HDF5"),
+        (["compare", BOX, "--init-guess", "atomc"], "did you mean 'atomic'"),
         (["restart", WATER], "not a ksafbb checkpoint"),
         (["compare", BOX, "--xc", "pbe0"], "unsupported"),
     ],

@@ -124,3 +124,8 @@ def test_scanner_starts_warm_and_leaves_its_parent():
     cold = ksafbb.solve(moved, ecut=12)
     assert scanner(moved) == pytest.approx(cold.e_tot, abs=2e-8)
     assert scanner.evaluations < cold.evaluations and first.e_tot == energy
+
+
+def test_nearly_as_many_bands_as_plane_waves():
+    few, many = (ksafbb.solve(silicon(0.05), ecut=4, kmesh=(1, 1, 1), bands=bands) for bands in (8, 105))
+    assert len(many.mo_energy) == 105 and many.mo_energy[:8] == pytest.approx(few.mo_energy, abs=1e-6)

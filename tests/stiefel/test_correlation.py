@@ -81,3 +81,32 @@ def test_one_fixed_entry_has_a_closed_form():
 def test_bad_input(changes, cause):
     with pytest.raises(ValueError, match=cause):
         nearest_correlation(**{"C": np.eye(3), "rank": 3} | changes)
+
+
+SAMPLED = np.corrcoef(np.random.default_rng(0).normal(size=(12, 30)))
+
+
+@pytest.mark.parametrize(
+    ("rank", "entries"),
+    [
+        (12, {(0, 1): 1}),
+        (3, {(0, 1): -1}),
+        (12, dict.fromkeys([(0, 1), (1, 2), (0, 2)], -0.5)),
+        (1, {(0, 1): -1, (2, 1): 1}),
+    ],
+)
+def test_fixed_entries_on_the_edge_of_the_possible(rank, entries):
+    matrix = nearest_correlation(SAMPLED, rank, fixed=entries).matrix
+    assert [matrix[pair] for pair in entries] == pytest.approx(list(entries.values()), abs=1e-7)
+
+
+def test_a_symmetric_matrix_does_not_hold_the_run_on_a_saddle():
+    # Two clusters of four plane vectors, 60 degrees apart, miss only the 24 entries within them, each by 1/2.
+    assert nearest_correlation((np.eye(8) + 1) / 2, 2).residual <= np.sqrt(24 / 4) + 1e-6
+
+
+def test_a_heavy_weight_acts_like_a_fixed_entry():
+    weights = np.ones((12, 12))
+    weights[0, 1] = weights[1, 0] = 1e5
+    expected = nearest_correlation(SAMPLED, 3, fixed={(0, 1): SAMPLED[0, 1]}).residual
+    assert nearest_correlation(SAMPLED, 3, weights).residual == pytest.approx(expected, rel=1e-2)

@@ -152,3 +152,27 @@ def test_the_optimiser_does_not_import_pyscf():
         "import ksafbb, sys; ksafbb.minimize; ksafbb.nearest_correlation([[1]], 1); sys.exit('pyscf' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize(("value", "metric"), [(1e-20, 1), (1e20, 1), (1, 1e9), (1, 1e-12)])
+def test_units_do_not_matter(value, metric):
+    start = random_matrix(np.random.default_rng(0), (30, 3))
+    result = minimize(trace_of(value * np.diag(np.arange(1.0, 31))), start, metric=metric * np.eye(30))
+    assert result.success and result.fun * metric / value == pytest.approx(6, rel=1e-10)
+
+
+def test_a_constant_objective_stops_at_once():
+    result = minimize(trace_of(hermitian(9)), random_matrix(np.random.default_rng(0), (9, 9)))
+    assert result.success and result.nit == 0
+
+
+def test_one_argument_needs_no_tuple():
+    a = hermitian(5)
+    result = minimize(lambda x, matrix: trace_of(matrix)(x), np.ones(5), args=a)
+    assert result.fun == pytest.approx(np.linalg.eigvalsh(a)[0])
+
+
+def test_an_indefinite_sparse_metric_is_refused():
+    metric = scipy.sparse.diags([0.7, 1, 0.7], [-1, 0, 1], shape=(30, 30))
+    with pytest.raises(ValueError, match="semidefinite"):
+        minimize(trace_of(hermitian(30)), np.ones(30), metric=metric)
