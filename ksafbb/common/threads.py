@@ -35,6 +35,7 @@ class Threads:
         blas = max((info["num_threads"] for info in self._libraries.select(user_api="blas").info()), default=cores)
         self.count: int = max(1, min(cores, blas, lib.num_threads()))
         self._pool: ThreadPoolExecutor | None = None
+        self._keeps_openmp = False
 
     @contextmanager
     def running(self, keep_openmp: bool = False) -> Iterator[None]:
@@ -45,7 +46,7 @@ class Threads:
         openmp = self._libraries.select(user_api="openmp")  # its limit holds for one thread alone
         pool = ThreadPoolExecutor(max(1, self.count - 1), initializer=lambda: openmp.limit(limits=1))
         with self._libraries.limit(limits=1, user_api="blas" if keep_openmp else None), pool:
-            self._pool = pool
+            self._pool, self._keeps_openmp = pool, keep_openmp
             try:
                 yield
             finally:
@@ -58,7 +59,7 @@ class Threads:
         first, *others = (items[piece] for piece in even_slices(len(items), min(self.count, len(items))))
         futures = [self._pool.submit(task, thread, run) for thread, run in enumerate(others, 1)]
         try:
-            with lib.with_omp_threads(1) if lib.num_threads() > 1 else nullcontext():
+            with lib.with_omp_threads(1) if self._keeps_openmp else nullcontext():
                 mine = task(0, first)
             return [mine, *(future.result() for future in futures)]
         finally:

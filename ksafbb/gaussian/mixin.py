@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from pyscf import lib
@@ -44,13 +44,11 @@ def afbb(
         saddle_search: whether to look for negative curvature and go on downhill. It is on by default.
         seed: for the random start of that search.
 
-    Each can also be set as an attribute of the result.
+    Each can also be set as an attribute of the result. A mean field that already uses AFBB is not copied.
     """
     if not isinstance(mf, hf.SCF):
         raise TypeError(f"afbb takes a PySCF mean field, such as scf.RHF(mol), not {type(mf).__name__}")
-    if isinstance(mf, AFBB):
-        mf = cast(Any, mf).copy()
-    else:
+    if not isinstance(mf, AFBB):
         mf = mf.remove_soscf()
         _refuse_what_has_no_minimum(mf)
         mf = lib.set_class(AFBB(mf), (AFBB, type(mf)))

@@ -13,7 +13,7 @@ from .processes import Group
 T = TypeVar("T")
 
 _CHUNK = 1 << 17  # numbers in a chunk of rows, which stays in the cache between operations
-_WORTH_THREADS = 1 << 16
+_WORTH_THREADS = 1 << 18  # numbers: for fewer, waking a thread costs more than it saves
 
 
 class SharedAlgebra(Algebra):

@@ -198,7 +198,7 @@ def test_other_solvers(solver):
         (WATER, "ccecp-cc-pvdz", "ccecp"),
         (WATER, "bfd-vdz", "bfd"),
         ("I 0 0 0; H 0 0 1.6", {"I": "def2-svp", "H": "6-31g"}, {"I": "def2-svp"}),
-        ("I 0 0 0; H 0 0 1.6", {"I": "aug-cc-pvdz-pp", "default": "6-31g"}, {"I": "cc-pvdz-pp"}),
+        ("Zn 0 0 0", {"default": "aug-cc-pvdz-pp"}, "cc-pvdz-pp"),
     ],
 )
 def test_a_named_basis_brings_its_ecp(atom, basis, ecp):

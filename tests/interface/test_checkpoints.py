@@ -318,7 +318,7 @@ def test_format_version_1_opens(kind, path):
 
 def test_a_changed_mean_field_does_not_replace_its_checkpoint(path):
     mf = ksafbb.afbb(dft.RKS(water()), checkpoint=path).run()
-    for changed in (mf.to_uhf(), mf.set(xc="pbe")):
+    for changed in (mf.density_fit(), mf.set(xc="pbe")):
         with pytest.raises(ValueError, match="another calculation"):
             changed.run()
 
