@@ -39,7 +39,7 @@ class NearestCorrelation(NamedTuple):
 
 def _distance(target: Array, weights: Array | None) -> Distance:
     if weights is None:
-        constant = np.sum(target**2)
+        constant = np.vdot(target, target)
 
         def expanded(v: Array) -> tuple[float, Array]:  # never forms the n by n product
             small, image = v @ v.T, v @ target
@@ -185,7 +185,7 @@ def nearest_correlation(
             raise ValueError("weights must not be negative")
         relative_weights = weights / (np.median(weights[weights > 0]) if weights.any() else 1.0)
     entries = fixed_entries(fixed, len(target))
-    distance, scale = _distance(target, relative_weights), float(np.sum(target**2)) + len(target)
+    distance, scale = _distance(target, relative_weights), float(np.vdot(target, target)) + len(target)
     v = modified_pca(target, int(rank))
     if entries is None:
         v = _shaken(v, min(_SHAKE, abs(distance(v)[0] / scale) ** 0.5))  # an exact fit stays
@@ -194,7 +194,8 @@ def nearest_correlation(
     else:
         v, evaluations, stop = _meet_fixed_entries(distance, v, entries, scale, maxiter)
     factor = np.ascontiguousarray(UnitColumns().restore(v).T)
-    matrix = np.clip(factor @ factor.T, -1.0, 1.0)
+    matrix = factor @ factor.T
+    matrix.clip(-1.0, 1.0, out=matrix)
     np.fill_diagonal(matrix, 1.0)
-    residual = float(np.linalg.norm((matrix - target) * (1.0 if weights is None else weights)))
+    residual = float(np.linalg.norm(matrix - target if weights is None else (matrix - target) * weights))
     return NearestCorrelation(matrix, factor, residual, evaluations, stop.converged)

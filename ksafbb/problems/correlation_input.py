@@ -34,7 +34,9 @@ def symmetric_matrix(name: str, given: Any, order: int | None = None) -> Array:
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         raise ValueError(f"{name} must be finite, and entry ({row}, {column}) is {matrix[row, column]}")
     rounding = max(1e-10, 10 * float(np.finfo(matrix.dtype).eps)) if matrix.dtype.kind == "f" else 0.0
-    matrix = matrix.astype(float)
+    matrix = matrix.astype(float, copy=False)
+    if np.array_equal(matrix, matrix.T):
+        return np.ascontiguousarray(matrix)
     asymmetry = abs(matrix - matrix.T)
     if asymmetry.max() > rounding * abs(matrix).max():
         row, column = np.unravel_index(asymmetry.argmax(), matrix.shape)

@@ -1,17 +1,35 @@
 """The modified principal component analysis of Flury (1988): the start for a low-rank correlation matrix."""
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from ..stiefel.algebra import Array
 
 _LEAST_EIGENVALUE = 1e-4  # of the positive definite matrix that stands in for an indefinite one
+_DEPTH, _SPARE, _ACCURACY = 6, 4, 1e-2  # blocks, columns beyond the rank in each, and the relative residual
+
+
+def _leading_by_krylov(matrix: Array, rank: int) -> tuple[Array, Array] | None:
+    """None if the spectrum is too flat for a small block Krylov space."""
+    block = np.random.default_rng(0).standard_normal((len(matrix), rank + _SPARE))
+    basis = images = block[:, :0]
+    for _ in range(_DEPTH):
+        for _ in range(2):  # twice, for a block that is nearly in the basis
+            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        basis, block = np.hstack([basis, block]), matrix @ block
+        images = np.hstack([images, block])
+    values, rotation = np.linalg.eigh(basis.T @ images)
+    values, rotation = values[-rank:], rotation[:, -rank:]
+    vectors = basis @ rotation
+    residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)
+    return (values, vectors) if (residuals < _ACCURACY * values).all() else None
 
 
 def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:
-    values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(len(matrix) - rank, len(matrix) - 1))
-    return values[::-1], vectors[:, ::-1]
+    """With NumPy alone: SciPy's LAPACK has threads of its own, which would spin beside NumPy's in the descent."""
+    small = 2 * _DEPTH * (rank + _SPARE) < len(matrix)
+    values, vectors = (small and _leading_by_krylov(matrix, rank)) or np.linalg.eigh(matrix)
+    return values[::-1][:rank], vectors[:, ::-1][:, :rank]
 
 
 def nearest_definite_correlation(target: Array) -> Array:
