@@ -11,6 +11,7 @@ from .atom import solve_atom
 from .basis import AtomCentred, Basis, write_side_by_side
 from .channels import Channel
 from .model import Model
+from .preconditioner import SoftStates, soft_weights
 from .pseudopotential import solid_harmonics
 
 _NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
@@ -23,6 +24,7 @@ class Guess(NamedTuple):
     gap: float = 0.0  # an estimate, or zero where nothing is known
     density: Array | None = None  # a better one than the orbitals' own, for SCF to begin with
     secants: Secants | None = None  # the curvature learnt at a nearby geometry
+    soft: SoftStates | None = None
 
 
 def smooth_noise(model: Model, channel: Channel, columns: int, seed: int) -> Array:
@@ -90,7 +92,10 @@ def independent_combinations(overlap: Array) -> Array:
     return vectors[:, keep] / np.sqrt(values[keep])
 
 
-def _lowest_states(model: Model, channel: Channel, atomic: AtomicOrbitals, potential: Array) -> tuple[Array, Array]:
+def _lowest_states(
+    model: Model, channel: Channel, atomic: AtomicOrbitals, potential: Array
+) -> tuple[Array, Array, Array]:
+    """The channel's orbitals, the next states if the plan keeps any, and all levels."""
     algebra, basis = model.layout.algebra, channel.basis
     functions = atomic.functions(basis, model.structure.fractions)
     combinations = independent_combinations(algebra.gram(functions, functions))
@@ -102,7 +107,9 @@ def _lowest_states(model: Model, channel: Channel, atomic: AtomicOrbitals, poten
     levels, states = np.linalg.eigh(
         hermitian_part(adjoint(combinations) @ algebra.gram(functions, images) @ combinations)
     )
-    return algebra.multiply(functions, combinations @ states[:, : channel.bands]), levels
+    kept = combinations @ states[:, : channel.bands * (1 + model.plan.soft_states)]
+    occupied, empty = (algebra.multiply(functions, part) for part in np.hsplit(kept, [channel.bands]))
+    return occupied, empty, levels
 
 
 def gap_between(model: Model, occupied: Blocks, empty: Blocks) -> float:
@@ -119,14 +126,18 @@ def gap_between(model: Model, occupied: Blocks, empty: Blocks) -> float:
 
 
 def atomic_guess(model: Model, seed: int) -> Guess:
-    atomic, stiefel = AtomicOrbitals(model), Stiefel(model.layout.algebra)
+    algebra = model.layout.algebra
+    atomic, stiefel = AtomicOrbitals(model), Stiefel(algebra)
     density = atomic.density()
     potential = model.potential(density)[1]
-    orbitals, levels, empty = [], [], []
+    orbitals, levels, empty, soft = [], [], [], SoftStates([], [])
     for channel in model.channels:
-        states, energies = _lowest_states(model, channel, atomic, potential)
+        states, above, energies = _lowest_states(model, channel, atomic, potential)
         states += _NOISE * smooth_noise(model, channel, channel.bands, seed)
         orbitals.append(stiefel.restore(states))
         levels.append(energies[: channel.bands])
         empty.append(energies[channel.bands :] if len(energies) > channel.bands else energies[-1:])
-    return Guess(orbitals, levels, gap_between(model, levels, empty), density)
+        if model.plan.soft_states:
+            soft.states.append(above)
+            soft.weights.append(soft_weights(algebra, channel.basis, above, empty[-1][: above.shape[1]], levels[-1]))
+    return Guess(orbitals, levels, gap_between(model, levels, empty), density, soft=soft if soft.states else None)

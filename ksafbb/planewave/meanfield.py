@@ -63,7 +63,7 @@ class PlaneWaveKS(Result):
             coefficients, levels, occupations = self._keep(model, solution)
         self._donor = Donor(
             self._structure.symbols, self._structure.fractions, np.array(model.labels), model.kpoints, model.millers,
-            coefficients, levels, self._structure.moments, solution.frontier.gap, solution.state.secants,
+            coefficients, levels, self._structure.moments, solution.frontier.gap, solution.state.secants, solution.soft,
         ).following(self._donor if scanning and self.max_memory is None else None)  # fmt: skip
         if model.layout.world.rank == 0:
             self._comment(solution, max(f[-1] for f in occupations) / model.electrons.capacity)

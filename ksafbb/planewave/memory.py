@@ -41,6 +41,7 @@ class Sizes:
 @dataclass(frozen=True)
 class MemoryPlan:
     pairs: int
+    soft_states: bool  # for the preconditioner, as many as there are orbitals
     store_projectors: bool
     field_store: int  # for real-space orbitals, which are otherwise transformed twice
 
@@ -48,9 +49,10 @@ class MemoryPlan:
 def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_on_node: int) -> MemoryPlan:
     limit = 0.8 * _machine_limit() / processes_on_node if max_memory is None else max_memory * MEGABYTE
     pair = sizes.orbitals * (1.5 if sizes.smeared else 1.0) * (solver == "afbb")  # in single precision
+    soft_states = solver == "afbb" and not sizes.smeared
     need = (
         _OVERHEAD
-        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 4 * sizes.smeared)
+        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 4 * sizes.smeared + soft_states / 2)
         + pair * _FEWEST_PAIRS
         + sizes.waves * 40  # indices, vectors and the sparse maps
         + sizes.mesh * sizes.mesh_copies
@@ -71,4 +73,4 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_o
     spare -= pair * extra_pairs
     if max_memory is None:  # unasked, take no more than the job's own size suggests
         spare = min(spare, max(need, 500 * MEGABYTE))
-    return MemoryPlan(_FEWEST_PAIRS + extra_pairs, store_projectors, int(spare))
+    return MemoryPlan(_FEWEST_PAIRS + extra_pairs, soft_states, store_projectors, int(spare))

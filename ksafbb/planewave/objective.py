@@ -11,7 +11,7 @@ from ..stiefel.constraints import Grassmann, Unconstrained
 from ..stiefel.space import Space
 from ..stiefel.state import Evaluation
 from .model import Energy, Model
-from .preconditioner import precondition
+from .preconditioner import SoftStates, precondition
 
 _LEVEL_STEP = 0.2  # how far eta moves towards H, for a unit step of the orbitals
 
@@ -33,6 +33,7 @@ class Orbitals(NamedTuple):
 
 class Objective(ABC):
     space: Space
+    soft: SoftStates | None = None
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         self.model, self._preconditioned = model, preconditioned
@@ -97,7 +98,11 @@ class FullOrbitals(Objective):
         def apply(vector: Blocks) -> Blocks:
             levels = (h.diagonal().real for h in hamiltonians)
             blocks = zip(self.model.channels, vector, levels, strict=True)
-            return [precondition(self._algebra, c.basis, v, e.max() - e, 1 / factor) for c, v, e in blocks]
+            images = [precondition(self._algebra, c.basis, v, e.max() - e, 1 / factor) for c, v, e in blocks]
+            if self.soft:
+                for block, image in enumerate(images):
+                    self.soft.add(self._algebra, block, vector[block], 1 / factor, image)
+            return images
 
         return Evaluation(
             sum(energy.terms.values()),

@@ -1,6 +1,7 @@
 """A plane-wave calculation in a checkpoint."""
 
 import json
+import operator
 import os
 from dataclasses import fields
 from typing import Any
@@ -15,6 +16,7 @@ from ..stiefel.algebra import Blocks
 from ..stiefel.state import State
 from .frontier import Frontier
 from .model import Model
+from .preconditioner import SoftStates
 from .scf import Densities
 from .settings import Settings
 from .warmstart import Donor
@@ -43,35 +45,44 @@ def rebuild(system: Tree) -> tuple[Structure, Settings]:
     return structure, Settings(**json.loads(system["settings"]), external=system.get("external"))
 
 
-def pack(model: Model, state: State, frontier: Frontier, densities: Densities | None, finished: bool) -> Tree:
+def pack(
+    model: Model, state: State, frontier: Frontier, densities: Densities | None, soft: SoftStates | None, finished: bool
+) -> Tree:
     """Every process takes part, and the first one gets the whole."""
     layout, count = model.layout, len(model.channels)
 
     def whole(blocks: Blocks) -> Blocks:  # the blocks after the orbitals are not split by rows
         return layout.whole(blocks[:count], everywhere=False) + layout.across.collect(blocks[count:])
 
-    mixing = vars(densities) if densities and not finished else None
+    extras = {
+        "frontier": vars(frontier),
+        "densities": vars(densities) if densities and not finished else None,
+        "soft_states": whole(soft.states + soft.weights) if soft and not finished else None,
+    }
     return {
         "basis": {
             "labels": np.array(model.labels),
             "kpoints": model.kpoints,
             "millers": [m.astype(np.int16) for m in model.millers],
         },
-        "state": pack_state(state, finished, whole) | {"frontier": vars(frontier), "densities": mixing},
+        "state": pack_state(state, finished, whole) | extras,
     }
 
 
-def resume(model: Model, path: os.PathLike) -> tuple[State, Frontier, Densities]:
+def resume(model: Model, path: os.PathLike) -> tuple[State, Frontier, Densities, SoftStates | None]:
     _, (tree, basis) = file.read(path, "state", "basis")
     count = len(model.labels)
+
+    def mine(blocks: Blocks) -> tuple[Blocks, Blocks]:
+        return model.layout.mine(blocks[:count]), blocks[count:][model.layout.blocks]
+
     with file.interpreting(path):
         same = len(basis["millers"]) == len(model.millers) and all(map(np.array_equal, basis["millers"], model.millers))
         if not same:
             raise ValueError(f"the plane waves in {path} are not those of its system: use it as init_guess")
-        state = unpack_state(
-            tree, lambda blocks: model.layout.mine(blocks[:count]) + blocks[count:][model.layout.blocks]
-        )
-        return state, Frontier(**tree["frontier"]), Densities(**tree.get("densities", {}))
+        state = unpack_state(tree, lambda blocks: operator.add(*mine(blocks)))
+        soft = SoftStates(*mine(tree["soft_states"])) if "soft_states" in tree else None
+        return state, Frontier(**tree["frontier"]), Densities(**tree.get("densities", {})), soft
 
 
 def read_donor(path: os.PathLike) -> Donor:

@@ -23,9 +23,11 @@ from .frontier import Frontier
 from .guess import Guess, atomic_guess, random_guess
 from .model import Model
 from .objective import Details, Orbitals, make_objective
+from .preconditioner import SoftStates
 from .warmstart import Donor, warm_guess
 
 _GUESSES = {"atomic": atomic_guess, "random": random_guess}
+_CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry
 
 
 def check_init_guess(start: Any) -> Any:
@@ -45,12 +47,13 @@ class Solution(NamedTuple):
     orbitals: Orbitals
     frontier: Frontier
     feasibility: float
+    soft: SoftStates | None
 
 
 class Run:
     """`controls` are the checked options of common.controls. `donor` takes the place of init_guess.
 
-    A run that is `scanning` hands its secant pairs on to the next geometry, where they save a quarter of the steps.
+    A run that is `scanning` hands its secant pairs and soft states on to the next geometry.
     """
 
     def __init__(
@@ -97,9 +100,10 @@ class Run:
         if saver:
             identity = fingerprint(record.describe(model), self._solver, self._controls["seed"])
             if self._on_first(lambda: saver.claim(identity, self._scanning)):
-                self._state, self._frontier, self._densities = record.resume(model, saver.path)
+                self._state, self._frontier, self._densities, self._objective.soft = record.resume(model, saver.path)
                 return
         guess = self._guess()
+        self._objective.soft = guess.soft
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=self._solver != "afbb-plain"))
         self._state.secants = guess.secants if self._in_series else None
@@ -112,7 +116,7 @@ class Run:
 
         def build() -> dict[str, Any]:
             controls = json.dumps({name: self._controls.get(name) for name in SAVED})
-            packed = record.pack(self._model, self._state, self._frontier, densities, finished)
+            packed = record.pack(self._model, self._state, self._frontier, densities, self._objective.soft, finished)
             return {"system": record.describe(self._model), "controls": controls, "converged": finished, **packed}
 
         if self._world.rank == 0:
@@ -153,15 +157,17 @@ class Run:
         state, details = self._state, evaluation.details
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
+        objective.soft = objective.soft if self._in_series else None
         if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
             self._frontier.examine(objective, state, evaluation)
         if self._saver and stop is not Stop.MAX_ITERATIONS:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
         if state.secants:
+            state.secants.forget_below(_CLEAR_CURVATURE)
             state.secants.rotate(list(map(model.layout.algebra.gram, state.point, orbitals.coefficients)))
         if model.settings.bands:
             orbitals = with_empty_states(model, orbitals, details.energy.potential, model.settings.bands)
         state.point = []
         feasibility = objective.orbital_space.error(orbitals.coefficients)
-        return Solution(stop, state, details, evaluation.value, orbitals, self._frontier, feasibility)
+        return Solution(stop, state, details, evaluation.value, orbitals, self._frontier, feasibility, objective.soft)

@@ -12,6 +12,7 @@ from .basis import complex_from_real
 from .channels import Channel
 from .guess import AtomicOrbitals, Guess, atomic_guess, independent_combinations, smooth_noise
 from .model import Model
+from .preconditioner import SoftStates
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
@@ -33,6 +34,7 @@ class Donor(NamedTuple):
     moments: Array | None  # the initial ones
     gap: float = 0.0
     secants: Secants | None = None  # for this process's rows of the coefficients
+    soft: SoftStates | None = None  # likewise
     earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
 
     def has_basis(self, symbols: tuple[str, ...], labels: Any, kpoints: Array, millers: Blocks) -> bool:
@@ -155,7 +157,8 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
             structure.symbols, model.labels, model.kpoints, model.millers
         )
         orbitals, levels = (list(blocks) for blocks in zip(*found.values(), strict=True))
-        return Guess(orbitals, levels, donor.gap, secants=donor.secants if alike else None)
+        guess = Guess(orbitals, levels, donor.gap)
+        return guess._replace(secants=donor.secants, soft=donor.soft) if alike else guess
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
     if model.settings.smearing or not any(model.layout.world.join([bool(found)])):
         return None

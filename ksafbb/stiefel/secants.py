@@ -79,6 +79,14 @@ class Secants:
         second = np.linalg.solve(upper.T, upper.diagonal() * first - self.scale * self._dots(space, self.changes, core))
         return self._combine(space, core, self.scale, self.steps, second)
 
+    def forget_below(self, curvature: float) -> None:
+        """Drop the pairs whose <S, Y> is less."""
+        kept = [slot for slot in self.order if self.products[slot, slot] >= curvature]
+        for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])):
+            stack[: len(kept)] = stack[kept]
+        self.products[: len(kept), : len(kept)] = self.products[np.ix_(kept, kept)]
+        self.order = list(range(len(kept)))
+
     def rotate(self, rotations: Blocks) -> None:
         """Follow the point's columns from X to X @ rotation."""
         for steps, changes, rotation in zip(self.steps, self.changes, rotations, strict=True):
