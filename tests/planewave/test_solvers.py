@@ -85,7 +85,9 @@ def test_cell_atoms_and_file_agree(tmp_path):
 def test_recomputing_in_place_of_storing_changes_nothing(monkeypatch):
     roomy = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(2, 1, 1), conv_tol=1e-11)
     monkeypatch.setattr(
-        model, "plan_memory", lambda *_: MemoryPlan(pairs=2, store_projectors=False, field_store=150_000)
+        model,
+        "plan_memory",
+        lambda *_: MemoryPlan(pairs=2, soft_states=False, store_projectors=False, field_store=150_000),
     )
     tight = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(2, 1, 1), conv_tol=1e-11)
     assert tight.e_tot == pytest.approx(roomy.e_tot, abs=1e-10)
