@@ -28,10 +28,10 @@ def _parameter(system: Mapping[str, Any], index: int, name: str) -> float:
     """celldm(index), or the same from A, B, C and the cosines. A missing cosine is zero, as in pw.x."""
     by_celldm = "celldm(1)" in system
     key = f"celldm({index})" if by_celldm else name
-    value = system.get(key, 0.0 if name.startswith("cos") else None)
+    value = system.get(key.lower(), 0.0 if name.startswith("cos") else None)
     if not isinstance(value, int | float) or not (-1 < value < 1 if name.startswith("cos") else value > 0):
         raise ValueError(f"ibrav={system['ibrav']} needs a valid {key if by_celldm else f'celldm({index}) or {name}'}")
-    return value if by_celldm or name.startswith("cos") else value / system["A"]
+    return value if by_celldm or name.startswith("cos") else value / system["a"]
 
 
 def lattice_in_alat(system: Mapping[str, Any]) -> Array:

@@ -6,6 +6,7 @@ import warnings
 
 from ase import Atoms
 from ase.io.espresso import read_fortran_namelist
+from ase.units import Bohr
 
 from .bravais import lattice_in_alat
 from .guarded import check_numbers, through_ase
@@ -34,6 +35,8 @@ def parse_pw_input(text: str) -> Atoms:
             raise ValueError(f"both ibrav={system['ibrav']} and CELL_PARAMETERS give the cell")
         rows = "".join(" ".join(map(str, vector)) + "\n" for vector in lattice_in_alat(system))
         text = re.sub(r"(?i)\bibrav *= *[+-]?\d+", "ibrav=0", text) + "CELL_PARAMETERS alat\n" + rows
+    if isinstance(system.get("a"), float | int) and "celldm(1)" not in system:  # older ASEs overlook A
+        text = re.sub(r"(?i)\ba *= *[\d.e+-]+", f"celldm(1)={system['a'] / Bohr}", text)
     atoms = through_ase(text, "espresso-in", "pw.x input")
     info = {
         ours: system[theirs]
