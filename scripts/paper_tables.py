@@ -194,40 +194,30 @@ def fixed() -> None:
         row(rank, f"{result.residual:.4f}", result.nfev, f"{max(abs(result.matrix[pair]) for pair in entries):.0e}")
 
 
+def drift_run(weights: np.ndarray, control: bool) -> list[float]:
+    """The feasibility error at each step, for the largest tr(X^T A X diag(weights))."""
+    laplacian, errors = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(10_000, 10_000), format="csr"), []
+
+    def fun(x):
+        image = laplacian @ x * weights
+        return -np.vdot(x, image), -2 * image
+
+    start = np.random.default_rng(0).standard_normal((10_000, len(weights)))
+    endless = {"gtol": 0, "xtol": 0, "ftol": 0, "maxiter": 3000}
+    ksafbb.minimize(fun, start, feasibility_control=control, callback=lambda r: errors.append(r.feasibility), **endless)
+    return errors
+
+
 def drift() -> None:
     heading(
         "Feasibility error: the four largest eigenvalues of a Laplacian of order 10,000",
-        "Control",
-        "Step 10",
-        "Step 100",
-        "Step 1,000",
-        "Step 3,000",
-        "Largest",
+        *("Columns' weights", "Control", "Step 10", "Step 100", "Step 1,000", "Step 3,000", "Largest"),
     )
-    laplacian = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(10_000, 10_000), format="csr")
-
-    def fun(x):
-        image = laplacian @ x
-        return -np.vdot(x, image), -2 * image
-
-    for control in (True, False):
-        errors = []
-        start = np.random.default_rng(0).standard_normal((10_000, 4))
-        ksafbb.minimize(
-            fun,
-            start,
-            gtol=0,
-            xtol=0,
-            ftol=0,
-            maxiter=3000,
-            feasibility_control=control,
-            callback=lambda r, e=errors: e.append(r.feasibility),
-        )
-        row(
-            "on" if control else "off",
-            *(f"{errors[k - 1]:.0e}" if k <= len(errors) else "stopped" for k in (10, 100, 1000, 3000)),
-            f"{max(errors):.0e}",
-        )
+    for weights in ((1, 1, 1, 1), (4, 3, 2, 1)):
+        for control in (True, False):
+            errors = drift_run(np.array(weights), control)
+            steps = (f"{errors[k - 1]:.0e}" if k <= len(errors) else "stopped" for k in (10, 100, 1000, 3000))
+            row(", ".join(map(str, weights)), "on" if control else "off", *steps, f"{max(errors):.0e}")
 
 
 SECTIONS = {section.__name__: section for section in (quadratics, correlations, race, fixed, drift)}
