@@ -12,7 +12,7 @@ import numpy as np
 
 from .api import prepare
 from .planewave.meanfield import PlaneWaveKS
-from .planewave.run import check_init_guess
+from .planewave.start import check_init_guess
 
 SOLVERS = ("scf", "afbb-plain", "afbb")
 _SCF_CYCLES = 200  # as in the paper

@@ -9,6 +9,8 @@ from ..common.structure import Structure
 from .basis import Basis
 from .settings import Settings
 
+TOP_BAND_LIMIT = 1e-4  # share of a full orbital that smearing may put in the top band
+
 
 class Channel(NamedTuple):
     """One block of orbitals: a spin at a k-point."""

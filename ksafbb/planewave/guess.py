@@ -25,6 +25,7 @@ class Guess(NamedTuple):
     density: Array | None = None  # a better one than the orbitals' own, for SCF to begin with
     secants: Secants | None = None  # the curvature learnt at a nearby geometry
     soft: SoftStates | None = None
+    spectrum: Blocks | None = None  # all the levels that are known, those above the bands included
 
 
 def smooth_noise(model: Model, channel: Channel, columns: int, seed: int) -> Array:
@@ -98,8 +99,9 @@ def _lowest_states(
     """The channel's orbitals, the next states if the plan keeps any, and all levels."""
     algebra, basis = model.layout.algebra, channel.basis
     functions = atomic.functions(basis, model.structure.fractions)
-    combinations = independent_combinations(algebra.gram(functions, functions))
-    if combinations.shape[1] < channel.bands:  # too few atomic orbitals: add the softest plane waves
+    # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills.
+    combinations = None if model.settings.smearing else independent_combinations(algebra.gram(functions, functions))
+    if combinations is None or combinations.shape[1] < channel.bands:
         count = 2 * channel.bands if model.structure.symbols else 16 * channel.bands
         functions = np.hstack([functions, basis.lowest(min(count, basis.size))])
         combinations = independent_combinations(algebra.gram(functions, functions))
@@ -130,14 +132,16 @@ def atomic_guess(model: Model, seed: int) -> Guess:
     atomic, stiefel = AtomicOrbitals(model), Stiefel(algebra)
     density = atomic.density()
     potential = model.potential(density)[1]
-    orbitals, levels, empty, soft = [], [], [], SoftStates([], [])
+    orbitals, levels, empty, spectrum, soft = [], [], [], [], SoftStates([], [])
     for channel in model.channels:
         states, above, energies = _lowest_states(model, channel, atomic, potential)
         states += _NOISE * smooth_noise(model, channel, channel.bands, seed)
         orbitals.append(stiefel.restore(states))
+        spectrum.append(energies)
         levels.append(energies[: channel.bands])
         empty.append(energies[channel.bands :] if len(energies) > channel.bands else energies[-1:])
         if model.plan.soft_states:
             soft.states.append(above)
             soft.weights.append(soft_weights(algebra, channel.basis, above, empty[-1][: above.shape[1]], levels[-1]))
-    return Guess(orbitals, levels, gap_between(model, levels, empty), density, soft=soft if soft.states else None)
+    gap = gap_between(model, levels, empty)
+    return Guess(orbitals, levels, gap, density, soft=soft if soft.states else None, spectrum=spectrum)

@@ -17,13 +17,12 @@ from ..stiefel.algebra import Array
 from ..stiefel.state import State
 from . import derivatives, record
 from .box import boxed
+from .channels import TOP_BAND_LIMIT
 from .model import Model
 from .result import Result
 from .run import Run, Solution
 from .settings import Settings
 from .warmstart import Donor
-
-_TOP_BAND_LIMIT = 1e-4  # share of a full orbital
 
 
 class PlaneWaveKS(Result):
@@ -111,7 +110,7 @@ class PlaneWaveKS(Result):
                 "describe its ground state: try smearing=0.005",
                 stacklevel=3,
             )
-        if self._settings.smearing and top_occupation > _TOP_BAND_LIMIT:
+        if self._settings.smearing and top_occupation > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top_occupation:.1e}: give more `bands`", stacklevel=3)
 
     def nuc_grad_method(self) -> "Gradients":

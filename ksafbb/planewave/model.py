@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,12 +63,24 @@ class Model:
         self.labels = [(spin, k) for spin in spins for k in range(len(self.kpoints))]  # of every process's channels
         self.layout = Layout(world(), len(self.labels))
         self.grid = Grid(structure.cell, self.mesh, settings.ecut, self.layout.threads.count)
-        self.plan = plan_memory(self._sizes(), solver, max_memory, self.layout.world.on_this_node)
+        self._budget = solver, max_memory, self.layout.world.on_this_node
+        self.plan = plan_memory(self._sizes(), *self._budget)
         self.millers = [sphere_indices(structure.cell, settings.ecut, k) for k in self.kpoints]
         self._check_discretisation()
         self.channels = self._channels()
         self.real_space = RealSpace(self.grid, self.layout, self.plan.field_store)
         self.orbitals_applied = 0  # how many times H has met an orbital in this pool
+
+    def widen(self, bands: int) -> bool:
+        """Raise the number of smeared orbitals to `bands`, before a run. Returns whether that is a change."""
+        if bands <= max(self.electrons.bands):
+            return False
+        self.electrons = replace(self.electrons, bands=tuple(bands if old else 0 for old in self.electrons.bands))
+        self.plan = plan_memory(self._sizes(), *self._budget)
+        self.channels = [channel._replace(bands=bands) for channel in self.channels]
+        self.real_space = RealSpace(self.grid, self.layout, self.plan.field_store)
+        vars(self).pop("orbital_terms", None)  # they follow the plan
+        return True
 
     def _sizes(self) -> Sizes:
         settings, labels = self.settings, self.labels[self.layout.blocks]

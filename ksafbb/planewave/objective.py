@@ -120,6 +120,19 @@ class FullOrbitals(Objective):
         return Orbitals(self.space.restore(canonical), [pair[0] for pair in pairs], self._occupations)
 
 
+def ensemble_of(model: Model) -> Ensemble:
+    electrons = model.electrons
+    assert model.settings.smearing
+    return Ensemble(
+        model.settings.smearing,
+        electrons.capacity,
+        [channel.weight for channel in model.channels],
+        [0 if electrons.free_moment else channel.spin for channel in model.channels],
+        [electrons.total] if electrons.free_moment else electrons.per_spin,
+        model.layout.across.join,
+    )
+
+
 class SmearedOrbitals(Objective):
     """A point is the orbitals of each channel, and then each channel's eta. The value is the free energy."""
 
@@ -127,16 +140,7 @@ class SmearedOrbitals(Objective):
         super().__init__(model, preconditioned)
         constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
         self.space = model.layout.space(constraints, 2 * self._weights)
-        electrons = model.electrons
-        assert model.settings.smearing
-        self.ensemble = Ensemble(
-            model.settings.smearing,
-            electrons.capacity,
-            self._weights,
-            [0 if electrons.free_moment else channel.spin for channel in model.channels],
-            [electrons.total] if electrons.free_moment else electrons.per_spin,
-            model.layout.across.join,
-        )
+        self.ensemble = ensemble_of(model)
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         return [*orbitals, *(np.diag(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))]

@@ -1,9 +1,7 @@
 """One run of a solver: where it starts, what it saves, and what it leaves."""
 
 import json
-import os
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +9,6 @@ import numpy as np
 
 from ..checkpoint.saver import Saver, fingerprint
 from ..checkpoint.state import state_size
-from ..common import checks
 from ..common.controls import SAVED
 from ..stiefel.loop import Outcome
 from ..stiefel.method import Method
@@ -20,23 +17,13 @@ from ..stiefel.stopping import AbsoluteRule, Stop
 from . import direct, record, scf
 from .bands import with_empty_states
 from .frontier import Frontier
-from .guess import Guess, atomic_guess, random_guess
 from .model import Model
 from .objective import Details, Orbitals, make_objective
 from .preconditioner import SoftStates
-from .warmstart import Donor, warm_guess
+from .start import first_guess
+from .warmstart import Donor
 
-_GUESSES = {"atomic": atomic_guess, "random": random_guess}
 _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry
-
-
-def check_init_guess(start: Any) -> Any:
-    if not isinstance(start, str | os.PathLike) or not (start in _GUESSES or os.path.isfile(start)):
-        raise ValueError(
-            f"init_guess must be 'atomic', 'random' or a checkpoint that exists, not {start!r:.80}"
-            + checks.suggestion(start, _GUESSES)
-        )
-    return start
 
 
 class Solution(NamedTuple):
@@ -68,20 +55,6 @@ class Run:
         self._objective = make_objective(model, preconditioned=self._solver != "afbb-plain")
         self._init_guess = controls.get("init_guess", "random" if self._solver == "afbb-plain" else "atomic")
 
-    def _guess(self) -> Guess:
-        model, seed, start = self._model, self._controls["seed"], self._init_guess
-        if self._donor is not None:
-            return warm_guess(model, self._donor, seed) or atomic_guess(model, seed)
-        if check_init_guess(start) in _GUESSES:
-            return _GUESSES[start](model, seed)
-        guess = warm_guess(model, record.read_donor(checks.path("init_guess", start)), seed)
-        if guess is None and self._world.rank == 0:
-            warnings.warn(
-                f"{start} does not fit these k-points, bands or initial moments: the run starts from the atomic guess",
-                stacklevel=2,
-            )
-        return guess or atomic_guess(model, seed)
-
     def _on_first(self, action: Callable[[], Any]) -> Any:
         """The first process alone looks at the file and the clock. The others get its answer or its error."""
         answer, error = None, None
@@ -101,8 +74,10 @@ class Run:
             identity = fingerprint(record.describe(model), self._solver, self._controls["seed"])
             if self._on_first(lambda: saver.claim(identity, self._scanning)):
                 self._state, self._frontier, self._densities, self._objective.soft = record.resume(model, saver.path)
+                if model.settings.smearing:
+                    model.widen(self._state.point[0].shape[1])
                 return
-        guess = self._guess()
+        guess = first_guess(model, self._init_guess, self._donor, self._controls["seed"])
         self._objective.soft = guess.soft
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=self._solver != "afbb-plain"))

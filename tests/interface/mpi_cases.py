@@ -14,6 +14,7 @@ CASES = {
     "spin": (boxed_water, {"ecut": 6, "charge": 1, "spin": 1}),
     "kmesh": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 2, 1)}),
     "metal": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.02}),
+    "more bands than at first": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.06}),
     "smeared at gamma": (lambda: silicon(0.05), {"ecut": 4, "smearing": 0.03, "bands": 12}),
     "scf": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 1, 1), "solver": "scf"}),
 }

@@ -49,6 +49,7 @@ RUNS = {
     "external": solved(boxed_water, ecut=8, external=lambda r: 0.1 * np.cos(r[..., 0])),
     "isolated": solved(water, ecut=6),
     "metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01),
+    "more bands than at first": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.06),
     "scf": solved(silicon, ecut=5, kmesh=(2, 2, 2), solver="scf"),
     "scf metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01, solver="scf"),
     "rhf": solved(water, xc="hf"),

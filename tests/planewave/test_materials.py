@@ -86,6 +86,18 @@ def test_warnings_for_a_metal_and_for_too_few_bands():
         ksafbb.solve(aluminium(), ecut=6, kmesh=(3, 3, 3), smearing=0.05, bands=2)
 
 
+def test_every_start_keeps_the_added_bands(tmp_path):
+    options = {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.06}
+    first = ksafbb.solve(aluminium(), checkpoint=tmp_path / "run.h5", **options)
+    scanner = first.as_scanner()
+    scanner.checkpoint = None  # or it would resume, and count the first run too
+    scanner(aluminium())
+    random, warm = (ksafbb.solve(aluminium(), init_guess=s, **options) for s in ("random", tmp_path / "run.h5"))
+    assert len(first.mo_occ[0]) > 6 and max(scanner.evaluations, warm.evaluations) <= 5
+    for mf in (scanner, random, warm):
+        assert len(mf.mo_occ[0]) == len(first.mo_occ[0]) and mf.e_free == pytest.approx(first.e_free, abs=1e-7)
+
+
 @pytest.mark.filterwarnings("ignore:the system looks metallic")
 @pytest.mark.parametrize("seed", range(4))
 def test_descent_does_not_rest_on_graphenes_saddle(seed):

@@ -57,6 +57,19 @@ def test_energy_forces_and_stress(entry):
         assert abs(mf.stress() - entry.get("stress_by_differences", entry["stress"])).max() < stress
 
 
+@pytest.mark.parametrize("entry", [e for e in reference("planewave") if "e_free" in e], ids=lambda e: e["system"])
+def test_a_metal_chooses_enough_bands(entry):
+    mf = ksafbb.solve(path_of(entry["system"]), **entry["options"] | {"bands": None})
+    assert mf.converged and mf.evaluations <= 80
+    assert mf.e_free == pytest.approx(entry["e_free"], abs=2e-6)
+
+
+@pytest.mark.parametrize("smearing", [0.01, 0.02])
+def test_the_guess_holds_graphenes_interlayer_states(smearing):
+    direct, iterated = (ksafbb.solve(path_of("graphene16"), smearing=smearing, solver=s) for s in ("afbb", "scf"))
+    assert direct.evaluations <= 40 and direct.e_free == pytest.approx(iterated.e_free, abs=1e-6)
+
+
 def test_real_and_complex_orbitals_agree():
     real, complex_ = (ksafbb.solve(path_of("benzene"), orbitals=kind) for kind in ("real", "complex"))
     assert (real.mo_coeff.dtype, complex_.mo_coeff.dtype) == (float, complex)
