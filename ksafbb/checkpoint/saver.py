@@ -13,7 +13,7 @@ import numpy as np
 from . import file
 from .file import Tree
 
-_TIME_SHARE = 0.025  # of the run, for the saves between the first and the last
+_TIME_SHARE = 0.015  # of the run, for the saves between the first and the last: with those two, under 5%
 _BYTES_PER_SECOND = 3e8  # assumed of a save that is larger than the last one
 
 
