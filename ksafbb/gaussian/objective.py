@@ -9,6 +9,8 @@ import numpy as np
 from ..common.ensemble import FERMI_DIRAC, GAUSSIAN, Ensemble
 from ..stiefel.algebra import Array, Blocks, adjoint, hermitian_part
 from ..stiefel.constraints import Grassmann, Stiefel, Unconstrained
+from ..stiefel.curvature import random_like
+from ..stiefel.curves import nearest_orthonormal
 from ..stiefel.space import Space
 from ..stiefel.state import Evaluation
 from .fock import Build, FockBuilder
@@ -109,6 +111,14 @@ class FixedOccupations:
         """The sectors' own first orbitals."""
         dtype = np.result_type(self.sectors[0].bases, np.asarray(self.builder.h1e))
         return [np.eye(s.bases.shape[2], len(s.occupations), dtype=dtype) for s in self.sectors if len(s.occupations)]
+
+    def random_direction(self, point: Blocks, generator: np.random.Generator) -> Blocks:
+        """Drawn among the atomic orbitals, since rounding decides the signs of the sectors' own."""
+        frames = [nearest_orthonormal(self.sectors[index].bases[0]) for index in self._active]
+        shapes = [np.empty((len(q), len(q)), x.dtype) for q, x in zip(frames, point, strict=True)]
+        return [
+            adjoint(q) @ (r @ (q @ x)) for q, r, x in zip(frames, random_like(shapes, generator), point, strict=True)
+        ]
 
     def __call__(self, point: Blocks) -> Evaluation:
         form, sectors = self.form, self.sectors

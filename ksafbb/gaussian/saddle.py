@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..stiefel.algebra import Blocks
-from ..stiefel.curvature import Mode, lowest_mode, moved, random_like
+from ..stiefel.curvature import Mode, lowest_mode, moved
 from ..stiefel.state import Evaluation
 from .objective import FixedOccupations
 from .stand_in import rough_copy
@@ -37,7 +37,7 @@ def _search(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, 
 
 
 def softest_mode(objective: FixedOccupations, point: Blocks, evaluation: Evaluation, seed: list[int]) -> Mode:
-    noise = random_like(point, np.random.default_rng(seed))
+    noise = objective.random_direction(point, np.random.default_rng(seed))
     start = evaluation.details.divide(noise, lambda _, gap: np.maximum(gap, 0.05) ** 4)  # mostly frontier orbitals
     if not objective.space.norm(start):
         return Mode(np.inf, start, 0.0, 0)
@@ -60,7 +60,7 @@ def downhill(objective: FixedOccupations, point: Blocks, evaluation: Evaluation,
                 trial = moved(objective.space, point, mode.direction, sign * distance)
                 value = objective(trial).value
                 if value < lowest:
-                    best, lowest = trial, value
+                    best, lowest = trial, value - evaluation.noise  # or rounding would choose between mirror images
                 if value > last:
                     break
                 last = value

@@ -226,3 +226,21 @@ def test_a_saddle_beside_a_narrow_valley_is_left():
     mf = dft.RKS(water(atom="Li 0 0 0; F 0 0 8"), xc="pbe")
     mf.grids.level = 1
     assert afbb(mf).run().stability(return_status=True)[2]
+
+
+def test_the_signs_of_eigenvectors_do_not_steer_the_search():
+    def density_past_the_saddle(signs_seed):
+        mf = scf.UHF(gto.M(atom="H 0 0 0; H 0 0 3", basis="6-31g", verbose=0)).set(init_guess_breaksym=False)
+        stock, generator = mf.eig, np.random.default_rng(signs_seed)
+
+        def eig(*arguments, **options):
+            levels, orbitals = map(np.asarray, stock(*arguments, **options))
+            return levels, orbitals * generator.choice([-1, 1], levels.shape)[:, None]
+
+        mf.eig = eig
+        mf = afbb(mf).run()
+        assert mf.saddles_left == 1
+        return mf.make_rdm1(), mf.evaluations
+
+    (first, evaluations), *others = map(density_past_the_saddle, range(6))
+    assert all(count == evaluations and abs(density - first).max() < 1e-6 for density, count in others)
