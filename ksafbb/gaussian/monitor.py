@@ -69,7 +69,7 @@ class Monitor:
             if own_test and len(state.leg) > 1:
                 at_limit = Stop.MAX_ITERATIONS if state.iteration >= self._limit else None
                 stop = Stop.GRADIENT if own_test(envs) else at_limit
-            if tighter < self._tolerance and not stop and _stalled(state):
+            if tighter < self._tolerance and not stop and _stalled(state, max(mf.conv_tol, evaluation.noise)):
                 stop = Stop.SMALL_STEP
             envs["scf_conv"] = stop is Stop.GRADIENT
             recorder = self.recorder if save and not self._saved_at_limit else None
@@ -118,7 +118,11 @@ class Monitor:
         mf.post_kernel(envs)
 
 
-def _stalled(state: State, window: int = 30) -> bool:
-    """Whether rounding keeps the gradient from falling."""
-    residuals = [step.residual for step in state.leg]
-    return len(residuals) > window and min(residuals[-window:]) >= min(residuals[:-window])
+def _stalled(state: State, least_fall: float, window: int = 30) -> bool:
+    """Whether rounding halts the descent. Along a flat valley the gradient grows for a while, but the energy falls."""
+    earlier, recent = state.leg[:-window], state.leg[-window:]
+    return (
+        bool(earlier)
+        and min(step.residual for step in recent) >= min(step.residual for step in earlier)
+        and min(step.value for step in recent) > min(step.value for step in earlier) - least_fall
+    )

@@ -21,7 +21,6 @@ from .sectors import configuration, divide
 
 _TUNED = Method(memory=30, first_step=0.7, bounded_start=True, shortest_move=1e-14, longest_move=0.7)
 _TUNED_SMEARED = Method(memory=30, first_step=0.7, bounded_start=True, shortest_move=1e-14, longest_move=10.0)
-_TIGHT = 1e-6  # gradient at which the sign of a soft mode's curvature can be trusted
 _MOST_REFILLS = 8
 _SAME_ENERGY = 1e-6  # hartree, between a checkpoint and its point evaluated again
 
@@ -92,7 +91,7 @@ class Run:
 
         loop = Loop(evaluate, objective.space, self._method, state)
         while True:
-            outcome = loop.run(self.monitor.rule(progress, _TIGHT if tight else np.inf, save=not trial))
+            outcome = loop.run(self.monitor.rule(progress, saddle.TIGHT if tight else np.inf, save=not trial))
             if not outcome.stop.converged or not builder.increments:
                 return outcome
             builder.start_afresh()  # the verdict rests on a full build
@@ -101,10 +100,10 @@ class Run:
         mf, state, objective = self._mf, progress.state, self._objective(progress)
         while outcome.stop.converged:
             mode = saddle.softest_mode(objective, state.point, outcome.evaluation, [mf.seed, state.iteration])
-            if abs(mode.curvature) < saddle.SOFT and state.history[-1].residual > _TIGHT:
+            if abs(mode.curvature) < saddle.SOFT and state.history[-1].residual > saddle.TIGHT:
                 self._first = outcome.evaluation
                 outcome = self._descend(progress, tight=True, trial=trial)
-                if state.history[-1].residual <= _TIGHT:
+                if state.history[-1].residual <= saddle.TIGHT:
                     continue
                 outcome = self._descend(progress, trial=trial)  # rounding forbids more: the user's tolerances decide
             lower = None

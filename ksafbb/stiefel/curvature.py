@@ -1,6 +1,6 @@
 """Finite differences along curves: the direction of least curvature, and a check of the gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,27 +36,36 @@ def lowest_mode(
     space: Space,
     point: Blocks,
     evaluation: Evaluation,
-    start: Blocks,
+    starts: Iterator[Blocks],
     precondition: Callable[[Blocks, float], Blocks],
     is_enough: Callable[[Mode], bool],
     probe: float,
+    flat: tuple[float, float],
 ) -> Mode:
     """Davidson's iteration on the Hessian, until `is_enough` or until the directions run out.
 
     `precondition(vector, curvature)` approximates (Hessian - curvature)^-1, and must return a tangent vector.
-    Gradients are differenced over steps of length `probe`.
+    Gradients are differenced over steps of length `probe`. One start cannot tell apart modes of nearly equal curvature:
+    while all that are found lie in the range `flat`, a further start seeks the next one.
     """
     base = space.project(point, evaluation.gradient)
     vectors: list[Blocks] = []
     images: list[Blocks] = []
     hessian = np.zeros((0, 0))
-    mode, new = Mode(np.inf, start, 0.0, 0), start
+    new = next(starts)
+    lowest, root, before = Mode(np.inf, new, 0.0, 0), 0, 0  # the mode being sought, and the vectors before its start
+
+    def ritz_pair(index: int) -> tuple[Mode, Blocks]:
+        value, weights = float(values[index]), ritz[:, index]
+        residual = _combination(images + vectors, np.concatenate([weights, -value * weights]))
+        return Mode(value, _combination(vectors, weights), space.norm(residual), len(vectors) - before), residual
+
     while True:
         length = space.norm(new)
         for _ in range(2):
             new = _combination([new, *vectors], np.array([1.0, *(-space.inner(v, new) for v in vectors)]))
         if not space.norm(new) > 1e-7 * length:
-            return mode
+            return lowest
         vectors.append([block / space.norm(new) for block in new])
         nearby = moved(space, point, vectors[-1], probe)
         gradient = space.project(nearby, objective(nearby).gradient)
@@ -66,11 +75,14 @@ def lowest_mode(
             (space.inner(v, images[-1]) + space.inner(vectors[-1], h)) / 2 for v, h in zip(vectors, images, strict=True)
         ]
         values, ritz = np.linalg.eigh(hessian, UPLO="L")
-        residual = _combination(images + vectors, np.concatenate([ritz[:, 0], -values[0] * ritz[:, 0]]))
-        mode = Mode(float(values[0]), _combination(vectors, ritz[:, 0]), space.norm(residual), len(vectors))
-        if is_enough(mode):
-            return mode
-        new = precondition(residual, mode.curvature)
+        mode, residual = ritz_pair(root)
+        lowest = ritz_pair(0)[0] if root else mode
+        if not is_enough(mode):
+            new = precondition(residual, mode.curvature)
+        elif flat[0] <= lowest.curvature and mode.curvature < flat[1] and (new := next(starts, [])):
+            root, before = root + 1, len(vectors)
+        else:
+            return lowest
 
 
 def slope_mismatch(objective: Objective, space: Space, point: Blocks) -> float:

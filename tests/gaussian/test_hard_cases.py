@@ -20,3 +20,11 @@ def test_small_case_reaches_the_lowest_energy(case):
 @pytest.mark.slow
 def test_all_are_stable_and_nearly_all_lowest():
     assert sum(map(solved, CASES)) >= 22
+
+
+@pytest.mark.slow
+def test_a_flat_valley_is_followed_to_its_end():
+    """The hole on fluorine turns almost freely: two modes are flat, and the gradient grows on the way down."""
+    (case,) = (case for case in CASES if case["name"] == "lif_16a")
+    runs = [afbb(mean_field(case), seed=seed).run() for seed in range(60)]
+    assert sum(is_stable(mf) and mf.e_tot < case["e_lowest"] + 1e-6 for mf in runs) >= 58
