@@ -53,7 +53,8 @@ def lowest_mode(
     images: list[Blocks] = []
     hessian = np.zeros((0, 0))
     new = next(starts)
-    lowest, root, before = Mode(np.inf, new, 0.0, 0), 0, 0  # the mode being sought, and the vectors before its start
+    lowest = Mode(np.inf, new, 0.0, 0)
+    root, before = 0, 0  # the index of the mode being sought, and the number of vectors before its start
 
     def ritz_pair(index: int) -> tuple[Mode, Blocks]:
         value, weights = float(values[index]), ritz[:, index]
