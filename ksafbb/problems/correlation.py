@@ -18,7 +18,8 @@ from ..stiefel.stopping import PaperRule, Rule, Stop
 from .correlation_input import FixedEntries, fixed_entries, symmetric_matrix
 from .pca import modified_pca
 
-_METHOD = Method(memory=10, bounded_start=True, shortest_move=1e-15)
+# The preconditioner inverts half of the Gauss-Newton Hessian, so the first step is half of a Newton step.
+_METHOD = Method(memory=10, first_step=0.25, bounded_start=True, shortest_move=1e-15)
 _FIXED_TOLERANCE = 1e-8
 _FIXED_LIMIT = 1e-7  # for entries on the edge of what is possible, such as 1, which no finite multiplier meets
 _SHAKE = 1e-3  # of the start, which has the symmetry of C and may lead to a saddle
