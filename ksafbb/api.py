@@ -13,9 +13,9 @@ from .formats import read_atoms
 from .formats.header import options_in_header
 from .gaussian.build import OPTIONS as GAUSSIAN_OPTIONS
 from .gaussian.build import gaussian_mean_field
-from .planewave.box import boxed
 from .planewave.meanfield import PlaneWaveKS
 from .planewave.settings import Settings
+from .planewave.space.box import boxed
 
 _PLANE_WAVE_OPTIONS = [field.name for field in fields(Settings)]
 _OPTIONS = [*dict.fromkeys([*_PLANE_WAVE_OPTIONS, *GAUSSIAN_OPTIONS, *controls.CONTROLS])]

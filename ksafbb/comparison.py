@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .api import prepare
+from .planewave.guess.choice import check_init_guess
 from .planewave.meanfield import PlaneWaveKS
-from .planewave.start import check_init_guess
 
 SOLVERS = ("scf", "afbb-plain", "afbb")
 _SCF_CYCLES = 200  # as in the paper

@@ -14,8 +14,8 @@ from measure import MOLECULES, alternately, geometric_mean, heading, row, run_wi
 
 import ksafbb
 from ksafbb.common.threads import bounded_slices
+from ksafbb.planewave.space.transform import MatrixAxis
 from ksafbb.planewave.terms.projectors import count_projectors
-from ksafbb.planewave.transform import MatrixAxis
 
 GAPPED = ("benzene", "alanine", "c12h26", "ctube661", "glutamine", "pentacene", "si64", "c60")
 ORBITAL_PRODUCTS = 6  # X*HX, the residual, two to project the direction, the curve, and two half-price Gram matrices
@@ -23,7 +23,7 @@ ORBITAL_PRODUCTS = 6  # X*HX, the residual, two to project the direction, the cu
 SOLVE = """
 import json, sys, time
 from ksafbb import solve
-from ksafbb.planewave.processes import world
+from ksafbb.parallel.processes import world
 world().sum(0.0)
 start = time.perf_counter()
 mf = solve(sys.argv[1], **json.loads(sys.argv[2]))

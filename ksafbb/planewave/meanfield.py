@@ -15,14 +15,15 @@ from ..common.convert import structure_of
 from ..common.structure import Structure
 from ..stiefel.algebra import Array
 from ..stiefel.state import State
-from . import derivatives, record
-from .box import boxed
-from .channels import TOP_BAND_LIMIT
+from . import record
+from .guess.warm import Donor
 from .model import Model
+from .properties import derivatives
 from .result import Result
 from .run import Run, Solution
 from .settings import Settings
-from .warmstart import Donor
+from .space.box import boxed
+from .space.channels import TOP_BAND_LIMIT
 
 
 class PlaneWaveKS(Result):

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.structure import Structure
+from ..parallel.layout import Layout
+from ..parallel.memory import Sizes, plan_memory
+from ..parallel.processes import world
+from ..pseudo import gth
 from ..stiefel.algebra import Array, Blocks
-from . import pseudopotential
-from .basis import Basis, sphere_indices
-from .channels import Channel, count_electrons
-from .coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb, vacuum_gaps
-from .grid import Grid, default_mesh, exact_mesh
-from .layout import Layout
-from .memory import Sizes, plan_memory
-from .processes import world
-from .realspace import RealSpace
 from .settings import Settings
-from .symmetry import Symmetry, find_operations
+from .space.basis import Basis, sphere_indices
+from .space.channels import Channel, count_electrons
+from .space.coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb, vacuum_gaps
+from .space.grid import Grid, default_mesh, exact_mesh
+from .space.realspace import RealSpace
+from .space.symmetry import Symmetry, find_operations
 from .terms.base import DensityTerm, OrbitalTerm
 from .terms.external import External, sample
 from .terms.hartree import Hartree
@@ -49,7 +49,7 @@ class Model:
     ) -> None:
         self.structure, self.settings = structure, settings
         self._gga = uses_gradient(settings.xc)
-        self.pseudos = {s: pseudopotential.load(settings.pseudo_name(s, self._gga), s) for s in structure.species()}
+        self.pseudos = {s: gth.load(settings.pseudo_name(s, self._gga), s) for s in structure.species()}
         self.charges = np.array([self.pseudos[symbol].charge for symbol in structure.symbols], float)
         self.electrons = count_electrons(round(self.charges.sum()), structure, settings)
         self.mesh = settings.mesh or default_mesh(structure.cell, settings.ecut)

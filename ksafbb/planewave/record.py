@@ -14,12 +14,12 @@ from ..checkpoint.state import pack_state, unpack_state
 from ..common.structure import Structure
 from ..stiefel.algebra import Blocks
 from ..stiefel.state import State
-from .frontier import Frontier
+from .guess.warm import Donor
 from .model import Model
-from .preconditioner import SoftStates
-from .scf import Densities
 from .settings import Settings
-from .warmstart import Donor
+from .solvers.frontier import Frontier
+from .solvers.preconditioner import SoftStates
+from .solvers.scf import Densities
 
 KIND = "planewave"
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..common import checks, progress
 from ..stiefel.algebra import Array, Blocks
-from . import cube, derivatives
 from .model import Model
+from .properties import cube, derivatives
 from .run import Solution
 from .settings import Settings
 

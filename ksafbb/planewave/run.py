@@ -14,14 +14,15 @@ from ..stiefel.loop import Outcome
 from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State
 from ..stiefel.stopping import AbsoluteRule, Stop
-from . import direct, record, scf
-from .bands import with_empty_states
-from .frontier import Frontier
+from . import record
+from .guess.choice import first_guess
+from .guess.warm import Donor
 from .model import Model
-from .objective import Details, Orbitals, make_objective
-from .preconditioner import SoftStates
-from .start import first_guess
-from .warmstart import Donor
+from .solvers import direct, scf
+from .solvers.bands import with_empty_states
+from .solvers.frontier import Frontier
+from .solvers.objective import Details, Orbitals, make_objective
+from .solvers.preconditioner import SoftStates
 
 _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry
 

@@ -9,7 +9,7 @@ from pyscf.data.elements import ELEMENTS
 
 from ..common import checks
 from ..stiefel.algebra import Array
-from .grid import Mesh
+from .space.grid import Mesh
 
 _LOOKS_LIKE_EV = 200.0  # hartree; the hardest GTH potentials converge below this
 

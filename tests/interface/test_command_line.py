@@ -10,7 +10,7 @@ from systems import ROOT, path_of, water
 
 import ksafbb
 from ksafbb.cli import main
-from ksafbb.planewave import scf
+from ksafbb.planewave.solvers import scf
 
 BOX, WATER = str(path_of("water_box")), str(path_of("water"))
 

@@ -5,8 +5,8 @@ from pyscf.pbc import gto
 from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
+from ksafbb.parallel.memory import MemoryPlan
 from ksafbb.planewave import model
-from ksafbb.planewave.memory import MemoryPlan
 
 CASES = {
     "gamma": (boxed_water, {"ecut": 10}),

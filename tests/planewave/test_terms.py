@@ -10,12 +10,12 @@ from pyscf.pbc.df.ft_ao import ft_ao
 from systems import random_matrix
 
 from ksafbb.common.structure import Structure
-from ksafbb.planewave import transform
-from ksafbb.planewave.basis import complex_from_real
-from ksafbb.planewave.guess import random_guess
+from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.model import Model
-from ksafbb.planewave.objective import make_objective
 from ksafbb.planewave.settings import Settings
+from ksafbb.planewave.solvers.objective import make_objective
+from ksafbb.planewave.space import transform
+from ksafbb.planewave.space.basis import complex_from_real
 from ksafbb.stiefel.curvature import moved, random_like
 
 LATTICE = np.array([[6.0, 0.3, 0.0], [0.5, 6.5, 0.2], [-0.4, 0.1, 5.6]])

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from ...stiefel.algebra import Array
-from ..basis import Basis
+from ..space.basis import Basis
 
 COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h is exact to rounding for an analytic f
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...stiefel.algebra import Array
-from ..grid import Grid
-from ..precision import Precisions
+from ..space.grid import Grid
+from ..space.precision import Precisions
 from .base import DensityTerm, total
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...stiefel.algebra import Array
-from ..coulomb import Coulomb, PeriodicCoulomb
+from ..space.coulomb import Coulomb, PeriodicCoulomb
 from .base import DensityTerm, total
 
 

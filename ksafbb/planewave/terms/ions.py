@@ -7,7 +7,7 @@ from scipy.special import erfc
 
 from ...common.threads import bounded_slices
 from ...stiefel.algebra import Array
-from ..basis import sphere_indices
+from ..space.basis import sphere_indices
 
 _DECAY = 5.9  # erfc and the Gaussian are below 1e-15 here
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...stiefel.algebra import Algebra, Array
-from ..basis import Basis
+from ..space.basis import Basis
 from .base import OrbitalTerm
 
 

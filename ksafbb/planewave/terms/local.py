@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ...common.structure import Structure
+from ...pseudo.gth import Pseudopotential
 from ...stiefel.algebra import Array
-from ..coulomb import Coulomb, IsolatedCoulomb
-from ..precision import Precisions
-from ..pseudopotential import Pseudopotential
+from ..space.coulomb import Coulomb, IsolatedCoulomb
+from ..space.precision import Precisions
 from .base import COMPLEX_STEP, DensityTerm, total
 
 Form = Callable[[Pseudopotential, Array], Array]  # of an ion, as a function of G^2

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ...common.structure import Structure
+from ...pseudo.gth import Pseudopotential, solid_harmonics
 from ...stiefel.algebra import Algebra, Array, adjoint
-from ..basis import AtomCentred, Basis, write_side_by_side
-from ..pseudopotential import Pseudopotential, solid_harmonics
+from ..space.basis import AtomCentred, Basis, write_side_by_side
 from .base import COMPLEX_STEP, OrbitalTerm
 
 Rows = Callable[[slice], Array]  # gives some rows of the matrix of projectors

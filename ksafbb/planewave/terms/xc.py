@@ -7,10 +7,10 @@ from pyscf.dft import libxc
 
 from ...common.functionals import check_functional
 from ...common.threads import bounded_slices
+from ...parallel.layout import Layout
 from ...stiefel.algebra import Array
-from ..grid import Grid
-from ..layout import Layout
-from ..precision import Precisions, is_single
+from ..space.grid import Grid
+from ..space.precision import Precisions, is_single
 from .base import DensityTerm
 
 _CHUNK = 1 << 15  # points

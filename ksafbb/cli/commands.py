@@ -1,0 +1,112 @@
+"""What `ksafbb run`, `restart` and `compare` do. Each returns the exit status."""
+
+import contextlib
+import json
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TextIO
+
+import h5py
+
+from .. import comparison, resume
+from ..api import prepare
+from ..common import checks, progress
+from ..common.launcher import is_first_process
+from ..formats.header import parse_option
+from ..planewave.meanfield import PlaneWaveKS
+from . import report
+
+
+def _show(text: str, stream: TextIO | None = None) -> None:
+    if is_first_process():
+        print(text, file=stream, flush=True)
+
+
+def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
+    """Before the run, so that its result is not lost to a slip in a name."""
+    taken = [Path(name).resolve() for name in inputs if name]
+    for output in filter(None, outputs):
+        if Path(output).is_dir() or not os.access(Path(output).resolve().parent, os.W_OK):
+            raise ValueError(f"cannot write {output}: it is a folder, or its folder is missing or read-only")
+        if Path(output).resolve() in taken:
+            raise ValueError(f"{output} is an input or another output of this command, and is not overwritten")
+        if Path(output).is_file() and h5py.is_hdf5(output):
+            raise ValueError(f"{output} is an HDF5 file, such as a checkpoint, and is not overwritten")
+        taken.append(Path(output).resolve())
+
+
+def _typed(options: dict[str, Any]) -> dict[str, Any]:
+    return options | ({"pseudo": parse_option("pseudo", options["pseudo"])} if "pseudo" in options else {})
+
+
+def _check_extras(mf: Any, arguments: Namespace) -> None:
+    plane_waves = isinstance(mf, PlaneWaveKS)
+    if arguments.stress and (not plane_waves or mf.isolated):
+        raise ValueError("--stress applies to a periodic system in plane waves")
+    if (arguments.density_cube or arguments.orbital_cube) and not plane_waves:
+        raise ValueError("cube files are written in plane waves: in a Gaussian basis use pyscf.tools.cubegen")
+    if arguments.orbital_cube and not arguments.orbital_cube[0].isdecimal():
+        raise ValueError(f"--orbital-cube takes the orbital's index first, not {arguments.orbital_cube[0]!r}")
+
+
+def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> int:
+    log = sys.stderr if arguments.json else sys.stdout
+    index, orbital_file = arguments.orbital_cube or ("", None)
+    _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
+    if 0 < options.get("verbose", 1) < 4 and is_first_process():
+        printer = progress.Printer(log)
+        options = options | {"verbose": 0, "callback": lambda envs: printer(envs["history"])}
+    mf = build(options)
+    _check_extras(mf, arguments)
+    if hasattr(mf, "mol"):
+        mf.stdout = mf.mol.stdout = log
+    with contextlib.redirect_stdout(log):
+        mf.kernel()
+        found = report.results(mf)
+        if arguments.forces:
+            found["forces"] = report.plain(-mf.nuc_grad_method().kernel())
+        if arguments.stress:
+            found["stress"] = report.plain(mf.stress())
+    _show(json.dumps(found) if arguments.json else report.text(found))
+    if arguments.density_cube:
+        mf.write_density(arguments.density_cube)
+    if orbital_file:
+        mf.write_orbital(orbital_file, int(index))
+    return 0 if mf.converged else 1
+
+
+def run(arguments: Namespace, options: dict[str, Any]) -> int:
+    return _solve(arguments, _typed(options), lambda options: prepare(arguments.file, options))
+
+
+def restart(arguments: Namespace, options: dict[str, Any]) -> int:
+    return _solve(arguments, options, lambda options: resume.reopen(arguments.file, options))
+
+
+def compare(arguments: Namespace, options: dict[str, Any]) -> int:
+    """Succeeds if some solver converged on every system."""
+    if arguments.starts is not None:
+        checks.whole("--starts", arguments.starts, 1)
+        if "init_guess" in options:
+            raise ValueError("--starts begins from random orbitals, and cannot go with --init-guess")
+    _check_outputs([arguments.csv, arguments.plot], arguments.file)
+    if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError("--plot must name a .png, .svg or .pdf file")
+    systems: list[list[comparison.Row]] = []
+    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        for rows in comparison.compare(arguments.file, _typed(options), arguments.starts):
+            _show("\n".join([comparison.heading()] * (not systems) + [comparison.line(row) for row in rows]))
+            systems.append(rows)
+    all_rows = [row for rows in systems for row in rows]
+    if arguments.json:
+        _show(json.dumps(report.plain(all_rows)))
+    if arguments.csv and is_first_process():
+        comparison.write_csv(arguments.csv, all_rows)
+    if arguments.plot and is_first_process():
+        from .plot import write_plot  # matplotlib is slow to import
+
+        write_plot(arguments.plot, systems)
+    return 0 if all(any(row["converged"] for row in rows) for rows in systems) else 1

@@ -1,0 +1,75 @@
+"""How a run fits in its memory, decided before anything large is allocated. Sizes are bytes in one process."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+MEGABYTE = 1e6  # as in PySCF
+BATCH_BYTES = 1 << 20  # of fields transformed together
+_ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
+_FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
+_OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
+
+
+def _machine_limit() -> float:
+    """The machine's memory, or the container's if that is less."""
+    try:
+        limit = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    try:
+        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return limit
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """One array of each kind, in double precision."""
+
+    orbitals: float
+    projectors: float
+    waves: float  # one number for each plane wave of each k-point
+    mesh: float
+    mesh_copies: int
+    threads: int
+    smeared: bool
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    pairs: int
+    soft_states: bool  # for the preconditioner, as many as there are orbitals
+    store_projectors: bool
+    field_store: int  # for real-space orbitals, which are otherwise transformed twice
+
+
+def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_on_node: int) -> MemoryPlan:
+    limit = 0.8 * _machine_limit() / processes_on_node if max_memory is None else max_memory * MEGABYTE
+    pair = sizes.orbitals * (1.5 if sizes.smeared else 1.0) * (solver == "afbb")  # in single precision
+    soft_states = solver == "afbb" and not sizes.smeared
+    need = (
+        _OVERHEAD
+        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 4 * sizes.smeared + soft_states / 2)
+        + pair * _FEWEST_PAIRS
+        + sizes.waves * 40  # indices, vectors and the sparse maps
+        + sizes.mesh * sizes.mesh_copies
+        + sizes.threads * (4 * max(2 * sizes.mesh, BATCH_BYTES) + 8 * MEGABYTE)
+    )
+    if need > limit:
+        allowed = (
+            f"this machine offers {limit / MEGABYTE:.0f} MB" if max_memory is None else f"max_memory is {max_memory:g}"
+        )
+        raise MemoryError(
+            f"this calculation needs {math.ceil(need / MEGABYTE)} MB, and {allowed}: "
+            "allow more, lower ecut, or spread it over MPI processes"
+        )
+    spare = min(limit, 1e15) - need
+    store_projectors = sizes.projectors <= spare / 2
+    spare -= sizes.projectors * store_projectors
+    extra_pairs = min(_MOST_PAIRS - _FEWEST_PAIRS, int(spare / 2 // pair)) if pair else 0
+    spare -= pair * extra_pairs
+    if max_memory is None:  # unasked, take no more than the job's own size suggests
+        spare = min(spare, max(need, 500 * MEGABYTE))
+    return MemoryPlan(_FEWEST_PAIRS + extra_pairs, soft_states, store_projectors, int(spare))

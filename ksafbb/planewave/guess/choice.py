@@ -1,0 +1,73 @@
+"""Which guess a run starts from, and with smearing how many bands that calls for."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...common import checks
+from .. import record
+from ..model import Model
+from ..solvers.objective import ensemble_of
+from ..space.channels import TOP_BAND_LIMIT
+from .atomic import Guess, atomic_guess, random_guess
+from .warm import Donor, warm_guess
+
+_NAMED = ("atomic", "random")
+_EMPTY = TOP_BAND_LIMIT / 100  # in the guess, whose levels are not the final ones
+_SPARE_BANDS = 3  # a last band among close levels converges slowly
+_MOST_GROWTH = 4  # times the first count of bands: a hot molecule would go on to fill its box's continuum
+
+
+def check_init_guess(start: Any) -> Any:
+    if not isinstance(start, str | os.PathLike) or not (start in _NAMED or os.path.isfile(start)):
+        raise ValueError(
+            f"init_guess must be 'atomic', 'random' or a checkpoint that exists, not {start!r:.80}"
+            + checks.suggestion(start, _NAMED)
+        )
+    return start
+
+
+def _bands_are_open(model: Model) -> bool:
+    return model.settings.smearing is not None and model.settings.bands is None
+
+
+def _atomic(model: Model, seed: int) -> Guess:
+    """Where their number is open, bands are added until the top one is empty."""
+    guess = atomic_guess(model, seed)
+    most = min(_MOST_GROWTH * max(model.electrons.bands), *map(len, model.millers))
+    while _bands_are_open(model):
+        assert guess.spectrum
+        occupations = ensemble_of(model).fill([np.diag(levels) for levels in guess.spectrum]).occupations
+        filled = max(model.layout.world.join([int(np.sum(f > _EMPTY * model.electrons.capacity)) for f in occupations]))
+        if filled < max(model.electrons.bands) or not model.widen(min(filled + _SPARE_BANDS, most)):
+            break
+        del guess  # orbital-sized
+        guess = atomic_guess(model, seed)
+    return guess
+
+
+def _warm(model: Model, donor: Donor, seed: int) -> Guess | None:
+    if _bands_are_open(model) and donor.symbols == model.structure.symbols:
+        model.widen(min(donor.coefficients[0].shape[1], *map(len, model.millers)))
+    return warm_guess(model, donor, seed)
+
+
+def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int) -> Guess:
+    """`donor` takes the place of `init_guess`."""
+    if donor is not None:
+        return _warm(model, donor, seed) or _atomic(model, seed)
+    if check_init_guess(init_guess) == "atomic":
+        return _atomic(model, seed)
+    if init_guess == "random":
+        if _bands_are_open(model):
+            _atomic(model, seed)  # the number of bands, and so the energy, must not depend on the start
+        return random_guess(model, seed)
+    guess = _warm(model, record.read_donor(checks.path("init_guess", init_guess)), seed)
+    if guess is None and model.layout.world.rank == 0:
+        warnings.warn(
+            f"{init_guess} does not fit these k-points, bands or initial moments: the run starts from the atomic guess",
+            stacklevel=2,
+        )
+    return guess or _atomic(model, seed)

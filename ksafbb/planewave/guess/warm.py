@@ -1,0 +1,168 @@
+"""A guess from the orbitals of another calculation: another geometry, cell, cutoff, functional, spin or k-mesh."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
+from ...stiefel.constraints import Stiefel
+from ...stiefel.curves import nearest_orthonormal
+from ...stiefel.secants import Secants
+from ..model import Model
+from ..solvers.preconditioner import SoftStates
+from ..space.basis import complex_from_real
+from ..space.channels import Channel
+from .atomic import AtomicOrbitals, Guess, atomic_guess, independent_combinations, smooth_noise
+
+_NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
+_MOST_NOISE = 0.003
+_PAST_GEOMETRIES = 4
+_UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
+_SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
+
+
+class Donor(NamedTuple):
+    """Whole blocks, one for each row of `labels`."""
+
+    symbols: tuple[str, ...]
+    fractions: Array
+    labels: Array  # (block, [spin, k-point])
+    kpoints: Array
+    millers: Blocks  # for each k-point
+    coefficients: Blocks
+    levels: Blocks
+    moments: Array | None  # the initial ones
+    gap: float = 0.0
+    secants: Secants | None = None  # for this process's rows of the coefficients
+    soft: SoftStates | None = None  # likewise
+    earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+
+    def has_basis(self, symbols: tuple[str, ...], labels: Any, kpoints: Array, millers: Blocks) -> bool:
+        mine, theirs = (self.labels, self.kpoints, *self.millers), (labels, kpoints, *millers)
+        return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
+
+    def following(self, last: "Donor | None") -> "Donor":
+        """With `last` and its own past as the past, if they share these plane waves."""
+        if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
+            return self
+        past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
+        return self._replace(earlier=past[:_PAST_GEOMETRIES])
+
+
+def _keeps_magnetic_order(model: Model, donor: Donor) -> bool:
+    """Whether the donor began with the moments that are asked for, and has not lost them.
+
+    Equal spins are a stationary point, which a descent would never leave.
+    """
+    moments = model.structure.moments
+    if moments is None or not moments.any():
+        return True
+    if donor.moments is None or not np.array_equal(np.sign(moments), np.sign(donor.moments)):
+        return False
+    up, *others = np.flatnonzero(donor.labels[:, 1] == 0)
+    if not others or (np.ptp(model.electrons.per_spin) and not model.electrons.free_moment):  # a fixed net moment
+        return True
+    filled, down = donor.coefficients[up][:, : max(model.electrons.total // 2, 1)], others[0]
+    count = min(filled.shape[1], len(donor.levels[down]))
+    outside = filled.shape[1] - np.linalg.norm(adjoint(donor.coefficients[down]) @ filled) ** 2
+    return bool(max(outside, abs(donor.levels[up][:count] - donor.levels[down][:count]).max()) > _UNPOLARISED)
+
+
+def _matching_block(donor: Donor, channel: Channel) -> int | None:
+    same_k = np.flatnonzero(abs(donor.kpoints[donor.labels[:, 1]] - channel.basis.k).max(axis=1) < 1e-9)
+    return min(same_k.tolist(), key=lambda block: donor.labels[block, 0] != channel.spin, default=None)
+
+
+def _in_basis(coefficients: Array, miller: Array, channel: Channel) -> Array:
+    """The waves that both spheres hold keep their coefficients."""
+    basis, coefficients = channel.basis, coefficients[:, : channel.bands]
+    if coefficients.dtype.kind != "c" and not basis.real:
+        coefficients = complex_from_real(coefficients)
+    elif coefficients.dtype.kind == "c" and basis.real:  # the real functions that best span the complex ones
+        direct, mirrored = (1 + 1j) * coefficients, (1 - 1j) * coefficients[::-1]
+        parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
+        coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
+    keys = [indices @ (1 << 40, 1 << 20, 1) for indices in (miller, basis.miller[basis.rows])]
+    _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
+    result = np.zeros((len(keys[1]), coefficients.shape[1]), basis.dtype())
+    result[new] = coefficients[old]
+    return result
+
+
+def _dragged(model: Model, atomic: AtomicOrbitals, channel: Channel, orbitals: Array, old_fractions: Array) -> Array:
+    """The part of the orbitals that lies in the atomic orbitals moves with the atoms."""
+    algebra = model.layout.algebra
+    old, new = (in_double(atomic.functions(channel.basis, f)) for f in (old_fractions, model.structure.fractions))
+    combinations = independent_combinations(algebra.gram(old, old))
+    weights = combinations @ adjoint(combinations) @ algebra.gram(old, orbitals)
+    return Stiefel(algebra).restore(algebra.subtract_product(orbitals, old - new, weights))
+
+
+def _displacement(model: Model, fractions: Array, origin: Array) -> Array:
+    shifts = fractions - origin
+    return (shifts - shifts.round()) @ model.structure.cell
+
+
+def _extrapolation(model: Model, donor: Donor) -> Array:
+    """The combination of the earlier displacements that is nearest to the new one.
+
+    Each is penalised by its squared length, which is the size of the error of a linear model.
+    """
+    if not donor.earlier or model.settings.smearing:
+        return np.zeros(0)
+    new, *past = (
+        _displacement(model, fractions, donor.fractions).ravel()
+        for fractions in (model.structure.fractions, *(f for f, _ in donor.earlier))
+    )
+    penalty = np.diag(np.sum(np.square(past), axis=1) + 1e-4)
+    return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
+
+
+def _moved(model: Model, atomic: AtomicOrbitals, channel: Channel, donor: Donor, block: int, orbitals: Array) -> Array:
+    """Dragged with the atoms, and corrected by what dragging missed between the earlier geometries."""
+    algebra, miller = model.layout.algebra, donor.millers[donor.labels[block, 1]]
+    latest = _dragged(model, atomic, channel, orbitals, donor.fractions)
+    result = latest.copy()
+    for weight, (fractions, blocks) in zip(_extrapolation(model, donor), donor.earlier, strict=False):
+        older = _dragged(model, atomic, channel, _in_basis(blocks[block], miller, channel), fractions)
+        aligned = algebra.multiply(older, nearest_orthonormal(algebra.gram(older, latest)))
+        result += weight * (aligned - latest)
+    return result
+
+
+def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
+    """A channel that the donor cannot fill takes the atomic guess. None if the donor is of no use at all."""
+    if not _keeps_magnetic_order(model, donor):
+        return None
+    structure, algebra = model.structure, model.layout.algebra
+    moved = 0.0
+    if structure.symbols and donor.symbols == structure.symbols:
+        moved = float(np.linalg.norm(_displacement(model, structure.fractions, donor.fractions), axis=1).max())
+    atomic = AtomicOrbitals(model) if moved else None
+    found: dict[int, tuple[Array, Array]] = {}
+    for index, channel in enumerate(model.channels):
+        block = _matching_block(donor, channel)
+        if block is None or donor.coefficients[block].shape[1] < channel.bands:
+            continue
+        x = _in_basis(donor.coefficients[block], donor.millers[donor.labels[block, 1]], channel)
+        if independent_combinations(algebra.gram(x, x)).shape[1] < channel.bands:  # lost to a lower cutoff
+            continue
+        if atomic:
+            x = _moved(model, atomic, channel, donor, block, x)
+            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(model, channel, channel.bands, seed)
+        found[index] = Stiefel(algebra).restore(x), donor.levels[block][: channel.bands]
+    count = len(model.channels)
+    if all(model.layout.world.join([len(found) == count])):
+        alike = moved < _SAME_CURVATURE and donor.has_basis(
+            structure.symbols, model.labels, model.kpoints, model.millers
+        )
+        orbitals, levels = (list(blocks) for blocks in zip(*found.values(), strict=True))
+        guess = Guess(orbitals, levels, donor.gap)
+        return guess._replace(secants=donor.secants, soft=donor.soft) if alike else guess
+    # With smearing, levels from two Hamiltonians would not share a Fermi level.
+    if model.settings.smearing or not any(model.layout.world.join([bool(found)])):
+        return None
+    guess = atomic_guess(model, seed)
+    for index, (x, _) in found.items():
+        guess.orbitals[index] = x
+    return guess

@@ -1,0 +1,1 @@
+"""AFBB's objective and preconditioner, the eigensolver, and the SCF baseline."""

@@ -1,0 +1,65 @@
+"""Direct minimisation: the loop in single precision while that serves, and then in double."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...stiefel.loop import Loop, Observer, Outcome
+from ...stiefel.method import Method
+from ...stiefel.state import Evaluation, State
+from ...stiefel.stopping import AbsoluteRule, Stop
+from ..model import Model
+from ..space.precision import is_single
+from .frontier import Frontier
+from .objective import Objective
+
+_HANDOVER = 2.5  # times the tolerance: about two steps from the end
+_STALL = 40  # steps without a lower residual
+_SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the noise in the guess
+
+
+@dataclass(frozen=True)
+class _SinglePrecisionRule:
+    final: AbsoluteRule
+
+    def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
+        leg = state.leg
+        rounding = 5e-6 * np.sqrt(evaluation.noise / 5e-5)  # of the gradient, which grows as the root of the size
+        if state.iteration >= self.final.max_iterations:
+            return Stop.MAX_ITERATIONS
+        if leg[-1].residual < max(_HANDOVER * min(self.final.residual, self.final.change**0.5), rounding):
+            return Stop.GRADIENT
+        earlier, recent = leg[:-_STALL], leg[-_STALL:]
+        stalled = earlier and min(s.residual for s in recent) >= min(s.residual for s in earlier)
+        if stalled and abs(recent[0].value - recent[-1].value) < evaluation.noise / 4:
+            return Stop.SMALL_STEP
+        return None
+
+
+def tuned_method(model: Model, in_series: bool) -> Method:
+    return Method(
+        memory=model.plan.pairs,
+        early_memory=None if model.settings.smearing or in_series else 4,
+        first_step=0.9,
+        bounded_start=True,
+        shortest_move=1e-14,
+        longest_move=2.0,
+    )
+
+
+def minimise(
+    objective: Objective, method: Method, state: State, frontier: Frontier, rule: AbsoluteRule, observer: Observer
+) -> Outcome:
+    loop = Loop(objective, objective.space, method, state)
+    if is_single(state.point[0]):
+        outcome = loop.run(_SinglePrecisionRule(rule), observer)
+        if outcome.stop.converged and not state.leg_start and state.iteration < _SHORT_DESCENT:
+            stirred = frontier.examine(objective, state, outcome.evaluation)
+            if stirred is not None:
+                state.begin_leg(stirred, keep_curvature=False)
+                outcome = loop.run(_SinglePrecisionRule(rule), observer)
+        if outcome.stop.converged:
+            loop.stride(outcome.evaluation)
+        del outcome  # orbital-sized
+        state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
+    return loop.run(rule, observer)

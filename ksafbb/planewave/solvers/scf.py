@@ -1,0 +1,85 @@
+"""The baseline: self-consistent field iteration, on the same Hamiltonian and judged by the same rule."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...stiefel.algebra import Array, Blocks
+from ...stiefel.loop import Observer, Outcome
+from ...stiefel.state import Evaluation, State, Step
+from ...stiefel.stopping import AbsoluteRule
+from ..space.precision import is_single
+from .eigensolver import lowest_states
+from .mixing import PulayMixer
+from .objective import Objective
+
+_SINGLE_UNTIL = 2e-3  # residual
+_EIGENSOLVER_SHARE = 0.03  # of the last residual, that the eigensolver may leave
+_EIGENSOLVER_STEPS = 12
+_EMPTY = 0.01  # electrons in an orbital that is solved more loosely
+
+
+@dataclass
+class Densities:
+    """What SCF carries beside the orbitals."""
+
+    current: Array | None = None  # makes the next Hamiltonian
+    inputs: Blocks = field(default_factory=list)
+    residuals: Blocks = field(default_factory=list)
+
+
+def _diagonalise(objective: Objective, state: State, evaluation: Evaluation, density: Array) -> Blocks:
+    model, filling = objective.model, evaluation.details.filling
+    orbitals = state.point[: len(model.channels)]
+    potential = model.potential(density.astype(orbitals[0].real.dtype))[1]
+    per_orbital = min(step.residual for step in state.history) / np.sqrt(
+        model.electrons.total * model.electrons.capacity
+    )
+    tolerance = max(_EIGENSOLVER_SHARE * per_orbital, 1e-13)
+    solved = []
+    for b, (channel, x) in enumerate(zip(model.channels, orbitals, strict=True)):
+        loosening = np.where(filling.occupations[b] < _EMPTY, 5.0, 1.0) if filling else 1.0
+        # One step always, or the orbitals would not see a small change of the potential.
+        solved.append(
+            lowest_states(model, channel, potential, x, tolerance * loosening, _EIGENSOLVER_STEPS, least_steps=1)
+        )
+    return objective.point([states for _, states in solved], [levels for levels, _ in solved])
+
+
+def iterate(
+    objective: Objective, state: State, densities: Densities, rule: AbsoluteRule, observer: Observer
+) -> Outcome:
+    """Like Loop.run, a run that has not converged ends on its best point."""
+    mixer = PulayMixer(objective.model.grid, densities.inputs, densities.residuals)
+    clock_origin = time.perf_counter() - state.seconds
+
+    def visit(point: Blocks) -> Evaluation:
+        evaluation = objective(point)
+        assert evaluation.residual is not None
+        state.point, state.seconds = point, time.perf_counter() - clock_origin
+        state.evaluations += 1
+        if is_single(point[0]):
+            state.leg_start = len(state.history) + 1  # the rule sees double precision alone
+        state.history.append(Step(evaluation.value, evaluation.residual, 0.0, state.evaluations, state.seconds))
+        if evaluation.value <= state.best_value + evaluation.noise:
+            state.best_point, state.best_value = point, evaluation.value + evaluation.noise
+        return evaluation
+
+    del state.history[-1:]  # a resumed run measures its last point again
+    evaluation = visit(state.point)
+    if densities.current is None:
+        densities.current = evaluation.details.energy.density
+    while True:
+        observer(state, evaluation)
+        if stop := rule(state, evaluation):
+            break
+        if is_single(state.point[0]) and state.history[-1].residual < _SINGLE_UNTIL:
+            state.point = objective.with_precision(state.point, single=False)
+        point = _diagonalise(objective, state, evaluation, densities.current)
+        evaluation = visit(point if is_single(point[0]) else objective.space.restore(point))
+        densities.current = mixer.next_density(densities.current, evaluation.details.energy.density)
+        state.iteration += 1
+    if not stop.converged and (state.best_point is not state.point or is_single(state.point[0])):
+        evaluation = visit(objective.with_precision(state.best_point or state.point, single=False))
+    return Outcome(stop, evaluation)

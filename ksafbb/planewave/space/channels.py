@@ -1,0 +1,71 @@
+"""How the electrons divide among spins, and how many orbitals each spin needs."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ...common import checks
+from ...common.structure import Structure
+from ..settings import Settings
+from .basis import Basis
+
+TOP_BAND_LIMIT = 1e-4  # share of a full orbital that smearing may put in the top band
+
+
+class Channel(NamedTuple):
+    """One block of orbitals: a spin at a k-point."""
+
+    spin: int
+    kpoint: int
+    basis: Basis
+    weight: float  # of the k-point
+    bands: int
+
+
+@dataclass(frozen=True)
+class Electrons:
+    per_spin: tuple[float, ...]  # one entry where spin is not resolved; a starting guess if the moment is free
+    capacity: int  # of an orbital
+    bands: tuple[int, ...]  # the orbitals that are minimised, for each spin
+    free_moment: bool
+
+    @property
+    def spins(self) -> int:
+        return len(self.per_spin)
+
+    @property
+    def total(self) -> int:
+        return round(sum(self.per_spin))
+
+
+def count_electrons(valence: int, structure: Structure, settings: Settings) -> Electrons:
+    total = valence - settings.charge
+    moments = structure.moments if structure.moments is not None and structure.moments.any() else None
+    polarised = bool(settings.spin) or moments is not None
+    capacity = 1 if polarised else settings.occupancy
+    free_moment = moments is not None and settings.spin is None and settings.smearing is not None
+    moment = settings.spin if settings.spin is not None or moments is None else float(moments.sum())
+    if total <= 0:
+        raise ValueError(f"the system has {total} valence electrons: check the charge")
+    if settings.smearing:
+        if abs(moment or 0) > total:
+            raise ValueError(f"a moment of {moment:g} needs more than the {total} valence electrons")
+        per_spin = ((total + (moment or 0)) / 2, (total - (moment or 0)) / 2) if polarised else (float(total),)
+        return Electrons(per_spin, capacity, _smeared_bands(per_spin, capacity, free_moment, settings), free_moment)
+    if total % 2 and not polarised and capacity == 2 and not settings.isolated:
+        raise ValueError(f"an odd electron count ({total}) needs spin=1, or smearing for a metal: or check the charge")
+    counts: tuple[int, ...] = (total,)
+    if polarised or capacity == 2:
+        counts = checks.split_electrons(total, round(moment or 0)) if polarised or total % 2 else counts
+    bands = tuple(count // capacity for count in counts)
+    if settings.bands is not None and settings.bands < max(bands):
+        raise ValueError(f"bands={settings.bands} is fewer than the {max(bands)} occupied orbitals")
+    return Electrons(counts, capacity, bands, False)
+
+
+def _smeared_bands(per_spin: tuple[float, ...], capacity: int, free: bool, settings: Settings) -> tuple[int, ...]:
+    full = max(per_spin) / capacity
+    if settings.bands is not None and settings.bands <= full:
+        raise ValueError(f"smearing needs empty orbitals, but the electrons fill all of bands={settings.bands}")
+    bands = settings.bands or max(math.ceil(1.25 * full), math.ceil(full) + 4)
+    return tuple(bands if count or free else 0 for count in per_spin)

@@ -1,0 +1,73 @@
+"""The potential of a charge density: periodic, or isolated in its cell."""
+
+import numpy as np
+import scipy.fft
+from scipy.special import erf
+
+from ...stiefel.algebra import Array
+from .grid import Grid
+from .precision import Precisions
+
+
+class PeriodicCoulomb:
+    """4 pi / G^2, with a uniform background in place of G = 0."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.kernel = np.zeros_like(grid.g_squared)
+        np.divide(4 * np.pi, grid.g_squared, out=self.kernel, where=grid.sphere & (grid.g_squared > 0))
+        self._kernel = Precisions(self.kernel)
+
+    def potential(self, density: Array) -> Array:
+        fourier = self.grid.to_fourier(density)
+        fourier *= self._kernel.like(density)
+        return self.grid.to_real(fourier)
+
+
+def vacuum_gaps(fractions: Array) -> tuple[Array, Array]:
+    """The middle and the width of the widest gap between atoms along each lattice vector, as fractions."""
+    if not len(fractions):
+        return np.zeros(3), np.ones(3)
+    ordered = np.sort(fractions % 1, axis=0)
+    gaps = np.diff(ordered, axis=0, append=ordered[:1] + 1)
+    widest = gaps.argmax(axis=0), np.arange(3)
+    return (ordered[widest] + gaps[widest] / 2) % 1, gaps[widest]
+
+
+class IsolatedCoulomb:
+    """1/r without images, by convolution on a doubled mesh (Hockney). The cell is cut open in its vacuum.
+
+    The kernel is erf(r / sqrt(2) w) / r, which is smooth on the mesh, plus the short-ranged rest from Fourier space.
+    """
+
+    def __init__(self, grid: Grid, fractions: Array) -> None:
+        self.grid = grid
+        self.width = 6.5 / np.sqrt(8 * grid.ecut)  # a Gaussian of this width falls to 1e-9 at the density's cutoff
+        self.first_point = np.round(vacuum_gaps(fractions)[0] * grid.mesh).astype(int) % grid.mesh
+        corner = self.first_point / grid.mesh
+        self.positions = ((fractions - corner) % 1 + corner) @ grid.lattice  # the molecule in one piece
+        n1, n2, n3 = grid.mesh
+        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.ecut, grid.workers)
+        g_squared = np.maximum(doubled.g_squared, 1e-30)
+        short = -4 * np.pi * np.expm1(-(self.width**2) / 2 * g_squared) / g_squared
+        self._kernel = Precisions(short + doubled.to_fourier(self._smooth_kernel(doubled)).real * doubled.volume)
+
+    def _smooth_kernel(self, doubled: Grid) -> Array:
+        (i, j, k), metric = np.ix_(*map(np.fft.fftfreq, doubled.mesh)), doubled.lattice @ doubled.lattice.T
+        plane = metric[0, 0] * i**2 + 2 * metric[0, 1] * i * j + metric[1, 1] * j**2 + 1e-30
+        r = np.sqrt(plane + k * (2 * metric[0, 2] * i + 2 * metric[1, 2] * j + metric[2, 2] * k))
+        return erf(r / (np.sqrt(2) * self.width)) / r
+
+    def potential(self, density: Array) -> Array:
+        (n1, n2, n3), workers = self.grid.mesh, self.grid.workers
+        # One axis at a time, which skips the lines that are all padding.
+        work = scipy.fft.rfft(np.roll(density, -self.first_point, (0, 1, 2)), 2 * n3, axis=2, workers=workers)
+        work = scipy.fft.fft(work, 2 * n2, axis=1, workers=workers)
+        work = scipy.fft.fft(work, 2 * n1, axis=0, workers=workers)
+        work *= self._kernel.like(density)
+        work = scipy.fft.ifft(work, axis=0, overwrite_x=True, workers=workers)[:n1]
+        work = scipy.fft.ifft(work, axis=1, overwrite_x=True, workers=workers)[:, :n2]
+        return np.roll(scipy.fft.irfft(work, 2 * n3, axis=2, workers=workers)[..., :n3], self.first_point, (0, 1, 2))
+
+
+Coulomb = PeriodicCoulomb | IsolatedCoulomb

@@ -1,0 +1,1 @@
+"""Pseudopotentials: files and tables in, one radial description out. Nothing here knows of a cell."""

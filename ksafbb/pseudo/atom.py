@@ -1,0 +1,74 @@
+"""The spherical pseudo-atom at the calculation's own cutoff, whose orbitals and density make the guess."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import spherical_jn
+
+from ..stiefel.algebra import Array
+from .gth import Pseudopotential
+
+_RADIUS = 8.0  # bohr: a wall that confines the orbitals, as neighbours do
+_X_ALPHA = 1.15  # times Slater's exchange stands for an LDA
+_ITERATIONS = 12
+
+
+class PseudoAtom(NamedTuple):
+    """Fourier integrals, tabulated at the wavenumbers q."""
+
+    q: Array
+    density: Array
+    orbitals: list[tuple[int, Array]]  # l, and the integral of R(r) j_l(qr) r^2 dr
+
+
+def _bessel_zeros(l: int, count: int) -> Array:
+    """McMahon's expansion, which is near enough for a guess."""
+    beta, mu = (np.arange(1, count + 1) + l / 2) * np.pi, (2 * l + 1) ** 2
+    return beta - (mu - 1) / (8 * beta) - (mu - 1) * (7 * mu - 31) / (384 * beta**3)
+
+
+def _radial_channel(pseudo: Pseudopotential, l: int, r: Array, cutoff: float, least: int) -> tuple[Array, Array]:
+    """Orthonormal functions r j_l(qr) that vanish at the wall, and the kinetic and nonlocal matrix between them."""
+    q = _bessel_zeros(l, max(least, int(cutoff * _RADIUS / np.pi - l / 2))) / _RADIUS
+    functions = r * spherical_jn(l, np.outer(q, r))
+    norms = np.linalg.norm(functions, axis=1)
+    matrix = np.diag(q**2 / 2)
+    for projector in pseudo.projectors:
+        if projector.l == l:
+            overlaps = q**l * projector.radial(q**2) / (norms * np.sqrt(r[1] - r[0]))
+            matrix += projector.strength * np.outer(overlaps, overlaps)
+    return functions / norms[:, None], matrix
+
+
+def solve_atom(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
+    cutoff = np.sqrt(2 * ecut)
+    points = max(48, int(2 * cutoff * _RADIUS))
+    dr = _RADIUS / points
+    r = (np.arange(points) + 0.5) * dr
+    q = np.arange(0, 2 * cutoff + 0.1, 0.1)
+    waves = np.sinc(np.outer(q, r) / np.pi)  # j_0
+    local = q**2 * pseudo.local(q**2) - 4 * np.pi * pseudo.charge * (q == 0)  # q^2 V(q)
+    synthesis = waves.T * np.where(q == 0, 0.5, 1.0) * (q[1] / (2 * np.pi**2))
+    fillings = {
+        l: np.diff(np.minimum(np.arange(0, count + 4 * l + 2, 4 * l + 2), count))
+        for l, count in enumerate(pseudo.shells)
+        if count
+    }
+    channels = {l: _radial_channel(pseudo, l, r, cutoff, len(filling)) for l, filling in fillings.items()}
+    charge = r**2 * np.exp(-2 * r)  # electrons in each radial cell
+    charge *= pseudo.charge / charge.sum()
+    for _ in range(_ITERATIONS):
+        exchange = -_X_ALPHA * np.cbrt(3 * charge / (4 * np.pi**2 * r**2 * dr))
+        potential = synthesis @ (local + 4 * np.pi * waves @ charge) + exchange
+        states = {
+            l: np.linalg.eigh(matrix + (functions * potential) @ functions.T)[1][:, : len(fillings[l])].T @ functions
+            for l, (functions, matrix) in channels.items()
+        }
+        charge += 0.35 * (sum(fillings[l] @ u**2 for l, u in states.items()) - charge)
+    inner = q <= cutoff + 0.2
+    orbitals = []
+    for l, shells in states.items():
+        transformed = np.zeros((len(shells), len(q)))
+        transformed[:, inner] = (shells * r * np.sqrt(dr)) @ spherical_jn(l, np.outer(r, q[inner]))
+        orbitals += [(l, row) for row in transformed]
+    return PseudoAtom(q, waves @ charge, orbitals)
