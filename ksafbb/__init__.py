@@ -7,10 +7,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["afbb", "minimize", "nearest_correlation", "restart", "solve"]
+__all__ = ["afbb", "minimize", "nearest_correlation", "read", "restart", "solve"]
 
 if TYPE_CHECKING:
     from .api import solve
+    from .formats import read
     from .gaussian.mixin import afbb
     from .problems.correlation import nearest_correlation
     from .resume import restart
@@ -21,6 +22,7 @@ _HOMES = {
     "afbb": ".gaussian.mixin",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
+    "read": ".formats",
     "restart": ".resume",
     "solve": ".api",
 }

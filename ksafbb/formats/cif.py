@@ -1,14 +1,16 @@
 """CIF."""
 
 import re
+from pathlib import Path
 
 from ase import Atoms
 
 from .guarded import check_numbers, refuse_partial, through_ase
-from .text import element, without_fortran_exponents
+from .text import without_fortran_exponents
+from .words import element
 
 
-def parse_cif(text: str) -> Atoms:
+def parse(text: str, path: Path) -> Atoms:
     check_numbers(text, lambda _, line: re.match(r" *(_cell_|[A-Za-z]\w* .*[+-]?\d+,\d{3})", line) and "'" not in line)
     text = "\n".join(line.strip() for line in without_fortran_exponents(text).split("\n") if line.strip()) + "\n"
     text = text if re.search("^data_", text, re.IGNORECASE | re.MULTILINE) else "data_structure\n" + text

@@ -9,7 +9,7 @@ from typing import Any
 import ase.io
 from ase import Atoms
 
-from .text import check_atom_count, refuse_decimal_comma
+from .words import check_atom_count, refuse_decimal_comma
 
 
 def check_numbers(text: str, applies: Callable[[int, str], object]) -> None:

@@ -1,15 +1,16 @@
 """PDB."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
 from .guarded import refuse_partial, through_ase
-from .text import element, is_number, refuse_decimal_comma
+from .words import element, is_number, refuse_decimal_comma
 
 
-def parse_pdb(text: str) -> Atoms:
+def parse(text: str, path: Path) -> Atoms:
     lines = []
     for line_number, line in enumerate(text.split("\n"), 1):
         line = line.strip()

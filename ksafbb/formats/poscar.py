@@ -1,14 +1,16 @@
 """VASP's POSCAR and CONTCAR."""
 
 import re
+from pathlib import Path
 
 from ase import Atoms
 
 from .guarded import check_numbers, through_ase
-from .text import check_atom_count, element, is_number, without_fortran_exponents
+from .text import without_fortran_exponents
+from .words import check_atom_count, element, is_number
 
 
-def parse_poscar(text: str) -> Atoms:
+def parse(text: str, path: Path) -> Atoms:
     lines = text.split("\n")
     scale = next((i for i, line in enumerate(lines) if _is_scale(line, lines[i + 1 :])), 1)
     check_numbers(text, lambda line_number, _: line_number > scale)

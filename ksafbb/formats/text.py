@@ -1,14 +1,10 @@
-"""From a file's bytes to clean text, and from words to elements and numbers."""
+"""From a file's bytes to clean text."""
 
 import codecs
-import math
 import re
 from pathlib import Path
 
-from ase.data import atomic_numbers, chemical_symbols
-
 LARGEST_FILE = 20_000_000  # bytes
-MOST_ATOMS = 20_000
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,8 +18,6 @@ _LOOKALIKES = str.maketrans(
 )
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*[mK]")
 _FORTRAN_EXPONENT = re.compile(r"(?:(?<=\d\.)|(?<=\.\d))[dD](?=[+-]?\d)|(?<=\d\d)[dD](?=[+-]\d)")
-_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?", re.IGNORECASE)
 
 
 def _decode(data: bytes) -> str:
@@ -60,37 +54,3 @@ def read_text(path: Path) -> str:
     if not text.strip():
         raise ValueError("the file is empty")
     return text
-
-
-def check_atom_count(count: int) -> None:
-    if count > MOST_ATOMS:
-        raise ValueError(f"{count} atoms are more than the limit of {MOST_ATOMS}")
-
-
-def is_number(word: str) -> bool:
-    return _NUMBER.fullmatch(word) is not None
-
-
-def refuse_decimal_comma(word: str) -> None:
-    if _DECIMAL_COMMA.fullmatch(word):
-        raise ValueError(f"{word!r} has a decimal comma: write {word.replace(',', '.')}")
-
-
-def number(word: str) -> float:
-    """Fortran's 1.0D-01 included."""
-    refuse_decimal_comma(word)
-    if not is_number(word) or not math.isfinite(value := float(word.lower().replace("d", "e"))):
-        raise ValueError(f"{word!r:.40} is not a finite number")
-    return value
-
-
-def element(word: str) -> str:
-    """From a symbol in any case, a label such as C1, or an atomic number."""
-    if is_number(word) and number(word) in range(1, len(chemical_symbols)):
-        return chemical_symbols[int(number(word))]
-    label = re.fullmatch(r"([A-Za-z]{1,2})([-_:(\d].*)?", word)
-    symbol = label[1].capitalize() if label else ""
-    symbol = {"D": "H", "T": "H"}.get(symbol, symbol)
-    if not atomic_numbers.get(symbol):
-        raise ValueError(f"{word!r:.40} is not an element")
-    return symbol

@@ -2,13 +2,14 @@
 
 import re
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 
-from .header import KEYS, UNREAD_KEYS
-from .text import check_atom_count, element, is_number, number
+from .header import HEADER_KEYS, UNREAD_KEYS
+from .words import check_atom_count, element, is_number, number
 
 _PAIR = re.compile(r"""(?<![^\s,;#(])(\w+) *= *(?:"([^"]*)"|'([^']*)'|\{([^{}]*)\}|(\S+))""")
 _TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
@@ -99,7 +100,7 @@ def _count(line: str) -> int | None:
     return int(match[1]) if match else None
 
 
-def parse_xyz(text: str) -> Atoms:
+def parse(text: str, path: Path) -> Atoms:
     """The count and the comment may be missing. Blank lines and lines that begin with # are passed over."""
     lines = list(enumerate(text.split("\n"), 1))
     start = next((i for i, (_, line) in enumerate(lines) if _words(line)), 0)
@@ -140,7 +141,7 @@ def parse_xyz(text: str) -> Atoms:
     symbols, positions, moments = zip(*atoms, strict=True) if atoms else ((), np.zeros((0, 3)), ())
     if unread := [key for key in UNREAD_KEYS if key in header]:
         warnings.warn(f"{', '.join(unread)} in the header is not read: give it as an option", stacklevel=2)
-    info = {key: header[key] for key in KEYS if key in header}
+    info = {key: header[key] for key in HEADER_KEYS if key in header}
     return Atoms(symbols, positions, magmoms=moments if any(moments) else None, cell=cell, pbc=periodic, info=info)
 
 

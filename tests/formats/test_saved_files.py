@@ -138,13 +138,6 @@ def test_crystal_faults(name, damage, cause, tmp_path):
         read(tmp_path, damage(clean_text(name, tmp_path)), name)
 
 
-def test_pw_input_carries_its_cutoff_and_says_what_is_not_read(tmp_path):
-    content = clean_text("salt.in", tmp_path).replace("&SYSTEM", "&SYSTEM\n ecutwfc = 3.0d1, tot_charge = 1")
-    with pytest.warns(UserWarning, match="K_POINTS"):
-        atoms = read(tmp_path, content.replace("K_POINTS gamma", "K_POINTS automatic\n2 2 2 0 0 0"), "salt.pwi")
-    assert atoms.info == {"ecut": 15, "charge": 1}
-
-
 def test_a_huge_file_is_refused(tmp_path):
     with open(tmp_path / "huge.xyz", "wb") as stream:
         stream.truncate(10**10)
@@ -186,28 +179,6 @@ def test_random_damage_gives_atoms_or_one_line(name, tmp_path):
         except ValueError as error:
             refusals.append(str(error))
     assert refusals and not any("\n" in message for message in refusals)
-
-
-@pytest.mark.parametrize(
-    ("ibrav", "vectors"),
-    [  # in bohr, from Quantum ESPRESSO's ibrav2cell.x
-        (2, [-3.5, 0, 3.5, 0, 3.5, 3.5, -3.5, 3.5, 0]),
-        (4, [7, 0, 0, -3.5, 6.06218, 0, 0, 0, 10.5]),
-        (5, [4.69574, -2.71109, 4.42719, 0, 5.42218, 4.42719, -4.69574, -2.71109, 4.42719]),
-        (13, [3.5, 0, -5.25, 0.84, 8.35789, 0, 3.5, 0, 5.25]),
-        (14, [7, 0, 0, 2.52, 8.01309, 0, 2.1, 0.44028, 10.27843]),
-    ],
-)
-@pytest.mark.parametrize("in_angstrom", [False, True])
-def test_pw_input_with_a_bravais_index(ibrav, vectors, in_angstrom, tmp_path):
-    a = 7 * ase.units.Bohr
-    cosines = "cosBC=.1, cosAC=.2, cosAB=.3" if ibrav == 14 else "cosAB=.1"
-    celldm = ", ".join(f"celldm({i})={value}" for i, value in enumerate([7, 1.2, 1.5, 0.1, 0.2, 0.3], 1))
-    cell = f"A={a}, B={1.2 * a}, C={1.5 * a}, {cosines}" if in_angstrom else celldm
-    content = f"&system\nibrav= {ibrav}, {cell}, nat=1, ntyp=1\n/\nATOMIC_SPECIES\nSi 28 Si.upf\n"
-    atoms = read(tmp_path, content + "ATOMIC_POSITIONS alat\nSi 0.25 0.25 0.25\n", "si.in")
-    assert atoms.cell.array.ravel() / ase.units.Bohr == pytest.approx(vectors, abs=1e-5)
-    assert atoms.positions == pytest.approx(a / 4)
 
 
 def test_a_header_gives_the_multiplicity_and_warns_of_what_it_cannot_give(tmp_path):

@@ -17,7 +17,7 @@ LAYERS = {
     "problems": NUMERICS,
     "checkpoint": NUMERICS | {"h5py"},
     "common": NUMERICS | {"pyscf", "threadpoolctl"},
-    "formats": NUMERICS | {"ase", "ksafbb.common"},
+    "formats": NUMERICS | {"ase", "gemmi", "ksafbb.common"},
     "planewave": SOLVER | {"spglib", "mpi4py"},
     "gaussian": SOLVER,
 }

@@ -1,0 +1,65 @@
+"""K_POINTS."""
+
+import numpy as np
+
+from ..job import KPOINT_OPTIONS, Job
+from ..words import at_line, integer, numbers
+from .cards import Card
+from .geometry import Geometry
+from .source import Source
+
+_MOST_LISTED = 100_000
+
+
+def read_kpoints(source: Source, geometry: Geometry, job: Job) -> None:
+    if "ADDITIONAL_K_POINTS" in source.cards:
+        job.warn("ADDITIONAL_K_POINTS carry no weight, and their bands are not computed")
+    card = source.cards.get("K_POINTS")
+    if card is None:
+        return
+    kind = card.unit(("automatic", "gamma", "crystal_b", "crystal_c", "crystal", "tpiba_b", "tpiba_c", "tpiba"))
+    if kind == "gamma":
+        source.stray_rows += card.rows[:1]
+        return
+    if "_" in kind or source.keywords.choice("calculation") == "bands":
+        job.refuse(f"K_POINTS {kind or 'tpiba'} for a band structure (give kmesh for the ground state)", KPOINT_OPTIONS)
+        return
+    if not card.rows:
+        raise ValueError(f"line {card.line}: nothing follows K_POINTS")
+    if kind == "automatic":
+        _read_mesh(source, card, job)
+    else:
+        _read_list(source, card, np.eye(3) if kind == "crystal" else geometry.cell.T / geometry.alat, job)
+    if not source.keywords.flag("nosym"):  # pw.x unfolds a list, as it does a mesh, with the lattice's rotations
+        job.options["kstars"] = True
+
+
+def _read_mesh(source: Source, card: Card, job: Job) -> None:
+    (row,) = source.rows(card, 1, "the mesh takes one row")
+    with at_line(row.line):
+        values = [integer(word) for word in row.text.replace(",", " ").split()[:6]]
+        if len(values) < 6 or min(values[:3]) < 1 or not set(values[3:]) <= {0, 1}:
+            raise ValueError(
+                f"expected three positive numbers of k-points and three shifts of 0 or 1, not {row.text!r:.60}"
+            )
+    job.options["kmesh"] = values[:3]
+    if any(values[3:]):
+        job.options["kshift"] = values[3:]
+
+
+def _read_list(source: Source, card: Card, to_fractions: np.ndarray, job: Job) -> None:
+    with at_line(card.rows[0].line):
+        count = integer(card.rows[0].words[0])
+        if not 0 < count <= _MOST_LISTED:
+            raise ValueError(f"the number of k-points, {count}, is not from 1 to {_MOST_LISTED}")
+        if len(card.rows[0].words) == 6 and not card.option:
+            raise ValueError("a mesh needs the heading K_POINTS automatic")
+    rows = []
+    for row in source.rows(card, count, f"the number of k-points is {count}", skip=1):
+        with at_line(row.line):
+            rows.append(numbers(row.words, 4))
+    points, weights = np.array(rows)[:, :3] @ to_fractions, np.array(rows)[:, 3]
+    if weights.min() < 0 or not 0 < weights.sum() < np.inf or not np.isfinite(points).all():
+        job.refuse("K_POINTS whose weights are negative or all zero, or whose numbers overflow", KPOINT_OPTIONS)
+    else:
+        job.options["kpoints"] = np.column_stack([points, weights / weights.sum()]).tolist()

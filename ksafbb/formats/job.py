@@ -1,0 +1,41 @@
+"""A job's options, and what is to be said when it is run. All of it is plain data in `Atoms.info`."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+MARK = "pw_job"  # the key of `info` that makes the other keys a job, and not the record of some run
+KPOINT_OPTIONS = ("kmesh", "kpoints", "kspacing")
+
+
+@dataclass
+class Job:
+    options: dict[str, Any] = field(default_factory=dict)
+    refusals: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[dict[str, Any]] = field(default_factory=list)
+
+    def refuse(self, text: str, unless: Collection[str] = ()) -> None:
+        """`unless` names the options, any of which settles the matter if the user passes it."""
+        self.refusals.append({"text": text, "unless": [*unless]})
+
+    def warn(self, text: str, unless: Collection[str] = ()) -> None:
+        self.warnings.append({"text": text, "unless": [*unless]})
+
+    def info(self) -> dict[str, Any]:
+        return self.options | {MARK: {"refusals": self.refusals, "warnings": self.warnings}}
+
+
+def announce(remarks: Mapping[str, Any], given: Collection[str]) -> None:
+    """Raises or warns as `info[MARK]` says."""
+    try:
+        refused, noted = (
+            [str(remark["text"]) for remark in remarks[kind] if not set(remark["unless"]) & set(given)]
+            for kind in ("refusals", "warnings")
+        )
+    except (KeyError, TypeError, IndexError):
+        raise ValueError(f"{MARK} in the header is damaged: read the pw.x input again") from None
+    if refused:
+        raise ValueError(f"the pw.x input asks for what is not supported: {'; '.join(refused)}")
+    for text in noted:
+        warnings.warn(text, stacklevel=3)

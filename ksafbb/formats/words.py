@@ -1,0 +1,97 @@
+"""From words to elements and numbers, with errors that name the word and its line."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from ase.data import atomic_numbers, chemical_symbols
+
+MOST_ATOMS = 20_000
+
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?", re.IGNORECASE)
+_ISOTOPES = {"D": "H", "T": "H"}
+
+
+@contextmanager
+def at_line(line_number: int | None) -> Iterator[None]:
+    """Puts the line before an error that has none yet."""
+    try:
+        yield
+    except ValueError as error:
+        known = not line_number or str(error).startswith("line ")
+        raise ValueError(str(error) if known else f"line {line_number}: {error}") from None
+
+
+def check_atom_count(count: int) -> None:
+    if count > MOST_ATOMS:
+        raise ValueError(f"{count} atoms are more than the limit of {MOST_ATOMS}")
+
+
+def refuse_partial(site: str, occupancy: float) -> None:
+    if not abs(occupancy - 1) <= 1e-3:
+        raise ValueError(f"{site:.40} has the partial occupancy {occupancy:g}: choose one ordered structure")
+
+
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
+def refuse_decimal_comma(word: str) -> None:
+    if _DECIMAL_COMMA.fullmatch(word):
+        raise ValueError(f"{word!r:.40} has a decimal comma: write {word.replace(',', '.'):.40}")
+
+
+def number(word: str) -> float:
+    """Fortran's 1.0D-01 included."""
+    if not is_number(word) or not math.isfinite(value := float(word.lower().replace("d", "e"))):
+        refuse_decimal_comma(word)
+        raise ValueError(f"{word!r:.40} is not a finite number")
+    return value
+
+
+def numbers(words: Sequence[str], count: int) -> list[float]:
+    """The first `count` words."""
+    values = [number(word) for word in words[:count]]
+    if len(values) < count:
+        raise ValueError(f"expected {count} numbers, not {' '.join(words)!r:.60}")
+    return values
+
+
+def integer(word: str) -> int:
+    value = number(word)
+    if value != int(value):
+        raise ValueError(f"{word!r:.40} is not a whole number")
+    return int(value)
+
+
+def fields(line: str) -> list[str]:
+    """Commas separate only where they cannot be decimal: beside a space, a letter or a decimal point."""
+    words = line.replace(";", " ").split()
+    if "," not in line or any(_DECIMAL_COMMA.fullmatch(word.rstrip(",")) for word in words):
+        return [word.rstrip(",") for word in words if word.strip(",")]
+    return " ".join(words).replace(",", " ").split()
+
+
+def symbol_of(letters: str) -> str | None:
+    """The element that these letters spell, in any case."""
+    symbol = _ISOTOPES.get(letters.upper(), letters.capitalize())
+    return symbol if atomic_numbers.get(symbol) else None
+
+
+def element(word: str) -> str:
+    """From a symbol in any case, a label such as C1, or an atomic number."""
+    if is_number(word) and number(word) in range(1, len(chemical_symbols)):
+        return chemical_symbols[int(number(word))]
+    label = re.fullmatch(r"([A-Za-z]{1,2})([-_:(\d].*)?", word)
+    symbol = label and symbol_of(label[1])
+    if not symbol:
+        raise ValueError(f"{word!r:.40} is not an element")
+    return symbol
+
+
+def elements_beginning(label: str) -> list[str]:
+    """Those that a free label such as FeA or CA1 may stand for, the longer symbol first."""
+    letters = re.split("[^A-Za-z]", label[:2])[0]
+    return [symbol for symbol in map(symbol_of, dict.fromkeys([letters, letters[:1]])) if symbol]
