@@ -1,110 +1,92 @@
 """`solve`: from a system and options to the mean field that fits them."""
 
 import os
-from dataclasses import fields
+import textwrap
+from collections.abc import Mapping
 from typing import Any
 
-from pyscf import gto
-
-from .common import checks, controls
-from .common.convert import built, is_cell, structure_of
-from .common.structure import Structure
+from . import statements
+from .common import options as declared
+from .common.convert import built, is_cell, is_mole, structure_of
+from .common.options import Controls, Physics
 from .formats import read_atoms
 from .formats.header import options_in_header
-from .gaussian.build import OPTIONS as GAUSSIAN_OPTIONS
-from .gaussian.build import gaussian_mean_field
+from .parallel.processes import failing_together
 from .planewave.meanfield import PlaneWaveKS
-from .planewave.settings import Settings
-from .planewave.space.box import boxed
-
-_PLANE_WAVE_OPTIONS = [field.name for field in fields(Settings)]
-_OPTIONS = [*dict.fromkeys([*_PLANE_WAVE_OPTIONS, *GAUSSIAN_OPTIONS, *controls.CONTROLS])]
 
 
 def solve(system: Any, **options: Any) -> Any:
     """Find the Kohn-Sham ground state, and return the mean field that has run. Options are in atomic units.
 
     Args:
-        system: a PySCF Mole or Cell, an ase.Atoms, or the path of a structure file. One with a cell is solved in
-            plane waves. A molecule is solved in a Gaussian basis, or in plane waves if `ecut` is given.
+        system: a PySCF Mole or Cell, an ase.Atoms, or the path of a structure file or a pw.x input. One with a cell
+            is solved in plane waves. A molecule is solved in a Gaussian basis, or in plane waves if `ecut` or UPF
+            pseudopotentials are given.
 
     Keyword Args:
-        xc: the functional, as PySCF names it. "lda,vwn" by default, and "hf" for Hartree-Fock in a Gaussian basis.
-        basis: the Gaussian basis. By default the Mole's own, or def2-SVP.
-        ecut: the plane waves' cutoff, |k + G|^2 / 2 <= ecut. By default the one in the file's header.
-        mesh: points along each lattice vector. By default the fewest that hold the density.
-        pseudo: a GTH table, or a dict of them by element. In plane waves "gth-pade" for an LDA and else "gth-pbe".
-        charge, spin: the net charge, and 2S. With spin the calculation is unrestricted.
-        kmesh: k-points along each reciprocal vector. The mesh contains Gamma.
-        symmetry: whether the crystal's symmetry reduces the k-points. True by default.
-        smearing: the Fermi-Dirac kT. The free energy `e_free` is then what is minimised.
-        bands: orbitals for each spin and k-point, the empty ones included.
-        isolated: whether the Coulomb interaction has no periodic images. True for a molecule.
-        orbitals: "real", the default at Gamma, or "complex".
-        external: a potential for the electrons: a function of positions (..., xyz), or its values on the mesh.
-        occupancy: 1 puts one electron in each orbital of the spin-unpolarised functional, in place of 2.
-        solver: "afbb" (the default), "afbb-plain" (the paper's algorithm as written) or "scf".
-        init_guess: "random", a checkpoint, "atomic" in plane waves, or any of PySCF's in a Gaussian basis.
-        seed: for all that is random. 0 by default.
-        conv_tol: on the last change of the energy. 1e-8 in plane waves, and 1e-9 in a Gaussian basis.
-        conv_tol_grad: on the residual. By default the square root of conv_tol.
-        max_cycle: the most iterations.
-        max_memory: in MB, for each process.
-        checkpoint: an HDF5 file to save to. If it holds this same calculation, the run goes on from there.
-        callback: called after each iteration with a dict that holds "cycle", "e_tot", "norm_gorb" and "history".
-        verbose: PySCF's levels. 3 prints the result, and 4 every iteration too.
+        OPTIONS
 
     Raises:
         ValueError: for bad input, such as an option that does not apply to the system.
         MemoryError: if the calculation cannot fit.
     """
-    mean_field = prepare(system, options)
-    mean_field.kernel()
+    with failing_together():
+        mean_field = prepare(system, options)
+        mean_field.kernel()
     return mean_field
 
 
-def check_option_names(options: dict[str, Any]) -> None:
-    for name in options:
-        if name not in _OPTIONS:
-            raise TypeError(f"there is no option {name!r}{checks.suggestion(name, _OPTIONS)}")
+solve.__doc__ = (solve.__doc__ or "").replace(
+    "OPTIONS",
+    textwrap.indent("\n".join(f"{name}: {option.help}." for name, option in declared.PUBLIC.items()), 8 * " ").lstrip(),
+)
 
 
-def prepare(system: Any, options: dict[str, Any]) -> Any:
-    """The mean field, ready to run."""
-    check_option_names(options)
-    steering = controls.checked({name: value for name, value in options.items() if name in controls.CONTROLS})
-    physics = {name: value for name, value in options.items() if name not in controls.CONTROLS and value is not None}
+def _names_files(pseudo: Any) -> bool:
+    names = pseudo.values() if isinstance(pseudo, Mapping) else [pseudo] if pseudo else []
+    return any(isinstance(name, str) and not name.lower().startswith("gth") for name in names)
+
+
+def _selects_plane_waves(options: Mapping[str, Any]) -> bool:
+    return "ecut" in options or ("basis" not in options and _names_files(options.get("pseudo")))
+
+
+def prepare(system: Any, options: Mapping[str, Any]) -> Any:
+    """The mean field, ready to run. Its `_extras` are what a job asks to have reported."""
+    declared.check_names(options)
+    pseudo = options.get("pseudo")  # a Gaussian basis also takes PySCF's own tables of numbers
+    numeric = isinstance(pseudo, Mapping) and any(isinstance(entry, list) for entry in pseudo.values())
+    given = declared.checked({**options, "pseudo": None if numeric else pseudo}) | (
+        {"pseudo": pseudo} if numeric else {}
+    )
     if isinstance(system, str | os.PathLike):
         system = read_atoms(system)
-    if isinstance(system, gto.MoleBase):
+    if is_mole(system):
         system = built(system)
-        plane_waves = is_cell(system) or "ecut" in physics
-        physics = (_options_of_pyscf(system) if plane_waves else {}) | physics
-        steering = _steering_of_pyscf(system) | steering
+        plane_waves = is_cell(system) or _selects_plane_waves(given)
+        stated = _steering_of_pyscf(system) | (statements.of_pyscf(system, given) if plane_waves else {})
+        joined = stated | given
     else:
         structure = structure_of(system)
-        header = options_in_header(system, structure)
-        if "basis" in physics:
-            header.pop("ecut", None)
-        physics = header | physics
-        plane_waves = structure.lattice is not None or "ecut" in physics
-    _check_options_apply(physics, plane_waves)
+        stated = options_in_header(system, structure, given)
+        if "basis" in given:
+            stated.pop("ecut", None)
+        joined = statements.merged(stated, given)
+        plane_waves = structure.lattice is not None or _selects_plane_waves(joined)
+    _check_options_apply(joined, plane_waves)
+    steering = declared.checked({name: value for name, value in joined.items() if name in Controls.declared()})
     if plane_waves:
-        mean_field = _plane_wave_mean_field(structure_of(system), physics)
+        follower = statements.Follower(frozenset(given), known=is_mole(system))
+        mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
+        mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]  # type: ignore[attr-defined]
     else:
-        mean_field = gaussian_mean_field(system if isinstance(system, gto.MoleBase) else structure, physics, steering)
+        from .gaussian.build import gaussian_mean_field  # PySCF is slow to import
+
+        physics = {name: value for name, value in joined.items() if name in Physics.declared()}
+        mean_field = gaussian_mean_field(system if is_mole(system) else structure, physics, steering)
     for name, value in steering.items():
         setattr(mean_field, name, value)
     return mean_field
-
-
-def _options_of_pyscf(mol: Any) -> dict[str, Any]:
-    options = {"charge": mol.charge, "spin": mol.spin or None, "pseudo": mol.pseudo or None}
-    if is_cell(mol) and mol.dimension != 3:
-        if mol.dimension:
-            raise ValueError(f"cell.dimension={mol.dimension} is unsupported: plane waves are periodic in 3 or in 0")
-        options["isolated"] = True
-    return options
 
 
 def _steering_of_pyscf(mol: Any) -> dict[str, Any]:
@@ -114,26 +96,12 @@ def _steering_of_pyscf(mol: Any) -> dict[str, Any]:
     )
 
 
-def _check_options_apply(physics: dict[str, Any], plane_waves: bool) -> None:
-    for name in physics:
-        if plane_waves and name not in _PLANE_WAVE_OPTIONS:
-            raise ValueError(
-                f"{name} does not apply in plane waves, which a cell or ecut selects: "
-                "for a crystal in a Gaussian basis, pass one of PySCF's periodic mean fields to afbb"
-            )
-        if not plane_waves and name not in GAUSSIAN_OPTIONS:
-            raise ValueError(f"{name} does not apply in a Gaussian basis: it needs plane waves, which ecut selects")
-
-
-def _plane_wave_mean_field(structure: Structure, physics: dict[str, Any]) -> PlaneWaveKS:
-    if "ecut" not in physics:
+def _check_options_apply(options: Mapping[str, Any], plane_waves: bool) -> None:
+    if plane_waves and "basis" in options:
         raise ValueError(
-            "a system with a cell is solved in plane waves, which need ecut: the orbitals' cutoff in hartree"
+            "basis does not apply in plane waves, which a cell or ecut selects: "
+            "for a crystal in a Gaussian basis, pass one of PySCF's periodic mean fields to afbb"
         )
-    if structure.lattice is not None:
-        return PlaneWaveKS(structure, Settings(**physics))
-    if not structure.symbols:
-        raise ValueError("the system has neither atoms nor a cell")
-    physics.setdefault("isolated", True)
-    settings = Settings(**physics)
-    return PlaneWaveKS(boxed(structure, settings.charge), settings)
+    for name, option in Physics.declared().items():
+        if name in options and not plane_waves and not option.gaussian:
+            raise ValueError(f"{name} does not apply in a Gaussian basis: it needs plane waves, which ecut selects")

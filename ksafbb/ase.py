@@ -7,8 +7,9 @@ from ase import Atoms, units
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, SCFError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from .api import check_option_names, prepare
+from .api import prepare
 from .common.convert import structure_of
+from .common.options import check_names
 from .formats.header import KEYS
 from .planewave.meanfield import Scanner
 
@@ -32,7 +33,7 @@ class AFBB(Calculator):
         super().__init__(**options)
 
     def set(self, **options: Any) -> dict[str, Any]:
-        check_option_names(options)
+        check_names(options)
         changed = super().set(**options)
         if changed:
             self.reset()

@@ -6,14 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from .checkpoint import file
-from .common import checks, controls
-from .gaussian import recipe
-from .gaussian import record as gaussian_record
-from .gaussian.mixin import afbb
-from .planewave import record as plane_wave_record
+from .common import checks
+from .common.options import RESTARTING, SAVED, checked
+from .parallel.processes import failing_together
+from .planewave import record
 from .planewave.meanfield import PlaneWaveKS
-
-_OPTIONS = ("conv_tol", "conv_tol_grad", "max_cycle", "max_memory", "callback", "verbose")
+from .statements import Follower
 
 
 def restart(path: str | os.PathLike, **options: Any) -> Any:
@@ -24,39 +22,44 @@ def restart(path: str | os.PathLike, **options: Any) -> Any:
         max_cycle: the most iterations from here on.
         callback, verbose: as in `solve`.
     """
-    mean_field = reopen(path, options)
-    mean_field.kernel()
+    with failing_together():
+        mean_field = reopen(path, options)
+        mean_field.kernel()
     return mean_field
 
 
 def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
     """The mean field, ready to run."""
     for name in options:
-        if name not in _OPTIONS:
-            raise TypeError(f"restart takes no option {name!r}: the file fixes all but {', '.join(_OPTIONS)}")
-    path, options = checks.path("path", path), controls.checked(options)
+        if name not in RESTARTING:
+            raise TypeError(f"restart takes no option {name!r}: the file fixes all but {', '.join(RESTARTING)}")
+    path, options = checks.path("path", path), checked(options)
     kind, (system, saved) = file.read(path, "system", "controls")
     with file.interpreting(path):
         saved = json.loads(saved)
         mean_field = _BUILDERS[kind](path, system, saved)
         # A run that a low limit stopped should not meet it again.
         saved["max_cycle"] = max(saved["max_cycle"], mean_field.max_cycle)
-        for name, value in (controls.checked({name: saved[name] for name in controls.SAVED}) | options).items():
+        for name, value in (checked({name: saved[name] for name in SAVED}) | options).items():
             setattr(mean_field, name, value)
     mean_field._attach(path)
     return mean_field
 
 
 def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneWaveKS:
-    return PlaneWaveKS(*plane_wave_record.rebuild(system))
+    return PlaneWaveKS(*record.rebuild(path, system), Follower())
 
 
 def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:
+    from .gaussian import recipe  # PySCF is slow to import
+    from .gaussian.mixin import afbb
+    from .gaussian.record import customised_error
+
     method = json.loads(system["method"])
     if method["customised"]:
-        raise gaussian_record.customised_error(path, ", ".join(method["customised"]))
+        raise customised_error(path, ", ".join(method["customised"]))
     mean_field = recipe.build_method(recipe.build_molecule(json.loads(system["molecule"])), method)
     return afbb(mean_field, saddle_search=saved["saddle_search"])
 
 
-_BUILDERS = {plane_wave_record.KIND: _plane_waves, gaussian_record.KIND: _gaussian}
+_BUILDERS = {record.KIND: _plane_waves, "gaussian": _gaussian}

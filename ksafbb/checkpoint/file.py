@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 FORMAT = "ksafbb checkpoint"
-VERSION = 1
+VERSION = 2
 Tree = dict[str, Any]  # of trees, lists, arrays, numbers and strings. An entry that is None is left out.
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -138,3 +138,8 @@ def interpreting(path: str | os.PathLike) -> Iterator[None]:
         yield
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"the checkpoint {path} is damaged: it has a missing or malformed entry ({error!r})") from None
+
+
+def is_hdf5(path: str | os.PathLike) -> bool:
+    with open(path, "rb") as stream:
+        return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE

@@ -73,7 +73,7 @@ def unpack_state(tree: Tree, convert: Convert = list) -> State:
 
         def rings(name: str) -> Blocks:
             room = len(secants["products"]) - len(secants["order"])
-            return [np.pad(stack, [(0, room), (0, 0), (0, 0)]) for stack in convert(secants[name])]
+            return [np.pad(stack, [(0, room)] + [(0, 0)] * (stack.ndim - 1)) for stack in convert(secants[name])]
 
         state.secants = Secants(
             rings("steps"),

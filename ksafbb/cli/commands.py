@@ -4,15 +4,15 @@ import contextlib
 import json
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
-import h5py
-
 from .. import comparison, resume
 from ..api import prepare
+from ..checkpoint.file import is_hdf5
 from ..common import checks, progress
 from ..common.launcher import is_first_process
 from ..formats.header import parse_option
@@ -33,13 +33,29 @@ def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
             raise ValueError(f"cannot write {output}: it is a folder, or its folder is missing or read-only")
         if Path(output).resolve() in taken:
             raise ValueError(f"{output} is an input or another output of this command, and is not overwritten")
-        if Path(output).is_file() and h5py.is_hdf5(output):
+        if Path(output).is_file() and is_hdf5(output):
             raise ValueError(f"{output} is an HDF5 file, such as a checkpoint, and is not overwritten")
         taken.append(Path(output).resolve())
 
 
 def _typed(options: dict[str, Any]) -> dict[str, Any]:
-    return options | ({"pseudo": parse_option("pseudo", options["pseudo"])} if "pseudo" in options else {})
+    """Two options have a flat form on the command line."""
+    options = dict(options)
+    if "pseudo" in options and not os.path.exists(options["pseudo"]):
+        options["pseudo"] = parse_option("pseudo", options["pseudo"])
+    if numbers := options.get("kpoints"):
+        if len(numbers) % 4:
+            raise ValueError("--kpoints takes four numbers for each point: three fractions and a weight")
+        options["kpoints"] = [numbers[start : start + 4] for start in range(0, len(numbers), 4)]
+    return options
+
+
+def _asked_by_job(mf: Any) -> list[str]:
+    extras = vars(mf).get("_extras", [])
+    if "stress" in extras and mf.isolated:
+        warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
+        return [name for name in extras if name != "stress"]
+    return extras
 
 
 def _check_extras(mf: Any, arguments: Namespace) -> None:
@@ -56,19 +72,23 @@ def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[
     log = sys.stderr if arguments.json else sys.stdout
     index, orbital_file = arguments.orbital_cube or ("", None)
     _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
-    if 0 < options.get("verbose", 1) < 4 and is_first_process():
+    verbose = options.get("verbose", 1)
+    if 0 < verbose < 4 and is_first_process():
         printer = progress.Printer(log)
-        options = options | {"verbose": 0, "callback": lambda envs: printer(envs["history"])}
+        options = options | {"verbose": 0, "callback": lambda envs: printer(envs["history"], envs.get("rounding", 0.0))}
     mf = build(options)
+    if verbose and is_first_process():
+        print(report.heading(mf), file=log, flush=True)
+    extras = {name for name in ("forces", "stress") if getattr(arguments, name)} | set(_asked_by_job(mf))
     _check_extras(mf, arguments)
     if hasattr(mf, "mol"):
         mf.stdout = mf.mol.stdout = log
     with contextlib.redirect_stdout(log):
         mf.kernel()
         found = report.results(mf)
-        if arguments.forces:
+        if "forces" in extras:
             found["forces"] = report.plain(-mf.nuc_grad_method().kernel())
-        if arguments.stress:
+        if "stress" in extras:
             found["stress"] = report.plain(mf.stress())
     _show(json.dumps(found) if arguments.json else report.text(found))
     if arguments.density_cube:

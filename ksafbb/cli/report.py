@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..planewave.meanfield import PlaneWaveKS
+
 _ATTRIBUTES = (
-    "converged", "e_tot", "e_free", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment", "residual",
-    "feasibility", "cycles", "evaluations", "mo_energy", "mo_occ", "history",
+    "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
+    "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials", "ecut",
+    "ecut_density", "mo_energy", "mo_occ", "history",
 )  # fmt: skip
 _LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level"}
 _GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
@@ -29,6 +32,24 @@ def results(mf: Any) -> dict[str, Any]:
     return {name: plain(getattr(mf, name)) for name in _ATTRIBUTES if name in vars(mf) or hasattr(type(mf), name)}
 
 
+def heading(mf: Any) -> str:
+    """What a run is about to use."""
+    if not isinstance(mf, PlaneWaveKS):
+        basis = mf.mol.basis if isinstance(mf.mol.basis, str) else "a Gaussian basis"
+        return f"{getattr(mf, 'xc', 'Hartree-Fock')} in {basis}\n"
+    settings = mf._settings
+    rows = {"functional": settings.xc}
+    for kind, pseudo in settings.pseudopotentials(mf._structure).items():
+        rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons)"
+    rows["cutoffs"] = f"{settings.ecut:g} Ha for the orbitals, {settings.density_cutoff:g} for the density"
+    shift = f", shifted by half a step along {settings.kshift}" * any(settings.kshift)
+    mesh = " x ".join(map(str, settings.kmesh)) + shift if settings.has_kpoints else "Gamma"
+    rows["k-points"] = f"a list of {len(settings.kpoints)}" if settings.kpoints else mesh
+    if settings.smearing:
+        rows["smearing"] = f"{settings.smearing_method}, {settings.smearing:g} Ha"
+    return "".join(f"{name:<22}{value}\n" for name, value in rows.items())
+
+
 def text(found: dict[str, Any]) -> str:
     terms = found["scf_summary"]
     if "e1" in terms:
@@ -36,6 +57,7 @@ def text(found: dict[str, Any]) -> str:
     energies = terms | {"total energy": found["e_tot"]}
     if found.get("e_free") not in (None, found["e_tot"]):
         energies["free energy"] = found["e_free"]
+        energies["without smearing"] = found["e_zero"]
     verdict = "Converged" if found["converged"] else "NOT converged"
     lines = [f"\n{verdict} after {found['cycles']} iterations and {found['evaluations']} evaluations.\n"]
     lines += [f"{name:<18}{value:20.10f} Ha" for name, value in energies.items()] + [""]
@@ -45,8 +67,10 @@ def text(found: dict[str, Any]) -> str:
                 f"{label:<18}" + "".join(f"{value:20.6f}" for value in np.ravel(np.array(found[name], float))) + " Ha"
             )
     if found.get("magnetic_moment"):
-        lines.append(f"{'magnetic moment':<18}{found['magnetic_moment']:20.6f}")
+        lines.append(f"{'magnetic moment':<18}{round(found['magnetic_moment'], 6) + 0.0:20.6f}")
     lines += [f"{'residual':<18}{found['residual']:20.1e}", f"{'feasibility error':<18}{found['feasibility']:20.1e}"]
+    if np.any(np.round(found.get("magnetic_moments") or 0, 4)):
+        lines += ["", "Moment of each atom", *(f"{moment:16.4f}" for moment in found["magnetic_moments"])]
     for name, title in (("forces", "Forces / Ha bohr^-1"), ("stress", "Stress / Ha bohr^-3")):
         if name in found:
             lines += ["", title, *("".join(f"{value:16.9f}" for value in row) for row in found[name])]

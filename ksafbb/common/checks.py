@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -71,3 +71,50 @@ def path(name: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise ValueError(f"{name} must be the path of a file, not {value!r}")
     return Path(os.path.realpath(os.path.expanduser(value)))
+
+
+def number(name: str, value: Any) -> float:
+    """A whole number is returned as an int."""
+    if not _is_finite_number(value):
+        raise ValueError(f"{name} must be a number, not {value!r}")
+    return int(value) if value == int(value) else float(value)
+
+
+def function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise ValueError(f"{name} must be a function of one argument, not {value!r}")
+    return value
+
+
+def shift(name: str, value: Any) -> tuple[int, int, int]:
+    try:
+        first, second, third = ((0, 1).index(entry) for entry in value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be three of 0 and 1, where 1 is half a step, not {value!r}") from None
+    return first, second, third
+
+
+def kpoints(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    """Rows (k1, k2, k3, weight): from such rows, from rows without weights, or from a pair (points, weights)."""
+    try:
+        entries = list(value)
+        if len(entries) == 2 and isinstance(next(iter(entries[0])), Iterable):
+            entries = [(*point, weight) for point, weight in zip(*entries, strict=True)]
+        rows = tuple(tuple(float(number(name, entry)) for entry in row) for row in entries)
+    except (TypeError, ValueError, StopIteration):
+        rows = ()
+    if {len(row) for row in rows} not in ({3}, {4}):
+        raise ValueError(f"{name} must be rows of three fractions and a weight, such as [[0.25, 0.25, 0.25, 1]]")
+    rows = tuple((*row, 1.0)[:4] for row in rows)
+    if min(row[3] for row in rows) < 0 or not any(row[3] for row in rows):
+        raise ValueError(f"the weights in {name} must not be negative, nor all zero")
+    return rows
+
+
+def pseudo(name: str, value: Any) -> str | dict[str, str]:
+    def text(entry: Any) -> str:
+        if not isinstance(entry, str | os.PathLike) or not os.fspath(entry):
+            raise ValueError(f"{name} must be the name of a table, a path, or a dict of those by element")
+        return entry if isinstance(entry, str) else os.path.abspath(os.path.expanduser(entry))
+
+    return {key: text(entry) for key, entry in value.items()} if isinstance(value, Mapping) else text(value)

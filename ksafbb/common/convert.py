@@ -1,16 +1,23 @@
 """Structures from the objects of PySCF and ASE."""
 
+import sys
 from typing import Any
 
 import numpy as np
-from pyscf import gto
-from pyscf.data.nist import BOHR
 
 from .structure import Structure
 
+BOHR = 0.52917721092  # angstrom, as in PySCF
+
+
+def is_mole(system: Any) -> bool:
+    """Or a Cell. PySCF is slow to import, and whoever holds one has imported it."""
+    gto = sys.modules.get("pyscf.gto")
+    return gto is not None and isinstance(system, gto.MoleBase)
+
 
 def is_cell(system: Any) -> bool:
-    return isinstance(system, gto.MoleBase) and hasattr(system, "lattice_vectors")
+    return is_mole(system) and hasattr(system, "lattice_vectors")
 
 
 def built(mol: Any) -> Any:
@@ -19,7 +26,9 @@ def built(mol: Any) -> Any:
 
 def structure_of(system: Any) -> Structure:
     """Of a Mole, a Cell or an ase.Atoms."""
-    if isinstance(system, gto.MoleBase):
+    if is_mole(system):
+        from pyscf import gto
+
         mol = built(system)
         real = [atom for atom in range(mol.natm) if not gto.is_ghost_atom(mol.atom_symbol(atom))]
         if len(real) < mol.natm:
@@ -29,7 +38,10 @@ def structure_of(system: Any) -> Structure:
         moments = np.array(mol.magmom, float) if np.any(mol.magmom) else None
         if moments is not None and moments.shape != (mol.natm,):
             raise ValueError("magmom must have one number for each atom, since spin is collinear")
-        return Structure(symbols, mol.atom_coords().reshape(-1, 3).copy(), lattice, moments)
+        named = mol.pseudo if isinstance(mol.pseudo, dict) else {}
+        labels = tuple(label if (label := mol.atom_symbol(atom)) in named else symbols[atom] for atom in real)
+        positions = mol.atom_coords().reshape(-1, 3).copy()
+        return Structure(symbols, positions, lattice, moments, labels=() if labels == symbols else labels)
     if not hasattr(system, "get_chemical_symbols"):
         raise TypeError(f"expected a Mole, a Cell, an ase.Atoms or the path of a file, not {type(system).__name__}")
     has_cell = system.cell.array.any() or system.pbc.any()
@@ -39,4 +51,12 @@ def structure_of(system: Any) -> Structure:
         system.positions / BOHR,
         system.cell.array / BOHR if has_cell else None,
         moments if moments.any() else None,
+        labels=_labels(system),
     )
+
+
+def _labels(atoms: Any) -> tuple[str, ...]:
+    """A label that its atom's symbol does not begin is stale: the element has been changed since."""
+    pairs = zip(atoms.arrays.get("species", ()), atoms.get_chemical_symbols(), strict=False)
+    labels = tuple(str(label) if str(label).lower().startswith(symbol.lower()) else symbol for label, symbol in pairs)
+    return () if list(labels) == atoms.get_chemical_symbols() else labels

@@ -6,29 +6,15 @@ The chemical potential mu makes the electron count exact (Freysoldt, Boeck and N
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import erfc, expit
 
-from ..stiefel.algebra import Array, Blocks, adjoint, hermitian_part, in_double
+from ..stiefel.algebra import Array, Blocks, adjoint, diagonal, diagonal_matrix, hermitian_part, in_double
+from .smearing import FERMI_DIRAC, GAUSSIAN, Smearing
 
-
-class Smearing(NamedTuple):
-    """Functions of x = |level - mu| / kT."""
-
-    tail: Callable[[Array], Array]  # the occupation above mu, and the hole below it
-    slope: Callable[[Array], Array]  # -d(tail)/dx
-    entropy: Callable[[Array], Array]
-
-
-FERMI_DIRAC = Smearing(
-    lambda x: expit(-x), lambda x: expit(x) * expit(-x), lambda x: np.log1p(np.exp(-x)) + x * expit(-x)
-)
-GAUSSIAN = Smearing(
-    lambda x: erfc(x) / 2, lambda x: np.exp(-x * x) / np.sqrt(np.pi), lambda x: np.exp(-x * x) / (2 * np.sqrt(np.pi))
-)
+_EXACT_COUNT = 1e-10  # orbitals, as in pw.x
 
 
 class Filling(NamedTuple):
@@ -40,27 +26,49 @@ class Filling(NamedTuple):
 
 
 class LevelGradient(NamedTuple):
+    """Where the occupation rises with the level, the free energy is greatest at the answer. `gradient` then has the
+    opposite sign, so that it still leads there."""
+
     gradient: Blocks  # dF/d(eta)
     mismatch: Blocks  # eta - H: a descent direction that stays finite where an occupation is frozen
     fermi_levels: list[float]  # on the scale of H, from which eta may have drifted by a constant
+    rise: Blocks  # what those levels would add to the free energy
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Ridders' method, for a function that changes sign between the two. scipy.optimize is slow to import."""
+    (at_low, at_high), root = map(function, (low, high)), np.inf
+    while True:
+        middle = (low + high) / 2
+        at_middle, scale = function(middle), max(abs(at_low), abs(at_high))
+        spread = np.sqrt((at_middle / scale) ** 2 - (at_low / scale) * (at_high / scale))
+        last, root = root, middle + (middle - low) * np.sign(at_low - at_high) * at_middle / scale / (spread or 1.0)
+        if (at_root := function(root)) == 0 or high - low < 4e-16 * max(1.0, abs(root)):
+            return float(root)
+        if abs(root - last) < 4e-16 * max(1.0, abs(root)) and abs(at_root) < 1e-12:
+            return float(root)
+        points = sorted([(low, at_low), (middle, at_middle), (root, at_root), (high, at_high)])
+        (low, at_low), (high, at_high) = next((a, b) for a, b in pairwise(points) if (a[1] > 0) != (b[1] > 0))
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    temperature: float  # kT
+    temperature: float  # kT, or the width
     capacity: float  # electrons in a full orbital
-    weights: Sequence[float]  # of each block
+    weights: Sequence[float | Array]  # of each block, or of each member of a stack
     reservoirs: Sequence[int]  # of each block: blocks in one reservoir share their electrons
     electrons: Sequence[float]  # in each reservoir
     gather: Callable[[list], list] = list  # joins this process's list with those of the others
     smearing: Smearing = FERMI_DIRAC
+    map: Callable[..., list] = lambda task, *blocks: list(map(task, *blocks))
 
     def _pooled(self, per_block: Blocks) -> list[tuple[Array, Array]]:
         """For each reservoir, the weight and the entry of every orbital."""
         blocks = self.gather(list(zip(self.reservoirs, self.weights, per_block, strict=True)))
         pools = []
         for reservoir in range(len(self.electrons)):
-            members = [(np.full(len(v), w), v) for r, w, v in blocks if r == reservoir] or [(np.zeros(0),) * 2]
+            members = [(np.repeat(w, v.shape[-1]), v.ravel()) for r, w, v in blocks if r == reservoir]
+            members = members or [(np.zeros(0), np.zeros(0))]
             pools.append((np.concatenate([w for w, _ in members]), np.concatenate([v for _, v in members])))
         return pools
 
@@ -69,56 +77,70 @@ class Ensemble:
             return -np.inf
         low, high = levels.min() - 50 * self.temperature, levels.max() + 50 * self.temperature
 
-        def excess(mu: float) -> float:
+        def excess(mu: float, smearing: Smearing = self.smearing) -> float:
             # Electrons above mu and holes below it are summed apart, which keeps their digits in a wide gap.
-            tails = weights * self.smearing.tail(abs(levels - mu) / self.temperature)
             whole = weights[levels < mu].sum() - electrons / self.capacity
-            return float(np.sum(np.where(levels < mu, -tails, tails)) + (whole if abs(whole) > 1e-11 else 0.0))
+            return float(
+                weights @ smearing.rest((levels - mu) / self.temperature) + (whole if abs(whole) > 1e-11 else 0.0)
+            )
 
         if excess(low) >= 0 or excess(high) <= 0:  # an empty or a full reservoir
             return float(low if excess(low) >= 0 else high)
-        return float(brentq(excess, low, high, xtol=1e-15, maxiter=500, disp=False))
+        if self.smearing.monotonic:
+            return _root(excess, low, high)
+        # There may be several roots. The one meant is the nearest to that of Gaussian smearing, or the gap itself.
+        near = _root(lambda mu: excess(mu, GAUSSIAN), low, high)
+        surplus, step = excess(near), self.temperature / 4
+        while abs(surplus) > _EXACT_COUNT:
+            further = near - np.sign(surplus) * step
+            if (beyond := excess(further)) * surplus < 0:
+                return _root(excess, *sorted((near, further)))
+            near, surplus = further, beyond
+        return near
 
     def fill(self, etas: Blocks) -> Filling:
-        pairs = [np.linalg.eigh(hermitian_part(in_double(eta))) for eta in etas]
-        levels = [pair[0] for pair in pairs]
+        pairs = self.map(lambda eta: np.linalg.eigh(hermitian_part(in_double(eta))), etas)
+        return self.fill_levels([pair[0] for pair in pairs])._replace(rotations=[pair[1] for pair in pairs])
+
+    def fill_levels(self, levels: Blocks) -> Filling:
         pools = self._pooled(levels)
         fermi = [self._fermi_level(*pool, count) for pool, count in zip(pools, self.electrons, strict=True)]
         entropy = 0.0
         for (weights, pooled), mu in zip(pools, fermi, strict=True):
-            entropy += self.capacity * float(weights @ self.smearing.entropy(abs(pooled - mu) / self.temperature))
-        occupations = []
-        for reservoir, block in zip(self.reservoirs, levels, strict=True):
-            tails = self.smearing.tail(abs(block - fermi[reservoir]) / self.temperature)
-            occupations.append(self.capacity * np.where(block < fermi[reservoir], 1 - tails, tails))
-        return Filling(levels, [pair[1] for pair in pairs], occupations, fermi, entropy)
+            entropy += self.capacity * float(weights @ self.smearing.entropy((pooled - mu) / self.temperature))
+        scaled = [(block - fermi[r]) / self.temperature for r, block in zip(self.reservoirs, levels, strict=True)]
+        occupations = [self.capacity * ((x < 0) + self.smearing.rest(x)) for x in scaled]
+        return Filling(levels, [], occupations, fermi, entropy)
 
     def _response(self, levels: Array, mu: float) -> Array:
         """-(f_i - f_j) / (e_i - e_j), and -f' where the levels meet."""
         x = (levels - mu) / self.temperature
-        step = (x < 0).astype(float)
-        rest = (1 - 2 * step) * self.smearing.tail(abs(x))  # f = step + rest, kept apart so that nothing cancels
-        gaps = np.subtract.outer(x, x)
-        response = self.smearing.slope(abs(np.add.outer(x, x)) / 2)
-        falls = np.subtract.outer(step, step) + np.subtract.outer(rest, rest)
-        return self.capacity / self.temperature * np.divide(-falls, gaps, out=response, where=abs(gaps) > 1e-4)
+        step, rest = (x < 0).astype(float), self.smearing.rest(x)  # kept apart so that nothing cancels
+        gaps = x[..., None] - x[..., None, :]
+        falls = (step[..., None] - step[..., None, :]) + (rest[..., None] - rest[..., None, :])
+        meeting = abs(gaps) <= 1e-4
+        response = -falls / np.where(meeting, 1.0, gaps)
+        response[meeting] = self.smearing.slope((x[..., None] - gaps / 2)[meeting])
+        return self.capacity / self.temperature * response
 
     def gradient(self, filling: Filling, hamiltonians: Blocks) -> LevelGradient:
         """`hamiltonians` are taken between the natural orbitals. The result is in the frame of the variables."""
-        responses = [
-            self._response(e, filling.fermi_levels[r]) for r, e in zip(self.reservoirs, filling.levels, strict=True)
-        ]
-        mismatches = [np.diag(e) - hermitian_part(h) for e, h in zip(filling.levels, hamiltonians, strict=True)]
+        responses = self.map(lambda r, e: self._response(e, filling.fermi_levels[r]), self.reservoirs, filling.levels)
+        mismatches = [diagonal_matrix(e) - hermitian_part(h) for e, h in zip(filling.levels, hamiltonians, strict=True)]
         # A common shift of a reservoir's levels moves only mu. The floor averages plainly where no level responds.
-        slopes = self._pooled([response.diagonal() + 1e-100 for response in responses])
-        diagonals = self._pooled([mismatch.diagonal().real for mismatch in mismatches])
+        slopes = self._pooled([abs(diagonal(response)) + 1e-100 for response in responses])
+        diagonals = self._pooled([diagonal(mismatch).real for mismatch in mismatches])
         shifts = [
-            np.average(diagonal, weights=weights * slope) if len(slope) else 0.0
-            for (weights, slope), (_, diagonal) in zip(slopes, diagonals, strict=True)
+            np.average(entries, weights=weights * slope) if len(slope) else 0.0
+            for (weights, slope), (_, entries) in zip(slopes, diagonals, strict=True)
         ]
-        result = LevelGradient([], [], [float(mu - s) for mu, s in zip(filling.fermi_levels, shifts, strict=True)])
-        for r, u, response, mismatch in zip(self.reservoirs, filling.rotations, responses, mismatches, strict=True):
-            shifted = mismatch - shifts[r] * np.eye(len(u))
-            result.gradient.append(u @ (response * shifted) @ adjoint(u))
-            result.mismatch.append(u @ shifted @ adjoint(u))
-        return result
+
+        def task(reservoir: int, u: Array, response: Array, mismatch: Array) -> tuple[Array, Array, Array]:
+            shifted = mismatch - shifts[reservoir] * np.eye(u.shape[-1])
+            rise = np.sum(np.maximum(-response, 0.0) * abs(shifted) ** 2, axis=(-2, -1)) / 2
+            return u @ (abs(response) * shifted) @ adjoint(u), u @ shifted @ adjoint(u), rise
+
+        parts = self.map(task, self.reservoirs, filling.rotations, responses, mismatches)
+        gradient, mismatch, rise = ([part[index] for part in parts] for index in range(3))
+        fermi_levels = [float(mu - shift) for mu, shift in zip(filling.fermi_levels, shifts, strict=True)]
+        return LevelGradient(gradient, mismatch, fermi_levels, rise)

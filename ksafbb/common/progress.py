@@ -1,5 +1,6 @@
 """The record of a run that users see."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, TextIO
@@ -20,17 +21,18 @@ class Printer:
     """Prints the newest step of a history as a row of a table."""
 
     def __init__(self, stream: TextIO | None = None) -> None:
-        self._stream, self._heading = stream, _HEADING + "\n"
+        self._stream, self._heading, self._rounding = stream, _HEADING + "\n", 0.0
 
-    def __call__(self, history: Sequence[dict[str, Any]]) -> None:
-        step = history[-1]
-        change = f"{step['energy'] - history[-2]['energy']:10.2e}" if len(history) > 1 else " " * 10
-        figures = f"{step['residual']:10.2e} {step['evaluations']:11d} {step['seconds']:9.2f}"
-        print(
-            f"{self._heading}{len(history) - 1:5d} {step['energy']:20.10f} {change} {figures}",
-            file=self._stream,
-            flush=True,
-        )
+    def __call__(self, history: Sequence[dict[str, Any]], rounding: float = 0.0) -> None:
+        """An energy with a `rounding` error is rounded up to the digits that are sure."""
+        step, digits = history[-1], int(min(max(-math.log10(rounding), 0), 10)) if rounding else 10
+        energy = math.ceil((step["energy"] + rounding) * 10**digits) / 10**digits if rounding else step["energy"]
+        change = step["energy"] - history[-2]["energy"] if len(history) > 1 else 0.0
+        shown = f"{change:10.2e}" if abs(change) > max(rounding, self._rounding) else " " * 10
+        figures = f"{shown} {step['residual']:10.2e} {step['evaluations']:11d} {step['seconds']:9.2f}"
+        row = f"{len(history) - 1:5d} {f'{energy:.{digits}f}' + ' ' * (10 - digits):>20} {figures}"
+        print(self._heading + row, file=self._stream, flush=True)
+        self._rounding = rounding
         self._heading = ""
 
 

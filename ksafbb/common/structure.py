@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..stiefel.algebra import Array
 
 _CLOSEST_ATOMS = 0.1  # bohr
 _LARGEST_COORDINATE = 1e6  # bohr
+_FEW_ATOMS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Structure:
     lattice: Array | None = None  # (vector, xyz); None for a molecule
     moments: Array | None = None  # initial magnetic moments, in electrons
     origin: Array = field(default_factory=lambda: np.zeros(3))  # of the cell, in the user's coordinates
+    labels: tuple[str, ...] = ()  # of each atom's species, where an element has several
 
     def __post_init__(self) -> None:
         wild = ~(abs(self.positions) < _LARGEST_COORDINATE).all(axis=1)
@@ -36,9 +37,23 @@ class Structure:
     def _name(self, atom: int) -> str:
         return f"atom {atom + 1} ({self.symbols[atom]})"
 
+    def _clearly_apart(self) -> bool:
+        """Rounding the fractions finds the image that an atom nearly meets, unless the cell is that thin."""
+        separations = self.positions[:, None] - self.positions
+        if self.lattice is not None:
+            inverse = np.linalg.inv(self.lattice)
+            if np.linalg.norm(inverse, axis=0).max() > 0.5 / _CLOSEST_ATOMS:
+                return False
+            separations = separations - (separations @ inverse).round() @ self.lattice
+        return np.count_nonzero(np.sum(separations**2, axis=2) < _CLOSEST_ATOMS**2) == len(self.symbols)
+
     def _check_distances(self) -> None:
         if len(self.symbols) < 2:
             return
+        if len(self.symbols) <= _FEW_ATOMS and self._clearly_apart():
+            return
+        from scipy.spatial import KDTree  # slow to import
+
         points = self.positions
         if self.lattice is not None:
             images = np.indices((3, 3, 3)).reshape(3, -1, 1).transpose(1, 2, 0) - 1
@@ -61,6 +76,15 @@ class Structure:
     def fractions(self) -> Array:
         return self.positions @ np.linalg.inv(self.cell)
 
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """Each atom's species."""
+        return self.labels or self.symbols
+
     def species(self) -> dict[str, Array]:
-        """The indices of the atoms of each element."""
-        return {symbol: np.flatnonzero([s == symbol for s in self.symbols]) for symbol in dict.fromkeys(self.symbols)}
+        """The indices of the atoms of each species."""
+        return {kind: np.flatnonzero([k == kind for k in self.kinds]) for kind in dict.fromkeys(self.kinds)}
+
+    def elements(self) -> dict[str, str]:
+        """Of each species."""
+        return dict(zip(self.kinds, self.symbols, strict=True))

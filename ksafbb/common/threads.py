@@ -4,12 +4,12 @@ BLAS's own threads spin after each product and would take the cores from the oth
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
-from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -26,16 +26,31 @@ def bounded_slices(length: int, longest: int, multiple: int = 1) -> list[slice]:
     return [piece for piece in even_slices(length, parts) if piece.stop > piece.start]
 
 
+def _openmp_limit(loaded: list[int]) -> int | None:
+    """PySCF's own, once it is loaded, and else what OpenMP would take."""
+    if pyscf := sys.modules.get("pyscf.lib"):
+        return int(pyscf.num_threads())
+    stated = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(loaded, default=int(stated) if stated.isdecimal() else None)
+
+
 class Threads:
     """As many threads as the user allows OpenMP and BLAS. Outside `running()` the caller does all the work."""
 
     def __init__(self, processes_on_node: int = 1) -> None:
-        self._libraries = ThreadpoolController()
+        self._libraries, self._modules = ThreadpoolController(), len(sys.modules)  # an import may load a library
         cores = (os.cpu_count() or 1) // processes_on_node
-        blas = max((info["num_threads"] for info in self._libraries.select(user_api="blas").info()), default=cores)
-        self.count: int = max(1, min(cores, blas, lib.num_threads()))
+        blas, openmp = (
+            [info["num_threads"] for info in self._libraries.select(user_api=api).info()] for api in ("blas", "openmp")
+        )
+        self.count: int = max(1, min(cores, max(blas, default=cores), _openmp_limit(openmp) or cores))
         self._pool: ThreadPoolExecutor | None = None
-        self._keeps_openmp = False
+        self._keeps_openmp = self._busy = False
+
+    @property
+    def free(self) -> int:
+        """How many threads a call of `share` would use now."""
+        return 1 if self._pool is None or self._busy else self.count
 
     @contextmanager
     def running(self, keep_openmp: bool = False) -> Iterator[None]:
@@ -43,7 +58,8 @@ class Threads:
         if self._pool is not None:
             yield
             return
-        openmp = self._libraries.select(user_api="openmp")  # its limit holds for one thread alone
+        self._libraries = ThreadpoolController() if len(sys.modules) != self._modules else self._libraries
+        openmp = self._openmp = self._libraries.select(user_api="openmp")  # its limit holds for one thread alone
         pool = ThreadPoolExecutor(max(1, self.count - 1), initializer=lambda: openmp.limit(limits=1))
         with self._libraries.limit(limits=1, user_api="blas" if keep_openmp else None), pool:
             self._pool, self._keeps_openmp = pool, keep_openmp
@@ -54,16 +70,18 @@ class Threads:
 
     def share(self, task: Callable[[int, Sequence[Item]], T], items: Sequence[Item]) -> list[T]:
         """`task(thread, its run of items)` on each thread. The split is fixed, so sums are reproducible."""
-        if self._pool is None or len(items) < 2:
+        if self._pool is None or len(items) < 2 or self._busy:  # a task's own tasks stay on its thread
             return [task(0, items)]
+        self._busy = True
         first, *others = (items[piece] for piece in even_slices(len(items), min(self.count, len(items))))
         futures = [self._pool.submit(task, thread, run) for thread, run in enumerate(others, 1)]
         try:
-            with lib.with_omp_threads(1) if self._keeps_openmp else nullcontext():
+            with self._openmp.limit(limits=1) if self._keeps_openmp else nullcontext():
                 mine = task(0, first)
             return [mine, *(future.result() for future in futures)]
         finally:
             wait(futures)
+            self._busy = False
 
     def map(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         return [result for run in self.share(lambda _, run: [task(item) for item in run], items) for result in run]

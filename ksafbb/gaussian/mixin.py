@@ -9,7 +9,7 @@ from pyscf import lib
 from pyscf.scf import hf
 
 from ..checkpoint.saver import Saver
-from ..common import checks, controls, progress
+from ..common import checks, options, progress
 from ..common.functionals import check_functional
 from ..common.threads import Threads
 from ..stiefel.state import State
@@ -115,7 +115,7 @@ class AFBB:
         return _rewrap, (self.undo_afbb(), {name: value for name, value in vars(self).items() if name in _OWN})
 
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
-        controls.checked({name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")})
+        options.checked({name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")})
         checks.whole("max_cycle", self.max_cycle)
         checks.flag("saddle_search", self.saddle_search)
         if isinstance(getattr(self, "xc", None), str) and recipe.has_stock_functional(self):

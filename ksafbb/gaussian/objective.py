@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.ensemble import FERMI_DIRAC, GAUSSIAN, Ensemble
+from ..common.ensemble import Ensemble
+from ..common.smearing import FERMI_DIRAC, GAUSSIAN
 from ..stiefel.algebra import Array, Blocks, adjoint, hermitian_part
 from ..stiefel.constraints import Grassmann, Stiefel, Unconstrained
 from ..stiefel.curvature import random_like

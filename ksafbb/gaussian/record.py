@@ -11,7 +11,7 @@ from pyscf import lib
 from ..checkpoint import file
 from ..checkpoint.saver import Saver, fingerprint
 from ..checkpoint.state import pack_state, state_size, unpack_state
-from ..common.controls import SAVED
+from ..common.options import SAVED
 from ..stiefel.state import State
 from . import recipe
 from .form import Form

@@ -1,12 +1,13 @@
 """Who works on what: pools of processes share the k-points and spins, and within a pool each holds some rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..common.threads import Threads, bounded_slices
-from ..stiefel.algebra import Algebra, Array, Blocks
+from ..stiefel.algebra import Algebra, Array, Blocks, Rows, some_rows
 from ..stiefel.space import Space
 from .processes import Group
 
@@ -20,26 +21,36 @@ class SharedAlgebra(Algebra):
     def __init__(self, threads: Threads, pool: Group) -> None:
         self._threads, self._pool = threads, pool
 
-    def over_rows(self, task: Callable[[slice], T], like: Array) -> list[T]:
+    def over_rows(self, task: Callable[[Rows], T], like: Array) -> list[T]:
+        rows, columns = like.shape[-2:]
         if like.size < _WORTH_THREADS:
-            return [task(slice(0, len(like)))]
-        longest = max(_CHUNK * len(like) // like.size, 4 * like.shape[1])  # few partial Gram matrices
-        return self._threads.map(task, bounded_slices(len(like), longest, self._threads.count))
+            return [task(some_rows(slice(0, rows)))]
+        longest = max(_CHUNK * rows // like.size, 4 * columns)  # few partial Gram matrices
+        return self._threads.map(
+            task, [some_rows(piece) for piece in bounded_slices(rows, longest, self._threads.free)]
+        )
 
-    def sum_over_rows(self, task: Callable[[slice], Any], like: Array) -> Array:
+    def sum_over_rows(self, task: Callable[[Rows], Any], like: Array) -> Array:
         return self._pool.sum(super().sum_over_rows(task, like))
 
 
 class SharedSpace(Space):
     """The blocks of one pool, with sums over all pools."""
 
-    across: Group
+    layout: "Layout"
+
+    def map(self, task: Callable[..., T], *vectors: Sequence) -> list[T]:
+        count = self.layout.block_count  # any further blocks are small
+        large, small = (
+            [blocks[part] for blocks in (self.constraints, *vectors)] for part in (slice(count), slice(count, None))
+        )
+        return self.layout.map(task, *large) + list(map(task, *small))
 
     def total(self, per_block: Any) -> Array:
-        return self.across.sum(super().total(per_block))
+        return self.layout.across.sum(super().total(per_block))
 
     def error(self, point: Blocks) -> float:
-        return max(self.across.join([super().error(point)]))
+        return max(self.layout.across.join([super().error(point)]))
 
 
 class Layout:
@@ -53,13 +64,30 @@ class Layout:
         self.threads = Threads(world.on_this_node)
         self.algebra = SharedAlgebra(self.threads, self.pool)
 
-    def space(self, constraints: list, weights: list[float]) -> Space:
+    def share_blocks(self, sizes: list[int]) -> None:
+        """Threads take whole blocks of these sizes, or else share the rows of each in turn. Only one may call MPI."""
+        self.block_count, threads = len(sizes), self.threads.count
+        even = len(sizes) % threads == 0 or len(sizes) > 6 * threads
+        self._by_block = self.pool.size == 1 and (even or max(sizes) < _WORTH_THREADS)
+
+    def _runs(self, task: Callable[[Sequence[tuple]], T], blocks: Sequence[Sequence]) -> list[T]:
+        rows = list(zip(*blocks, strict=True))
+        return self.threads.share(lambda _, run: task(run), rows) if self._by_block else [task(rows)]
+
+    def map(self, task: Callable[..., T], *blocks: Sequence) -> list[T]:
+        return [result for run in self._runs(lambda run: [task(*row) for row in run], blocks) for result in run]
+
+    def add_up(self, task: Callable[..., Array], *blocks: Sequence) -> Array:
+        """The sum of `map`, without keeping its terms."""
+        return reduce(np.add, self._runs(lambda run: reduce(np.add, (task(*row) for row in run)), blocks))
+
+    def space(self, constraints: Sequence, weights: Sequence[Array]) -> Space:
         space = SharedSpace(constraints, weights)
-        space.across = self.across
+        space.layout = self
         return space
 
     def whole(self, blocks: Blocks, everywhere: bool = True) -> Blocks:
-        """All blocks with all their rows (the last axis but one), on every process or on the first alone."""
+        """All channels with all their rows (the last axis but one), on every process or on the first alone."""
         rows, pools = (self.pool.join, self.across.join) if everywhere else (self.pool.collect, self.across.collect)
         if self.pool.size > 1:
             blocks = [np.concatenate(pieces, axis=-2) for block in blocks if (pieces := rows([block]))]

@@ -5,6 +5,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from .processes import Group
+
 MEGABYTE = 1e6  # as in PySCF
 BATCH_BYTES = 1 << 20  # of fields transformed together
 _ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
@@ -29,10 +31,11 @@ class Sizes:
     """One array of each kind, in double precision."""
 
     orbitals: float
+    fields: float  # the orbitals on their mesh
     projectors: float
     waves: float  # one number for each plane wave of each k-point
     mesh: float
-    mesh_copies: int
+    mesh_copies: float
     threads: int
     smeared: bool
 
@@ -42,11 +45,11 @@ class MemoryPlan:
     pairs: int
     soft_states: bool  # for the preconditioner, as many as there are orbitals
     store_projectors: bool
-    field_store: int  # for real-space orbitals, which are otherwise transformed twice
+    stored_fields: float  # room for real-space orbitals, over what all need in single precision
 
 
-def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_on_node: int) -> MemoryPlan:
-    limit = 0.8 * _machine_limit() / processes_on_node if max_memory is None else max_memory * MEGABYTE
+def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Group) -> MemoryPlan:
+    limit = 0.8 * _machine_limit() / world.on_this_node if max_memory is None else max_memory * MEGABYTE
     pair = sizes.orbitals * (1.5 if sizes.smeared else 1.0) * (solver == "afbb")  # in single precision
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
@@ -57,6 +60,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_o
         + sizes.mesh * sizes.mesh_copies
         + sizes.threads * (4 * max(2 * sizes.mesh, BATCH_BYTES) + 8 * MEGABYTE)
     )
+    need, limit = max(world.join([need])), min(world.join([limit]))  # so that all processes agree
     if need > limit:
         allowed = (
             f"this machine offers {limit / MEGABYTE:.0f} MB" if max_memory is None else f"max_memory is {max_memory:g}"
@@ -72,4 +76,9 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, processes_o
     spare -= pair * extra_pairs
     if max_memory is None:  # unasked, take no more than the job's own size suggests
         spare = min(spare, max(need, 500 * MEGABYTE))
-    return MemoryPlan(_FEWEST_PAIRS + extra_pairs, soft_states, store_projectors, int(spare))
+    return MemoryPlan(
+        _FEWEST_PAIRS + min(world.join([extra_pairs])),
+        soft_states,
+        store_projectors,
+        min(2.0, spare / (sizes.fields / 2)),
+    )

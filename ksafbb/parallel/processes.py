@@ -1,13 +1,14 @@
 """Groups of MPI processes. A group of one needs no MPI, so serial and parallel runs share all other code."""
 
+import atexit
 import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from ..common.threads import even_slices
 from ..stiefel.algebra import Array
 
 _ERROR_GRACE = 5.0  # seconds for the other processes to meet the same error
+_PATIENCE = 20.0  # seconds before a process says that it waits for the others
+
+T = TypeVar("T")
 
 
 class Group:
@@ -42,6 +46,19 @@ class Group:
 
     def broadcast(self, item: Any) -> Any:
         return item
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """The first process alone acts, as on a file or the clock. The others get its answer or its error."""
+        answer, error = None, None
+        if self.rank == 0:
+            try:
+                answer = action()
+            except (ValueError, OSError) as caught:
+                error = caught
+        answer, error = self.broadcast((answer, error))
+        if error:
+            raise error
+        return cast(T, answer)
 
     def split(self, colour: int) -> "Group":
         return self
@@ -108,28 +125,59 @@ class MpiGroup(Group):
         return np.hstack([piece.reshape(height, width) for piece, width in zip(pieces, widths, strict=True)])
 
 
+def _completes(request: Any, seconds: float) -> bool:
+    deadline, pause = time.monotonic() + seconds, 1e-5
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(pause := min(2 * pause, 0.01))
+    return True
+
+
 class World(MpiGroup):
     def __init__(self, mpi: Any) -> None:
         from mpi4py.util.pkl5 import Intracomm  # carries objects beyond 2 GB
 
-        super().__init__(Intracomm(mpi.COMM_WORLD.Dup()))
-        self._alarm = mpi.COMM_WORLD.Dup()
-        self.on_this_node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED).size
+        self._alarm, request = mpi.COMM_WORLD.Idup()
+        self._await(request, mpi.COMM_WORLD.rank)
+        super().__init__(Intracomm(self._alarm.Dup()))
+        self._door, self._depth = self._alarm.Dup(), 0
+        self.on_this_node = self._alarm.Split_type(mpi.COMM_TYPE_SHARED).size
+        atexit.register(self._at_exit)
+
+    @staticmethod
+    def _await(request: Any, rank: int) -> None:
+        if not _completes(request, _PATIENCE):
+            print(f"ksafbb: process {rank} waits for the others, which must all make the same calls", file=sys.stderr)
+            sys.stderr.flush()
+            request.Wait()
+
+    def _end_unless_all_fail(self, show: bool) -> None:
+        if not _completes(self._alarm.Ibarrier(), _ERROR_GRACE):
+            print(f"ksafbb: process {self.rank} failed, which ends the job", file=sys.stderr)
+            if show:
+                traceback.print_exc()
+            sys.stderr.flush()
+            self._alarm.Abort(os.EX_SOFTWARE)
+
+    def _at_exit(self) -> None:
+        """A program that dies of its own error would wait in MPI_Finalize, and the other processes for it."""
+        if hasattr(sys, "last_value") and not sys.modules["mpi4py.MPI"].Is_finalized():
+            self._end_unless_all_fail(show=False)
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
+        if not self._depth:
+            self._await(self._door.Ibarrier(), self.rank)
+        self._depth += 1
         try:
             yield
         except BaseException:
-            everyone, deadline = self._alarm.Ibarrier(), time.monotonic() + _ERROR_GRACE
-            while not everyone.Test():
-                if time.monotonic() > deadline:
-                    print(f"ksafbb: process {self.rank} failed, which ends the job", file=sys.stderr)
-                    traceback.print_exc()
-                    sys.stderr.flush()
-                    self._alarm.Abort(os.EX_SOFTWARE)
-                time.sleep(0.01)
+            if self._depth == 1:
+                self._end_unless_all_fail(show=True)
             raise
+        finally:
+            self._depth -= 1
 
 
 @cache
@@ -147,3 +195,7 @@ def world() -> Group:
             f"mpirun started {count} processes but mpi4py sees one: they come from different MPI libraries"
         )
     return World(MPI)
+
+
+def failing_together() -> AbstractContextManager[None]:
+    return world().failing_together()

@@ -1,76 +1,90 @@
 """A plane-wave calculation that reads like a PySCF mean field."""
 
 import copy
-import os
+import pickle
 import warnings
 from collections.abc import Callable
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..checkpoint.saver import Saver
-from ..common import checks, controls, progress
-from ..common.convert import structure_of
+from ..common import checks, progress
+from ..common.options import Controls
 from ..common.structure import Structure
+from ..parallel.processes import world
 from ..stiefel.algebra import Array
 from ..stiefel.state import State
 from . import record
 from .guess.warm import Donor
 from .model import Model
-from .properties import derivatives
 from .result import Result
-from .run import Run, Solution
+from .run import Run, Solution, claim
 from .settings import Settings
-from .space.box import boxed
-from .space.channels import TOP_BAND_LIMIT
+from .space.electrons import TOP_BAND_LIMIT
+from .space.symmetry import Operations
+
+Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
+
+
+def _can_be_pickled(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 class PlaneWaveKS(Result):
     """What `ksafbb.solve` returns in plane waves. docs/planewaves.md lists the attributes.
 
-    The options that steer a run may be set before another `kernel()`. Those that define the energy are read-only.
+    The options that steer a run are attributes, which may be set before another `kernel()`.
+    Those that define the energy are read-only.
     """
 
-    solver: str = "afbb"
-    init_guess: Any = None
-    seed: int = 0
-    conv_tol: float = 1e-8
-    conv_tol_grad: float | None = None
-    max_cycle: int = 1000
-    max_memory: float | None = None
-    checkpoint: str | os.PathLike | None = None
-    callback: Callable[[dict[str, Any]], object] | None = None
-    verbose: int = 0
-
-    def __init__(self, structure: Structure, settings: Settings) -> None:
-        self._structure, self._settings = structure, settings
+    def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
+        vars(self).update({entry.name: entry.default for entry in fields(Controls)})
+        self._structure, self._settings, self._follow = structure, settings, follow
         self._saver: Saver | None = None
         self._donor: Donor | None = None
 
     def kernel(self) -> float:
         """Find the ground state, going on from the present orbitals if there are any. Returns `e_tot`."""
-        options = controls.checked({name: getattr(self, name) for name in controls.CONTROLS})
-        path = options.get("checkpoint")
-        if path is None or self._saver is None or self._saver.path != path:
-            self._saver = path and Saver(path, record.KIND)
-        self.converged, self._printer = False, progress.Printer()
-        model, scanning = self._discretise(), isinstance(self, Scanner)
-        with model.working():
-            solution = Run(model, options, self._saver, self._donor, scanning).execute(
-                lambda state: self._report(model, state)
-            )
-            coefficients, levels, occupations = self._keep(model, solution)
-        self._donor = Donor(
-            self._structure.symbols, self._structure.fractions, np.array(model.labels), model.kpoints, model.millers,
-            coefficients, levels, self._structure.moments, solution.frontier.gap, solution.state.secants, solution.soft,
-        ).following(self._donor if scanning and self.max_memory is None else None)  # fmt: skip
-        if model.layout.world.rank == 0:
-            self._comment(solution, max(f[-1] for f in occupations) / model.electrons.capacity)
+        with world().failing_together():
+            controls, scanning = Controls.among(vars(self)), isinstance(self, Scanner)
+            if controls.checkpoint is None or self._saver is None or self._saver.path != controls.checkpoint:
+                self._saver = controls.checkpoint and Saver(controls.checkpoint, record.KIND)
+            self.converged, printer = False, progress.Printer()
+            model = self._discretise()
+            if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:
+                operations = record.saved_operations(model, self._saver.path)
+                if not all(map(np.array_equal, operations, model.symmetry.operations)):
+                    model = self._discretise(operations)
+            with model.working():
+                run = Run(model, controls, self._saver, self._donor, scanning)
+                solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
+                self._keep(model, solution)
+        self._donor = Donor.of(
+            self._structure,
+            model.labels,
+            model.kpoints.points,
+            model.millers,
+            coefficients=self._ground.orbitals.coefficients,
+            levels=self._ground.orbitals.levels,
+            gap=solution.frontier.gap,
+            secants=solution.state.secants,
+            soft=solution.soft,
+            shapes=[(*stack.basis.kinetic.shape, stack.bands) for stack in model.stacks],
+        ).following(self._donor if scanning and controls.max_memory is None else None)
+        if world().rank == 0:
+            self._comment(controls, solution)
         return self.e_tot
 
-    def _discretise(self) -> Model:
-        return Model(self._structure, self._settings, self.solver, self.max_memory)
+    def _discretise(self, operations: Operations | None = None) -> Model:
+        controls = Controls.among(vars(self))
+        return Model(self._structure, self._settings, controls.solver, controls.max_memory, operations)
 
     def _attach(self, path: Path) -> None:
         self.checkpoint, self._saver = path, Saver(path, record.KIND, resuming=True)
@@ -78,30 +92,22 @@ class PlaneWaveKS(Result):
     def run(self, **options: Any) -> "PlaneWaveKS":
         """Set the options that steer a run, and run."""
         for name, value in options.items():
-            setattr(self, checks.one_of("an option of run", name, controls.CONTROLS), value)
+            setattr(self, checks.one_of("an option of run", name, Controls.declared()), value)
         self.kernel()
         return self
 
-    def _report(self, model: Model, state: State) -> None:
-        if self.verbose < 4 and self.callback is None:
+    def _report(self, controls: Controls, printer: progress.Printer, state: State, rounding: float) -> None:
+        if controls.verbose < 4 and controls.callback is None:
             return
-        self.history = progress.history_of(state.history)
-        if self.verbose >= 4 and model.layout.world.rank == 0:
-            self._printer(self.history)
-        if self.callback:
-            step = state.history[-1]
-            self.callback(
-                {
-                    "mf": self,
-                    "cycle": state.iteration,
-                    "e_tot": step.value,
-                    "norm_gorb": step.residual,
-                    "history": self.history,
-                }
-            )
+        self.history, step = progress.history_of(state.history), state.history[-1]
+        if controls.verbose >= 4 and world().rank == 0:
+            printer(self.history, rounding)
+        if controls.callback:
+            figures = {"cycle": state.iteration, "e_tot": step.value, "norm_gorb": step.residual, "rounding": rounding}
+            controls.callback({"mf": self, "history": self.history, **figures})
 
-    def _comment(self, solution: Solution, top_occupation: float) -> None:
-        if self.verbose >= 3:
+    def _comment(self, controls: Controls, solution: Solution) -> None:
+        if controls.verbose >= 3:
             print(f"{'converged' if self.converged else 'not converged:'} energy = {self.e_tot:.12f}")
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
@@ -111,8 +117,31 @@ class PlaneWaveKS(Result):
                 "describe its ground state: try smearing=0.005",
                 stacklevel=3,
             )
-        if self._settings.smearing and top_occupation > TOP_BAND_LIMIT:
-            warnings.warn(f"the top band is occupied, to {top_occupation:.1e}: give more `bands`", stacklevel=3)
+        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._model.electrons.capacity
+        if self._settings.smearing and top > TOP_BAND_LIMIT:
+            warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self) | {"_built": None}, memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function that cannot be pickled is left behind: a callback, or an external potential but for its values."""
+        state = vars(self) | {"_built": None}
+        if not _can_be_pickled(state["callback"]):
+            state["callback"] = None
+        if not _can_be_pickled(self._settings.external):
+            sampled = replace(self._settings, external=(self._built or self._discretise()).external_potential)
+            state |= {"_settings": sampled} | (
+                {"_ground": self._ground._replace(settings=sampled)} if "_ground" in state else {}
+            )
+        return state
 
     def nuc_grad_method(self) -> "Gradients":
         return Gradients(self)
@@ -127,14 +156,11 @@ class PlaneWaveKS(Result):
 
 class Scanner(PlaneWaveKS):
     def __call__(self, system: Any) -> float:
-        """The energy of a Mole, a Cell or an ase.Atoms, with the options of the first calculation."""
-        structure = structure_of(system)
-        if structure.lattice is None:
-            if not self._settings.isolated:
-                raise ValueError("this scanner is for a periodic system, and the new geometry has no cell")
-            structure = boxed(structure, self._settings.charge, self._structure)
-        self._structure = structure
-        return self.kernel()
+        """The energy of a Mole, a Cell or an ase.Atoms. What it does not state is as in the last calculation."""
+        with world().failing_together():
+            self.converged = False
+            self._structure, self._settings = self._follow(system, self._structure, self._settings)
+            return self.kernel()
 
 
 class Gradients:
@@ -144,7 +170,7 @@ class Gradients:
         self.base = base
 
     def kernel(self) -> Array:
-        self.de = -self.base._derivative(derivatives.forces)
+        self.de = -self.base._forces_and_stress()[0]
         return self.de
 
     def as_scanner(self) -> Callable[[Any], tuple[float, Array]]:

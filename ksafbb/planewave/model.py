@@ -1,11 +1,9 @@
-"""A structure's Kohn-Sham energy, discretised: the bases, the mesh and the terms."""
+"""A structure's Kohn-Sham energy, discretised: the bases, the meshes and the terms."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,63 +11,80 @@ from ..common.structure import Structure
 from ..parallel.layout import Layout
 from ..parallel.memory import Sizes, plan_memory
 from ..parallel.processes import world
-from ..pseudo import gth
 from ..stiefel.algebra import Array, Blocks
+from ..stiefel.low_rank import IndefiniteMetricError
+from . import discretisation
 from .settings import Settings
-from .space.basis import Basis, sphere_indices
-from .space.channels import Channel, count_electrons
-from .space.coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb, vacuum_gaps
-from .space.grid import Grid, default_mesh, exact_mesh
+from .space.basis import sphere_indices
+from .space.coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb
+from .space.electrons import count_electrons
+from .space.field import Transfer
+from .space.grid import Grid
 from .space.realspace import RealSpace
-from .space.symmetry import Symmetry, find_operations
+from .space.stacks import make_stacks
+from .space.stars import Orbits, Stars
+from .space.symmetry import IDENTITY, Operations, Symmetry
+from .terms.augmentation import Augmentation
 from .terms.base import DensityTerm, OrbitalTerm
 from .terms.external import External, sample
+from .terms.functional import Functional
 from .terms.hartree import Hartree
 from .terms.ions import IonEnergy, isolated_ions, periodic_ions
 from .terms.kinetic import Kinetic
 from .terms.local import LocalPseudopotential
-from .terms.projectors import NonlocalPseudopotential, count_projectors
-from .terms.xc import ExchangeCorrelation, uses_gradient
-
-_THINNEST_VACUUM = 7.0  # bohr between the nuclei of an isolated system and their images
-_MOST_KPOINTS = 10**6
-
-
-class Energy(NamedTuple):
-    terms: dict[str, float]
-    density: Array  # (spin, *mesh)
-    potential: Array  # the local part of H[density]
+from .terms.one_centre import OneCentreEnergy
+from .terms.projectors import Projectors, projector_groups
+from .terms.xc import ExchangeCorrelation
 
 
 class Model:
-    """Construction only counts and checks. What is large is built on first use."""
+    """Construction only counts and checks. What is large is built on first use.
+
+    `operations` are those of a checkpoint, whose k-points were reduced by them.
+    """
 
     def __init__(
-        self, structure: Structure, settings: Settings, solver: str = "afbb", max_memory: float | None = None
+        self,
+        structure: Structure,
+        settings: Settings,
+        solver: str = "afbb",
+        max_memory: float | None = None,
+        operations: Operations | None = None,
     ) -> None:
-        self.structure, self.settings = structure, settings
-        self._gga = uses_gradient(settings.xc)
-        self.pseudos = {s: gth.load(settings.pseudo_name(s, self._gga), s) for s in structure.species()}
-        self.charges = np.array([self.pseudos[symbol].charge for symbol in structure.symbols], float)
-        self.electrons = count_electrons(round(self.charges.sum()), structure, settings)
-        self.mesh = settings.mesh or default_mesh(structure.cell, settings.ecut)
-        if np.prod(settings.kmesh, dtype=float) > _MOST_KPOINTS:
-            raise ValueError(f"kmesh={settings.kmesh} has more than the limit of {_MOST_KPOINTS} points")
-        symmetric = settings.symmetry and settings.has_kpoints and settings.external is None and structure.symbols
-        operations = find_operations(structure, self.mesh, settings.kmesh) if symmetric else None
-        self.symmetry = Symmetry(structure, self.mesh, operations)
-        self.kpoints, self.kweights = self.symmetry.kpoints(settings.kmesh)
+        self.structure, self.settings, self.functional = structure, settings, Functional(settings.xc)
+        self.pseudos = settings.pseudopotentials(structure)
+        self.charges = np.array([self.pseudos[kind].charge for kind in structure.kinds], float)
+        self.electrons = count_electrons(float(self.charges.sum()), structure, settings)
+        self.mesh, smooth_mesh = discretisation.meshes(structure, settings)
+        self.symmetry = Symmetry(structure, operations or discretisation.find_operations(structure, settings))
+        self.kpoints = discretisation.find_kpoints(structure, settings, self.symmetry.operations)
         spins = [spin for spin, bands in enumerate(self.electrons.bands) if bands]
-        self.labels = [(spin, k) for spin in spins for k in range(len(self.kpoints))]  # of every process's channels
+        self.labels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all channels
         self.layout = Layout(world(), len(self.labels))
-        self.grid = Grid(structure.cell, self.mesh, settings.ecut, self.layout.threads.count)
-        self._budget = solver, max_memory, self.layout.world.on_this_node
+        self.grid = self.smooth_grid = Grid(
+            structure.cell, self.mesh, settings.density_cutoff, self.layout.threads.count
+        )
+        if settings.density_cutoff > 4 * settings.ecut:
+            self.smooth_grid = Grid(structure.cell, smooth_mesh, 4 * settings.ecut, self.layout.threads.count)
+        self._budget = solver, max_memory, self.layout.world
         self.plan = plan_memory(self._sizes(), *self._budget)
-        self.millers = [sphere_indices(structure.cell, settings.ecut, k) for k in self.kpoints]
-        self._check_discretisation()
-        self.channels = self._channels()
-        self.real_space = RealSpace(self.grid, self.layout, self.plan.field_store)
-        self.orbitals_applied = 0  # how many times H has met an orbital in this pool
+        self.millers = sphere_indices(structure.cell, settings.ecut, self.kpoints.points)
+        orbitals = max(*self.electrons.bands, settings.bands or 0)
+        discretisation.check_meshes(structure, settings, self.grid, self.millers, orbitals)
+        discretisation.check_augmentation(self.pseudos, settings)
+        self._arrange()
+        self.orbitals_applied: list[int] = []  # how many orbitals H has met in this pool, in each of its calls
+
+    def _arrange(self) -> None:
+        """What follows the number of bands."""
+        structure, layout = self.structure, self.layout
+        self.stacks = make_stacks(
+            structure.cell, self.kpoints, self.millers, self.settings.real, self.electrons.bands, layout
+        )
+        layout.share_blocks([stack.basis.kinetic.size * stack.bands for stack in self.stacks])
+        self.real_space = RealSpace(self.smooth_grid, layout, self.plan.stored_fields)
+        self.projectors = Projectors(structure, self.pseudos, layout, self.plan.store_projectors)
+        self.constraints = [self.projectors.constraint(stack.basis) for stack in self.stacks]
 
     def widen(self, bands: int) -> bool:
         """Raise the number of smeared orbitals to `bands`, before a run. Returns whether that is a change."""
@@ -77,57 +92,30 @@ class Model:
             return False
         self.electrons = replace(self.electrons, bands=tuple(bands if old else 0 for old in self.electrons.bands))
         self.plan = plan_memory(self._sizes(), *self._budget)
-        self.channels = [channel._replace(bands=bands) for channel in self.channels]
-        self.real_space = RealSpace(self.grid, self.layout, self.plan.field_store)
-        vars(self).pop("orbital_terms", None)  # they follow the plan
+        self._arrange()
         return True
 
     def _sizes(self) -> Sizes:
         settings, labels = self.settings, self.labels[self.layout.blocks]
         waves = self.grid.volume * (2 * settings.ecut) ** 1.5 / (6 * np.pi**2)
-        column = waves / self.layout.pool.size * (8 if settings.real else 16)
-        kpoints = len({k for _, k in labels})
+        parts, kpoints = 1 if settings.real else 2, len({k for _, k in labels})
+        column = waves / self.layout.pool.size * 8 * parts
+        orbitals = sum(max(self.electrons.bands[spin], settings.bands or 0) for spin, _ in labels)
+        augmentations = [pseudo.augmentation.radials.ls for pseudo in self.pseudos.values() if pseudo.augmentation]
+        tables = sum(len(ls) + (max(ls) + 1) ** 2 for ls in augmentations) * 0.4 / self.symmetry.order
         return Sizes(
-            orbitals=column * sum(max(self.electrons.bands[spin], settings.bands or 0) for spin, _ in labels),
-            projectors=column * kpoints * count_projectors(self.structure, self.pseudos),
-            waves=waves * kpoints * (8 if settings.real else 16),
+            orbitals=column * orbitals,
+            fields=8 * parts * self.smooth_grid.size * orbitals / self.layout.pool.size,
+            projectors=column * kpoints * sum(g.count for g in projector_groups(self.structure, self.pseudos).values()),
+            waves=waves * kpoints * 8,
             mesh=8 * np.prod(self.mesh, dtype=float),
-            mesh_copies=10 + self.electrons.spins * (24 if self._gga else 8) + 45 * settings.isolated,
+            mesh_copies=14
+            + self.electrons.spins * (20 if self.functional.uses_gradient else 8)
+            + 45 * settings.isolated
+            + tables,
             threads=self.layout.threads.count,
             smeared=settings.smearing is not None,
         )
-
-    def _check_discretisation(self) -> None:
-        lattice, ecut = self.structure.cell, self.settings.ecut
-        orbitals, waves = max(*self.electrons.bands, self.settings.bands or 0), min(map(len, self.millers))
-        if orbitals > waves:
-            raise ValueError(f"there are more orbitals ({orbitals}) than plane waves ({waves}): raise ecut={ecut:g}")
-        if self.settings.mesh is not None:
-            widths = np.max([np.ptp(miller, axis=0) + 1 for miller in self.millers], axis=0)
-            if (self.mesh < widths).any():
-                raise ValueError(
-                    f"mesh={self.mesh} cannot hold the orbitals: the default is {default_mesh(lattice, ecut)}"
-                )
-            if (self.mesh < exact_mesh(lattice, ecut) - 2).any():
-                message = f"mesh={self.mesh} aliases the density: the default is {default_mesh(lattice, ecut)}"
-                warnings.warn(message, stacklevel=2)
-        if self.settings.isolated:
-            heights = 2 * np.pi / np.linalg.norm(self.grid.reciprocal, axis=1)
-            if (vacuum := min(vacuum_gaps(self.structure.fractions)[1] * heights)) < _THINNEST_VACUUM:
-                message = (
-                    f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
-                )
-                warnings.warn(message, stacklevel=2)
-
-    def _channels(self) -> list[Channel]:
-        labels, share = self.labels[self.layout.blocks], self.layout.pool.share
-        bases = {
-            k: Basis(
-                self.structure.cell, self.kpoints[k], self.millers[k], self.settings.real, share(len(self.millers[k]))
-            )
-            for k in {k for _, k in labels}
-        }
-        return [Channel(spin, k, bases[k], float(self.kweights[k]), self.electrons.bands[spin]) for spin, k in labels]
 
     @cached_property
     def coulomb(self) -> Coulomb:
@@ -141,18 +129,51 @@ class Model:
         return None if external is None else sample(external, self.grid, self.structure.origin)
 
     @cached_property
+    def orbits(self) -> Orbits | None:
+        """In place of the stars, where the mesh is too coarse for them."""
+        coarse = self.symmetry.order > 1 and discretisation.aliases(self.structure, self.settings)
+        return Orbits(self.grid, self.symmetry) if coarse else None
+
+    @cached_property
+    def stars(self) -> Stars | None:
+        """None where a field can stay on the mesh, as it is."""
+        symmetry = Symmetry(self.structure, IDENTITY) if self.orbits else self.symmetry
+        plain = symmetry.order == 1 and not self.projectors.augmented and self.grid.cutoff == 4 * self.settings.ecut
+        return None if plain else Stars(self.grid, symmetry)
+
+    @cached_property
+    def transfer(self) -> Transfer:
+        return Transfer(self.smooth_grid, self.grid)
+
+    @cached_property
     def density_terms(self) -> list[DensityTerm]:
         terms = [
             LocalPseudopotential(self.structure, self.pseudos, self.coulomb),
             Hartree(self.coulomb),
-            ExchangeCorrelation(self.settings.xc, self.grid, self.layout),
+            ExchangeCorrelation(self.functional, self.structure, self.pseudos, self.grid, self.layout),
         ]
-        return terms if self.external_potential is None else [*terms, External(self.grid, self.external_potential)]
+        return terms if self.external_potential is None else [*terms, External(self.external_potential)]
 
     @cached_property
     def orbital_terms(self) -> list[OrbitalTerm]:
-        algebra, store = self.layout.algebra, self.plan.store_projectors
-        return [Kinetic(algebra), NonlocalPseudopotential(self.structure, self.pseudos, algebra, store)]
+        return [Kinetic(self.layout.algebra)]
+
+    @cached_property
+    def augmentations(self) -> list[Augmentation]:
+        """One for each of Projectors.augmented, like `one_centres` and a density's occupancies."""
+        pseudos, groups, fractions = self.projectors.pseudos, self.projectors.groups, self.structure.fractions
+        return [
+            Augmentation(pseudos[index], fractions[groups[index].atoms], self.grid, stars, self.layout)
+            for index in self.projectors.augmented
+            if (stars := self.stars)
+        ]
+
+    @cached_property
+    def one_centres(self) -> list[OneCentreEnergy | None]:
+        pseudos = [self.projectors.pseudos[index] for index in self.projectors.augmented]
+        return [
+            OneCentreEnergy(pseudo, self.functional, self.layout) if pseudo.one_centre else None for pseudo in pseudos
+        ]
 
     @cached_property
     def ions(self) -> IonEnergy:
@@ -166,40 +187,15 @@ class Model:
         with self.layout.world.failing_together(), self.layout.threads.running():
             try:
                 yield
+            except IndefiniteMetricError:
+                names = ", ".join(f"{kind} ({p.name})" for kind, p in self.pseudos.items() if p.augmentation)
+                raise ValueError(
+                    f"the overlap is not positive definite: the spheres of {names} overlap too far"
+                ) from None
             finally:
                 self.real_space.release()
-                for term in self.orbital_terms:
-                    term.release()
+                self.projectors.release()
 
-    def density(self, orbitals: Blocks, occupations: Blocks) -> Array:
-        return self.symmetry.field(self.real_space.density(self.channels, orbitals, occupations, self.electrons.spins))
-
-    def potential(self, density: Array) -> tuple[dict[str, float], Array]:
-        """The energies of the density's terms, and the sum of their potentials."""
-        potential = np.zeros_like(density)
-        energies = {term.name: term.evaluate(density, potential) for term in self.density_terms}
-        return energies, self.symmetry.field(potential)
-
-    def apply(self, channels: Sequence[Channel], orbitals: Blocks, potential: Array) -> tuple[Blocks, Blocks]:
-        """H x for each channel, and the expectation values of the orbital terms, with axes (term, orbital)."""
-        images = self.real_space.apply(channels, orbitals, potential)
-        self.orbitals_applied += sum(x.shape[1] for x in orbitals)
-        expectations = [
-            np.array([term.apply(channel.basis, x, image) for term in self.orbital_terms])
-            for channel, x, image in zip(channels, orbitals, images, strict=True)
-        ]
-        return images, expectations
-
-    def energy(self, orbitals: Blocks, occupations: Blocks) -> tuple[Energy, Blocks]:
-        """The energy of the orbitals, and H[their density] applied to them."""
-        density = self.density(orbitals, occupations)
-        density_energies, potential = self.potential(density)
-        images, expectations = self.apply(self.channels, orbitals, potential)
-        sums = self.over_channels(lambda _, values, f: values @ f, expectations, occupations)
-        terms = {term.name: float(value) for term, value in zip(self.orbital_terms, sums, strict=True)}
-        return Energy(terms | density_energies | {"ewald": self.ions.energy}, density, potential), images
-
-    def over_channels(self, part: Callable[..., Array | float], *blocks: Blocks) -> Array:
-        """The sum of part(basis, *its blocks) over the channels of all processes, with the k-points' weights."""
-        rows = zip(self.channels, *blocks, strict=True)
-        return self.layout.across.sum(sum(channel.weight * part(channel.basis, *arrays) for channel, *arrays in rows))
+    def over_stacks(self, part: Callable[..., Array], *blocks: Blocks) -> Array:
+        """The sum of part(stack, *its blocks) over the stacks of all processes."""
+        return self.layout.across.sum(self.layout.add_up(part, self.stacks, *blocks))

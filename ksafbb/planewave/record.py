@@ -1,9 +1,10 @@
-"""A plane-wave calculation in a checkpoint."""
+"""A plane-wave calculation in a checkpoint, which holds each channel by itself however they are stacked."""
 
 import json
-import operator
 import os
-from dataclasses import fields
+import zlib
+from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..checkpoint import file
 from ..checkpoint.file import Tree
 from ..checkpoint.state import pack_state, unpack_state
 from ..common.structure import Structure
-from ..stiefel.algebra import Blocks
+from ..pseudo import upf
+from ..stiefel.algebra import Array, Blocks
 from ..stiefel.state import State
 from .guess.warm import Donor
 from .model import Model
@@ -20,39 +22,83 @@ from .settings import Settings
 from .solvers.frontier import Frontier
 from .solvers.preconditioner import SoftStates
 from .solvers.scf import Densities
+from .space import stacks, symmetry
+from .space.symmetry import Operations
 
 KIND = "planewave"
+# A later option is written only if it is set, so that a calculation keeps the fingerprint that it had in version 1.
+_FIRST_OPTIONS = "ecut xc mesh pseudo charge spin kmesh smearing bands isolated orbitals symmetry occupancy".split()  # noqa: SIM905
 
 
 def describe(model: Model) -> Tree:
-    """All that defines the energy."""
-    structure = model.structure
-    settings = {f.name: getattr(model.settings, f.name) for f in fields(Settings) if f.name != "external"}
-    return {
+    """All that defines the energy. A UPF file goes by its checksum, since it may be moved."""
+    structure, settings = model.structure, model.settings
+    later = [
+        f.name
+        for f in fields(Settings)
+        if f.name not in ("external", "files") and getattr(settings, f.name) != f.default
+    ]
+    options = {name: getattr(settings, name) for name in dict.fromkeys([*_FIRST_OPTIONS, *later])}
+    if any(pseudo.source for pseudo in model.pseudos.values()):
+        options["pseudo"] = {kind: p.source.digest if p.source else p.name for kind, p in model.pseudos.items()}
+    system = {
         "symbols": " ".join(structure.symbols),
         "positions": structure.positions,
         "lattice": structure.lattice,
         "moments": structure.moments,
         "origin": structure.origin,
-        "settings": json.dumps(settings),
+        "settings": json.dumps(options),
         "external": model.external_potential,
     }
+    return system | ({"labels": json.dumps(structure.labels)} if structure.labels else {})
 
 
-def rebuild(system: Tree) -> tuple[Structure, Settings]:
-    symbols = tuple(system["symbols"].split())
-    structure = Structure(symbols, system["positions"], system["lattice"], system.get("moments"), system["origin"])
-    return structure, Settings(**json.loads(system["settings"]), external=system.get("external"))
+@lru_cache(maxsize=16)
+def _compressed(content: bytes) -> Array:
+    return np.frombuffer(zlib.compress(content, 1), np.uint8)
+
+
+def carried_files(model: Model) -> list[Tree]:
+    sources = {kind: pseudo.source for kind, pseudo in model.pseudos.items() if pseudo.source}
+    return [{"species": kind, "name": s.name, "content": _compressed(s.content)} for kind, s in sources.items()]
+
+
+def _structure(system: Tree) -> Structure:
+    symbols, labels = tuple(system["symbols"].split()), tuple(json.loads(system.get("labels", "[]")))
+    return Structure(symbols, system["positions"], system["lattice"], system.get("moments"), system["origin"], labels)
+
+
+def rebuild(path: os.PathLike, system: Tree) -> tuple[Structure, Settings]:
+    files = {}
+    for entry in system.get("pseudopotentials", []):
+        try:
+            content = zlib.decompressobj().decompress(entry["content"].tobytes(), upf.LARGEST_FILE)
+            files[entry["species"]] = upf.from_bytes(entry["name"], content)
+        except (zlib.error, ValueError) as error:
+            raise ValueError(f"the checkpoint {path} holds a damaged copy of {entry['name']}: {error}") from None
+    return _structure(system), replace(
+        Settings(**json.loads(system["settings"])), external=system.get("external"), files=files
+    )
+
+
+def saved_operations(model: Model, path: os.PathLike) -> Operations:
+    """Version 1 lists none. It used those that map the real-space mesh onto itself."""
+    _, (basis,) = file.read(path, "basis")
+    with file.interpreting(path):
+        if "rotations" in basis:
+            return Operations(basis["rotations"].astype(int), basis["translations"])
+    return symmetry.on_mesh(model.symmetry.operations, model.structure.cell, model.mesh)
 
 
 def pack(
     model: Model, state: State, frontier: Frontier, densities: Densities | None, soft: SoftStates | None, finished: bool
 ) -> Tree:
     """Every process takes part, and the first one gets the whole."""
-    layout, count = model.layout, len(model.channels)
+    layout, count = model.layout, len(model.stacks)
 
     def whole(blocks: Blocks) -> Blocks:  # the blocks after the orbitals are not split by rows
-        return layout.whole(blocks[:count], everywhere=False) + layout.across.collect(blocks[count:])
+        tall, small = stacks.by_channel(model.stacks, blocks[:count]), stacks.small_by_channel(blocks[count:], -3)
+        return layout.whole(tall, everywhere=False) + layout.across.collect(small)
 
     extras = {
         "frontier": vars(frontier),
@@ -62,27 +108,39 @@ def pack(
     return {
         "basis": {
             "labels": np.array(model.labels),
-            "kpoints": model.kpoints,
+            "kpoints": model.kpoints.points,
             "millers": [m.astype(np.int16) for m in model.millers],
+            **model.symmetry.operations._asdict(),
         },
         "state": pack_state(state, finished, whole) | extras,
     }
 
 
-def resume(model: Model, path: os.PathLike) -> tuple[State, Frontier, Densities, SoftStates | None]:
-    _, (tree, basis) = file.read(path, "state", "basis")
-    count = len(model.labels)
+def _widened(blocks: Blocks, axis: int) -> Blocks:
+    """Padded with zeros to one length on an axis: channels may have different numbers of soft states."""
+    most = max(block.shape[axis] for block in blocks)
+    return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(2)]) for b in blocks]
 
-    def mine(blocks: Blocks) -> tuple[Blocks, Blocks]:
-        return model.layout.mine(blocks[:count]), blocks[count:][model.layout.blocks]
+
+def resume(model: Model, path: os.PathLike) -> tuple[State, Frontier, Densities, SoftStates | None] | None:
+    """None if the file's plane waves are not the model's, which may gain bands to fit the file."""
+    _, (tree, basis) = file.read(path, "state", "basis")
+    count, layout = len(model.labels), model.layout
+
+    def mine(blocks: Blocks) -> Blocks:
+        tall, small = stacks.stacked(model.stacks, layout.mine(blocks[:count])), blocks[count:][layout.blocks]
+        return tall + (stacks.small_stacked(model.stacks, small, -3) if small else [])
 
     with file.interpreting(path):
-        same = len(basis["millers"]) == len(model.millers) and all(map(np.array_equal, basis["millers"], model.millers))
-        if not same:
-            raise ValueError(f"the plane waves in {path} are not those of its system: use it as init_guess")
-        state = unpack_state(tree, lambda blocks: operator.add(*mine(blocks)))
-        soft = SoftStates(*mine(tree["soft_states"])) if "soft_states" in tree else None
-        return state, Frontier(**tree["frontier"]), Densities(**tree.get("densities", {})), soft
+        if len(basis["millers"]) != len(model.millers) or not all(map(np.array_equal, basis["millers"], model.millers)):
+            return None
+        if model.settings.smearing:
+            model.widen(tree["point"][0].shape[1])
+        soft = None
+        if saved := tree.get("soft_states"):
+            blocks = mine(_widened(saved[:count], 1) + _widened(saved[count:], 0))
+            soft = SoftStates(blocks[: len(model.stacks)], blocks[len(model.stacks) :])
+        return unpack_state(tree, mine), Frontier(**tree["frontier"]), Densities(**tree.get("densities", {})), soft
 
 
 def read_donor(path: os.PathLike) -> Donor:
@@ -90,11 +148,11 @@ def read_donor(path: os.PathLike) -> Donor:
         raise ValueError(f"{path} holds orbitals in a {kind} basis, which cannot start a plane-wave run")
     _, (system, basis, point) = file.read(path, "system", "basis", "state/point__from_list__")
     with file.interpreting(path):
-        structure, count = rebuild(system)[0], len(basis["labels"])
+        structure, count = _structure(system), len(basis["labels"])
         orbitals: list[Any] = point[:count]
         levels = [np.zeros(x.shape[1]) for x in orbitals]
         for block, eta in enumerate(point[count:]):
             levels[block], rotation = np.linalg.eigh(eta)
             orbitals[block] = orbitals[block] @ rotation
-        waves = basis["labels"], basis["kpoints"], [miller.astype(int) for miller in basis["millers"]]
-        return Donor(structure.symbols, structure.fractions, *waves, orbitals, levels, structure.moments)
+        millers = [miller.astype(int) for miller in basis["millers"]]
+        return Donor.of(structure, basis["labels"], basis["kpoints"], millers, coefficients=orbitals, levels=levels)

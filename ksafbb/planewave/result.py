@@ -3,21 +3,54 @@
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..common import checks, progress
+from ..common.smearing import SHAPES, extrapolated
+from ..common.structure import Structure
 from ..stiefel.algebra import Array, Blocks
+from .hamiltonian import Energy
 from .model import Model
 from .properties import cube, derivatives
+from .properties.moments import atomic_moments
 from .run import Solution
 from .settings import Settings
+from .solvers.objective import Orbitals
+from .space import stacks
+from .space.symmetry import Operations
+
+
+class GroundState(NamedTuple):
+    """Whole, and free of threads and processes, so that it can be pickled."""
+
+    structure: Structure
+    settings: Settings
+    operations: Operations
+    orbitals: Orbitals  # by channel
+    energy: Energy
 
 
 class Result:
     _settings: Settings
+    _ground: GroundState
+    _built: Model | None = None
+    _derivatives: tuple[Array, Array] | None = None
     converged: bool = False
+
+    @property
+    def _model(self) -> Model:
+        """That of the last run. A copy builds its own."""
+        if self._built is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the run has given them
+                self._built = Model(self._ground.structure, self._ground.settings, operations=self._ground.operations)
+        return self._built
+
+    @property
+    def _density(self) -> Array:
+        return self._ground.energy.density.field.values
 
     @property
     def xc(self) -> str:
@@ -26,6 +59,15 @@ class Result:
     @property
     def ecut(self) -> float:
         return self._settings.ecut
+
+    @property
+    def ecut_density(self) -> float:
+        return self._settings.density_cutoff
+
+    @property
+    def pseudopotentials(self) -> dict[str, str]:
+        """For each species, the name of its GTH table or its file."""
+        return {kind: pseudo.name for kind, pseudo in self._model.pseudos.items()}
 
     @property
     def isolated(self) -> bool:
@@ -38,11 +80,11 @@ class Result:
     @property
     def kpts(self) -> Array:
         """The irreducible k-points, in 1/bohr."""
-        return self._model.kpoints @ self._model.grid.reciprocal
+        return self._model.kpoints.points @ self._model.grid.reciprocal
 
     @property
     def kweights(self) -> Array:
-        return self._model.kweights
+        return self._model.kpoints.weights
 
     @property
     def gvectors(self) -> Any:
@@ -50,28 +92,31 @@ class Result:
         vectors = [miller @ self._model.grid.reciprocal for miller in self._model.millers]
         return vectors if self._settings.has_kpoints else vectors[0]
 
-    def _keep(self, model: Model, solution: Solution) -> tuple[Blocks, Blocks, Blocks]:
-        """Returns the coefficients, levels and occupations of every process's channels."""
-        layout, state, details = model.layout, solution.state, solution.details
-        self._model, self._orbitals, self._density = model, solution.orbitals, details.energy.density
+    def _keep(self, model: Model, solution: Solution) -> None:
+        layout, state, details, found = model.layout, solution.state, solution.details, solution.orbitals
+        coefficients = layout.whole(stacks.by_channel(model.stacks, found.coefficients))
+        hamiltonians, occupations = (layout.across.join(stacks.small_by_channel(blocks)) for blocks in found[1:])
+        orbitals = Orbitals(coefficients, hamiltonians, occupations)
+        self._ground = GroundState(model.structure, model.settings, model.symmetry.operations, orbitals, details.energy)
+        self._built, self._derivatives, levels = model, None, orbitals.levels
         self.converged, self.cycles, self.evaluations = solution.stop.converged, state.iteration, state.evaluations
         self.history = progress.history_of(state.history)
         self.residual, self.feasibility = state.history[-1].residual, solution.feasibility
         self.scf_summary = dict(details.energy.terms)
         self.e_tot, self.e_free = sum(self.scf_summary.values()), solution.free_energy
+        self.e_zero = extrapolated(self.e_tot, self.e_free, SHAPES[model.settings.smearing_method])
         orbital_count = sum(model.electrons.bands[spin] for spin, _ in model.labels)
-        self.h_applications = float(layout.across.sum(model.orbitals_applied)) / orbital_count
-        coefficients = layout.whole(solution.orbitals.coefficients)
-        levels = layout.across.join(solution.orbitals.levels)
-        occupations = layout.across.join(solution.orbitals.occupations)
+        self.h_applications = float(layout.across.sum(sum(model.orbitals_applied))) / orbital_count
         self.mo_coeff = self._by_spin_and_k(coefficients, lambda k: coefficients[k][:, :0], list)
         self.mo_energy, self.mo_occ = (
-            self._by_spin_and_k(v, lambda _: np.zeros(0), np.array) for v in (levels, occupations)
+            self._by_spin_and_k(v, lambda _: np.zeros(0), np.array) for v in ([e.copy() for e in levels], occupations)
         )
         self._summarise_levels(np.concatenate(levels), np.concatenate(occupations), details.fermi_levels)
         counts = self._density.sum(axis=(1, 2, 3)) * model.grid.element
-        self.magnetic_moment = float(counts[0] - counts[-1])
-        return coefficients, levels, occupations
+        self.magnetic_moment, self.magnetic_moments = (
+            float(counts[0] - counts[-1]),
+            atomic_moments(model, self._density),
+        )
 
     def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
         filled = occupations > self._model.electrons.capacity / 2
@@ -85,21 +130,32 @@ class Result:
         model = self._model
         found = dict(zip(model.labels, blocks, strict=True))
         spins = [
-            [found[spin, k] if (spin, k) in found else empty(k) for k in range(len(model.kpoints))]
+            [found[spin, k] if (spin, k) in found else empty(k) for k in range(len(model.millers))]
             for spin in range(model.electrons.spins)
         ]
         nested = [over_k(by_k) if self._settings.has_kpoints else by_k[0] for by_k in spins]
         return tuple(nested) if len(nested) == 2 else nested[0]
 
-    def _derivative(self, derivative: Callable[..., Array]) -> Array:
+    def _forces_and_stress(self) -> tuple[Array, Array]:
         if not self.converged:
             warnings.warn("the orbitals have not converged, so this derivative is not exact", stacklevel=3)
-        with self._model.working():
-            return derivative(self._model, self._orbitals.coefficients, self._orbitals.occupations, self._density)
+        if self._derivatives is None:
+            model, (coefficients, *small) = self._model, self._ground.orbitals
+            with model.working():
+                tall = stacks.stacked(model.stacks, model.layout.mine(coefficients))
+                orbitals = Orbitals(
+                    tall, *(stacks.small_stacked(model.stacks, part[model.layout.blocks]) for part in small)
+                )
+                self._derivatives = derivatives.forces_and_stress(model, orbitals, self._ground.energy)
+        return self._derivatives
 
     def stress(self) -> Array:
         """d(free energy)/d(strain) over the volume, in hartree/bohr^3, for a fixed set of plane waves."""
-        return self._derivative(derivatives.stress)
+        if self._settings.isolated:
+            raise ValueError("an isolated system has no stress: its energy does not depend on the box")
+        if self._settings.external is not None:
+            raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
+        return self._forces_and_stress()[1].copy()
 
     def density(self) -> Array:
         """Electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
@@ -108,18 +164,16 @@ class Result:
     def write_density(self, path: str | os.PathLike, spin: int | None = None) -> None:
         """As a cube file: the total density, or that of spin 0 or 1."""
         values = self._density.sum(axis=0) if spin is None else self._density[_index("spin", spin, len(self._density))]
-        if self._model.layout.world.rank == 0:
-            cube.write_cube(path, self._model, values, "electron density")
+        self._model.layout.world.on_first(lambda: cube.write_cube(path, self._model, values, "electron density"))
 
     def write_orbital(self, path: str | os.PathLike, index: int, spin: int = 0, kpoint: int = 0) -> None:
         """As a cube file: column `index` of `mo_coeff`, or its modulus if it is complex."""
         model = self._model
-        spin, kpoint = _index("spin", spin, model.electrons.spins), _index("kpoint", kpoint, len(model.kpoints))
+        spin, kpoint = _index("spin", spin, model.electrons.spins), _index("kpoint", kpoint, len(model.millers))
         block = self.mo_coeff[spin] if model.electrons.spins == 2 else self.mo_coeff
         block = block[kpoint] if self._settings.has_kpoints else block
         values = cube.orbital_on_mesh(model, kpoint, block[:, _index("index", index, block.shape[1])])
-        if model.layout.world.rank == 0:
-            cube.write_cube(path, model, values, f"orbital {index}")
+        model.layout.world.on_first(lambda: cube.write_cube(path, model, values, f"orbital {index}"))
 
 
 def _index(name: str, value: Any, count: int) -> int:

@@ -3,13 +3,15 @@
 import json
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..checkpoint.file import Tree
 from ..checkpoint.saver import Saver, fingerprint
 from ..checkpoint.state import state_size
-from ..common.controls import SAVED
+from ..common.options import SAVED, Controls
+from ..stiefel.algebra import is_single
 from ..stiefel.loop import Outcome
 from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State
@@ -17,6 +19,7 @@ from ..stiefel.stopping import AbsoluteRule, Stop
 from . import record
 from .guess.choice import first_guess
 from .guess.warm import Donor
+from .hamiltonian import Hamiltonian
 from .model import Model
 from .solvers import direct, scf
 from .solvers.bands import with_empty_states
@@ -38,84 +41,83 @@ class Solution(NamedTuple):
     soft: SoftStates | None
 
 
-class Run:
-    """`controls` are the checked options of common.controls. `donor` takes the place of init_guess.
+def claim(model: Model, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
+    """Whether the checkpoint holds an earlier run of this calculation, which must be the same in every process."""
+    world = model.layout.world
+    if saver is None and world.size == 1:
+        return False
+    identity = fingerprint(record.describe(model), controls.solver, controls.seed)
+    steering = controls.conv_tol, controls.conv_tol_grad, controls.max_cycle, str(controls.init_guess), saver is None
+    if len(set(world.join([(identity, steering)]))) > 1:
+        raise ValueError(
+            "the MPI processes hold different structures or options, and they all work on one calculation: "
+            "seed whatever is random, or start independent jobs"
+        )
+    return saver is not None and world.on_first(lambda: saver.claim(identity, scanning))
 
-    A run that is `scanning` hands its secant pairs and soft states on to the next geometry.
-    """
+
+class Run:
+    """`donor` takes the place of init_guess. A run that is `scanning` hands what it learns on to the next geometry."""
 
     def __init__(
-        self, model: Model, controls: dict[str, Any], saver: Saver | None, donor: Donor | None, scanning: bool
+        self, model: Model, controls: Controls, saver: Saver | None, donor: Donor | None, scanning: bool
     ) -> None:
         self._model, self._controls, self._saver, self._donor = model, controls, saver, donor
-        self._solver, self._world = controls["solver"], model.layout.world
-        self._scanning = scanning
+        self._solver, self._world = controls.solver, model.layout.world
         self._in_series = (
-            scanning and self._solver == "afbb" and "max_memory" not in controls and not model.settings.smearing
+            scanning and self._solver == "afbb" and not controls.max_memory and not model.settings.smearing
         )
-        self._objective = make_objective(model, preconditioned=self._solver != "afbb-plain")
-        self._init_guess = controls.get("init_guess", "random" if self._solver == "afbb-plain" else "atomic")
 
-    def _on_first(self, action: Callable[[], Any]) -> Any:
-        """The first process alone looks at the file and the clock. The others get its answer or its error."""
-        answer, error = None, None
-        if self._world.rank == 0:
-            try:
-                answer = action()
-            except ValueError as caught:
-                error = caught
-        answer, error = self._world.broadcast((answer, error))
-        if error:
-            raise error
-        return answer
-
-    def _begin(self) -> None:
-        model, saver, started = self._model, self._saver, time.perf_counter()
-        if saver:
-            identity = fingerprint(record.describe(model), self._solver, self._controls["seed"])
-            if self._on_first(lambda: saver.claim(identity, self._scanning)):
-                self._state, self._frontier, self._densities, self._objective.soft = record.resume(model, saver.path)
-                if model.settings.smearing:
-                    model.widen(self._state.point[0].shape[1])
+    def _begin(self, resuming: bool) -> None:
+        model, controls, started, plain = self._model, self._controls, time.perf_counter(), self._solver == "afbb-plain"
+        init_guess = ("random" if plain else "atomic") if controls.init_guess is None else controls.init_guess
+        if resuming and self._saver:
+            if saved := record.resume(model, self._saver.path):
+                self._objective = make_objective(model, preconditioned=not plain)
+                self._state, self._frontier, self._densities, self._objective.soft = saved
                 return
-        guess = first_guess(model, self._init_guess, self._donor, self._controls["seed"])
+            init_guess, self._donor = self._saver.path, None
+        guess = first_guess(model, init_guess, self._donor, controls.seed, record.read_donor)
+        self._objective = make_objective(model, preconditioned=not plain)
         self._objective.soft = guess.soft
         point = self._objective.point(guess.orbitals, guess.levels)
-        self._state = State(self._objective.with_precision(point, single=self._solver != "afbb-plain"))
+        self._state = State(self._objective.with_precision(point, single=not plain))
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
-        self._frontier, self._densities = Frontier(guess.gap), scf.Densities(guess.density)
+        self._frontier, self._densities = Frontier(guess.gap), scf.Densities()
+        if guess.density and self._solver == "scf":
+            self._densities.take(guess.density)
 
     def _save(self, finished: bool) -> None:
         assert self._saver
-        densities = self._densities if self._solver == "scf" else None
+        model, densities = self._model, self._densities if self._solver == "scf" else None
 
-        def build() -> dict[str, Any]:
-            controls = json.dumps({name: self._controls.get(name) for name in SAVED})
-            packed = record.pack(self._model, self._state, self._frontier, densities, self._objective.soft, finished)
-            return {"system": record.describe(self._model), "controls": controls, "converged": finished, **packed}
+        def build() -> Tree:
+            controls = json.dumps({name: getattr(self._controls, name) for name in SAVED})
+            packed = record.pack(model, self._state, self._frontier, densities, self._objective.soft, finished)
+            system = record.describe(model) | {"pseudopotentials": record.carried_files(model) or None}
+            return {"system": system, "controls": controls, "converged": finished, **packed}
 
         if self._world.rank == 0:
             self._saver.save(state_size(self._state), build)
         else:
             build()
 
-    def _solve(self, report: Callable[[State], None]) -> Outcome:
+    def _solve(self, report: Callable[[State, float], None]) -> Outcome:
         state, controls, saver = self._state, self._controls, self._saver
-        tolerance = controls["conv_tol"]
-        limit = state.iteration + controls["max_cycle"]
-        rule = AbsoluteRule(tolerance, controls.get("conv_tol_grad", np.sqrt(tolerance)), limit)
+        limit = state.iteration + controls.max_cycle
+        rule = AbsoluteRule(controls.conv_tol, controls.conv_tol_grad or np.sqrt(controls.conv_tol), limit)
         saved_at_limit = False
 
         def observe(state: State, evaluation: Evaluation) -> None:
             nonlocal saved_at_limit
             # At the limit the first state is saved, and not the best point that the run then falls back on.
-            if saver and not saved_at_limit:
+            if saver and not saved_at_limit and (controls.max_cycle or not self._resumed):
                 saved_at_limit = state.iteration >= limit
-                if saved_at_limit or self._on_first(lambda: saver.is_due(state_size(state))):
+                if saved_at_limit or self._world.on_first(lambda: saver.is_due(state_size(state))):
                     self._save(finished=False)
             try:
-                report(state)
+                report(state, evaluation.noise if is_single(state.point[0]) else 0.0)
             except BaseException:
                 if saver and not saved_at_limit and self._world.size == 1:
                     self._save(finished=False)
@@ -126,9 +128,11 @@ class Run:
         method = direct.tuned_method(self._model, self._in_series) if self._solver == "afbb" else Method()
         return direct.minimise(self._objective, method, state, self._frontier, rule, observe)
 
-    def execute(self, report: Callable[[State], None]) -> Solution:
+    def execute(self, resuming: bool, report: Callable[[State, float], None]) -> Solution:
+        """`report` gets each step, and the rounding error of its energy if that is in single precision."""
+        self._resumed = resuming
+        self._begin(resuming)
         model, objective = self._model, self._objective
-        self._begin()
         stop, evaluation = self._solve(report)
         state, details = self._state, evaluation.details
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
@@ -141,9 +145,9 @@ class Run:
         orbitals = objective.orbitals(state.point, details)
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
-            state.secants.rotate(list(map(model.layout.algebra.gram, state.point, orbitals.coefficients)))
-        if model.settings.bands:
-            orbitals = with_empty_states(model, orbitals, details.energy.potential, model.settings.bands)
+            state.secants.rotate(objective.space.map(lambda c, x, y: c.gram(x, y), state.point, orbitals.coefficients))
         state.point = []
+        if model.settings.bands:
+            orbitals = with_empty_states(Hamiltonian(model, details.energy.potential), orbitals, model.settings.bands)
         feasibility = objective.orbital_space.error(orbitals.coefficients)
         return Solution(stop, state, details, evaluation.value, orbitals, self._frontier, feasibility, objective.soft)

@@ -1,90 +1,143 @@
-"""The options that define a plane-wave energy, checked."""
+"""The options that define a plane-wave energy, checked against each other and with their defaults filled in."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyscf.data.elements import ELEMENTS
+from ase.data import atomic_numbers
 
 from ..common import checks
-from ..stiefel.algebra import Array
-from .space.grid import Mesh
+from ..common.espresso_functionals import libxc_name
+from ..common.options import Physics
+from ..common.structure import Structure
+from ..pseudo import choice, gth
+from ..pseudo.description import Pseudopotential
+from ..pseudo.folder import Hint
+from .space.kpoints import mesh_for_spacing
+from .terms.functional import uses_gradient
 
-_LOOKS_LIKE_EV = 200.0  # hartree; the hardest GTH potentials converge below this
+DEFAULT_XC = "lda,vwn"
+_LOOKS_LIKE_EV = 200.0  # hartree; the hardest potentials converge below this
+_GAMMA = (1, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
-    """`ksafbb.solve` documents the fields."""
-
-    ecut: float
-    xc: str = "lda,vwn"
-    mesh: Mesh | None = None
-    pseudo: str | Mapping[str, str] | None = None
-    charge: int = 0
-    spin: int | None = None
-    kmesh: Mesh = (1, 1, 1)
-    smearing: float | None = None
-    bands: int | None = None
-    isolated: bool = False
-    orbitals: str | None = None
-    symmetry: bool = True
-    external: Callable[[Array], Array] | Array | None = None
-    occupancy: int = 2
+class Settings(Physics):
+    ecut: float = field(default=0.0, metadata=Physics.__dataclass_fields__["ecut"].metadata)
+    xc: str = field(default=DEFAULT_XC, metadata=Physics.__dataclass_fields__["xc"].metadata)
+    files: Mapping[str, Pseudopotential] = field(default_factory=dict)  # UPF files that have been read, by species
 
     def __post_init__(self) -> None:
-        checkers: dict[str, Callable[[str, Any], Any]] = {
-            "ecut": checks.positive,
-            "mesh": checks.triple,
-            "pseudo": _check_pseudo,
-            "charge": checks.whole,
-            "spin": checks.whole,
-            "kmesh": checks.triple,
-            "smearing": checks.positive,
-            "bands": lambda name, value: checks.whole(name, value, 1),
-            "isolated": checks.flag,
-            "orbitals": lambda name, value: checks.one_of(name, value, ("real", "complex")),
-            "symmetry": checks.flag,
-            "occupancy": checks.whole,
-        }
-        for name, check in checkers.items():
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, check(name, value))
+        super().__post_init__()
         if self.occupancy not in (1, 2):
             raise ValueError(f"occupancy is the number of electrons in an orbital, 1 or 2, not {self.occupancy}")
         if self.occupancy == 1 and self.spin:
             raise ValueError("occupancy=1 belongs to the spin-unpolarised functional, and cannot go with spin")
+        if self.kpoints is not None and (self.kmesh != _GAMMA or any(self.kshift)):
+            raise ValueError("kpoints takes the place of kmesh, kspacing and kshift, and cannot go with them")
         if self.has_kpoints and self.orbitals == "real":
-            raise ValueError("orbitals='real' holds at the Gamma point alone, and cannot go with kmesh")
+            raise ValueError(
+                "orbitals='real' holds at the Gamma point alone, and cannot go with kmesh or other k-points"
+            )
         if self.has_kpoints and self.isolated:
-            raise ValueError("kmesh does not apply to an isolated system")
-        if self.ecut >= _LOOKS_LIKE_EV:
-            warnings.warn(
-                f"ecut={self.ecut:g} is in hartree: if you meant eV, give {self.ecut / 27.211386:.1f}", stacklevel=2
+            raise ValueError("k-points (kmesh, kshift, kspacing or kpoints) do not apply to an isolated system")
+        if self.smearing is None and self.smearing_method != "fermi":
+            raise ValueError(f"smearing_method={self.smearing_method!r} needs smearing, its width in hartree")
+        if self.density_cutoff <= self.ecut:
+            raise ValueError(
+                f"ecut_density={self.density_cutoff:g} must be above ecut={self.ecut:g}, usually 4 times or more"
             )
 
     @property
+    def density_cutoff(self) -> float:
+        return self.ecut_density or 4 * self.ecut
+
+    @property
     def has_kpoints(self) -> bool:
-        return self.kmesh != (1, 1, 1)
+        if self.kpoints is not None:
+            return len(self.kpoints) > 1 or any(self.kpoints[0][:3])
+        return self.kmesh != _GAMMA or any(self.kshift)
 
     @property
     def real(self) -> bool:
         return self.orbitals != "complex" and not self.has_kpoints
 
-    def pseudo_name(self, symbol: str, uses_gradient: bool) -> str:
-        default = "gth-pbe" if uses_gradient else "gth-pade"
-        if isinstance(self.pseudo, Mapping):
-            return self.pseudo.get(symbol, self.pseudo.get("default", default))
-        return self.pseudo or default
+    def pseudopotentials(self, structure: Structure) -> dict[str, Pseudopotential]:
+        default = "gth-pbe" if uses_gradient(self.xc) else "gth-pade"
+        return {
+            kind: self.files.get(kind) or choice.load(_pseudo_name(self.pseudo, kind, symbol) or default, symbol)[0]
+            for kind, symbol in structure.elements().items()
+        }
 
 
-def _check_pseudo(name: str, value: Any) -> str | dict[str, str]:
-    if isinstance(value, str):
-        return value
-    if not isinstance(value, Mapping) or not all(isinstance(entry, str) for entry in value.values()):
-        raise ValueError(f"{name} must be the name of a GTH table, or a dict of such names by element")
-    for key in value:
-        if key != "default" and key not in ELEMENTS:
-            raise ValueError(f"{name} has the key {key!r}, which is no element{checks.suggestion(key, ELEMENTS)}")
-    return dict(value)
+def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str) -> str | None:
+    return pseudo.get(kind) or pseudo.get(symbol) or pseudo.get("default") if isinstance(pseudo, Mapping) else pseudo
+
+
+def _same_functional(first: str, second: str) -> bool:
+    if first.lower() == second.lower():
+        return True
+    from pyscf.dft import libxc  # slow to import
+
+    if libxc.xc_type(first) == libxc.xc_type(second) == "LDA":  # fits of the same data
+        return True
+    return sorted(libxc.parse_xc(first)[1]) == sorted(libxc.parse_xc(second)[1])
+
+
+def _functional(stated: str | None, files: Mapping[str, Pseudopotential]) -> str:
+    """The user's, or else the files'."""
+    made_with: dict[str, str] = {}
+    for pseudo in files.values():
+        try:
+            made_with[pseudo.name] = libxc_name(pseudo.functional or "")
+        except ValueError as error:
+            if stated is None:
+                raise ValueError(f"the pseudopotential {pseudo.name}: {error}. Give xc to use another") from None
+            warnings.warn(
+                f"{pseudo.name} was made with the functional {pseudo.functional}, and xc is {stated}", stacklevel=2
+            )
+    xc = next(iter(made_with.values()), DEFAULT_XC) if stated is None else stated
+    try:
+        uses_gradient(xc)
+    except ValueError as error:
+        raise ValueError(f"{error}" + f" (it is that of {next(iter(made_with), '')})" * (stated is None)) from None
+    if others := [f"{name} was made with {own}" for name, own in made_with.items() if not _same_functional(own, xc)]:
+        warnings.warn(f"the functionals are mixed: this run uses {xc}, and {', '.join(others)}", stacklevel=2)
+    return xc
+
+
+def _cutoffs(options: Physics, hints: Mapping[str, Hint | None]) -> tuple[float, float | None]:
+    known, ecut = [hint for hint in hints.values() if hint], options.ecut
+    if ecut is None:
+        if not known or len(known) < len(hints):
+            lacking = [kind for kind, hint in hints.items() if not hint]
+            raise ValueError(
+                "this system is solved in plane waves, which need ecut: the orbitals' cutoff in hartree"
+                + f". The pseudopotentials give no hint for {', '.join(lacking)}" * bool(options.pseudo and lacking)
+            )
+        ecut = max(hint.ecut for hint in known)
+    elif ecut >= _LOOKS_LIKE_EV:
+        warnings.warn(f"ecut={ecut:g} is in hartree: if you meant eV, give {ecut / 27.211386:.1f}", stacklevel=2)
+    hinted = max((hint.ecut_density for hint in known), default=0.0)
+    return ecut, options.ecut_density or (hinted if hinted > 4 * ecut else None)
+
+
+def resolve(structure: Structure, options: Physics) -> Settings:
+    """Reads the UPF files, which may supply the functional and the cutoffs."""
+    labels = [*atomic_numbers, *structure.kinds, "default"]
+    for key in options.pseudo if isinstance(options.pseudo, Mapping) else ():
+        if key not in labels:
+            raise ValueError(f"pseudo has the key {key!r}, which is no element{checks.suggestion(key, labels)}")
+    files: dict[str, Pseudopotential] = {}
+    hints: dict[str, Hint | None] = dict.fromkeys(structure.kinds)
+    for kind, symbol in structure.elements().items():
+        if (name := _pseudo_name(options.pseudo, kind, symbol)) and not gth.is_table_name(name):
+            files[kind], hints[kind] = choice.load(name, symbol)
+    values: dict[str, Any] = vars(options) | {"xc": _functional(options.xc, files), "charge": options.charge or 0}
+    values["ecut"], values["ecut_density"] = _cutoffs(options, hints)
+    if options.kspacing is not None:
+        if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
+            raise ValueError("kspacing cannot go with kmesh or kpoints, and does not apply to an isolated system")
+        values |= {"kmesh": mesh_for_spacing(structure.cell, options.kspacing), "kspacing": None}
+    return replace(Settings(**values), files=files)

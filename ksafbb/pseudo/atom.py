@@ -1,12 +1,12 @@
-"""The spherical pseudo-atom at the calculation's own cutoff, whose orbitals and density make the guess."""
+"""The spherical pseudo-atom, whose orbitals and density make the guess."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import spherical_jn
 
 from ..stiefel.algebra import Array
-from .gth import Pseudopotential
+from .description import Pseudopotential
+from .radial import Radials, Tabulated, scaled_bessels
 
 _RADIUS = 8.0  # bohr: a wall that confines the orbitals, as neighbours do
 _X_ALPHA = 1.15  # times Slater's exchange stands for an LDA
@@ -14,11 +14,21 @@ _ITERATIONS = 12
 
 
 class PseudoAtom(NamedTuple):
-    """Fourier integrals, tabulated at the wavenumbers q."""
+    density: Radials
+    orbitals: Radials
 
-    q: Array
-    density: Array
-    orbitals: list[tuple[int, Array]]  # l, and the integral of R(r) j_l(qr) r^2 dr
+
+def valence_shells(number: int, charge: float) -> tuple[float, ...]:
+    """The electrons of each l among an element's outermost `charge`, with shells filled in Madelung's order."""
+    left, filled = number, {}
+    every = [(n, l) for n in range(1, 8) for l in range(min(n, 4))]
+    for n, l in sorted(every, key=lambda shell: (sum(shell), shell)):
+        filled[n, l] = min(left, 4 * l + 2)
+        left -= filled[n, l]
+    shells = [0.0] * 4
+    for (_, l), count in sorted(filled.items(), reverse=True):
+        shells[l] += min(count, max(charge - sum(shells), 0.0))
+    return tuple(shells)
 
 
 def _bessel_zeros(l: int, count: int) -> Array:
@@ -30,17 +40,15 @@ def _bessel_zeros(l: int, count: int) -> Array:
 def _radial_channel(pseudo: Pseudopotential, l: int, r: Array, cutoff: float, least: int) -> tuple[Array, Array]:
     """Orthonormal functions r j_l(qr) that vanish at the wall, and the kinetic and nonlocal matrix between them."""
     q = _bessel_zeros(l, max(least, int(cutoff * _RADIUS / np.pi - l / 2))) / _RADIUS
-    functions = r * spherical_jn(l, np.outer(q, r))
+    functions = r * np.outer(q, r) ** l * scaled_bessels(l, np.outer(q, r))[l]
     norms = np.linalg.norm(functions, axis=1)
-    matrix = np.diag(q**2 / 2)
-    for projector in pseudo.projectors:
-        if projector.l == l:
-            overlaps = q**l * projector.radial(q**2) / (norms * np.sqrt(r[1] - r[0]))
-            matrix += projector.strength * np.outer(overlaps, overlaps)
-    return functions / norms[:, None], matrix
+    overlaps = q**l * pseudo.projectors(q**2) / (norms * np.sqrt(r[1] - r[0]))
+    overlaps[np.not_equal(pseudo.projectors.ls, l)] = 0.0
+    return functions / norms[:, None], np.diag(q**2 / 2) + overlaps.T @ pseudo.coupling @ overlaps
 
 
-def solve_atom(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
+def _solve(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
+    """At the calculation's own cutoff."""
     cutoff = np.sqrt(2 * ecut)
     points = max(48, int(2 * cutoff * _RADIUS))
     dr = _RADIUS / points
@@ -65,10 +73,14 @@ def solve_atom(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
             for l, (functions, matrix) in channels.items()
         }
         charge += 0.35 * (sum(fillings[l] @ u**2 for l, u in states.items()) - charge)
-    inner = q <= cutoff + 0.2
-    orbitals = []
-    for l, shells in states.items():
-        transformed = np.zeros((len(shells), len(q)))
-        transformed[:, inner] = (shells * r * np.sqrt(dr)) @ spherical_jn(l, np.outer(r, q[inner]))
-        orbitals += [(l, row) for row in transformed]
-    return PseudoAtom(q, waves @ charge, orbitals)
+    ls = [l for l, shells in states.items() for _ in shells]
+    orbitals = Tabulated(ls, r, r * np.sqrt(dr), np.vstack(list(states.values())))
+    return PseudoAtom(Tabulated([0], r, np.ones(points), charge / (4 * np.pi)), orbitals)
+
+
+def free_atom(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
+    """The file's own density and orbitals, as far as it has them."""
+    if pseudo.density and pseudo.orbitals:
+        return PseudoAtom(pseudo.density, pseudo.orbitals)
+    solved = _solve(pseudo, ecut)
+    return PseudoAtom(pseudo.density or solved.density, pseudo.orbitals or solved.orbitals)

@@ -1,6 +1,10 @@
-"""Products of tall matrices. Every reduction over rows passes through here."""
+"""Products of tall matrices. Every reduction over rows passes through here.
+
+A block is one matrix, or a stack of them with axes (member, row, column). A stack has a result for each member.
+"""
 
 from collections.abc import Callable
+from types import EllipsisType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,11 +12,16 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Blocks = list[Array]
+Rows = tuple[EllipsisType, slice, slice]  # an index that picks some rows of a block
 T = TypeVar("T")
 
 
+def some_rows(rows: slice) -> Rows:
+    return ..., rows, slice(None)
+
+
 def adjoint(matrix: Array) -> Array:
-    return matrix.conj().T
+    return matrix.conj().swapaxes(-1, -2)
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -26,7 +35,27 @@ def skew_part(matrix: Array) -> Array:
 def matrix_power(hermitian: Array, exponent: float) -> Array:
     """A power of a positive definite matrix."""
     values, vectors = np.linalg.eigh(hermitian)
-    return (vectors * values**exponent) @ adjoint(vectors)
+    return (vectors * values[..., None, :] ** exponent) @ adjoint(vectors)
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(axis1=-2, axis2=-1)
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def flat(array: Array) -> Array:
+    """Each matrix as one row of real numbers."""
+    return as_real(np.ascontiguousarray(array)).reshape(*array.shape[:-2], -1)
+
+
+def squared_lengths(tall: Array) -> Array:
+    """Of the columns."""
+    real = as_real(np.ascontiguousarray(tall))
+    squares = np.einsum("...gi,...gi->...i", real, real)
+    return squares if real.shape == tall.shape else squares[..., ::2] + squares[..., 1::2]
 
 
 def as_real(array: Array) -> Array:
@@ -38,18 +67,30 @@ def in_double(array: Array) -> Array:
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
 
 
+def is_single(array: Array) -> bool:
+    return array.real.dtype == np.float32
+
+
 def in_single(array: Array) -> Array:
     return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
+
+
+def _gram(a: Array, b: Array) -> Array:
+    if a.dtype != b.dtype or a.dtype.kind != "c" or not a.strides[-1] == b.strides[-1] == a.itemsize:
+        return adjoint(a) @ b
+    real = as_real(a)  # which needs no conjugated copy, and makes a* a a symmetric product
+    parts = real.swapaxes(-1, -2) @ as_real(b)
+    return parts[..., ::2, ::2] + parts[..., 1::2, 1::2] + 1j * (parts[..., ::2, 1::2] - parts[..., 1::2, ::2])
 
 
 class Algebra:
     """Works on all rows at once. A subclass shares them among threads or processes."""
 
-    def over_rows(self, task: Callable[[slice], T], like: Array) -> list[T]:
-        """Run `task` on slices that together cover the rows of `like`."""
-        return [task(slice(None))]
+    def over_rows(self, task: Callable[[Rows], T], like: Array) -> list[T]:
+        """Run `task` on indices that together cover the rows of `like`."""
+        return [task(some_rows(slice(None)))]
 
-    def sum_over_rows(self, task: Callable[[slice], Any], like: Array) -> Array:
+    def sum_over_rows(self, task: Callable[[Rows], Any], like: Array) -> Array:
         """The sum of `task`'s results, in double precision."""
         parts = self.over_rows(task, like)
         total = in_double(np.asarray(parts[0]))
@@ -57,7 +98,7 @@ class Algebra:
             total = total + part
         return total
 
-    def fill_rows(self, task: Callable[[slice, Array], object], like: Array) -> Array:
+    def fill_rows(self, task: Callable[[Rows, Array], object], like: Array) -> Array:
         """A new array like `like`, which `task(rows, out)` writes piece by piece."""
         result = np.empty(like.shape, like.dtype)
         self.over_rows(lambda rows: task(rows, result[rows]), like)
@@ -65,11 +106,17 @@ class Algebra:
 
     def gram(self, a: Array, b: Array) -> Array:
         """a* b."""
-        return self.sum_over_rows(lambda rows: adjoint(a[rows]) @ b[rows], a)
+        return self.sum_over_rows(lambda rows: _gram(a[rows], b[rows]), a)
 
-    def inner(self, a: Array, b: Array) -> float:
+    def inner(self, a: Array, b: Array) -> Array:
         """Re tr(a* b)."""
-        return float(self.sum_over_rows(lambda rows: np.vdot(a[rows], b[rows]).real, a))
+        dtype = np.result_type(a, b)
+
+        def task(rows: Rows) -> Array:
+            first, second = (flat(matrix[rows].astype(dtype, copy=False)) for matrix in (a, b))
+            return (first[..., None, :] @ second[..., None])[..., 0, 0]
+
+        return self.sum_over_rows(task, a)
 
     def subtract(self, a: Array, b: Array) -> Array:
         return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a)
@@ -80,7 +127,7 @@ class Algebra:
     def multiply(self, tall: Array, small: Array) -> Array:
         """tall @ small, in the precision of `tall`."""
         small = small.astype(tall.dtype, copy=False)
-        result = np.empty((len(tall), small.shape[1]), tall.dtype)
+        result = np.empty((*tall.shape[:-1], small.shape[-1]), tall.dtype)
         self.over_rows(lambda rows: np.matmul(tall[rows], small, out=result[rows]), tall)
         return result
 
@@ -88,7 +135,7 @@ class Algebra:
         """minuend - tall @ small, in the precision of `minuend`."""
         small = small.astype(minuend.dtype, copy=False)
 
-        def task(rows: slice, out: Array) -> None:
+        def task(rows: Rows, out: Array) -> None:
             np.matmul(tall[rows], small, out=out)
             np.subtract(minuend[rows], out, out=out)
 

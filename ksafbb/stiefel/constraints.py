@@ -37,20 +37,31 @@ class Constraint(ABC):
         """A feasible point near x. Raises ValueError if x does not determine one."""
 
 
+def _deviation(gram: Array) -> float:
+    """|gram - I|, in the worst member of a stack."""
+    return float(np.linalg.norm(gram - np.eye(gram.shape[-1]), axis=(-2, -1)).max())
+
+
 def inverse_root(gram: Array) -> Array:
     """gram^(-1/2), for the Gram matrix of independent columns."""
-    gram = hermitian_part(gram)
-    deviation = gram - np.eye(len(gram))
-    if np.linalg.norm(deviation) < 1e-5:  # the series is exact to rounding, and eigh is not
-        return np.eye(len(gram)) - deviation / 2 + 3 / 8 * deviation @ deviation
-    values = np.linalg.eigvalsh(gram)
-    if not values[0] > 1e-14 * values[-1]:
+    gram, identity = hermitian_part(gram), np.eye(gram.shape[-1])
+    if _deviation(gram) < 1e-5:  # the series is exact to rounding, and eigh is not
+        return identity - (gram - identity) / 2 + 3 / 8 * (gram - identity) @ (gram - identity)
+    values, vectors = np.linalg.eigh(gram)
+    if not (values[..., 0] > 1e-14 * values[..., -1]).all():
         raise ValueError("the start cannot be made feasible: its columns are linearly dependent in the metric")
-    return matrix_power(gram, -0.5)
+    return (vectors / np.sqrt(values)[..., None, :]) @ adjoint(vectors)
 
 
 class Stiefel(Constraint):
     """X*X = I."""
+
+    def gram(self, a: Array, b: Array) -> Array:
+        """a* b, in the constraint's metric."""
+        return self.algebra.gram(a, b)
+
+    def combine(self, x: Array, small: Array) -> Array:
+        return self.algebra.multiply(x, small)
 
     def project(self, x: Array, vector: Array) -> Array:
         return self.descent(x, vector, 0.25)
@@ -64,14 +75,14 @@ class Stiefel(Constraint):
         return STIEFEL_CURVES[method.curve](x, tangent, gradient, method, self.algebra)
 
     def error(self, x: Array) -> float:
-        x = in_double(x)
-        return float(np.linalg.norm(self.algebra.gram(x, x) - np.eye(x.shape[1])))
+        x = in_double(x)[...]  # a new view, of which nothing is remembered
+        return _deviation(self.gram(x, x))
 
     def restore(self, x: Array) -> Array:
         for _ in range(4):  # each pass leaves an error of rounding times cond(X*X)
-            gram = self.algebra.gram(x, x)
-            x = self.algebra.multiply(x, inverse_root(gram))
-            if np.linalg.norm(gram - np.eye(len(gram))) < 1e-5:
+            gram = self.gram(x, x)
+            x = self.combine(x, inverse_root(gram))
+            if _deviation(gram) < 1e-5:
                 break
         return x
 
@@ -80,12 +91,12 @@ class Grassmann(Stiefel):
     """X*X = I where only the range of X matters, so that no step rotates the columns among themselves."""
 
     def descent(self, x: Array, gradient: Array, rho: float) -> Array:
-        return self.algebra.subtract_product(gradient, x, self.algebra.gram(x, gradient))
+        return self.algebra.subtract_product(gradient, x, self.gram(x, gradient))
 
     def curve(self, x: Array, vector: Array, gradient: Array, method: Method, is_tangent: bool) -> Curve:
-        normal = split(x, vector, method, self.algebra)[1]
+        normal = split(x, vector.astype(np.result_type(x, vector), copy=False), method, self.algebra)[1]
         normal_gram = self.algebra.gram(normal, normal)
-        return Curve(normal, paper_curve(x, normal, normal_gram, 0.0, np.eye(x.shape[1]), method, self.algebra))
+        return Curve(normal, paper_curve(x, normal, normal_gram, 0.0, np.eye(x.shape[-1]), method, self.algebra))
 
 
 class GeneralisedStiefel(Constraint):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .algebra import Algebra, Array, adjoint, matrix_power, skew_part
+from .algebra import Algebra, Array, Rows, adjoint, matrix_power, skew_part
 from .method import Method
 
 
@@ -39,7 +39,7 @@ def paper_curve(
         increment = j_increment(tau, normal_gram, skew, method)
         correction = np.linalg.solve(target + increment, -increment).astype(x.dtype)
 
-        def task(rows: slice, out: Array) -> None:
+        def task(rows: Rows, out: Array) -> None:
             moved = normal[rows] * -float(tau)
             moved += x[rows]
             np.matmul(moved + x[rows], correction, out=out)

@@ -31,9 +31,6 @@ class _Path(NamedTuple):
     speed: float  # |Y'(0)|
     tau: float  # the first trial
 
-    def at(self, tau: float) -> Blocks:
-        return [curve.at(tau) for curve in self.curves]
-
 
 class _Trial(NamedTuple):
     point: Blocks
@@ -79,7 +76,7 @@ class Loop:
         """Take the next trial step untested, for a caller that goes on with a more exact objective."""
         descent = self._descent(evaluation)
         path = self._plan(evaluation, descent)
-        self._advance(path, path.at(path.tau), path.tau, evaluation, descent)
+        self._advance(path, self._along(path, path.tau), path.tau, evaluation, descent)
 
     def _evaluate(self, point: Blocks) -> Evaluation:
         evaluation = self.objective(point)
@@ -113,8 +110,8 @@ class Loop:
 
     def _path(self, evaluation: Evaluation, descent: Blocks, direction: Blocks, tau: float | None) -> _Path:
         space, method = self.space, self.method
-        blocks = space.each(self.state.point, direction, evaluation.gradient)
-        curves = [c.curve(x, d, g, method, direction is descent) for c, x, d, g in blocks]
+        blocks = self.state.point, direction, evaluation.gradient
+        curves = space.map(lambda c, x, d, g: c.curve(x, d, g, method, direction is descent), *blocks)
         tangent = [curve.direction for curve in curves]
         speed = space.norm(tangent)
         if not math.isfinite(speed):
@@ -124,6 +121,9 @@ class Loop:
         # D_{1/4} is the gradient less its normal part, which adds only rounding error to the slope.
         slope = -space.inner(descent if method.rho == 0.25 else evaluation.gradient, tangent)
         return _Path(curves, slope, speed, method.safeguard(tau or 0.5 * method.length / speed, speed))
+
+    def _along(self, path: _Path, tau: float) -> Blocks:
+        return self.space.map(lambda _, curve: curve.at(tau), path.curves)
 
     def _plan(self, evaluation: Evaluation, descent: Blocks) -> _Path:
         state = self.state
@@ -140,7 +140,7 @@ class Loop:
         ceiling = max(self.state.reference.value, evaluation.value) + _noise(evaluation)
         tau = path.tau
         while True:
-            point = path.at(tau)
+            point = self._along(path, tau)
             trial = self._evaluate(point)
             if trial.value < math.inf and trial.value <= ceiling + self.method.armijo * tau * min(path.slope, 0.0):
                 return _Trial(point, trial, tau)
@@ -153,7 +153,7 @@ class Loop:
         """Make `point` the current one, and return its distance from the last."""
         state, space = self.state, self.space
         if self.method.memory:  # the tangent vector keeps its digits where the difference of two points does not
-            step = [c.algebra.scale(curve.direction, -tau) for c, curve in space.each(path.curves)]
+            step = space.map(lambda c, curve: c.algebra.scale(curve.direction, -tau), path.curves)
             distance = tau * path.speed
         else:
             step = difference(space, point, state.point)
@@ -172,4 +172,4 @@ class Loop:
 
 
 def _noise(evaluation: Evaluation) -> float:
-    return evaluation.noise + _ROUNDING * abs(evaluation.value)
+    return evaluation.noise + evaluation.slack + _ROUNDING * abs(evaluation.value)

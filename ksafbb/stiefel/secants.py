@@ -8,17 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .algebra import Algebra, Array, Blocks, as_real
+from .algebra import Algebra, Array, Blocks, Rows, as_real, flat
 from .space import Space
 
 
-def _flat(stack: Array, rows: slice, count: int) -> Array:
-    return as_real(stack[:count, rows]).reshape(count, -1)
+def _pairs(stack: Array, rows: Rows, count: int) -> Array:
+    """A view with axes (..., pair, number)."""
+    part = as_real(stack[:count][rows])
+    return np.moveaxis(part.reshape(*part.shape[:-2], -1), 0, -2)
 
 
 def _dots(algebra: Algebra, stack: Array, count: int, vector: Array) -> Array:
-    def task(rows: slice) -> Array:
-        return _flat(stack, rows, count) @ as_real(np.ascontiguousarray(vector[rows], stack.dtype)).ravel()
+    def task(rows: Rows) -> Array:
+        return (_pairs(stack, rows, count) @ flat(vector[rows].astype(stack.dtype, copy=False))[..., None])[..., 0]
 
     return algebra.sum_over_rows(task, vector)
 
@@ -27,16 +29,16 @@ def _combine(algebra: Algebra, vector: Array, scale: float, stack: Array, coeffi
     """scale * vector + sum_i coefficients_i stack_i."""
     coefficients = coefficients.astype(stack.real.dtype)
 
-    def task(rows: slice, out: Array) -> None:
+    def task(rows: Rows, out: Array) -> None:
         np.multiply(vector[rows], scale, out=out)
-        as_real(out).reshape(-1)[:] += coefficients @ _flat(stack, rows, len(coefficients))
+        out += (coefficients @ _pairs(stack, rows, len(coefficients))).view(stack.dtype).reshape(out.shape)
 
     return algebra.fill_rows(task, vector)
 
 
 @dataclass
 class Secants:
-    """Ring buffers, one for each block, with axes (pair, row, column). They keep the precision of the first pair."""
+    """Ring buffers, one for each block, with the pair as first axis. They keep the precision of the first pair."""
 
     steps: Blocks  # S
     changes: Blocks  # Y
@@ -61,8 +63,8 @@ class Secants:
             (self.changes, change),
             (self.preconditioned_changes, preconditioned_change),
         ):
-            for stack, block in zip(stacks or [], vector or [], strict=True):
-                stack[slot] = block
+            if stacks and vector:
+                space.map(lambda _, stack, block: np.copyto(stack[slot], block, casting="same_kind"), stacks, vector)
         self.products[: len(self.order), slot] = self._dots(space, self.steps, change)
 
     def direction(
@@ -94,8 +96,8 @@ class Secants:
                 matrix[:] = matrix @ rotation.astype(matrix.dtype)
 
     def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
-        return space.total([_dots(c.algebra, s, len(self.order), v) for c, s, v in space.each(stacks, vector)])
+        return space.total(space.map(lambda c, s, v: _dots(c.algebra, s, len(self.order), v), stacks, vector))
 
     @staticmethod
     def _combine(space: Space, vector: Blocks, scale: float, stacks: Blocks, coefficients: Array) -> Blocks:
-        return [_combine(c.algebra, v, scale, s, coefficients) for c, s, v in space.each(stacks, vector)]
+        return space.map(lambda c, s, v: _combine(c.algebra, v, scale, s, coefficients), stacks, vector)

@@ -20,6 +20,7 @@ class Evaluation:
     preconditioned: Blocks | None = None  # the gradient's image, from a preconditioner that suits no other vector
     residual: float | None = None  # the objective's own measure of stationarity, in place of |D_rho|
     noise: float = 0.0  # a bound on the rounding error of the value
+    slack: float = 0.0  # how far the value may rise on the way to the answer, where that is stationary but not least
     details: Any = None
 
 

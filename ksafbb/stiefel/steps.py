@@ -17,7 +17,7 @@ class Proposal(NamedTuple):
 
 
 def difference(space: Space, first: Blocks, second: Blocks) -> Blocks:
-    return [c.algebra.subtract(a, b) for c, a, b in space.each(first, second)]
+    return space.map(lambda c, a, b: c.algebra.subtract(a, b), first, second)
 
 
 def preconditioned_descent(evaluation: Evaluation, descent: Blocks) -> Blocks:

@@ -2,15 +2,16 @@
 
 import os
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...common import checks
-from .. import record
 from ..model import Model
 from ..solvers.objective import ensemble_of
-from ..space.channels import TOP_BAND_LIMIT
+from ..space.electrons import TOP_BAND_LIMIT
 from .atomic import Guess, atomic_guess, random_guess
 from .warm import Donor, warm_guess
 
@@ -39,8 +40,9 @@ def _atomic(model: Model, seed: int) -> Guess:
     most = min(_MOST_GROWTH * max(model.electrons.bands), *map(len, model.millers))
     while _bands_are_open(model):
         assert guess.spectrum
-        occupations = ensemble_of(model).fill([np.diag(levels) for levels in guess.spectrum]).occupations
-        filled = max(model.layout.world.join([int(np.sum(f > _EMPTY * model.electrons.capacity)) for f in occupations]))
+        occupations = ensemble_of(model).fill_levels(guess.spectrum).occupations
+        counts = [int(np.sum(abs(f) > _EMPTY * model.electrons.capacity, axis=1).max()) for f in occupations]
+        filled = max(model.layout.world.join(counts))
         if filled < max(model.electrons.bands) or not model.widen(min(filled + _SPARE_BANDS, most)):
             break
         del guess  # orbital-sized
@@ -54,8 +56,8 @@ def _warm(model: Model, donor: Donor, seed: int) -> Guess | None:
     return warm_guess(model, donor, seed)
 
 
-def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int) -> Guess:
-    """`donor` takes the place of `init_guess`."""
+def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int, read: Callable[[Path], Donor]) -> Guess:
+    """`donor` takes the place of `init_guess`. `read` opens a checkpoint."""
     if donor is not None:
         return _warm(model, donor, seed) or _atomic(model, seed)
     if check_init_guess(init_guess) == "atomic":
@@ -64,7 +66,7 @@ def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int) -
         if _bands_are_open(model):
             _atomic(model, seed)  # the number of bands, and so the energy, must not depend on the start
         return random_guess(model, seed)
-    guess = _warm(model, record.read_donor(checks.path("init_guess", init_guess)), seed)
+    guess = _warm(model, read(checks.path("init_guess", init_guess)), seed)
     if guess is None and model.layout.world.rank == 0:
         warnings.warn(
             f"{init_guess} does not fit these k-points, bands or initial moments: the run starts from the atomic guess",

@@ -4,25 +4,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.structure import Structure
 from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
-from ...stiefel.constraints import Stiefel
+from ...stiefel.constraints import Grassmann
 from ...stiefel.curves import nearest_orthonormal
 from ...stiefel.secants import Secants
 from ..model import Model
+from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
 from ..space.basis import complex_from_real
-from ..space.channels import Channel
-from .atomic import AtomicOrbitals, Guess, atomic_guess, independent_combinations, smooth_noise
+from ..space.stacks import Stack
+from .atomic import AtomicOrbitals, Guess, atomic_guess
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
+_LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
 _PAST_GEOMETRIES = 4
 _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
 
 class Donor(NamedTuple):
-    """Whole blocks, one for each row of `labels`."""
+    """Whole channels, one for each row of `labels`."""
 
     symbols: tuple[str, ...]
     fractions: Array
@@ -33,9 +36,22 @@ class Donor(NamedTuple):
     levels: Blocks
     moments: Array | None  # the initial ones
     gap: float = 0.0
-    secants: Secants | None = None  # for this process's rows of the coefficients
+    secants: Secants | None = None  # for this process's stacks
     soft: SoftStates | None = None  # likewise
+    shapes: list[tuple[int, ...]] | None = None  # of those stacks
     earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+
+    @classmethod
+    def of(cls, structure: Structure, labels: Any, kpoints: Array, millers: Blocks, **known: Any) -> "Donor":
+        return cls(
+            structure.symbols,
+            structure.fractions,
+            np.array(labels),
+            kpoints,
+            millers,
+            moments=structure.moments,
+            **known,
+        )
 
     def has_basis(self, symbols: tuple[str, ...], labels: Any, kpoints: Array, millers: Blocks) -> bool:
         mine, theirs = (self.labels, self.kpoints, *self.millers), (labels, kpoints, *millers)
@@ -62,40 +78,42 @@ def _keeps_magnetic_order(model: Model, donor: Donor) -> bool:
     up, *others = np.flatnonzero(donor.labels[:, 1] == 0)
     if not others or (np.ptp(model.electrons.per_spin) and not model.electrons.free_moment):  # a fixed net moment
         return True
-    filled, down = donor.coefficients[up][:, : max(model.electrons.total // 2, 1)], others[0]
+    filled, down = donor.coefficients[up][:, : max(int(model.electrons.total) // 2, 1)], others[0]
     count = min(filled.shape[1], len(donor.levels[down]))
     outside = filled.shape[1] - np.linalg.norm(adjoint(donor.coefficients[down]) @ filled) ** 2
     return bool(max(outside, abs(donor.levels[up][:count] - donor.levels[down][:count]).max()) > _UNPOLARISED)
 
 
-def _matching_block(donor: Donor, channel: Channel) -> int | None:
-    same_k = np.flatnonzero(abs(donor.kpoints[donor.labels[:, 1]] - channel.basis.k).max(axis=1) < 1e-9)
-    return min(same_k.tolist(), key=lambda block: donor.labels[block, 0] != channel.spin, default=None)
+def _matching_block(donor: Donor, spin: int, k: Array) -> int | None:
+    same_k = np.flatnonzero(abs(donor.kpoints[donor.labels[:, 1]] - k).max(axis=1) < 1e-9)
+    return min(same_k.tolist(), key=lambda block: donor.labels[block, 0] != spin, default=None)
 
 
-def _in_basis(coefficients: Array, miller: Array, channel: Channel) -> Array:
-    """The waves that both spheres hold keep their coefficients."""
-    basis, coefficients = channel.basis, coefficients[:, : channel.bands]
-    if coefficients.dtype.kind != "c" and not basis.real:
-        coefficients = complex_from_real(coefficients)
-    elif coefficients.dtype.kind == "c" and basis.real:  # the real functions that best span the complex ones
-        direct, mirrored = (1 + 1j) * coefficients, (1 - 1j) * coefficients[::-1]
-        parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
-        coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
-    keys = [indices @ (1 << 40, 1 << 20, 1) for indices in (miller, basis.miller[basis.rows])]
-    _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
-    result = np.zeros((len(keys[1]), coefficients.shape[1]), basis.dtype())
-    result[new] = coefficients[old]
+def _in_basis(stack: Stack, donor: Donor, channels: Blocks, blocks: list[int]) -> Array:
+    """From the donor's channel for each member. The waves that both spheres hold keep their coefficients."""
+    basis = stack.basis
+    result = np.zeros((*basis.kinetic.shape, stack.bands), basis.dtype())
+    for out, wanted, present, block in zip(result, basis.miller[:, basis.rows], basis.present, blocks, strict=True):
+        coefficients, miller = channels[block][:, : stack.bands], donor.millers[donor.labels[block, 1]]
+        if coefficients.dtype.kind != "c" and not basis.real:
+            coefficients = complex_from_real(coefficients)
+        elif coefficients.dtype.kind == "c" and basis.real:  # the real functions that best span the complex ones
+            direct, mirrored = (1 + 1j) * coefficients, (1 - 1j) * coefficients[::-1]
+            parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
+            coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
+        keys = [indices @ np.array([1 << 40, 1 << 20, 1]) for indices in (miller, wanted[present])]
+        _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
+        out[new] = coefficients[old]
     return result
 
 
-def _dragged(model: Model, atomic: AtomicOrbitals, channel: Channel, orbitals: Array, old_fractions: Array) -> Array:
+def _dragged(model: Model, atomic: AtomicOrbitals, stack: Stack, orbitals: Array, old_fractions: Array) -> Array:
     """The part of the orbitals that lies in the atomic orbitals moves with the atoms."""
     algebra = model.layout.algebra
-    old, new = (in_double(atomic.functions(channel.basis, f)) for f in (old_fractions, model.structure.fractions))
+    old, new = (in_double(atomic.functions(stack.basis, f)) for f in (old_fractions, model.structure.fractions))
     combinations = independent_combinations(algebra.gram(old, old))
     weights = combinations @ adjoint(combinations) @ algebra.gram(old, orbitals)
-    return Stiefel(algebra).restore(algebra.subtract_product(orbitals, old - new, weights))
+    return model.projectors.constraint(stack.basis).restore(algebra.subtract_product(orbitals, old - new, weights))
 
 
 def _displacement(model: Model, fractions: Array, origin: Array) -> Array:
@@ -118,14 +136,16 @@ def _extrapolation(model: Model, donor: Donor) -> Array:
     return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
 
 
-def _moved(model: Model, atomic: AtomicOrbitals, channel: Channel, donor: Donor, block: int, orbitals: Array) -> Array:
+def _moved(
+    model: Model, atomic: AtomicOrbitals, stack: Stack, donor: Donor, blocks: list[int], orbitals: Array
+) -> Array:
     """Dragged with the atoms, and corrected by what dragging missed between the earlier geometries."""
-    algebra, miller = model.layout.algebra, donor.millers[donor.labels[block, 1]]
-    latest = _dragged(model, atomic, channel, orbitals, donor.fractions)
+    constraint = model.projectors.constraint(stack.basis)
+    latest = _dragged(model, atomic, stack, orbitals, donor.fractions)
     result = latest.copy()
-    for weight, (fractions, blocks) in zip(_extrapolation(model, donor), donor.earlier, strict=False):
-        older = _dragged(model, atomic, channel, _in_basis(blocks[block], miller, channel), fractions)
-        aligned = algebra.multiply(older, nearest_orthonormal(algebra.gram(older, latest)))
+    for weight, (fractions, channels) in zip(_extrapolation(model, donor), donor.earlier, strict=False):
+        older = _dragged(model, atomic, stack, _in_basis(stack, donor, channels, blocks), fractions)
+        aligned = model.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
         result += weight * (aligned - latest)
     return result
 
@@ -134,35 +154,41 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
     """A channel that the donor cannot fill takes the atomic guess. None if the donor is of no use at all."""
     if not _keeps_magnetic_order(model, donor):
         return None
-    structure, algebra = model.structure, model.layout.algebra
+    structure, world = model.structure, model.layout.world
     moved = 0.0
     if structure.symbols and donor.symbols == structure.symbols:
         moved = float(np.linalg.norm(_displacement(model, structure.fractions, donor.fractions), axis=1).max())
     atomic = AtomicOrbitals(model) if moved else None
-    found: dict[int, tuple[Array, Array]] = {}
-    for index, channel in enumerate(model.channels):
-        block = _matching_block(donor, channel)
-        if block is None or donor.coefficients[block].shape[1] < channel.bands:
-            continue
-        x = _in_basis(donor.coefficients[block], donor.millers[donor.labels[block, 1]], channel)
-        if independent_combinations(algebra.gram(x, x)).shape[1] < channel.bands:  # lost to a lower cutoff
-            continue
+
+    def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:
+        """Which members are filled, and their orbitals and levels. The others hold noise."""
+        matches = [_matching_block(donor, stack.spin, k) for k in stack.basis.kpoints]
+        found = np.array([b is not None and donor.coefficients[b].shape[1] >= stack.bands for b in matches])
+        if not found.any():
+            return found, None, None
+        blocks = [int(block) for block in np.where(found, np.array(matches), matches[found.argmax()])]
+        x = _in_basis(stack, donor, donor.coefficients, blocks)
+        found &= np.linalg.eigvalsh(model.layout.algebra.gram(x, x))[:, 0] > _LOST
+        if not found.all():
+            x[~found] = smooth_noise(model, stack, stack.bands, seed)[~found]
         if atomic:
-            x = _moved(model, atomic, channel, donor, block, x)
-            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(model, channel, channel.bands, seed)
-        found[index] = Stiefel(algebra).restore(x), donor.levels[block][: channel.bands]
-    count = len(model.channels)
-    if all(model.layout.world.join([len(found) == count])):
+            x = _moved(model, atomic, stack, donor, blocks, x)
+            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(model, stack, stack.bands, seed)
+        return found, constraint.restore(x), np.array([donor.levels[block][: stack.bands] for block in blocks])
+
+    found, orbitals, levels = map(list, zip(*model.layout.map(task, model.stacks, model.constraints), strict=True))
+    if all(world.join([members.all() for members in found])):
         alike = moved < _SAME_CURVATURE and donor.has_basis(
-            structure.symbols, model.labels, model.kpoints, model.millers
+            structure.symbols, model.labels, model.kpoints.points, model.millers
         )
-        orbitals, levels = (list(blocks) for blocks in zip(*found.values(), strict=True))
+        alike = alike and [x.shape for x in orbitals] == donor.shapes
         guess = Guess(orbitals, levels, donor.gap)
-        return guess._replace(secants=donor.secants, soft=donor.soft) if alike else guess
+        return guess._replace(secants=donor.secants, soft=donor.soft) if all(world.join([alike])) else guess
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
-    if model.settings.smearing or not any(model.layout.world.join([bool(found)])):
+    if model.settings.smearing or not any(world.join([members.any() for members in found])):
         return None
     guess = atomic_guess(model, seed)
-    for index, (x, _) in found.items():
-        guess.orbitals[index] = x
+    for index, (members, x) in enumerate(zip(found, orbitals, strict=True)):
+        if x is not None:
+            guess.orbitals[index] = np.where(members[:, None, None], x, guess.orbitals[index])
     return guess

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import scipy.fft
-from pyscf.data.elements import charge
+from ase.data import atomic_numbers
 
 from ...stiefel.algebra import Array
 from ..model import Model
@@ -43,5 +43,5 @@ def write_cube(path: str | os.PathLike, model: Model, values: Array, title: str)
         cube.write(f"{title}\nksafbb, atomic units\n" + row(len(positions), *(corner + structure.origin)))
         cube.writelines(row(count, *step) for count, step in zip(model.mesh, steps, strict=True))
         for symbol, valence, position in zip(structure.symbols, model.charges, positions, strict=True):
-            cube.write(row(charge(symbol), valence, *(position + structure.origin)))
+            cube.write(row(atomic_numbers[symbol], valence, *(position + structure.origin)))
         cube.writelines(line % tuple(column) for column in values.reshape(-1, model.mesh[2]).tolist())

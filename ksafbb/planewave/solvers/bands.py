@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...stiefel.algebra import Array
-from ...stiefel.constraints import Stiefel
-from ..guess.atomic import smooth_noise
+from ...stiefel.algebra import Array, Blocks, diagonal_matrix
+from ...stiefel.constraints import Grassmann, Stiefel
+from ..hamiltonian import Hamiltonian
 from ..model import Model
-from ..space.channels import Channel
-from .eigensolver import lowest_states
+from ..space.stacks import Stack
+from .eigensolver import lowest_states, smooth_noise
 from .objective import Orbitals
 
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
@@ -19,34 +19,49 @@ _TOLERANCE, _SMEARED_TOLERANCE = 1e-4, 2e-3
 
 
 def empty_states(
-    model: Model, channel: Channel, potential: Array, occupied: Array, count: int, tolerance: float, start: Array
+    hamiltonian: Hamiltonian, stack: Stack, occupied: Array, count: int, tolerance: float, start: Array
 ) -> tuple[Array, Array]:
     """The `count` lowest states orthogonal to `occupied`, starting from the columns of `start` and from noise."""
     if not count:
-        return np.zeros(0), start
-    spare = 0 if start.shape[1] else min(_SPARE, channel.basis.size - occupied.shape[1] - count)
-    if missing := count + spare - start.shape[1]:
-        noise, kinetic = smooth_noise(model, channel, missing, seed=1 << 31), channel.basis.kinetic[:, None]
-        if occupied.shape[1] + count < _CROWDED * channel.basis.size:
-            start = np.hstack([start, noise / (1 + 4 * kinetic)], dtype=occupied.dtype)
+        return np.zeros((len(start), 0)), start
+    model, size, held = hamiltonian.model, stack.basis.sizes.min(), occupied.shape[2]
+    spare = 0 if start.shape[2] else min(_SPARE, size - held - count)
+    if missing := count + spare - start.shape[2]:
+        noise, kinetic = smooth_noise(model, stack, missing, seed=1 << 31), stack.basis.kinetic[..., None]
+        if held + count < _CROWDED * size:
+            start = np.concatenate([start, noise / (1 + 4 * kinetic)], axis=2, dtype=occupied.dtype)
         else:  # so many smooth columns would be dependent
-            algebra, start = model.layout.algebra, np.hstack([start, noise * (1 + kinetic**2)], dtype=occupied.dtype)
-            start = Stiefel(algebra).restore(algebra.subtract_product(start, occupied, algebra.gram(occupied, start)))
+            algebra, start = (
+                model.layout.algebra,
+                np.concatenate([start, noise * (1 + kinetic**2)], axis=2, dtype=occupied.dtype),
+            )
+            overlaps = algebra.gram(model.projectors.weighted(stack.basis, occupied), start)
+            start = Stiefel(algebra).restore(algebra.subtract_product(start, occupied, overlaps))
     tolerances = np.array([tolerance] * count + [100 * tolerance] * spare)
-    levels, states = lowest_states(model, channel, potential, start, tolerances, _STEPS, occupied)
-    return levels[:count], states[:, :count]
+    levels, states = lowest_states(hamiltonian, stack, start, tolerances, _STEPS, occupied)
+    return levels[:, :count], np.ascontiguousarray(states[..., :count])
 
 
-def with_empty_states(model: Model, orbitals: Orbitals, potential: Array, bands: int) -> Orbitals:
+def with_empty_states(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) -> Orbitals:
     """`bands` orbitals in each channel, of which the empty ones are eigenstates too."""
-    result = Orbitals([], [], [])
+    model = hamiltonian.model
     tolerance = _SMEARED_TOLERANCE if model.settings.smearing else _TOLERANCE
-    for channel, x, levels, occupations in zip(model.channels, *orbitals, strict=True):
-        held = int(np.count_nonzero(occupations > _EMPTY))
+
+    def task(stack: Stack, constraint: Grassmann, x: Array, matrix: Array, occupations: Array) -> tuple[Array, ...]:
+        held = int(np.flatnonzero((abs(occupations) > _EMPTY).any(axis=0)).max(initial=-1)) + 1
         if held < bands:
-            new_levels, new = empty_states(model, channel, potential, x[:, :held], bands - held, tolerance, x[:, held:])
-            x, levels = np.hstack([x[:, :held], new]), np.concatenate([levels[:held], new_levels])
-        result.coefficients.append(x)
-        result.levels.append(levels)
-        result.occupations.append(np.pad(occupations, (0, bands - len(occupations))))
-    return result
+            kept, start = (np.ascontiguousarray(part) for part in np.split(x, [held], axis=2))
+            levels, new = empty_states(hamiltonian, stack, kept, bands - held, tolerance, start)
+            x, inner = constraint.restore(np.concatenate([kept, new], axis=2)), matrix[:, :held, :held]
+            matrix = diagonal_matrix(np.pad(levels, [(0, 0), (held, 0)])).astype(matrix.dtype)
+            matrix[:, :held, :held] = inner
+        return x, matrix, np.pad(occupations, [(0, 0), (0, bands - occupations.shape[1])])
+
+    return Orbitals(*map(list, zip(*model.layout.map(task, model.stacks, model.constraints, *orbitals), strict=True)))
+
+
+def gap_between(model: Model, occupied: Blocks, empty: Blocks) -> float:
+    """From the highest occupied level of all k-points to the lowest empty one, in the spin where that is least."""
+    edges = [(s.spin, o.max(), e.min(initial=np.inf)) for s, o, e in zip(model.stacks, occupied, empty, strict=True)]
+    spins, tops, bottoms = np.transpose(model.layout.across.join(edges))
+    return float(min(bottoms[spins == spin].min() - tops[spins == spin].max() for spin in set(spins)))

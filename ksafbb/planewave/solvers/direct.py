@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...stiefel.algebra import is_single
 from ...stiefel.loop import Loop, Observer, Outcome
 from ...stiefel.method import Method
 from ...stiefel.state import Evaluation, State
 from ...stiefel.stopping import AbsoluteRule, Stop
 from ..model import Model
-from ..space.precision import is_single
 from .frontier import Frontier
 from .objective import Objective
 

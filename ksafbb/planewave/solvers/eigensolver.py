@@ -1,20 +1,48 @@
-"""The lowest eigenstates of a fixed Hamiltonian, by block Davidson iteration."""
+"""The lowest eigenstates of a fixed Hamiltonian, by block Davidson iteration on a whole stack."""
 
 import numpy as np
 
-from ...stiefel.algebra import Array, adjoint, hermitian_part
-from ..guess.atomic import independent_combinations
+from ...stiefel.algebra import Array, adjoint, as_real, diagonal, diagonal_matrix, hermitian_part, squared_lengths
+from ..hamiltonian import Hamiltonian
 from ..model import Model
-from ..space.channels import Channel
+from ..space.stacks import Stack
 from .preconditioner import precondition
 
 _SUBSPACE = 3  # times the number of states
+_DEPENDENT = 1e-4  # overlap eigenvalue below which a combination is dropped
+
+
+def smooth_noise(model: Model, stack: Stack, columns: int, seed: int) -> Array:
+    """Columns of about unit length, which do not depend on how the work is shared among processes."""
+    basis = stack.basis
+    noise = np.zeros((len(basis.sizes), basis.width, columns), basis.dtype(single=True))
+    for member, kpoint, size in zip(noise, stack.kpoints, basis.sizes, strict=True):
+        np.random.default_rng([seed, stack.spin, kpoint]).random(dtype=np.float32, out=as_real(member[:size]))
+    as_real(noise)[:] -= 0.5
+    envelope = basis.present / (1 + basis.kinetic**2)
+    envelope *= np.sqrt((12 if basis.real else 6) / model.layout.pool.sum(np.sum(envelope**2, axis=1, keepdims=True)))
+    return noise[:, basis.rows] * envelope.astype(np.float32)[..., None]
+
+
+def independent_combinations(overlap: Array) -> Array:
+    """C with C* overlap C = I, but with zero columns for the combinations that nearly vanish."""
+    values, vectors = np.linalg.eigh(hermitian_part(overlap))
+    scales = (values > _DEPENDENT) / np.sqrt(np.maximum(values, _DEPENDENT))
+    return (vectors * scales[:, None]).compress(scales.any(axis=0), axis=2)
+
+
+def ritz_pairs(hamiltonian: Array, overlap: Array) -> tuple[Array, Array]:
+    """Levels and combinations. A member that has fewer than the others ends with zero columns, at an infinite level."""
+    combinations = independent_combinations(overlap)
+    reduced, dropped = hermitian_part(adjoint(combinations) @ hamiltonian @ combinations), ~combinations.any(axis=1)
+    ceiling = 2 * np.linalg.norm(reduced, axis=(1, 2)).max() + 1
+    levels, rotation = np.linalg.eigh(reduced + diagonal_matrix(ceiling * dropped))
+    return np.where(levels > 0.75 * ceiling, np.inf, levels), combinations @ rotation
 
 
 def lowest_states(
-    model: Model,
-    channel: Channel,
-    potential: Array,
+    hamiltonian: Hamiltonian,
+    stack: Stack,
     start: Array,
     tolerance: Array | float,
     max_steps: int,
@@ -22,51 +50,62 @@ def lowest_states(
     least_steps: int = 0,
 ) -> tuple[Array, Array]:
     """Levels and states, orthogonal to `locked`. A state is left alone once its residual is within `tolerance`."""
-    algebra, count = model.layout.algebra, start.shape[1]
+    algebra, projectors, count = hamiltonian.model.layout.algebra, hamiltonian.model.projectors, start.shape[2]
+    weighted_locked = None if locked is None else projectors.weighted(stack.basis, locked)
 
     def lengths(vectors: Array) -> Array:
-        squares = algebra.sum_over_rows(lambda r: np.einsum("gi,gi->i", vectors[r].conj(), vectors[r]).real, vectors)
-        return np.sqrt(squares)
+        return np.sqrt(algebra.sum_over_rows(lambda rows: squared_lengths(vectors[rows]), vectors))
 
-    def outside(vectors: Array, space: Array | None) -> Array:
-        return vectors if space is None else algebra.subtract_product(vectors, space, algebra.gram(space, vectors))
+    def outside(vectors: Array, space: Array | None, dual: Array | None) -> Array:
+        return (
+            vectors
+            if space is None or dual is None
+            else algebra.subtract_product(vectors, space, algebra.gram(dual, vectors))
+        )
 
     def orthonormal(vectors: Array) -> Array:
-        scale = 1 / np.maximum(lengths(vectors), 1e-30)
-        overlap = algebra.gram(vectors, vectors) * np.outer(scale, scale)
-        return algebra.multiply(vectors, scale[:, None] * independent_combinations(overlap))
+        scale = 1 / np.maximum(lengths(vectors), 1e-30)[..., None]
+        return algebra.multiply(
+            vectors, scale * independent_combinations(algebra.gram(vectors, vectors) * scale * adjoint(scale))
+        )
 
-    def image(vectors: Array) -> Array:
-        return outside(model.apply([channel], [vectors], potential)[0][0], locked)
+    def with_images(vectors: Array) -> list[Array]:
+        """Then H and, if that is not the identity, S of them. So the last entry is always S of them."""
+        image, weighted = hamiltonian.apply(stack, vectors)
+        return [outside(image, weighted_locked, locked), vectors, weighted][: 3 if projectors.augmented else 2]
 
-    space = start if locked is None else orthonormal(outside(start, locked))
-    images = image(space)
-    overlap, hamiltonian = algebra.gram(space, space), algebra.gram(space, images)
+    arrays = with_images(start if locked is None else orthonormal(outside(start, locked, weighted_locked)))
+    matrix, overlap = algebra.gram(arrays[1], arrays[0]), algebra.gram(arrays[1], arrays[-1])
     for step in range(max_steps + 1):
-        combinations = independent_combinations(overlap)
-        levels, rotation = np.linalg.eigh(hermitian_part(adjoint(combinations) @ hamiltonian @ combinations))
-        levels, ritz = levels[:count], combinations @ rotation[:, :count]
-        states = algebra.multiply(space, ritz)
+        levels, ritz = (part[..., :count] for part in ritz_pairs(matrix, overlap))
         if step == max_steps:
-            break
-        state_images = algebra.multiply(images, ritz)
-        residuals = state_images - states * levels.astype(states.real.dtype)
-        errors = lengths(residuals)
-        active = errors > (tolerance if step >= least_steps else 0.0)
+            return levels, algebra.multiply(arrays[1], ritz)
+        best, levels = [algebra.multiply(array, ritz) for array in arrays], np.nan_to_num(levels, posinf=0.0)
+        residuals = best[0] - best[-1] * levels.astype(start.real.dtype)[:, None]
+        active = (lengths(residuals) > (tolerance if step >= least_steps else 0.0)).any(axis=0)
         if not active.any():
             break
-        if space.shape[1] + active.sum() > _SUBSPACE * max(count, 4):
-            space, images, overlap, hamiltonian = states, state_images, np.eye(count), np.diag(levels)
-        new = precondition(algebra, channel.basis, residuals.compress(active, axis=1), (levels[-1] - levels)[active])
-        new = orthonormal(outside(outside(new, space), locked))
-        if not new.shape[1]:
+        if arrays[1].shape[2] + active.sum() > _SUBSPACE * max(count, 4):
+            arrays, matrix, overlap = (
+                best,
+                diagonal_matrix(levels),
+                diagonal_matrix(diagonal(adjoint(ritz) @ overlap @ ritz)),
+            )
+        new = precondition(
+            algebra, stack.basis, residuals.compress(active, axis=2), (levels[:, -1:] - levels)[:, active]
+        )
+        new = orthonormal(outside(outside(new, arrays[1], arrays[-1]), locked, weighted_locked))
+        if not new.shape[2]:
             break
-        new_images = image(new)
-        space, images = np.hstack([space, new]), np.hstack([images, new_images])
-        overlap = _bordered(overlap, algebra.gram(space, new))
-        hamiltonian = _bordered(hamiltonian, algebra.gram(space, new_images))
-    return levels, states
+        added = with_images(new)
+        arrays = [np.concatenate(pair, axis=2) for pair in zip(arrays, added, strict=True)]
+        matrix, overlap = (
+            _bordered(matrix, algebra.gram(arrays[1], added[0])),
+            _bordered(overlap, algebra.gram(arrays[1], added[-1])),
+        )
+    return levels, best[1]
 
 
 def _bordered(matrix: Array, new_columns: Array) -> Array:
-    return np.hstack([np.vstack([matrix, adjoint(new_columns[: len(matrix)])]), new_columns])
+    left = np.concatenate([matrix, adjoint(new_columns[:, : matrix.shape[1]])], axis=1)
+    return np.concatenate([left, new_columns], axis=2)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...stiefel.algebra import Blocks
+from ...stiefel.algebra import Array, Blocks, adjoint
 from ...stiefel.state import Evaluation, State
-from ..guess.atomic import gap_between
-from .bands import empty_states
+from ..hamiltonian import Hamiltonian
+from ..space.stacks import Stack
+from .bands import empty_states, gap_between
 from .objective import Objective
 
 METALLIC = 0.005  # hartree
@@ -34,17 +35,18 @@ class Frontier:
         fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8
         if details.filling or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
             return None
-        occupied, empty, stirred, near_any = [], [], [], False
-        for channel, x, hamiltonian in zip(model.channels, state.point, details.hamiltonians, strict=True):
-            levels, rotation = np.linalg.eigh(hamiltonian)
-            count = min(1, channel.basis.size - channel.bands)
-            lowest, states = empty_states(model, channel, details.energy.potential, x, count, _TOLERANCE, x[:, :0])
-            near = levels > lowest.min(initial=np.inf) - _NEAR
+        hamiltonian = Hamiltonian(model, details.energy.potential)
+
+        def task(stack: Stack, x: Array, matrix: Array) -> tuple[Array, Array, Array, bool]:
+            levels, rotation = np.linalg.eigh(matrix)
+            count = min(1, stack.basis.sizes.min() - stack.bands)
+            lowest, states = empty_states(hamiltonian, stack, x, count, _TOLERANCE, x[..., :0])
+            near = levels > lowest.min(axis=1, initial=np.inf, keepdims=True) - _NEAR
             if near.any():
-                near_any = True
-                x = x + model.layout.algebra.multiply(states, _ANGLE * rotation[:, near].sum(axis=1).conj()[None])
-            occupied.append(levels)
-            empty.append(lowest)
-            stirred.append(x)
+                x = x + model.layout.algebra.multiply(states, _ANGLE * adjoint(rotation @ near[..., None]))
+            return levels, lowest, x, bool(near.any())
+
+        found = model.layout.map(task, model.stacks, state.point, details.hamiltonians)
+        occupied, empty, stirred, closed = map(list, zip(*found, strict=True))
         self.gap, self.measured_at = gap_between(model, occupied, empty), state.iteration
-        return objective.space.restore(stirred) if any(model.layout.world.join([near_any])) else None
+        return objective.space.restore(stirred) if any(model.layout.world.join(closed)) else None

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.ensemble import Ensemble, Filling
-from ...stiefel.algebra import Array, Blocks, adjoint, hermitian_part, in_double, in_single
+from ...common.smearing import SHAPES
+from ...stiefel.algebra import Array, Blocks, adjoint, diagonal, diagonal_matrix, in_double, in_single, squared_lengths
 from ...stiefel.constraints import Grassmann, Unconstrained
 from ...stiefel.space import Space
 from ...stiefel.state import Evaluation
-from ..model import Energy, Model
+from ..hamiltonian import Energy, energy_of
+from ..model import Model
 from .preconditioner import SoftStates, precondition
 
 _LEVEL_STEP = 0.2  # how far eta moves towards H, for a unit step of the orbitals
@@ -24,23 +26,28 @@ class Details(NamedTuple):
 
 
 class Orbitals(NamedTuple):
-    """Canonical or natural orbitals, for this process's channels."""
+    """Canonical or natural orbitals, for this process's stacks."""
 
     coefficients: Blocks
-    levels: Blocks
+    hamiltonians: Blocks  # between them
     occupations: Blocks
+
+    @property
+    def levels(self) -> Blocks:
+        return [diagonal(matrix).real for matrix in self.hamiltonians]
 
 
 class Objective(ABC):
+    """A `preconditioned` one gives its gradient in single precision, since only a point needs double."""
+
     space: Space
     soft: SoftStates | None = None
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         self.model, self._preconditioned = model, preconditioned
-        self._algebra = model.layout.algebra
-        self._count = len(model.channels)
-        self._weights = [channel.weight for channel in model.channels]
-        self.orbital_space = model.layout.space([Grassmann(self._algebra)] * self._count, self._weights)
+        self._algebra, self._count = model.layout.algebra, len(model.stacks)
+        self._weights = [stack.weights for stack in model.stacks]
+        self.orbital_space = model.layout.space(model.constraints, self._weights)
 
     @abstractmethod
     def __call__(self, point: Blocks) -> Evaluation: ...
@@ -54,70 +61,64 @@ class Objective(ABC):
     def with_precision(self, point: Blocks, single: bool) -> Blocks:
         if single:
             return [in_single(x) for x in point[: self._count]] + point[self._count :]
-        return self.space.restore([in_double(x) for x in point])
+        return self.space.map(lambda constraint, x: constraint.restore(in_double(x)), point)
 
-    def _project(self, orbitals: Blocks, images: Blocks, factor: float) -> tuple[Blocks, Blocks]:
-        """Turn H X into factor (H X - X X*HX) in place. Returns X*HX, and the squared length of each column."""
+    def _squares(self, residual: Array) -> Array:
+        return self._algebra.sum_over_rows(lambda rows: squared_lengths(residual[rows]), residual)
 
-        def project(x: Array, image: Array) -> tuple[Array, Array]:
-            hamiltonian = self._algebra.gram(x, image)
-            small = hamiltonian.astype(x.dtype)
-
-            def task(rows: slice) -> Array:
-                residual = image[rows]
-                residual -= x[rows] @ small
-                residual *= factor
-                return np.einsum("gi,gi->i", residual.conj(), residual).real
-
-            return hermitian_part(hamiltonian), self._algebra.sum_over_rows(task, x)
-
-        pairs = [project(x, image) for x, image in zip(orbitals, images, strict=True)]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    def _rotated(self, orbitals: Blocks, rotations: Blocks) -> Blocks:
+        return self.orbital_space.map(lambda constraint, x, u: constraint.combine(x, u), orbitals, rotations)
 
     @staticmethod
     def _noise(energy: Energy) -> float:
-        return 4 * float(np.finfo(energy.density.dtype).eps) * sum(map(abs, energy.terms.values()))
+        return 4 * float(np.finfo(energy.potential.local.dtype).eps) * sum(map(abs, energy.terms.values()))
 
 
 class FullOrbitals(Objective):
-    """A point is one block of orbitals for each channel. The residual is f |HX - X X*HX|."""
+    """A point is one block of orbitals for each stack. The residual is f |HX - SX X*HX|."""
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         super().__init__(model, preconditioned)
         self.space = self.orbital_space
-        self._occupations = [np.full(c.bands, float(model.electrons.capacity)) for c in model.channels]
+        self._occupations = [np.full((len(s.weights), s.bands), float(model.electrons.capacity)) for s in model.stacks]
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         return list(orbitals)
 
     def __call__(self, point: Blocks) -> Evaluation:
-        energy, gradient = self.model.energy(point, self._occupations)
-        factor = 2.0 * self.model.electrons.capacity
-        hamiltonians, squares = self._project(point, gradient, factor)
+        factor, stacks = 2.0 * self.model.electrons.capacity, self.model.stacks
 
-        def apply(vector: Blocks) -> Blocks:
-            levels = (h.diagonal().real for h in hamiltonians)
-            blocks = zip(self.model.channels, vector, levels, strict=True)
-            images = [precondition(self._algebra, c.basis, v, e.max() - e, 1 / factor) for c, v, e in blocks]
+        def use(_: int, residual: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
+            gradient = in_single(residual) if self._preconditioned else residual
+            squares = self._squares(residual).sum(axis=1)
+            self._algebra.over_rows(lambda rows: np.multiply(gradient[rows], factor, out=gradient[rows]), gradient)
+            return gradient, hamiltonian, squares
+
+        energy, parts = energy_of(self.model, point, self._occupations, use)
+        gradient, hamiltonians, squares = map(list, zip(*parts, strict=True))
+
+        def apply(_: Grassmann, block: int, vector: Array) -> Array:
+            levels = diagonal(hamiltonians[block]).real
+            depths = levels.max(axis=1, keepdims=True) - levels
+            image = precondition(self._algebra, stacks[block].basis, vector, depths, 1 / factor)
             if self.soft:
-                for block, image in enumerate(images):
-                    self.soft.add(self._algebra, block, vector[block], 1 / factor, image)
-            return images
+                self.soft.add(self._algebra, block, vector, 1 / factor, image)
+            return image
 
         return Evaluation(
             sum(energy.terms.values()),
             gradient,
             is_tangent=True,
-            precondition=apply if self._preconditioned else None,
-            residual=float(np.sqrt(self.space.total([s.sum() for s in squares]))) / 2,
+            precondition=(lambda v: self.space.map(apply, range(self._count), v)) if self._preconditioned else None,
+            residual=float(np.sqrt(self.space.total(squares))) * factor / 2,
             noise=self._noise(energy),
             details=Details(energy, hamiltonians),
         )
 
     def orbitals(self, point: Blocks, details: Details) -> Orbitals:
-        pairs = [np.linalg.eigh(h) for h in details.hamiltonians]
-        canonical = [self._algebra.multiply(x, pair[1]) for x, pair in zip(point, pairs, strict=True)]
-        return Orbitals(self.space.restore(canonical), [pair[0] for pair in pairs], self._occupations)
+        levels, rotations = zip(*map(np.linalg.eigh, details.hamiltonians), strict=True)
+        canonical = self.space.map(lambda c, x, u: c.restore(c.combine(x, u)), point, rotations)
+        return Orbitals(canonical, [diagonal_matrix(e) for e in levels], self._occupations)
 
 
 def ensemble_of(model: Model) -> Ensemble:
@@ -126,15 +127,21 @@ def ensemble_of(model: Model) -> Ensemble:
     return Ensemble(
         model.settings.smearing,
         electrons.capacity,
-        [channel.weight for channel in model.channels],
-        [0 if electrons.free_moment else channel.spin for channel in model.channels],
+        [stack.weights for stack in model.stacks],
+        [0 if electrons.free_moment else stack.spin for stack in model.stacks],
         [electrons.total] if electrons.free_moment else electrons.per_spin,
         model.layout.across.join,
+        SHAPES[model.settings.smearing_method],
+        model.layout.map,
     )
 
 
 class SmearedOrbitals(Objective):
-    """A point is the orbitals of each channel, and then each channel's eta. The value is the free energy."""
+    """A point is the orbitals of each stack, and then each stack's eta. The value is the free energy.
+
+    Cold and Methfessel-Paxton smearing make that greatest along some directions. The gradient is turned round in those,
+    so that the answer attracts, and the line search allows for the rise that they promise.
+    """
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         super().__init__(model, preconditioned)
@@ -143,46 +150,47 @@ class SmearedOrbitals(Objective):
         self.ensemble = ensemble_of(model)
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
-        return [*orbitals, *(np.diag(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))]
-
-    def _natural(self, point: Blocks, filling: Filling) -> Blocks:
-        return [self._algebra.multiply(x, u) for x, u in zip(point[: self._count], filling.rotations, strict=True)]
+        etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
+        return [*orbitals, *etas]
 
     def __call__(self, point: Blocks) -> Evaluation:
         filling, multiply = self.ensemble.fill(point[self._count :]), self._algebra.multiply
-        natural = self._natural(point, filling)
-        energy, residuals = self.model.energy(natural, filling.occupations)
-        hamiltonians, squares = self._project(natural, residuals, 1.0)
-        del natural
-        levels = self.ensemble.gradient(filling, hamiltonians)
-        gradient, preconditioned = [], []
-        for b, (channel, u, f) in enumerate(
-            zip(self.model.channels, filling.rotations, filling.occupations, strict=True)
-        ):
-            significant = np.where(f > 1e-20, f, 0.0)  # denormal numbers are slow
-            gradient.append(multiply(residuals[b], 2 * significant[:, None] * adjoint(u)))
+
+        def use(block: int, residual: Array, hamiltonian: Array) -> tuple[Array, Array | None, Array, Array]:
+            f, back, squares = filling.occupations[block], adjoint(filling.rotations[block]), self._squares(residual)
+            significant = np.where(abs(f) > 1e-15, abs(f), 0.0)  # denormal numbers are slow
+            residual, image = in_single(residual) if self._preconditioned else residual, None
             if self._preconditioned:
-                depths = filling.fermi_levels[self.ensemble.reservoirs[b]] - filling.levels[b]
-                preconditioned.append(
-                    multiply(precondition(self._algebra, channel.basis, residuals[b], depths), adjoint(u))
-                )
+                depths = filling.fermi_levels[self.ensemble.reservoirs[block]] - filling.levels[block]
+                image = multiply(precondition(self._algebra, self.model.stacks[block].basis, residual, depths), back)
+            return multiply(residual, 2 * significant[..., None] * back), image, hamiltonian, squares
+
+        natural = self._rotated(point[: self._count], filling.rotations)
+        energy, parts = energy_of(self.model, natural, filling.occupations, use)
+        gradient, images, hamiltonians, squares = map(list, zip(*parts, strict=True))
+        levels = self.ensemble.gradient(filling, hamiltonians)
+        weighed = list(zip(filling.occupations, squares, strict=True))
         # The levels add the fall in free energy that they promise, which is on the scale of a squared residual.
-        parts = [f**2 @ s for f, s in zip(filling.occupations, squares, strict=True)]
-        parts += [abs(np.vdot(g, m)) for g, m in zip(levels.gradient, levels.mismatch, strict=True)]
+        falls = [np.sum(f**2 * s, axis=1) for f, s in weighed]
+        falls += [abs(np.sum(g.conj() * m, axis=(1, 2))) for g, m in zip(levels.gradient, levels.mismatch, strict=True)]
+        rises = [2 * np.sum(np.maximum(-f, 0.0) * s, axis=1) for f, s in weighed] + levels.rise
+        squared_residual, rise = self.space.total([np.transpose(pair) for pair in zip(falls, rises, strict=True)])
         return Evaluation(
             sum(energy.terms.values()) - self.ensemble.temperature * filling.entropy,
             gradient + levels.gradient,
             is_tangent=True,
-            preconditioned=preconditioned + [_LEVEL_STEP * m for m in levels.mismatch] if preconditioned else None,
-            residual=float(np.sqrt(self.space.total(parts))),
+            preconditioned=images + [_LEVEL_STEP * m for m in levels.mismatch] if self._preconditioned else None,
+            residual=float(np.sqrt(squared_residual)),
             noise=self._noise(energy),
+            slack=2 * float(rise),
             details=Details(energy, hamiltonians, filling, tuple(levels.fermi_levels)),
         )
 
     def orbitals(self, point: Blocks, details: Details) -> Orbitals:
         assert details.filling
-        natural = self.orbital_space.restore(self._natural(point, details.filling))
-        return Orbitals(natural, [h.diagonal().real for h in details.hamiltonians], details.filling.occupations)
+        blocks = point[: self._count], details.filling.rotations
+        natural = self.orbital_space.map(lambda c, x, u: c.restore(c.combine(x, u)), *blocks)
+        return Orbitals(natural, details.hamiltonians, details.filling.occupations)
 
 
 def make_objective(model: Model, preconditioned: bool = True) -> Objective:

@@ -7,39 +7,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...stiefel.algebra import Algebra, Array, Blocks, adjoint, in_single
+from ...stiefel.algebra import Algebra, Array, Blocks, Rows, as_real, in_single
 from ..space.basis import Basis
 
 _SHIFT = 0.5  # hartree
 _RESPONSE = 0.25  # hartree: what the change of the potential adds to an excitation energy
 
 
-def _denominators(basis: Basis, rows: slice, depths: Array, factor: float, dtype: np.dtype) -> Array:
-    kinetic = ((basis.kinetic[rows] / factor) ** 2).astype(dtype)[:, None]
-    squares = kinetic + (((np.maximum(depths, 0.0) + _SHIFT) / factor) ** 2).astype(dtype)
+def _denominators(basis: Basis, rows: Rows, depths: Array, factor: float, dtype: np.dtype) -> Array:
+    kinetic = ((basis.kinetic[..., None][rows] / factor) ** 2).astype(dtype)
+    squares = kinetic + (((np.maximum(depths, 0.0) + _SHIFT) / factor) ** 2).astype(dtype)[:, None]
     return np.sqrt(squares, out=squares)
 
 
 def precondition(algebra: Algebra, basis: Basis, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
-    """`depths` are e_top - e_i. The columns should belong to nearly canonical orbitals."""
+    """`depths` are e_top - e_i, with axes (member, orbital). The columns should belong to nearly canonical orbitals."""
+    depths = depths if basis.real else np.repeat(depths, 2, axis=1)
 
-    def task(rows: slice, out: Array) -> None:
-        np.divide(vectors[rows], _denominators(basis, rows, depths, factor, vectors.real.dtype), out=out)
+    def task(rows: Rows, out: Array) -> None:
+        np.divide(
+            as_real(vectors[rows]), _denominators(basis, rows, depths, factor, vectors.real.dtype), out=as_real(out)
+        )
 
     return algebra.fill_rows(task, vectors)
 
 
 def soft_weights(algebra: Algebra, basis: Basis, empty: Array, empty_levels: Array, levels: Array) -> Array:
-    """1 / (e_a - e_i + response) less <a|precondition|a>, with axes (empty state, orbital)."""
+    """1 / (e_a - e_i + response) less <a|precondition|a>, with axes (member, empty state, orbital)."""
 
-    def task(rows: slice) -> Array:
-        return (abs(empty[rows]) ** 2).T @ (1 / _denominators(basis, rows, levels[-1] - levels, 1.0, empty.real.dtype))
+    def task(rows: Rows) -> Array:
+        inverses = 1 / _denominators(basis, rows, levels[:, -1:] - levels, 1.0, empty.real.dtype)
+        return (abs(empty[rows]) ** 2).swapaxes(1, 2) @ inverses
 
-    return np.maximum(1 / (empty_levels[:, None] - levels + _RESPONSE) - algebra.sum_over_rows(task, empty), 0.0)
+    exact = 1 / (empty_levels[:, :, None] - levels[:, None] + _RESPONSE)
+    return np.maximum(exact - algebra.sum_over_rows(task, empty), 0.0)
 
 
 class SoftStates(NamedTuple):
-    """For each channel, the guess's lowest empty states in single precision, and their `soft_weights`."""
+    """For each stack, the guess's lowest empty states in single precision, and their `soft_weights`."""
 
     states: Blocks
     weights: Blocks
@@ -47,10 +52,9 @@ class SoftStates(NamedTuple):
     def add(self, algebra: Algebra, block: int, vectors: Array, factor: float, out: Array) -> None:
         """Add factor * sum_a |a> weight_ai <a|vector_i> to `out`."""
         states = self.states[block]
-        overlaps = algebra.sum_over_rows(lambda rows: adjoint(states[rows]) @ in_single(vectors[rows]), vectors)
-        amounts = in_single(factor * self.weights[block] * overlaps)
+        amounts = in_single(factor * self.weights[block] * algebra.gram(states, in_single(vectors)))
 
-        def task(rows: slice) -> None:
+        def task(rows: Rows) -> None:
             out[rows] += states[rows] @ amounts
 
         algebra.over_rows(task, out)

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...stiefel.algebra import Array, Blocks
+from ...stiefel.algebra import Array, Blocks, is_single
 from ...stiefel.loop import Observer, Outcome
 from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import AbsoluteRule
-from ..space.precision import is_single
+from ..density import Density, potential_of
+from ..hamiltonian import Hamiltonian
+from ..space.field import Field
 from .eigensolver import lowest_states
 from .mixing import PulayMixer
 from .objective import Objective
@@ -25,25 +27,28 @@ class Densities:
     """What SCF carries beside the orbitals."""
 
     current: Array | None = None  # makes the next Hamiltonian
+    occupancies: Blocks = field(default_factory=list)  # that go with it
     inputs: Blocks = field(default_factory=list)
     residuals: Blocks = field(default_factory=list)
 
+    def take(self, density: Density) -> "Densities":
+        self.current, self.occupancies = density.field.values, density.occupancies
+        return self
 
-def _diagonalise(objective: Objective, state: State, evaluation: Evaluation, density: Array) -> Blocks:
-    model, filling = objective.model, evaluation.details.filling
-    orbitals = state.point[: len(model.channels)]
-    potential = model.potential(density.astype(orbitals[0].real.dtype))[1]
-    per_orbital = min(step.residual for step in state.history) / np.sqrt(
-        model.electrons.total * model.electrons.capacity
-    )
+
+def _diagonalise(objective: Objective, state: State, evaluation: Evaluation, density: Density) -> Blocks:
+    model, filling, electrons = objective.model, evaluation.details.filling, objective.model.electrons
+    hamiltonian = Hamiltonian(model, potential_of(model, density)[1])
+    per_orbital = min(step.residual for step in state.history) / np.sqrt(electrons.total * electrons.capacity)
     tolerance = max(_EIGENSOLVER_SHARE * per_orbital, 1e-13)
-    solved = []
-    for b, (channel, x) in enumerate(zip(model.channels, orbitals, strict=True)):
-        loosening = np.where(filling.occupations[b] < _EMPTY, 5.0, 1.0) if filling else 1.0
+
+    def task(block: int) -> tuple[Array, Array]:
+        loosening = np.where(abs(filling.occupations[block]) < _EMPTY, 5.0, 1.0) if filling else 1.0
         # One step always, or the orbitals would not see a small change of the potential.
-        solved.append(
-            lowest_states(model, channel, potential, x, tolerance * loosening, _EIGENSOLVER_STEPS, least_steps=1)
-        )
+        stack, x = model.stacks[block], state.point[block]
+        return lowest_states(hamiltonian, stack, x, tolerance * loosening, _EIGENSOLVER_STEPS, least_steps=1)
+
+    solved = model.layout.map(task, range(len(model.stacks)))
     return objective.point([states for _, states in solved], [levels for levels, _ in solved])
 
 
@@ -62,23 +67,26 @@ def iterate(
         if is_single(point[0]):
             state.leg_start = len(state.history) + 1  # the rule sees double precision alone
         state.history.append(Step(evaluation.value, evaluation.residual, 0.0, state.evaluations, state.seconds))
-        if evaluation.value <= state.best_value + evaluation.noise:
+        if evaluation.value <= state.best_value + evaluation.noise + evaluation.slack:
             state.best_point, state.best_value = point, evaluation.value + evaluation.noise
         return evaluation
 
     del state.history[-1:]  # a resumed run measures its last point again
     evaluation = visit(state.point)
     if densities.current is None:
-        densities.current = evaluation.details.energy.density
+        densities.take(evaluation.details.energy.density)
     while True:
         observer(state, evaluation)
         if stop := rule(state, evaluation):
             break
         if is_single(state.point[0]) and state.history[-1].residual < _SINGLE_UNTIL:
             state.point = objective.with_precision(state.point, single=False)
-        point = _diagonalise(objective, state, evaluation, densities.current)
+        assert densities.current is not None
+        field_in = Field(objective.model.grid, densities.current.astype(state.point[0].real.dtype))
+        density = Density(field_in, densities.occupancies)
+        point = _diagonalise(objective, state, evaluation, density)
         evaluation = visit(point if is_single(point[0]) else objective.space.restore(point))
-        densities.current = mixer.next_density(densities.current, evaluation.details.energy.density)
+        densities.take(mixer.next_density(density, evaluation.details.energy.density))
         state.iteration += 1
     if not stop.converged and (state.best_point is not state.point or is_single(state.point[0])):
         evaluation = visit(objective.with_precision(state.best_point or state.point, single=False))

@@ -1,4 +1,4 @@
-"""The plane waves of one k-point: |k + G|^2 / 2 <= ecut.
+"""The plane waves of some k-points: |k + G|^2 / 2 <= ecut.
 
 Complex orbitals are sums of exp(i(k + G).r) / sqrt(volume). Real ones, at Gamma, are sums of Hartley's
 cas(G.r) = cos(G.r) + sin(G.r) over the same sphere: a real function with complex coefficients c has Re c - Im c.
@@ -6,18 +6,19 @@ cas(G.r) = cos(G.r) + sin(G.r) over the same sphere: a real function with comple
 
 import numpy as np
 
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, Blocks
 
 
-def sphere_indices(lattice: Array, ecut: float, k: Array) -> Array:
-    """The Miller indices (wave, 3), for k in units of the reciprocal vectors."""
+def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
+    """The Miller indices (wave, 3) of each k-point, which is in units of the reciprocal vectors."""
     reach = np.sqrt(2 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-    axes = [
-        np.arange(np.ceil(-r - shift - 1e-9), r - shift + 1e-9).astype(int) for r, shift in zip(reach, k, strict=True)
-    ]
+    reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(int)
+    axes = [np.arange(-int(r + 0.51), int(r + 0.51) + 1) for r in reach]
     box = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-    vectors = (box + k) @ (2 * np.pi * np.linalg.inv(lattice).T)
-    return box[np.einsum("gx,gx->g", vectors, vectors) <= 2 * ecut * (1 + 1e-12)]  # a shell is never split by rounding
+    vectors = box @ reciprocal
+    room = 2 * ecut * (1 + 1e-12) - np.einsum("gx,gx->g", vectors, vectors)  # a shell is never split by rounding
+    shifts = (kpoints - whole) @ reciprocal
+    return [box[vectors @ (2 * k) + k @ k <= room] - offset for k, offset in zip(shifts, whole, strict=True)]
 
 
 def complex_from_real(coefficients: Array) -> Array:
@@ -26,14 +27,29 @@ def complex_from_real(coefficients: Array) -> Array:
 
 
 class Basis:
-    """`miller` lists the whole sphere. The other arrays hold the rows that are this process's."""
+    """The spheres of a stack's members, padded to one length. A padded row of any block is zero.
 
-    def __init__(self, lattice: Array, k: Array, miller: Array, real: bool, rows: slice) -> None:
-        self.k, self.miller, self.real, self.rows = k, miller, real, rows
-        self.size = len(miller)
-        self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
-        self.vectors = (miller[rows] + k) @ self.reciprocal  # (row, xyz)
-        self.kinetic = np.einsum("gx,gx->g", self.vectors, self.vectors) / 2
+    `miller` lists the whole spheres. The other arrays hold the rows that are this process's.
+    """
+
+    def __init__(self, lattice: Array, kpoints: Array, millers: Blocks, real: bool, rows: slice) -> None:
+        self.lattice, self.kpoints, self.real, self.rows = lattice, kpoints, real, rows
+        self.sizes = np.array([len(miller) for miller in millers])
+        self.width = int(self.sizes.max())
+        self.miller = np.zeros((len(millers), self.width, 3), np.int32)
+        for padded, miller in zip(self.miller, millers, strict=True):
+            padded[: len(miller)] = miller
+        self.volume, self.reciprocal = abs(float(np.linalg.det(lattice))), 2 * np.pi * np.linalg.inv(lattice).T
+        self.present = (np.arange(self.width) < self.sizes[:, None])[:, rows]  # (member, row)
+        self.padding = np.nonzero(~self.present)
+        vectors = self.vectors()
+        self.kinetic = np.einsum("mgx,mgx->mg", vectors, vectors) / 2
+
+    def vectors(self, rows: slice = slice(None)) -> Array:
+        """k + G, with axes (member, row, xyz)."""
+        return (
+            (self.miller[:, self.rows][:, rows] + self.kpoints[:, None]) @ self.reciprocal * self.present[:, rows, None]
+        )
 
     def dtype(self, single: bool = False) -> np.dtype:
         if self.real:
@@ -41,44 +57,24 @@ class Basis:
         return np.dtype(np.complex64 if single else np.complex128)
 
     def lowest(self, count: int) -> Array:
-        """The `count` plane waves of least kinetic energy, as columns."""
-        order = np.argsort((((self.miller + self.k) @ self.reciprocal) ** 2).sum(axis=1), kind="stable")
-        return np.arange(self.size)[self.rows, None] == order[:count]
+        """The rows of the `count` softest plane waves in the whole spheres, with axes (member, wave)."""
+        squares = (((self.miller + self.kpoints[:, None]) @ self.reciprocal) ** 2).sum(axis=2).round(9)
+        squares[np.arange(self.width) >= self.sizes[:, None]] = np.inf
+        return np.argsort(squares, axis=1, kind="stable")[:, :count]
 
+    def _here(self, waves: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Where those of `waves` that this process holds stand among them, and where in its blocks."""
+        members, places = np.nonzero((waves >= self.rows.start) & (waves < self.rows.stop))
+        return (members, places), (members, waves[members, places] - self.rows.start)
 
-class AtomCentred:
-    """The functions (-i)^l form(k + G) exp(-i(k + G).R) on each of some atoms. Columns run over (form, atom).
+    def pick(self, block: Array, waves: Array) -> Array:
+        """These rows of each member, or zero for another process's."""
+        among, rows = self._here(waves)
+        result = np.zeros((*waves.shape, block.shape[2]), block.dtype)
+        result[among] = block[rows]
+        return result
 
-    A form is real and has the parity of its l, so that the function is real in space.
-    """
-
-    def __init__(self, basis: Basis, fractions: Array, forms: Array, ls: list[int]) -> None:
-        self.basis, self.fractions, self.forms, self.ls = basis, fractions, forms, ls  # forms: (row, form)
-        self.columns = len(ls) * len(fractions)
-        low, high = basis.miller.min(axis=0), basis.miller.max(axis=0)
-        self._indices = basis.miller[basis.rows] - low
-        self._axis_phases = [
-            np.exp(-2j * np.pi * np.outer(np.arange(low[i], high[i] + 1) + basis.k[i], fractions[:, i]))
-            for i in range(3)
-        ]
-
-    def write(self, rows: slice, out: Array) -> None:
-        """Fill `out`, of shape (rows, columns)."""
-        if not self.columns:
-            return
-        dtype = np.result_type(out, np.complex64)
-        h, k, l = (p.astype(dtype)[index] for p, index in zip(self._axis_phases, self._indices[rows].T, strict=True))
-        phase = h * k * l  # (row, atom)
-        even, odd = (phase.real - phase.imag, phase.real + phase.imag) if self.basis.real else (phase, -1j * phase)
-        forms = (self.forms[rows] * [(-1) ** (l // 2) for l in self.ls]).astype(phase.real.dtype)
-        atoms = len(self.fractions)
-        for j, l in enumerate(self.ls):
-            np.multiply(odd if l % 2 else even, forms[:, j, None], out=out[:, j * atoms : (j + 1) * atoms])
-
-
-def write_side_by_side(groups: list[AtomCentred], rows: slice, out: Array) -> Array:
-    start = 0
-    for group in groups:
-        group.write(rows, out[:, start : start + group.columns])
-        start += group.columns
-    return out
+    def add_at(self, block: Array, waves: Array, amounts: Array) -> None:
+        """The adjoint of `pick`."""
+        among, rows = self._here(waves)
+        block[rows] += amounts[among]

@@ -11,7 +11,7 @@ _ANION_MARGIN = 9.0
 _SLACK = 1.5  # how much of the margin a moving atom may take before the box is made anew
 
 
-def boxed(molecule: Structure, charge: int, previous: Structure | None = None) -> Structure:
+def boxed(molecule: Structure, charge: float, previous: Structure | None = None) -> Structure:
     """The `previous` box is kept while the molecule fits, so that the energy is smooth along a path."""
     margin = _ANION_MARGIN if charge < 0 else _MARGIN
     if previous is not None:

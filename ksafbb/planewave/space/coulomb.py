@@ -18,10 +18,8 @@ class PeriodicCoulomb:
         np.divide(4 * np.pi, grid.g_squared, out=self.kernel, where=grid.sphere & (grid.g_squared > 0))
         self._kernel = Precisions(self.kernel)
 
-    def potential(self, density: Array) -> Array:
-        fourier = self.grid.to_fourier(density)
-        fourier *= self._kernel.like(density)
-        return self.grid.to_real(fourier)
+    def potential_waves(self, waves: Array) -> Array:
+        return waves * self._kernel.like(waves)
 
 
 def vacuum_gaps(fractions: Array) -> tuple[Array, Array]:
@@ -42,12 +40,12 @@ class IsolatedCoulomb:
 
     def __init__(self, grid: Grid, fractions: Array) -> None:
         self.grid = grid
-        self.width = 6.5 / np.sqrt(8 * grid.ecut)  # a Gaussian of this width falls to 1e-9 at the density's cutoff
+        self.width = 6.5 / np.sqrt(2 * grid.cutoff)  # a Gaussian of this width falls to 1e-9 at the density's cutoff
         self.first_point = np.round(vacuum_gaps(fractions)[0] * grid.mesh).astype(int) % grid.mesh
         corner = self.first_point / grid.mesh
         self.positions = ((fractions - corner) % 1 + corner) @ grid.lattice  # the molecule in one piece
         n1, n2, n3 = grid.mesh
-        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.ecut, grid.workers)
+        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.cutoff, grid.workers)
         g_squared = np.maximum(doubled.g_squared, 1e-30)
         short = -4 * np.pi * np.expm1(-(self.width**2) / 2 * g_squared) / g_squared
         self._kernel = Precisions(short + doubled.to_fourier(self._smooth_kernel(doubled)).real * doubled.volume)

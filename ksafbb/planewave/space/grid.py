@@ -1,15 +1,16 @@
 """The real-space mesh of densities and potentials, and its Fourier space."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, as_real
 
 Mesh = tuple[int, int, int]
 
-_WORTH_THREADS = 100_000  # points
+_WORTH_THREADS = 50_000  # points
 _LONGEST_AXIS = 100_000
 
 
@@ -18,24 +19,24 @@ def smooth_size(least: int) -> int:
     return int(scipy.fft.next_fast_len(least, real=True))
 
 
-def exact_mesh(lattice: Array, ecut: float) -> Array:
-    """The points along each lattice vector that hold a product of two orbitals without aliasing."""
-    reach = np.sqrt(8 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+def exact_mesh(lattice: Array, cutoff: float) -> Array:
+    """The points along each lattice vector that hold the waves with G^2 / 2 <= cutoff."""
+    reach = np.sqrt(2 * cutoff) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
     if reach.max() > _LONGEST_AXIS / 2:
-        raise ValueError(f"ecut={ecut:g} in this cell needs more than the limit of {_LONGEST_AXIS} points on an axis")
+        raise ValueError(f"this ecut in this cell needs more than the limit of {_LONGEST_AXIS} points on an axis")
     return 2 * reach.astype(int) + 1
 
 
-def default_mesh(lattice: Array, ecut: float) -> Mesh:
-    first, second, third = (smooth_size(int(size)) for size in exact_mesh(lattice, ecut))
+def default_mesh(lattice: Array, cutoff: float) -> Mesh:
+    first, second, third = (smooth_size(int(size)) for size in exact_mesh(lattice, cutoff))
     return first, second, third
 
 
 class Grid:
     """f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of scipy's rfftn."""
 
-    def __init__(self, lattice: Array, mesh: Mesh, ecut: float, workers: int = 1) -> None:
-        self.lattice, self.mesh, self.ecut = lattice, mesh, ecut
+    def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1) -> None:
+        self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
         self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T  # (vector, xyz)
         self.volume = abs(float(np.linalg.det(lattice)))
         self.size = int(np.prod(mesh))
@@ -55,9 +56,26 @@ class Grid:
 
     @cached_property
     def sphere(self) -> Array:
-        """Where G^2/2 <= 4 ecut, less any Nyquist plane, whose waves lack a partner."""
+        """Where G^2/2 <= cutoff, less any Nyquist plane, whose waves lack a partner."""
         h, k, l = (2 * abs(index) < n for index, n in zip(np.ix_(*self.miller), self.mesh, strict=True))
-        return (self.g_squared <= 8 * self.ecut) & (h & k) & l
+        return (self.g_squared <= 2 * self.cutoff * (1 + 1e-12)) & (h & k) & l
+
+    @cached_property
+    def sphere_miller(self) -> Array:
+        """Of the entries in `sphere`, with axes (wave, 3)."""
+        return np.transpose([index[at] for index, at in zip(self.miller, np.nonzero(self.sphere), strict=True)]).astype(
+            int
+        )
+
+    def flat_index(self, miller: Array) -> Array:
+        """Where waves with l >= 0 stand in a flattened Fourier array."""
+        return np.ravel_multi_index(tuple(np.moveaxis(miller, -1, 0)), self.sphere.shape, mode="wrap")
+
+    def on_sphere(self, form: Callable[[Array], Array]) -> Array:
+        """A function of G^2, and zero beyond the cutoff."""
+        values = np.zeros_like(self.g_squared)
+        values[self.sphere] = form(self.g_squared[self.sphere])
+        return values
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -78,6 +96,12 @@ class Grid:
         """The integral of a product, summed line by line so that single precision keeps its digits."""
         return float(np.einsum("...i,...i->...", first, second).sum(dtype=float)) * self.element
 
+    def integrate_waves(self, first: Array, second: Array) -> float:
+        """The same from Fourier arrays."""
+        lines = np.einsum("...i,...i->...", as_real(first), as_real(second)).sum(dtype=float)
+        plane = (first[..., 0].conj() * second[..., 0]).real.sum(dtype=float)
+        return float(2 * lines - plane) * self.volume
+
     def _axis_phases(self, fractions: Array) -> list[Array]:
         return [np.exp(-2j * np.pi * np.outer(index, f)) for index, f in zip(self.miller, fractions.T, strict=True)]
 
@@ -86,14 +110,21 @@ class Grid:
         h, k, l = self._axis_phases(fractions)
         return (h[:, None] * k * amounts) @ l.T
 
+    def sum_at(self, fractions: Array, coupling: Array) -> Array:
+        """sum_G coupling(G) exp(-iG.R_a), for each atom."""
+        h, k, l = self._axis_phases(fractions)
+        return np.einsum("hka,ha,ka->a", (coupling * self.multiplicity) @ l, h, k).real
+
     def pull_on(self, fractions: Array, coupling: Array) -> Array:
         """-dE/dR_a for E = sum_a sum_G coupling(G) exp(-iG.R_a), with axes (atom, xyz)."""
         h, k, l = self._axis_phases(fractions)
         weighted = coupling * self.multiplicity
-        sums = [np.einsum("hka,ha,ka->a", (weighted * self.wavevector(xyz)) @ l, h, k) for xyz in range(3)]
-        return -np.transpose(sums).imag
+        plain, along = (weighted @ factors for factors in (l, self.miller[2][:, None] * l))
+        first, second = self.miller[0][:, None] * h, self.miller[1][:, None] * k
+        sums = [np.einsum("hka,ha,ka->a", *parts) for parts in ((plain, first, k), (plain, h, second), (along, h, k))]
+        return -np.transpose(sums).imag @ self.reciprocal
 
     def second_moment(self, weight: Array) -> Array:
-        """sum_G weight(G) G_a G_b."""
-        vectors = np.array([self.wavevector(xyz).ravel() for xyz in range(3)])
-        return (vectors * (weight * self.multiplicity).ravel()) @ vectors.T
+        """sum_G weight(G) G_a G_b, over the sphere."""
+        vectors = self.sphere_miller @ self.reciprocal
+        return (vectors.T * (weight * self.multiplicity)[self.sphere]) @ vectors

@@ -1,12 +1,6 @@
 """Constant arrays in both precisions."""
 
-import numpy as np
-
-from ...stiefel.algebra import Array, in_single
-
-
-def is_single(array: Array) -> bool:
-    return array.real.dtype == np.float32
+from ...stiefel.algebra import Array, in_single, is_single
 
 
 class Precisions:

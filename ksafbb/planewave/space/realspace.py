@@ -1,5 +1,6 @@
 """The work on orbitals in real space: the density, and the action of a local potential."""
 
+import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,34 +9,33 @@ import numpy as np
 from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
 from ...parallel.memory import BATCH_BYTES
-from ...stiefel.algebra import Array, Blocks
+from ...stiefel.algebra import Array
 from .basis import Basis
-from .channels import Channel
 from .grid import Grid
+from .stacks import Stack
 from .transform import Transform, axis_order
-
-_LEAST_WEIGHT = 1e-16  # keeps an empty orbital recoverable from its scaled field
 
 
 class _Batch(NamedTuple):
-    block: int
+    """Some columns of one member, or all those of several."""
+
+    members: slice
     columns: slice
-    fields: int
-    offset: int  # of its first field among all
+    shape: tuple[int, int, int]  # of its fields: (member, field, point)
 
 
 class RealSpace:
-    """Keeps the fields from `density` for the next `apply`, as many as fit in `store_bytes`."""
+    """`density` may keep a stack's fields for the next `apply`: the share `stored` of them in single precision."""
 
-    def __init__(self, grid: Grid, layout: Layout, store_bytes: int) -> None:
-        self.grid, self.layout, self._store_bytes = grid, layout, store_bytes
+    def __init__(self, grid: Grid, layout: Layout, stored: float) -> None:
+        self.grid, self._layout, self._stored = grid, layout, stored
         self._order = axis_order(grid.mesh)
-        self._transforms: dict[tuple[Basis, bool], Transform] = {}
-        self._buffers: dict[object, Array] = {}
-        self._kept: tuple[Blocks, Blocks, Blocks] | None = None  # orbitals, their whole columns, and their scales
+        self.release()
 
     def release(self) -> None:
-        self._transforms, self._buffers, self._kept = {}, {}, None
+        self._transforms: dict[tuple[Basis, int, int], tuple[np.dtype, Transform]] = {}
+        self._buffers: dict[object, Array] = {}
+        self._kept: dict[int, tuple[Array, list[_Batch], dict[int, Array]]] = {}  # by the id of a stack
 
     def _buffer(self, key: object, count: int, dtype: np.dtype) -> Array:
         """Reused memory. It is sized for double precision at once, since untouched pages cost nothing."""
@@ -43,95 +43,98 @@ class RealSpace:
             self._buffers[key] = np.empty(count)
         return self._buffers[key].view(dtype)[:count]
 
-    def _transform(self, basis: Basis, dtype: np.dtype) -> Transform:
-        key = basis, dtype == np.float32
-        if key not in self._transforms:
-            self._transforms[key] = Transform(basis, self.grid.mesh, key[1])
-        return self._transforms[key]
-
-    def _batches(self, channels: Sequence[Channel], columns: Blocks, dtype: np.dtype) -> list[_Batch]:
-        batches, offset = [], 0
-        for block, (channel, x) in enumerate(zip(channels, columns, strict=True)):
-            self._transform(channel.basis, dtype)
-            parts = 1 if channel.basis.real else 2
-            longest = BATCH_BYTES // (parts * self.grid.size * dtype.itemsize)
-            for piece in bounded_slices(x.shape[1], longest, self.layout.threads.count if len(columns) == 1 else 1):
-                batches.append(_Batch(block, piece, parts * (piece.stop - piece.start), offset))
-                offset += batches[-1].fields
-        return batches
-
-    def _store(self, batches: list[_Batch], dtype: np.dtype) -> Array:
-        fields = min(sum(batch.fields for batch in batches), self._store_bytes // (self.grid.size * dtype.itemsize))
-        return self._buffer("store", fields * self.grid.size, dtype).reshape(fields, self.grid.size)
-
-    def _workspace(self, thread: int, transform: Transform, batch: _Batch, dtype: np.dtype) -> tuple[Array, Array]:
-        fields = self._buffer(("fields", thread), batch.fields * self.grid.size, dtype).reshape(batch.fields, -1)
-        return fields, self._buffer(("stages", thread), transform.scratch_size(batch.fields), dtype)
-
-    def _whole_columns(self, channels: Sequence[Channel], orbitals: Blocks) -> Blocks:
-        return [self.layout.pool.to_columns(x, c.basis.size) for c, x in zip(channels, orbitals, strict=True)]
-
-    def _unpermuted(self, fields: Array) -> Array:
-        shaped = fields.reshape(len(fields), *(self.grid.mesh[axis] for axis in self._order))
-        return np.ascontiguousarray(shaped.transpose(0, *(1 + np.argsort(self._order))))
-
-    def density(self, channels: Sequence[Channel], orbitals: Blocks, occupations: Blocks, spins: int) -> Array:
-        """sum_k w_k sum_i f_i |psi_i|^2, with axes (spin, *mesh)."""
-        dtype = orbitals[0].real.dtype
-        columns = self._whole_columns(channels, orbitals)
-        scales = [
-            np.sqrt(np.maximum(c.weight * f[self.layout.pool.share(len(f))], _LEAST_WEIGHT)).astype(dtype)
-            for c, f in zip(channels, occupations, strict=True)
+    def _batches(self, basis: Basis, columns: int, dtype: np.dtype) -> list[_Batch]:
+        parts, count, threads = 1 if basis.real else 2, len(basis.sizes), self._layout.threads.free
+        longest = BATCH_BYTES // (parts * self.grid.size * dtype.itemsize)
+        pieces = bounded_slices(columns, longest, threads if count < threads else 1)
+        together = 1 << max(longest // max(columns, 1), 1).bit_length() - 1  # a power of 2, so that few maps are made
+        return [
+            _Batch(members, piece, (members.stop - members.start, parts * (piece.stop - piece.start), self.grid.size))
+            for members in bounded_slices(count, together)
+            for piece in pieces
         ]
-        batches = self._batches(channels, columns, dtype)
-        store = self._store(batches, dtype)
 
-        def task(thread: int, run: Sequence[_Batch]) -> Array:
-            total = np.zeros((spins, self.grid.size), dtype)
-            for batch in run:
-                channel = channels[batch.block]
-                transform = self._transform(channel.basis, dtype)
-                spare, scratch = self._workspace(thread, transform, batch, dtype)
-                fields = store[batch.offset : batch.offset + batch.fields]
-                fields = fields if len(fields) == batch.fields else spare
-                scaled = columns[batch.block][:, batch.columns] * scales[batch.block][batch.columns]
-                transform.to_mesh(scaled, fields, scratch)
-                for square in np.square(fields, out=spare):
-                    total[channel.spin] += square
+    def _tools(self, basis: Basis, batch: _Batch, dtype: np.dtype) -> tuple[Transform, Array, Array]:
+        """The batch's transform, and this thread's room for its fields and for the stages between."""
+        key, thread = (basis, batch.members.start, batch.members.stop), threading.get_ident()
+        known = self._transforms.get(key)
+        if known is None or known[0] != dtype:
+            known = self._transforms[key] = (
+                dtype,
+                Transform(basis.miller[batch.members], self.grid.mesh, basis.real, dtype),
+            )
+        count = batch.shape[0] * batch.shape[1]
+        fields = self._buffer(("fields", thread), count * self.grid.size, dtype).reshape(batch.shape)
+        return known[1], fields, self._buffer(("stages", thread), known[1].scratch_size(count), dtype)
+
+    def _whole_columns(self, basis: Basis, x: Array) -> Array:
+        pool = self._layout.pool
+        return x if pool.size == 1 else pool.to_columns(x[0], basis.width)[None]
+
+    def permuted(self, potential: Array) -> Array:
+        """From axes (spin, *mesh) to what `apply` takes."""
+        return (potential.transpose(0, *(1 + axis for axis in self._order)) / self.grid.size).reshape(
+            len(potential), -1
+        )
+
+    def unpermuted(self, fields: Array) -> Array:
+        """From sums of what `density` gives, for each spin, to electrons per volume with axes (spin, *mesh)."""
+        shaped = fields.reshape(len(fields), *(self.grid.mesh[axis] for axis in self._order))
+        return np.ascontiguousarray(shaped.transpose(0, *(1 + np.argsort(self._order)))) / self.grid.volume
+
+    def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
+        """sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
+        dtype, basis, columns = x.real.dtype, stack.basis, self._whole_columns(stack.basis, x)
+        weights = (stack.weights[:, None] * occupations)[:, self._layout.pool.share(x.shape[2])]
+        filled = abs(occupations[:, self._layout.pool.share(x.shape[2])]) > np.finfo(dtype).eps / 10
+        weights = np.repeat(weights * filled, 1 if basis.real else 2, axis=1).astype(dtype)
+        batches = self._batches(basis, columns.shape[2], dtype)
+        share = min(self._stored * 4 / dtype.itemsize, 1.0)
+        chosen = [i for i in range(len(batches)) if int((i + 1) * share) > int(i * share)]  # evenly, for all threads
+        sizes = [int(np.prod(batches[i].shape)) for i in chosen]
+        store = np.split(self._buffer(id(stack), sum(sizes), dtype), np.cumsum(sizes))
+        kept = {i: room.reshape(batches[i].shape) for i, room in zip(chosen, store, strict=False)}
+
+        def task(_: int, run: Sequence[int]) -> Array:
+            total = np.zeros(self.grid.size, dtype)
+            for index in run:
+                members, piece, (count, fields, points) = batch = batches[index]
+                parts = fields // (piece.stop - piece.start)
+                if index not in kept:
+                    used = np.flatnonzero(filled[members, piece].any(axis=0))
+                    if not len(used):
+                        continue
+                    piece = slice(piece.start, piece.start + used[-1] + 1)
+                    batch = _Batch(members, piece, (count, parts * (used[-1] + 1), points))
+                transform, spare, scratch = self._tools(basis, batch, dtype)
+                transform.to_mesh(columns[members, :, piece], kept.get(index, spare), scratch)
+                squares = np.square(kept.get(index, spare), out=spare).reshape(-1, points)
+                total += np.dot(weights[members, parts * piece.start : parts * piece.stop].ravel(), squares)
             return total
 
-        first, *others = self.layout.threads.share(task, batches)
-        for other in others:
-            first += other
-        first /= self.grid.volume
-        self._kept = orbitals, columns, scales
-        return self._unpermuted(self.layout.world.sum(first))
+        first, *others = self._layout.threads.share(task, range(len(batches)))
+        self._kept[id(stack)] = columns, batches, kept
+        return sum(others, first)
 
-    def apply(self, channels: Sequence[Channel], orbitals: Blocks, potential: Array) -> Blocks:
-        """The coefficients of V psi, for a potential with axes (spin, *mesh)."""
-        dtype = orbitals[0].real.dtype
-        kept, self._kept = self._kept if self._kept and self._kept[0] is orbitals else None, None
-        columns = kept[1] if kept else self._whole_columns(channels, orbitals)
-        batches = self._batches(channels, columns, dtype)
-        store = self._store(batches if kept else [], dtype)
-        permuted = potential.transpose(0, *(1 + axis for axis in self._order))
-        potential = np.ascontiguousarray(permuted, dtype).reshape(len(potential), -1)
-        results = [np.empty(x.shape, x.dtype) for x in columns]
+    def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
+        """The coefficients of V psi. With `reuse`, x is what `density` has just met."""
+        dtype, basis, kept = x.real.dtype, stack.basis, self._kept.pop(id(stack), None)
+        if not (reuse and kept):
+            whole = self._whole_columns(basis, x)
+            kept = whole, self._batches(basis, whole.shape[2], dtype), {}
+        columns, batches, stored = kept
+        result, values = np.empty(columns.shape, x.dtype), potential[stack.spin].astype(dtype, copy=False)
 
-        def task(thread: int, run: Sequence[_Batch]) -> None:
-            for batch in run:
-                channel = channels[batch.block]
-                transform = self._transform(channel.basis, dtype)
-                spare, scratch = self._workspace(thread, transform, batch, dtype)
-                fields = store[batch.offset : batch.offset + batch.fields]
-                factor: Array | float = 1 / self.grid.size
-                if kept and len(fields) == batch.fields:
-                    factor = factor / kept[2][batch.block][batch.columns]
-                else:
-                    fields = spare
-                    transform.to_mesh(np.ascontiguousarray(columns[batch.block][:, batch.columns]), fields, scratch)
-                np.multiply(fields, potential[channel.spin], out=spare)
-                np.multiply(transform.to_sphere(spare, scratch), factor, out=results[batch.block][:, batch.columns])
+        def task(index: int) -> None:
+            members, piece, _ = batch = batches[index]
+            transform, fields, scratch = self._tools(basis, batch, dtype)
+            if index not in stored:
+                transform.to_mesh(columns[members, :, piece], fields, scratch)
+            np.multiply(stored.get(index, fields), values, out=fields)
+            transform.to_sphere(fields, scratch, result[members, :, piece])
 
-        self.layout.threads.share(task, batches)
-        return [self.layout.pool.to_rows(result, x.shape[1]) for result, x in zip(results, orbitals, strict=True)]
+        self._layout.threads.map(task, range(len(batches)))
+        if self._layout.pool.size > 1:
+            result = self._layout.pool.to_rows(result[0], x.shape[2])[None]
+        result[basis.padding] = 0
+        return result

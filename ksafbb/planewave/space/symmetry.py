@@ -1,116 +1,136 @@
-"""The k-point mesh, reduced by time reversal and by the crystal's symmetry.
-
-Only operations that map the real-space mesh onto itself are symmetries of the discretised energy. Using no others
-makes the energy the same with symmetry and without.
-"""
+"""The crystal's space group, and averages over it of what belongs to atoms or to the cell."""
 
 import warnings
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import spglib
-from scipy.spatial import KDTree
 
 from ...common.structure import Structure
+from ...pseudo.harmonics import expand_shells, rotation_matrix
 from ...stiefel.algebra import Array
 from .grid import Mesh
 
 _TOLERANCE = 1e-5  # bohr
 
 
-class Operation(NamedTuple):
-    """Fractional coordinates x -> rotation x + translation."""
+class Operations(NamedTuple):
+    """A group. Fractional coordinates x go to rotation x + translation."""
 
-    rotation: Array
-    translation: Array
+    rotations: Array
+    translations: Array
 
-
-_IDENTITY = Operation(np.eye(3, dtype=int), np.zeros(3))
-
-
-def _is_whole(array: Array, tolerance: Array | float = 1e-9) -> bool:
-    return bool((abs(array - np.round(array)) <= tolerance).all())
+    def where(self, keep: Array) -> "Operations":
+        return Operations(self.rotations[keep], self.translations[keep])
 
 
-def _on_mesh(matrix: Array, mesh: Mesh) -> Array:
-    """The matrix as it acts on the indices of a mesh."""
-    return matrix * np.divide.outer(mesh, mesh)
+IDENTITY = Operations(np.eye(3, dtype=int)[None], np.zeros((1, 3)))
 
 
-def find_operations(structure: Structure, mesh: Mesh, kmesh: Mesh) -> list[Operation]:
-    moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
-    kinds = list(zip(structure.symbols, moments, strict=True))
-    cell = structure.cell.tolist(), structure.fractions.tolist(), [kinds.index(kind) for kind in kinds]
+def _is_whole(array: Array, tolerance: Array | float = 1e-9) -> Array:
+    return (abs(array - np.round(array)) <= tolerance).reshape(len(array), -1).all(axis=1)
+
+
+def maps_mesh(matrices: Array, mesh: Mesh) -> Array:
+    return _is_whole(matrices * np.divide.outer(mesh, mesh))
+
+
+def _search(lattice: Array, fractions: Array, kinds: list[int]) -> Operations:
+    import spglib
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about its global error handling
-        found = spglib.get_symmetry(cell, _TOLERANCE)
-    if found is None:
-        return [_IDENTITY]
-    slack = _TOLERANCE * np.array(mesh) / np.linalg.norm(structure.cell, axis=1)
-    return [
-        Operation(rotation, translation)
-        for rotation, translation in zip(found["rotations"], found["translations"], strict=True)
-        if _is_whole(_on_mesh(rotation, mesh))
-        and _is_whole(translation * mesh, slack)
-        and _is_whole(_on_mesh(rotation.T, kmesh))
-    ]
+        found = spglib.get_symmetry((lattice.tolist(), fractions.tolist(), kinds), _TOLERANCE)
+    return IDENTITY if found is None else Operations(found["rotations"].astype(int), found["translations"])
 
 
-def _images(matrix: Array, shift: Array, mesh: Mesh) -> Array:
-    """Where x -> matrix x + shift takes each point of a mesh, as flat indices."""
-    i, j, k = np.ix_(*(np.arange(n) for n in mesh))
-    rows = zip(_on_mesh(matrix, mesh).round().astype(int), (shift * mesh).round().astype(int), mesh, strict=True)
-    a, b, c = ((row[0] * i + row[1] * j + offset + row[2] * k) % n for row, offset, n in rows)
-    return ((a * mesh[1] + b) * mesh[2] + c).ravel()
+def _is_group(operations: Operations) -> bool:
+    """Whether each product of two rotations' operations is in the list, up to a pure translation of the list."""
+    rotations, translations = operations
+    pure = translations[(rotations == IDENTITY.rotations).all(axis=(1, 2))]
+    distinct = {rotation.tobytes(): index for index, rotation in enumerate(rotations)}
+    rotations, translations = operations.where(np.array(list(distinct.values())))
+    if len(pure) * len(rotations) != len(operations.rotations):
+        return False
+    matches = ((rotations[:, None] @ rotations)[:, :, None] == rotations).all(axis=(3, 4))
+    products = np.einsum("aij,bj->abi", rotations, translations) + translations[:, None]
+    misses = (products - translations[matches.argmax(axis=2)])[:, :, None] - pure
+    return bool(matches.any(axis=2).all() and abs(misses - misses.round()).max(axis=3).min(axis=2).max() < 1e-4)
+
+
+def _checked(operations: Operations) -> Operations:
+    """An average over anything but a group would be wrong, and no symmetry is always right."""
+    return operations if len(operations.rotations) and _is_group(operations) else IDENTITY
+
+
+def space_group(structure: Structure) -> Operations:
+    moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
+    kinds = list(zip(structure.kinds, moments, strict=True))
+    return _checked(_search(structure.cell, structure.fractions, [kinds.index(kind) for kind in kinds]))
+
+
+def lattice_rotations(lattice: Array) -> Array:
+    return _search(lattice, np.zeros((1, 3)), [0]).rotations
+
+
+def on_mesh(operations: Operations, lattice: Array, mesh: Mesh) -> Operations:
+    """The subgroup that maps a real-space mesh onto itself."""
+    slack = _TOLERANCE * np.array(mesh) / np.linalg.norm(lattice, axis=1)
+    kept = maps_mesh(operations.rotations, mesh) & _is_whole(operations.translations * mesh, slack)
+    return _checked(operations.where(kept))
 
 
 class Symmetry:
-    def __init__(self, structure: Structure, mesh: Mesh, operations: list[Operation] | None) -> None:
-        operations = operations or [_IDENTITY]
-        self._structure, self._mesh = structure, mesh
-        # The group is the product of these two lists, so averaging over each in turn averages over it.
-        self._translations = [op for op in operations if (op.rotation == _IDENTITY.rotation).all()]
-        self._rotations = list({op.rotation.tobytes(): op for op in reversed(operations)}.values())
-        self._orbits: Array | None = None
+    """The group is the product of `translations` and `rotations`, so averaging over each in turn averages over it."""
 
-    @property
-    def order(self) -> int:
-        return len(self._translations) * len(self._rotations)
+    def __init__(self, structure: Structure, operations: Operations) -> None:
+        self._structure, self.operations, self.order = structure, operations, len(operations.rotations)
+        self.translations = operations.where((operations.rotations == IDENTITY.rotations).all(axis=(1, 2)))
+        self.rotations = operations.where(np.sort(np.unique(operations.rotations, axis=0, return_index=True)[1]))
+        self._turns: dict[tuple[int, ...], Array] = {}
 
-    def kpoints(self, kmesh: Mesh) -> tuple[Array, Array]:
-        """The irreducible points of a mesh that contains Gamma, in reciprocal coordinates, and their weights."""
-        images = [_images(sign * op.rotation.T, np.zeros(3), kmesh) for op in self._rotations for sign in (1, -1)]
-        first, counts = np.unique(np.min(images, axis=0), return_counts=True)
-        points = np.transpose(np.unravel_index(first, kmesh)) / kmesh
-        return points - (points > 0.5), counts / counts.sum()
+    @cached_property
+    def _cartesian(self) -> Array:
+        cell = self._structure.cell
+        left, _, right = np.linalg.svd(cell.T @ self.rotations.rotations @ np.linalg.inv(cell.T))
+        return left @ right  # orthogonal, though the cell be rounded
 
-    def field(self, fields: Array) -> Array:
-        """The average over the group, for axes (spin, *mesh). It is its own adjoint."""
+    def _images(self, operations: Operations) -> Array:
+        """The atom on which each operation puts each atom."""
+        fractions, images = self._structure.fractions, []
+        for rotation, translation in zip(*operations, strict=True):
+            misses = (fractions @ rotation.T + translation)[:, None] - fractions
+            images.append(np.square((misses - misses.round()) @ self._structure.cell).sum(axis=2).argmin(axis=1))
+        return np.array(images)
+
+    @cached_property
+    def _atom_images(self) -> tuple[Array, Array]:
+        return self._images(self.translations), self._images(self.rotations)
+
+    def representatives(self, atoms: Array) -> tuple[Array, Array]:
+        """Among `atoms`, the place of the first of each set of equivalent ones, and the size of that set."""
         if self.order == 1:
-            return fields
-        if self._orbits is None:
-            labels = np.arange(fields[0].size)
-            for op in self._translations + self._rotations:
-                labels = np.minimum(labels, labels[_images(*op, self._mesh)])
-            self._orbits = np.unique(labels, return_inverse=True)[1]
-        sizes = np.bincount(self._orbits)
-        means = [(np.bincount(self._orbits, field.ravel()) / sizes).astype(fields.dtype) for field in fields]
-        return np.take(means, self._orbits, axis=1).reshape(fields.shape)
+            return np.arange(len(atoms)), np.ones(len(atoms))
+        shifted, turned = self._atom_images
+        return np.unique(shifted.min(axis=0)[turned].min(axis=0)[atoms], return_index=True, return_counts=True)[1:]
 
-    def _cartesian(self, op: Operation) -> Array:
-        return self._structure.cell.T @ op.rotation @ np.linalg.inv(self._structure.cell.T)
+    def matrices(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
+        """For axes (spin, atom, i, j), where i and j run over shells with these l. It is its own adjoint."""
+        if self.order == 1:
+            return matrices
+        if ls not in self._turns:
+            shells, lms = expand_shells(ls)
+            turns = np.array([rotation_matrix(max(ls), rotation) for rotation in self._cartesian])
+            self._turns[ls] = turns[:, lms[:, None], lms] * np.equal.outer(shells, shells)
+        turns = self._turns[ls][:, None]
+        shifted, turned = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
+        return np.mean(turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns, axis=1)
 
     def forces(self, forces: Array) -> Array:
         if self.order == 1:
             return forces
-        fractions = self._structure.fractions
-        tree = KDTree(fractions % 1 % 1, boxsize=1)  # the first remainder can round up to 1
-        for operations in (self._translations, self._rotations):
-            images = (tree.query(fractions @ op.rotation.T + op.translation)[1] for op in operations)
-            forces = np.mean(
-                [forces[i] @ self._cartesian(op) for op, i in zip(operations, images, strict=True)], axis=0
-            )
-        return forces
+        shifted, turned = self._atom_images
+        return np.mean(forces[shifted].mean(axis=0)[turned] @ self._cartesian, axis=0)
 
     def stress(self, stress: Array) -> Array:
-        return np.mean([r @ stress @ r.T for r in map(self._cartesian, self._rotations)], axis=0)
+        return np.mean(self._cartesian @ stress @ self._cartesian.swapaxes(1, 2), axis=0)

@@ -1,31 +1,32 @@
-"""The two kinds of term. Forces have axes (atom, xyz). A strain derivative is dE/d(strain) at fixed coefficients."""
+"""What the terms have in common."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from ...stiefel.algebra import Array
-from ..space.basis import Basis
+from ..space.field import Field, Sum
+from ..space.stacks import Stack
 
-COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h is exact to rounding for an analytic f
 
+class Derivatives(NamedTuple):
+    """At fixed coefficients of the orbitals."""
 
-def total(density: Array) -> Array:
-    return density[0] if len(density) == 1 else density[0] + density[1]
+    forces: Array | float = 0.0  # -dE/dR, with axes (atom, xyz)
+    strain: Array | float = 0.0  # dE/d(strain). It is not used for an isolated system
 
 
 class DensityTerm(ABC):
-    """A functional of the density, which has axes (spin, *mesh)."""
+    """A functional of the density."""
 
     name: str
 
     @abstractmethod
-    def evaluate(self, density: Array, potential: Array) -> float:
+    def evaluate(self, density: Field, potential: Sum) -> float:
         """Add the functional derivative to `potential` and return the energy."""
 
-    def forces(self, density: Array) -> Array | float:
-        return 0.0
-
     @abstractmethod
-    def strain_derivative(self, density: Array) -> Array: ...
+    def derivatives(self, density: Field) -> Derivatives:
+        """With the density's waves, times the volume, held fixed."""
 
 
 class OrbitalTerm(ABC):
@@ -34,14 +35,9 @@ class OrbitalTerm(ABC):
     name: str
 
     @abstractmethod
-    def apply(self, basis: Basis, x: Array, out: Array) -> Array:
-        """Add A x to `out` and return <x_i|A|x_i>."""
-
-    def forces(self, basis: Basis, x: Array, occupations: Array) -> Array | float:
-        return 0.0
+    def apply(self, stack: Stack, x: Array, out: Array) -> Array:
+        """Add A x to `out` and return <x_i|A|x_i>, with axes (member, orbital)."""
 
     @abstractmethod
-    def strain_derivative(self, basis: Basis, x: Array, occupations: Array) -> Array: ...
-
-    def release(self) -> None:  # noqa: B027
-        """Free what can be rebuilt."""
+    def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
+        """Summed over the stack's members, with their weights."""

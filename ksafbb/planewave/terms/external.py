@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ...stiefel.algebra import Array
+from ..space.field import Field, Sum, total
 from ..space.grid import Grid
 from ..space.precision import Precisions
-from .base import DensityTerm, total
+from .base import DensityTerm, Derivatives
 
 
 def sample(external: Callable[[Array], Array] | Array, grid: Grid, origin: Array) -> Array:
@@ -23,13 +24,13 @@ def sample(external: Callable[[Array], Array] | Array, grid: Grid, origin: Array
 class External(DensityTerm):
     name = "external"
 
-    def __init__(self, grid: Grid, values: Array) -> None:
-        self._grid, self._values = grid, Precisions(values)
+    def __init__(self, values: Array) -> None:
+        self._values = Precisions(values)
 
-    def evaluate(self, density: Array, potential: Array) -> float:
-        values = self._values.like(density)
-        potential += values
-        return self._grid.integrate(total(density), values)
+    def evaluate(self, density: Field, potential: Sum) -> float:
+        values = self._values.like(density.values)
+        potential.values += values
+        return density.grid.integrate(total(density.values), values)
 
-    def strain_derivative(self, density: Array) -> Array:
-        raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
+    def derivatives(self, density: Field) -> Derivatives:
+        return Derivatives(strain=np.nan)  # it has no rule for a strained cell

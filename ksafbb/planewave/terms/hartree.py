@@ -2,25 +2,30 @@
 
 import numpy as np
 
-from ...stiefel.algebra import Array
-from ..space.coulomb import Coulomb, PeriodicCoulomb
-from .base import DensityTerm, total
+from ..space.coulomb import Coulomb, IsolatedCoulomb
+from ..space.field import Field, Sum, total
+from .base import DensityTerm, Derivatives
 
 
 class Hartree(DensityTerm):
     name = "hartree"
 
     def __init__(self, coulomb: Coulomb) -> None:
-        self._coulomb = coulomb
+        self._coulomb, self._grid = coulomb, coulomb.grid
 
-    def evaluate(self, density: Array, potential: Array) -> float:
-        charge = total(density)
-        hartree = self._coulomb.potential(charge)
-        potential += hartree
-        return self._coulomb.grid.integrate(charge, hartree) / 2
+    def evaluate(self, density: Field, potential: Sum) -> float:
+        if isinstance(self._coulomb, IsolatedCoulomb):
+            hartree = self._coulomb.potential(charge := total(density.values))
+            potential.values += hartree
+            return self._grid.integrate(charge, hartree) / 2
+        hartree = self._coulomb.potential_waves(charge := total(density.waves))
+        potential.waves += hartree
+        return self._grid.integrate_waves(charge, hartree) / 2
 
-    def strain_derivative(self, density: Array) -> Array:
-        assert isinstance(self._coulomb, PeriodicCoulomb)
-        grid, kernel = self._coulomb.grid, self._coulomb.kernel
-        energies = grid.volume / 2 * kernel * abs(grid.to_fourier(total(density))) ** 2
-        return grid.second_moment(energies * kernel / (2 * np.pi)) - np.sum(energies * grid.multiplicity) * np.eye(3)
+    def derivatives(self, density: Field) -> Derivatives:
+        if isinstance(self._coulomb, IsolatedCoulomb):
+            return Derivatives()
+        grid, kernel = self._grid, self._coulomb.kernel
+        energies = grid.volume / 2 * kernel * abs(total(density.waves)) ** 2
+        stretch = grid.second_moment(energies * kernel / (2 * np.pi))
+        return Derivatives(strain=stretch - np.sum(energies * grid.multiplicity) * np.eye(3))

@@ -57,7 +57,7 @@ def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy
     reach = (_DECAY / alpha * np.linalg.norm(inverse, axis=0) + 0.5).astype(int)
     parts += [_pair_sum(nearest + (image - reach) @ lattice, charges, alpha) for image in np.ndindex(*(2 * reach + 1))]
 
-    miller = sphere_indices(lattice, 2 * (alpha * _DECAY) ** 2, np.zeros(3))
+    miller = sphere_indices(lattice, 2 * (alpha * _DECAY) ** 2, np.zeros((1, 3)))[0]
     half = miller[: len(miller) // 2] @ (2 * np.pi * inverse.T)
     parts += [_wave_sum(half[piece], positions, charges, alpha, volume) for piece in bounded_slices(len(half), 2048)]
     energy, forces, strain_derivative = (np.sum(values, axis=0) for values in zip(*parts, strict=True))

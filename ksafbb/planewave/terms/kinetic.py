@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...stiefel.algebra import Algebra, Array
-from ..space.basis import Basis
-from .base import OrbitalTerm
+from ...stiefel.algebra import Algebra, Array, Rows, as_real
+from ..space.stacks import Stack
+from .base import Derivatives, OrbitalTerm
 
 
 class Kinetic(OrbitalTerm):
@@ -13,18 +13,22 @@ class Kinetic(OrbitalTerm):
     def __init__(self, algebra: Algebra) -> None:
         self._algebra = algebra
 
-    def apply(self, basis: Basis, x: Array, out: Array) -> Array:
-        kinetic = basis.kinetic.astype(x.real.dtype)[:, None]
+    def apply(self, stack: Stack, x: Array, out: Array) -> Array:
+        kinetic = stack.basis.kinetic.astype(x.real.dtype)[..., None]
 
-        def task(rows: slice) -> Array:
-            image = kinetic[rows] * x[rows]
-            out[rows] += image
-            return np.einsum("gi,gi->i", x[rows].conj(), image).real
-
-        return self._algebra.sum_over_rows(task, x)
-
-    def strain_derivative(self, basis: Basis, x: Array, occupations: Array) -> Array:
-        def task(rows: slice) -> Array:
-            return -(basis.vectors[rows].T * (abs(x[rows]) ** 2 @ occupations)) @ basis.vectors[rows]
+        def task(rows: Rows) -> Array:
+            real = as_real(x[rows])
+            image = kinetic[rows] * real
+            as_real(out[rows])[...] += image
+            image *= real
+            return (np.ones(image.shape[1], image.dtype) @ image).reshape(len(x), x.shape[2], -1).sum(axis=2)
 
         return self._algebra.sum_over_rows(task, x)
+
+    def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
+        def task(rows: Rows) -> Array:
+            vectors = stack.basis.vectors(rows[1]).reshape(-1, 3)
+            weights = abs(x[rows]) ** 2 @ (stack.weights[:, None] * occupations)[..., None]
+            return -(vectors.T * weights.ravel()) @ vectors
+
+        return Derivatives(strain=self._algebra.sum_over_rows(task, x))

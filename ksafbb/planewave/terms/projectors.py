@@ -1,125 +1,131 @@
-"""The nonlocal part of the pseudopotentials: A = sum_p strength_p |p><p|."""
+"""The nonlocal part of the pseudopotentials, B D B*, and the overlap S = 1 + B q B* of ultrasoft and PAW ones."""
 
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from ...common.structure import Structure
-from ...pseudo.gth import Pseudopotential, solid_harmonics
-from ...stiefel.algebra import Algebra, Array, adjoint
-from ..space.basis import AtomCentred, Basis, write_side_by_side
-from .base import COMPLEX_STEP, OrbitalTerm
+from ...common.threads import bounded_slices
+from ...parallel.layout import Layout
+from ...pseudo.description import Pseudopotential
+from ...stiefel.algebra import Array, Blocks, Rows, as_real
+from ...stiefel.constraints import Grassmann
+from ...stiefel.low_rank import LowRankGrassmann
+from ..space.basis import Basis
+from ..space.centred import AtomCentred, Group, each_group
+from ..space.stacks import Stack
+from .base import Derivatives
 
-Rows = Callable[[slice], Array]  # gives some rows of the matrix of projectors
-
-
-def _ls(pseudo: Pseudopotential) -> list[int]:
-    return [p.l for p in pseudo.projectors for _ in range(2 * p.l + 1)]
-
-
-def count_projectors(structure: Structure, pseudos: Mapping[str, Pseudopotential]) -> int:
-    return sum(len(_ls(pseudos[symbol])) for symbol in structure.symbols)
+_CHUNK = 1 << 18  # numbers in a piece of the projectors
 
 
-class NonlocalPseudopotential(OrbitalTerm):
-    """Unless `store` is set, the projectors are built anew for each chunk of rows, and take no memory."""
+def projector_groups(structure: Structure, pseudos: Mapping[str, Pseudopotential]) -> dict[str, Group]:
+    groups = {kind: Group(pseudos[kind].projectors, atoms) for kind, atoms in structure.species().items()}
+    return {kind: group for kind, group in groups.items() if group.radials.ls}
 
-    name = "nonlocal"
+
+class Projectors:
+    """Overlaps B*x have axes (member, projector, orbital). A list of matrices has an entry for each species, with axes
+    (i, j) or (atom, i, j). Unless `store` is set, the projectors are built anew in pieces, and take no memory."""
 
     def __init__(
-        self, structure: Structure, pseudos: Mapping[str, Pseudopotential], algebra: Algebra, store: bool
+        self, structure: Structure, pseudos: Mapping[str, Pseudopotential], layout: Layout, store: bool
     ) -> None:
-        self._structure, self._algebra, self._store = structure, algebra, store
-        self._volume = abs(np.linalg.det(structure.cell))
-        self._species = [(pseudos[s], atoms) for s, atoms in structure.species().items() if pseudos[s].projectors]
-        columns = [
-            (p.strength, atom)
-            for pseudo, atoms in self._species
-            for p in pseudo.projectors
-            for _ in range(2 * p.l + 1)
-            for atom in atoms
-        ]
-        self._strengths = np.array([strength for strength, _ in columns])
-        self._atoms = np.array([atom for _, atom in columns], int)
-        self._cache: dict[Basis, tuple[np.dtype, Rows]] = {}
+        groups = projector_groups(structure, pseudos)
+        self._fractions, self._layout, self._store = structure.fractions, layout, store
+        self.groups, self.pseudos = list(groups.values()), [pseudos[kind] for kind in groups]
+        self.count = sum(group.count for group in self.groups)
+        self.bare = [pseudo.between_projectors(pseudo.coupling) for pseudo in self.pseudos]
+        self.charges = [pseudo.overlap for pseudo in self.pseudos]
+        self.augmented = [index for index, pseudo in enumerate(self.pseudos) if pseudo.augmentation]
+        self.release()
 
     def release(self) -> None:
-        self._cache = {}
+        self._cache: dict[Basis, tuple[np.dtype, Callable[[slice], Array]]] = {}
 
-    def _forms(self, pseudo: Pseudopotential, vectors: Array) -> Array:
-        squares = np.einsum("gx,gx->g", vectors, vectors)
-        forms = [p.radial(squares)[:, None] * solid_harmonics(p.l, vectors) for p in pseudo.projectors]
-        return 4 * np.pi / np.sqrt(self._volume) * np.hstack(forms)
+    def _pieces(self, basis: Basis) -> list[slice]:
+        members, rows = basis.kinetic.shape
+        return bounded_slices(rows, max(_CHUNK // (members * max(self.count, 1)), 256), self._layout.threads.free)
 
-    def _builder(self, basis: Basis, dtype: np.dtype, forms: Callable[[Pseudopotential], Array], dl: int = 0) -> Rows:
-        fractions = self._structure.fractions
-        groups = [
-            AtomCentred(basis, fractions[atoms], forms(pseudo), [l + dl for l in _ls(pseudo)])
-            for pseudo, atoms in self._species
-        ]
-        return lambda rows: write_side_by_side(
-            groups, rows, np.empty((len(basis.kinetic[rows]), len(self._atoms)), dtype)
+    def _bras(self, basis: Basis, dtype: np.dtype) -> Callable[[slice], Array]:
+        known = self._cache.get(basis)
+        if known and known[0] == dtype:
+            return known[1]
+        del known
+        self._cache.pop(basis, None)
+        functions = AtomCentred(basis, self.groups, self._fractions)
+        if self._store:
+            stored = np.empty((len(basis.kinetic), self.count, basis.kinetic.shape[1]), dtype)
+            self._layout.threads.map(
+                lambda rows: functions.write_bras(functions.forms(rows), rows, stored[..., rows]), self._pieces(basis)
+            )
+        else:
+            forms = functions.forms()
+
+        def bras(rows: slice) -> Array:
+            return (
+                stored[..., rows] if self._store else functions.bras(dtype, rows, [form[..., rows] for form in forms])
+            )
+
+        self._cache[basis] = dtype, bras
+        return bras
+
+    def overlaps(self, basis: Basis, x: Array) -> Array:
+        bras = self._bras(basis, x.dtype)
+        return self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x)
+
+    def add(self, basis: Basis, amounts: Array, out: Array) -> None:
+        """Add B amounts to `out`."""
+        if not self.count:
+            return
+        bras, conjugate = self._bras(basis, out.dtype), amounts.conj().astype(out.dtype)
+
+        def task(rows: Rows) -> None:
+            product = bras(rows[1]).swapaxes(1, 2) @ conjugate
+            out[rows] += product if basis.real else np.conjugate(product, out=product)
+
+        self._layout.algebra.over_rows(task, out)
+
+    def weigh(self, matrices: Sequence[Array], overlaps: Array) -> Array:
+        result = np.empty(overlaps.shape, overlaps.dtype)
+        parts = (each_group(self.groups, as_real(np.ascontiguousarray(array))) for array in (overlaps, result))
+        for matrix, part, out in zip(matrices, *parts, strict=True):
+            np.matmul(matrix, part, out=out)
+        return result
+
+    def weighted(self, basis: Basis, x: Array) -> Array:
+        """S x."""
+        if self.augmented:
+            self.add(basis, self.weigh(self.charges, self.overlaps(basis, x)), x := x.copy())
+        return x
+
+    def on_waves(self, basis: Basis, waves: Array) -> Array:
+        """The overlaps of the plane waves with these rows."""
+        if not waves.size:
+            return np.zeros((len(waves), self.count, 0))
+        millers = list(np.take_along_axis(basis.miller, waves[..., None], axis=1))
+        few = Basis(basis.lattice, basis.kpoints, millers, basis.real, slice(0, waves.shape[1]))
+        return AtomCentred(few, self.groups, self._fractions).bras(few.dtype())
+
+    def constraint(self, basis: Basis) -> Grassmann:
+        if not self.augmented:
+            return Grassmann(self._layout.algebra)
+        return LowRankGrassmann(self._layout.algebra, partial(self.overlaps, basis), partial(self.weigh, self.charges))
+
+    def occupancies(self, stack: Stack, overlaps: Array, occupations: Array) -> Blocks:
+        """For each augmented species, sum_k w_k sum_n f_n Re <x_n|i><j|x_n>, with axes (atom, i, j)."""
+        weighted = overlaps * (stack.weights[:, None] * occupations)[:, None]
+        plain, heavy = (list(each_group(self.groups, as_real(array))) for array in (overlaps, weighted))
+        return [np.sum(plain[index] @ heavy[index].swapaxes(2, 3), axis=0) for index in self.augmented]
+
+    def derivatives(self, stack: Stack, x: Array, amounts: Array) -> Derivatives:
+        """Of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
+        functions, atoms = AtomCentred(stack.basis, self.groups, self._fractions), len(self._fractions)
+        weighted = 2 * stack.weights[:, None, None] * amounts.conj()
+        parts = self._layout.threads.map(
+            lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms),
+            self._pieces(stack.basis),
         )
-
-    def _projectors(self, basis: Basis, x: Array) -> Rows:
-        if basis not in self._cache or self._cache[basis][0] != x.dtype:
-            self._cache.pop(basis, None)
-            build = self._builder(basis, x.dtype, lambda pseudo: self._forms(pseudo, basis.vectors))
-            if self._store:
-                stored = np.empty((len(x), len(self._atoms)), x.dtype)
-                self._algebra.over_rows(lambda rows: np.copyto(stored[rows], build(rows)), stored)
-            self._cache[basis] = x.dtype, stored.__getitem__ if self._store else build
-        return self._cache[basis][1]
-
-    def _overlaps(self, projectors: Rows, x: Array) -> Array:
-        """<p|x_i>, with axes (projector, orbital)."""
-        return adjoint(self._algebra.sum_over_rows(lambda rows: adjoint(x[rows]) @ projectors(rows), x))
-
-    def apply(self, basis: Basis, x: Array, out: Array) -> Array:
-        if not self._species:
-            return np.zeros(x.shape[1])
-        projectors = self._projectors(basis, x)
-        overlaps = self._overlaps(projectors, x)
-        weighted = (self._strengths[:, None] * overlaps).astype(x.dtype)
-
-        def task(rows: slice) -> None:
-            out[rows] += projectors(rows) @ weighted
-
-        self._algebra.over_rows(task, x)
-        return self._strengths @ abs(overlaps) ** 2
-
-    def _changes(self, weighted: Array, derivatives: Rows, x: Array) -> Array:
-        """dE from each projector, given its derivative."""
-        return 2 * np.einsum("pi,pi->p", weighted.conj(), self._overlaps(derivatives, x)).real
-
-    def _weighted_overlaps(self, basis: Basis, x: Array, occupations: Array) -> Array:
-        return self._strengths[:, None] * self._overlaps(self._projectors(basis, x), x) * occupations
-
-    def forces(self, basis: Basis, x: Array, occupations: Array) -> Array | float:
-        if not self._species:
-            return 0.0
-        weighted = self._weighted_overlaps(basis, x, occupations)
-
-        def along(q: Array) -> Array:  # d/dR brings down -i(k + G)
-            moved = self._builder(basis, x.dtype, lambda pseudo: self._forms(pseudo, basis.vectors) * q[:, None], dl=1)
-            return -np.bincount(self._atoms, self._changes(weighted, moved, x), len(self._structure.symbols))
-
-        return np.transpose([along(q) for q in basis.vectors.T])
-
-    def strain_derivative(self, basis: Basis, x: Array, occupations: Array) -> Array:
-        result = np.zeros((3, 3))
-        if not self._species:
-            return result
-        weighted = self._weighted_overlaps(basis, x, occupations)
-
-        def component(a: int, b: int) -> float:
-            vectors = basis.vectors.astype(complex)
-            vectors[:, a] -= 1j * COMPLEX_STEP * basis.vectors[:, b]  # q -> (1 - strain) q
-            strained = self._builder(basis, x.dtype, lambda pseudo: self._forms(pseudo, vectors).imag / COMPLEX_STEP)
-            return self._changes(weighted, strained, x).sum()
-
-        for a, b in itertools.combinations_with_replacement(range(3), 2):
-            result[a, b] = result[b, a] = component(a, b)
-        energy = self._changes(weighted, self._projectors(basis, x), x).sum() / 2
-        return result - energy * np.eye(3)  # from the 1 / sqrt(volume) in each projector
+        both = self._layout.pool.sum(sum(parts, np.zeros((atoms + 3, 3))))
+        return Derivatives(-both[:atoms], both[atoms:])

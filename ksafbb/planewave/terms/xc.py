@@ -1,125 +1,96 @@
-"""Exchange and correlation through libxc: E = the integral of e(n, grad n), for LDA and GGA."""
+"""Exchange and correlation: E = the integral of e(n, grad n), where n includes the pseudopotentials' core charges."""
 
-from functools import cached_property
+from collections.abc import Mapping
 
 import numpy as np
-from pyscf.dft import libxc
 
-from ...common.functionals import check_functional
+from ...common.structure import Structure
 from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
+from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
+from ..space.field import Field, Sum
 from ..space.grid import Grid
-from ..space.precision import Precisions, is_single
-from .base import DensityTerm
+from ..space.precision import Precisions
+from ..space.superposition import Superposition, spherical
+from .base import DensityTerm, Derivatives
+from .functional import Functional
 
-_CHUNK = 1 << 15  # points
-
-
-def uses_gradient(xc: str) -> bool:
-    """Whether a functional that plane waves support is a GGA. Any other is an error."""
-    check_functional(xc)
-    kind = libxc.xc_type(xc)
-    unsupported = {
-        "a dispersion correction": any(mark in xc.lower() for mark in ("-d3", "-d4", "-3c")),
-        "exact exchange": kind == "HF" or libxc.is_hybrid_xc(xc),
-        "the kinetic energy density": kind == "MGGA",
-        "nonlocal correlation": libxc.is_nlc(xc),
-    }
-    for need, needed in unsupported.items():
-        if needed:
-            raise ValueError(
-                f"the functional {xc!r} is unsupported in plane waves, since it needs {need}: "
-                "use an LDA or a GGA, or a Gaussian basis"
-            )
-    return kind == "GGA"
-
-
-class _LdaTable:
-    """An unpolarised LDA in single precision, interpolated between the numbers whose low bits are zero.
-
-    With 256 knots in an octave the potential is within 4e-7 of libxc's, relatively, at a tenth of the cost.
-    """
-
-    _LOW_BITS = 15
-    _RANGE = np.array([2.0**-44, 2.0**12], np.float32)  # of the density
-
-    def __init__(self, xc: str) -> None:
-        self._first, last = self._RANGE.view(np.int32) >> self._LOW_BITS
-        knots = (np.arange(self._first, last + 2, dtype=np.int32) << self._LOW_BITS).view(np.float32)
-        per_electron, (potential, *_) = libxc.eval_xc(xc, knots.astype(float))[:2]
-        self._values = np.array([per_electron, potential], np.float32)
-        self._slopes = (np.diff([per_electron, potential]) / 2**self._LOW_BITS).astype(np.float32)
-
-    def __call__(self, density: Array) -> tuple[Array, Array]:
-        """The energy per electron, and the potential."""
-        bits = np.clip(density, *self._RANGE).view(np.int32)
-        index = ((bits >> self._LOW_BITS) - self._first).astype(np.intp)
-        beyond = (bits & (2**self._LOW_BITS - 1)).astype(np.float32)
-        per_electron, potential = (
-            v.take(index) + s.take(index) * beyond for v, s in zip(self._values, self._slopes, strict=True)
-        )
-        return per_electron, potential
+_CHUNK = 1 << 14  # points
 
 
 class ExchangeCorrelation(DensityTerm):
     name = "xc"
 
-    def __init__(self, xc: str, grid: Grid, layout: Layout) -> None:
-        self._xc, self._grid, self._layout = xc, grid, layout
-        self._nabla = None  # i G, with axes (xyz, G)
-        if uses_gradient(xc):
-            self._nabla = Precisions(np.array([1j * grid.wavevector(xyz) * grid.sphere for xyz in range(3)]))
+    def __init__(
+        self,
+        functional: Functional,
+        structure: Structure,
+        pseudos: Mapping[str, Pseudopotential],
+        grid: Grid,
+        layout: Layout,
+    ) -> None:
+        self._functional, self._grid, self._layout = functional, grid, layout
+        cores = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
+        self._cores = Superposition(grid, structure, {kind: spherical(core) for kind, core in cores.items()})
+        self._slopes = Superposition(grid, structure, {kind: spherical(core.slopes) for kind, core in cores.items()})
+        self._core: tuple[Precisions, Precisions] | None = None  # values and waves
+        if cores:
+            waves = self._cores.waves()
+            self._core = Precisions(grid.to_real(waves)), Precisions(waves)
+        self._vectors = None  # G, with axes (xyz, *waves)
+        if functional.uses_gradient:
+            self._vectors = Precisions(np.array([grid.wavevector(xyz) * grid.sphere for xyz in range(3)]))
 
-    @cached_property
-    def _table(self) -> _LdaTable:
-        return _LdaTable(self._xc)
-
-    def _variables(self, density: Array) -> Array:
+    def _variables(self, density: Field) -> Array:
         """n and any gradient, with axes (spin, variable, *mesh)."""
-        if self._nabla is None:
-            return density[:, None]
-        gradient = self._grid.to_real(self._nabla.like(density) * self._grid.to_fourier(density)[:, None])
-        return np.concatenate([density[:, None], gradient], axis=1)
-
-    def _at_points(self, variables: Array, derivatives: Array) -> float:
-        """Fill in de/d(variable), with axes (spin, variable, point), and return the sum of e."""
-        spins, count, _ = variables.shape
-        if spins == count == 1 and is_single(variables):
-            per_electron, derivatives[0, 0] = self._table(variables[0, 0])
-            return float(np.sum(per_electron * variables[0, 0]))
-        variables = variables.astype(float)
-        np.maximum(variables[:, 0], 0.0, out=variables[:, 0])  # a mixed density can dip below zero
-        argument = variables if count > 1 else variables[:, 0]
-        per_electron, first = libxc.eval_xc(self._xc, argument if spins == 2 else argument[0], spins - 1)[:2]
-        derivatives[:, 0] = first[0].T
-        if count > 1:  # first[1] is de/d(sigma), with sigma = grad n . grad n for (up up, up down, down down)
-            by_sigma, gradient = np.atleast_2d(first[1].T), variables[:, 1:]
-            derivatives[:, 1:] = 2 * by_sigma[::2, None] * gradient
-            if spins == 2:
-                derivatives[:, 1:] += by_sigma[1] * gradient[::-1]
-        return float(per_electron @ variables[:, 0].sum(axis=0))
+        values, spins = density.values, len(density.values)
+        if self._core:
+            values = values + self._core[0].like(values) / spins
+        if self._vectors is None:
+            return values[:, None]
+        waves = 1j * (density.waves + self._core[1].like(values) / spins if self._core else density.waves)
+        variables = np.empty((spins, 4, *self._grid.mesh), values.dtype)
+        variables[:, 0] = values
+        for xyz, vector in enumerate(self._vectors.like(values), 1):
+            variables[:, xyz] = self._grid.to_real(vector * waves)
+        return variables
 
     def _pointwise(self, variables: Array) -> tuple[float, Array]:
+        """The energy, and the derivatives of e by the variables."""
         world, threads = self._layout.world, self._layout.threads
         flat = variables.reshape(*variables.shape[:2], -1)
-        derivatives = np.zeros_like(flat)
+        derivatives = (np.empty_like if world.size == 1 else np.zeros_like)(flat)
         mine, out = (array[..., world.share(self._grid.size)] for array in (flat, derivatives))
-        chunks = bounded_slices(mine.shape[-1], _CHUNK, threads.count)
-        energy = sum(threads.map(lambda chunk: self._at_points(mine[..., chunk], out[..., chunk]), chunks))
+        chunks = bounded_slices(mine.shape[-1], _CHUNK, threads.count if mine.shape[-1] > _CHUNK else 1)
+        energy = sum(
+            threads.map(lambda chunk: float(self._functional(mine[..., chunk], out[..., chunk]).sum()), chunks)
+        )
         return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
 
-    def evaluate(self, density: Array, potential: Array) -> float:
+    def _add_potential(self, derivatives: Array, potential: Sum) -> None:
+        potential.values += derivatives[:, 0]
+        if self._vectors is not None:
+            vectors = self._vectors.like(derivatives)
+            potential.waves -= 1j * sum(
+                v * self._grid.to_fourier(derivatives[:, xyz]) for xyz, v in enumerate(vectors, 1)
+            )
+
+    def evaluate(self, density: Field, potential: Sum) -> float:
         energy, derivatives = self._pointwise(self._variables(density))
-        potential += derivatives[:, 0]
-        if self._nabla is not None:
-            flux = self._grid.to_fourier(derivatives[:, 1:])
-            potential -= self._grid.to_real(np.sum(self._nabla.like(density) * flux, axis=1))
+        self._add_potential(derivatives, potential)
         return energy
 
-    def strain_derivative(self, density: Array) -> Array:
+    def derivatives(self, density: Field) -> Derivatives:
         variables = self._variables(density)
         energy, derivatives = self._pointwise(variables)
-        products = np.einsum("saijk,sbijk->ab", derivatives, variables, optimize=True) * self._grid.element
-        isotropic = (energy - np.trace(products)) * np.eye(3)
-        return isotropic if self._nabla is None else isotropic - products[1:, 1:]
+        pairs = zip(derivatives, variables, strict=True)
+        products = self._grid.element * np.sum(
+            [d.reshape(len(d), -1) @ v.reshape(len(v), -1).T for d, v in pairs], axis=0
+        )
+        strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:, 1:])
+        if not self._core:
+            return Derivatives(strain=strain)
+        self._add_potential(derivatives, potential := Sum(density))
+        felt = potential.in_waves().mean(axis=0)  # by the core, which is half of each spin
+        return Derivatives(self._cores.forces(felt), strain + self._slopes.stretch(felt))

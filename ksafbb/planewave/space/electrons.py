@@ -2,24 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ...common import checks
+from ...common.options import Physics
 from ...common.structure import Structure
-from ..settings import Settings
-from .basis import Basis
 
 TOP_BAND_LIMIT = 1e-4  # share of a full orbital that smearing may put in the top band
-
-
-class Channel(NamedTuple):
-    """One block of orbitals: a spin at a k-point."""
-
-    spin: int
-    kpoint: int
-    basis: Basis
-    weight: float  # of the k-point
-    bands: int
 
 
 @dataclass(frozen=True)
@@ -34,24 +22,32 @@ class Electrons:
         return len(self.per_spin)
 
     @property
-    def total(self) -> int:
-        return round(sum(self.per_spin))
+    def total(self) -> float:
+        return round(sum(self.per_spin), 12)
 
 
-def count_electrons(valence: int, structure: Structure, settings: Settings) -> Electrons:
-    total = valence - settings.charge
+def _whole(name: str, count: float) -> int:
+    if abs(count - round(count)) > 1e-8:
+        raise ValueError(f"{name} is {count:g}, and a fraction needs smearing")
+    return round(count)
+
+
+def count_electrons(valence: float, structure: Structure, settings: Physics) -> Electrons:
+    total = valence - (settings.charge or 0)
     moments = structure.moments if structure.moments is not None and structure.moments.any() else None
-    polarised = bool(settings.spin) or moments is not None
+    polarised = bool(settings.spin) or moments is not None or settings.polarised
     capacity = 1 if polarised else settings.occupancy
-    free_moment = moments is not None and settings.spin is None and settings.smearing is not None
+    free_moment = polarised and settings.spin is None and settings.smearing is not None
     moment = settings.spin if settings.spin is not None or moments is None else float(moments.sum())
     if total <= 0:
-        raise ValueError(f"the system has {total} valence electrons: check the charge")
+        raise ValueError(f"the system has {total:g} valence electrons: check the charge")
     if settings.smearing:
         if abs(moment or 0) > total:
-            raise ValueError(f"a moment of {moment:g} needs more than the {total} valence electrons")
+            raise ValueError(f"a moment of {moment:g} needs more than the {total:g} valence electrons")
         per_spin = ((total + (moment or 0)) / 2, (total - (moment or 0)) / 2) if polarised else (float(total),)
         return Electrons(per_spin, capacity, _smeared_bands(per_spin, capacity, free_moment, settings), free_moment)
+    total = _whole("the number of electrons, which follows from the charge,", total)
+    _whole("spin", settings.spin or 0)
     if total % 2 and not polarised and capacity == 2 and not settings.isolated:
         raise ValueError(f"an odd electron count ({total}) needs spin=1, or smearing for a metal: or check the charge")
     counts: tuple[int, ...] = (total,)
@@ -63,9 +59,10 @@ def count_electrons(valence: int, structure: Structure, settings: Settings) -> E
     return Electrons(counts, capacity, bands, False)
 
 
-def _smeared_bands(per_spin: tuple[float, ...], capacity: int, free: bool, settings: Settings) -> tuple[int, ...]:
-    full = max(per_spin) / capacity
+def _smeared_bands(per_spin: tuple[float, ...], capacity: int, free: bool, settings: Physics) -> tuple[int, ...]:
+    full = (sum(per_spin) / 2 if free else max(per_spin)) / capacity
     if settings.bands is not None and settings.bands <= full:
         raise ValueError(f"smearing needs empty orbitals, but the electrons fill all of bands={settings.bands}")
-    bands = settings.bands or max(math.ceil(1.25 * full), math.ceil(full) + 4)
+    most = max(per_spin) / capacity
+    bands = settings.bands or max(math.ceil(1.25 * most), math.ceil(most) + 4)
     return tuple(bands if count or free else 0 for count in per_spin)

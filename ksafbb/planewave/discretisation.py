@@ -1,0 +1,100 @@
+"""Which symmetries and k-points a calculation uses, and the checks of its meshes and cutoffs."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..common.structure import Structure
+from ..pseudo.description import Pseudopotential
+from ..stiefel.algebra import Blocks
+from .settings import Settings
+from .space import kpoints, symmetry
+from .space.coulomb import vacuum_gaps
+from .space.grid import Grid, Mesh, default_mesh, exact_mesh
+from .space.kpoints import KPoints
+from .space.symmetry import Operations
+
+_THINNEST_VACUUM = 7.0  # bohr between the nuclei of an isolated system and their images
+_LOST_AUGMENTATION = 0.02  # electrons that a pair's augmentation charge may have left at the density's cutoff
+
+
+def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh]:
+    """The density's and the orbitals'."""
+    dense = settings.mesh or default_mesh(structure.cell, settings.density_cutoff)
+    if settings.density_cutoff <= 4 * settings.ecut:
+        return dense, dense
+    first, second, third = map(min, dense, default_mesh(structure.cell, 4 * settings.ecut))
+    return dense, (first, second, third)
+
+
+def aliases(structure: Structure, settings: Settings) -> bool:
+    return settings.mesh is not None and bool(
+        (settings.mesh < exact_mesh(structure.cell, settings.density_cutoff)).any()
+    )
+
+
+def _uses_symmetry(structure: Structure, settings: Settings) -> bool:
+    return settings.symmetry and settings.has_kpoints and settings.external is None and bool(structure.symbols)
+
+
+def find_operations(structure: Structure, settings: Settings) -> Operations:
+    """A plain mesh keeps those that map it onto itself. Any other k-points stand for their stars."""
+    if not _uses_symmetry(structure, settings):
+        return symmetry.IDENTITY
+    operations = symmetry.space_group(structure)
+    if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
+        operations = operations.where(symmetry.maps_mesh(operations.rotations.swapaxes(1, 2), settings.kmesh))
+    if settings.mesh and aliases(structure, settings):
+        operations = symmetry.on_mesh(operations, structure.cell, settings.mesh)
+    return operations
+
+
+def find_kpoints(structure: Structure, settings: Settings, operations: Operations) -> KPoints:
+    if settings.kpoints is None:
+        listed = kpoints.regular(settings.kmesh, settings.kshift)
+    else:
+        listed = KPoints(np.array(settings.kpoints)[:, :3], np.array(settings.kpoints)[:, 3])
+        if not settings.symmetry:
+            return listed._replace(weights=listed.weights / listed.weights.sum())
+    if settings.kstars and _uses_symmetry(structure, settings):
+        listed = kpoints.with_stars(listed, symmetry.lattice_rotations(structure.cell))
+    return kpoints.irreducible(listed, operations.rotations)
+
+
+def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: Blocks, orbitals: int) -> None:
+    lattice, cutoff, waves = structure.cell, settings.density_cutoff, min(map(len, millers))
+    if orbitals > waves:
+        raise ValueError(
+            f"there are more orbitals ({orbitals}) than plane waves ({waves}): raise ecut={settings.ecut:g}"
+        )
+    if settings.mesh is not None or cutoff < 4 * settings.ecut:
+        default = default_mesh(lattice, max(cutoff, 4 * settings.ecut))
+        if (grid.mesh < np.max([np.ptp(miller, axis=0) + 1 for miller in millers], axis=0)).any():
+            raise ValueError(f"mesh={grid.mesh} cannot hold the orbitals: the default is {default}")
+        if cutoff < 4 * settings.ecut * (1 - 1e-9):
+            warnings.warn(f"ecut_density={cutoff:g} is below 4 ecut, and cuts the density short", stacklevel=2)
+        elif (grid.mesh < exact_mesh(lattice, cutoff) - 2).any():
+            warnings.warn(f"mesh={grid.mesh} aliases the density: the default is {default}", stacklevel=2)
+    if settings.isolated:
+        heights = 2 * np.pi / np.linalg.norm(grid.reciprocal, axis=1)
+        if (vacuum := min(vacuum_gaps(structure.fractions)[1] * heights)) < _THINNEST_VACUUM:
+            message = f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
+            warnings.warn(message, stacklevel=2)
+
+
+def check_augmentation(pseudos: Mapping[str, Pseudopotential], settings: Settings) -> None:
+    for kind, pseudo in pseudos.items():
+        if not pseudo.augmentation:
+            continue
+        if (least := pseudo.least_overlap(settings.ecut)) <= 0:
+            raise ValueError(
+                f"the overlap of {kind}'s pseudopotential {pseudo.name} is not positive definite at ecut="
+                f"{settings.ecut:g}: its least eigenvalue is {least:.2g}"
+            )
+        if pseudo.lost_augmentation(settings.density_cutoff) > _LOST_AUGMENTATION:
+            warnings.warn(
+                f"ecut_density={settings.density_cutoff:g} is too low for the augmentation charges of {kind} "
+                f"({pseudo.name}): 8 to 12 times ecut is usual",
+                stacklevel=2,
+            )

@@ -1,0 +1,18 @@
+"""The magnetic moment of each atom."""
+
+import numpy as np
+
+from ...stiefel.algebra import Array
+from ..guess.atomic import AtomicOrbitals
+from ..model import Model
+
+_VACUUM = 1e-6  # electrons / bohr^3, where no atom has a claim
+
+
+def atomic_moments(model: Model, density: Array) -> Array:
+    """Hirshfeld's: at each point the atoms share the magnetisation as free atoms would share the density."""
+    if len(density) == 1 or not model.structure.symbols:
+        return np.zeros(len(model.structure.symbols))
+    grid, free, magnetisation = model.grid, AtomicOrbitals(model).densities, density[0] - density[1]
+    moments = free.integrals(grid.to_fourier(magnetisation / np.maximum(grid.to_real(free.waves()), _VACUUM)))
+    return moments + (magnetisation.sum() * grid.element - moments.sum()) / len(moments)

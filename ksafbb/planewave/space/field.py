@@ -1,0 +1,67 @@
+"""Densities and potentials, on the mesh or in Fourier space as each term needs them. The first axis is spin."""
+
+import numpy as np
+
+from ...stiefel.algebra import Array
+from .grid import Grid
+
+
+def total(by_spin: Array) -> Array:
+    return by_spin[0] if len(by_spin) == 1 else by_spin[0] + by_spin[1]
+
+
+class Field:
+    """Given in one form, and transformed once if the other is asked for."""
+
+    def __init__(self, grid: Grid, values: Array | None = None, waves: Array | None = None) -> None:
+        self.grid, self._values, self._waves = grid, values, waves
+
+    @property
+    def values(self) -> Array:
+        if self._values is None:
+            self._values = self.grid.to_real(self.waves)
+        return self._values
+
+    @property
+    def waves(self) -> Array:
+        if self._waves is None:
+            self._waves = self.grid.to_fourier(self.values)
+        return self._waves
+
+
+class Sum:
+    """Terms add to either part, and one transform joins them."""
+
+    def __init__(self, like: Field) -> None:
+        self._grid = like.grid
+        self.values = np.zeros_like(like.values)
+        self.waves = np.zeros((len(self.values), *like.grid.sphere.shape), np.result_type(self.values, np.complex64))
+
+    def on_mesh(self) -> Field:
+        return Field(self._grid, self.values + self._grid.to_real(self.waves) if self.waves.any() else self.values)
+
+    def in_waves(self) -> Array:
+        return self.waves + self._grid.to_fourier(self.values)
+
+
+class Transfer:
+    """Between the orbitals' mesh and the density's, through the waves that both spheres hold."""
+
+    def __init__(self, smooth: Grid, dense: Grid) -> None:
+        miller = smooth.sphere_miller
+        self._smooth, self._dense = smooth, dense
+        self._in_smooth, self._in_dense = smooth.flat_index(miller), dense.flat_index(miller)
+
+    @staticmethod
+    def _copied(waves: Array, source: Array, grid: Grid, target: Array) -> Array:
+        result = np.zeros((len(waves), *grid.sphere.shape), waves.dtype)
+        for spin, out in zip(waves, result, strict=True):
+            out.reshape(-1)[target] = spin.take(source)
+        return result
+
+    def to_dense(self, values: Array) -> Array:
+        """From values on the smooth mesh to waves of the dense one."""
+        return self._copied(self._smooth.to_fourier(values), self._in_smooth, self._dense, self._in_dense)
+
+    def to_smooth(self, waves: Array) -> Array:
+        return self._smooth.to_real(self._copied(waves, self._in_dense, self._smooth, self._in_smooth))

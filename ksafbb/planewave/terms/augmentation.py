@@ -1,0 +1,132 @@
+"""The charge that ultrasoft and PAW atoms add to the density: sum_a sum_ij n_aij Q_ij(r - R_a).
+
+It is made for the first wave of each star alone, so the occupancies n must have the crystal's symmetry.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...common.threads import bounded_slices
+from ...parallel.layout import Layout
+from ...pseudo.description import Pseudopotential
+from ...pseudo.harmonics import harmonic_gradients, of_l, solid_harmonics
+from ...stiefel.algebra import Array
+from ..space.centred import AxisPhases
+from ..space.grid import Grid
+from ..space.precision import Precisions
+from ..space.stars import Stars
+from .base import Derivatives
+
+_CHUNK = 2048  # waves
+
+
+class Augmentation:
+    """For one species. A channel is a pair of shells with one LM, and its table is |G|^L Y_LM F(G^2)."""
+
+    def __init__(self, pseudo: Pseudopotential, fractions: Array, grid: Grid, stars: Stars, layout: Layout) -> None:
+        assert pseudo.augmentation
+        self._radials, self._layout, self._volume = pseudo.augmentation.radials, layout, grid.volume
+        self._mine = layout.world.share(len(stars.miller))
+        miller = stars.miller[self._mine]
+        self._length, self._sizes, self._vectors = len(stars.miller), stars.sizes[self._mine], miller @ grid.reciprocal
+        self._atoms, self._top = np.arange(len(fractions)), max(self._radials.ls)
+        self._phases = AxisPhases(stars.miller[None], np.zeros((1, 3)), -fractions)
+        pairs, lms, weights = pseudo.multipoles
+        ls = np.array(self._radials.ls)[pairs]
+        order = np.argsort(ls % 2, kind="stable")  # (-i)^L is real for the first, and imaginary for the others
+        self._pairs, self._lms, self._even = pairs[order], lms[order], int(np.sum(ls % 2 == 0))
+        self._weights = (4 * np.pi * (-1.0) ** ((ls + 1) // 2)[:, None, None] * weights)[order]
+        self._radials.prepare(np.sqrt(2 * grid.cutoff) + 0.01)
+
+        def factors(piece: slice) -> tuple[Precisions, Precisions]:
+            vectors = self._vectors[piece]
+            return Precisions(self._radials(np.sum(vectors**2, axis=1))), Precisions(
+                solid_harmonics(self._top, vectors)
+            )
+
+        self._pieces = bounded_slices(len(miller), _CHUNK, layout.threads.count)
+        self._factors = layout.threads.map(factors, self._pieces)
+
+    def _table(self, index: int, like: Array) -> Array:
+        radials, harmonics = (factor.like(like) for factor in self._factors[index])
+        table = np.empty((len(self._pairs), radials.shape[1]), radials.dtype)
+        for start in np.flatnonzero(np.diff(self._pairs, prepend=-1)):
+            l = self._radials.ls[self._pairs[start]]
+            np.multiply(radials[self._pairs[start]], harmonics[of_l(l)], out=table[start : start + 2 * l + 1])
+        return table
+
+    def _over_pieces(self, task: Callable[[int, slice, Array], Any], dtype: np.dtype) -> list:
+        """`task` of a piece's index, its place among all stars, and exp(-iG.R) with axes (atom, wave)."""
+
+        def run(index: int) -> Any:
+            piece = slice(self._mine.start + self._pieces[index].start, self._mine.start + self._pieces[index].stop)
+            return task(index, piece, self._phases(self._atoms, piece, dtype)[0])
+
+        return self._layout.threads.map(run, range(len(self._pieces)))
+
+    def _amounts(self, occupancies: Array) -> Array:
+        """With axes (spin, atom, channel)."""
+        return np.tensordot(occupancies, self._weights, ((2, 3), (1, 2)))
+
+    def _amplitudes(self, amounts: Array, table: Array) -> Array:
+        result = np.empty((*amounts.shape[:2], table.shape[1]), np.result_type(table, np.complex64))
+        result.real = amounts[..., : self._even] @ table[: self._even]
+        result.imag = amounts[..., self._even :] @ table[self._even :]
+        return result
+
+    def density(self, occupancies: Array, dtype: np.dtype) -> Array:
+        """This process's part, with axes (spin, star)."""
+        result = np.zeros((len(occupancies), self._length), dtype)
+        amounts = (self._amounts(occupancies) / self._volume).astype(result.real.dtype)
+
+        def task(index: int, piece: slice, phases: Array) -> None:
+            amplitudes = self._amplitudes(amounts, self._table(index, result))
+            result[:, piece] = np.multiply(amplitudes, phases, out=amplitudes).sum(axis=1)
+
+        self._over_pieces(task, dtype)
+        return result
+
+    def _partners(self, potential: Array, index: int, piece: slice, phases: Array) -> Array:
+        """What multiplies an amplitude in the energy, with axes (spin, atom, wave)."""
+        return (potential[:, piece].conj() * self._sizes[self._pieces[index]].astype(phases.real.dtype))[
+            :, None
+        ] * phases
+
+    def screening(self, potential: Array) -> Array:
+        """The integral of the potential times each Q_ij, with axes (spin, atom, i, j), before it is symmetrised."""
+
+        def task(index: int, piece: slice, phases: Array) -> Array:
+            partners, table = self._partners(potential, index, piece, phases), self._table(index, potential)
+            even, odd = partners.real.copy() @ table[: self._even].T, -partners.imag @ table[self._even :].T
+            return np.concatenate([even, odd], axis=2, dtype=float)
+
+        nothing = np.zeros((len(potential), len(self._atoms), len(self._pairs)))
+        return np.tensordot(
+            self._layout.world.sum(sum(self._over_pieces(task, potential.dtype), nothing)), self._weights, 1
+        )
+
+    def derivatives(self, occupancies: Array, potential: Array) -> Derivatives:
+        amounts = self._amounts(occupancies)
+        by_lm = np.equal.outer(np.arange((self._top + 1) ** 2), self._lms)
+
+        def task(index: int, piece: slice, phases: Array) -> Array:
+            partners, vectors = self._partners(potential, index, piece, phases), self._vectors[self._pieces[index]]
+            forces = -np.sum(partners * self._amplitudes(amounts, self._table(index, potential)), axis=0).imag @ vectors
+            even, odd = np.split(amounts, [self._even], axis=2)
+            pulls = np.vstack(
+                [np.tensordot(a, p, ((0, 1), (0, 1))) for a, p in ((even, partners.real), (odd, -partners.imag))]
+            )
+            radials, harmonics = (factor.double for factor in self._factors[index])
+            slopes = self._radials.slopes(np.sum(vectors**2, axis=1))
+            stretch = 2 * np.einsum("cg,cg,cg->g", pulls, slopes[self._pairs], harmonics[self._lms])
+            turn = np.einsum(
+                "lg,xlg->xg", by_lm @ (pulls * radials[self._pairs]), harmonic_gradients(self._top, vectors)
+            )
+            return np.vstack([forces, -(turn + stretch * vectors.T) @ vectors])
+
+        both = self._layout.world.sum(
+            sum(self._over_pieces(task, potential.dtype), np.zeros((len(self._atoms) + 3, 3)))
+        )
+        return Derivatives(both[:-3], both[-3:])

@@ -1,0 +1,119 @@
+"""What the plane-wave code needs of any pseudopotential, in hartree and bohr."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stiefel.algebra import Array
+from .harmonics import expand_shells, gaunt, of_l
+from .radial import Radials
+
+Pair = tuple[int, int, int]  # two projector shells, the lower first, and an L of their product
+
+
+class Augmentation(NamedTuple):
+    """Q_ij(r) = sum_LM gaunt(LM, i, j) Y_LM Q_pair(r): the charge that a pair of projectors adds."""
+
+    pairs: tuple[Pair, ...]
+    radials: Radials  # one for each pair
+
+
+class OneCentre(NamedTuple):
+    """PAW's densities on the radial mesh. The first axis is (all-electron, pseudo)."""
+
+    r: Array
+    spacings: Array  # dr/d(index)
+    inside: int  # points within the augmentation sphere
+    charges: Array  # (2, pair, r): r^2 times the density of each of Augmentation.pairs
+    cores: Array  # (2, r)
+    top: int  # the highest L of the density
+    occupations: Array  # of each projector shell in the free atom
+
+
+class Source(NamedTuple):
+    """A UPF file, as a checkpoint carries it."""
+
+    name: str
+    content: bytes
+    digest: str  # SHA-256
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    symbol: str
+    name: str  # of the table or the file
+    charge: float
+    width: float  # of the Gaussian ion whose potential is the long range of the local part
+    short_range: Radials  # the rest of the local part
+    projectors: Radials
+    coupling: Array  # D, between the projectors' shells
+    core: Radials | None = None  # a density that exchange and correlation alone see
+    density: Radials | None = None  # of the free atom
+    orbitals: Radials | None = None
+    shells: tuple[float, ...] = ()  # valence electrons for each l
+    functional: str | None = None  # in the file's own words
+    augmentation: Augmentation | None = None
+    one_centre: OneCentre | None = None
+    source: Source | None = None
+
+    @property
+    def kind(self) -> str:
+        return "PAW" if self.one_centre else "ultrasoft" if self.augmentation else "norm-conserving"
+
+    def local(self, q_squared: Array, screening: float | None = None) -> Array:
+        """The Fourier integral of the local part, less the -4 pi Z / q^2 that diverges at q = 0.
+
+        With `screening`, what is left out everywhere is the potential of a Gaussian charge of that width.
+        """
+        charge = np.exp(-(self.width**2) / 2 * q_squared)
+        if screening is not None:
+            charge -= np.exp(-(screening**2) / 2 * q_squared)
+        limit = np.full_like(q_squared, ((screening or 0.0) ** 2 - self.width**2) / 2)
+        coulomb = np.divide(charge, q_squared, out=limit, where=q_squared > 0)
+        return 4 * np.pi * (self.short_range(q_squared)[0] - self.charge * coulomb)
+
+    def local_slope(self, q_squared: Array) -> Array:
+        """d(local)/d(q^2), where q is not 0."""
+        inverse, decay = 1 / np.where(q_squared > 0, q_squared, np.inf), self.width**2 / 2
+        coulomb = -np.exp(-decay * q_squared) * inverse * (decay + inverse)
+        return 4 * np.pi * (self.short_range.slopes(q_squared)[0] - self.charge * coulomb)
+
+    def between_projectors(self, matrix: Array) -> Array:
+        """A spherical operator's matrix, from between the shells to between the projectors."""
+        shells, lms = expand_shells(self.projectors.ls)
+        return matrix[np.ix_(shells, shells)] * np.equal.outer(lms, lms)
+
+    @cached_property
+    def multipoles(self) -> tuple[Array, Array, Array]:
+        """The channels (pair, LM) of the augmentation, and the weight of Q_ij in each, with axes (channel, i, j)."""
+        assert self.augmentation
+        shells, lms = expand_shells(self.projectors.ls)
+        products = gaunt(max(self.projectors.ls))[:, lms[:, None], lms]
+        low, high = np.minimum.outer(shells, shells), np.maximum.outer(shells, shells)
+        pairs = self.augmentation.pairs
+        weights = [products[of_l(l)] * ((low == first) & (high == second)) for first, second, l in pairs]
+        return *expand_shells(tuple(l for _, _, l in pairs)), np.concatenate(weights)
+
+    @cached_property
+    def overlap(self) -> Array:
+        """q in S = 1 + B q B*: the integral of each Q_ij."""
+        if not self.augmentation:
+            return self.between_projectors(np.zeros_like(self.coupling))
+        pairs, lms, weights = self.multipoles
+        charges = self.augmentation.radials(np.zeros(1))[pairs, 0] * (lms == 0)
+        return np.sqrt(4 * np.pi) * np.tensordot(charges, weights, 1)
+
+    def least_overlap(self, ecut: float) -> float:
+        """The least eigenvalue of S for one atom, among the plane waves up to `ecut`."""
+        q = np.sqrt(2 * ecut) * (np.arange(200) + 0.5) / 200
+        radials = self.projectors(q**2) * q ** (np.array(self.projectors.ls)[:, None] + 1)
+        gram = self.between_projectors(2 / np.pi * (q[1] - q[0]) * radials @ radials.T)
+        return float(1 + np.linalg.eigvals(self.overlap @ gram).real.min(initial=0.0))
+
+    def lost_augmentation(self, cutoff: float) -> float:
+        """The largest spherical augmentation charge just below a density's cutoff, in electrons."""
+        assert self.augmentation
+        values = self.augmentation.radials(2 * cutoff * np.linspace(0.8, 1.0, 12))
+        return float(abs(values[np.equal(self.augmentation.radials.ls, 0)]).max())

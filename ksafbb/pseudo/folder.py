@@ -1,0 +1,99 @@
+"""A folder of UPF files, with any cutoffs that come with it as JSON."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ase.data import atomic_numbers
+
+from . import upf
+from .description import Pseudopotential
+
+
+class Hint(NamedTuple):
+    """In hartree."""
+
+    ecut: float
+    ecut_density: float = 0.0
+    file: str | None = None
+
+
+def _hint(entry: dict[str, Any]) -> Hint:
+    if "cutoff_wfc" in entry:  # SSSP, in rydberg
+        hint = Hint(entry["cutoff_wfc"] / 2, entry["cutoff_rho"] / 2, entry.get("filename"))
+    elif "cutoff" in entry:  # SSSP 1.0
+        hint = Hint(entry["cutoff"] / 2, entry["cutoff"] * entry["dual"] / 2, entry.get("filename"))
+    else:  # PseudoDojo
+        normal = entry.get("hints", entry)["normal"]
+        hint = Hint(normal["ecut"] if isinstance(normal, dict) else normal)
+    if not (0 < hint.ecut < 1e4 and 0 <= hint.ecut_density < 1e5 and isinstance(hint.file, str | None)):
+        raise TypeError
+    return hint
+
+
+def _read_hints(path: Path) -> dict[str, Hint]:
+    """Nothing for JSON that is about something else."""
+    try:
+        table = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        if re.search("sssp|cutoff|hint|djson", path.name, re.IGNORECASE):
+            raise ValueError(f"cannot read the cutoffs in {path}: {error}") from None
+        return {}
+    table = table.get("pseudos_metadata", table) if isinstance(table, dict) else {}
+    hints = {}
+    for symbol, entry in table.items() if isinstance(table, dict) else ():
+        if (
+            symbol in atomic_numbers
+            and isinstance(entry, dict)
+            and {"cutoff_wfc", "cutoff", "hints", "normal"} & set(entry)
+        ):
+            try:
+                hints[symbol] = _hint(entry)
+            except (KeyError, TypeError, AttributeError):
+                raise ValueError(f"the cutoffs for {symbol} in {path} are incomplete, or no positive numbers") from None
+    return hints
+
+
+def _named_element(path: Path) -> str | None:
+    """Si.upf, si_pbe_v1.uspp.F.UPF and Si-sp.oncvpsp.upf all begin with theirs."""
+    symbol = re.split("[^A-Za-z]", path.name)[0].capitalize()
+    return symbol if symbol in atomic_numbers else None
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        visible = sorted(entry for entry in path.iterdir() if entry.is_file() and not entry.name.startswith("."))
+        self.files = [entry for entry in visible if entry.name.lower().endswith((".upf", ".upf.gz"))]
+        if not self.files:
+            raise ValueError(f"the folder {path} holds no UPF files")
+        tables = {entry: _read_hints(entry) for entry in visible if entry.suffix.lower() in (".json", ".djson")}
+        self._tables = {entry: hints for entry, hints in tables.items() if hints}
+        self.hint_files = list(self._tables)
+
+    def elements(self) -> list[str]:
+        return sorted({_named_element(path) or upf.read(path).symbol for path in self.files})
+
+    def _listed(self, symbol: str) -> Hint | None:
+        hints = {path.name: table[symbol] for path, table in self._tables.items() if symbol in table}
+        present = {name: hint for name, hint in hints.items() if hint.file in (None, *(f.name for f in self.files))}
+        if hints and not present:
+            name, hint = hints.popitem()
+            raise ValueError(f"{self.path / name} names {hint.file} for {symbol}, and the folder lacks that file")
+        if len(set(present.values())) > 1:
+            raise ValueError(f"{' and '.join(present)} in {self.path} disagree about {symbol}: keep one of them")
+        return next(iter(present.values()), None)
+
+    def load(self, symbol: str) -> tuple[Pseudopotential, Hint | None]:
+        hint = self._listed(symbol)
+        if hint and hint.file:
+            return upf.read(self.path / hint.file, symbol), hint
+        paths = [path for path in self.files if _named_element(path) == symbol]
+        paths = paths or [path for path in self.files if not _named_element(path) and upf.read(path).symbol == symbol]
+        if not paths:
+            raise ValueError(f"the folder {self.path} has no pseudopotential for the element {symbol}")
+        if len(paths) > 1:
+            names = ", ".join(path.name for path in paths[:4])
+            raise ValueError(f"the folder {self.path} has several files for {symbol} ({names}): name one in a dict")
+        return upf.read(paths[0], symbol), hint

@@ -1,0 +1,116 @@
+"""Radial functions in Fourier space: F(q^2) = the integral of f(r) j_l(qr) r^2 dr, over q^l."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from ..stiefel.algebra import Array
+
+_STEP = 0.04  # 1/bohr between the knots of a table, whose quintic pieces are then good to 1e-8
+_KNOTS = np.arange(-2, 4)  # round the piece from 0 to 1
+_TO_POWERS = np.linalg.inv(np.vander(_KNOTS, increasing=True))
+_SERIES_BELOW, _SERIES_TERMS = 2.0, 12
+
+
+class Radials(ABC):
+    """Several functions. Results have axes (function, *those of q^2)."""
+
+    ls: tuple[int, ...]
+
+    @abstractmethod
+    def __call__(self, q_squared: Array) -> Array: ...
+
+    @abstractmethod
+    def slopes(self, q_squared: Array) -> Array:
+        """dF/d(q^2)."""
+
+    def prepare(self, largest_q: float) -> object:  # noqa: B027
+        """Before threads ask for values, each of which would otherwise make a table."""
+
+
+class Gaussians(Radials):
+    """P(q^2) exp(-q^2 a^2 / 2), for each (l, a, P)."""
+
+    def __init__(self, functions: Sequence[tuple[int, float, Polynomial]]) -> None:
+        self.ls = tuple(l for l, _, _ in functions)
+        self._parts = [(radius**2 / 2, polynomial) for _, radius, polynomial in functions]
+
+    def __call__(self, q_squared: Array) -> Array:
+        values = [p(q_squared) * np.exp(-decay * q_squared) for decay, p in self._parts]
+        return np.reshape(values, (len(values), *q_squared.shape))
+
+    def slopes(self, q_squared: Array) -> Array:
+        values = [(p.deriv() - decay * p)(q_squared) * np.exp(-decay * q_squared) for decay, p in self._parts]
+        return np.reshape(values, (len(values), *q_squared.shape))
+
+
+def simpson_weights(spacings: Array) -> Array:
+    """For a mesh with dr/d(index) = `spacings`. An even number of points loses its last, as in pw.x."""
+    odd = len(spacings) - 1 + len(spacings) % 2
+    factors = np.zeros(len(spacings))
+    factors[1:odd:2], factors[2:odd:2], factors[[0, odd - 1]] = 4, 2, 1
+    return factors * spacings / 3
+
+
+def scaled_bessels(top: int, x: Array) -> list[Array]:
+    """j_l(x) / x^l for l = 0..top."""
+    small = x < _SERIES_BELOW
+    safe, argument = np.maximum(x, _SERIES_BELOW), -(x[small] ** 2) / 2
+    values = [np.sin(safe) / safe]
+    for l in range(top):
+        values.append(((2 * l + 1) * values[l] - (values[l - 1] if l else np.cos(safe))) / safe**2)
+    for l, value in enumerate(values):
+        series = np.ones_like(argument)
+        for n in range(_SERIES_TERMS, 0, -1):
+            series *= argument
+            series /= n * (2 * l + 2 * n + 1)
+            series += 1
+        value[small] = series / math.prod(range(1, 2 * l + 2, 2))
+    return values
+
+
+class Tabulated(Radials):
+    """From r^2 f(r), with axes (function, r), and the weights of a quadrature. The table grows as it is needed."""
+
+    def __init__(self, ls: Sequence[int], r: Array, weights: Array, functions: Array) -> None:
+        self.ls = tuple(int(l) for l in ls)
+        weighted = np.reshape(functions, (len(ls), len(r))) * weights * r ** np.array(self.ls)[:, None]
+        used = weighted.any(axis=0)
+        self._r, self._weighted = r[used], weighted[:, used]
+        self._pieces = np.zeros((len(_KNOTS), len(ls), 0))  # (power, function, piece)
+
+    def prepare(self, largest_q: float) -> Array:
+        pieces, count = self._pieces, int(largest_q / _STEP) + 1
+        if count > pieces.shape[2]:
+            count += 8  # so that a slightly larger q needs no new table
+            q = _STEP * abs(np.arange(_KNOTS[0], count + _KNOTS[-1]))  # F is even
+            bessels = scaled_bessels(max(self.ls, default=0), np.outer(self._r, q))
+            table = np.empty((len(self.ls), len(q)))
+            for l in set(self.ls):
+                table[np.equal(self.ls, l)] = self._weighted[np.equal(self.ls, l)] @ bessels[l]
+            windows = np.array([table[:, first : first + count] for first in range(len(_KNOTS))])
+            self._pieces = pieces = np.tensordot(_TO_POWERS, windows, 1)
+        return pieces
+
+    def _horner(self, pieces: Array, q: Array) -> Array:
+        beyond, whole = np.modf(q / _STEP)
+        index = whole.astype(np.intp)
+        result = pieces[-1].take(index, axis=1)
+        for coefficients in pieces[-2::-1]:
+            result *= beyond
+            result += coefficients.take(index, axis=1)
+        return result
+
+    def __call__(self, q_squared: Array) -> Array:
+        q = np.sqrt(q_squared)
+        return self._horner(self.prepare(q.max(initial=0.0)), q)
+
+    def slopes(self, q_squared: Array) -> Array:
+        """Zero at q = 0, where it only ever multiplies q."""
+        q = np.sqrt(q_squared)
+        pieces = self.prepare(q.max(initial=0.0))
+        derivative = pieces[1:] * np.arange(1, len(pieces))[:, None, None] / _STEP
+        return self._horner(derivative, q) * np.divide(0.5, q, out=np.zeros_like(q), where=q > 1e-8)

@@ -1,0 +1,57 @@
+"""The paper's generalised constraint, for a metric that differs from the identity in few directions."""
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+
+from .algebra import Algebra, Array, adjoint, diagonal, hermitian_part
+from .constraints import Grassmann
+from .curves import Curve, paper_curve
+from .method import Method
+
+
+class IndefiniteMetricError(ValueError):
+    pass
+
+
+class LowRankGrassmann(Grassmann):
+    """X*HX = I with H = 1 + B q B*, where only the range of X matters. `reduce` gives B*X, and `weigh` applies q to it.
+
+    B*X is linear in X, so it moves along the curve, and is remembered for as long as X lives. X must not be changed.
+    """
+
+    def __init__(self, algebra: Algebra, reduce: Callable[[Array], Array], weigh: Callable[[Array], Array]) -> None:
+        super().__init__(algebra)
+        self._reduce, self.weigh = reduce, weigh
+        self._known: dict[int, tuple[weakref.ref, Array]] = {}
+
+    def _remember(self, x: Array, reduced: Array) -> Array:
+        known, key = self._known, id(x)
+        known[key] = weakref.ref(x, lambda _: known.pop(key, None)), reduced
+        return x
+
+    def reduced(self, x: Array) -> Array:
+        if id(x) not in self._known:
+            self._remember(x, self._reduce(x))
+        return self._known[id(x)][1]
+
+    def gram(self, a: Array, b: Array) -> Array:
+        return self.algebra.gram(a, b) + adjoint(self.reduced(a)) @ self.weigh(self.reduced(b))
+
+    def combine(self, x: Array, small: Array) -> Array:
+        return self._remember(self.algebra.multiply(x, small), self.reduced(x) @ small)
+
+    def curve(self, x: Array, vector: Array, gradient: Array, method: Method, is_tangent: bool) -> Curve:
+        vector = vector.astype(np.result_type(x, vector), copy=False)
+        along = self.gram(x, vector)
+        along = np.linalg.solve(self.gram(x, x), along) if method.feasibility_control else along
+        small_x = self.reduced(x)
+        small_normal = self.reduced(vector) - small_x @ along
+        normal = self._remember(self.algebra.subtract_product(vector, x, along), small_normal)
+        normal_gram, identity = hermitian_part(self.gram(normal, normal)), np.eye(x.shape[-1])
+        if diagonal(normal_gram).real.min() < -1e-6 * abs(normal_gram).max():
+            raise IndefiniteMetricError("the metric is not positive definite")
+        at = paper_curve(x, normal, normal_gram, 0.0, identity, method, self.algebra)
+        small_at = paper_curve(small_x, small_normal, normal_gram, 0.0, identity, method, Algebra())
+        return Curve(normal, lambda tau: self._remember(at(tau), small_at(tau)))
