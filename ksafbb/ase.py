@@ -1,23 +1,43 @@
 """An ASE calculator."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 from ase import Atoms, units
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, SCFError, all_changes
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, SCFError, all_changes, compare_atoms
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from .api import prepare
 from .common.convert import structure_of
 from .common.options import check_names
-from .formats.header import KEYS
+from .formats.header import stated
 from .planewave.meanfield import Scanner
 
 __all__ = ["AFBB"]
 
+_ANOTHER_SYSTEM = {"numbers", "pbc", "initial_magmoms", "initial_charges", "setup"}
+
 
 def _setup(atoms: Atoms) -> list[Any]:
-    return [atoms.cell.rank, *(atoms.info.get(key) for key in KEYS)]
+    return [atoms.cell.rank, stated(atoms), list(atoms.arrays.get("species", ()))]
+
+
+def _changes(old: Atoms | None, new: Atoms, tol: float = 1e-15) -> list[str]:
+    """ASE's, and "setup" if the options in `info` have changed or a cell has come or gone."""
+    return [*compare_atoms(old, new, tol), *["setup"] * (old is not None and _setup(old) != _setup(new))]
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _as_json(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(entry) for entry in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    is_data = value is None or isinstance(value, str | int | float | np.ndarray | np.generic)
+    return value if is_data else f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
 class AFBB(Calculator):
@@ -26,10 +46,14 @@ class AFBB(Calculator):
     Each geometry starts from the orbitals of the last. `mean_field` is the latest calculation.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress", "magmom"]  # type: ignore[misc]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]  # type: ignore[misc]
 
     def __init__(self, **options: Any) -> None:
         self.mean_field: Any = None
+        self._solved: Atoms | None = None  # what `mean_field` was made for, or last met
+        self._savers: dict[
+            bool, Any
+        ] = {}  # by basis: they let the next system replace this calculator's own checkpoint
         super().__init__(**options)
 
     def set(self, **options: Any) -> dict[str, Any]:
@@ -37,25 +61,34 @@ class AFBB(Calculator):
         changed = super().set(**options)
         if changed:
             self.reset()
-            self.mean_field = None
+            self.mean_field, self._solved = None, None
         return changed
 
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """For trajectories and databases, which hold JSON: a function goes by its name."""
+        return _as_json(super().todict(skip_default))
+
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        """ASE's changes, and "setup" if the options in `info` have changed or a cell has come or gone."""
-        changed = self.atoms is not None and _setup(self.atoms) != _setup(atoms)
-        return [*super().check_state(atoms, tol), *["setup"] * changed]
+        return _changes(self.atoms, atoms, tol)
 
     def _solve(self, atoms: Atoms, changes: Sequence[str]) -> None:
-        if self.mean_field is None or {"numbers", "pbc", "initial_magmoms", "setup"} & set(changes):
+        if self.mean_field is None or _ANOTHER_SYSTEM & set(changes):
+            self.mean_field, self._solved = None, None
             self.mean_field = prepare(atoms, dict(self.parameters)).as_scanner()
-        mf = self.mean_field
-        mf(atoms if isinstance(mf, Scanner) else structure_of(atoms).positions)
+            self.mean_field._saver = self._savers.get(isinstance(self.mean_field, Scanner))
+        mf, self._solved = self.mean_field, atoms.copy()
+        try:
+            mf(atoms if isinstance(mf, Scanner) else structure_of(atoms).positions)
+        finally:
+            self._savers[isinstance(mf, Scanner)] = mf._saver
         if not mf.converged:
             raise SCFError(f"the ground state has not converged after {mf.cycles} cycles: raise max_cycle")
+        free_energy = getattr(mf, "e_free", None) or mf.e_tot
         self.results = {
-            "energy": mf.e_tot * units.Hartree,
-            "free_energy": (getattr(mf, "e_free", None) or mf.e_tot) * units.Hartree,
-            "magmom": mf.magnetic_moment if isinstance(mf, Scanner) else float(mf.mol.spin),
+            "energy": mf.e_zero * units.Hartree,
+            "free_energy": free_energy * units.Hartree,
+            "magmom": mf.magnetic_moment if isinstance(mf, Scanner) else float(np.sum(mf.magnetic_moments).round(8)),
+            "magmoms": np.array(mf.magnetic_moments),
         }
 
     def calculate(
@@ -64,16 +97,16 @@ class AFBB(Calculator):
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = all_changes,
     ) -> None:
+        """`system_changes` is not trusted: some of ASE's callers pass every change, whatever has happened."""
         super().calculate(atoms, list(properties), list(system_changes))
         assert self.atoms is not None
-        if system_changes or not self.results:
+        if (changes := _changes(self._solved, self.atoms)) or not self.results:
             self.results = {}
-            self._solve(self.atoms, system_changes)
+            self._solve(self.atoms, changes)
         if "forces" in properties:
             self.results["forces"] = -self.mean_field.nuc_grad_method().kernel() * (units.Hartree / units.Bohr)
         if "stress" in properties:
             if not isinstance(self.mean_field, Scanner) or self.mean_field.isolated:
                 raise PropertyNotImplementedError("a molecule has no stress")
-            self.results["stress"] = full_3x3_to_voigt_6_stress(self.mean_field.stress()) * (
-                units.Hartree / units.Bohr**3
-            )
+            stress = self.mean_field.stress() * (units.Hartree / units.Bohr**3)
+            self.results["stress"] = full_3x3_to_voigt_6_stress(stress)

@@ -1,4 +1,4 @@
-"""Quantum ESPRESSO's pw.x on one of our structures, with the same GTH tables: the reference, and the rival for speed.
+"""Quantum ESPRESSO's pw.x on an input file, or on a structure with our GTH tables: the reference, and the rival.
 
 It needs `apt-get install quantum-espresso libopenblas0-pthread`.
 """
@@ -81,36 +81,26 @@ def input_file(atoms, options: dict, tolerance: float, derivatives: bool) -> str
     return "\n".join(lines) + "\n"
 
 
-def run(
-    atoms, options: dict, ranks: int = 2, pools: int = 1, tolerance: float = 1e-8, derivatives: bool = False
-) -> dict:
-    """The free energy and the rest, in atomic units. `seconds` is the whole command, and `own_seconds` pw.x's clock."""
+def execute(text: str, files: dict[str, str], ranks: int = 2, pools: int = 1) -> dict:
+    """pw.x on an input, in a scratch folder with these further files. The results are in atomic units.
+
+    `seconds` is the whole command, `own_seconds` pw.x's clock, and `megabytes` the largest rank's times their number.
+    """
     executable = program()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for symbol in set(atoms.symbols):
-            table = options.get("pseudo", FUNCTIONALS[options.get("xc", "lda,vwn")][1])
-            (folder / f"{symbol}.gth").write_text(pseudopotential_file(symbol, table))
-        (folder / "input").write_text(input_file(atoms, options, tolerance, derivatives))
-        launcher = [
-            str(Path(executable).with_name("mpirun")),
-            "-np",
-            str(ranks),
-            "--oversubscribe",
-            "--mca",
-            "btl",
-            "self,vader",
-        ]
-        launcher += ["--allow-run-as-root"] * (os.geteuid() == 0)
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    launcher = [str(Path(executable).with_name("mpirun")), "-np", str(ranks), "--oversubscribe", "--bind-to", "none"]
+    launcher += ["--mca", "btl", "self,vader"] + ["--allow-run-as-root"] * (os.geteuid() == 0)
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in (files | {"input": text}).items():
+            Path(folder, name).write_text(content)
         start = time.perf_counter()
-        output, megabytes = run_with_peak_memory(
-            [*launcher, executable, "-nk", str(pools), "-in", "input"], cwd=folder, env=environment
-        )
+        command = [*launcher, executable, "-nk", str(pools), "-in", "input"]
+        output, megabytes = run_with_peak_memory(command, cwd=folder, env=environment)
         seconds = time.perf_counter() - start
     if not (energy := re.search(r"^!\s+total energy\s+=\s+(\S+)", output, re.MULTILINE)):
         raise RuntimeError("pw.x has not converged:\n" + output[-1500:])
     minutes, own_seconds = re.search(r"PWSCF\s+:.*CPU\s+(?:(\d+)m)?\s*([\d.]+)s WALL", output).groups("0")
+    atoms = int(re.search(r"number of atoms/cell\s+=\s+(\d+)", output)[1])
     result = {
         "energy": float(energy[1]) / 2,
         "iterations": output.count("iteration #"),
@@ -119,6 +109,36 @@ def run(
         "own_seconds": 60 * int(minutes) + float(own_seconds),
         "megabytes": ranks * megabytes,
     }
-    if derivatives:
-        result["forces"] = np.array(re.findall(r"force = +(\S+) +(\S+) +(\S+)", output)[: len(atoms)], float) / 2
+    if forces := re.findall(r"force = +(\S+) +(\S+) +(\S+)", output)[:atoms]:
+        result["forces"] = np.array(forces, float) / 2
+    if "total   stress" in output:  # pw.x prints minus dE/d(strain)
+        rows = output.partition("total   stress")[2].splitlines()[1:4]
+        result["stress"] = -np.array([row.split()[:3] for row in rows], float) / 2
+    if moments := re.findall(r"total magnetization += +(\S+)", output):
+        result["magnetic_moment"] = float(moments[-1])
     return result
+
+
+def run(
+    atoms, options: dict, ranks: int = 2, pools: int = 1, tolerance: float = 1e-8, derivatives: bool = False
+) -> dict:
+    table = options.get("pseudo", FUNCTIONALS[options.get("xc", "lda,vwn")][1])
+    files = {f"{symbol}.gth": pseudopotential_file(symbol, table) for symbol in set(atoms.symbols)}
+    return execute(input_file(atoms, options, tolerance, derivatives), files, ranks, pools)
+
+
+def run_job(path: Path, ranks: int = 2) -> dict:
+    """An input file as it is, but that it writes no orbitals. There is a pool for each rank if it has k-points."""
+
+    def relocated(match: re.Match) -> str:
+        return f"pseudo_dir='{(path.parent / match[1]).resolve()}', disk_io='none'"
+
+    text = re.sub(r"pseudo_dir\s*=\s*'([^']*)'", relocated, path.read_text())
+    return execute(text, {}, ranks, 1 if re.search(r"K_POINTS\W+gamma", text, re.IGNORECASE) else ranks)
+
+
+def differences(ours: dict, theirs: dict) -> tuple[float, float, float]:
+    """In the free energy of an atom, and the largest in the forces less their mean and in the stress."""
+    forces = np.array(ours["forces"]) - np.mean(ours["forces"], axis=0)
+    stress = abs(np.array(ours["stress"]) - theirs["stress"]).max() if "stress" in ours else 0.0
+    return (ours["e_free"] - theirs["energy"]) / len(forces), abs(forces - theirs["forces"]).max(), stress

@@ -22,7 +22,7 @@ def strained(atoms, strain):
 
 def plane_waves(atoms, options):
     kpoints = [np.divide(k, options["kmesh"]) for k in np.ndindex(*options["kmesh"])]
-    return [sphere_indices(atoms.cell.array / BOHR, options["ecut"], k).tobytes() for k in kpoints]
+    return [miller.tobytes() for miller in sphere_indices(atoms.cell.array / BOHR, options["ecut"], np.array(kpoints))]
 
 
 def component(atoms, options, a, b):

@@ -1,4 +1,8 @@
+import os
+from pathlib import Path
+
 import pytest
+from job_references import unpack
 from threadpoolctl import threadpool_limits
 
 
@@ -10,3 +14,22 @@ def one_blas_thread_beside_pyscf(request):
         return
     with threadpool_limits(1, user_api="blas"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_cache_and_no_network(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("KSAFBB_CACHE", str(tmp_path_factory.getbasetemp() / "empty cache"))
+    monkeypatch.setenv("KSAFBB_DOJO_URL", "unreachable:")
+
+
+@pytest.fixture(scope="session")
+def jobs(tmp_path_factory):
+    return unpack(tmp_path_factory.mktemp("data"))
+
+
+@pytest.fixture
+def tables():
+    """The folder that holds pseudos/dojo, pseudos/sssp and jobs/, which are other people's data."""
+    if not (folder := os.environ.get("KSAFBB_TEST_DATA")):
+        pytest.skip("KSAFBB_TEST_DATA names no folder with the published tables")
+    return Path(folder)

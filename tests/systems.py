@@ -10,6 +10,7 @@ from pyscf import gto
 
 ROOT = Path(__file__).resolve().parent.parent
 MOLECULES = ROOT / "molecules"
+PSEUDOS = ROOT / "tests" / "data" / "pseudos"
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 
 
@@ -42,3 +43,18 @@ def boxed_water():
 
 def random_matrix(generator, shape, is_complex=False):
     return generator.standard_normal(shape) + (1j * generator.standard_normal(shape) if is_complex else 0)
+
+
+def upf_files(**names):
+    """By element, from those that tests/data/pseudos holds."""
+    return {symbol: str(PSEUDOS / f"{name}.upf.gz") for symbol, name in names.items()}
+
+
+def silicon_carbide(rattle=0.0):
+    atoms = ase.build.bulk("SiC", "zincblende", a=4.36)
+    atoms.positions[1] += rattle * np.array([1.0, -0.6, 0.3])
+    return atoms
+
+
+def gradient_of(mf):
+    return mf.nuc_grad_method().kernel()

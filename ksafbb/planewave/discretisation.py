@@ -16,7 +16,8 @@ from .space.kpoints import KPoints
 from .space.symmetry import Operations
 
 _THINNEST_VACUUM = 7.0  # bohr between the nuclei of an isolated system and their images
-_LOST_AUGMENTATION = 0.02  # electrons that a pair's augmentation charge may have left at the density's cutoff
+_INDEFINITE = -0.2  # an eigenvalue of S. A few published files go a little below 0, and still have a minimum
+_LOST_AUGMENTATION = 0.0015  # electrons that a pair's augmentation charge may have left at the density's cutoff
 
 
 def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh]:
@@ -88,10 +89,13 @@ def check_augmentation(pseudos: Mapping[str, Pseudopotential], settings: Setting
         if not pseudo.augmentation:
             continue
         if (least := pseudo.least_overlap(settings.ecut)) <= 0:
-            raise ValueError(
+            message = (
                 f"the overlap of {kind}'s pseudopotential {pseudo.name} is not positive definite at ecut="
                 f"{settings.ecut:g}: its least eigenvalue is {least:.2g}"
             )
+            if least < _INDEFINITE:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=2)
         if pseudo.lost_augmentation(settings.density_cutoff) > _LOST_AUGMENTATION:
             warnings.warn(
                 f"ecut_density={settings.density_cutoff:g} is too low for the augmentation charges of {kind} "

@@ -234,17 +234,20 @@ def _projectors_1(upf: UpfFile, section: Tag, count: int) -> None:
 
 
 def _augmentation_1(upf: UpfFile, section: Tag, top: int) -> dict[Pair, Array]:
-    records, pairs, found = _Records(section), _shell_pairs(upf), {}
+    """Read as one stream of numbers, since a published file has lost the line ends of this section."""
+    words = [word for word in " ".join(section.pieces).split() if word[0] in "0123456789+-." or word.lower() == "nan"]
+    values, pairs, found = numbers(" ".join(words), "PP_QIJ"), _shell_pairs(upf), {}
+    if len(values) != 1 + len(pairs) * (4 + len(upf.r)):
+        raise ValueError(f"PP_QIJ holds {len(values)} numbers, where {1 + len(pairs) * (4 + len(upf.r))} are needed")
     inner, series = np.zeros(0), [np.zeros((0, 0))] * len(pairs)
-    if terms := records.wholes((0, _MOST_COEFFICIENTS))[0]:
+    if terms := whole(words[0], "nqf in PP_QIJ", 0, _MOST_COEFFICIENTS):
         inner = section.child("PP_RINNER").values(2 * (2 * max(top, 0) + 1))[1::2]
         tags = _counted(section, "PP_QFCOEF", len(pairs))
         series = [tag.values(len(inner) * terms).reshape(-1, terms) for tag in tags]
-    for pair, coefficients in zip(pairs, series, strict=True):
-        if tuple(index - 1 for index in records.wholes((1, _MOST_SHELLS), (1, _MOST_SHELLS))) != pair:
+    for pair, record, coefficients in zip(pairs, values[1:].reshape(len(pairs), -1), series, strict=True):
+        if tuple(record[:2] - 1) != pair:  # then come l and the integral
             raise ValueError("the pairs of PP_QIJ are out of order")
-        records.line()  # the integral
-        found |= _by_l(upf, pair, records.values(len(upf.r)), inner, coefficients)
+        found |= _by_l(upf, pair, record[4:], inner, coefficients)
     return found
 
 

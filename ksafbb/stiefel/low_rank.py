@@ -49,8 +49,9 @@ class LowRankGrassmann(Grassmann):
         small_x = self.reduced(x)
         small_normal = self.reduced(vector) - small_x @ along
         normal = self._remember(self.algebra.subtract_product(vector, x, along), small_normal)
-        normal_gram, identity = hermitian_part(self.gram(normal, normal)), np.eye(x.shape[-1])
-        if diagonal(normal_gram).real.min() < -1e-6 * abs(normal_gram).max():
+        plain, identity = self.algebra.gram(normal, normal), np.eye(x.shape[-1])
+        normal_gram = hermitian_part(plain + adjoint(small_normal) @ self.weigh(small_normal))
+        if (diagonal(normal_gram + plain / 2).real < -1e-12).any():  # J could be singular
             raise IndefiniteMetricError("the metric is not positive definite")
         at = paper_curve(x, normal, normal_gram, 0.0, identity, method, self.algebra)
         small_at = paper_curve(small_x, small_normal, normal_gram, 0.0, identity, method, Algebra())

@@ -68,7 +68,7 @@ def test_energies_follow_the_options_and_the_elements():
     for change in (lambda: None, lambda: atoms.calc.set(xc="pbe"), lambda: atoms.set_chemical_symbols("Si")):
         change()
         mf = ksafbb.solve(atoms, **atoms.calc.parameters)
-        assert atoms.get_potential_energy() == pytest.approx(mf.e_tot * units.Hartree)
+        assert atoms.get_potential_energy() == pytest.approx((mf.e_tot + mf.e_free) / 2 * units.Hartree)
         assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(mf.e_free * units.Hartree)
 
 

@@ -6,8 +6,8 @@ import shlex
 import pytest
 from systems import MOLECULES, ROOT
 
-from ksafbb.api import check_option_names
 from ksafbb.cli import main
+from ksafbb.common.options import PUBLIC
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -46,11 +46,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
 
 
-def test_the_table_of_options_names_real_ones():
+def test_the_table_of_options_names_them_all():
     table = (ROOT / "docs" / "options.md").read_text().partition("## The command line")[0]
     names = [name for cell in re.findall(r"^\| (`.*?) \|", table, re.MULTILINE) for name in re.findall(r"\w+", cell)]
-    assert len(names) > 20
-    check_option_names(dict.fromkeys(names))
+    assert sorted(names) == sorted(PUBLIC)
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -11,16 +11,23 @@ import ksafbb
 
 # What each package may import beside itself and the standard library. The top modules may import anything.
 NUMERICS = {"numpy", "scipy", "ksafbb.stiefel"}
-SOLVER = NUMERICS | {"pyscf", "ksafbb.common", "ksafbb.checkpoint"}
+SOLVER = NUMERICS | {"pyscf", "ksafbb.common", "ksafbb.checkpoint", "ksafbb.parallel"}
 LAYERS = {
     "stiefel": NUMERICS,
     "problems": NUMERICS,
     "checkpoint": NUMERICS | {"h5py"},
     "common": NUMERICS | {"pyscf", "threadpoolctl"},
-    "formats": NUMERICS | {"ase", "gemmi", "ksafbb.common"},
-    "planewave": SOLVER | {"spglib", "mpi4py"},
+    "parallel": NUMERICS | {"ksafbb.common", "threadpoolctl", "mpi4py"},
+    "pseudo": NUMERICS | {"ksafbb.common", "ase", "pyscf", "pooch", "platformdirs"},
+    "formats": NUMERICS | {"ase", "gemmi", "spglib", "ksafbb.common"},
+    "planewave": SOLVER | {"ase", "spglib", "ksafbb.pseudo"},
     "gaussian": SOLVER,
 }
+# From the bottom up: each part of planewave/ imports only from those before it.
+PLANE_WAVE_ORDER = [
+    *("space", "terms", "settings", "discretisation", "model", "density", "hamiltonian", "solvers", "guess"),
+    *("properties", "record", "run", "result", "meanfield"),
+]
 
 
 def imports_of(path):
@@ -33,11 +40,18 @@ def imports_of(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", [path.parent.name for path in ROOT.glob("ksafbb/*/__init__.py")])
+@pytest.mark.parametrize("layer", sorted({path.parent.name for path in ROOT.glob("ksafbb/*/__init__.py")} - {"cli"}))
 def test_imports_run_one_way(layer):
     names = {name for path in (ROOT / "ksafbb" / layer).rglob("*.py") for name in imports_of(path)}
     roots = {".".join(name.split(".")[: 2 if name.startswith("ksafbb") else 1]) for name in names}
     assert roots - sys.stdlib_module_names - {f"ksafbb.{layer}"} <= LAYERS[layer]
+
+
+def test_imports_run_one_way_within_plane_waves():
+    for path in (ROOT / "ksafbb" / "planewave").rglob("[!_]*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts[2]
+        used = {name.split(".")[2] for name in imports_of(path) if name.startswith("ksafbb.planewave.")}
+        assert used <= set(PLANE_WAVE_ORDER[: PLANE_WAVE_ORDER.index(own) + 1]), path
 
 
 def test_importing_changes_no_global_state():

@@ -7,6 +7,7 @@ from pyscf.data.nist import BOHR
 from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
+from ksafbb.planewave.hamiltonian import Hamiltonian
 
 TIGHT = {"conv_tol": 1e-12}
 
@@ -107,12 +108,13 @@ def test_descent_does_not_rest_on_graphenes_saddle(seed):
 
 def test_bands_are_eigenvalues_of_the_dense_hamiltonian():
     mf = ksafbb.solve(silicon(0.05), ecut=4, kmesh=(2, 1, 1), bands=9, **TIGHT)
-    model = mf._model
-    for channel, levels in zip(model.channels, mf.mo_energy, strict=True):
-        (dense,), _ = model.apply(
-            [channel], [np.eye(channel.basis.size, dtype=complex)], model.potential(mf._density)[1]
-        )
-        assert levels == pytest.approx(np.linalg.eigvalsh(dense)[:9], abs=1e-6)
+    hamiltonian, dense = Hamiltonian(mf._model, mf._ground.energy.potential), []
+    for stack in mf._model.stacks:
+        units = stack.basis.present[..., None] * np.eye(stack.basis.width, dtype=complex)
+        dense += [
+            h[:size, :size] for h, size in zip(hamiltonian.apply(stack, units)[0], stack.basis.sizes, strict=True)
+        ]
+    assert mf.mo_energy == pytest.approx(np.array([np.linalg.eigvalsh(h)[:9] for h in dense]), abs=1e-6)
     assert mf.gap == pytest.approx(mf.mo_energy[:, 4].min() - mf.mo_energy[:, 3].max()) and mf.feasibility < 1e-13
 
 

@@ -7,6 +7,7 @@ from systems import aluminium, boxed_water, path_of, reference, silicon, water
 import ksafbb
 from ksafbb.parallel.memory import MemoryPlan
 from ksafbb.planewave import model
+from ksafbb.planewave.hamiltonian import Hamiltonian, energy_of
 
 CASES = {
     "gamma": (boxed_water, {"ecut": 10}),
@@ -45,7 +46,8 @@ def test_baseline_is_no_straw_man(entry):
 @pytest.mark.parametrize("solver", ["afbb", "afbb-plain", "scf"])
 def test_converged_means_the_tolerances_hold_at_the_returned_orbitals(solver):
     mf = ksafbb.solve(boxed_water(), ecut=10, solver=solver, conv_tol=1e-13, conv_tol_grad=1e-7)
-    energy, (image,) = mf._model.energy([mf.mo_coeff], [mf.mo_occ])
+    energy = energy_of(mf._model, [mf.mo_coeff[None]], [mf.mo_occ[None]])[0]
+    (image,), _ = Hamiltonian(mf._model, energy.potential).apply(mf._model.stacks[0], mf.mo_coeff[None])
     assert mf.converged and sum(energy.terms.values()) == pytest.approx(mf.e_tot, abs=1e-12)
     assert 2 * np.linalg.norm(image - mf.mo_coeff * mf.mo_energy) < 1e-7
 
@@ -87,7 +89,7 @@ def test_recomputing_in_place_of_storing_changes_nothing(monkeypatch):
     monkeypatch.setattr(
         model,
         "plan_memory",
-        lambda *_: MemoryPlan(pairs=2, soft_states=False, store_projectors=False, field_store=150_000),
+        lambda *_: MemoryPlan(pairs=2, soft_states=False, store_projectors=False, stored_fields=0.4),
     )
     tight = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(2, 1, 1), conv_tol=1e-11)
     assert tight.e_tot == pytest.approx(roomy.e_tot, abs=1e-10)

@@ -1,0 +1,85 @@
+"""`ksafbb run JOB.in` beside pw.x."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from job_references import DATA
+from pw_x import differences
+
+import ksafbb
+from ksafbb.cli import main
+
+SMALL = json.loads((DATA / "jobs" / "pw_x.json").read_text())
+EVERYDAY = ["al", "al32", "al_slab", "co_on_pt", "cu", "fe", "mgo", "mos2", "nio", "si", "srtio3", "water8"]
+NORM_CONSERVING, AUGMENTED = (1e-5, 1e-4, 3e-6), (5e-5, 2e-4, 5e-6)  # energy of an atom, force, stress
+
+
+def run(capsys, *arguments):
+    assert main(["run", *map(str, arguments), "--json"]) == 0
+    captured = capsys.readouterr()
+    return json.loads(captured.out), captured.err
+
+
+def assert_agrees(found, expected, tolerances):
+    assert (np.abs(differences(found, expected)) < tolerances).all(), differences(found, expected)
+    assert found["magnetic_moment"] == pytest.approx(expected.get("magnetic_moment", 0), abs=0.02)
+    assert sum(found["magnetic_moments"]) == pytest.approx(found["magnetic_moment"], abs=1e-8)
+    assert found["feasibility"] < 1e-12 and ("stress" in found) == ("stress" in expected)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_small_jobs(name, jobs, capsys):
+    found, log = run(capsys, jobs / f"{name}.in")
+    assert_agrees(found, SMALL[name], NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED)
+    assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
+    assert "warning" not in log
+
+
+@pytest.mark.parametrize("name", ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft"])
+def test_the_scf_baseline_agrees(name, jobs):
+    direct, scf = (ksafbb.solve(jobs / f"{name}.in", solver=solver, conv_tol=1e-9) for solver in ("afbb", "scf"))
+    assert scf.converged and scf.e_free == pytest.approx(direct.e_free, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["si_rattled_list", "si_uneven_mesh", "si_nosym", "al_cold", "sic_paw"])
+def test_the_kpoints_are_as_many_as_pw_xs(name, jobs):
+    with pytest.warns(UserWarning, match="not converged"):
+        assert len(ksafbb.solve(jobs / f"{name}.in", max_cycle=0).kpts) == SMALL[name]["kpoints"]
+
+
+def test_the_callers_options_win(jobs):
+    with pytest.warns(UserWarning, match="functionals are mixed"):
+        mf = ksafbb.solve(jobs / "si_rattled_list.in", ecut=11, kspacing=0.6, xc="lda,pw")
+    assert (mf.ecut, mf.ecut_density, mf.xc, len(mf.kpts)) == (11, 44, "lda,pw", 4)
+    mf = ksafbb.solve(jobs / "sic_paw.in", pseudo={"C": "gth-pbe"}, ecut=5)
+    assert mf.pseudopotentials == {"Si": "si_nc.upf", "C": "gth-pbe"}
+
+
+@pytest.mark.filterwarnings("ignore:the missing pseudopotentials")
+def test_a_job_without_its_files_runs_on_gth_tables(jobs, tmp_path):
+    with pytest.warns(UserWarning, match="si_nc.upf"):
+        mf = ksafbb.solve(shutil.copy(jobs / "si_shifted.in", tmp_path))
+    assert mf.converged and mf.pseudopotentials["Si"].startswith("gth")
+
+
+def test_a_pbe_job_does_without_pyscf(jobs):
+    program = f"import sys, ksafbb.cli; ksafbb.cli.main(['run', {str(jobs / 'si_shifted.in')!r}]); print('pyscf' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.endswith("False\n")
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        pytest.param(job, marks=() if job.endswith("mgo") else pytest.mark.slow)
+        for job in [*(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY), "more/o2"]
+    ],
+)
+def test_everyday_jobs(job, tables, capsys):
+    path = tables / "jobs" / f"{job}.in"
+    expected = json.loads(path.with_name("pw_x.json").read_text())[path.stem]
+    tolerances = NORM_CONSERVING if job.startswith("dojo") else AUGMENTED
+    assert_agrees(run(capsys, path)[0], expected | {"energy": expected["e_free"]}, tolerances)

@@ -1,0 +1,216 @@
+"""Each term against finite differences, at random orbitals in a skew cell, and against PySCF where it has the term."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pyscf.dft import libxc
+from pyscf.pbc import gto
+from pyscf.pbc.df import FFTDF
+from pyscf.pbc.df.ft_ao import ft_ao
+from systems import random_matrix, upf_files
+
+from ksafbb.common.options import Physics
+from ksafbb.common.structure import Structure
+from ksafbb.planewave.density import Potential, density_of
+from ksafbb.planewave.guess.atomic import random_guess
+from ksafbb.planewave.hamiltonian import Hamiltonian, energy_of
+from ksafbb.planewave.model import Model
+from ksafbb.planewave.properties.derivatives import by_term
+from ksafbb.planewave.settings import resolve
+from ksafbb.planewave.solvers.objective import Orbitals, make_objective
+from ksafbb.planewave.space import transform
+from ksafbb.planewave.space.basis import complex_from_real
+from ksafbb.planewave.space.field import Field, Sum
+from ksafbb.planewave.space.stacks import by_channel
+from ksafbb.planewave.terms.functional import Functional
+from ksafbb.stiefel.curvature import moved, random_like
+
+LATTICE = np.array([[6.0, 0.3, 0.0], [0.5, 6.5, 0.2], [-0.4, 0.1, 5.6]])
+POSITIONS = np.array([[0.3, 0.2, 0.1], [2.9, 1.8, 1.5], [4, 4, 3], [1, 4.5, 2.2]])
+GTH = "Ce O H H"  # cerium has projectors from s to f
+NORM_CONSERVING = {"pseudo": upf_files(Si="si_nc", Al="al_nc"), "xc": "pbe"}  # beside GTH's H
+AUGMENTED = {"pseudo": upf_files(Si="si_nc", O="o_us", C="c_paw"), "ecut_density": 32}
+CASES = {
+    "real": (GTH, {}),
+    "complex gga": (GTH, {"orbitals": "complex", "xc": "blyp", "pseudo": "gth-pade"}),
+    "spin gga": (GTH, {"spin": 2, "xc": "pbe", "pseudo": "gth-pade"}),
+    "spin kmesh": (GTH, {"spin": 2, "kmesh": (3, 1, 1), "symmetry": False, "charge": 2}),
+    "isolated": (GTH, {"isolated": True, "external": lambda r: np.sin(r[..., 0])}),
+    "upf": ("Si Al Si H", NORM_CONSERVING),
+    "upf spin kpoints": (
+        "Si Al Si H",
+        NORM_CONSERVING | {"spin": 2, "kpoints": [[0.1, 0.2, 0.3, 1], [0.5, 0, 0.2, 2]]},
+    ),
+    "augmented": ("C O Si C", AUGMENTED),
+    "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 20}),
+    "augmented spin kmesh": ("C O Si C", AUGMENTED | {"spin": 2, "kmesh": (3, 1, 1)}),
+    "augmented isolated": ("C O Si C", AUGMENTED | {"isolated": True}),
+}
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:only .* bohr of vacuum", "ignore:the functionals are mixed", "ignore:.*too low for the augmentation"
+)
+
+
+def model_of(structure, **options):
+    return Model(structure, resolve(structure, Physics(**options)))
+
+
+def prepared(case, **options):
+    model = model_of(
+        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), ecut=5.0, **CASES[case][1], **options
+    )
+    occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in model.stacks]
+    return model, random_guess(model, 0).orbitals, occupations
+
+
+def differences(evaluate, step=1e-6):
+    ahead, behind = evaluate(step), evaluate(-step)
+    return {name: (ahead[name] - behind[name]) / (2 * step) for name in ahead}
+
+
+def slopes_by_term(case, deformed, step):
+    """Measured with the orbitals kept orthonormal in the changing overlap, and the analytic derivatives."""
+    model, orbitals, occupations = prepared(case)
+
+    def energies(h):
+        other = Model(deformed(model.structure, h), model.settings)
+        return energy_of(other, [c.restore(x) for c, x in zip(other.constraints, orbitals, strict=True)], occupations)[
+            0
+        ].terms
+
+    energy, parts = energy_of(model, orbitals, occupations)
+    found = by_term(model, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
+    return differences(energies, step), found
+
+
+def assert_terms_agree(measured, expected, tolerance):
+    """With augmentation, each term's energy feels the others' derivatives, so only the sums can agree."""
+    if "augmentation" in expected:
+        measured, expected = ({"all": sum(terms.values())} for terms in (measured, expected))
+    assert expected == pytest.approx(measured, rel=1e-6, abs=tolerance)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_hamiltonian_is_the_gradient(case):
+    model, orbitals, occupations = prepared(case)
+    noise = random_like(orbitals, np.random.default_rng(1))
+    change = [d * stack.basis.present[..., None] / 30 for d, stack in zip(noise, model.stacks, strict=True)]
+    ahead, behind = (
+        sum(energy_of(model, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
+        for h in (1e-6, -1e-6)
+    )
+    hamiltonian = Hamiltonian(model, energy_of(model, orbitals, occupations)[0].potential)
+
+    def part(stack, x, d, f):
+        return 2 * np.vdot(d, hamiltonian.apply(stack, x)[0] * (stack.weights[:, None] * f)[:, None]).real
+
+    assert model.over_stacks(part, orbitals, change, occupations) == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_forces_of_each_term(case):
+    shift = np.random.default_rng(2).standard_normal((4, 3))
+    measured, found = slopes_by_term(case, lambda s, h: replace(s, positions=s.positions + h * shift), 1e-6)
+    assert_terms_agree(measured, {name: -np.sum(term.forces * shift) for name, term in found.items()}, 1e-7)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if "isolated" not in case])
+def test_stress_of_each_term(case):
+    strain = np.random.default_rng(3).standard_normal((3, 3))
+
+    def strained(structure, h):
+        matrix = np.eye(3) + h * (strain + strain.T)
+        return replace(structure, positions=structure.positions @ matrix, lattice=LATTICE @ matrix)
+
+    measured, found = slopes_by_term(case, strained, 1e-7)
+    assert_terms_agree(
+        measured, {name: np.sum(term.strain * (strain + strain.T)) for name, term in found.items()}, 1e-6
+    )
+
+
+@pytest.mark.parametrize("method", ["fermi", "gaussian"])
+@pytest.mark.parametrize("case", ["real", "spin kmesh", "augmented spin kmesh"])
+def test_gradient_of_the_free_energy(case, method):
+    model, orbitals, occupations = prepared(case, smearing=0.05, smearing_method=method)
+    objective, generator = make_objective(model, preconditioned=False), np.random.default_rng(4)
+    point = objective.point(orbitals, [1 - f for f in occupations])
+    count, noise = len(orbitals), random_like(point, generator)
+    point[count:] = [
+        eta + (n + n.conj().swapaxes(1, 2)) / 50 for eta, n in zip(point[count:], noise[count:], strict=True)
+    ]
+    noise[:count] = [d * stack.basis.present[..., None] for d, stack in zip(noise, model.stacks, strict=False)]
+    for part in (slice(count), slice(count, None)):
+        direction = [0 * block for block in point]
+        direction[part] = noise[part]
+        measured = differences(lambda h, d=direction: {0: objective(moved(objective.space, point, d, h)).value})[0]
+        assert objective.space.inner(objective(point).gradient, direction) == pytest.approx(measured, rel=1e-6)
+
+
+def test_pseudopotential_and_ewald_energy_match_pyscf():
+    """Smooth Gaussians have few plane waves, and PySCF can integrate the pseudopotential between them."""
+    basis, structure = [[l, [0.6, 1.0]] for l in range(4)], Structure(("Ce", "O"), POSITIONS[:2], LATTICE)
+    atoms = list(zip(structure.symbols, structure.positions.tolist(), strict=True))
+    cell = gto.M(atom=atoms, a=LATTICE, unit="bohr", basis={"default": basis}, pseudo="gth-pade", mesh=[45] * 3)
+    model = model_of(structure, ecut=28.0, orbitals="complex")
+    (stack,), nothing = model.stacks, Field(model.grid, np.zeros((1, *model.mesh)))
+    functions = np.ascontiguousarray(ft_ao(cell, stack.basis.vectors()[0])) / np.sqrt(cell.vol)
+    model.density_terms[0].evaluate(nothing, local := Sum(nothing))
+    (image,), _ = Hamiltonian(model, Potential(local.values, [model.projectors.bare], None)).apply(
+        stack, functions[None]
+    )
+    assert abs(functions.conj().T @ (image - stack.basis.kinetic.T * functions) - FFTDF(cell).get_pp()).max() < 1e-6
+    assert model.ions.energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
+
+
+@pytest.mark.parametrize("longest_matrix_axis", [0, 1000])
+@pytest.mark.parametrize("case", ["real", "spin kmesh"])
+def test_transforms_match_numpys_fft(monkeypatch, case, longest_matrix_axis):
+    monkeypatch.setattr(transform, "LONGEST_MATRIX_AXIS", longest_matrix_axis)
+    model, orbitals, occupations = prepared(case)
+    potential = random_matrix(np.random.default_rng(5), (model.electrons.spins, *model.mesh))
+    expected, permuted = np.zeros_like(potential), model.real_space.permuted(potential)
+    images = [model.real_space.apply(stack, x, permuted) for stack, x in zip(model.stacks, orbitals, strict=True)]
+    channels = model.labels, by_channel(model.stacks, orbitals), by_channel(model.stacks, images)
+    for (spin, k), x, image, f in zip(*channels, [f for block in occupations for f in block], strict=True):
+        x, image = (complex_from_real(a) if model.settings.real else a for a in (x, image))
+        box = np.zeros((*model.mesh, x.shape[1]), complex)
+        box[tuple(model.millers[k].T)] = x
+        values = np.fft.ifftn(box, axes=(0, 1, 2), norm="forward")
+        expected[spin] += model.kpoints.weights[k] * abs(values) ** 2 @ f / model.grid.volume
+        product = np.fft.fftn(values * potential[spin, ..., None], axes=(0, 1, 2), norm="forward")
+        assert abs(product[tuple(model.millers[k].T)] - image).max() < 1e-13
+    assert abs(density_of(model, orbitals, occupations).field.values - expected).max() < 1e-13
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_single_precision_is_near_double(case):
+    model, orbitals, _ = prepared(case)
+    objective = make_objective(model)
+    exact, rough = objective(orbitals), objective(objective.with_precision(orbitals, single=True))
+    assert abs(rough.value - exact.value) < rough.noise
+    assert max(abs(a - b).max() for a, b in zip(rough.gradient, exact.gradient, strict=True)) < 5e-5
+
+
+def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
+    model = model_of(Structure(("He",), np.array([[0.4, 11.5, 6.0]]), 12 * np.eye(3)), ecut=10.0, isolated=True)
+    squares = np.sum(((model.grid.points() - model.structure.positions[0] + 6) % 12 - 6) ** 2, axis=-1)
+    density = Field(model.grid, (np.exp(-squares / (2 * 0.8**2)) / (2 * np.pi * 0.8**2) ** 1.5)[None])
+    hartree = model.density_terms[1].evaluate(density, Sum(density))
+    assert hartree == pytest.approx(1 / (2 * 0.8 * np.sqrt(np.pi)), abs=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("xc", ["pbe", "pbesol"])
+def test_the_pbe_kernel_matches_libxc(xc, spins, dtype, tolerance):
+    generator = np.random.default_rng(6)
+    density = 10 ** generator.uniform(-7, 5, 2000) * generator.uniform(0.01, 1, (spins, 1, 2000))
+    gradient = density ** (4 / 3) * 10 ** generator.uniform(-2, 2, 2000) * generator.standard_normal((spins, 3, 2000))
+    variables = np.concatenate([density, gradient], axis=1)
+    per_electron, (by_density, *_) = libxc.eval_xc(xc, variables if spins == 2 else variables[0], spins - 1)[:2]
+    Functional(f"{xc}*1,{xc}*1".replace("pbesol", "pbe_sol"))(variables, expected := np.empty_like(variables))
+    energy = Functional(xc)(variables.astype(dtype), found := np.empty(variables.shape, dtype))
+    assert energy == pytest.approx(per_electron * density.sum(axis=(0, 1)), rel=tolerance)
+    assert found[:, 0] == pytest.approx(by_density.T.reshape(spins, -1), rel=tolerance)
+    assert abs(found - expected)[:, 1:].max() < tolerance * abs(expected[:, 1:]).max()
