@@ -18,7 +18,7 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 # Read only beside the mark of a job.
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
-    *("polarised", "isolated", "symmetry", "conv_tol", "forces", "stress"),
+    *("polarised", "isolated", "symmetry", "conv_tol"),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 
@@ -66,9 +66,8 @@ def refuse_disorder(sites: dict[str, Any]) -> None:
 def options_in_header(atoms: Atoms, structure: "Structure", given: Collection[str] = ()) -> dict[str, Any]:
     """The solver's options. Raises and warns of what a job asks in vain, unless an option in `given` settles it."""
     entries = stated(atoms)
-    if MARK in entries:
-        announce(entries.pop(MARK), given)
-    options = {
+    options: dict[str, Any] = announce(entries.pop(MARK), given) if MARK in entries else {}
+    options |= {
         name: parse_option(name, value) if name in HEADER_KEYS else value
         for name, value in entries.items()
         if not set(_REPLACED_BY.get(name, ())) & set(given)

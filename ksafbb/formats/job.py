@@ -12,6 +12,7 @@ KPOINT_OPTIONS = ("kmesh", "kpoints", "kspacing")
 @dataclass
 class Job:
     options: dict[str, Any] = field(default_factory=dict)
+    results: list[str] = field(default_factory=list)  # kept apart, since ASE takes info["stress"] for a tensor
     refusals: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[dict[str, Any]] = field(default_factory=list)
 
@@ -23,12 +24,13 @@ class Job:
         self.warnings.append({"text": text, "unless": [*unless]})
 
     def info(self) -> dict[str, Any]:
-        return self.options | {MARK: {"refusals": self.refusals, "warnings": self.warnings}}
+        return self.options | {MARK: {"results": self.results, "refusals": self.refusals, "warnings": self.warnings}}
 
 
-def announce(remarks: Mapping[str, Any], given: Collection[str]) -> None:
-    """Raises or warns as `info[MARK]` says."""
+def announce(remarks: Mapping[str, Any], given: Collection[str]) -> dict[str, bool]:
+    """Raises or warns as `info[MARK]` says, and returns the options that ask for results."""
     try:
+        results = {name: True for name in ("forces", "stress") if name in remarks["results"]}
         refused, noted = (
             [str(remark["text"]) for remark in remarks[kind] if not set(remark["unless"]) & set(given)]
             for kind in ("refusals", "warnings")
@@ -39,3 +41,4 @@ def announce(remarks: Mapping[str, Any], given: Collection[str]) -> None:
         raise ValueError(f"the pw.x input asks for what is not supported: {'; '.join(refused)}")
     for text in noted:
         warnings.warn(text, stacklevel=3)
+    return results

@@ -1,7 +1,7 @@
 """A crystal's atoms from its sites and its symmetry operations, in time linear in the atoms."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +26,11 @@ class Operations(NamedTuple):
         return turned.reshape(*fractions.shape[:-1], -1, 3) + self.translations
 
 
-class Site(NamedTuple):
-    name: str  # as messages call it
-    symbol: str
-    line: int | None = None
+class Sites(NamedTuple):
+    symbols: list[str]
+    labels: list[str]
+    fractions: NDArray  # (site, 3)
+    line: Callable[[int], int]  # of a site, in the file
 
 
 class Orbit(NamedTuple):
@@ -73,12 +74,15 @@ def _orbits(fractions: NDArray, operations: Operations, cell: NDArray) -> Iterat
                 yield Orbit(site, images, every, every[:1])
 
 
+def _heights(cell: NDArray) -> NDArray:
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
 class _Places:
     """The atoms so far, sorted into boxes so that a search looks at few of them."""
 
     def __init__(self, cell: NDArray) -> None:
-        heights = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
-        self.cell, self.reach = cell, np.minimum(SAME_PLACE / heights, 0.5).tolist()
+        self.cell, self.reach = cell, (SAME_PLACE / _heights(cell)).tolist()
         self.counts = [max(int(0.2 / reach), 1) for reach in self.reach]
         self.boxes: dict[tuple[int, ...], list[tuple[list[float], int]]] = {}
 
@@ -102,31 +106,40 @@ class _Places:
 
 def check_cell(cell: NDArray) -> None:
     lengths = np.linalg.norm(cell, axis=1)
-    if not (lengths < 1e6).all() or not abs(np.linalg.det(cell)) > 1e-6 * max(lengths.prod(), 1):
+    if not (lengths < 1e6).all() or not abs(np.linalg.det(cell)) > 1e-6 * lengths.prod():
         raise ValueError("the cell is singular or beyond all measure: check its lengths and angles")
+    if _heights(cell).min() < 2 * SAME_PLACE:
+        raise ValueError(f"the cell is only {_heights(cell).min():.2g} angstrom thick: check its lengths and angles")
 
 
-def expand(sites: Sequence[Site], fractions: NDArray, operations: Operations, cell: NDArray) -> list[Orbit]:
+def expand(sites: Sites, operations: Operations, cell: NDArray) -> list[Orbit]:
     """A site that repeats an earlier atom is left out. `cell` is in ångström, with the axes (vector, xyz)."""
     check_cell(cell)
-    if not (abs(fractions) < 1e6).all():
-        raise ValueError("a fractional coordinate is beyond a million")
+    for site in np.flatnonzero(~(abs(sites.fractions) < 1e4).all(axis=1))[:1]:
+        raise ValueError(f"line {sites.line(site)}: the site {sites.labels[site]:.40} lies thousands of cells away")
     orbits, places, count = [], _Places(cell), 0
-    for orbit in _orbits(fractions, operations, cell):
-        site, earlier = sites[orbit.site], places.site_at(orbit.fractions[0].tolist())
+    for orbit in _orbits(sites.fractions, operations, cell):
+        site, earlier = orbit.site, places.site_at(orbit.fractions[0].tolist())
         if earlier is None:
             if (count := count + len(orbit.fractions)) > MOST_ATOMS:
                 raise ValueError(f"its symmetry gives more atoms than the limit of {MOST_ATOMS}")
-            places.add(orbit.fractions, orbit.site)
+            places.add(orbit.fractions, site)
             orbits.append(orbit)
-        elif sites[earlier].symbol != site.symbol:
+        elif sites.symbols[earlier] != sites.symbols[site]:
             raise ValueError(
-                f"line {site.line}: "
-                * bool(site.line)
-                + f"{sites[earlier].symbol:.40} and {site.symbol:.40} share a site "
-                f"({sites[earlier].name:.40} and {site.name:.40}): choose one ordered structure"
+                f"line {sites.line(site)}: {sites.symbols[earlier]:.40} and {sites.symbols[site]:.40} share a site "
+                f"({sites.labels[earlier]:.40} and {sites.labels[site]:.40}): choose one ordered structure"
             )
     return orbits
+
+
+def same_atoms(first: list[Orbit], second: list[Orbit], cell: NDArray) -> bool:
+    if [len(orbit.fractions) for orbit in first] != [len(orbit.fractions) for orbit in second]:
+        return False
+    places = _Places(cell)
+    for orbit in first:
+        places.add(orbit.fractions, orbit.site)
+    return all(places.site_at(point) == orbit.site for orbit in second for point in orbit.fractions.tolist())
 
 
 def wrapped(fractions: NDArray) -> NDArray:

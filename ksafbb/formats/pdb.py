@@ -2,46 +2,146 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 
-from .guarded import refuse_partial, through_ase
-from .words import element, is_number, refuse_decimal_comma
+from .cells import cell_of, fractions_of, is_placeholder
+from .charges import honour_charges, warn_of_charges
+from .orbits import Sites, expand, same_atoms
+from .space_groups import fitting, settings_named
+from .words import at_line, check_atom_count, element, elements_beginning, is_number, number, numbers, refuse_partial
+
+# Their atoms' names begin with a symbol of one letter.
+_RESIDUES = re.compile(
+    "ALA|ARG|AS[NP]|CY[SX]|GL[NUY]|HI[SDEP]|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D[ACGT]|[AGU]|HOH|WAT|SOL"
+)
+
+
+class _Atom(NamedTuple):
+    line: int
+    name: str
+    symbol: str
+    position: list[float]
+    charge: int
 
 
 def parse(text: str, path: Path) -> Atoms:
-    lines = []
+    rows, records = _records(text)
+    symbols, positions = [row.symbol for row in rows], np.array([row.position for row in rows])
+    line_number, line = records.get("CRYST1", (0, ""))
+    with at_line(line_number):
+        parameters = _cell_parameters(line) if line else [0.0] * 6
+        if is_placeholder(parameters):
+            atoms = Atoms(symbols, positions)
+            honour_charges(atoms, [row.charge for row in rows], "the formal charges")
+            return atoms
+        cell, name = cell_of(parameters), _space_group(line)
+        if not (groups := settings_named(name)):
+            raise ValueError(f"the space group {name!r} is unknown")
+        readings = fitting(groups, cell)
+    fractions, origins = fractions_of(positions, cell, _scale(records)), [*range(len(rows))]
+    if groups[0].hm != "P 1":
+        sites = Sites(symbols, [row.name for row in rows], fractions, lambda site: rows[site].line)
+        orbits, *others = (expand(sites, operations, cell) for operations in readings.values())
+        if not all(same_atoms(orbits, other, cell) for other in others):
+            raise ValueError(f"line {line_number}: the origin choice is not stated: write {' or '.join(readings)}")
+        fractions = np.concatenate([orbit.fractions for orbit in orbits])
+        origins = [orbit.site for orbit in orbits for _ in orbit.operations]
+    warn_of_charges([rows[site].charge for site in origins], "the formal charges in the cell")
+    return Atoms([symbols[site] for site in origins], fractions @ cell, cell=cell, pbc=True)
+
+
+def _records(text: str) -> tuple[list[_Atom], dict[str, tuple[int, str]]]:
+    """The atoms, and the lines that describe the cell."""
+    rows, records, locations, ended = list[_Atom](), {}, set(), False
     for line_number, line in enumerate(text.split("\n"), 1):
-        line = line.strip()
-        if line.upper().startswith(("ATOM", "HETATM")):
-            try:
-                line = _pdb_atom(line.ljust(80))
-            except ValueError as error:
-                raise ValueError(f"line {line_number}: {error}") from None
-        elif re.search(r"ATOM +\d|HETATM", line[:16]) and not line.startswith("REMARK"):
-            raise ValueError(f"line {line_number}: something stands before the atom's record")
-        if line.startswith(("ATOM", "HETATM", "CRYST1", "MODEL", "END")):
-            lines.append(line)
-        if line.startswith("CRYST1") and line[55:66].replace(" ", "") not in ("", "P1"):
-            raise ValueError(
-                f"line {line_number}: the space group {line[55:66].strip()} is not expanded: save the whole cell in P 1"
-            )
-    atoms = through_ase("\n".join(lines) + "\n", "proteindatabank", "PDB")
-    if np.allclose(atoms.cell.lengths(), 1):  # the format's way to say that there is no cell
-        return Atoms(atoms.symbols, atoms.positions)
-    return Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        if not (line := line.strip()):
+            continue
+        record = line[:6].upper()
+        with at_line(line_number):
+            if record.startswith(("ATOM", "HETATM")):
+                if ended:
+                    raise ValueError("holds at least 2 frames, and one structure is needed: keep the one that you mean")
+                rows.append(_atom(line.ljust(80), line_number))
+                check_atom_count(len(rows))
+                locations |= {line[16]} - {" "} if line[12] == " " else set()
+                if len(locations) > 1 and rows[-1].name in (row.name for row in rows[-30:-1]):
+                    raise ValueError("atoms have alternative locations: choose one ordered structure")
+            elif re.search(r"ATOM +\d|HETATM", line[:16]) and record not in ("REMARK", "REVDAT"):
+                raise ValueError("something stands before the atom's record")
+            elif record.startswith("MTRIX") and line[59:60] != "1" and not _is_identity_row(line):
+                raise ValueError("the copies that MTRIX generates are missing: list every atom")
+        ended = ended or (bool(rows) and record.startswith(("END", "MODEL")) and not line.upper().startswith("ENDR"))
+        if record in ("CRYST1", "SCALE1", "SCALE2", "SCALE3"):
+            records[record] = line_number, line
+    if not rows:
+        raise ValueError("holds no atoms as PDB")
+    return rows, records
 
 
-def _pdb_atom(line: str) -> str:
-    fields = [line[start : start + 8].strip() for start in (30, 38, 46)]
-    for field in fields:
-        refuse_decimal_comma(field)
-    if not all(map(is_number, fields)) or any(line[dot] != "." for dot in (34, 42, 50)):
+def _is_identity_row(line: str) -> bool:
+    return numbers(line[10:55].split(), 4) == [float(line[5] == axis) for axis in "1234"]
+
+
+def _cell_parameters(line: str) -> list[float]:
+    """By columns, which may touch, and else as words."""
+    columns = [line[start:end].strip() for start, end in ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))]
+    return numbers(columns if _is_in_columns(line) else line[6:].split(), 6)
+
+
+def _is_in_columns(line: str) -> bool:
+    return all(line[dot : dot + 1] == "." for dot in (11, 20, 29, 37, 44, 51))
+
+
+def _space_group(line: str) -> str:
+    """A symbol may run past its columns, towards the count of chains that ends the line."""
+    rest = line[54:72] if _is_in_columns(line) else "".join(line[6:].split(None, 6)[6:])
+    name = re.split("  ", rest.strip())[0]
+    return name if name[:1].isalpha() else "P 1"
+
+
+def _scale(records: dict[str, tuple[int, str]]) -> np.ndarray | None:
+    rows = []
+    for line_number, line in (records[name] for name in ("SCALE1", "SCALE2", "SCALE3") if name in records):
+        with at_line(line_number):
+            rows.append(numbers(re.sub(r"(?<=\d)-", " -", line[6:]).split(), 4))
+    return np.array(rows) if len(rows) == 3 else None
+
+
+def _atom(line: str, line_number: int) -> _Atom:
+    words = [line[start : start + 8].strip() for start in (30, 38, 46)]
+    if any(line[dot] not in ".," for dot in (34, 42, 50)):
         raise ValueError("the coordinates are not finite numbers in PDB's columns 31 to 54")
-    if is_number(occupancy := line[54:60].strip()) and float(occupancy):  # many programs write 0 for "not known"
-        refuse_partial([float(occupancy)])
-    name = line[76:78].strip() or re.sub(r"[^A-Za-z]", "", line[12:14])
-    if not line[76:78].strip() and len(name) == 2 and name[0] == "H" and line[15] != " ":  # HG11 is no mercury
-        name = "H"
-    return f"ATOM      1 {element(name):>2}   MOL     1    {line[30:54]}  1.00  0.00          {element(name):>2}"
+    name, position = line[12:16].strip(), numbers(words, 3)
+    if is_number(occupancy := line[54:60].strip()) and number(occupancy):  # many programs write 0 for "not known"
+        refuse_partial(f"the atom {name}", number(occupancy))
+    # Some programs put the element a column early or late.
+    tail = re.fullmatch(
+        r" *([A-Za-z]{1,2})? *(?:(\d?)([+-])|([+-]\d)|0)? *", line[75:81] if line[74] == " " else line[76:80]
+    )
+    stated = tail[1] if tail else line[76:78].strip() * line[76:78].strip().isalpha()
+    charge = int(tail[4] or (tail[3] or "+") + (tail[2] or "01"[bool(tail[3])])) if tail else 0
+    symbol = element(stated) if stated else _element_of_name(line[12:16], line[17:20].strip())
+    return _Atom(line_number, name, symbol, position, charge)
+
+
+def _element_of_name(columns: str, residue: str) -> str:
+    """The format ends the symbol in the name's second column, but many programs do not."""
+    name = columns.strip().lstrip("0123456789")
+    candidates = elements_beginning(name)
+    if not candidates:
+        raise ValueError(f"the name {columns.strip()!r} is not an element, and columns 77 and 78 give none")
+    long, short = candidates[0], candidates[-1]
+    if long == short or name == residue or (name[0].isupper() and name[1].islower()):
+        return long
+    if _RESIDUES.fullmatch(residue.upper()) or (short == "H" and len(name) == 4):  # HG11 is no mercury
+        return short
+    if columns[0].isalpha():
+        return long
+    # A second letter for the place in a chain, as in CA and ND1, or for the atom that is bound, as in HO2.
+    if short in "HO" or (short in "CNSP" and name[1].upper() in "ABGDEZH") or atomic_numbers[long] > 56:
+        return short
+    raise ValueError(f"the name {name!r} may be {short} or {long}: give the element in columns 77 and 78")

@@ -20,10 +20,10 @@ def options_of(atoms, given=()):
     return options_in_header(atoms, structure_of(atoms), given)
 
 
-def mismatch(atoms, symbols, positions):
+def mismatch(atoms, symbols, positions, alike=True):
     """The farthest that any of these lies from an atom of its element, in ångström, counting periodic images."""
     offsets = np.asarray(positions)[:, None] - atoms.positions
     if atoms.pbc.any():
         offsets -= np.rint(offsets @ np.linalg.inv(atoms.cell.array)) @ atoms.cell.array
-    alike = np.array(symbols)[:, None] == np.array(atoms.get_chemical_symbols())
-    return np.where(alike, np.linalg.norm(offsets, axis=-1), np.inf).min(axis=1).max()
+    counted = (np.array(symbols)[:, None] == np.array(atoms.get_chemical_symbols())) | (not alike)
+    return np.where(counted, np.linalg.norm(offsets, axis=-1), np.inf).min(axis=1).max()

@@ -12,6 +12,7 @@ from ase.io.espresso_namelist.keys import pw_keys
 from reading import options_of, read
 from systems import ROOT
 
+import ksafbb
 from ksafbb.formats import header
 from ksafbb.formats.espresso import keywords
 
@@ -162,10 +163,12 @@ def test_missing_files_are_named_when_run_and_tell_the_functional(job):
     assert "pseudo" not in options_of(atoms, ["pseudo", "xc"])
 
 
-def test_a_job_survives_a_trajectory(job, tmp_path):
-    atoms = job("tprnfor=T, tstress=T, occupations='tetrahedra'", "K_POINTS automatic\n2 2 2 1 1 1")
-    atoms.write(tmp_path / "job.traj")
-    again = ase.io.read(tmp_path / "job.traj")
+@pytest.mark.parametrize(("name", "reader"), [("a.traj", ase.io.read), ("a.traj", ksafbb.read), ("a.xyz", ksafbb.read)])
+@pytest.mark.parametrize("points", ["automatic\n2 2 2 1 1 1", "crystal\n1\n.5 0 0 1"])
+def test_a_job_survives_being_written_by_ase(name, reader, points, job, tmp_path):
+    atoms = job("tprnfor=T, tstress=T, occupations='tetrahedra', input_dft='pz', nosym=T", f"K_POINTS {points}")
+    atoms.write(tmp_path / name)
+    again = reader(tmp_path / name)
     assert options_of(again, ["smearing"]) == options_of(atoms, ["smearing"])
     with pytest.raises(ValueError, match="tetrahedra"):
         options_of(again)

@@ -57,9 +57,9 @@ def _read_calculation(keywords: Namelists, job: Job) -> None:
     elif kind != "scf":
         job.refuse(keywords.quote("calculation"))
     if keywords.flag("tprnfor") or kind in _MOVING:
-        job.options["forces"] = True
+        job.results.append("forces")
     if keywords.flag("tstress") or kind in ("vc-relax", "vc-md"):
-        job.options["stress"] = True
+        job.results.append("stress")
 
 
 def _read_discretisation(keywords: Namelists, job: Job) -> None:

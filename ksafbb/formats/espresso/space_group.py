@@ -7,7 +7,7 @@ import gemmi
 import numpy as np
 from numpy.typing import NDArray
 
-from ..orbits import Operations, Site, expand, wrapped
+from ..orbits import Operations, Sites, expand, wrapped
 from ..space_groups import as_arrays
 from ..words import at_line
 from .bravais import primitive_in_conventional, shape_parameter
@@ -102,8 +102,8 @@ def expand_space_group(source: Source, unit: str, rows: list[Row], kinds: NDArra
     operations = Operations(
         change @ conventional.rotations @ np.linalg.inv(change), conventional.translations @ change.T
     )
-    sites = [Site(f"line {row.line}", species[kind].label, row.line) for row, kind in zip(rows, kinds, strict=True)]
-    orbits = expand(sites, fractions @ change.T, operations, cell)
+    labels = [species[kind].label for kind in kinds]
+    orbits = expand(Sites(labels, labels, fractions @ change.T, lambda site: rows[site].line), operations, cell)
     origins = [orbit.site for orbit in orbits for _ in orbit.fractions]
     positions = wrapped(np.concatenate([orbit.fractions for orbit in orbits])) @ cell
     return Geometry(cell, alat, kinds[origins], positions, fixed[origins])

@@ -1,0 +1,55 @@
+"""The moments of a magnetic CIF, in Bohr magnetons."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..orbits import Operations, Orbit
+from .document import Block, measured
+
+_ROUNDING = 0.02  # of the largest moment
+
+
+def _site_moments(block: Block, labels: list[str], cell: NDArray) -> NDArray | None:
+    """Cartesian, with axes (site, xyz). The crystal's axes count as unit vectors."""
+    named = block.column("_atom_site_moment_label")
+    if named is None:
+        return None
+    kind = "cartn" if block.has("_atom_site_moment_cartn") else "crystalaxis"
+    columns = [block.column(f"_atom_site_moment_{kind}_{axis}") for axis in "xyz"]
+    components = [column.converted(measured) for column in columns if column and len(column) == len(named)]
+    if len(components) < 3:
+        raise ValueError(f"line {named.start}: each moment needs _atom_site_moment.crystalaxis_x, y and z")
+    by_label, known = dict(zip(named.values, np.transpose(components), strict=True)), set(labels)
+    for row, label in enumerate(named.values):
+        if label not in known or not abs(by_label[label]).max() < 1e3:
+            raise ValueError(f"line {named.line(row)}: the moment of {label!r:.40} has no site, or is absurdly large")
+    moments = np.array([by_label.get(label, np.zeros(3)) for label in labels])
+    return moments if kind == "cartn" else moments @ (cell / np.linalg.norm(cell, axis=1)[:, None])
+
+
+def initial_moments(
+    block: Block,
+    labels: list[str],
+    orbits: list[Orbit],
+    operations: Operations,
+    reversals: NDArray | None,
+    cell: NDArray,
+) -> NDArray | None:
+    """One number for each atom if the moments are collinear, and else their vectors."""
+    of_sites = _site_moments(block, labels, cell)
+    if of_sites is None or not of_sites.any():
+        return None
+    turns = np.broadcast_to(np.eye(3), operations.rotations.shape)  # an ordinary group copies a moment
+    if reversals is not None:  # an axial vector, odd in time
+        signs = reversals * np.linalg.det(operations.rotations)
+        turns = signs[:, None, None] * (cell.T @ operations.rotations @ np.linalg.inv(cell.T))
+    tolerance = _ROUNDING * abs(of_sites).max()
+    for orbit in orbits:
+        moment = of_sites[orbit.site]
+        if abs(turns[orbit.stabiliser].mean(axis=0) @ moment - moment).max() > 5 * tolerance:
+            raise ValueError(f"the moment of {labels[orbit.site]:.40} does not have the symmetry of its site")
+    vectors = np.concatenate([turns[orbit.operations] @ of_sites[orbit.site] for orbit in orbits])
+    axis = np.linalg.eigh(vectors.T @ vectors)[1][:, -1]
+    axis *= np.sign(axis[(abs(axis) > 0.5).argmax()])
+    along = vectors @ axis
+    return along.round(10) if abs(vectors - np.outer(along, axis)).max() <= tolerance else vectors
