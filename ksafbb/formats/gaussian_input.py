@@ -106,7 +106,8 @@ def _z_matrix(rows: list[Line], later: list[Line]) -> Atoms:
                 raise ValueError(f"{line!r:.60} is not a row of a plain Z-matrix")
         table.append(" ".join(words[:7]))
     with at_line(rows[0][0]):
-        symbols = ["X" if re.fullmatch(r"[Xx]\d*", row.split()[0]) else element(row.split()[0]) for row in table]
+        names = [row.partition(" ")[0] for row in table]
+        symbols = ["X" if re.fullmatch(r"[Xx]\d*", name) else element(name) for name in names]
         positions = guarded(lambda: parse_zmatrix(table, defs=variables), "a Z-matrix").positions
     atoms = Atoms(symbols, positions)
     return atoms[atoms.numbers > 0]

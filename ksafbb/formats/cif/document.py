@@ -19,7 +19,7 @@ _WORD = re.compile(r"""'.*?'(?= |$)|".*?"(?= |$)|#.*|[^ ]+""")
 _LONGEST_ROW = 2048  # CIF's own limit for a line
 # An operation with spaces and no quotes, after its number or alone.
 _BARE_OPERATION = re.compile(
-    r"^( *+\d++ ++(?=[-+xyz\d]))?((?:[-+xyzXYZ\d/. ]{1,30},){2}[-+xyzXYZ\d/., ]{1,30})$", re.MULTILINE
+    r"^(?=[^,\n]*+,)( *+\d++ ++(?=[-+xyz\d]))?((?:[-+xyzXYZ\d/. ]{1,30},){2}[-+xyzXYZ\d/., ]{1,30})$", re.MULTILINE
 )
 
 

@@ -80,7 +80,7 @@ def _sections(text: str) -> tuple[_Row | None, _Row, list[_Row]]:
             if adjacent or "=" in rows[0].text or not _looks_numeric(rows[0].words):
                 comment = rows.pop(0)
         elif adjacent and sum(is_atom(row.words) for row in rows) > (stated or 0):
-            raise ValueError(f"line {rows[0].line} is in the comment's place but is an atom, one more than the count")
+            raise ValueError(f"line {rows[0].line} is an atom in the comment's place, one more than the count")
     if len(lines) > _MOST_ROWS and sum(bool(row.words) for row in rows) <= (stated or MOST_ATOMS):
         raise ValueError(f"the file has more lines than the limit of {_MOST_ROWS}")
     return count, comment, [row for row in rows if row.words]

@@ -14,8 +14,9 @@ from ..job import MARK
 from ..words import is_number, number
 
 _LONGEST = 20_000
-_VALUE = r""""((?:\\.|[^"\\])*+)"|'([^']*)'|\{([^{}]*)\}|(\[(?:[^\[\]]|\[[^\[\]]*\])*+\])|((?:(?![,;|][A-Za-z_]{1,30} *=)\S)+)"""
-_PAIR = re.compile(rf"(?<![^\s,;#(|])(\w++) *+= *+(?:{_VALUE})")
+_ENCLOSED = r""""((?:\\.|[^"\\])*+)"|'([^']*)'|\{([^{}]*)\}|(\[(?:[^\[\]]|\[[^\[\]]*\])*+\])"""
+_BARE = r"((?:(?![,;|][A-Za-z_]{1,30} *=)\S)+)"  # up to a space, or to the next pair
+_PAIR = re.compile(rf"(?<![^\s,;#(|])(\w++) *+= *+(?:{_ENCLOSED}|{_BARE})")
 _TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
 _ANGSTROMS = {"bohrs?|a\\.? ?u\\.?|atomic[ _]units?": Bohr, "nm|nanomet\\w+": 10.0, "pm|picomet\\w+": 0.01}
