@@ -67,11 +67,12 @@ def integer(word: str) -> int:
 
 
 def fields(line: str) -> list[str]:
-    """Commas separate only where they cannot be decimal: beside a space, a letter or a decimal point."""
-    words = line.replace(";", " ").split()
-    if "," not in line or any(_DECIMAL_COMMA.fullmatch(word.rstrip(",")) for word in words):
-        return [word.rstrip(",") for word in words if word.strip(",")]
-    return " ".join(words).replace(",", " ").split()
+    """Commas separate only where they cannot be decimal, so 0,5 and C,0,5,1,5,2,5 stay whole."""
+    words = [word.strip(",") for word in line.replace(";", " ").split() if word.strip(",")]
+    if "," not in line or any(map(_DECIMAL_COMMA.fullmatch, words)):
+        return words
+    parts = " ".join(words).replace(",", " ").split()
+    return parts if "." in line or len(parts) <= 4 else words
 
 
 def symbol_of(letters: str) -> str | None:

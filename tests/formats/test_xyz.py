@@ -68,6 +68,8 @@ def test_xyz_as_typed(content, tmp_path):
         (XYZ.replace("3", "2", 1).replace("C ", "Xx "), "line 5: 'Xx' is not an element"),
         ("7 6 0.0 0.0 0.0\n9 8 0.0 0.0 1.1", "line 1: '6' may be a coordinate or an atomic number"),
         (XYZ + "Tv 9 0 0", "line 6: a cell takes three vectors"),
+        (XYZ.replace(" ", ",").replace(".", ","), "line 3: expected an element and three"),
+        ("1\nProperties=pos:R:3:m:R:1:species:S:1\n.5 0 0 9 H\n.5 0 1 9 H", "the atom count is 1, but 2"),
         ("999999999\n\n", "limit"),
         ("", "empty"),
         (bytes(range(256)), "not a text file"),

@@ -34,7 +34,7 @@ def parse(text: str, path: Path) -> Atoms:
         unit = length_unit(comment.text, cell is not None)
         columns = declared(pairs["properties"]) if "properties" in pairs else None
     vectors = [row for row in rows if _VECTOR.fullmatch(row.words[0])]
-    rows = _atom_rows([row for row in rows if not _VECTOR.fullmatch(row.words[0])], count)
+    rows = _atom_rows([row for row in rows if not _VECTOR.fullmatch(row.words[0])], count, columns)
     if vectors:
         cell, periodic = _cell_of_rows(vectors, cell), [True] * 3
     columns = columns or inferred([row.words for row in rows])
@@ -86,7 +86,7 @@ def _sections(text: str) -> tuple[_Row | None, _Row, list[_Row]]:
     return count, comment, [row for row in rows if row.words]
 
 
-def _atom_rows(rows: list[_Row], count: _Row | None) -> list[_Row]:
+def _atom_rows(rows: list[_Row], count: _Row | None, columns: Columns | None) -> list[_Row]:
     """Without the text that some programs add after the last atom."""
     stated = _count(count.text) if count else None
     for index, row in enumerate(rows):
@@ -96,7 +96,7 @@ def _atom_rows(rows: list[_Row], count: _Row | None) -> list[_Row]:
             )
     rest = rows[stated:] if stated else []
     begins_as_atom = rest and not is_number(rest[0].words[0]) and _looks_numeric(rest[0].words)
-    if not rest or any(is_atom(row.words) for row in rest) or (begins_as_atom and len(rest[0].words[0]) <= 3):
+    if not rest or any(is_atom(row.words, columns) for row in rest) or (begins_as_atom and len(rest[0].words[0]) <= 3):
         check_atom_count(len(rows))
         return rows
     is_matrix = sum(len(row.words) == 3 and all(map(is_number, row.words)) for row in rest) >= 3

@@ -98,9 +98,9 @@ def atom_of(words: list[str], columns: Columns) -> tuple[str, list[float]]:
     return symbol, [number(word) for word in words[columns.position : columns.position + 3]]
 
 
-def is_atom(words: list[str]) -> bool:
+def is_atom(words: list[str], columns: Columns | None = None) -> bool:
     try:
-        atom_of(words, inferred([words]))
+        atom_of(words, columns or inferred([words]))
     except ValueError:
         return False
     return True
