@@ -140,14 +140,16 @@ def _mended(lines: list[str]) -> Iterator[str]:
         yield line if needed else ""
 
 
-def _quoted_operation(match: re.Match) -> str:
+def _without_spaces(match: re.Match) -> str:
     """In 1 x, y, z the number is the row's own."""
     is_operation = re.search("[xyzXYZ]", match[2])
     return f"{match[1] or ''}{match[2].replace(' ', '')}" if is_operation else match[0]
 
 
 def read_blocks(text: str) -> list[Block]:
-    text = _BARE_OPERATION.sub(_quoted_operation, text.encode("ascii", "replace").decode())
+    text = text.encode("ascii", "replace").decode()
+    end = text.find("\n", text.rfind(",") + 1) % (len(text) + 1)  # of the last line that can hold an operation
+    text = _BARE_OPERATION.sub(_without_spaces, text[:end]) + text[end:]
     if not re.search("^ *+data_", text, re.IGNORECASE | re.MULTILINE):
         text = "data_structure " + text
     lines = text.split("\n")

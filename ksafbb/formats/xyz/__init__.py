@@ -92,7 +92,7 @@ def _atom_rows(rows: list[_Row], count: _Row | None, columns: Columns | None) ->
     for index, row in enumerate(rows):
         if index and _count(row.text) is not None and (index != stated or len(rows) > index + 1):
             raise ValueError(
-                f"line {row.line}: a second frame begins here, and one structure is needed: keep the frame that you mean"
+                f"line {row.line}: a second frame begins here, and one structure is needed: keep the one that you mean"
             )
     rest = rows[stated:] if stated else []
     begins_as_atom = rest and not is_number(rest[0].words[0]) and _looks_numeric(rest[0].words)
