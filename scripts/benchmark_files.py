@@ -32,11 +32,12 @@ def write_cif(path: Path, atoms: int, group: str, order: int) -> Path:
 
 
 def seconds_to_read(path: Path) -> float:
+    """Of the processor, which other programs disturb less."""
     times = []
     for _ in range(3):
-        start = time.perf_counter()
+        start = time.process_time()
         ksafbb.read(path)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
