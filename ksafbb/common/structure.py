@@ -54,14 +54,16 @@ class Structure:
             return
         from scipy.spatial import KDTree  # slow to import
 
-        points = self.positions
+        points, owners = self.positions, np.arange(len(self.symbols))
         if self.lattice is not None:
-            images = np.indices((3, 3, 3)).reshape(3, -1, 1).transpose(1, 2, 0) - 1
-            points = ((self.fractions % 1 + images) @ self.lattice).reshape(-1, 3)
+            images = self.fractions % 1 + np.indices((3, 3, 3)).reshape(3, -1, 1).transpose(1, 2, 0) - 1
+            reach = _CLOSEST_ATOMS * np.linalg.norm(np.linalg.inv(self.lattice), axis=0)
+            near = (abs(images - 0.5) <= 0.5 + reach).all(axis=-1)  # only images beside the cell can overlap
+            points, owners = images[near] @ self.lattice, near.nonzero()[1]
         distances, neighbours = KDTree(points).query(points, k=2, distance_upper_bound=_CLOSEST_ATOMS)
         worst = int(np.argmin(distances[:, 1]))
         if distances[worst, 1] < _CLOSEST_ATOMS:
-            first, second = sorted(neighbours[worst] % len(self.symbols))
+            first, second = sorted(owners[neighbours[worst]])
             raise ValueError(
                 f"{self._name(first)} and {self._name(second)} overlap: they are {distances[worst, 1]:.3f} bohr apart"
                 + ("" if self.lattice is None else ", counting periodic images")

@@ -128,7 +128,9 @@ def resolve(structure: Structure, options: Physics) -> Settings:
     labels = [*atomic_numbers, *structure.kinds, "default"]
     for key in options.pseudo if isinstance(options.pseudo, Mapping) else ():
         if key not in labels:
-            raise ValueError(f"pseudo has the key {key!r}, which is no element{checks.suggestion(key, labels)}")
+            raise ValueError(
+                f"pseudo has the key {key!r}, which is no element and no atom's species{checks.suggestion(key, labels)}"
+            )
     files: dict[str, Pseudopotential] = {}
     hints: dict[str, Hint | None] = dict.fromkeys(structure.kinds)
     for kind, symbol in structure.elements().items():
