@@ -78,7 +78,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     if plane_waves:
         follower = statements.Follower(frozenset(given), known=is_mole(system))
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
-        mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]  # type: ignore[attr-defined]
+        mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]
     else:
         from .gaussian.build import gaussian_mean_field  # PySCF is slow to import
 

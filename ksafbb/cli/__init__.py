@@ -48,7 +48,7 @@ def _parser() -> _Parser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.add_argument("file", metavar="FILE", nargs="+" if name == "compare" else None, help=file)
         for option in options:
-            details = dict(_FLAGS[option].flag or {}, help=_FLAGS[option].help)
+            details: dict[str, Any] = dict(_FLAGS[option].flag or {}, help=_FLAGS[option].help)
             if details.pop("switch", False):
                 details["action"] = argparse.BooleanOptionalAction
             command.add_argument(_flag(option), **details)

@@ -73,12 +73,11 @@ def potential_of(model: Model, density: Density) -> tuple[dict[str, float], Pote
     total, projectors = Sum(density.field), model.projectors
     energies = {term.name: term.evaluate(density.field, total) for term in model.density_terms}
     couplings = [list(projectors.bare) for _ in total.values]
-    on_mesh = total.on_mesh().values if model.orbits or not model.stars else None
-    if model.orbits:
-        on_mesh = model.orbits.average(on_mesh)
-    if model.stars is None:
-        return energies, Potential(on_mesh, couplings, None)
-    firsts = model.stars.reduce(total.in_waves() if on_mesh is None else model.grid.to_fourier(on_mesh))
+    if model.stars is None or model.orbits:
+        values = model.orbits.average(total.on_mesh().values) if model.orbits else total.on_mesh().values
+        if model.stars is None:
+            return energies, Potential(values, couplings, None)
+    firsts = model.stars.reduce(model.grid.to_fourier(values) if model.orbits else total.in_waves())
     species = zip(projectors.augmented, model.augmentations, model.one_centres, density.occupancies, strict=True)
     for index, augmentation, one_centre, occupancies in species:
         screening = augmentation.screening(firsts)

@@ -3,7 +3,7 @@
 import copy
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -44,6 +44,9 @@ class PlaneWaveKS(Result):
     Those that define the energy are read-only.
     """
 
+    init_guess: Any
+    _extras: Sequence[str] = ()  # what a job asks to have reported
+
     def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
         vars(self).update({entry.name: entry.default for entry in fields(Controls)})
         self._structure, self._settings, self._follow = structure, settings, follow
@@ -55,7 +58,7 @@ class PlaneWaveKS(Result):
         with world().failing_together():
             controls, scanning = Controls.among(vars(self)), isinstance(self, Scanner)
             if controls.checkpoint is None or self._saver is None or self._saver.path != controls.checkpoint:
-                self._saver = controls.checkpoint and Saver(controls.checkpoint, record.KIND)
+                self._saver = Saver(controls.checkpoint, record.KIND) if controls.checkpoint else None
             self.converged, printer = False, progress.Printer()
             model = self._discretise()
             if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:

@@ -106,7 +106,7 @@ class Model:
         return Sizes(
             orbitals=column * orbitals,
             fields=8 * parts * self.smooth_grid.size * orbitals / self.layout.pool.size,
-            projectors=column * kpoints * sum(g.count for g in projector_groups(self.structure, self.pseudos).values()),
+            projectors=column * kpoints * sum(g.size for g in projector_groups(self.structure, self.pseudos).values()),
             waves=waves * kpoints * 8,
             mesh=8 * np.prod(self.mesh, dtype=float),
             mesh_copies=14

@@ -57,6 +57,7 @@ class Pseudopotential:
     augmentation: Augmentation | None = None
     one_centre: OneCentre | None = None
     source: Source | None = None
+    offset: float = 0.0  # of the local part's Fourier integral, at q = 0 alone
 
     @property
     def kind(self) -> str:
@@ -72,7 +73,7 @@ class Pseudopotential:
             charge -= np.exp(-(screening**2) / 2 * q_squared)
         limit = np.full_like(q_squared, ((screening or 0.0) ** 2 - self.width**2) / 2)
         coulomb = np.divide(charge, q_squared, out=limit, where=q_squared > 0)
-        return 4 * np.pi * (self.short_range(q_squared)[0] - self.charge * coulomb)
+        return 4 * np.pi * (self.short_range(q_squared)[0] - self.charge * coulomb) + self.offset * (q_squared == 0)
 
     def local_slope(self, q_squared: Array) -> Array:
         """d(local)/d(q^2), where q is not 0."""

@@ -89,9 +89,9 @@ class Tag(NamedTuple):
     def lines(self) -> list[str]:
         return [line for line in "\n".join(self.pieces).splitlines() if line.strip()]
 
-    def values(self, count: int) -> Array:
+    def values(self, count: int, exact: bool = True) -> Array:
         values = numbers(" ".join(self.pieces), self.name)
-        if len(values) < count:
+        if len(values) != count and (exact or len(values) < count):
             raise ValueError(f"{self.name} holds {len(values)} numbers, where {count} are needed")
         return values[:count]
 

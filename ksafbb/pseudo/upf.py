@@ -89,6 +89,8 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
     if upf.augmentation:
         ls = [l for _, _, l in upf.augmentation]
         augmentation = Augmentation(tuple(upf.augmentation), table(upf.reach, ls, list(upf.augmentation.values())))
+    # At q = 0 pw.x integrates V + Z / r on the mesh, and on a coarse one its erfc(r) / r misses the exact 1/4.
+    screened = table(near, [0], [r * (1 - erf(r))])(np.zeros(1))
     orbitals = [shell for shell in upf.orbitals if shell.values.any()]
     has_density = upf.density is not None and upf.density[:near].sum() > 0
     return Pseudopotential(
@@ -107,6 +109,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         augmentation=augmentation,
         one_centre=_one_centre(upf),
         source=source,
+        offset=0.0 if upf.local is None else 4 * np.pi * upf.charge * float(screened[0, 0] - 0.25),
     )
 
 

@@ -137,7 +137,7 @@ def _augmentation_2(upf: UpfFile, section: Tag) -> dict[Pair, Array]:
     if terms := whole(*section.word("nqf", "0"), 0, _MOST_COEFFICIENTS):
         inner = section.child("PP_RINNER").values(whole(*section.word("nqlc"), 1, 2 * _HIGHEST_L + 3))
         series = section.child("PP_QFCOEF").values(count**2 * len(inner) * terms).reshape(count, count, -1, terms)
-    found = {}
+    found: dict[Pair, Array] = {}
     for pair in pairs:
         found |= _by_l(upf, pair, function("PP_QIJ", *pair), inner, series[pair[::-1]])
     return found
@@ -236,7 +236,8 @@ def _projectors_1(upf: UpfFile, section: Tag, count: int) -> None:
 def _augmentation_1(upf: UpfFile, section: Tag, top: int) -> dict[Pair, Array]:
     """Read as one stream of numbers, since a published file has lost the line ends of this section."""
     words = [word for word in " ".join(section.pieces).split() if word[0] in "0123456789+-." or word.lower() == "nan"]
-    values, pairs, found = numbers(" ".join(words), "PP_QIJ"), _shell_pairs(upf), {}
+    values, pairs = numbers(" ".join(words), "PP_QIJ"), _shell_pairs(upf)
+    found: dict[Pair, Array] = {}
     if len(values) != 1 + len(pairs) * (4 + len(upf.r)):
         raise ValueError(f"PP_QIJ holds {len(values)} numbers, where {1 + len(pairs) * (4 + len(upf.r))} are needed")
     inner, series = np.zeros(0), [np.zeros((0, 0))] * len(pairs)

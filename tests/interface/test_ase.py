@@ -1,11 +1,14 @@
+import copy
 import runpy
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import molecule
 from ase.calculators.calculator import PropertyNotImplementedError, SCFError
-from systems import ROOT, aluminium, silicon
+from ase.optimize import BFGS
+from systems import PSEUDOS, ROOT, aluminium, silicon
 
 import ksafbb
 from ksafbb.ase import AFBB
@@ -80,3 +83,53 @@ def test_refusals():
         AFBB(ecut=5, max_cycle=1).get_potential_energy(silicon())
     with pytest.raises(PropertyNotImplementedError):
         AFBB(ecut=5).get_stress(Atoms("He"))
+
+
+@pytest.mark.parametrize("options", [{"ecut": 4}, {"xc": "hf", "basis": "sto-3g"}])
+def test_a_refused_system_never_gets_the_last_energy(options):
+    calculator, good = AFBB(**options), molecule("H2O")
+    energy, bad = calculator.get_potential_energy(good), good.copy()
+    bad.positions[1] = bad.positions[0]
+    other = Atoms("H2", [[0, 0, 0], [0, 0, 1]], info={"spin": 1})
+    for refused in (bad, bad, other, other):
+        with pytest.raises(ValueError):
+            calculator.get_potential_energy(refused)
+    assert calculator.get_potential_energy(good) == pytest.approx(energy, abs=1e-5)
+
+
+def test_trajectories_copies_and_its_own_checkpoint(tmp_path):
+    atoms = silicon(0.1)
+    options = {
+        "callback": lambda _: None,
+        "external": lambda r: 0.01 * np.cos(r[..., 0]),
+        "pseudo": {"Si": PSEUDOS / "si_nc.upf.gz"},
+    }
+    atoms.calc = AFBB(ecut=4, checkpoint=tmp_path / "run.h5", **options)
+    BFGS(atoms, trajectory=str(tmp_path / "run.traj"), logfile=None).run(steps=1)
+    assert ase.io.read(tmp_path / "run.traj").get_forces() == pytest.approx(atoms.get_forces())
+    assert copy.deepcopy(atoms).get_forces() == pytest.approx(atoms.get_forces())
+    for change in (
+        lambda: atoms.rattle(0.01),
+        lambda: atoms.set_chemical_symbols("SiC"),
+        lambda: atoms.calc.set(ecut=5),
+    ):
+        before = atoms.get_potential_energy()
+        change()
+        assert atoms.get_properties(["energy", "forces"])["energy"] != pytest.approx(before)
+
+
+@pytest.mark.parametrize("options", [{"ecut": 6}, {"xc": "hf", "basis": "6-31g"}])
+def test_moments_of_the_atoms(options):
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 3.5]], magmoms=[1, -1], calculator=AFBB(**options))
+    assert atoms.get_magnetic_moments() == pytest.approx([1, -1], abs=0.1)
+    assert atoms.get_magnetic_moment() == pytest.approx(0, abs=1e-6)
+
+
+def test_a_job_with_augmented_atoms_relaxes_from_warm_starts(jobs):
+    atoms = ksafbb.read(jobs / "sic_paw.in")
+    atoms.calc = AFBB()
+    atoms.get_forces()
+    cold = atoms.calc.mean_field.evaluations
+    atoms.positions[1] -= 0.01
+    assert atoms.get_potential_energy() == pytest.approx(ksafbb.solve(atoms).e_tot * units.Hartree, abs=1e-7)
+    assert atoms.calc.mean_field.evaluations < cold

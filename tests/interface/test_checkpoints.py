@@ -13,7 +13,7 @@ import pytest
 from pyscf import dft, scf
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
-from systems import ROOT, aluminium, boxed_water, path_of, silicon, water
+from systems import ROOT, aluminium, boxed_water, path_of, silicon, silicon_carbide, upf_files, water
 
 import ksafbb
 from ksafbb.checkpoint import file
@@ -52,6 +52,9 @@ RUNS = {
     "more bands than at first": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.06),
     "scf": solved(silicon, ecut=5, kmesh=(2, 2, 2), solver="scf"),
     "scf metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01, solver="scf"),
+    "cold": solved(aluminium, ecut=5, kmesh=(3, 3, 3), kshift=(1, 1, 1), smearing=0.03, smearing_method="cold"),
+    "paw": solved(silicon_carbide, ecut=6, ecut_density=70, kmesh=(2, 2, 2), pseudo=upf_files(Si="si_nc", C="c_paw")),
+    "scf paw": solved(silicon_carbide, ecut=6, ecut_density=70, pseudo=upf_files(C="c_paw"), solver="scf"),
     "rhf": solved(water, xc="hf"),
     "gaussian plain": solved(water, xc="hf", solver="afbb-plain"),
     "gaussian smeared": solved(water, xc="hf", smearing=0.1),

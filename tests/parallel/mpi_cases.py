@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from systems import aluminium, boxed_water, silicon
+from systems import aluminium, boxed_water, silicon, silicon_carbide, upf_files
 
 import ksafbb
 from ksafbb.common.launcher import is_first_process
@@ -16,6 +16,18 @@ CASES = {
     "metal": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.02}),
     "more bands than at first": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.06}),
     "smeared at gamma": (lambda: silicon(0.05), {"ecut": 4, "smearing": 0.03, "bands": 12}),
+    "ultrasoft": (boxed_water, {"ecut": 6, "ecut_density": 90, "pseudo": upf_files(O="o_us", H="h_paw"), "bands": 5}),
+    "paw, cold": (
+        silicon_carbide,
+        {
+            "ecut": 5,
+            "ecut_density": 70,
+            "pseudo": upf_files(Si="si_nc", C="c_paw"),
+            "kmesh": (2, 2, 2),
+            "kshift": (1, 1, 1),
+        }
+        | {"smearing": 0.04, "smearing_method": "cold"},
+    ),
     "scf": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 1, 1), "solver": "scf"}),
 }
 

@@ -23,7 +23,7 @@ pytestmark = [
 def launch(ranks, *arguments):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
-    return subprocess.run(command, capture_output=True, text=True, timeout=400, env=environment)
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment)
 
 
 @pytest.fixture(scope="module")
@@ -66,3 +66,22 @@ def test_an_error_on_one_rank_ends_all():
     program = f"import os, ksafbb; ksafbb.solve({str(path_of('water_box'))!r}, ecut=6, callback={fails_on_second})"
     done = launch(2, "-c", program)
     assert done.returncode and "ZeroDivisionError" in done.stderr
+
+
+HEAD = "import ksafbb, os\nfrom ase.build import bulk\nrank, atoms = int(os.environ['PMI_RANK']), bulk('Si')\n"
+
+
+@pytest.mark.parametrize(
+    ("program", "cause"),
+    [
+        ("atoms.positions[1, 0] += 0.1 * rank; ksafbb.solve(atoms, ecut=4)", "different structures or options"),
+        ("ksafbb.solve(atoms, ecut=4, conv_tol=1e-6 / (1 + rank))", "different structures or options"),
+        ("ksafbb.solve(atoms, ecut=4, max_memory=1 + 1000 * rank)", "MemoryError"),
+        ("ksafbb.solve(atoms, ecut=4 - 5 * rank)", "ecut must be"),
+        ("ksafbb.solve(atoms, ecut=4).write_density('/missing/rho.cube')", "FileNotFoundError"),
+        ("mf = ksafbb.solve(atoms, ecut=4); 1 / rank; mf.stress()", "ZeroDivisionError"),
+    ],
+)
+def test_no_failure_hangs_the_job(program, cause):
+    done = launch(2, "-c", HEAD + program)
+    assert done.returncode and cause in done.stderr

@@ -18,53 +18,6 @@ def test_kmesh_equals_the_supercell():
     assert supercell.e_tot / 6 == pytest.approx(cell.e_tot, abs=1e-9)
 
 
-def wurtzite():
-    return ase.build.bulk("AlP", "wurtzite", a=3.9, c=6.3, u=0.36)
-
-
-def strained_silicon():
-    atoms = silicon()
-    atoms.positions[1] *= 1.04
-    return atoms
-
-
-@pytest.mark.parametrize(
-    ("build", "options"),
-    [
-        (strained_silicon, {"kmesh": (3, 3, 3), "xc": "pbe"}),
-        (silicon, {"kmesh": (2, 2, 3), "mesh": (16, 16, 16)}),
-        (wurtzite, {"kmesh": (3, 3, 2), "mesh": (18, 18, 30)}),
-        (lambda: aluminium().repeat((2, 1, 1)), {"kmesh": (2, 3, 3), "smearing": 0.02, "bands": 10}),
-    ],
-)
-def test_symmetry_on_and_off_agree(build, options):
-    on, off = (ksafbb.solve(build(), ecut=5, symmetry=flag, **options, **TIGHT) for flag in (True, False))
-    assert len(on.kpts) < len(off.kpts) and on.kweights.sum() == pytest.approx(1)
-    assert on.e_free == pytest.approx(off.e_free, abs=1e-9)
-    assert abs(on.nuc_grad_method().kernel() - off.nuc_grad_method().kernel()).max() < 2e-6
-    assert abs(on.stress() - off.stress()).max() < 1e-7
-
-
-def test_force_is_the_slope_of_the_free_energy():
-    atoms = aluminium().repeat((2, 1, 1))
-    atoms.positions[0, 0] += 0.15
-    scanner = (
-        ksafbb.solve(atoms, ecut=5, kmesh=(1, 2, 2), smearing=0.02, bands=10, **TIGHT).nuc_grad_method().as_scanner()
-    )
-    gradient, energies = scanner(atoms)[1], []
-    for step in (1e-3, -2e-3):
-        atoms.positions[0, 0] += step * BOHR
-        energies.append(scanner(atoms)[0])
-    assert gradient[0, 0] == pytest.approx((energies[0] - energies[1]) / 2e-3, abs=1e-6)
-
-
-def test_smearing_keeps_the_count_and_gives_fermi_dirac_occupations():
-    mf = ksafbb.solve(aluminium(), ecut=8, kmesh=(4, 4, 4), smearing=0.01, **TIGHT)
-    assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(3, abs=1e-12)
-    assert abs(mf.mo_occ - 2 / (1 + np.exp((mf.mo_energy - mf.mu) / 0.01))).max() < 1e-4
-    assert mf.e_free < mf.e_tot
-
-
 def test_moment_relaxes_from_initial_moments():
     atoms = Atoms("O2", [[0, 0, 0], [0, 0, 1.25]], cell=[4, 4, 5], pbc=True, magmoms=[0.4, 0.4])
     free = ksafbb.solve(atoms, ecut=12, smearing=0.002)

@@ -166,7 +166,7 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
         found = np.array([b is not None and donor.coefficients[b].shape[1] >= stack.bands for b in matches])
         if not found.any():
             return found, None, None
-        blocks = [int(block) for block in np.where(found, np.array(matches), matches[found.argmax()])]
+        blocks = [matches[member if filled else found.argmax()] or 0 for member, filled in enumerate(found)]
         x = _in_basis(stack, donor, donor.coefficients, blocks)
         found &= np.linalg.eigvalsh(model.layout.algebra.gram(x, x))[:, 0] > _LOST
         if not found.all():

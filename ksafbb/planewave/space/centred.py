@@ -23,7 +23,7 @@ class Group(NamedTuple):
         return np.repeat(self.radials.ls, 2 * np.array(self.radials.ls) + 1)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.atoms) * len(self.ls)
 
 
@@ -31,8 +31,8 @@ def each_group(groups: Sequence[Group], array: Array) -> Iterator[Array]:
     """Views with axes (member, atom, function, last) of an array with axes (member, all functions, last)."""
     start = 0
     for group in groups:
-        yield array[:, start : start + group.count].reshape(len(array), len(group.atoms), len(group.ls), array.shape[2])
-        start += group.count
+        yield array[:, start : start + group.size].reshape(len(array), len(group.atoms), len(group.ls), array.shape[2])
+        start += group.size
 
 
 class AxisPhases:
@@ -60,7 +60,7 @@ class AxisPhases:
 
 class AtomCentred:
     def __init__(self, basis: Basis, groups: Sequence[Group], fractions: Array) -> None:
-        self.basis, self.groups, self.count = basis, groups, sum(group.count for group in groups)
+        self.basis, self.groups, self.count = basis, groups, sum(group.size for group in groups)
         self._phases = AxisPhases(basis.miller[:, basis.rows], basis.kpoints, fractions)
         self._top = max((max(group.radials.ls) for group in groups), default=0)
         self._scale = 4 * np.pi / np.sqrt(basis.volume)

@@ -46,6 +46,6 @@ def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
 def with_stars(kpoints: KPoints, rotations: Array) -> KPoints:
     """Each point shares its weight with its images."""
     points, weights = irreducible(kpoints, rotations)
-    rotations = sorted(rotations, key=lambda rotation: (rotation != np.eye(3)).any())
-    images = np.concatenate([points @ rotation for rotation in rotations])
+    identity_first = np.argsort((rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
+    images = np.concatenate(points @ rotations[identity_first])
     return KPoints(images - np.ceil(images - 0.5 - 1e-12), np.tile(weights, len(rotations)))

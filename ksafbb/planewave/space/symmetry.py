@@ -28,7 +28,7 @@ IDENTITY = Operations(np.eye(3, dtype=int)[None], np.zeros((1, 3)))
 
 
 def _is_whole(array: Array, tolerance: Array | float = 1e-9) -> Array:
-    return (abs(array - np.round(array)) <= tolerance).reshape(len(array), -1).all(axis=1)
+    return np.all(abs(array - np.round(array)) <= tolerance, axis=tuple(range(1, array.ndim)))
 
 
 def maps_mesh(matrices: Array, mesh: Mesh) -> Array:

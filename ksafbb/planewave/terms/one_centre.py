@@ -100,9 +100,8 @@ class OneCentreEnergy:
         thinned = _thinned(data.r[: len(inside)], inside)
         self._xc = _Quadrature(data, functional, *thinned, data.top)
         free = self._amounts(free_occupancies(pseudo)[None])
-        whole, thin = (
-            _Quadrature(data, functional, *rule, 0) for rule in ((np.arange(len(simpson)), simpson), thinned)
-        )
+        whole = _Quadrature(data, functional, np.arange(len(simpson)), simpson, top=0)
+        thin = _Quadrature(data, functional, *thinned, top=0)
         self._offset = whole(free, np.dtype(float))[0] - thin(free, np.dtype(float))[0]
 
     def _amounts(self, occupancies: Array) -> Array:

@@ -35,7 +35,7 @@ class Projectors:
         groups = projector_groups(structure, pseudos)
         self._fractions, self._layout, self._store = structure.fractions, layout, store
         self.groups, self.pseudos = list(groups.values()), [pseudos[kind] for kind in groups]
-        self.count = sum(group.count for group in self.groups)
+        self.count = sum(group.size for group in self.groups)
         self.bare = [pseudo.between_projectors(pseudo.coupling) for pseudo in self.pseudos]
         self.charges = [pseudo.overlap for pseudo in self.pseudos]
         self.augmented = [index for index, pseudo in enumerate(self.pseudos) if pseudo.augmentation]
