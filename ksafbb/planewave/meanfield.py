@@ -79,6 +79,7 @@ class PlaneWaveKS(Result):
             gap=solution.frontier.gap,
             secants=solution.state.secants,
             soft=solution.soft,
+            cores=solution.cores,
             shapes=[(*stack.basis.kinetic.shape, stack.bands) for stack in model.stacks],
         ).following(self._donor if scanning and controls.max_memory is None else None)
         if world().rank == 0:

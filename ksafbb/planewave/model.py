@@ -20,7 +20,7 @@ from .space.coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb
 from .space.electrons import count_electrons
 from .space.field import Transfer
 from .space.grid import Grid
-from .space.realspace import RealSpace
+from .space.kernel import real_space
 from .space.stacks import make_stacks
 from .space.stars import Orbits, Stars
 from .space.symmetry import IDENTITY, Operations, Symmetry
@@ -82,7 +82,7 @@ class Model:
             structure.cell, self.kpoints, self.millers, self.settings.real, self.electrons.bands, layout
         )
         layout.share_blocks([stack.basis.kinetic.size * stack.bands for stack in self.stacks])
-        self.real_space = RealSpace(self.smooth_grid, layout, self.plan.stored_fields)
+        self.real_space = real_space(self.smooth_grid, layout, self.plan.stored_fields)
         self.projectors = Projectors(structure, self.pseudos, layout, self.plan.store_projectors)
         self.constraints = [self.projectors.constraint(stack.basis) for stack in self.stacks]
 

@@ -20,6 +20,7 @@ from .guess.warm import Donor
 from .model import Model
 from .settings import Settings
 from .solvers.frontier import Frontier
+from .solvers.objective import Objective
 from .solvers.preconditioner import SoftStates
 from .solvers.scf import Densities
 from .space import stacks, symmetry
@@ -91,10 +92,10 @@ def saved_operations(model: Model, path: os.PathLike) -> Operations:
 
 
 def pack(
-    model: Model, state: State, frontier: Frontier, densities: Densities | None, soft: SoftStates | None, finished: bool
+    model: Model, state: State, frontier: Frontier, densities: Densities | None, objective: Objective, finished: bool
 ) -> Tree:
     """Every process takes part, and the first one gets the whole."""
-    layout, count = model.layout, len(model.stacks)
+    layout, count, soft = model.layout, len(model.stacks), objective.soft
 
     def whole(blocks: Blocks) -> Blocks:  # the blocks after the orbitals are not split by rows
         tall, small = stacks.by_channel(model.stacks, blocks[:count]), stacks.small_by_channel(blocks[count:], -3)
@@ -104,6 +105,7 @@ def pack(
         "frontier": vars(frontier),
         "densities": vars(densities) if densities and not finished else None,
         "soft_states": whole(soft.states + soft.weights) if soft and not finished else None,
+        "core_corrections": objective.cores,
     }
     return {
         "basis": {
@@ -122,7 +124,9 @@ def _widened(blocks: Blocks, axis: int) -> Blocks:
     return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(2)]) for b in blocks]
 
 
-def resume(model: Model, path: os.PathLike) -> tuple[State, Frontier, Densities, SoftStates | None] | None:
+def resume(
+    model: Model, path: os.PathLike
+) -> tuple[State, Frontier, Densities, SoftStates | None, Blocks | None] | None:
     """None if the file's plane waves are not the model's, which may gain bands to fit the file."""
     _, (tree, basis) = file.read(path, "state", "basis")
     count, layout = len(model.labels), model.layout
@@ -140,7 +144,13 @@ def resume(model: Model, path: os.PathLike) -> tuple[State, Frontier, Densities,
         if saved := tree.get("soft_states"):
             blocks = mine(_widened(saved[:count], 1) + _widened(saved[count:], 0))
             soft = SoftStates(blocks[: len(model.stacks)], blocks[len(model.stacks) :])
-        return unpack_state(tree, mine), Frontier(**tree["frontier"]), Densities(**tree.get("densities", {})), soft
+        return (
+            unpack_state(tree, mine),
+            Frontier(**tree["frontier"]),
+            Densities(**tree.get("densities", {})),
+            soft,
+            tree.get("core_corrections"),
+        )
 
 
 def read_donor(path: os.PathLike) -> Donor:

@@ -11,7 +11,7 @@ from ..checkpoint.file import Tree
 from ..checkpoint.saver import Saver, fingerprint
 from ..checkpoint.state import state_size
 from ..common.options import SAVED, Controls
-from ..stiefel.algebra import is_single
+from ..stiefel.algebra import Blocks, is_single
 from ..stiefel.loop import Outcome
 from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State
@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     frontier: Frontier
     feasibility: float
     soft: SoftStates | None
+    cores: Blocks | None
 
 
 def claim(model: Model, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
@@ -74,12 +75,12 @@ class Run:
         if resuming and self._saver:
             if saved := record.resume(model, self._saver.path):
                 self._objective = make_objective(model, preconditioned=not plain)
-                self._state, self._frontier, self._densities, self._objective.soft = saved
+                self._state, self._frontier, self._densities, self._objective.soft, self._objective.cores = saved
                 return
             init_guess, self._donor = self._saver.path, None
         guess = first_guess(model, init_guess, self._donor, controls.seed, record.read_donor)
         self._objective = make_objective(model, preconditioned=not plain)
-        self._objective.soft = guess.soft
+        self._objective.soft, self._objective.cores = guess.soft, guess.cores
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=not plain))
         self._state.secants = guess.secants if self._in_series else None
@@ -94,7 +95,7 @@ class Run:
 
         def build() -> Tree:
             controls = json.dumps({name: getattr(self._controls, name) for name in SAVED})
-            packed = record.pack(model, self._state, self._frontier, densities, self._objective.soft, finished)
+            packed = record.pack(model, self._state, self._frontier, densities, self._objective, finished)
             system = record.describe(model) | {"pseudopotentials": record.carried_files(model) or None}
             return {"system": system, "controls": controls, "converged": finished, **packed}
 
@@ -150,4 +151,14 @@ class Run:
         if model.settings.bands:
             orbitals = with_empty_states(Hamiltonian(model, details.energy.potential), orbitals, model.settings.bands)
         feasibility = objective.orbital_space.error(orbitals.coefficients)
-        return Solution(stop, state, details, evaluation.value, orbitals, self._frontier, feasibility, objective.soft)
+        return Solution(
+            stop,
+            state,
+            details,
+            evaluation.value,
+            orbitals,
+            self._frontier,
+            feasibility,
+            objective.soft,
+            objective.cores,
+        )

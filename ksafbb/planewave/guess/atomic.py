@@ -1,10 +1,13 @@
 """Starting orbitals: random, or the lowest states of H[superposed atoms] among atomic orbitals."""
 
+import math
+import os
 from typing import NamedTuple
 
 import numpy as np
 
 from ...pseudo.atom import free_atom
+from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
 from ...stiefel.constraints import Grassmann
 from ...stiefel.secants import Secants
@@ -12,15 +15,17 @@ from ..density import Density, potential_of
 from ..hamiltonian import Hamiltonian
 from ..model import Model
 from ..solvers.bands import gap_between
+from ..solvers.cores import core_corrections
 from ..solvers.eigensolver import ritz_pairs, smooth_noise
 from ..solvers.preconditioner import SoftStates, soft_weights
 from ..space.basis import Basis
 from ..space.centred import AtomCentred, Group
 from ..space.field import Field
 from ..space.stacks import Stack
-from ..space.superposition import Superposition, spherical
+from ..space.superposition import Form, Superposition, spherical
 from ..terms.one_centre import free_occupancies
 
+_OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
 _NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
 
 
@@ -31,6 +36,7 @@ class Guess(NamedTuple):
     density: Density | None = None  # a better one than the orbitals' own, for SCF to begin with
     secants: Secants | None = None  # the curvature learnt at a nearby geometry
     soft: SoftStates | None = None
+    cores: Blocks | None = None  # the preconditioner's correction for each species
     spectrum: Blocks | None = None  # all the levels that are known, those above the bands included
 
 
@@ -42,6 +48,13 @@ def random_guess(model: Model, seed: int) -> Guess:
     return Guess(model.layout.map(task, model.stacks, model.constraints), levels)
 
 
+def _neutral(density: Radials, charge: float) -> Form:
+    """A file may hold an ion's density. What it lacks is in the outermost shell, and so is spread widely."""
+    form = spherical(density)
+    missing = charge - float(form(np.zeros(1))[0])
+    return lambda g_squared: form(g_squared) + missing * np.exp(-(_OUTER_SHELL**2) / 2 * g_squared)
+
+
 class AtomicOrbitals:
     def __init__(self, model: Model) -> None:
         atoms = {kind: free_atom(pseudo, model.settings.ecut) for kind, pseudo in model.pseudos.items()}
@@ -50,7 +63,9 @@ class AtomicOrbitals:
             [Group(atoms[kind].orbitals, at) for kind, at in model.structure.species().items()],
         )
         self.densities = Superposition(
-            model.grid, model.structure, {kind: spherical(a.density) for kind, a in atoms.items()}
+            model.grid,
+            model.structure,
+            {kind: _neutral(atoms[kind].density, p.charge) for kind, p in model.pseudos.items()},
         )
         for radials in [group.radials for group in self._groups + model.projectors.groups]:
             radials.prepare(np.sqrt(2 * model.settings.ecut))
@@ -119,7 +134,16 @@ def atomic_guess(model: Model, seed: int) -> Guess:
 
     found = model.layout.map(task, model.stacks, model.constraints)
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
-    gap = gap_between(model, levels, empty)
+    gap, cores = gap_between(model, levels, empty), None
+    if model.projectors.augmented or os.environ.get("NC"):
+        count = math.ceil(model.electrons.per_spin[model.stacks[0].spin] / model.electrons.capacity)
+        cores = core_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
     return Guess(
-        orbitals, levels, gap, density, soft=SoftStates(*soft) if model.plan.soft_states else None, spectrum=spectrum
+        orbitals,
+        levels,
+        gap,
+        density,
+        soft=SoftStates(*soft) if model.plan.soft_states else None,
+        cores=cores,
+        spectrum=spectrum,
     )

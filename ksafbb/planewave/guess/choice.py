@@ -58,6 +58,15 @@ def _warm(model: Model, donor: Donor, seed: int) -> Guess | None:
 
 def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int, read: Callable[[Path], Donor]) -> Guess:
     """`donor` takes the place of `init_guess`. `read` opens a checkpoint."""
+    guess = _chosen(model, init_guess, donor, seed, read)
+    shapes = [matrix.shape for matrix in model.projectors.bare]
+    if not model.projectors.augmented:
+        return guess._replace(cores=None) if not os.environ.get("NC") else guess
+    fitting = [matrix.shape for matrix in guess.cores or []] == shapes
+    return guess if fitting else guess._replace(cores=atomic_guess(model, seed).cores)
+
+
+def _chosen(model: Model, init_guess: Any, donor: Donor | None, seed: int, read: Callable[[Path], Donor]) -> Guess:
     if donor is not None:
         return _warm(model, donor, seed) or _atomic(model, seed)
     if check_init_guess(init_guess) == "atomic":

@@ -38,6 +38,7 @@ class Donor(NamedTuple):
     gap: float = 0.0
     secants: Secants | None = None  # for this process's stacks
     soft: SoftStates | None = None  # likewise
+    cores: Blocks | None = None
     shapes: list[tuple[int, ...]] | None = None  # of those stacks
     earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
 
@@ -182,7 +183,7 @@ def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
             structure.symbols, model.labels, model.kpoints.points, model.millers
         )
         alike = alike and [x.shape for x in orbitals] == donor.shapes
-        guess = Guess(orbitals, levels, donor.gap)
+        guess = Guess(orbitals, levels, donor.gap, cores=donor.cores if donor.symbols == structure.symbols else None)
         return guess._replace(secants=donor.secants, soft=donor.soft) if all(world.join([alike])) else guess
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
     if model.settings.smearing or not any(world.join([members.any() for members in found])):

@@ -42,6 +42,7 @@ class Objective(ABC):
 
     space: Space
     soft: SoftStates | None = None
+    cores: Blocks | None = None  # see cores.py
 
     def __init__(self, model: Model, preconditioned: bool) -> None:
         self.model, self._preconditioned = model, preconditioned
@@ -62,6 +63,15 @@ class Objective(ABC):
         if single:
             return [in_single(x) for x in point[: self._count]] + point[self._count :]
         return self.space.map(lambda constraint, x: constraint.restore(in_double(x)), point)
+
+    def _precondition(self, block: int, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
+        basis, projectors = self.model.stacks[block].basis, self.model.projectors
+        image = precondition(self._algebra, basis, vectors, depths, factor)
+        if not self.cores:
+            return image
+        amounts = projectors.weigh(self.cores, projectors.overlaps(basis, image)) / factor
+        projectors.add(basis, amounts, vectors := vectors.copy())
+        return precondition(self._algebra, basis, vectors, depths, factor)
 
     def _squares(self, residual: Array) -> Array:
         return self._algebra.sum_over_rows(lambda rows: squared_lengths(residual[rows]), residual)
@@ -86,7 +96,7 @@ class FullOrbitals(Objective):
         return list(orbitals)
 
     def __call__(self, point: Blocks) -> Evaluation:
-        factor, stacks = 2.0 * self.model.electrons.capacity, self.model.stacks
+        factor = 2.0 * self.model.electrons.capacity
 
         def use(_: int, residual: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
             gradient = in_single(residual) if self._preconditioned else residual
@@ -100,7 +110,7 @@ class FullOrbitals(Objective):
         def apply(_: Grassmann, block: int, vector: Array) -> Array:
             levels = diagonal(hamiltonians[block]).real
             depths = levels.max(axis=1, keepdims=True) - levels
-            image = precondition(self._algebra, stacks[block].basis, vector, depths, 1 / factor)
+            image = self._precondition(block, vector, depths, 1 / factor)
             if self.soft:
                 self.soft.add(self._algebra, block, vector, 1 / factor, image)
             return image
@@ -162,7 +172,7 @@ class SmearedOrbitals(Objective):
             residual, image = in_single(residual) if self._preconditioned else residual, None
             if self._preconditioned:
                 depths = filling.fermi_levels[self.ensemble.reservoirs[block]] - filling.levels[block]
-                image = multiply(precondition(self._algebra, self.model.stacks[block].basis, residual, depths), back)
+                image = multiply(self._precondition(block, residual, depths), back)
             return multiply(residual, 2 * significant[..., None] * back), image, hamiltonian, squares
 
         natural = self._rotated(point[: self._count], filling.rotations)

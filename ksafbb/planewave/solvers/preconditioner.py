@@ -10,13 +10,13 @@ import numpy as np
 from ...stiefel.algebra import Algebra, Array, Blocks, Rows, as_real, in_single
 from ..space.basis import Basis
 
-_SHIFT = 0.5  # hartree
+SHIFT = 0.5  # hartree
 _RESPONSE = 0.25  # hartree: what the change of the potential adds to an excitation energy
 
 
 def _denominators(basis: Basis, rows: Rows, depths: Array, factor: float, dtype: np.dtype) -> Array:
     kinetic = ((basis.kinetic[..., None][rows] / factor) ** 2).astype(dtype)
-    squares = kinetic + (((np.maximum(depths, 0.0) + _SHIFT) / factor) ** 2).astype(dtype)[:, None]
+    squares = kinetic + (((np.maximum(depths, 0.0) + SHIFT) / factor) ** 2).astype(dtype)[:, None]
     return np.sqrt(squares, out=squares)
 
 

@@ -34,11 +34,12 @@ class Basis:
 
     def __init__(self, lattice: Array, kpoints: Array, millers: Blocks, real: bool, rows: slice) -> None:
         self.lattice, self.kpoints, self.real, self.rows = lattice, kpoints, real, rows
-        self.sizes = np.array([len(miller) for miller in millers])
+        self.sizes = np.array([len(miller) for miller in millers], np.int64)
         self.width = int(self.sizes.max())
         self.miller = np.zeros((len(millers), self.width, 3), np.int32)
         for padded, miller in zip(self.miller, millers, strict=True):
             padded[: len(miller)] = miller
+        self.reach = tuple(abs(self.miller).max(axis=(0, 1)).tolist())
         self.volume, self.reciprocal = abs(float(np.linalg.det(lattice))), 2 * np.pi * np.linalg.inv(lattice).T
         self.present = (np.arange(self.width) < self.sizes[:, None])[:, rows]  # (member, row)
         self.padding = np.nonzero(~self.present)

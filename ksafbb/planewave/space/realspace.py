@@ -71,6 +71,18 @@ class RealSpace:
         pool = self._layout.pool
         return x if pool.size == 1 else pool.to_columns(x[0], basis.width)[None]
 
+    def _own_rows(self, basis: Basis, result: Array, columns: int) -> Array:
+        if self._layout.pool.size > 1:
+            result = self._layout.pool.to_rows(result[0], columns)[None]
+        result[basis.padding] = 0
+        return result
+
+    def _weights(self, stack: Stack, x: Array, occupations: Array) -> Array:
+        """Of each field in the density, and zero where rounding would hide it."""
+        mine = occupations[:, self._layout.pool.share(x.shape[2])]
+        weights = stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)
+        return np.repeat(weights, 1 if stack.basis.real else 2, axis=1).astype(x.real.dtype, order="C")
+
     def permuted(self, potential: Array) -> Array:
         """From axes (spin, *mesh) to what `apply` takes."""
         return (potential.transpose(0, *(1 + axis for axis in self._order)) / self.grid.size).reshape(
@@ -85,9 +97,7 @@ class RealSpace:
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
         """sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
         dtype, basis, columns = x.real.dtype, stack.basis, self._whole_columns(stack.basis, x)
-        weights = (stack.weights[:, None] * occupations)[:, self._layout.pool.share(x.shape[2])]
-        filled = abs(occupations[:, self._layout.pool.share(x.shape[2])]) > np.finfo(dtype).eps / 10
-        weights = np.repeat(weights * filled, 1 if basis.real else 2, axis=1).astype(dtype)
+        weights = self._weights(stack, x, occupations)
         batches = self._batches(basis, columns.shape[2], dtype)
         share = min(self._stored * 4 / dtype.itemsize, 1.0)
         chosen = [i for i in range(len(batches)) if int((i + 1) * share) > int(i * share)]  # evenly, for all threads
@@ -101,7 +111,7 @@ class RealSpace:
                 members, piece, (count, fields, points) = batch = batches[index]
                 parts = fields // (piece.stop - piece.start)
                 if index not in kept:
-                    used = np.flatnonzero(filled[members, piece].any(axis=0))
+                    used = np.flatnonzero(weights[members, ::parts][:, piece].any(axis=0))
                     if not len(used):
                         continue
                     piece = slice(piece.start, piece.start + used[-1] + 1)
@@ -134,7 +144,4 @@ class RealSpace:
             transform.to_sphere(fields, scratch, result[members, :, piece])
 
         self._layout.threads.map(task, range(len(batches)))
-        if self._layout.pool.size > 1:
-            result = self._layout.pool.to_rows(result[0], x.shape[2])[None]
-        result[basis.padding] = 0
-        return result
+        return self._own_rows(basis, result, x.shape[2])

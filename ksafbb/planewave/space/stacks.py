@@ -49,6 +49,13 @@ def make_stacks(
     return stacks
 
 
+def first_member(stack: Stack) -> Stack:
+    basis, size = stack.basis, stack.basis.sizes[0]
+    if len(stack.kpoints) > 1:
+        basis = Basis(basis.lattice, basis.kpoints[:1], [basis.miller[0, :size]], basis.real, slice(0, size))
+    return stack._replace(kpoints=stack.kpoints[:1], basis=basis, weights=stack.weights[:1])
+
+
 def by_channel(stacks: Sequence[Stack], blocks: Blocks) -> Blocks:
     """Views of each member's orbitals without their padding. Axes before the members' are kept."""
     return [

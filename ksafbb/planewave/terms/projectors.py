@@ -71,15 +71,22 @@ class Projectors:
         self._cache[basis] = dtype, bras
         return bras
 
+    def _matched(self, basis: Basis, x: Array) -> tuple[Array, Callable[[slice], Array]]:
+        """Projectors that are stored in double precision serve for single too."""
+        known = self._cache.get(basis)
+        dtype = np.result_type(x, known[0]) if known else x.dtype
+        return x.astype(dtype, copy=False), self._bras(basis, dtype)
+
     def overlaps(self, basis: Basis, x: Array) -> Array:
-        bras = self._bras(basis, x.dtype)
+        x, bras = self._matched(basis, x)
         return self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x)
 
     def add(self, basis: Basis, amounts: Array, out: Array) -> None:
         """Add B amounts to `out`."""
         if not self.count:
             return
-        bras, conjugate = self._bras(basis, out.dtype), amounts.conj().astype(out.dtype)
+        like, bras = self._matched(basis, out[:, :0])
+        conjugate = amounts.conj().astype(like.dtype)
 
         def task(rows: Rows) -> None:
             product = bras(rows[1]).swapaxes(1, 2) @ conjugate

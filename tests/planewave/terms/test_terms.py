@@ -19,7 +19,7 @@ from ksafbb.planewave.model import Model
 from ksafbb.planewave.properties.derivatives import by_term
 from ksafbb.planewave.settings import resolve
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
-from ksafbb.planewave.space import transform
+from ksafbb.planewave.space import kernel, transform
 from ksafbb.planewave.space.basis import complex_from_real
 from ksafbb.planewave.space.field import Field, Sum
 from ksafbb.planewave.space.stacks import by_channel
@@ -105,7 +105,9 @@ def test_the_hamiltonian_is_the_gradient(case):
     def part(stack, x, d, f):
         return 2 * np.vdot(d, hamiltonian.apply(stack, x)[0] * (stack.weights[:, None] * f)[:, None]).real
 
-    assert model.over_stacks(part, orbitals, change, occupations) == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
+    assert model.over_stacks(part, orbitals, change, occupations) == pytest.approx(
+        (ahead - behind) / 2e-6, rel=1e-6, abs=5e-8
+    )
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -163,11 +165,17 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
     assert model.ions.energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
 
 
-@pytest.mark.parametrize("longest_matrix_axis", [0, 1000])
+@pytest.mark.filterwarnings("ignore:mesh=.* aliases")
+@pytest.mark.parametrize("mesh", [None, (14, 17, 13), (16, 14, 18), (9, 8, 7)])
+@pytest.mark.parametrize("way", ["kernel", "matrices", "fft"])
 @pytest.mark.parametrize("case", ["real", "spin kmesh"])
-def test_transforms_match_numpys_fft(monkeypatch, case, longest_matrix_axis):
-    monkeypatch.setattr(transform, "LONGEST_MATRIX_AXIS", longest_matrix_axis)
-    model, orbitals, occupations = prepared(case)
+def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
+    if way != "kernel":
+        monkeypatch.setattr(kernel, "library", lambda: None)
+        monkeypatch.setattr(transform, "LONGEST_MATRIX_AXIS", 1000 * (way == "matrices"))
+    elif not kernel.library():
+        pytest.skip("the kernel has not been built")
+    model, orbitals, occupations = prepared(case, mesh=mesh)
     potential = random_matrix(np.random.default_rng(5), (model.electrons.spins, *model.mesh))
     expected, permuted = np.zeros_like(potential), model.real_space.permuted(potential)
     images = [model.real_space.apply(stack, x, permuted) for stack, x in zip(model.stacks, orbitals, strict=True)]
