@@ -25,6 +25,7 @@ _SIGNS = {
     "cif": r"^ *+_(cell[_.]length_a|atom_site[_.])",
     "molfile": r"^[ \d]{6,40}V[23]000 *$",
     "orca": r"^ *+\* *+(xyz|int|gzmt)",
+    "turbomole": r"^ *+\$coord\b",
     "pdb": r"^(ATOM  |HETATM)",
     "poscar": r"^ *+(direct|cartesian) *$",
 }
@@ -34,7 +35,9 @@ _LOOSE_NAMES = {
     "molfile": r"\.(mol|sdf|mdl)$",
     "gaussian_input": r"\.(com|gjf|gau)$",
     "orca": r"\.(inp|orca)$",
-    "through_ase": r"\.(xsf|gen|tmol)$|^coord$",
+    "xsf": r"\.xsf$",
+    "dftb": r"\.gen$",
+    "turbomole": r"\.(tmol|coord)$|^coord$",
 }
 _TRAJECTORY_MARKS = (b"- of Ulm", b"AFFormat")
 

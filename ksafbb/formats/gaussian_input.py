@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from .charges import charge_and_spin
-from .through_ase import guarded
+from .guarded import guarded
 from .words import at_line, check_atom_count, element, fields, integer, is_number, numbers
 
 Line = tuple[int, str]

@@ -12,7 +12,7 @@ from ase.io import ulm
 
 from .charges import honour_charges
 from .constraints import fix
-from .through_ase import guarded
+from .guarded import guarded
 from .words import check_atom_count
 
 

@@ -111,3 +111,48 @@ def test_a_trajectory_gives_its_last_frame(tmp_path):
 @pytest.mark.parametrize("name", ["a.mol", "a.com", "a.inp", "coord", "a.txt"])
 def test_xyz_under_another_formats_name_is_still_xyz(name, tmp_path):
     assert str(read(tmp_path, "2\n\nO 0 0 0\nH 0 0 1\n", name).symbols) == "OH"
+
+
+XSF, GEN, TURBOMOLE = (
+    (DATA / "samples" / name).read_text() for name in ("silicon.xsf", "gallium_arsenide.gen", "water_cation.tmol")
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "symbols", "last", "periodic"),
+    [
+        ("a.xsf", XSF.replace("CRYSTAL", "DIM-GROUP\n3 1"), "Si2", [1.3575] * 3, 3),
+        ("a.xsf", XSF.replace("CRYSTAL", "SLAB") + "ATOMS\n14 0 0 0\n", "Si2", [1.3575] * 3, 2),
+        ("a.xsf", "MOLECULE\nATOMS\n8 0 0 0 .1 .1 .1\n# note\nH 0 0 1 0 0 0", "OH", [0, 0, 1], 0),
+        ("a.gen", GEN, "GaAs", [1.4] * 3, 3),
+        ("a.gen", GEN.replace("2 F", "2 s"), "GaAs", [0.25] * 3, 3),
+        ("a.txt", TURBOMOLE, "OH2", [0, -0.75725, -0.46885], 0),
+        ("coord", TURBOMOLE.replace("$coord", "$coord angs"), "OH2", [0, -1.431, -0.886], 0),
+    ],
+)
+def test_plain_rows(name, content, symbols, last, periodic, tmp_path):
+    atoms = read(tmp_path, content, name)
+    assert (str(atoms.symbols), atoms.pbc.sum()) == (symbols, periodic)
+    assert atoms.positions[-1] == pytest.approx(last, abs=1e-5)
+
+
+def test_turbomoles_charge_spin_and_fixed_atoms(tmp_path):
+    atoms = read(tmp_path, TURBOMOLE, "coord")
+    assert atoms.info == {"charge": 1, "spin": 1} and atoms.constraints[0].index.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.xsf", XSF.replace("2 1\n", "1 1\n"), "line 8: the atom count is 1, but 2"),
+        ("a.xsf", XSF + XSF, "line 13: a second frame"),
+        ("a.gen", GEN.replace("2 F", "1 C"), "line 2: the atom count is 1, but 2"),
+        ("a.gen", GEN.replace("2 2 ", "2 0 "), "line 5: .* no species 0"),
+        ("a.gen", GEN.replace("2 F", "2 H"), "line 2: .*'H' is unsupported"),
+        ("coord", TURBOMOLE * 2, "line 7: a second frame"),
+        ("coord", "$periodic 3\n" + TURBOMOLE, "line 1: .*periodic 3"),
+    ],
+)
+def test_faults_of_plain_rows(name, content, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path, content, name)
