@@ -14,6 +14,10 @@ _GRID = 2**24  # fractions that agree to its inverse are one image
 _MOST_IMAGES_AT_ONCE = 20_000
 
 
+class SharedSiteError(ValueError):
+    """Two elements in one place."""
+
+
 class Operations(NamedTuple):
     """A group, with the identity first, that takes fractions x to rotation x + translation."""
 
@@ -126,7 +130,7 @@ def expand(sites: Sites, operations: Operations, cell: NDArray) -> list[Orbit]:
             places.add(orbit.fractions, site)
             orbits.append(orbit)
         elif sites.symbols[earlier] != sites.symbols[site]:
-            raise ValueError(
+            raise SharedSiteError(
                 f"line {sites.line(site)}: {sites.symbols[earlier]:.40} and {sites.symbols[site]:.40} share a site "
                 f"({sites.labels[earlier]:.40} and {sites.labels[site]:.40}): choose one ordered structure"
             )

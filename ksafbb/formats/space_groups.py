@@ -13,7 +13,7 @@ _STRAIN = 0.03  # by which a cell may miss its symmetry
 # What may follow a symbol. ICSD writes S for the first origin, and Z for the second, at a centre of inversion.
 _CHOICE = re.compile(
     r"(?: *: *| *[(\[]? *(?:origin|setting)(?: choice)? *| +o)([12])\W*$"
-    r"| +([sz])$|(?: *: *| *\(? *)([hr])(?:[rs]|ex.*|ho.*)?\)?$"
+    r"| *([sz])$|(?: *: *| *\(? *)([hr])(?:[rs]|ex.*|ho.*)?\)?$"
 )
 
 

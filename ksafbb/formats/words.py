@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from ase.data import atomic_numbers, chemical_symbols
 
 MOST_ATOMS = 20_000
+LAST_IN_CRYSTALS = 98  # so that the names NH4 and NO3 stand for no heavier element
 
 _NUMBER = re.compile(r"[+-]?(\d++(\.\d*+)?|\.\d++)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?", re.IGNORECASE)

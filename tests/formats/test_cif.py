@@ -1,5 +1,8 @@
 """CIF, magnetic CIF and mmCIF."""
 
+import contextlib
+
+import ase.io
 import gemmi
 import numpy as np
 import pytest
@@ -103,8 +106,8 @@ def test_labels_give_elements(labels, formula, symbols, tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (cif(named("F d -3 m"), "Si 0 0 0"), "origin choice is not stated"),
-        (cif("_space_group_IT_number 227", "Si 0 0 0"), "origin choice is not stated"),
+        (cif(named("F d -3 m"), "Si 0 0 0", (9, 9, 9, 90, 90, 90)), "origin choice is not stated"),
+        (cif("_space_group_IT_number 227", "Si .1 .2 .33"), "origin choice is not stated"),
         (SALT.replace("F m -3 m", "F q -3 m"), "line 8: the space group 'F q -3 m' is unknown"),
         (SALT + "_symmetry_Int_Tables_number 221", "line 8: .* number 225, but the file says 221"),
         (SALT.replace("_c 5", "_c 6"), "line 8: .* do not fit the space group"),
@@ -197,3 +200,89 @@ def test_mmcif_as_gemmi_writes_it_gives_the_pdb_files_atoms(name, tmp_path):
     ours, theirs = read(tmp_path, structure.make_mmcif_document().as_string(), "a.cif"), read(tmp_path, text, name)
     assert len(ours) == len(theirs) and ours.info == theirs.info and ours.cell.array == pytest.approx(theirs.cell.array)
     assert mismatch(ours, theirs.symbols[:], theirs.positions) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:.*(setting|crystal system|standard)")
+@pytest.mark.parametrize(
+    ("symbol", "cell"),
+    [("P n m a", (9, 10, 11, 90, 90, 90)), ("R -3 c", (9, 9, 14, 90, 90, 120)), ("I a -3", (15, 15, 15, 90, 90, 90))],
+)
+def test_a_symbol_gives_the_atoms_in_ases_order(symbol, cell, tmp_path):
+    atoms = read(tmp_path, cif(named(symbol), "Fe1 0 0 0\nO1 .071 .193 .317", cell), "a.cif")
+    assert atoms.positions == pytest.approx(ase.io.read(tmp_path / "a.cif").positions)
+
+
+@pytest.mark.parametrize(
+    ("symbol", "sites", "cell", "formula", "origin"),
+    [
+        ("F d -3 m", "Si 0 0 0", (5.43, 5.43, 5.43, 90, 90, 90), "Si8", 1),
+        ("F d -3 m", "C .125 .125 .125", (3.57, 3.57, 3.57, 90, 90, 90), "C8", 2),
+        ("I 41/a m d", "Ti 0 0 0\nO 0 0 .208", (3.78, 3.78, 9.51, 90, 90, 90), "O8Ti4", 1),
+        ("I 41/a m d", "Ti 0 .75 .125\nO 0 .75 .333", (3.78, 3.78, 9.51, 90, 90, 90), "O8Ti4", 2),
+    ],
+)
+def test_crowding_tells_the_origin(symbol, sites, cell, formula, origin, tmp_path):
+    with pytest.warns(UserWarning, match=f"{symbol}:{origin}' with"):
+        assert read(tmp_path, cif(named(symbol), sites, cell), "a.cif").get_chemical_formula() == formula
+
+
+@pytest.mark.parametrize(
+    ("content", "count"),
+    [
+        (cif(named("Fd-3m"), "Si 0 0 0 16c", columns="label fract_x fract_y fract_z Wyckoff_symbol"), 16),
+        (cif(named("Fd-3m"), "Si 0 0 0 .8a", columns="label fract_x fract_y fract_z Wyckoff_symbol"), 8),
+        (cif(named("Fd-3mZ"), "Si 0 0 0"), 16),
+        (cif("_symmetry_space_group_name_H_M Im-3m", "Fe 0 0 0"), 2),
+        (cif("loop_\n_symmetry_equiv_pos_as_xyz_\nx,y,z\n-x,-y,-z", "Fe .2 .2 .2"), 2),
+        (cif(LIST + "_symmetry_equiv_pos_site_id\nx,y,z 1\n-x,-y,-z 2", "Fe .2 .2 .2"), 2),
+    ],
+)
+def test_rarer_statements_of_symmetry(content, count, tmp_path):
+    assert len(read(tmp_path, content, "a.cif")) == count
+
+
+@pytest.mark.parametrize(
+    ("content", "remark"),
+    [
+        (cif("_space_group_name_Schoenflies Oh.5", "Na 0 0 0"), "Schoenflies .* P 1 is assumed"),
+        ("data_g\n" + named("I m -3 m") + cif("", "Fe 0 0 0"), "line 2: .* another block"),
+        (cif(named("C 2") + LIST + "x,y,z\n-x,y,-z", "Na .1 .2 .3"), "C 1 2 1 has more"),
+        (SALT + "_symmetry_space_group_name_Hall 'P 1'", "Hall symbol 'P 1' is used"),
+        (cif(named("P m -3 m"), "Ti .515 .5 .5"), "moved by 0.075 angstrom"),
+        (cif(named("P -1"), "Ti .53 .5 .5"), "0.3 angstrom from its own image"),
+        (cif("_magnetic_atom_site_moment_crystalaxis_mx 2", "Fe 0 0 0"), "moments .* are not read"),
+    ],
+)
+def test_what_is_passed_over_is_named(content, remark, tmp_path):
+    with pytest.warns(UserWarning, match=remark):
+        read(tmp_path, content, "a.cif")
+
+
+def test_moments_under_older_tags_and_repeated_labels(tmp_path):
+    moments = "loop_\n_atom_site_moment_label\n" + "".join(f"_atom_site_moment_crystalaxis_{x}\n" for x in "xyz")
+    tags = "".join(f"_magnetic_space_group_symop_{tag}\n" for tag in ("id", "operation_xyz", "operation_timereversal"))
+    older = cif(f"loop_\n{tags}1 x,y,z +1\n2 x+1/2,y+1/2,z+1/2 -1", "Fe 0 0 0") + moments + "Fe 2 0 0"
+    repeated = cif("", "Fe 0 0 0\nFe .5 .5 .5") + moments + "Fe 2 0 0\nFe -2 0 0"
+    for content in (older, repeated):
+        assert read(tmp_path, content, "a.cif").get_initial_magnetic_moments().tolist() == [2, -2]
+
+
+@pytest.mark.parametrize(
+    ("sites", "symbols", "is_told"),
+    [
+        ("O1 0 0 0\nHO1 .096 0 0", "OH", True),
+        ("N1 0 0 0\nCA .147 0 0\nCD1 .2 .14 0\nHE1 .309 .14 0", "NC2H", True),
+        ("W1 0 0 0\nH1 .096 0 0", "OH", True),
+        ("W1 0 0 0\nO1 .17 0 0", "WO", False),
+        ("CA1 0 0 0\nO1 .23 0 0\nKR1 .5 .5 .5", "CaOKr", False),
+        ("NO3 0 0 0\nOap .125 0 0", "NO", False),
+    ],
+)
+def test_distances_tell_what_a_label_means(sites, symbols, is_told, tmp_path):
+    with pytest.warns(UserWarning, match="distances") if is_told else contextlib.nullcontext():
+        assert str(read(tmp_path, cif("", sites, (10, 10, 10, 90, 90, 90)), "a.cif").symbols) == symbols
+
+
+def test_a_tetrahedral_site_is_no_tritium(tmp_path):
+    with pytest.raises(ValueError, match="'T1' names no element"):
+        read(tmp_path, cif("", "T1 0 0 0\nO1 .32 0 0"), "a.cif")

@@ -134,3 +134,33 @@ def test_poscar_agrees_with_ase(seed, tmp_path):
         each.set_positions(each.positions + 1)
     assert ours.get_chemical_symbols() == atoms.get_chemical_symbols()
     assert ours.positions == pytest.approx(atoms.positions, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "residue", "symbol"),
+    [(" SOD", "SOD", "Na"), (" POT", "POT", "K"), (" NA ", "NA+", "Na"), (" SE ", "MSE", "Se"), ("NO2 ", "LIG", "N")],
+)
+def test_pdb_names_of_ions_and_groups(name, residue, symbol, tmp_path):
+    assert read(tmp_path, record(name, residue), "a.pdb").symbols[0] == symbol
+
+
+@pytest.mark.parametrize(
+    ("name", "neighbour", "distance", "symbol"),
+    [
+        ("CA  ", " N", 1.47, "C"),
+        ("HO1 ", " O", 0.96, "H"),
+        (" CO ", " O", 1.22, "C"),
+        (" CA ", " O", 2.3, "Ca"),
+        (" PT ", "CL", 2.3, "Pt"),
+    ],
+)
+def test_distances_tell_what_a_pdb_name_means(name, neighbour, distance, symbol, tmp_path):
+    with pytest.warns(UserWarning, match=f"{name.strip()} as {symbol}"):
+        assert read(tmp_path, record(name) + record(tail=neighbour, x=1 + distance), "a.pdb").symbols[0] == symbol
+
+
+def test_half_an_atom_on_a_mirror_is_a_whole_one(tmp_path):
+    halved = record(tail="ZN", x=0).replace(" 1.00 ", " 0.50 ")
+    assert len(read(tmp_path, CELL.format("P m 1 1") + halved, "a.pdb")) == 1
+    with pytest.raises(ValueError, match=r"line 2: .* partial occupancy 0\.5"):
+        read(tmp_path, CELL.format("P 1 m 1") + halved, "a.pdb")

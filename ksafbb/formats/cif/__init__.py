@@ -9,17 +9,21 @@ from numpy.typing import NDArray
 
 from ..cells import cell_of, fractions_of, is_placeholder
 from ..charges import honour_charges, warn_of_charges
-from ..orbits import Operations, Orbit, Sites, expand, same_atoms, wrapped
+from ..contacts import closest_contact, elements_by_contacts
+from ..orbits import Operations, Orbit, SharedSiteError, Sites, expand, same_atoms, wrapped
 from ..words import at_line, is_number, number
 from .contents import Contents
 from .document import Block, read_blocks
 from .moments import initial_moments
-from .sites import Rows, check_order, rows_of, symbols_and_labels
+from .sites import Rows, check_order, names_of, rows_of
 from .symmetry import read_symmetry
+
+_MULTIPLICITIES = ("symmetry_multiplicity", "site_symmetry_multiplicity", "wyckoff_symbol", "wyckoff_label")
 
 
 def parse(text: str, path: Path) -> Atoms:
-    structures = [rows for block in read_blocks(text) if (rows := rows_of(block)) is not None and rows.kept]
+    blocks = read_blocks(text)
+    structures = [rows for block in blocks if (rows := rows_of(block)) is not None and rows.kept]
     if not structures:
         raise ValueError("holds no atoms as CIF: _atom_site_fract_x and _atom_site_Cartn_x are missing")
     if len(structures) > 1:
@@ -28,22 +32,24 @@ def parse(text: str, path: Path) -> Atoms:
         )
     rows, block = structures[0], structures[0].block
     cell, coordinates = _cell(block, rows.cartesian), rows.coordinates()
-    contents = Contents(block, rows.texts("symmetry_multiplicity", "site_symmetry_multiplicity"))
-    symbols, labels = symbols_and_labels(rows, contents.elements)
+    contents = Contents(block, rows.texts(*_MULTIPLICITIES))
+    names = names_of(rows, contents.elements)
+    symbols, labels = [name.symbol for name in names], [name.text for name in names]
     charges = [number(word) if is_number(word) else 0.0 for word in rows.texts("pdbx_formal_charge", "charge")]
     if cell is None:
         check_order(rows, labels)
-        atoms = Atoms(symbols, coordinates)
+        atoms = Atoms(elements_by_contacts(names, coordinates, None), coordinates)
         honour_charges(atoms, charges, "the atoms' charges")
         return atoms
     fractions = fractions_of(coordinates, cell, _scale(block)) if rows.cartesian else coordinates
-    sites, symmetry = Sites(symbols, labels, fractions, rows.line), read_symmetry(block, cell)
+    sites, symmetry = Sites(symbols, labels, fractions, rows.line), read_symmetry(block, cell, blocks)
     operations, orbits = _one_reading(rows, sites, symmetry.readings, contents, cell)
     origins = [orbit.site for orbit in orbits for _ in orbit.operations]
     warn_of_charges([charges[site] for site in origins], "the atoms' charges")
+    positions = wrapped(np.concatenate([orbit.fractions for orbit in orbits])) @ cell
     return Atoms(
-        [symbols[site] for site in origins],
-        wrapped(np.concatenate([orbit.fractions for orbit in orbits])) @ cell,
+        elements_by_contacts([names[site] for site in origins], positions, cell),
+        positions,
         magmoms=initial_moments(block, labels, orbits, operations, symmetry.time_reversals, cell),
         cell=cell,
         pbc=True,
@@ -76,15 +82,64 @@ def _scale(block: Block) -> NDArray | None:
 def _one_reading(
     rows: Rows, sites: Sites, readings: dict[str, Operations], contents: Contents, cell: NDArray
 ) -> tuple[Operations, list[Orbit]]:
-    """Where the origin is left open, the formula and the multiplicities may tell it."""
-    expanded = {name: expand(sites, operations, cell) for name, operations in readings.items()}
+    """Where the origin is left open, the formula, the multiplicities or the distances may tell it."""
+    expanded = _expanded(sites, readings, cell)
     check_order(rows, sites.labels)  # after the expansion, which names both elements of a shared site
     objections = {name: contents.objections(orbits, sites.symbols, sites.labels) for name, orbits in expanded.items()}
-    best, *others = [name for name in readings if all(found.hydrogen for found in objections[name])] or readings
+    best, *others = [name for name in expanded if all(found.hydrogen for found in objections[name])] or expanded
     if not all(same_atoms(expanded[best], expanded[other], cell) for other in others):
-        raise ValueError(f"the origin choice is not stated: name the space group {' or '.join(map(repr, readings))}")
+        best = _uncrowded(expanded, sites.symbols, cell)
     for objection in objections[best]:
         if objection.fatal:
             raise ValueError(f"{objection.text}: check the sites and the symmetry, or correct the formula")
         warnings.warn(objection.text, stacklevel=2)
+    _warn_of_split_sites(sites, expanded[best], cell)
     return readings[best], expanded[best]
+
+
+def _expanded(sites: Sites, readings: dict[str, Operations], cell: NDArray) -> dict[str, list[Orbit]]:
+    """Without a reading that puts two elements in one place, unless all do."""
+    expanded, errors = {}, []
+    for name, operations in readings.items():
+        try:
+            expanded[name] = expand(sites, operations, cell)
+        except SharedSiteError as error:
+            errors.append(error)
+    if not expanded:
+        raise errors[0]
+    return expanded
+
+
+def _uncrowded(expanded: dict[str, list[Orbit]], symbols: list[str], cell: NDArray) -> str:
+    """The wrong origin takes sites off their special positions, and so gives more atoms than the cell has room for."""
+    counts, contacts = {}, {}
+    for name, orbits in expanded.items():
+        atoms = [symbols[orbit.site] for orbit in orbits for _ in orbit.operations]
+        positions = np.concatenate([orbit.fractions for orbit in orbits]) @ cell
+        counts[name], contacts[name] = len(atoms), closest_contact(atoms, positions, cell)
+    fewer, more = sorted(expanded, key=counts.__getitem__)
+    is_crowded = contacts[more] < min(0.9, contacts[fewer] - 0.15)
+    if counts[fewer] == counts[more] or not is_crowded or not 0.8 < contacts[fewer] < 1.25:
+        raise ValueError(f"the origin choice is not stated: name the space group {' or '.join(map(repr, expanded))}")
+    warnings.warn(
+        f"the origin choice is not stated, and {fewer!r} with {counts[fewer]} atoms is assumed: "
+        f"the {counts[more]} of {more!r} would be too close together",
+        stacklevel=2,
+    )
+    return fewer
+
+
+def _warn_of_split_sites(sites: Sites, orbits: list[Orbit], cell: NDArray) -> None:
+    """Those that are too far from a special position for rounding, and too near it for several atoms."""
+    for orbit in orbits:
+        label, offsets = sites.labels[orbit.site], orbit.fractions - sites.fractions[orbit.site]
+        offsets -= np.rint(offsets)
+        lengths = np.linalg.norm(offsets @ cell, axis=1)
+        if abs(offsets[0]).max() > 0.0099:
+            text = f"is moved by {lengths[0]:.2g} angstrom onto a special position"
+        elif (nearest := lengths[1:].min(initial=np.inf)) < 0.5:
+            text = f"is only {nearest:.2g} angstrom from its own image"
+        else:
+            continue
+        warnings.warn(f"the site {label:.40} {text}: it may be disordered, or need more decimals", stacklevel=2)
+        return

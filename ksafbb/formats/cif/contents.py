@@ -35,7 +35,10 @@ class Contents:
         self.formulas = [formula for formula in readings if formula]
         units = block.text("_cell_formula_units_z")
         self.units = number(units) if is_number(units) else 0.0
-        self.multiplicities = [number(word) if is_number(word) else 0.0 for word in multiplicities]
+        counts = [
+            word[:-1].lstrip(".") if word[-1:].isalpha() else word for word in multiplicities
+        ]  # as in Wyckoff's 8a
+        self.multiplicities = [number(word) if is_number(word) else 0.0 for word in counts]
 
     @property
     def elements(self) -> set[str]:

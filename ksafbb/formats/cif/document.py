@@ -12,7 +12,7 @@ from ..words import MOST_ATOMS, number
 T = TypeVar("T")
 
 _NEEDED = re.compile(
-    r"_(cell|symmetry|space_group|chemical_formula[_.]sum|struct_ncs_oper|atom_type|atom_site(?![_.]aniso))",
+    r"_(cell|symmetry|magnetic|space_group|chemical_formula[_.]sum|struct_ncs_oper|atom_type|atom_site(?![_.]aniso))",
     re.IGNORECASE,
 )
 _WORD = re.compile(r"""'.*?'(?= |$)|".*?"(?= |$)|#.*|[^ ]+""")
@@ -79,6 +79,11 @@ class Column:
         return results
 
 
+def _usual(tag: str) -> str:
+    """Some programs end a tag with _, or write H_M."""
+    return tag.lower().replace(".", "_").rstrip("_").replace("name_h_m", "name_h-m")
+
+
 class Block:
     """Tags are in lower case, with _ for the full stop of mmCIF and of newer dictionaries."""
 
@@ -88,9 +93,7 @@ class Block:
             tags = item.loop.tags if item.loop else [cast(tuple[str, str], item.pair)[0]] if item.pair else []
             for index, tag in enumerate(tags):
                 if _NEEDED.match(tag):
-                    self.columns.setdefault(tag.lower().replace(".", "_"), []).append(
-                        Column(tag[:60], item, index, lines)
-                    )
+                    self.columns.setdefault(_usual(tag), []).append(Column(tag[:60], item, index, lines))
 
     def column(self, *tags: str) -> Column | None:
         """The first of `tags` that has any value."""
@@ -141,8 +144,8 @@ def _mended(lines: list[str]) -> Iterator[str]:
 
 
 def _without_spaces(match: re.Match) -> str:
-    """In 1 x, y, z the number is the row's own."""
-    is_operation = re.search("[xyzXYZ]", match[2])
+    """In 1 x, y, z the number is the row's own. In x,y,z +1 the operation is whole, and another column follows."""
+    is_operation = re.search("[xyzXYZ]", match[2]) and not re.fullmatch(r"\S+,\S+,\S*[xyzXYZ\d] +[+-]?\d+ *", match[2])
     return f"{match[1] or ''}{match[2].replace(' ', '')}" if is_operation else match[0]
 
 

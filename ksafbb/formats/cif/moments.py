@@ -1,5 +1,7 @@
 """The moments of a magnetic CIF, in Bohr magnetons."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,6 +15,8 @@ def _site_moments(block: Block, labels: list[str], cell: NDArray) -> NDArray | N
     """Cartesian, with axes (site, xyz). The crystal's axes count as unit vectors."""
     named = block.column("_atom_site_moment_label")
     if named is None:
+        if tag := block.has("_magnetic_atom_site|_atom_site_moment"):
+            warnings.warn(f"the moments of {tag:.60} are not read: they need _atom_site_moment.label", stacklevel=2)
         return None
     kind = "cartn" if block.has("_atom_site_moment_cartn") else "crystalaxis"
     columns = [block.column(f"_atom_site_moment_{kind}_{axis}") for axis in "xyz"]
@@ -24,6 +28,11 @@ def _site_moments(block: Block, labels: list[str], cell: NDArray) -> NDArray | N
         if label not in known or not abs(by_label[label]).max() < 1e3:
             raise ValueError(f"line {named.line(row)}: the moment of {label!r:.40} has no site, or is absurdly large")
     moments = np.array([by_label.get(label, np.zeros(3)) for label in labels])
+    if len(by_label) < len(named):  # labels that repeat go with the sites in order
+        sites = [site for site, label in enumerate(labels) if label in by_label]
+        if [labels[site] for site in sites] != named.values or not abs(np.array(components)).max() < 1e3:
+            raise ValueError(f"line {named.start}: the moments' labels repeat: give each site a label of its own")
+        moments[sites] = np.transpose(components)
     return moments if kind == "cartn" else moments @ (cell / np.linalg.norm(cell, axis=1)[:, None])
 
 

@@ -5,12 +5,15 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from ase.data import atomic_numbers
 from numpy.typing import NDArray
 
-from ..words import at_line, element, elements_beginning, is_number, refuse_partial
+from ..contacts import Name
+from ..words import LAST_IN_CRYSTALS, at_line, element, elements_beginning, is_number, refuse_partial
 from .document import Block, Column, measured
 
 _WATER = re.compile(r"(wat|ow|hoh|h2o(?!\d))", re.IGNORECASE)  # names for its oxygen
+_PLACE_OF_O_OR_H = re.compile(r"O(?!ct|s)|H(?![efgos])")  # such as Oap and Oeq, where no other element is spelt
 
 
 class Rows(NamedTuple):
@@ -63,29 +66,35 @@ def rows_of(block: Block) -> Rows | None:
     return rows._replace(kept=[row for row, flag in enumerate(rows.texts("calc_flag")) if flag.lower() != "dum"])
 
 
-def _of_label(label: str, in_formula: set[str]) -> str:
-    """CA1 is calcium, unless the formula has carbon and no calcium."""
-    candidates = ["O"] if _WATER.match(label) else elements_beginning(label)
-    if not candidates:
+def _of_label(label: str, in_formula: set[str]) -> Name:
+    """CA1 is calcium, unless the formula has carbon and no calcium. W1 is tungsten or water."""
+    if _WATER.match(label):
+        return Name(label, "O")
+    candidates = [symbol for symbol in elements_beginning(label) if atomic_numbers[symbol] <= LAST_IN_CRYSTALS]
+    if not candidates or (label[0] in "Tt" and candidates == ["H"] and "H" not in in_formula):  # a tetrahedral site
         raise ValueError(f"the label {label!r:.40} names no element, and there is no _atom_site_type_symbol")
-    symbol = next((symbol for symbol in candidates if symbol in in_formula), candidates[0])
-    if symbol not in in_formula and re.match("[A-Za-z][a-z]{2}", label) and not _WATER.match(label):
+    candidates = candidates[: 1 if label[0] in "Tt" else 2]  # TI1 is no tritium
+    candidates += ["O"] * (candidates == ["W"])
+    if known := [symbol for symbol in candidates if symbol in in_formula]:
+        return Name(label, known[0])
+    if re.match("[A-Za-z][a-z]{2}", label) and not _PLACE_OF_O_OR_H.match(label):
         raise ValueError(f"the label {label!r:.40} may be a word or an element: add _atom_site_type_symbol")
-    return symbol
+    is_spelt_out = label[:2] == candidates[0] != "W" and candidates[0] != "Os"  # Os1 is also a sulfate's oxygen
+    return Name(label, *candidates[: 1 if is_spelt_out else 2])
 
 
 def _of_type(kind: str) -> str:
     return "O" if _WATER.fullmatch(kind) else element(kind if is_number(kind) else re.split("[+-]", kind)[0])
 
 
-def symbols_and_labels(rows: Rows, in_formula: set[str]) -> tuple[list[str], list[str]]:
-    labels, symbols = rows.texts("label", "label_atom_id", "id"), list[str]()
+def names_of(rows: Rows, in_formula: set[str]) -> list[Name]:
+    labels, names = rows.texts("label", "label_atom_id", "id"), list[Name]()
     for kind, label in zip(rows.texts("type_symbol"), labels, strict=True):
         try:
-            symbols.append(_of_type(kind) if kind else _of_label(label, in_formula))
+            names.append(Name(label or _of_type(kind), _of_type(kind)) if kind else _of_label(label, in_formula))
         except ValueError as error:
-            raise ValueError(f"line {rows.line(len(symbols))}: {error}") from None
-    return symbols, [label or symbol for label, symbol in zip(labels, symbols, strict=True)]
+            raise ValueError(f"line {rows.line(len(names))}: {error}") from None
+    return names
 
 
 def check_order(rows: Rows, labels: list[str]) -> None:

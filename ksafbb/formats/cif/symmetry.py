@@ -16,10 +16,14 @@ from .document import Block, Column
 _MOST_OPERATIONS = 1536  # a 2 x 2 x 2 supercell of the largest group
 _TERM = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?(?:/([1-9]\d*))?\*?([xyz]?)")
 _LISTS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz", "_space_group_symop_operation")
+_OLDER_MAGNETIC = "_magnetic_space_group_symop_operation"  # as FullProf and TOPAS write
 _MAGNETIC_LISTS = ("_space_group_symop_magn_operation_xyz", "_space_group_symop_magn_centering_xyz")
 _SYMBOLS = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full")
 _SYMBOLS_AND_OLDER = (*_SYMBOLS, "_space_group_name_h-m", "_space_group_name_h-m_ref")
 _NUMBERS = ("_space_group_it_number", "_symmetry_int_tables_number")
+_HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
+_OF_A_GROUP = re.compile("space_group.*(name|number)|tables_number|equiv_pos_as|symop.*xyz")
+_NO_SYMMETRY = {"", "1", "p1", "c11", "x,y,z"}
 _CHOICES = ("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
 
 
@@ -28,16 +32,49 @@ class Symmetry(NamedTuple):
     time_reversals: NDArray | None = None  # -1 or 1 for each operation of a magnetic group
 
 
-def read_symmetry(block: Block, cell: NDArray) -> Symmetry:
+def read_symmetry(block: Block, cell: NDArray, blocks: list[Block]) -> Symmetry:
+    """`blocks` are all of the file's."""
     if tag := block.has(r"_space_group_symop\w*_ssg|_atom_site\w*_fourier"):
         raise ValueError(f"{tag:.60} describes a modulated structure, which has no cell: save a supercell")
     magnetic = [column for tag in _MAGNETIC_LISTS if (column := block.column(tag))]
-    if listed := magnetic or [column for column in [block.column(*_LISTS)] if column]:
+    if listed := magnetic or [column for column in [block.column(*_LISTS, f"{_OLDER_MAGNETIC}_xyz")] if column]:
         return _from_lists(block, listed, cell, bool(magnetic))
-    tag = block.has(r"_space_group_magn_(name|number)")
+    tag = block.has(r"_space_group_magn_(name|number)|_magnetic_space_group_(bns|og)_(name|number)")
     if tag and block.text(tag).replace(" ", "") not in ("P1", "1.1"):
         raise ValueError("a magnetic group is named, but its operations are not listed")
-    return Symmetry(_from_names(block, cell))
+    if not block.column(*_HALL, *_SYMBOLS_AND_OLDER, *_NUMBERS):
+        _warn_of_unread_symmetry(blocks)
+    named = settings_named(block.text(*_SYMBOLS_AND_OLDER))
+    readings = _from_names(block, cell)
+    group = named[0] if named else gemmi.find_spacegroup_by_name(next(iter(readings)))
+    number = group.number if group else 1
+    return Symmetry({name: _in_order_of_ase(operations, number) for name, operations in readings.items()})
+
+
+def _in_order_of_ase(operations: Operations, number: int) -> Operations:
+    """So that an atom has the index that `ase.io.read` gives it, in the settings that ASE knows."""
+    from ase.spacegroup import Spacegroup
+
+    def keys(rotations: NDArray, translations: NDArray) -> list[bytes]:
+        rows = np.column_stack([np.rint(rotations.reshape(-1, 9)), np.rint(24 * translations) % 24])
+        return [row.tobytes() for row in rows.astype(int)]
+
+    index = {key: i for i, key in enumerate(keys(*operations))}
+    theirs = keys(*map(np.array, zip(*Spacegroup(number).get_symop(), strict=True)))
+    if set(theirs) != set(index):
+        return operations
+    order = [index[key] for key in theirs]
+    return Operations(operations.rotations[order], operations.translations[order])
+
+
+def _warn_of_unread_symmetry(blocks: list[Block]) -> None:
+    for block in blocks:
+        for tag in filter(_OF_A_GROUP.search, block.columns):
+            column = block.column(tag)
+            if column and {re.sub(r"[ +^.]", "", value.lower()) for value in column.values} - _NO_SYMMETRY:
+                where = "is in another block than the atoms, or of a kind that is not read"
+                warnings.warn(f"line {column.start}: {column.tag} {where}, so P 1 is assumed", stacklevel=2)
+                return
 
 
 def _matrix(triplet: str) -> NDArray:
@@ -87,6 +124,12 @@ def _generated(matrices: list[NDArray]) -> NDArray:
 
 def _from_lists(block: Block, columns: list[Column], cell: NDArray, magnetic: bool) -> Symmetry:
     matrices = [matrix for column in columns for matrix in column.converted(_matrix)]
+    if not magnetic and (reversals := block.column(f"{_OLDER_MAGNETIC}_timereversal")):
+        signs, magnetic = reversals.converted(integer), True
+        if len(signs) != len(matrices) or not set(signs) <= {1, -1}:
+            raise ValueError(f"line {reversals.start}: each operation needs a time reversal of +1 or -1")
+        for matrix, sign in zip(matrices, signs, strict=True):
+            matrix[4, 4] = sign
     with at_line(columns[0].start):
         group = _generated(matrices)
         operations = Operations(group[:, :3, :3], group[:, :3, 3] % 1)
@@ -99,10 +142,16 @@ def _from_lists(block: Block, columns: list[Column], cell: NDArray, magnetic: bo
         warnings.warn(
             f"the {len(matrices)} listed operations are completed to their group of {len(group)}", stacklevel=2
         )
-    elif named and len(group) < len(named[0].operations().sym_ops):
+    elif named and len(group) < _order_in(named[0], cell):
         message = f"the {len(group)} listed operations are used, though {named[0].hm} has more"
         warnings.warn(message, stacklevel=2)
     return Symmetry({"listed": operations})
+
+
+def _order_in(group: gemmi.SpaceGroup, cell: NDArray) -> int:
+    """A cell that does not fit a centred group may be its primitive one."""
+    operations = group.operations()
+    return len(operations) if fits(as_arrays(operations), cell) else len(operations.sym_ops)
 
 
 def _from_hall(symbol: str) -> Operations | None:
@@ -115,9 +164,13 @@ def _from_hall(symbol: str) -> Operations | None:
 
 
 def _from_names(block: Block, cell: NDArray) -> dict[str, Operations]:
-    hall = block.column("_space_group_name_hall", "_symmetry_space_group_name_hall")
+    hall = block.column(*_HALL)
     symbol, numbered = block.column(*_SYMBOLS_AND_OLDER), block.column(*_NUMBERS)
     if hall and (operations := _from_hall(hall.values[0])) and fits(operations, cell):
+        named = settings_named(symbol.values[0]) if symbol else []
+        if named and len(operations.rotations) < _order_in(named[0], cell):
+            message = f"the Hall symbol {hall.values[0]!r} is used, though {named[0].hm} has more operations"
+            warnings.warn(message, stacklevel=2)
         return {hall.values[0]: operations}
     choice = block.text(*_CHOICES)[:1]
     if symbol and symbol.values[0].isdecimal():
