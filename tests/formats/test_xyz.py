@@ -181,3 +181,19 @@ def test_ases_record_of_partial_occupancies_is_refused_when_run(tmp_path):
     ase.Atoms("Fe", info={"occupancy": {"0": {"Fe": 0.5, "Co": 0.5}}}).write(tmp_path / "a.xyz")
     with pytest.raises(ValueError, match=r"Fe and Co.* share a site"):
         options_of(read_atoms(tmp_path / "a.xyz"))
+
+
+@pytest.mark.parametrize(
+    ("comment", "named"),
+    [
+        ("total_spin=2", "total_spin=2"),
+        ("system_charge=-1 magmom=0.0", "system_charge=-1 in"),
+        ("0 3 oxygen", "'0 3'"),
+        ('pbc="T T T"', "pbc"),
+        ("10.0 10.0 12.5", "cell"),
+        ("Properties=species:S:1:pos:R:3:magmoms:R:1", "magmoms"),
+    ],
+)
+def test_other_statements_of_the_state_get_a_warning(comment, named, tmp_path):
+    with pytest.warns(UserWarning, match=named):
+        assert read(tmp_path, f"2\n{comment}\nO 0 0 0 1\nO 0 0 1.2 1").info == {}

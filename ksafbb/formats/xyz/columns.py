@@ -1,6 +1,7 @@
 """Which word of an XYZ row holds what."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 from ase.data import chemical_symbols
@@ -42,6 +43,8 @@ def declared(properties: str) -> Columns:
     starts = {name: span.start for name, span in spans.items()}
     if "pos" not in starts or not {"species", "z"} & set(starts):
         raise ValueError("Properties must name the columns species and pos")
+    if "initial_magmoms" not in spans and (moments := {"magmoms", "magmom", "magnetic_moments"} & set(spans)):
+        warnings.warn(f"the column {min(moments)} is not read: name it initial_magmoms to start from it", stacklevel=2)
     charge = next((starts[name] for name in _CHARGES if len(spans.get(name, ())) == 1), None)
     free = spans["move_mask"] if len(spans.get("move_mask", ())) in (1, 3) else range(0)
     return Columns(

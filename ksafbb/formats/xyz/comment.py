@@ -19,12 +19,14 @@ _BARE = r"((?:(?![,;|][A-Za-z_]{1,30} *=)\S)+)"  # up to a space, or to the next
 _PAIR = re.compile(rf"(?<![^\s,;#(|])(\w++) *+= *+(?:{_ENCLOSED}|{_BARE})")
 _TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
-_ANGSTROMS = {"bohrs?|a\\.? ?u\\.?|atomic[ _]units?": Bohr, "nm|nanomet\\w+": 10.0, "pm|picomet\\w+": 0.01}
+_ANGSTROMS = {"bohrs?|a_?0|a\\.? ?u\\.?|atomic[ _]units?": Bohr, "nm|nanomet\\w+": 10.0, "pm|picomet\\w+": 0.01}
 _ANGSTROMS |= {"ang\\w*|[a\xe5]ngstr\\w+|\xe5": 1.0}
 _LENGTHS = r"\b(?:(?:length|pos[a-z]*+|coord[a-z]*+)[ _]?units?|units?|coord[a-z]*+|positions?|geometry|xyz)"
 _OTHER_QUANTITY = r"energ|\be *[=:]|hartree|force|grad|dipole"
 
 _CELL = r"\b(cell|box)(\(\w+\))?\W{1,5}(\d[\d.e+-]*+[ ,]++){2}-?\d|^ *+(-?\d++\.\d++ *+){9}$"
+_BOX = r"^ *+([1-9]\d*+\.\d++ *+){3}(90\.0*+ *+){0,3}$"
+_OTHER_STATE = re.compile(r"charge|spin(?!el|or)|multiplicity|magmom|magneti[sz]ation|^2s$|^n_?(alpha|beta)$")
 _CHARGE = r"(?:(?:total|tot|net|molecular|formal)[ _]?)?(?:charge|chrg|chg)"
 _MULTIPLICITY = r"(?:spin[ _]?)?(?:multiplicity|multip|multi?)|2s *\+ *1"
 _UNPAIRED = r"uhf|unpaired(?:[ _]electrons)?"
@@ -64,7 +66,7 @@ def length_unit(comment: str, has_cell: bool) -> float:
     text = re.sub(r"\b(?:energy|forces?)[ _]units?\W*\S+", "", text)
     for names, size in _ANGSTROMS.items():
         stated = rf"{_LENGTHS}(?: are| is| given| in| of|[ =:({{\['\"]){{1,6}}(?:{names})(?![\w/^*-])"
-        alone = rf"\W*+(?:in )?(?!(?:au|pm)$)(?:{names})\W*"  # those two may be elements
+        alone = rf"\W*+(?:in )?(?!(?:au|pm|a_?0)$)(?:{names})\W*"  # those two may be elements
         if re.search(stated, text) or re.fullmatch(alone, text):
             return size
     if re.search(r"angstr|\xe5ngstr", text):
@@ -84,9 +86,13 @@ def options_of(comment: str, pairs: dict[str, str], atoms: Atoms) -> dict[str, A
         return options | {key: _decoded(pairs[key], of_job=True) for key in (*JOB_KEYS, MARK) if key in pairs}
     if unread := [key for key in UNREAD_KEYS if key in pairs]:
         _warn(f"{', '.join(unread)} in the header is not read: give it as an option")
-    if "lattice" not in pairs and re.search(_CELL, comment, re.IGNORECASE):
+    if "lattice" not in pairs and re.search(f"{_CELL}|{_BOX}", comment, re.IGNORECASE):
         _warn('the cell in the comment is not read: write it as Lattice="nine numbers"')
+    elif "lattice" not in pairs and re.search("[Tt1]", pairs.get("pbc", "")):
+        _warn('pbc in the header is not read without a cell: add Lattice="nine numbers"')
     options = _in_free_words(" ".join(comment.split()), atoms, options) | options
+    if unread := [f"{key}={value}" for key, value in pairs.items() if _is_unread_state(key, value, options)]:
+        _warn(f"{' '.join(unread):.100} in the header is not read: write charge= or multiplicity=, or pass an option")
     multiplicity = options.get("multiplicity")
     if (
         isinstance(multiplicity, int)
@@ -95,6 +101,12 @@ def options_of(comment: str, pairs: dict[str, str], atoms: Atoms) -> dict[str, A
     ):
         del options["multiplicity"]
     return options
+
+
+def _is_unread_state(key: str, value: str, options: dict[str, Any]) -> bool:
+    ours = {"charge"} if "charge" in key else {"spin", "multiplicity"}
+    is_stated = is_number(value) and bool(re.match(r"[+-]?[0.]*+[1-9]", value))
+    return bool(_OTHER_STATE.search(key)) and is_stated and not ours & set(options)
 
 
 def _decoded(value: str, of_job: bool = False) -> Any:
@@ -122,6 +134,8 @@ def _in_free_words(comment: str, atoms: Atoms, options: dict[str, Any]) -> dict[
         if multiplicity:
             _warn(f"the comment {comment!r} is not read as a charge and a multiplicity: they do not fit the electrons")
         return {}
+    if (pair := re.match(r"([+-]?\d) ([1-9]) +(?=[!#(A-Za-z])", comment)) and pair[0].split() != ["0", "1"]:
+        _warn(f"{pair[0].strip()!r} before other words is not read as a charge and a multiplicity: write it alone")
     found = {}
     for key, names in (("charge", _CHARGE), ("multiplicity", _MULTIPLICITY), ("spin", _UNPAIRED)):
         separator = " ?[=:] ?" if key == "spin" else "(?: ?[=:] ?| of | is | )"
