@@ -196,3 +196,10 @@ ksafbb.read({str(tmp_path / "job.in")!r})
 print(sorted({{"pyscf", "ase.io", "gemmi", "spglib", "scipy"}} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT).stdout == "[]\n"
+
+
+def test_faulty_kpoints_stop_only_a_run_that_needs_them(job):
+    atoms = job(cards="K_POINTS automatic\n$k $k $k 0 0 0")
+    assert "kmesh" not in options_of(atoms, ["kmesh"])
+    with pytest.raises(ValueError, match=r"job\.in: line 12"):
+        options_of(atoms)

@@ -19,7 +19,7 @@ def parse(text: str, path: Path) -> Atoms:
     species = read_species(source)
     geometry = read_geometry(source, species)
     present = [species[kind] for kind in sorted(set(geometry.kinds))]
-    read_kpoints(source, geometry, job)
+    read_kpoints(source, geometry, job, path.name)
     read_options(source, present, job)
     symbols = [species[kind].symbol for kind in geometry.kinds]
     atoms = Atoms(symbols, geometry.positions, cell=geometry.cell, pbc=True, info=job.info())

@@ -11,7 +11,15 @@ from .source import Source
 _MOST_LISTED = 100_000
 
 
-def read_kpoints(source: Source, geometry: Geometry, job: Job) -> None:
+def read_kpoints(source: Source, geometry: Geometry, job: Job, file_name: str) -> None:
+    """A faulty card stops the run only if the user does not replace it."""
+    try:
+        _read_card(source, geometry, job)
+    except ValueError as error:
+        job.refuse(f"its K_POINTS ({file_name}: {error})", KPOINT_OPTIONS)
+
+
+def _read_card(source: Source, geometry: Geometry, job: Job) -> None:
     if "ADDITIONAL_K_POINTS" in source.cards:
         job.warn("ADDITIONAL_K_POINTS carry no weight, and their bands are not computed")
     card = source.cards.get("K_POINTS")

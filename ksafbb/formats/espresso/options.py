@@ -40,7 +40,7 @@ def read_options(source: Source, species: list[Species], job: Job) -> None:
 
 
 def starting_moments(keywords: Namelists, species: list[Species]) -> list[float]:
-    """For each species, in electrons. Beyond 1, pw.x 7.3 and later take all values for moments, and not for shares."""
+    """For each species, in electrons. Beyond 1, values are moments, as in newer pw.x, and 1 is a share, as in 6.7."""
     stated = keywords.array("starting_magnetization", number) if keywords.whole("nspin", 1) == 2 else {}
     values = [stated.get((kind,), 0.0) for kind in range(1, len(species) + 1)]
     if max(map(abs, values)) > 1:
