@@ -132,6 +132,8 @@ def _uncrowded(expanded: dict[str, list[Orbit]], symbols: list[str], cell: NDArr
 def _warn_of_split_sites(sites: Sites, orbits: list[Orbit], cell: NDArray) -> None:
     """Those that are too far from a special position for rounding, and too near it for several atoms."""
     for orbit in orbits:
+        if len(orbit.operations) == len(orbit.stabiliser) == 1:
+            continue
         label, offsets = sites.labels[orbit.site], orbit.fractions - sites.fractions[orbit.site]
         offsets -= np.rint(offsets)
         lengths = np.linalg.norm(offsets @ cell, axis=1)
