@@ -4,12 +4,15 @@ import contextlib
 import glob
 import io
 import os
+import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+
+from .signals import signals_held
 
 FORMAT = "ksafbb checkpoint"
 VERSION = 1
@@ -62,17 +65,39 @@ def _partial_name(path: Path, tag: object) -> str:
     return f".{path.name}.{tag}.partial"
 
 
+def _fill(sink: _Sink, kind: str, tree: Tree) -> None:
+    with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+        file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
+        for name, value in tree.items():
+            _put(file, name, value)
+
+
+def _inherit_access(path: Path, descriptor: int) -> None:
+    """The owner, the group, the extended attributes with their ACL, and the mode, as far as this user may set them."""
+    old = path.stat()
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    with contextlib.suppress(OSError, AttributeError):  # Linux alone has these calls
+        for name in os.listxattr(path):
+            with contextlib.suppress(OSError):
+                os.setxattr(descriptor, name, os.getxattr(path, name))
+    with contextlib.suppress(OSError):  # some file systems have no modes
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+
+
 def write(path: Path, kind: str, tree: Tree) -> None:
     """Replace `path` in one step, once the whole new file is on the disk."""
     partial = path.with_name(_partial_name(path, os.getpid()))
+    mode = 0o600 if path.exists() else 0o666  # private until it has the old file's permissions
     try:
-        with _Sink(partial, "w+") as sink:
-            with h5py.File(sink, "w", libver=("v110", "v110")) as file:
-                file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
-                for name, value in tree.items():
-                    _put(file, name, value)
+        with _Sink(partial, "w+", opener=lambda name, flags: os.open(name, flags, mode)) as sink:
+            with signals_held():
+                _fill(sink, kind, tree)
             if sink.failure:
                 raise sink.failure
+            with contextlib.suppress(FileNotFoundError):
+                _inherit_access(path, sink.fileno())
             os.fsync(sink.fileno())
         os.replace(partial, path)
     finally:
@@ -125,10 +150,15 @@ def _opened(path: Path) -> Iterator[h5py.File]:
             raise ValueError(f"the checkpoint {path} is truncated or damaged: {error}") from None
 
 
+def _entries(path: Path, names: Sequence[str]) -> tuple[str, Sequence[Any]]:
+    with _opened(path) as file:
+        return str(file.attrs["kind"]), [_get(file, name) for name in names]
+
+
 def read(path: str | os.PathLike, *names: str) -> tuple[str, Sequence[Any]]:
     """The kind of the calculation, and the named top-level entries."""
-    with _opened(Path(path)) as file:
-        return str(file.attrs["kind"]), [_get(file, name) for name in names]
+    with signals_held():
+        return _entries(Path(path), names)
 
 
 @contextlib.contextmanager

@@ -88,6 +88,8 @@ class Saver:
                 raise self.another_calculation()
             file.write(self.path, self._kind, {"fingerprint": self._identity, **tree})
         except (OSError, ValueError) as error:
+            if isinstance(error, TimeoutError) and error.errno is None:  # from the user's alarm, and not the disk
+                raise
             warnings.warn(f"the checkpoint {self.path} was not saved, and the run goes on: {error}", stacklevel=2)
         self._last_save = time.perf_counter()
         self._last_cost, self._last_size = self._last_save - start, size
