@@ -1,69 +1,81 @@
 """The PySCF mean field that `solve` runs for a molecule."""
 
-import contextlib
+import numbers
 import os
-import re
-import warnings
 from typing import Any
 
 import numpy as np
 from pyscf import dft, gto, scf
-from pyscf.gto import basis as basis_library
-from pyscf.lib.exceptions import BasisNotFoundError
 
 from ..common import checks
-from ..common.functionals import check_functional
+from ..common.functionals import check_functional, dispersion_of
 from ..common.launcher import launched_processes
 from ..common.structure import Structure
+from . import library, moments
 from .mixin import afbb
 from .recipe import check_basis_names
+from .refusals import check_corrections
 
-OPTIONS = ("xc", "basis", "pseudo", "charge", "spin", "smearing")
+OPTIONS = ("xc", "basis", "pseudo", "charge", "spin", "smearing", "smearing_method")
 _DEFAULT_BASIS = "def2-svp"
-_ECP_FAMILY = re.compile(r"(ccecp(?:[-_ ]?(?:he|reg|28|36))?|bfd)")  # whose basis sets begin with the ECP's name
 
 
-def _load(loader: Any, kind: str, name: str, symbol: str) -> Any:
-    if os.path.isfile(name):
-        raise ValueError(f"{kind}={name!r} is a file, whose text PySCF would evaluate: load it into a Mole yourself")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PySCF's advice to install another package
-        try:
-            return loader(name, symbol)
-        except (BasisNotFoundError, KeyError, OSError, RuntimeError, AssertionError):
-            known = [*basis_library.ALIAS, *basis_library.GTH_ALIAS, *basis_library.PP_ALIAS]
-            spelt = re.sub("[-_ ]", "", name.lower())
-            hint = "" if spelt in known else checks.suggestion(spelt, known)
-            raise ValueError(f"PySCF has no {kind} {name!r} for the element {symbol}{hint}") from None
+def _is_upf(pseudo: Any) -> bool:
+    if isinstance(pseudo, dict):
+        return any(map(_is_upf, pseudo.values()))
+    if not isinstance(pseudo, str | os.PathLike):
+        return False
+    name = str(os.fspath(pseudo))
+    is_folder = os.path.isdir(os.path.expanduser(name)) and not library.is_pseudo_name(name)
+    return name.lower() == "dojo" or name.lower().endswith((".upf", ".upf.gz")) or is_folder
 
 
-def _core_potentials(names: dict[str, str]) -> dict[str, str]:
-    """The ECP that each element's basis set was made for."""
-    found: dict[str, str] = {}
-    for symbol, basis in names.items():
-        family = _ECP_FAMILY.match(basis.lower())
-        for name in (basis, basis.lower().removeprefix("aug-"), *([family[1]] if family else [])):
-            with contextlib.suppress(ValueError, TypeError):
-                if symbol not in found and _load(basis_library.load_ecp, "ECP", name, symbol):
-                    found[symbol] = name
-    return found
-
-
-def _refuse_valence_bases(mol: gto.Mole, names: dict[str, str]) -> None:
-    """A 1s orbital needs an exponent of about Z^2. Without one PySCF gives a wrong energy and no warning."""
-    for atom in range(mol.natm):
-        symbol, charge = mol.atom_pure_symbol(atom), mol.atom_charge(atom)
-        tightest = max((mol.bas_exp(shell).max() for shell in mol.atom_shell_ids(atom)), default=np.inf)
-        if symbol in names and charge > 2 and not mol.atom_nelec_core(atom) and tightest < charge**2 / 2:
+def _refuse_plane_wave_values(options: dict[str, Any]) -> None:
+    charge, method = options.get("charge"), options.get("smearing_method")
+    for name, refused in (
+        ("smearing_method", isinstance(method, str) and method in ("cold", "methfessel-paxton")),
+        ("charge", isinstance(charge, numbers.Real) and 0 < float(charge) % 1 < 1),
+        ("pseudo", _is_upf(options.get("pseudo"))),
+    ):
+        if refused:
+            whole = ", where it must be a whole number" * (name == "charge")
             raise ValueError(
-                f"the basis {names[symbol]!r} describes only the valence electrons of {symbol}: "
-                "give its `pseudo`, such as gth-pbe, or pass a Mole that has its ecp"
+                f"{name}={options[name]!r} does not apply in a Gaussian basis{whole}: "
+                "it needs plane waves, which ecut selects"
             )
 
 
-def _names_by_element(basis: Any, symbols: set[str]) -> dict[str, str]:
-    entries = {s: basis.get(s, basis.get("default")) if isinstance(basis, dict) else basis for s in symbols}
-    return {symbol: name for symbol, name in entries.items() if isinstance(name, str)}
+def _bring_core_potentials(mol: gto.Mole) -> None:
+    """For the atoms that have none. A stated electron count keeps its net charge."""
+    wanted = {
+        mol.atom_symbol(atom): core.ecp
+        for atom, (_, core) in library.cores(mol).items()
+        if core.ecp and not library.has_potential(mol, atom)
+    }
+    if wanted:
+        if mol._nelectron is not None:
+            mol.charge, mol._nelectron = int(mol.atom_charges().sum() - mol.nelectron), None
+        present = mol.ecp if isinstance(mol.ecp, dict) else dict.fromkeys(mol._ecp, mol.ecp)
+        mol.set(ecp=present | wanted, spin=None).build(dump_input=False, parse_arg=False)
+
+
+def _changed(mol: gto.Mole, atoms: list[tuple[str, str]], changes: dict[str, Any], pattern: Any) -> gto.Mole:
+    """`atoms` holds each one's label and element."""
+    for name in ("basis", "pseudo"):
+        if not isinstance(changes.get(name, ""), str | dict | list | tuple):
+            raise ValueError(f"{name} must be a name, or a dict of names by element, not {changes[name]!r}")
+        for label, symbol in sorted(set(atoms)):
+            library.check_names(name, check_basis_names(changes.get(name)), label, symbol)
+    spin = checks.whole("spin", changes.pop("spin", mol.spin))
+    if "charge" in changes:
+        mol._nelectron = None  # which would override it
+    changes["charge"] = checks.whole("charge", changes.get("charge", mol.charge))
+    mol.set(spin=None, magmom=[], **changes).build(dump_input=False, parse_arg=False)
+    if "basis" in changes:
+        if bare := [atom for atom in range(mol.natm) if mol.atom_charge(atom) and not mol.atom_nshells(atom)]:
+            raise ValueError(f"basis has no entry for {mol.atom_symbol(bare[0])}")
+        _bring_core_potentials(mol)
+    return mol.set(spin=spin, magmom=moments.summing_to(pattern, spin).tolist())
 
 
 def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole:
@@ -72,41 +84,46 @@ def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole
         if not system.symbols:
             raise ValueError("the system has no atoms")
         mol = gto.Mole(atom=list(zip(system.symbols, system.positions.tolist(), strict=True)), unit="bohr", verbose=0)
-        moment = 0 if system.moments is None else round(system.moments.sum())
-        changes, symbols = {"basis": _DEFAULT_BASIS, "spin": moment} | changes, set(system.symbols)
+        pattern = np.zeros(len(system.symbols)) if system.moments is None else system.moments
+        changes = {"basis": _DEFAULT_BASIS, "spin": round(pattern.sum())} | changes
+        mol = _changed(mol, [(symbol, symbol) for symbol in system.symbols], changes, pattern)
     else:
         real = [atom for atom in range(system.natm) if system.atom_charge(atom)]
-        symbols = {system.atom_pure_symbol(atom) for atom in real}
         Structure(tuple(map(system.atom_pure_symbol, real)), system.atom_coords()[real])  # checks the geometry
-        if not changes:
-            return system
-        mol = system.copy()
-    for name, loader in (("basis", lambda n, s: gto.format_basis({s: n})), ("pseudo", basis_library.load_pseudo)):
-        if isinstance(check_basis_names(changes.get(name)), str):
-            for symbol in sorted(symbols):
-                _load(loader, name, changes[name], symbol)
-    names = _names_by_element(changes.get("basis"), symbols)
-    if names and not mol.ecp and not changes.get("pseudo", mol.pseudo):
-        changes["ecp"] = _core_potentials(names)
-    spin = checks.whole("spin", changes.pop("spin", mol.spin))
-    changes["charge"] = checks.whole("charge", changes.get("charge", mol.charge))
-    mol.set(spin=None, magmom=[], **changes).build(dump_input=False, parse_arg=False)
-    _refuse_valence_bases(mol, names)
-    checks.split_electrons(mol.nelectron, spin)
-    if (mol.nelectron + abs(spin)) // 2 > mol.nao:
+        atoms, pattern = [(system.atom_symbol(a), system.atom_pure_symbol(a)) for a in real], moments.stated(system)
+        mol = _changed(system.copy(), atoms, changes, pattern) if changes else system
+    if reason := library.missing_core(mol):
+        raise ValueError(reason)
+    if mol is not system or "smearing" not in options:  # a smeared Mole may state any count
+        checks.split_electrons(mol.nelectron, mol.spin)
+    if (mol.nelectron + abs(mol.spin)) // 2 > mol.nao:
         raise ValueError(f"there are more occupied orbitals than the {mol.nao} basis functions")
-    return mol.set(spin=spin)
+    return mol
+
+
+def _smeared(mf: Any, options: dict[str, Any]) -> Any:
+    method = checks.one_of("smearing_method", options.get("smearing_method", "fermi"), ("fermi", "gaussian"))
+    if "smearing" not in options:
+        if "smearing_method" in options:
+            raise ValueError("smearing_method needs smearing, the width in hartree")
+        return mf
+    if dispersion_of(getattr(mf, "xc", "hf")):
+        raise ValueError(f"with smearing PySCF leaves out the dispersion correction of {mf.xc!r}: use one or the other")
+    fix_spin = bool(mf.mol.spin) or ("spin" in options and mf.istype("UHF"))
+    return mf.smearing(sigma=checks.positive("smearing", options["smearing"]), method=method, fix_spin=fix_spin)
 
 
 def gaussian_mean_field(system: gto.Mole | Structure, options: dict[str, Any], steering: dict[str, Any]) -> Any:
     if launched_processes() > 1:
         raise ValueError("a Gaussian basis runs in one process: MPI spreads plane-wave calculations alone")
+    _refuse_plane_wave_values(options)
     mol, xc = _molecule(system, options), options.get("xc", "lda,vwn")
     check_functional(xc)
+    unrestricted = moments.needs_two_spins(mol)
     if xc.lower() == "hf":
-        mf = scf.UHF(mol) if mol.spin else scf.RHF(mol)
+        mf = scf.UHF(mol) if unrestricted else scf.RHF(mol)
     else:
-        mf = dft.UKS(mol, xc=xc) if mol.spin else dft.RKS(mol, xc=xc)
-    if "smearing" in options:
-        mf = mf.smearing(sigma=checks.positive("smearing", options["smearing"]), fix_spin=bool(mol.spin))
-    return afbb(mf).set(max_cycle=mf.max_cycle) if steering.get("solver") == "scf" else afbb(mf)
+        mf = dft.UKS(mol, xc=xc) if unrestricted else dft.RKS(mol, xc=xc)
+    check_corrections(mf)
+    limit = {"max_cycle": mf.max_cycle} if steering.get("solver") == "scf" else {}
+    return afbb(_smeared(mf, options)).set(_from_solve=True, **limit)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf.dft import numint
+from pyscf.dft import libxc, numint
 
 from ..common.threads import Threads
 from ..stiefel.algebra import Array
@@ -21,7 +21,8 @@ class _Block(NamedTuple):
 
 def is_stock(integrator: Any) -> bool:
     """Whether the user has left PySCF's molecular integrator as it is."""
-    return type(integrator) is numint.NumInt and not any(map(callable, vars(integrator).values()))
+    is_plain = type(integrator) is numint.NumInt and not any(map(callable, vars(integrator).values()))
+    return is_plain and integrator.libxc is libxc
 
 
 def density_factors(dm: Any, count: int) -> list[Array] | None:

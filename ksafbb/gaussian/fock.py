@@ -1,22 +1,17 @@
 """Fock builds, made through the mean field's own methods so that every override and add-on takes part."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyscf import lib
 
 from ..common.threads import Threads
 from ..stiefel.algebra import Array
 from . import fast_exchange, fast_xc
+from .form import Form
+from .work import Build, Work
 
 _INCREMENTS = 8  # builds between full ones, since screened differences add up their errors
 _CACHE_SHARE = 0.8  # of the memory that PySCF leaves free
-
-
-class Build(NamedTuple):
-    dm: Any
-    vhf: Any
-    fock: Any
-    e_tot: float
 
 
 class FockBuilder:
@@ -27,6 +22,7 @@ class FockBuilder:
         self.count = 0
         self.increments = 0  # since the last full build
         self._last: Build | None = None
+        self.work = Work(Form(mf))
         self.accelerators = self._choose_accelerators()
 
     def free_memory(self) -> float:
@@ -62,7 +58,6 @@ class FockBuilder:
         with lib.temporary_env(mf, **self.accelerators):
             vhf = mf.get_veff(mf.mol, dm, last.dm, last.vhf) if last and incremental else mf.get_veff(mf.mol, dm)
         self.count += 1
-        self._last = Build(
-            dm, vhf, mf.get_fock(self.h1e, self.s1e, vhf, dm), float(mf.energy_tot(dm, self.h1e, vhf).real)
-        )
+        fock, e_tot = mf.get_fock(self.h1e, self.s1e, vhf, dm), float(mf.energy_tot(dm, self.h1e, vhf).real)
+        self._last = self.work.valued(Build(dm, vhf, fock, e_tot, e_tot))
         return self._last

@@ -19,20 +19,26 @@ class Orbitals(NamedTuple):
     irreps: Array | None = None
 
 
+def is_smeared(mf: Any) -> bool:
+    return bool(getattr(mf, "sigma", None) and getattr(mf, "smearing_method", None))
+
+
 class Form:
     def __init__(self, mf: Any) -> None:
         self.spins = 2 if mf.istype("UHF") or mf.istype("KUHF") else 1
         self.open_shell = mf.istype("ROHF") or mf.istype("KROHF")
         self.has_kpoints = mf.istype("KSCF")
         self.has_kpoint_symmetry = self.has_kpoints and hasattr(mf.kpts, "weights_ibz")
-        self._spin_down = self.open_shell and mf.mol.spin < 0 and not self.has_kpoints
-        if mf.istype("GHF") or mf.istype("KGHF") or (hasattr(mf, "with_x2c") and _is_spinor(mf)):
+        self._spin_down = self.open_shell and mf.mol.spin < 0 and not self.has_kpoints and _swaps_spins(mf)
+        self.is_spinor = hasattr(mf, "with_x2c") and _is_spinor(mf)
+        if mf.istype("GHF") or mf.istype("KGHF") or self.is_spinor:
             self.spins, self.capacity = 1, 1.0
         else:
             self.capacity = 2.0 / self.spins
         kweights = np.ones(1)
         if self.has_kpoints:
             kweights = mf.kpts.weights_ibz if self.has_kpoint_symmetry else np.full(len(mf.kpts), 1 / len(mf.kpts))
+        self.kweights = kweights
         self.weights = [float(weight) for weight in kweights] * self.spins  # of each channel
 
     def spin_of(self, channel: int) -> int:
@@ -43,7 +49,10 @@ class Form:
         return [item for by_k in by_spin for item in (by_k if self.has_kpoints else [by_k])]
 
     def nested(self, flat: Blocks) -> Any:
-        if hasattr(flat[0], "orbsym"):  # one array could not keep each spin's tags
+        if hasattr(flat[0], "orbsym"):  # one array could not keep each channel's tags
+            if self.has_kpoints:
+                half = len(flat) // 2
+                return (flat[:half], flat[half:]) if self.spins == 2 else flat
             return tuple(flat) if self.spins == 2 else flat[0]
         leading = [2] * (self.spins == 2) + [len(flat) // self.spins] * self.has_kpoints
         return np.reshape(flat, (*leading, *flat[0].shape))
@@ -53,7 +62,7 @@ class Form:
         result = []
         for c, e, f in zip(self.flat(mo_coeff), self.flat(mo_energy), self.flat(mo_occ), strict=True):
             real = np.asarray(e) < PADDING_LEVEL / 10
-            irreps = None if self.has_kpoints else getattr(c, "orbsym", None)
+            irreps = np.asarray(c.orbsym)[real] if hasattr(c, "orbsym") else None
             result.append(Orbitals(np.asarray(c)[:, real], np.asarray(e)[real], np.asarray(f)[real], irreps))
         return result
 
@@ -62,7 +71,8 @@ class Form:
         coefficients, levels, occupations = [], [], []
         for c, e, f, irreps in channels:
             missing = (0, len(c) - len(e) if self.has_kpoints else 0)
-            coefficients.append(np.pad(c, [(0, 0), missing]) if irreps is None else lib.tag_array(c, orbsym=irreps))
+            padded = np.pad(c, [(0, 0), missing])
+            coefficients.append(padded if irreps is None else lib.tag_array(padded, orbsym=np.pad(irreps, missing)))
             levels.append(np.pad(e, missing, constant_values=PADDING_LEVEL))
             occupations.append(np.pad(f, missing))
         return self.nested(coefficients), self.nested(levels), self.nested(occupations)
@@ -75,11 +85,16 @@ class Form:
         """For each channel, the Fock matrices of the majority and the minority spin, which differ for RO alone."""
         if not self.open_shell:
             return [(np.asarray(f), np.asarray(f)) for f in self.flat(fock)]
-        if hasattr(fock, "focka"):
-            pairs = list(zip(self.flat(fock.focka), self.flat(fock.fockb), strict=True))
-        else:
-            pairs = [(f.focka, f.fockb) for f in fock]
+        pairs = zip(*map(self.flat, self.spin_focks(fock)), strict=True)
         return [(b, a) if self._spin_down else (a, b) for a, b in pairs]
+
+    def spin_focks(self, fock: Any) -> Array:
+        """The energy's derivative by the density matrix, in the shape of that."""
+        if not self.open_shell:
+            return np.asarray(fock)
+        if hasattr(fock, "focka"):
+            return np.array([fock.focka, fock.fockb])
+        return np.array([[f.focka for f in fock], [f.fockb for f in fock]])
 
     def with_spin_levels(self, mo_energy: Array, mo_coeff: Array, fock: Any) -> Any:
         """RO's levels carry those of each spin as tags."""
@@ -92,6 +107,12 @@ class Form:
         return lib.tag_array(
             mo_energy, mo_ea=np.where(padded, mo_energy, alpha), mo_eb=np.where(padded, mo_energy, beta)
         )
+
+
+def _swaps_spins(mf: Any) -> bool:
+    """For spin < 0 some of PySCF's restricted classes put the open shells in the down spin, and some do not."""
+    size = max(mf.mol.nao, 1)
+    return not np.any(mf.make_rdm1(np.eye(size), np.ones(size))[0])
 
 
 def _is_spinor(mf: Any) -> bool:

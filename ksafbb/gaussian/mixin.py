@@ -1,6 +1,7 @@
 """`afbb(mf)`: the class that takes the place of a mean field's SCF driver."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,18 @@ from pyscf import lib
 from pyscf.scf import hf
 
 from ..checkpoint.saver import Saver
+from ..checkpoint.signals import signals_held
 from ..common import checks, controls, progress
-from ..common.functionals import check_functional
 from ..common.threads import Threads
+from ..stiefel.algebra import Array
 from ..stiefel.state import State
-from . import recipe, record
-from .diis import run_diis
-from .form import Form
-from .projection import density_from_checkpoint
-from .run import Run, is_smeared
-from .start import random_density
+from . import layers, moments, record
+from .diis import report_without_steps, run_diis
+from .form import Form, is_smeared
+from .guess import given_density
+from .refusals import check_mean_field, refuse_what_has_no_minimum
+from .run import Run
 
-_GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap", "chk", "chkfile", "random")
 _OWN = (
     "solver",
     "seed",
@@ -50,39 +51,26 @@ def afbb(
         raise TypeError(f"afbb takes a PySCF mean field, such as scf.RHF(mol), not {type(mf).__name__}")
     if not isinstance(mf, AFBB):
         mf = mf.remove_soscf()
-        _refuse_what_has_no_minimum(mf)
+        refuse_what_has_no_minimum(mf)
         mf = lib.set_class(AFBB(mf), (AFBB, type(mf)))
     given = {"checkpoint": checkpoint, "saddle_search": saddle_search, "seed": seed}
     return mf.set(**{name: value for name, value in given.items() if value is not None})
-
-
-def _refuse_what_has_no_minimum(mf: Any) -> None:
-    diis = "use PySCF's own solver (mf.kernel() without afbb)"
-    if mf.istype("DHF"):
-        raise NotImplementedError(f"a four-component energy has no minimum: {diis}, or X2C (mf.x2c())")
-    if "get_occ" in vars(mf):
-        raise NotImplementedError(
-            "get_occ has been replaced, as by mom_occ, frac_occ, float_occ or dynamic_occ, so the state need not be a "
-            f"minimum: {diis}, or mf.smearing() for fractional occupations"
-        )
-    if is_smeared(mf) and mf.mu0 is not None:
-        raise NotImplementedError(f"smearing at a fixed mu0 does not keep the electron count: {diis}")
-    if is_smeared(mf) and Form(mf).open_shell:
-        raise NotImplementedError("PySCF has no smearing for restricted open shells: use UHF or UKS")
 
 
 class AFBB:
     """Decides on R, U, RO and G when it runs, since `to_uhf()` and the like keep the mixin."""
 
     __name_mixin__ = "AFBB"
-    _keys = frozenset(_OWN)
+    _keys = frozenset((*_OWN, "e_zero"))
 
     max_cycle = 1000
     solver = "afbb"
     seed = 0
     saddle_search = True
     checkpoint: str | os.PathLike | None = None
+    e_zero: float | None = None
     _saver: Saver | None = None
+    _from_solve = False  # whether the run answers for the Mole's moments and core potentials
 
     def __init__(self, mf: Any) -> None:
         self.__dict__.update(mf.__dict__)
@@ -97,10 +85,15 @@ class AFBB:
         levels, occupations = (np.concatenate(form.flat(nested)) for nested in (self.mo_energy, self.mo_occ))
         return float(levels[occupations >= form.capacity / 2].max(initial=-np.inf))
 
+    @property
+    def magnetic_moments(self: Any) -> Array | None:
+        """Mulliken's N_up - N_down of each atom."""
+        return None if self.mo_coeff is None else moments.of_result(self)
+
     def undo_afbb(self) -> Any:
         """The same mean field, with its results, under PySCF's own solver."""
         plain = lib.view(self, lib.drop_class(type(self), AFBB))
-        for name in (*_OWN, "_saver"):
+        for name in (*_OWN, "_saver", "_from_solve", *["e_zero"] * ("sigma" not in vars(plain))):
             vars(plain).pop(name, None)
         return plain
 
@@ -110,32 +103,37 @@ class AFBB:
     def newton(self) -> Any:
         return self.undo_afbb().newton()
 
-    def __reduce__(self) -> tuple:
-        """Pickle cannot name a class that was made at run time."""
-        return _rewrap, (self.undo_afbb(), {name: value for name, value in vars(self).items() if name in _OWN})
+    def __reduce__(self: Any) -> tuple:
+        return layers.blank, (layers.parts_of(type(self)),), self.__getstate__()
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[misc]
+        self._opt = {None: None}  # PySCF leaves None, with which a direct build fails
 
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         controls.checked({name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")})
         checks.whole("max_cycle", self.max_cycle)
         checks.flag("saddle_search", self.saddle_search)
-        if isinstance(getattr(self, "xc", None), str) and recipe.has_stock_functional(self):
-            check_functional(self.xc)
-        self.set(saddles_left=0, evaluations=0, history=[], residual=0.0)
-        pyscf_driver = super().scf  # type: ignore[misc]
-        if self.max_cycle <= 0 or self.istype("HF1e"):  # nothing to minimise
-            self.evaluations = 1
-            pyscf_driver(dm0)
-            self.feasibility = _feasibility(self)
-            if recorder := self._claim_checkpoint():
-                recorder.save(record.Progress([], State([]), finished=bool(self.converged)), vars(self))
-            return self.e_tot
-        self.converged = False
+        self.converged = self.converged and self.max_cycle <= 0
+        check_mean_field(self)
         recorder = self._claim_checkpoint()
-        if self.solver == "scf":
-            self._run_diis(pyscf_driver, dm0, recorder, kwargs)
+        saved = recorder.load() if recorder and recorder.holds_this_calculation and dm0 is None else None
+        self.set(saddles_left=0, evaluations=0, history=[], residual=0.0)
+        pyscf_driver = partial(hf.SCF.scf, self) if self.istype("HF1e") else super().scf  # type: ignore[misc]
+        if _is_one_diagonalisation(self):
+            self.evaluations = 1
+            super().scf(dm0)  # type: ignore[misc]
+            if recorder:
+                recorder.save(record.Progress([], State([]), finished=True), vars(self))
+        elif self.max_cycle <= 0 and not (saved and saved.sectors):
+            report_without_steps(self, pyscf_driver, dm0, recorder, saved)
+        elif self.solver == "scf":
+            run_diis(self, partial(pyscf_driver, **kwargs), dm0, recorder, saved)
         else:
-            self._run_afbb(dm0, recorder, kwargs)
+            self._run_afbb(dm0, recorder, saved, kwargs)
         self.feasibility = _feasibility(self)
+        if not is_smeared(self):
+            self.e_zero = self.e_tot
         return self.e_tot
 
     def _attach(self, path: Path) -> None:
@@ -151,47 +149,33 @@ class AFBB:
             self._saver = Saver(path, record.KIND)
         return record.Recorder(self, self._saver)
 
-    def _given_density(self: Any, dm0: Any) -> Any:
-        """dm0, or that of the present orbitals, or that of a checkpoint in init_guess. Otherwise None."""
-        if dm0 is None and self.mo_coeff is not None and self.mo_occ is not None:
-            return Form(self).density(self, self.mo_coeff, self.mo_occ)
-        guess = self.init_guess
-        if dm0 is not None or not isinstance(guess, str | os.PathLike) or str(guess).lower() in _GUESSES:
-            return dm0
-        if not os.path.isfile(guess):
-            raise ValueError(
-                f"init_guess must be one of {', '.join(_GUESSES)} or a checkpoint that exists, not {guess!r}"
-                + checks.suggestion(guess, _GUESSES)
-            )
-        return density_from_checkpoint(self, checks.path("init_guess", guess))
-
-    def _run_diis(self: Any, driver: Any, dm0: Any, recorder: record.Recorder | None, kwargs: dict[str, Any]) -> None:
-        state = State([])
-        if recorder and recorder.holds_this_calculation and dm0 is None:
-            state, dm0 = recorder.load().state, density_from_checkpoint(self, recorder.saver.path)
-        dm0 = self._given_density(dm0)
-        if dm0 is None and isinstance(self.init_guess, str) and self.init_guess == "random":
-            s1e = self.get_ovlp()
-            dm0 = random_density(self, Form(self), s1e, self.check_linear_dependency(s1e), self.seed)
-        run_diis(self, lambda: driver(dm0, **kwargs), state, recorder)
-
-    def _run_afbb(self: Any, dm0: Any, recorder: record.Recorder | None, kwargs: dict[str, Any]) -> None:
-        _refuse_what_has_no_minimum(self)
+    def _run_afbb(
+        self: Any, dm0: Any, recorder: record.Recorder | None, saved: record.Progress | None, kwargs: dict[str, Any]
+    ) -> None:
+        refuse_what_has_no_minimum(self)
         self.dump_flags()
         self.build(self.mol)
         with (threads := Threads()).running(keep_openmp=True):
             run = Run(self, threads)
             run.monitor.recorder, run.monitor.dump_chk = recorder, kwargs.pop("dump_chk", True)
-            saved = recorder.load() if recorder and recorder.holds_this_calculation and dm0 is None else None
-            if recorder and saved and saved.sectors and not run.matches(saved):
+            if recorder and saved and saved.sectors and not run.resume(saved):
                 raise recorder.mismatch()
-            stop = run.finish(saved if saved and saved.sectors else run.begin(self._given_density(dm0), **kwargs))
-        self._finalize()
+            stop = run.finish(saved if saved and saved.sectors else run.begin(given_density(self, dm0), **kwargs))
+        with signals_held():  # it may write the chkfile
+            self._finalize()
         if not self.converged:
             progress.warn_unconverged(stop.value, self.cycles, self.residual)
 
 
+def _is_one_diagonalisation(mf: Any) -> bool:
+    """PySCF's shortcut for one electron knows the core Hamiltonian alone."""
+    if not mf.istype("HF1e") or mf.mol.nelectron != 1:
+        return False
+    return not (is_smeared(mf) or hasattr(mf, "with_solvent") or mf.do_disp() or mf.do_gcp())
+
+
 def _rewrap(plain: Any, own: dict[str, Any]) -> Any:
+    """Pickles of release 0.1 call this."""
     return afbb(plain).set(**own)
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from pyscf.lib import logger
 from pyscf.scf import chkfile
 
+from ..checkpoint.signals import signals_held
 from ..checkpoint.state import state_size
 from ..common.progress import history_of
 from ..stiefel.state import Evaluation, State
 from ..stiefel.stopping import AbsoluteRule, Rule, Stop
+from .filling import occupations, untied
 from .fock import FockBuilder
-from .form import Form
+from .form import Form, is_smeared
 from .record import Progress, Recorder
 
 
@@ -25,15 +27,18 @@ class Monitor:
         self._fixed = {"mf": mf, "mol": mf.mol, "h1e": builder.h1e, "s1e": builder.s1e}
         self._fixed |= {"conv_tol": mf.conv_tol, "conv_tol_grad": self._tolerance}
         self._dm_last: Any = None
+        self._last_e_tot: float | None = None
+        self._anchored_at = -1
         self._reported = 0
         self._limit = 0
         self._saved_at_limit = False
 
     def open(self, progress: Progress) -> None:
         self._reported = progress.state.iteration
-        self._limit = progress.state.iteration + self._mf.max_cycle
+        self._limit = progress.state.iteration + max(self._mf.max_cycle, 0)
         if self.dump_chk and self._mf.chkfile:
-            chkfile.save_mol(self._mf.mol, self._mf.chkfile)
+            with signals_held():
+                chkfile.save_mol(self._mf.mol, self._mf.chkfile)
         self._mf.pre_kernel(dict(self._fixed))
 
     def _envs(self, state: State, evaluation: Evaluation, converged: bool) -> dict[str, Any]:
@@ -42,7 +47,10 @@ class Monitor:
         mo_coeff, mo_energy, mo_occ = self._form.arrays(evaluation.details.orbitals())
         dm_last = build.dm if self._dm_last is None else self._dm_last
         change = state.history[-1].value - state.history[max(len(state.history) - 2, 0)].value
-        return self._fixed | build._asdict() | {
+        if self._builder.work.replaces_energy and self._last_e_tot is not None and not is_smeared(self._mf):
+            change = build.e_tot - self._last_e_tot
+        return self._fixed | {
+            **{name: getattr(build, name) for name in ("dm", "vhf", "fock", "e_tot")},
             "cycle": state.iteration - 1,
             "last_hf_e": build.e_tot - change,
             "norm_gorb": state.history[-1].residual,
@@ -64,10 +72,16 @@ class Monitor:
         standard = AbsoluteRule(mf.conv_tol, min(self._tolerance, tighter), self._limit)
 
         def judge(state: State, evaluation: Evaluation) -> Stop | None:
-            stop = standard(state, evaluation)
+            stop, work = standard(state, evaluation), self._builder.work
+            if state.iteration > self._anchored_at:
+                self._last_e_tot = work.anchor.e_tot if work.anchor else None
+            work.anchor, self._anchored_at = evaluation.details.build, state.iteration
+            progress.follows_potential = work.replaces_energy
             envs = self._envs(state, evaluation, False)
+            at_limit = Stop.MAX_ITERATIONS if state.iteration >= self._limit else None
+            if stop is Stop.GRADIENT and work.replaces_energy and abs(envs["e_tot"] - envs["last_hf_e"]) >= mf.conv_tol:
+                stop = at_limit
             if own_test and len(state.leg) > 1:
-                at_limit = Stop.MAX_ITERATIONS if state.iteration >= self._limit else None
                 stop = Stop.GRADIENT if own_test(envs) else at_limit
             if tighter < self._tolerance and not stop and _stalled(state, max(mf.conv_tol, evaluation.noise)):
                 stop = Stop.SMALL_STEP
@@ -87,6 +101,11 @@ class Monitor:
 
         return judge
 
+    def _write_chkfile(self, envs: dict[str, Any]) -> None:
+        if self.dump_chk and self._mf.chkfile:
+            with signals_held():
+                self._mf.dump_chk(envs)
+
     def _report(self, state: State, envs: dict[str, Any]) -> None:
         mf, self._dm_last = self._mf, envs["dm"]
         if state.iteration <= self._reported:
@@ -94,8 +113,7 @@ class Monitor:
         self._reported = state.iteration
         figures = envs["e_tot"], envs["e_tot"] - envs["last_hf_e"], envs["norm_gorb"], envs["norm_ddm"]
         logger.info(mf, "cycle= %d E= %.15g  delta_E= %4.3g  |g|= %4.3g  |ddm|= %4.3g", state.iteration, *figures)
-        if self.dump_chk and mf.chkfile:
-            mf.dump_chk(envs)
+        self._write_chkfile(envs)
         if callable(mf.callback):
             mf.history = history_of(state.history)
             mf.callback(envs | {"history": mf.history})
@@ -103,15 +121,14 @@ class Monitor:
     def close(self, progress: Progress, stop: Stop, evaluation: Evaluation) -> None:
         mf, state, details = self._mf, progress.state, evaluation.details
         envs = self._envs(state, evaluation, stop.converged)
-        mf.get_occ(envs["mo_energy"], envs["mo_coeff"])  # for the gap in scf_summary
+        occupations(mf, untied(self._form, envs["mo_energy"]), envs["mo_coeff"])  # for the gap in scf_summary
         if hasattr(mf, "entropy"):
             mf.entropy = details.entropy
         mf.e_tot = mf.energy_tot(details.build.dm, self._builder.h1e, details.build.vhf)  # and for its other entries
         mf.mo_coeff, mf.mo_energy, mf.mo_occ = envs["mo_coeff"], envs["mo_energy"], envs["mo_occ"]
         mf.converged, mf.cycles, mf.evaluations = stop.converged, state.iteration, state.evaluations
         mf.history, mf.residual = history_of(state.history), state.history[-1].residual
-        if self.dump_chk and mf.chkfile:
-            mf.dump_chk(envs)
+        self._write_chkfile(envs)
         if self.recorder and not self._saved_at_limit:
             progress.finished = stop.converged
             self.recorder.save(progress, envs)

@@ -13,16 +13,13 @@ from ..stiefel.curvature import random_like
 from ..stiefel.curves import nearest_orthonormal
 from ..stiefel.space import Space
 from ..stiefel.state import Evaluation
-from .fock import Build, FockBuilder
+from .fock import FockBuilder
 from .form import Form, Orbitals
 from .sectors import Sector, assemble
+from .work import Build
 
 _SHIFT, _LEAST_GAP = 0.05, 0.1  # hartree, in the preconditioner's 1 / max(e_a - e_i + shift, least gap)
 _LEVEL_STEP = 0.5
-
-
-def _noise(build: Build) -> float:
-    return 2e-14 * abs(build.e_tot) + 1e-12
 
 
 def _canonical(frame: Array, fock: Array, classes: Array) -> tuple[Array, Array]:
@@ -144,7 +141,7 @@ class FixedOccupations:
             return divide(vector, lambda factor, gap: factor * np.maximum(gap + _SHIFT, _LEAST_GAP))
 
         return Evaluation(
-            build.e_tot,
+            build.value,
             [
                 part.gradient if np.iscomplexobj(x) else part.gradient.real
                 for part, x in zip(active, point, strict=True)
@@ -153,7 +150,7 @@ class FixedOccupations:
             residual=float(
                 np.sqrt(sum(len(s.bases) * p.squared_residual for s, p in zip(sectors, parts, strict=True)))
             ),
-            noise=_noise(build),
+            noise=build.noise,
             details=Details(build, orbitals, divide),
         )
 
@@ -201,11 +198,11 @@ class SmearedOccupations:
             return assemble(sectors, [c[1] for c in canonical], [c[0] for c in canonical], filling.occupations)
 
         return Evaluation(
-            build.e_tot - ensemble.temperature * filling.entropy,
+            build.value - ensemble.temperature * filling.entropy,
             levels.gradient,
             is_tangent=True,
             preconditioned=[_LEVEL_STEP * mismatch for mismatch in levels.mismatch] if self._preconditioned else None,
             residual=float(np.sqrt(squares)),
-            noise=_noise(build),
+            noise=build.noise,
             details=Details(build, orbitals, entropy=filling.entropy),
         )

@@ -41,11 +41,14 @@ _BASIS_NAME = re.compile(r"[\w+*(),@.-]*")
 
 
 def has_stock_functional(mf: Any) -> bool:
-    return (
-        type(mf._numint).__module__.startswith("pyscf.")
-        and not _overrides(mf._numint)
-        and "libxc" not in vars(mf._numint)
-    )
+    return type(mf._numint).__module__.startswith("pyscf.") and not _overrides(mf._numint)
+
+
+def pop_later_entries(molecule: dict[str, Any], method: dict[str, Any]) -> dict[str, Any]:
+    """Those that release 0.1 did not describe. They stay out of the fingerprint, so that its files still match."""
+    method.pop("from_solve", None)
+    pairs = (molecule, "magmom"), (method, "xc_library")
+    return {name: description.pop(name) for description, name in pairs if name in description}
 
 
 def _data(value: Any) -> Any:
@@ -65,7 +68,7 @@ def check_basis_names(value: Any) -> Any:
     """PySCF evaluates the text of a basis, so any string in one must be a bare name."""
     if isinstance(value, str) and not _BASIS_NAME.fullmatch(value):
         raise ValueError(f"{value!r:.60} is not the name of a basis set")
-    for entry in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+    for entry in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
         check_basis_names(entry)
     return value
 
@@ -84,6 +87,7 @@ def describe_molecule(mol: Any) -> dict[str, Any]:
         "ecp": mol._ecp,
         "pseudo": mol._pseudo,
         "nelectron": mol._nelectron,
+        "magmom": np.array(mol.magmom, float) if np.any(mol.magmom) else [],
         **{name: getattr(mol, name) for name in _MOLECULE_OPTIONS if not callable(getattr(mol, name))},
     }
     if is_cell(mol):
@@ -105,6 +109,7 @@ def build_molecule(description: dict[str, Any]) -> Any:
     if isinstance(mol.nucmod, dict):  # JSON has made text of the atoms' numbers
         mol.nucmod = {int(key) if key.isdecimal() else key: model for key, model in mol.nucmod.items()}
     mol.build(dump_input=False, parse_arg=False)
+    mol.magmom = np.array(description.get("magmom") or mol.magmom, float).tolist()
     mol.basis = check_basis_names(description["basis_name"]) or mol.basis  # density fitting goes by this name
     return mol
 
@@ -163,6 +168,9 @@ def describe_method(mf: Any) -> dict[str, Any]:
             except TypeError:
                 customised.append(f"{owner}.{name}".lstrip("."))
     method: dict[str, Any] = {"class": _name(core), "add_ons": add_ons, "options": options, "customised": customised}
+    method["from_solve"] = getattr(mf, "_from_solve", False)
+    if hasattr(mf, "_numint"):
+        method["xc_library"] = getattr(getattr(mf._numint, "libxc", None), "__name__", None)
     if is_cell(mf.mol):
         kpts = mf.kpts if mf.istype("KSCF") else mf.kpt
         customised += ["k-point symmetry"] * hasattr(kpts, "kpts_ibz")
@@ -177,6 +185,12 @@ def build_method(mol: Any, method: dict[str, Any]) -> Any:
     mf = mf.density_fit() if method.get("fitted") else mf
     for name in method["add_ons"]:
         mf = _ADD_ONS[name](mf)
+    if method.get("from_solve"):
+        mf._from_solve = True
+    if method.get("xc_library") == "pyscf.dft.xcfun":
+        from pyscf.dft import xcfun
+
+        mf._numint.libxc = xcfun
     for owner, names in _OPTIONS.items():
         for name, value in method["options"].get(owner, {}).items():
             item = getattr(mf, owner) if owner else mf

@@ -18,6 +18,7 @@ from .form import Form
 from .sectors import Sector
 
 KIND = "gaussian"
+SAME_ENERGY = 1e-6  # hartree, between a checkpoint and its point evaluated again
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Progress:
     state: State
     electrons: list[float] = field(default_factory=list)  # in each reservoir, with smearing
     finished: bool = False  # converged, and searched for saddles
+    follows_potential: bool = False  # the history holds the work of the Fock matrix, in place of the energy
+    e_tot: float = np.nan  # of the point in the file that this was read from
 
 
 def _plain(nested: Any) -> Any:
@@ -45,16 +48,30 @@ class Recorder:
     """Claims the saver's file for one run."""
 
     def __init__(self, mf: Any, saver: Saver) -> None:
-        self._mf, self.saver, self._rebuilt = mf, saver, saver.resuming
+        self._mf, self.saver, self.was_rebuilt = mf, saver, saver.resuming
         molecule, method = recipe.describe_molecule(mf.mol), recipe.describe_method(mf)
         self._system = {"molecule": json.dumps(molecule), "method": json.dumps(method)}
+        later = recipe.pop_later_entries(molecule, method)
         coordinates = np.array(molecule.pop("coordinates"), float)
         identity = fingerprint(coordinates, molecule, method, mf.solver, mf.seed)
-        self.holds_this_calculation = saver.claim(identity, scanning=isinstance(mf, lib.SinglePointScanner))
+        scanning = isinstance(mf, lib.SinglePointScanner)
+        self.holds_this_calculation = saver.claim(identity, scanning)
+        if self.holds_this_calculation and not self._agrees_on(later):
+            if not scanning:
+                raise saver.another_calculation()
+            self.holds_this_calculation = False
+
+    def _agrees_on(self, later: dict[str, Any]) -> bool:
+        _, (system,) = file.read(self.saver.path, "system")
+        with file.interpreting(self.saver.path):
+            saved = recipe.pop_later_entries(json.loads(system["molecule"]), json.loads(system["method"]))
+        return all(later.get(name) == value for name, value in saved.items())
 
     def save(self, progress: Progress, results: dict[str, Any]) -> None:
         """`results` holds e_tot, mo_coeff, mo_energy and mo_occ."""
         mf, form = self._mf, Form(self._mf)
+        if mf.max_cycle <= 0 and self.holds_this_calculation:  # such a run has nothing to add
+            return
 
         def build() -> file.Tree:
             scf = {name: _plain(results[name]) for name in ("mo_coeff", "mo_energy", "mo_occ")}
@@ -65,6 +82,7 @@ class Recorder:
                 scf["kpt"] = mf.kpt
             state = pack_state(progress.state, progress.finished)
             state |= {"sectors": [s._asdict() for s in progress.sectors], "electrons": np.array(progress.electrons)}
+            state["follows_potential"] = progress.follows_potential or None
             return {
                 "system": self._system | {"spins": form.spins, "open_shell": form.open_shell},
                 "controls": json.dumps({name: getattr(mf, name) for name in (*SAVED, "saddle_search")}, default=float),
@@ -78,13 +96,19 @@ class Recorder:
 
     def mismatch(self) -> ValueError:
         """The error for a saved point that has another energy here."""
-        if self._rebuilt:
+        if self.was_rebuilt:
             return customised_error(self.saver.path, "its stock counterpart gives another energy")
         return self.saver.another_calculation()
 
     def load(self) -> Progress:
-        _, (tree, finished, controls) = file.read(self.saver.path, "state", "converged", "controls")
+        _, (tree, finished, controls, scf) = file.read(self.saver.path, "state", "converged", "controls", "scf")
         with file.interpreting(self.saver.path):
             finished = finished and (json.loads(controls)["saddle_search"] or not self._mf.saddle_search)
             sectors = [Sector(**sector) for sector in tree["sectors"]]
-            return Progress(sectors, unpack_state(tree), tree["electrons"].tolist(), finished)
+            state, follows = unpack_state(tree), bool(tree.get("follows_potential"))
+            return Progress(sectors, state, tree["electrons"].tolist(), finished, follows, scf["e_tot"])
+
+    def orbitals(self) -> dict[str, Any]:
+        _, (scf,) = file.read(self.saver.path, "scf")
+        with file.interpreting(self.saver.path):
+            return {name: scf[name] for name in ("mo_coeff", "mo_energy", "mo_occ")}

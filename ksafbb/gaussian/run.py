@@ -11,27 +11,25 @@ from ..stiefel.loop import Loop, Outcome
 from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State
 from ..stiefel.stopping import Stop
-from . import saddle, start
+from . import filling, saddle, start
 from .fock import FockBuilder
-from .form import Form
+from .form import Form, is_smeared
+from .little_group import keeps_symmetry
 from .monitor import Monitor
 from .objective import FixedOccupations, SmearedOccupations
-from .record import Progress
+from .record import SAME_ENERGY, Progress
 from .sectors import configuration, divide
 
 _TUNED = Method(memory=30, first_step=0.7, bounded_start=True, shortest_move=1e-14, longest_move=0.7)
 _TUNED_SMEARED = Method(memory=30, first_step=0.7, bounded_start=True, shortest_move=1e-14, longest_move=10.0)
 _MOST_REFILLS = 8
-_SAME_ENERGY = 1e-6  # hartree, between a checkpoint and its point evaluated again
-
-
-def is_smeared(mf: Any) -> bool:
-    return bool(getattr(mf, "sigma", None) and getattr(mf, "smearing_method", None))
 
 
 class Run:
     def __init__(self, mf: Any, threads: Threads) -> None:
         self._mf, self._form, self._started = mf, Form(mf), time.perf_counter()
+        if mf.istype("_SGXHF"):  # PySCF's driver would move to this grid on the way
+            mf.with_df.build(level=mf.with_df.grids_level_f)
         self._builder = FockBuilder(mf, threads, mf.get_hcore(mf.mol), mf.get_ovlp(mf.mol))
         self._x_orth = mf.check_linear_dependency(self._builder.s1e, logger.new_logger(mf))
         self._tuned, self._smeared = mf.solver == "afbb", is_smeared(mf)
@@ -57,26 +55,32 @@ class Run:
             fock = builder(dm if isinstance(dm, np.ndarray) else np.asarray(dm)).fock
             channels = start.filled(mf, form, fock, builder.s1e, self._x_orth)
         if not self._smeared:
-            start.check_count(mf, form, channels)
-            progress = Progress(divide(channels, mf.mol), State([]))
+            progress = Progress(divide(start.sound_filling(builder, form, channels, self._x_orth), mf.mol), State([]))
             progress.state.point = self._objective(progress).start()
             return progress
-        counts = np.reshape(
-            [w * c.occupations.sum() for w, c in zip(form.weights, channels, strict=True)], (form.spins, -1)
-        )
-        counts = counts.sum(axis=1) if mf.fix_spin else counts.sum().reshape(1)
-        cells = mf.kpts.nkpts if form.has_kpoint_symmetry else len(form.weights) // form.spins
         unfilled = [c._replace(occupations=0 * c.occupations) for c in channels]
-        progress = Progress(divide(unfilled, mf.mol), State([]), ((counts * cells).round() / cells).tolist())
+        progress = Progress(divide(unfilled, mf.mol), State([]), filling.electrons(mf, form))
         progress.state.point = self._objective(progress).start(fock)
         return progress
 
-    def matches(self, progress: Progress) -> bool:
-        """Whether a checkpoint's point has the energy here that it had there."""
+    def resume(self, progress: Progress) -> bool:
+        """Take up a checkpoint's point, if it has the energy here that it had there."""
         if progress.sectors[0].bases.shape[1] != np.shape(self._builder.s1e)[-1]:
             return False
-        self._first = self._objective(progress)(progress.state.point)
-        return bool(abs(self._first.value - progress.state.history[-1].value) < _SAME_ENERGY)
+        state, first = progress.state, self._objective(progress)(progress.state.point)
+        build = first.details.build
+        if abs(build.e_tot - progress.e_tot) > SAME_ENERGY:
+            return False
+        if progress.follows_potential:
+            offset = state.history[-1].value - first.value
+            first.value += offset
+            first.details = first.details._replace(build=build._replace(value=build.value + offset))
+            self._builder.work.replaces_energy = True
+        self._first = first
+        if self._smeared and not np.allclose(progress.electrons, count := filling.electrons(self._mf, self._form)):
+            progress.electrons, progress.finished, self._first = count, False, None  # release 0.1 rounded the count
+            state.begin_leg(state.point, keep_curvature=False)
+        return True
 
     _first: Evaluation | None = None  # at the point from which the next descent starts
 
@@ -127,7 +131,7 @@ class Run:
         outcome = self._descend(progress, trial=trial)
         # PySCF's energy with k-point symmetry holds for symmetric orbitals alone.
         searchable = self._tuned and not self._smeared and not self._form.has_kpoint_symmetry
-        if searchable and self._mf.saddle_search and not progress.finished:
+        if searchable and self._mf.saddle_search and not progress.finished and self._mf.max_cycle > 0:
             return self._leave_saddles(progress, outcome, trial)
         return outcome
 
@@ -139,21 +143,25 @@ class Run:
             details, state = outcome.evaluation.details, progress.state
             tried.add(configuration(details.orbitals()))
             channels = start.filled(mf, form, details.build.fock, self._builder.s1e, self._x_orth)
-            electrons = [sum(c.occupations.sum() for c in filling) for filling in (channels, details.orbitals())]
-            if configuration(channels) in tried or (electrons[0] != electrons[1] and not form.has_kpoint_symmetry):
+            if configuration(channels) in tried or filling.flaw(mf, form, channels, self._builder.s1e):
                 break
             other = Progress(
                 divide(channels, mf.mol), State([], state.iteration, seconds=state.seconds, history=list(state.history))
             )
             other.state.begin_leg(self._objective(other).start(), keep_curvature=False)
+            self._builder.work.anchor = None
             result = self._minimise(other, trial=True)
-            if not result.stop.converged or result.evaluation.value > outcome.evaluation.value - mf.conv_tol:
+            e_tot = result.evaluation.details.build.e_tot
+            if not result.stop.converged or e_tot > details.build.e_tot - mf.conv_tol or not self._is_sound(result):
                 break
-            logger.note(
-                mf, "AFBB: another filling of the irreps or k-points lowers E to %.12g", result.evaluation.value
-            )
+            logger.note(mf, "AFBB: another filling of the irreps or k-points lowers E to %.12g", e_tot)
             progress, outcome = other, result
         return progress, outcome
+
+    def _is_sound(self, outcome: Outcome) -> bool:
+        if not self._form.has_kpoint_symmetry:
+            return True
+        return keeps_symmetry(self._mf, self._form, outcome.evaluation.details.orbitals(), self._builder.s1e)
 
     def finish(self, progress: Progress) -> Stop:
         """Run from `progress` to the end, and leave the results on the mean field."""
@@ -161,11 +169,15 @@ class Run:
         progress.state.seconds += time.perf_counter() - self._started
         self.monitor.open(progress)
         outcome = self._minimise(progress)
-        if not self._smeared and not progress.finished:
+        if outcome.stop.converged and not self._is_sound(outcome):
+            raise ValueError(filling.BROKEN_SYMMETRY)
+        if not self._smeared and not progress.finished and self._mf.max_cycle > 0:
             progress, outcome = self._refill(progress, outcome)
         evaluation = outcome.evaluation
         if hasattr(self._mf, "with_solvent") and self._builder.count > progress.state.evaluations:
             evaluation = self._objective(progress)(progress.state.point)  # the solvent keeps the last density's state
+        if self._builder.work.replaces_energy:
+            logger.info(self._mf, "AFBB: the run followed the Fock matrix, which is not the energy's derivative")
         progress.state.evaluations = self._builder.count
         self.monitor.close(progress, outcome.stop, evaluation)
         return outcome.stop

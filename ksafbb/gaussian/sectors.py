@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..common.convert import is_cell
 from ..stiefel.algebra import Array, Blocks, adjoint
 from .form import Orbitals
 
@@ -51,10 +52,10 @@ def divide(channels: list[Orbitals], mol: Any) -> list[Sector]:
     """Sectors whose bases are the given orbitals, the occupied ones first."""
     if channels[0].irreps is None:
         return [_sector(channel, orbitals, None) for channel, orbitals in enumerate(channels)]
-    families = defaultdict(list)
+    families, group = defaultdict(list), "" if is_cell(mol) else mol.groupname
     for channel, orbitals in enumerate(channels):
         for irrep in np.unique(np.asarray(orbitals.irreps)):
-            families[channel, _family(irrep, mol.groupname)].append(_sector(channel, orbitals, irrep))
+            families[channel, _family(irrep, group)].append(_sector(channel, orbitals, irrep))
     # Partners stay degenerate only while every shell is evenly filled.
     even = all(np.array_equal(s.occupations, family[0].occupations) for family in families.values() for s in family)
     if even and len(channels[0].coefficients) == mol.nao:

@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 
 from ..stiefel.algebra import Array
+from . import filling
 from .fock import FockBuilder
 from .form import Form, Orbitals
 
 _NEARLY_WHOLE = 0.2  # electrons by which a natural occupation may miss a whole number
+_MOST_SCF_STEPS = 4
 
 
 def filled(mf: Any, form: Form, hamiltonian: Any, s1e: Array, x_orth: Any) -> list[Orbitals]:
     """Eigenvectors and occupations by PySCF's own rules, which know of irreps, k-points and linear dependence."""
     mo_energy, mo_coeff = mf.eig(hamiltonian, s1e, x=x_orth)
-    return form.channels(mo_coeff, mo_energy, mf.get_occ(mo_energy, mo_coeff))
+    return form.channels(mo_coeff, mo_energy, filling.occupations(mf, filling.untied(form, mo_energy), mo_coeff))
 
 
 def _matrix_shape(form: Form, s1e: Array) -> tuple[int, ...]:
@@ -39,13 +41,13 @@ def random_density(mf: Any, form: Form, s1e: Array, x_orth: Any, seed: int) -> A
     return form.density(mf, mo_coeff, mo_occ)
 
 
-def check_count(mf: Any, form: Form, channels: list[Orbitals]) -> None:
-    """PySCF fills every level that ties at the Fermi energy of a k-point mesh, which can add electrons."""
-    if not form.has_kpoints or form.has_kpoint_symmetry:
-        return
-    held, wanted = sum(c.occupations.sum() for c in channels), mf.cell.tot_electrons(len(mf.kpts))
-    if held != wanted:
-        raise ValueError(
-            f"whole occupations put {held:g} electrons on this k-point mesh, which has {wanted}: "
-            "the system looks metallic, so use mf.smearing(sigma=0.01)"
-        )
+def sound_filling(builder: FockBuilder, form: Form, channels: list[Orbitals], x_orth: Any) -> list[Orbitals]:
+    """A guess's levels can be in an order that no filling of a symmetric mesh fits. SCF steps may put that right."""
+    mf = builder.mf
+    for steps_left in reversed(range(_MOST_SCF_STEPS if form.has_kpoint_symmetry else 1)):
+        if not (reason := filling.flaw(mf, form, channels, builder.s1e)):
+            return channels
+        if steps_left:
+            mo_coeff, _, mo_occ = form.arrays(channels)
+            channels = filled(mf, form, builder(form.density(mf, mo_coeff, mo_occ)).fock, builder.s1e, x_orth)
+    raise ValueError(reason)

@@ -1,0 +1,79 @@
+"""What a mean field may ask for and cannot have, found before any work."""
+
+import warnings
+from typing import Any
+
+from pyscf.dft import libxc
+from pyscf.scf import dispersion, gcp
+
+from ..common.functionals import check_functional
+from . import library, moments, recipe
+from .form import Form, is_smeared
+
+USE_DIIS = "use PySCF's own solver (mf.kernel() without afbb)"
+
+
+def refuse_what_has_no_minimum(mf: Any) -> None:
+    if mf.istype("DHF"):
+        raise NotImplementedError(f"a four-component energy has no minimum: {USE_DIIS}, or X2C (mf.x2c())")
+    if "get_occ" in vars(mf):
+        raise replaced_filling()
+    if is_smeared(mf) and mf.mu0 is not None:
+        raise NotImplementedError(f"smearing at a fixed mu0 does not keep the electron count: {USE_DIIS}")
+    if is_smeared(mf) and Form(mf).open_shell:
+        raise NotImplementedError("PySCF has no smearing for restricted open shells: use UHF or UKS")
+
+
+def replaced_filling() -> NotImplementedError:
+    return NotImplementedError(
+        "get_occ has been replaced, as by mom_occ, frac_occ, float_occ, dynamic_occ or a subclass, so the state need "
+        f"not be a minimum: {USE_DIIS}, or mf.smearing() for fractional occupations"
+    )
+
+
+def check_corrections(mf: Any) -> None:
+    """Dispersion and gCP, which PySCF takes from another package."""
+    for name, wanted, package, method in (
+        ("dispersion", mf.do_disp(), dispersion.dispersion, mf.get_dispersion),
+        ("gCP", mf.do_gcp(), gcp._gcp, mf.get_gcp),
+    ):
+        if wanted and package is None and getattr(method, "__module__", "").startswith("pyscf."):
+            asked = getattr(mf, "disp", None) or getattr(mf, "xc", "hf")
+            raise ValueError(f"the {name} correction of {asked!r} needs another package: pip install pyscf-dispersion")
+        if wanted and is_smeared(mf):
+            raise ValueError(f"with smearing PySCF leaves out the {name} correction: use one or the other")
+
+
+def _check_functional(mf: Any) -> None:
+    xc = getattr(mf, "xc", None)
+    is_named = isinstance(xc, str) and xc.strip(" ,")  # an empty name is the Hartree approximation
+    if is_named and recipe.has_stock_functional(mf) and mf._numint.libxc is libxc:
+        check_functional(xc)
+
+
+def _check_molecule(mf: Any) -> None:
+    """A scanner from `solve` keeps its class, whatever Mole it is given. `afbb` leaves the system to PySCF."""
+    reason = library.missing_core(mf.mol)
+    if not mf._from_solve:
+        if reason:
+            warnings.warn(reason, stacklevel=4)
+        return
+    if reason:
+        raise ValueError(reason)
+    if moments.needs_two_spins(mf.mol) and Form(mf).capacity == 2 and not Form(mf).open_shell:
+        raise ValueError("this mean field is restricted, and the Mole has spin or opposite moments: call solve anew")
+
+
+def _warn_of_hidden_driver(mf: Any) -> None:
+    drivers = [cls for cls in type(mf).__mro__ if "scf" in vars(cls)]
+    hidden = drivers[[cls.__module__.partition(".")[0] for cls in drivers].index("ksafbb") + 1]
+    if not hidden.__module__.startswith("pyscf.") and mf.solver != "scf":
+        message = f"AFBB takes the place of {hidden.__name__}.scf, which is not called: use pre_kernel or post_kernel"
+        warnings.warn(message, stacklevel=4)
+
+
+def check_mean_field(mf: Any) -> None:
+    _check_functional(mf)
+    check_corrections(mf)
+    _check_molecule(mf)
+    _warn_of_hidden_driver(mf)
