@@ -24,6 +24,7 @@ _FIXED_TOLERANCE = 1e-8
 _FIXED_LIMIT = 1e-7  # for entries on the edge of what is possible, such as 1, which no finite multiplier meets
 _SHAKE = 1e-3  # of the start, which has the symmetry of C and may lead to a saddle
 _FLAT = 1e-3  # squared gradient over value
+_ROUGH = 1e-6  # the tolerance under capped weights
 _NEGLIGIBLE_GRADIENT = 1e-5  # relative to |C|
 _FIRST_PENALTY, _LAST_PENALTY, _MOST_ROUNDS = 10.0, 1e12, 60
 
@@ -87,6 +88,15 @@ def _free_rule(tol: float, maxiter: int, floor: float) -> Rule:
         return Stop.MAX_ITERATIONS if state.iteration >= maxiter else None
 
     return rule
+
+
+def _ease_in(target: Array, weights: Array | None, v: Array, rule: Rule, scale: float) -> tuple[Array, int]:
+    """Raise heavy weights tenfold at a time. At their full size, rounding decides which minimum the descent finds."""
+    cap, evaluations = 3.0, 0
+    while weights is not None and weights.max() > 10 * cap and cap < 1e4:
+        state, _ = _descend(_distance(target, np.minimum(weights, cap)), v, rule, scale)
+        v, evaluations, cap = state.point[0], evaluations + state.evaluations, 10 * cap
+    return v, evaluations
 
 
 def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, penalty: float) -> Distance:
@@ -190,8 +200,10 @@ def nearest_correlation(
     v = modified_pca(target, int(rank))
     if entries is None:
         v = _shaken(v, min(_SHAKE, abs(distance(v)[0] / scale) ** 0.5))  # an exact fit stays
-        state, stop = _descend(distance, v, _free_rule(tol, maxiter, 1e-6 * scale / len(target)), scale)
-        v, evaluations = state.point[0], state.evaluations
+        floor = 1e-6 * scale / len(target)
+        v, evaluations = _ease_in(target, relative_weights, v, _free_rule(_ROUGH, min(maxiter, 300), floor), scale)
+        state, stop = _descend(distance, v, _free_rule(tol, maxiter, floor), scale)
+        v, evaluations = state.point[0], evaluations + state.evaluations
     else:
         v, evaluations, stop = _meet_fixed_entries(distance, v, entries, scale, maxiter)
     factor = np.ascontiguousarray(UnitColumns().restore(v).T)

@@ -105,8 +105,12 @@ def test_a_symmetric_matrix_does_not_hold_the_run_on_a_saddle():
     assert nearest_correlation((np.eye(8) + 1) / 2, 2).residual <= np.sqrt(24 / 4) + 1e-6
 
 
-def test_a_heavy_weight_acts_like_a_fixed_entry():
-    weights = np.ones((12, 12))
-    weights[0, 1] = weights[1, 0] = 1e5
+@pytest.mark.parametrize("weight", [1e3, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_heavy_weight_acts_like_a_fixed_entry(weight, seed):
+    """Whatever the last bits of the matrix are."""
+    weights, bits = np.ones((12, 12)), np.random.default_rng(seed).integers(-2, 3, (12, 12))
+    weights[0, 1] = weights[1, 0] = weight
     expected = nearest_correlation(SAMPLED, 3, fixed={(0, 1): SAMPLED[0, 1]}).residual
-    assert nearest_correlation(SAMPLED, 3, weights).residual == pytest.approx(expected, rel=1e-2)
+    result = nearest_correlation(SAMPLED * (1 + 2e-16 * (bits + bits.T)), 3, weights)
+    assert result.success and result.residual == pytest.approx(expected, rel=1e-3)

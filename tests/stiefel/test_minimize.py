@@ -31,7 +31,8 @@ def start(*shape, is_complex=False):
 )
 def test_eigenvalue_sum(is_complex, options):
     a = hermitian(20, is_complex)
-    result = minimize(trace_of(a), start(20, 3, is_complex=is_complex), **options)
+    gtol = 1e-6 if options.get("curve") == "rank-2" else 1e-8  # below that, rounding chooses the column that it moves
+    result = minimize(trace_of(a), start(20, 3, is_complex=is_complex), gtol=gtol, **options)
     assert result.success and result.feasibility < 1e-13
     assert result.fun == pytest.approx(np.linalg.eigvalsh(a)[:3].sum(), abs=1e-9)
 
