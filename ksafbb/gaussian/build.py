@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,10 @@ def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole
         Structure(tuple(map(system.atom_pure_symbol, real)), system.atom_coords()[real])  # checks the geometry
         atoms, pattern = [(system.atom_symbol(a), system.atom_pure_symbol(a)) for a in real], moments.stated(system)
         mol = _changed(system.copy(), atoms, changes, pattern) if changes else system
+    if pattern.any() and "spin" not in options and not moments.needs_two_spins(mol):
+        warnings.warn(
+            "the initial moments have one sign and spin is 0, so the run is restricted: give spin", stacklevel=5
+        )
     if reason := library.missing_core(mol):
         raise ValueError(reason)
     if mol is not system or "smearing" not in options:  # a smeared Mole may state any count

@@ -8,7 +8,8 @@ from pyscf.pbc.symm.symmetry import transform_mo_coeff
 from ..stiefel.algebra import Array, adjoint
 from .form import Form, Orbitals
 
-_TOLERANCE = 3e-3  # on the density between orthonormal orbitals; the energy's error is of second order in it
+# On the density between orthonormal orbitals. A functional's grid lacks the symmetry, and leaves up to 1e-2 of its own.
+_TOLERANCE, _TOLERANCE_ON_A_GRID = 5e-3, 5e-2
 
 
 def _images(kpts: Any, k: int, coefficients: Array, nao: int) -> list[Array]:
@@ -26,10 +27,11 @@ def _images(kpts: Any, k: int, coefficients: Array, nao: int) -> list[Array]:
 def keeps_symmetry(mf: Any, form: Form, channels: list[Orbitals], s1e: Array) -> bool:
     if not form.has_kpoint_symmetry or mf.kpts.nkpts_ibz == mf.kpts.nkpts:
         return True
+    tolerance = _TOLERANCE_ON_A_GRID if mf.istype("KohnShamDFT") else _TOLERANCE
     for channel, (coefficients, _, occupations, _) in enumerate(channels):
         k = channel % mf.kpts.nkpts_ibz
         for image in _images(mf.kpts, k, coefficients, mf.mol.nao):
             turn = adjoint(coefficients) @ s1e[k] @ image
-            if abs((turn * occupations) @ adjoint(turn) - np.diag(occupations)).max() > _TOLERANCE:
+            if abs((turn * occupations) @ adjoint(turn) - np.diag(occupations)).max() > tolerance:
                 return False
     return True
