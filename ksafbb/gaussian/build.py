@@ -121,7 +121,7 @@ def _smeared(mf: Any, options: dict[str, Any]) -> Any:
 def gaussian_mean_field(system: gto.Mole | Structure, options: dict[str, Any], steering: dict[str, Any]) -> Any:
     if launched_processes() > 1:
         raise ValueError("a Gaussian basis runs in one process: MPI spreads plane-wave calculations alone")
-    _refuse_plane_wave_values(options)
+    _refuse_plane_wave_values({"charge": getattr(system, "charge", 0)} | options)
     mol, xc = _molecule(system, options), options.get("xc", "lda,vwn")
     check_functional(xc)
     unrestricted = moments.needs_two_spins(mol)

@@ -149,6 +149,9 @@ class AFBB:
             self._saver = Saver(path, record.KIND)
         return record.Recorder(self, self._saver)
 
+    def _given_density(self, dm0: Any) -> Any:
+        return given_density(self, dm0)
+
     def _run_afbb(
         self: Any, dm0: Any, recorder: record.Recorder | None, saved: record.Progress | None, kwargs: dict[str, Any]
     ) -> None:
@@ -160,7 +163,7 @@ class AFBB:
             run.monitor.recorder, run.monitor.dump_chk = recorder, kwargs.pop("dump_chk", True)
             if recorder and saved and saved.sectors and not run.resume(saved):
                 raise recorder.mismatch()
-            stop = run.finish(saved if saved and saved.sectors else run.begin(given_density(self, dm0), **kwargs))
+            stop = run.finish(saved if saved and saved.sectors else run.begin(self._given_density(dm0), **kwargs))
         with signals_held():  # it may write the chkfile
             self._finalize()
         if not self.converged:

@@ -155,6 +155,11 @@ def test_no_shipped_basis_passes_for_all_electron_without_a_core_function():
                 assert level < -0.95 * charge**2 / 2, (name, symbol)
 
 
+def test_a_moles_fractional_charge_is_not_rounded():
+    with pytest.raises(ValueError, match=r"charge=0\.2.*plane waves"):
+        prepare(water(charge=0.2), {})
+
+
 def test_charge_overrides_a_moles_count():
     assert prepare(water().set(nelectron=8), {"charge": 1, "spin": 1}).mol.nelectron == 9
 
