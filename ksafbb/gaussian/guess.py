@@ -43,6 +43,9 @@ def _with_moments(mf: Any, inherited: Any) -> Any:
     moments.check_symmetry(mol, pattern)
     if not pattern.any() or (inherited is not None and moments.has_pattern(mol, np.asarray(inherited), s1e, pattern)):
         return inherited
+    is_atomic = inherited is not None or (isinstance(mf.init_guess, str) and mf.init_guess.lower() in ("minao", "atom"))
+    if is_atomic and moments.are_opposed(pattern):  # moments of one sign are held by the spin
+        return moments.of_free_atoms(mol, pattern)
     with lib.temporary_env(mf, init_guess_breaksym=False):
         atomic = named_density(mf) if inherited is None else mf.get_init_guess(mol, "minao")
     return moments.polarised(mol, np.asarray(atomic), s1e, pattern)

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from pyscf import scf
+from scipy.linalg import block_diag
 
 from ..common.convert import is_cell
 from ..stiefel.algebra import Array, matrix_power
@@ -21,17 +23,17 @@ def stated(mol: Any) -> Array:
     return moments
 
 
-def _are_opposed(moments: Array) -> bool:
+def are_opposed(moments: Array) -> bool:
     return bool((moments > 0).any() and (moments < 0).any())
 
 
 def needs_two_spins(mol: Any) -> bool:
-    return bool(mol.spin) or _are_opposed(stated(mol))
+    return bool(mol.spin) or are_opposed(stated(mol))
 
 
 def summing_to(moments: Array, spin: int) -> Array:
     """`spin` fixes the sum, and each atom takes up the difference in proportion to its moment."""
-    if not moments.any() or not (spin or _are_opposed(moments)):
+    if not moments.any() or not (spin or are_opposed(moments)):
         return np.zeros(len(moments))
     return moments + (spin - moments.sum()) * abs(moments) / abs(moments).sum()
 
@@ -59,6 +61,29 @@ def polarised(mol: Any, dm: Array, s1e: Array, moments: Array) -> Array:
         unpaired += (abs(moment) - unpaired.sum()) * filled / (filled.sum() + 1e-12)
         spin[start:stop, start:stop] = np.sign(moment) * (orbitals * unpaired) @ orbitals.T
     spin = inverse_root @ spin @ inverse_root
+    return np.array([total + spin, total - spin]) / 2
+
+
+def _free_atom(mol: Any, label: str, size: float) -> Array:
+    """The total and the spin density of a neutral atom, in the high-spin state nearest to a moment of `size`."""
+    atom = mol.copy().set(atom=[(label, (0, 0, 0))], charge=0, spin=None, magmom=[], symmetry=False, verbose=0)
+    atom.set(_nelectron=None, basis=mol._basis, ecp=mol._ecp, pseudo=mol._pseudo).build(False, False)
+    count = atom.nelectron
+    possible = range(count % 2, min(count, 2 * atom.nao - count) + 1, 2)
+    atom.spin = min((spin for spin in possible if spin), key=lambda spin: abs(spin - size - 1e-3), default=0)
+    if not size or not atom.spin:
+        total = scf.hf.init_guess_by_minao(atom) if count else np.zeros((atom.nao,) * 2)
+        return np.array([total, total * size / max(count, 1)])
+    up, down = scf.uhf.UHF(atom).run(conv_tol=1e-4, max_cycle=20, chkfile=None).make_rdm1()
+    return np.array([up + down, (up - down) * size / atom.spin])
+
+
+def of_free_atoms(mol: Any, moments: Array) -> Array:
+    """Both spins' densities. A spherical guess's d levels are in an order that would lose the moments at once."""
+    kinds = [(mol.atom_symbol(atom), abs(moment)) for atom, moment in enumerate(moments)]
+    solved = {kind: _free_atom(mol, *kind) for kind in set(kinds)}
+    total = block_diag(*(solved[kind][0] for kind in kinds))
+    spin = block_diag(*(np.sign(moment) * solved[kind][1] for kind, moment in zip(kinds, moments, strict=True)))
     return np.array([total + spin, total - spin]) / 2
 
 

@@ -42,6 +42,15 @@ def test_a_moles_moments_reach_the_open_shells(options):
     assert mf.magnetic_moments == pytest.approx([-3, 3], abs=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:not converged")
+def test_moments_reach_the_d_shells():
+    """Two distant atoms have the high-spin atom's energy each."""
+    atom = scf.UHF(water(atom="Mn 0 0 0", basis="lanl2dz", ecp="lanl2dz", spin=5)).kernel()
+    mol = water(atom="Mn 0 0 0; ghost-H 0 0 4; Mn 0 0 8", basis="lanl2dz", ecp={"Mn": "lanl2dz"}, magmom=[5, 0, -5])
+    mf = ksafbb.solve(mol, xc="hf", max_cycle=8)
+    assert mf.magnetic_moments == pytest.approx([5, 0, -5], abs=0.05) and mf.e_tot < 2 * atom + 1e-2
+
+
 def test_spin_overrides_the_sum_of_the_moments():
     assert not ksafbb.solve(chain([1, 1], 0.74), basis="6-31g", xc="hf", spin=0).istype("UHF")
     mf = ksafbb.solve(chain([2, -1]), basis="6-31g", xc="hf", spin=0)
