@@ -31,7 +31,7 @@ class Sizes:
     """One array of each kind, in double precision."""
 
     orbitals: float
-    fields: float  # the orbitals on their mesh
+    fields: float  # the orbitals on their mesh, if it helps to keep them
     projectors: float
     waves: float  # one number for each plane wave of each k-point
     mesh: float
@@ -80,5 +80,5 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
         _FEWEST_PAIRS + min(world.join([extra_pairs])),
         soft_states,
         store_projectors,
-        min(2.0, spare / (sizes.fields / 2)),
+        min(2.0, spare / max(sizes.fields / 2, 1.0)),
     )

@@ -20,13 +20,19 @@ _INDEFINITE = -0.2  # an eigenvalue of S. A few published files go a little belo
 _LOST_AUGMENTATION = 0.0015  # electrons that a pair's augmentation charge may have left at the density's cutoff
 
 
-def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh]:
-    """The density's and the orbitals'."""
-    dense = settings.mesh or default_mesh(structure.cell, settings.density_cutoff)
-    if settings.density_cutoff <= 4 * settings.ecut:
-        return dense, dense
-    first, second, third = map(min, dense, default_mesh(structure.cell, 4 * settings.ecut))
-    return dense, (first, second, third)
+def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh | None]:
+    """The density's, and the orbitals' if they have their own.
+
+    Any mesh that holds a product of two orbitals gives the same energy. With k-points the least even one repays the
+    transfer, since the kernel halves an even axis.
+    """
+    dense, needed = settings.mesh or default_mesh(structure.cell, settings.density_cutoff), 4 * settings.ecut
+    least = exact_mesh(structure.cell, needed)
+    if settings.density_cutoff < needed or (dense < least).any():
+        return dense, None
+    first, second, third = (least + 1).tolist()
+    smooth = first, second, third
+    return dense, smooth if settings.density_cutoff > needed or (settings.has_kpoints and smooth != dense) else None
 
 
 def aliases(structure: Structure, settings: Settings) -> bool:

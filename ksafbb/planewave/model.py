@@ -20,7 +20,7 @@ from .space.coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb
 from .space.electrons import count_electrons
 from .space.field import Transfer
 from .space.grid import Grid
-from .space.kernel import real_space
+from .space.kernel import library, real_space
 from .space.stacks import make_stacks
 from .space.stars import Orbits, Stars
 from .space.symmetry import IDENTITY, Operations, Symmetry
@@ -64,7 +64,7 @@ class Model:
         self.grid = self.smooth_grid = Grid(
             structure.cell, self.mesh, settings.density_cutoff, self.layout.threads.count
         )
-        if settings.density_cutoff > 4 * settings.ecut:
+        if smooth_mesh:
             self.smooth_grid = Grid(structure.cell, smooth_mesh, 4 * settings.ecut, self.layout.threads.count)
         self._budget = solver, max_memory, self.layout.world
         self.plan = plan_memory(self._sizes(), *self._budget)
@@ -105,7 +105,7 @@ class Model:
         tables = sum(len(ls) + (max(ls) + 1) ** 2 for ls in augmentations) * 0.4 / self.symmetry.order
         return Sizes(
             orbitals=column * orbitals,
-            fields=8 * parts * self.smooth_grid.size * orbitals / self.layout.pool.size,
+            fields=0.0 if library() else 8 * parts * self.smooth_grid.size * orbitals / self.layout.pool.size,
             projectors=column * kpoints * sum(g.size for g in projector_groups(self.structure, self.pseudos).values()),
             waves=waves * kpoints * 8,
             mesh=8 * np.prod(self.mesh, dtype=float),
@@ -138,7 +138,8 @@ class Model:
     def stars(self) -> Stars | None:
         """None where a field can stay on the mesh, as it is."""
         symmetry = Symmetry(self.structure, IDENTITY) if self.orbits else self.symmetry
-        plain = symmetry.order == 1 and not self.projectors.augmented and self.grid.cutoff == 4 * self.settings.ecut
+        one_mesh = self.smooth_grid is self.grid and self.grid.cutoff >= 4 * self.settings.ecut
+        plain = symmetry.order == 1 and not self.projectors.augmented and one_mesh
         return None if plain else Stars(self.grid, symmetry)
 
     @cached_property
