@@ -4,10 +4,15 @@ import argparse
 import warnings
 
 import benchmark_gaussian
+import benchmark_jobs
 import benchmark_planewave
 from measure import reporting_stolen_time
 
 SECTIONS = {
+    "dojo": benchmark_jobs.dojo,
+    "sssp": benchmark_jobs.sssp,
+    "kpoints": benchmark_jobs.kpoints,
+    "ranks": benchmark_jobs.ranks,
     "gamma": benchmark_planewave.gamma,
     "materials": benchmark_planewave.materials,
     "cutoff": benchmark_planewave.cutoff,

@@ -13,9 +13,7 @@ import pw_x
 from measure import MOLECULES, alternately, geometric_mean, heading, row, run_with_peak_memory, timed
 
 import ksafbb
-from ksafbb.common.threads import bounded_slices
-from ksafbb.planewave.space.transform import MatrixAxis
-from ksafbb.planewave.terms.projectors import count_projectors
+from ksafbb.planewave.solvers.eigensolver import smooth_noise
 
 GAPPED = ("benzene", "alanine", "c12h26", "ctube661", "glutamine", "pentacene", "si64", "c60")
 ORBITAL_PRODUCTS = 6  # X*HX, the residual, two to project the direction, the curve, and two half-price Gram matrices
@@ -191,40 +189,20 @@ def checkpoint(repeats: int) -> None:
 
 
 def bare_products(model) -> float:
-    """Seconds for one step's transforms and products alone, in single precision on all threads."""
-    (channel,), threads = model.channels, model.layout.threads
-    mesh = sorted(model.mesh, reverse=True)
-    reach = abs(channel.basis.miller).max(axis=0)[np.argsort(-np.array(model.mesh), kind="stable")]
-    box, axes = 2 * reach + 1, [MatrixAxis(r, n, np.dtype(np.float32)) for r, n in zip(reach, mesh, strict=True)]
-    x, projectors = (
-        np.ones((channel.basis.size, n), np.float32)
-        for n in (channel.bands, count_projectors(model.structure, model.pseudos))
-    )
-    work = [[np.zeros(np.prod([*mesh[:i], *box[i:]]), np.float32) for i in range(4)] for _ in range(threads.count)]
+    """Seconds for one evaluation's transforms and products alone, in single precision on all threads."""
+    potential = model.real_space.permuted(np.ones((2, *model.smooth_grid.mesh), np.float32))
+    algebra, projectors = model.layout.algebra, model.projectors
 
-    def transforms(thread: int, orbitals) -> None:
-        stages = [
-            (axis, work[thread][i].reshape(box[i], -1), work[thread][i + 1].reshape(-1, mesh[i]))
-            for i, axis in enumerate(axes)
-        ]
-        for _ in orbitals:
-            for axis, coefficients, values in stages:
-                axis.synthesise(coefficients, values)
-            for axis, coefficients, values in reversed(stages):
-                axis.analyse(values, coefficients)
+    def task(stack, x) -> None:
+        model.real_space.density(stack, x, np.ones(x.shape[::2]))
+        image = model.real_space.apply(stack, x, potential, reuse=True)
+        projectors.add(stack.basis, projectors.overlaps(stack.basis, x), image)
+        for _ in range(ORBITAL_PRODUCTS // 2):
+            algebra.multiply(x, algebra.gram(x, image))
 
-    def products(rows: slice) -> None:
-        overlaps = x[rows].T @ projectors[rows]
-        projectors[rows] @ overlaps.T
-        for _ in range(ORBITAL_PRODUCTS):
-            x[rows] @ x[: channel.bands]
-
-    with threads.running():
-        pieces = bounded_slices(len(x), 2048, threads.count)
-        return min(
-            timed(lambda: (threads.share(transforms, range(channel.bands)), threads.map(products, pieces)))[0]
-            for _ in range(5)
-        )
+    with model.working():
+        orbitals = [smooth_noise(model, stack, stack.bands, 0) for stack in model.stacks]
+        return min(timed(model.layout.map, task, model.stacks, orbitals)[0] for _ in range(3))
 
 
 def limit(repeats: int) -> None:

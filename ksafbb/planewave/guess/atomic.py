@@ -1,7 +1,6 @@
 """Starting orbitals: random, or the lowest states of H[superposed atoms] among atomic orbitals."""
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +134,7 @@ def atomic_guess(model: Model, seed: int) -> Guess:
     found = model.layout.map(task, model.stacks, model.constraints)
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
     gap, cores = gap_between(model, levels, empty), None
-    if model.projectors.augmented or os.environ.get("NC"):
+    if model.projectors.augmented:
         count = math.ceil(model.electrons.per_spin[model.stacks[0].spin] / model.electrons.capacity)
         cores = core_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
     return Guess(

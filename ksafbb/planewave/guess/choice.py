@@ -61,7 +61,7 @@ def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int, r
     guess = _chosen(model, init_guess, donor, seed, read)
     shapes = [matrix.shape for matrix in model.projectors.bare]
     if not model.projectors.augmented:
-        return guess._replace(cores=None) if not os.environ.get("NC") else guess
+        return guess._replace(cores=None)
     fitting = [matrix.shape for matrix in guess.cores or []] == shapes
     return guess if fitting else guess._replace(cores=atomic_guess(model, seed).cores)
 

@@ -14,6 +14,7 @@ from .frontier import Frontier
 from .objective import Objective
 
 _HANDOVER = 2.5  # times the tolerance: about two steps from the end
+_LONG_CELL = 0.5  # 1/bohr: its least G
 _STALL = 40  # steps without a lower residual
 _SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the noise in the guess
 
@@ -37,9 +38,11 @@ class _SinglePrecisionRule:
 
 
 def tuned_method(model: Model, in_series: bool) -> Method:
+    """A long metallic cell has many stiff modes, each of which wants a secant pair."""
+    is_long = np.linalg.norm(model.grid.reciprocal, axis=1).min() < _LONG_CELL
     return Method(
         memory=model.plan.pairs,
-        early_memory=None if model.settings.smearing or in_series else 4,
+        early_memory=None if (model.settings.smearing and is_long) or in_series else 4,
         first_step=0.9,
         bounded_start=True,
         shortest_move=1e-14,

@@ -15,7 +15,8 @@ from ..hamiltonian import Energy, energy_of
 from ..model import Model
 from .preconditioner import SoftStates, precondition
 
-_LEVEL_STEP = 0.2  # how far eta moves towards H, for a unit step of the orbitals
+# How far eta moves towards H for a unit step of the orbitals, over the least G: a longer cell screens more stiffly.
+_LEVEL_STEP, _LEVEL_STEP_RANGE = 0.5, (0.12, 0.5)
 
 
 class Details(NamedTuple):
@@ -158,6 +159,7 @@ class SmearedOrbitals(Objective):
         constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
         self.space = model.layout.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(model)
+        self._level_step = np.clip(_LEVEL_STEP * np.linalg.norm(model.grid.reciprocal, axis=1).min(), *_LEVEL_STEP_RANGE)
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
@@ -189,7 +191,7 @@ class SmearedOrbitals(Objective):
             sum(energy.terms.values()) - self.ensemble.temperature * filling.entropy,
             gradient + levels.gradient,
             is_tangent=True,
-            preconditioned=images + [_LEVEL_STEP * m for m in levels.mismatch] if self._preconditioned else None,
+            preconditioned=images + [self._level_step * m for m in levels.mismatch] if self._preconditioned else None,
             residual=float(np.sqrt(squared_residual)),
             noise=self._noise(energy),
             slack=2 * float(rise),

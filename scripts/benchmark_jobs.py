@@ -1,0 +1,87 @@
+"""The sections of benchmark.py on everyday jobs: whole commands on unchanged pw.x inputs.
+
+KSAFBB_TEST_DATA names a folder with jobs/dojo, jobs/sssp and their pseudopotentials. KSAFBB_JOBS may pick some by name.
+"""
+
+import json
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pw_x
+from benchmark_planewave import bare_products
+from measure import alternately, geometric_mean, heading, row, run_with_peak_memory
+
+from ksafbb.api import prepare
+
+TOLERANCES = {"dojo": (1e-5, 1e-4, 3e-6), "sssp": (5e-5, 2e-4, 5e-6)}  # energy of an atom, force, stress
+LONG = 10.0  # seconds: a job that takes pw.x longer runs once
+
+
+def folder_of(table: str) -> Path:
+    if not (data := os.environ.get("KSAFBB_TEST_DATA")):
+        raise SystemExit("set KSAFBB_TEST_DATA to the folder that holds jobs/ and pseudos/")
+    return Path(data).resolve() / "jobs" / table
+
+
+def ours(job: Path, *flags: str, ranks: int | None = None) -> tuple[float, dict]:
+    """With `ranks`, each has one thread."""
+    programs = Path(sys.executable).parent
+    launcher = [] if ranks is None else [str(programs / "mpiexec"), "-n", str(ranks)]
+    environment = os.environ | ({} if ranks is None else {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+    start = time.perf_counter()
+    command = [*launcher, str(programs / "ksafbb"), "run", str(job), "--json", *flags]
+    output, megabytes = run_with_peak_memory(command, env=environment)
+    return time.perf_counter() - start, json.loads(output) | {"megabytes": megabytes}
+
+
+def theirs(job: Path) -> tuple[float, dict]:
+    result = pw_x.run_job(job)
+    return result["seconds"], result
+
+
+def race(table: str, repeats: int) -> None:
+    columns = "Evaluations", "ksafbb / s", "MB", "pw.x iterations", "pw.x / s", "MB", "Times as fast", "Over the limit"
+    heading(f"Everyday jobs: {table}", "Job", *columns, "Error in energy, force and stress")
+    references, ratios = json.loads((folder_of(table) / "pw_x.json").read_text()), []
+    for name, reference in references.items():
+        if not re.fullmatch(os.environ.get("KSAFBB_JOBS", ".*"), name):
+            continue
+        job = folder_of(table) / f"{name}.in"
+        turns = 1 if reference["seconds"] > LONG else repeats
+        (mine, found), (other, peer) = alternately(turns, lambda job=job: ours(job), lambda job=job: theirs(job))
+        errors = np.abs(pw_x.differences(found, reference | {"energy": reference["e_free"]}))
+        within = (errors < TOLERANCES[table]).all() and abs(found["magnetic_moment"] - reference.get("magnetic_moment", 0)) < 0.02
+        limit = found["evaluations"] * bare_products(prepare(job, {})._discretise())
+        ratios.append(other / mine)
+        figures = found["evaluations"], mine, round(found["megabytes"]), peer["iterations"], other, round(peer["megabytes"])
+        row(name, *figures, ratios[-1], mine / limit, ", ".join(f"{error:.0e}" for error in errors) + " TOO LARGE" * (not within))
+    row("geometric mean", *[""] * 6, geometric_mean(ratios), "", "")
+
+
+def dojo(repeats: int) -> None:
+    race("dojo", repeats)
+
+
+def sssp(repeats: int) -> None:
+    race("sssp", repeats)
+
+
+def kpoints(repeats: int) -> None:
+    heading("Copper on more k-points", "Mesh", "k-points", "Evaluations", "Time / s", "MB")
+    for side in ("6", "14"):
+        flags = "--kmesh", side, side, side, "--kshift", "1", "1", "1"
+        ((seconds, found),) = alternately(1, lambda flags=flags: ours(folder_of("dojo") / "cu.in", *flags))
+        row(side, len(found["mo_occ"]), found["evaluations"], seconds, round(found["megabytes"]))
+
+
+def ranks(repeats: int) -> None:
+    heading("Single-thread ranks, as whole commands", "Job", "1 rank / s", "2 ranks / s", "Speed-up")
+    for name in ("cu", "al32"):
+        job = folder_of("dojo") / f"{name}.in"
+        (one, first), (two, second) = alternately(1, *(lambda job=job, n=n: ours(job, ranks=n) for n in (1, 2)))
+        assert abs(first["e_free"] - second["e_free"]) < 1e-7
+        row(name, one, two, one / two)
