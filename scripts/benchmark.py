@@ -1,12 +1,16 @@
 """ksafbb beside its peers, taking turns in one run. Keep the machine otherwise idle. It prints Markdown tables."""
 
 import argparse
+import compileall
 import warnings
+from pathlib import Path
 
 import benchmark_gaussian
 import benchmark_jobs
 import benchmark_planewave
 from measure import reporting_stolen_time
+
+import ksafbb
 
 SECTIONS = {
     "dojo": benchmark_jobs.dojo,
@@ -32,6 +36,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}")
+    compileall.compile_dir(Path(ksafbb.__file__).parent, quiet=1)  # as pip does on installing
     warnings.filterwarnings("ignore", "the system looks metallic")
     for name in arguments.sections or SECTIONS:
         with reporting_stolen_time():

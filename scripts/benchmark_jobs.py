@@ -54,11 +54,26 @@ def race(table: str, repeats: int) -> None:
         turns = 1 if reference["seconds"] > LONG else repeats
         (mine, found), (other, peer) = alternately(turns, lambda job=job: ours(job), lambda job=job: theirs(job))
         errors = np.abs(pw_x.differences(found, reference | {"energy": reference["e_free"]}))
-        within = (errors < TOLERANCES[table]).all() and abs(found["magnetic_moment"] - reference.get("magnetic_moment", 0)) < 0.02
+        within = (errors < TOLERANCES[table]).all() and abs(
+            found["magnetic_moment"] - reference.get("magnetic_moment", 0)
+        ) < 0.02
         limit = found["evaluations"] * bare_products(prepare(job, {})._discretise())
         ratios.append(other / mine)
-        figures = found["evaluations"], mine, round(found["megabytes"]), peer["iterations"], other, round(peer["megabytes"])
-        row(name, *figures, ratios[-1], mine / limit, ", ".join(f"{error:.0e}" for error in errors) + " TOO LARGE" * (not within))
+        figures = (
+            found["evaluations"],
+            mine,
+            round(found["megabytes"]),
+            peer["iterations"],
+            other,
+            round(peer["megabytes"]),
+        )
+        row(
+            name,
+            *figures,
+            ratios[-1],
+            mine / limit,
+            ", ".join(f"{error:.0e}" for error in errors) + " TOO LARGE" * (not within),
+        )
     row("geometric mean", *[""] * 6, geometric_mean(ratios), "", "")
 
 

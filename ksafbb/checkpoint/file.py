@@ -7,12 +7,14 @@ import os
 import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
 from .signals import signals_held
+
+if TYPE_CHECKING:  # it is imported where it is used, since most runs have no checkpoint
+    import h5py
 
 FORMAT = "ksafbb checkpoint"
 VERSION = 2
@@ -46,7 +48,7 @@ class _Sink(io.FileIO):
             return size or 0
 
 
-def _put(group: h5py.Group, name: str, value: Any) -> None:
+def _put(group: "h5py.Group", name: str, value: Any) -> None:
     if isinstance(value, dict):
         child = group.create_group(name)
         for key, entry in value.items():
@@ -66,6 +68,8 @@ def _partial_name(path: Path, tag: object) -> str:
 
 
 def _fill(sink: _Sink, kind: str, tree: Tree) -> None:
+    import h5py
+
     with h5py.File(sink, "w", libver=("v110", "v110")) as file:
         file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
         for name, value in tree.items():
@@ -116,7 +120,9 @@ def prepare(path: Path) -> None:
         raise ValueError(f"cannot write the checkpoint {path}: {error.strerror}") from None
 
 
-def _get(group: h5py.Group, name: str) -> Any:
+def _get(group: "h5py.Group", name: str) -> Any:
+    import h5py
+
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise KeyError(f"{name} is a link")
     item = group[name]
@@ -132,7 +138,9 @@ def _get(group: h5py.Group, name: str) -> Any:
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _opened(path: Path) -> Iterator["h5py.File"]:
+    import h5py
+
     with open(path, "rb") as stream:
         if stream.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
             raise ValueError(f"{path} is not a ksafbb checkpoint: it is no HDF5 file")

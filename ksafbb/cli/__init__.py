@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..common.launcher import is_first_process
 from ..common.options import PUBLIC, RESTARTING
+from ..parallel.launcher import is_first_process
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _FLAGS = {name: option for name, option in PUBLIC.items() if option.flag is not None}

@@ -14,8 +14,8 @@ from .. import comparison, resume
 from ..api import prepare
 from ..checkpoint.file import is_hdf5
 from ..common import checks, progress
-from ..common.launcher import is_first_process
 from ..formats.header import parse_option
+from ..parallel.launcher import is_first_process
 from ..planewave.meanfield import PlaneWaveKS
 from . import report
 

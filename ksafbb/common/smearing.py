@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc, expit
 
 from ..stiefel.algebra import Array
+from .special import erfc
 
 _ROOT_PI, _COLD_SHIFT = np.sqrt(np.pi), np.sqrt(0.5)
 
@@ -27,14 +27,20 @@ def _sign(x: Array) -> Array:
     return np.where(x < 0, -1.0, 1.0)
 
 
+def _tail(x: Array) -> Array:
+    """Fermi and Dirac's occupation at |x|."""
+    falling = np.exp(-abs(x))
+    return falling / (1 + falling)
+
+
 def _bell(x: Array) -> Array:
     return np.exp(-x * x) / _ROOT_PI
 
 
 FERMI_DIRAC = Smearing(
-    lambda x: _sign(x) * expit(-abs(x)),
-    lambda x: expit(x) * expit(-x),
-    lambda x: np.log1p(np.exp(-abs(x))) + abs(x) * expit(-abs(x)),
+    lambda x: _sign(x) * _tail(x),
+    lambda x: _tail(x) * (1 - _tail(x)),
+    lambda x: np.log1p(np.exp(-abs(x))) + abs(x) * _tail(x),
     order=2,
 )
 GAUSSIAN = Smearing(lambda x: _sign(x) * erfc(abs(x)) / 2, _bell, lambda x: _bell(x) / 2, order=2)

@@ -10,8 +10,8 @@ from pyscf import dft, gto, scf
 
 from ..common import checks
 from ..common.functionals import check_functional, dispersion_of
-from ..common.launcher import launched_processes
 from ..common.structure import Structure
+from ..parallel.launcher import launched_processes
 from . import library, moments
 from .mixin import afbb
 from .recipe import check_basis_names

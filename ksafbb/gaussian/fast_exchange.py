@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf import df, lib
 
-from ..common.threads import Threads, bounded_slices
+from ..parallel.threads import Threads, bounded_slices
 from ..stiefel.algebra import Array
 from .fast_xc import density_factors
 

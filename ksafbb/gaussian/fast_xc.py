@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf.dft import libxc, numint
 
-from ..common.threads import Threads
+from ..parallel.threads import Threads
 from ..stiefel.algebra import Array
 
 _BLOCK = 16 * numint.BLKSIZE  # points

@@ -4,7 +4,7 @@ from typing import Any
 
 from pyscf import lib
 
-from ..common.threads import Threads
+from ..parallel.threads import Threads
 from ..stiefel.algebra import Array
 from . import fast_exchange, fast_xc
 from .form import Form

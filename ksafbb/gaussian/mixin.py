@@ -12,7 +12,7 @@ from pyscf.scf import hf
 from ..checkpoint.saver import Saver
 from ..checkpoint.signals import signals_held
 from ..common import checks, options, progress
-from ..common.threads import Threads
+from ..parallel.threads import Threads
 from ..stiefel.algebra import Array
 from ..stiefel.state import State
 from . import layers, moments, record

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf.lib import logger
 
-from ..common.threads import Threads
+from ..parallel.threads import Threads
 from ..stiefel.loop import Loop, Outcome
 from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State

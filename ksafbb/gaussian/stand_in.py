@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from pyscf import dft
 
-from ..common.threads import Threads, bounded_slices
+from ..parallel.threads import Threads, bounded_slices
 from ..stiefel.algebra import Array
 from .fast_exchange import Factorised
 from .fock import FockBuilder

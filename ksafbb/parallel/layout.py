@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..common.threads import Threads, bounded_slices
 from ..stiefel.algebra import Algebra, Array, Blocks, Rows, some_rows
 from ..stiefel.space import Space
 from .processes import Group
+from .threads import Threads, bounded_slices
 
 T = TypeVar("T")
 

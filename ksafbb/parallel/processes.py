@@ -12,9 +12,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..common.launcher import launched_processes
-from ..common.threads import even_slices
 from ..stiefel.algebra import Array
+from .launcher import launched_processes
+from .threads import even_slices
 
 _ERROR_GRACE = 5.0  # seconds for the other processes to meet the same error
 _PATIENCE = 20.0  # seconds before a process says that it waits for the others

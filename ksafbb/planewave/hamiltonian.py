@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from ..stiefel.algebra import Array, Blocks, Rows, adjoint, diagonal_matrix, hermitian_part
 from ..stiefel.constraints import Grassmann
@@ -68,7 +67,7 @@ class Hamiltonian:
 
     @cached_property
     def _local_waves(self) -> Array:
-        return scipy.fft.fftn(self._potential.local, axes=(1, 2, 3), norm="forward")
+        return np.fft.fftn(self._potential.local, axes=(1, 2, 3), norm="forward")
 
     def _between_waves(self, stack: Stack, waves: Array) -> Array:
         """T + V between some plane waves, which needs no transform."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -61,11 +61,12 @@ class Model:
         spins = [spin for spin, bands in enumerate(self.electrons.bands) if bands]
         self.labels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all channels
         self.layout = Layout(world(), len(self.labels))
-        self.grid = self.smooth_grid = Grid(
-            structure.cell, self.mesh, settings.density_cutoff, self.layout.threads.count
+        has_pyscf = not (self.functional.own and all(pseudo.source for pseudo in self.pseudos.values()))
+        grid = partial(
+            Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_pyscf or settings.isolated
         )
-        if smooth_mesh:
-            self.smooth_grid = Grid(structure.cell, smooth_mesh, 4 * settings.ecut, self.layout.threads.count)
+        self.grid = grid(self.mesh, settings.density_cutoff)
+        self.smooth_grid = grid(smooth_mesh, 4 * settings.ecut) if smooth_mesh else self.grid
         self._budget = solver, max_memory, self.layout.world
         self.plan = plan_memory(self._sizes(), *self._budget)
         self.millers = sphere_indices(structure.cell, settings.ecut, self.kpoints.points)

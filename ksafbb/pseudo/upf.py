@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 from ase.data import atomic_numbers
-from scipy.special import erf
 
+from ..common.special import erfc
 from ..stiefel.algebra import Array
 from . import markup
 from .atom import valence_shells
@@ -75,9 +75,9 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
 
     near = int(np.searchsorted(r, _CUT_RADIUS, side="right")) + 1
     if upf.local is None:
-        short_range = -r * upf.charge * (1 - erf(r))
+        short_range = -r * upf.charge * erfc(r)
     else:
-        short_range = r * (r * _RYDBERG * upf.local + upf.charge * erf(r))
+        short_range = r * (r * _RYDBERG * upf.local + upf.charge * (1 - erfc(r)))
         edge = min(near, len(r)) - 1
         if r[edge] > 4 and abs(short_range[edge] / r[edge]) > 0.05 * upf.charge:
             raise ValueError(f"its local potential does not fall off as that of its valence, {upf.charge:g}")
@@ -90,7 +90,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         ls = [l for _, _, l in upf.augmentation]
         augmentation = Augmentation(tuple(upf.augmentation), table(upf.reach, ls, list(upf.augmentation.values())))
     # At q = 0 pw.x integrates V + Z / r on the mesh, and on a coarse one its erfc(r) / r misses the exact 1/4.
-    screened = table(near, [0], [r * (1 - erf(r))])(np.zeros(1))
+    screened = table(near, [0], [r * erfc(r)])(np.zeros(1))
     orbitals = [shell for shell in upf.orbitals if shell.values.any()]
     has_density = upf.density is not None and upf.density[:near].sum() > 0
     return Pseudopotential(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads linalg on first use
 
 from .algebra import Algebra, Array, Rows, adjoint, matrix_power, skew_part
 from .method import Method

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from ksafbb.common.launcher import is_first_process, launched_processes
+from ksafbb.parallel.launcher import is_first_process, launched_processes
 
 ALLOCATION = {"SLURM_JOB_ID": 7, "SLURM_NTASKS": 8, "SLURM_NPROCS": 8}
 BATCH = ALLOCATION | {"SLURM_PROCID": 0, "SLURM_LOCALID": 0, "SLURM_TASK_PID": 1}

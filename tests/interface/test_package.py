@@ -16,7 +16,7 @@ LAYERS = {
     "stiefel": NUMERICS,
     "problems": NUMERICS,
     "checkpoint": NUMERICS | {"h5py"},
-    "common": NUMERICS | {"pyscf", "threadpoolctl"},
+    "common": NUMERICS | {"pyscf"},
     "parallel": NUMERICS | {"ksafbb.common", "threadpoolctl", "mpi4py"},
     "pseudo": NUMERICS | {"ksafbb.common", "ase", "pyscf", "pooch", "platformdirs"},
     "formats": NUMERICS | {"ase", "gemmi", "spglib", "ksafbb.common"},

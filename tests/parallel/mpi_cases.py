@@ -6,7 +6,7 @@ import numpy as np
 from systems import aluminium, boxed_water, silicon, silicon_carbide, upf_files
 
 import ksafbb
-from ksafbb.common.launcher import is_first_process
+from ksafbb.parallel.launcher import is_first_process
 
 CASES = {
     "gamma": (boxed_water, {"ecut": 6, "bands": 5}),

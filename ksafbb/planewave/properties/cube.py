@@ -3,7 +3,6 @@
 import os
 
 import numpy as np
-import scipy.fft
 from ase.data import atomic_numbers
 
 from ...stiefel.algebra import Array
@@ -17,7 +16,7 @@ def orbital_on_mesh(model: Model, kpoint: int, coefficients: Array) -> Array:
     real = model.settings.real
     fourier = np.zeros(model.mesh, complex)
     fourier[tuple(model.millers[kpoint].T)] = complex_from_real(coefficients) if real else coefficients
-    values = scipy.fft.ifftn(fourier, norm="forward") / np.sqrt(model.grid.volume)
+    values = np.fft.ifftn(fourier, norm="forward") / np.sqrt(model.grid.volume)
     return values.real if real else abs(values)
 
 

@@ -159,7 +159,9 @@ class SmearedOrbitals(Objective):
         constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
         self.space = model.layout.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(model)
-        self._level_step = np.clip(_LEVEL_STEP * np.linalg.norm(model.grid.reciprocal, axis=1).min(), *_LEVEL_STEP_RANGE)
+        self._level_step = np.clip(
+            _LEVEL_STEP * np.linalg.norm(model.grid.reciprocal, axis=1).min(), *_LEVEL_STEP_RANGE
+        )
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))

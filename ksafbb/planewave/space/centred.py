@@ -39,23 +39,23 @@ class AxisPhases:
     """exp(2 pi i (h + k).x), as a product over the three axes."""
 
     def __init__(self, miller: Array, kpoints: Array, fractions: Array) -> None:
-        self._low, high = miller.min(axis=(0, 1)), miller.max(axis=(0, 1))
-        self._miller = miller
+        rows = miller.reshape(-1, 3).T
+        self._low, self._miller = [int(axis.min(initial=0)) for axis in rows], miller
         self._tables = [
-            np.exp(2j * np.pi * np.outer(x, np.arange(a, b + 1)))
-            for x, a, b in zip(fractions.T, self._low, high, strict=True)
+            np.exp(2j * np.pi * np.outer(np.arange(low, axis.max(initial=0) + 1), x))
+            for x, low, axis in zip(fractions.T, self._low, rows, strict=True)
         ]
-        self._offsets = np.exp(2j * np.pi * fractions @ kpoints.T)[..., None] if kpoints.any() else None
+        self._offsets = np.exp(2j * np.pi * kpoints @ fractions.T)[:, None] if kpoints.any() else None
 
     def __call__(self, atoms: Array, rows: slice, dtype: np.dtype) -> Array:
         """With axes (member, atom, row)."""
         first, *others = (
-            table[atoms].astype(dtype).take(self._miller[:, rows, axis] - self._low[axis], axis=1)
+            table[:, atoms].astype(dtype, order="C").take(self._miller[:, rows, axis] - self._low[axis], axis=0)
             for axis, table in enumerate(self._tables)
         )
-        for factor in others if self._offsets is None else (*others, self._offsets[atoms].astype(dtype)):
+        for factor in others if self._offsets is None else (*others, self._offsets[..., atoms].astype(dtype)):
             first *= factor
-        return first.swapaxes(0, 1)
+        return np.ascontiguousarray(first.swapaxes(1, 2))
 
 
 class AtomCentred:

@@ -1,8 +1,7 @@
 """The potential of a charge density: periodic, or isolated in its cell."""
 
 import numpy as np
-import scipy.fft
-from scipy.special import erf
+import scipy
 
 from ...stiefel.algebra import Array
 from .grid import Grid
@@ -54,7 +53,7 @@ class IsolatedCoulomb:
         (i, j, k), metric = np.ix_(*map(np.fft.fftfreq, doubled.mesh)), doubled.lattice @ doubled.lattice.T
         plane = metric[0, 0] * i**2 + 2 * metric[0, 1] * i * j + metric[1, 1] * j**2 + 1e-30
         r = np.sqrt(plane + k * (2 * metric[0, 2] * i + 2 * metric[1, 2] * j + metric[2, 2] * k))
-        return erf(r / (np.sqrt(2) * self.width)) / r
+        return scipy.special.erf(r / (np.sqrt(2) * self.width)) / r
 
     def potential(self, density: Array) -> Array:
         (n1, n2, n3), workers = self.grid.mesh, self.grid.workers

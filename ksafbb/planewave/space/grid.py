@@ -1,22 +1,24 @@
 """The real-space mesh of densities and potentials, and its Fourier space."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads fft on first use
 
 from ...stiefel.algebra import Array, as_real
 
 Mesh = tuple[int, int, int]
 
-_WORTH_THREADS = 50_000  # points
+_WORTH_THREADS = 100_000  # points
+_WORTH_IMPORTING = 70_000  # points: SciPy transforms twice as fast as NumPy, and takes a quarter of a second to import
 _LONGEST_AXIS = 100_000
 
 
 def smooth_size(least: int) -> int:
     """The least number from `least` up with no prime factor but 2, 3 and 5."""
-    return int(scipy.fft.next_fast_len(least, real=True))
+    return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)
 
 
 def exact_mesh(lattice: Array, cutoff: float) -> Array:
@@ -35,12 +37,13 @@ def default_mesh(lattice: Array, cutoff: float) -> Mesh:
 class Grid:
     """f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of scipy's rfftn."""
 
-    def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1) -> None:
+    def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1, has_scipy: bool = True) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
         self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T  # (vector, xyz)
         self.volume = abs(float(np.linalg.det(lattice)))
         self.size = int(np.prod(mesh))
         self.workers = workers if self.size > _WORTH_THREADS else 1
+        self._by_numpy = self.size < _WORTH_IMPORTING and not has_scipy
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 
@@ -87,9 +90,15 @@ class Grid:
         return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
 
     def to_fourier(self, field: Array) -> Array:
+        if self._by_numpy:
+            waves = np.fft.rfftn(field, axes=(-3, -2, -1), norm="forward")
+            return waves.astype(np.result_type(field, np.complex64), order="C", copy=False)
         return scipy.fft.rfftn(field, axes=(-3, -2, -1), norm="forward", workers=self.workers)
 
     def to_real(self, fourier: Array) -> Array:
+        if self._by_numpy:
+            values = np.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward")
+            return values.astype(fourier.real.dtype, order="C", copy=False)
         return scipy.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward", workers=self.workers)
 
     def integrate(self, first: Array, second: Array) -> float:

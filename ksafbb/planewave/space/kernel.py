@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array, as_real
 from .basis import Basis
 from .grid import Grid

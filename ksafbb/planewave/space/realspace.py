@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
 from ...parallel.memory import BATCH_BYTES
+from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array
 from .basis import Basis
 from .grid import Grid

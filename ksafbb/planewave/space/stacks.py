@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.threads import bounded_slices, even_slices
 from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices, even_slices
 from ...stiefel.algebra import Array, Blocks
 from .basis import Basis
 from .kpoints import KPoints

@@ -7,8 +7,7 @@ alone. The box is half as wide as the mesh, so a matrix product beats an FFT on 
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
-import scipy.sparse
+import scipy
 
 from ...stiefel.algebra import Array, as_real
 from .grid import Mesh

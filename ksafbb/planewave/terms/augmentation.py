@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
 from ...pseudo.harmonics import harmonic_gradients, of_l, solid_harmonics
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, is_single
 from ..space.centred import AxisPhases
 from ..space.grid import Grid
 from ..space.precision import Precisions
 from ..space.stars import Stars
 from .base import Derivatives
 
-_CHUNK = 2048  # waves
+_CHUNK = 1 << 18  # numbers in a piece of the table or of the phases
+_KEPT = 1 << 24  # numbers: tables and phases up to this size are kept in single precision
 
 
 class Augmentation:
@@ -46,7 +47,9 @@ class Augmentation:
                 solid_harmonics(self._top, vectors)
             )
 
-        self._pieces = bounded_slices(len(miller), _CHUNK, layout.threads.count)
+        self._pieces = bounded_slices(len(miller), _CHUNK // max(len(pairs), 2 * len(fractions)), layout.threads.count)
+        self._keeps = len(miller) * (len(pairs) + 2 * len(fractions)) < _KEPT
+        self._kept: dict[int, tuple[Array, Array]] = {}
         self._factors = layout.threads.map(factors, self._pieces)
 
     def _table(self, index: int, like: Array) -> Array:
@@ -57,12 +60,17 @@ class Augmentation:
             np.multiply(radials[self._pairs[start]], harmonics[of_l(l)], out=table[start : start + 2 * l + 1])
         return table
 
-    def _over_pieces(self, task: Callable[[int, slice, Array], Any], dtype: np.dtype) -> list:
-        """`task` of a piece's index, its place among all stars, and exp(-iG.R) with axes (atom, wave)."""
+    def _over_pieces(self, task: Callable[[int, slice, Array, Array], Any], like: Array) -> list:
+        """`task` of a piece's index, its place among all stars, exp(-iG.R) with axes (atom, wave), and its table."""
 
         def run(index: int) -> Any:
             piece = slice(self._mine.start + self._pieces[index].start, self._mine.start + self._pieces[index].stop)
-            return task(index, piece, self._phases(self._atoms, piece, dtype)[0])
+            parts = self._kept.pop(index, None)
+            if not (parts and is_single(like)):
+                parts = self._phases(self._atoms, piece, like.dtype)[0], self._table(index, like)
+            if self._keeps and is_single(like):
+                self._kept[index] = parts
+            return task(index, piece, *parts)
 
         return self._layout.threads.map(run, range(len(self._pieces)))
 
@@ -81,11 +89,11 @@ class Augmentation:
         result = np.zeros((len(occupancies), self._length), dtype)
         amounts = (self._amounts(occupancies) / self._volume).astype(result.real.dtype)
 
-        def task(index: int, piece: slice, phases: Array) -> None:
-            amplitudes = self._amplitudes(amounts, self._table(index, result))
+        def task(index: int, piece: slice, phases: Array, table: Array) -> None:
+            amplitudes = self._amplitudes(amounts, table)
             result[:, piece] = np.multiply(amplitudes, phases, out=amplitudes).sum(axis=1)
 
-        self._over_pieces(task, dtype)
+        self._over_pieces(task, result)
         return result
 
     def _partners(self, potential: Array, index: int, piece: slice, phases: Array) -> Array:
@@ -97,23 +105,21 @@ class Augmentation:
     def screening(self, potential: Array) -> Array:
         """The integral of the potential times each Q_ij, with axes (spin, atom, i, j), before it is symmetrised."""
 
-        def task(index: int, piece: slice, phases: Array) -> Array:
-            partners, table = self._partners(potential, index, piece, phases), self._table(index, potential)
+        def task(index: int, piece: slice, phases: Array, table: Array) -> Array:
+            partners = self._partners(potential, index, piece, phases)
             even, odd = partners.real.copy() @ table[: self._even].T, -partners.imag @ table[self._even :].T
             return np.concatenate([even, odd], axis=2, dtype=float)
 
         nothing = np.zeros((len(potential), len(self._atoms), len(self._pairs)))
-        return np.tensordot(
-            self._layout.world.sum(sum(self._over_pieces(task, potential.dtype), nothing)), self._weights, 1
-        )
+        return np.tensordot(self._layout.world.sum(sum(self._over_pieces(task, potential), nothing)), self._weights, 1)
 
     def derivatives(self, occupancies: Array, potential: Array) -> Derivatives:
         amounts = self._amounts(occupancies)
         by_lm = np.equal.outer(np.arange((self._top + 1) ** 2), self._lms)
 
-        def task(index: int, piece: slice, phases: Array) -> Array:
+        def task(index: int, piece: slice, phases: Array, table: Array) -> Array:
             partners, vectors = self._partners(potential, index, piece, phases), self._vectors[self._pieces[index]]
-            forces = -np.sum(partners * self._amplitudes(amounts, self._table(index, potential)), axis=0).imag @ vectors
+            forces = -np.sum(partners * self._amplitudes(amounts, table), axis=0).imag @ vectors
             even, odd = np.split(amounts, [self._even], axis=2)
             pulls = np.vstack(
                 [np.tensordot(a, p, ((0, 1), (0, 1))) for a, p in ((even, partners.real), (odd, -partners.imag))]
@@ -126,7 +132,5 @@ class Augmentation:
             )
             return np.vstack([forces, -(turn + stretch * vectors.T) @ vectors])
 
-        both = self._layout.world.sum(
-            sum(self._over_pieces(task, potential.dtype), np.zeros((len(self._atoms) + 3, 3)))
-        )
+        both = self._layout.world.sum(sum(self._over_pieces(task, potential), np.zeros((len(self._atoms) + 3, 3))))
         return Derivatives(both[:-3], both[-3:])

@@ -66,7 +66,7 @@ class Functional:
     """A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n)."""
 
     def __init__(self, xc: str) -> None:
-        self._xc, self.uses_gradient, self._own = xc, uses_gradient(xc), FAMILY.get(xc.lower())
+        self._xc, self.uses_gradient, self.own = xc, uses_gradient(xc), FAMILY.get(xc.lower())
 
     @cached_property
     def _table(self) -> _LdaTable:
@@ -89,10 +89,10 @@ class Functional:
         if density.min() < 0:
             sign = np.copysign(1, density.sum(axis=0))
             density = np.maximum(density * sign, 0)
-        if self._own:
+        if self.own:
             pairs = ((0, 0),) if spins == 1 else ((0, 0), (0, 1), (1, 1))
-            sigma = np.array([np.sum(gradient[a] * gradient[b], axis=0) for a, b in pairs])
-            per_electron, by_density, by_sigma = self._own(density, sigma)
+            sigma = np.array([np.einsum("xp,xp->p", gradient[a], gradient[b]) for a, b in pairs])
+            per_electron, by_density, by_sigma = self.own(density, sigma)
         elif spins == 1 and not self.uses_gradient and is_single(variables):
             per_electron, by_density = self._table(density[0])
         else:

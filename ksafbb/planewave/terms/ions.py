@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc
 
-from ...common.threads import bounded_slices
+from ...common.special import erfc
+from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array
 from ..space.basis import sphere_indices
 

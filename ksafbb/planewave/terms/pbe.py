@@ -25,13 +25,17 @@ def _cube_root(n: Array) -> Array:
     return np.exp(np.log(n) / 3)  # which NumPy vectorises, and cbrt not
 
 
+def _log1p(x: Array) -> Array:
+    return np.log(1 + x) if is_single(x) else np.log1p(x)  # likewise, and good enough in single precision
+
+
 def _fit(parameters: tuple[float, ...], radius: Array, root: Array) -> tuple[Array, Array]:
     """The energy of an electron, and r_s times its slope by r_s."""
     a, alpha, *betas = parameters
     b1, b2, b3, b4 = (2 * a * beta for beta in betas)
     series = root * (b1 + root * (b2 + root * (b3 + root * b4)))
     slope = root * (b1 / 2 + root * (b2 + root * (1.5 * b3 + root * (2 * b4))))
-    logarithm, linear = np.log1p(1 / series), (-2 * a * alpha) * radius
+    logarithm, linear = _log1p(1 / series), (-2 * a * alpha) * radius
     factor = linear - 2 * a
     return factor * logarithm, linear * logarithm - factor * (slope / series) / (series + 1)
 
@@ -54,7 +58,7 @@ class Pbe(NamedTuple):
     ) -> tuple[Array, ...]:
         """H, its slope by the uniform gas's energy, t^2 times its slope by t^2, and n times its slope by sigma."""
         cube, scale = _GAMMA * phi * phi * phi, (math.pi / (16 * _FERMI) / (phi * phi)) / (n * third)
-        t_squared, w = sigma * scale / n, np.expm1(uniform / -cube)
+        t_squared, w = sigma * scale / n, np.exp(uniform / -cube) - 1
         y = np.minimum((self.beta / _GAMMA) * t_squared / w, 1e6 if is_single(n) else 1e30)  # A t^2
         rising = y * (1 + y)
         inverse = 1 / (1 + rising)
@@ -63,7 +67,7 @@ class Pbe(NamedTuple):
         damping = 1 / (1 + argument)
         by_t = cube * slope * damping
         return (
-            cube * np.log1p(argument),
+            cube * _log1p(argument),
             (w + 1) * (y * slope - g) * damping,
             by_t * y * w,
             (self.beta / _GAMMA) * by_t * scale,

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ...common.structure import Structure
-from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks, Rows, as_real
 from ...stiefel.constraints import Grassmann

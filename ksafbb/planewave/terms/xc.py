@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...common.structure import Structure
-from ...common.threads import bounded_slices
 from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
 from ..space.field import Field, Sum
@@ -16,7 +16,7 @@ from ..space.superposition import Superposition, spherical
 from .base import DensityTerm, Derivatives
 from .functional import Functional
 
-_CHUNK = 1 << 14  # points
+_CHUNK = 1 << 15  # points
 
 
 class ExchangeCorrelation(DensityTerm):
