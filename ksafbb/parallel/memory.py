@@ -11,6 +11,9 @@ MEGABYTE = 1e6  # as in PySCF
 BATCH_BYTES = 1 << 20  # of fields transformed together
 _ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
 _FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
+# Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
+_LEAN_PAIRS = ((100e6, 3, 12), (40e6, 4, 12), (0.0, 4, _MOST_PAIRS))
+_LEAN_FIELDS = 200 * MEGABYTE
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 
 
@@ -43,6 +46,7 @@ class Sizes:
 @dataclass(frozen=True)
 class MemoryPlan:
     pairs: int
+    early_pairs: int  # in the first steps, which are all that most runs take
     soft_states: bool  # for the preconditioner, as many as there are orbitals
     store_projectors: bool
     stored_fields: float  # room for real-space orbitals, over what all need in single precision
@@ -54,7 +58,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
         _OVERHEAD
-        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 4 * sizes.smeared + soft_states / 2)
+        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 2 * sizes.smeared + soft_states / 2)
         + pair * _FEWEST_PAIRS
         + sizes.waves * 40  # indices, vectors and the sparse maps
         + sizes.mesh * sizes.mesh_copies
@@ -72,13 +76,9 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     spare = min(limit, 1e15) - need
     store_projectors = sizes.projectors <= spare / 2
     spare -= sizes.projectors * store_projectors
-    extra_pairs = min(_MOST_PAIRS - _FEWEST_PAIRS, int(spare / 2 // pair)) if pair else 0
+    early, most = next(counts for least, *counts in _LEAN_PAIRS if pair * (max_memory is None) >= least)
+    extra_pairs = min(most - _FEWEST_PAIRS, int(spare / 2 // pair)) if pair else 0
     spare -= pair * extra_pairs
-    if max_memory is None:  # unasked, take no more than the job's own size suggests
-        spare = min(spare, max(need, 500 * MEGABYTE))
-    return MemoryPlan(
-        _FEWEST_PAIRS + min(world.join([extra_pairs])),
-        soft_states,
-        store_projectors,
-        min(2.0, spare / max(sizes.fields / 2, 1.0)),
-    )
+    stored = (min(spare, _LEAN_FIELDS) if max_memory is None else spare) / max(sizes.fields / 2, 1.0)
+    pairs, early = (min(world.join([count])) for count in (_FEWEST_PAIRS + extra_pairs, early))
+    return MemoryPlan(pairs, early, soft_states, store_projectors, min(2.0, stored))

@@ -1,6 +1,7 @@
 """From orbitals to the density, and from the density to its energy and its potential."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from ..stiefel.algebra import Array, Blocks
 from ..stiefel.low_rank import LowRankGrassmann
 from .model import Model
 from .space.field import Field, Sum
-from .space.stacks import Stack
 
 
 class Density(NamedTuple):
@@ -29,39 +29,38 @@ def _symmetrised(model: Model, index: int, matrices: Array) -> Array:
     return model.symmetry.matrices(group.atoms, group.radials.ls, matrices)
 
 
-def _occupancies(model: Model, orbitals: Blocks, occupations: Blocks) -> Blocks:
-    projectors, spins = model.projectors, model.electrons.spins
-    if not projectors.augmented:
-        return []
-
-    def part(stack: Stack, constraint: LowRankGrassmann, x: Array, f: Array) -> Array:
-        matrices = np.concatenate(projectors.occupancies(stack, constraint.reduced(x), f), axis=None)
-        return np.outer(np.arange(spins) == stack.spin, matrices)
-
+def _occupancies(model: Model, joined: Array) -> Blocks:
+    """From all species' matrices end to end, for each spin."""
+    projectors = model.projectors
     shapes = [(len(projectors.groups[index].atoms), *projectors.bare[index].shape) for index in projectors.augmented]
-    joined = model.layout.across.sum(model.layout.add_up(part, model.stacks, model.constraints, orbitals, occupations))
-    pieces = np.split(joined, np.cumsum(np.prod(shapes, axis=1))[:-1], axis=1)
+    pieces = np.split(model.layout.across.sum(joined), np.cumsum(np.prod(shapes, axis=1))[:-1], axis=1)
     return [
-        _symmetrised(model, index, piece.reshape(spins, *shape))
+        _symmetrised(model, index, piece.reshape(len(joined), *shape))
         for index, piece, shape in zip(projectors.augmented, pieces, shapes, strict=True)
     ]
 
 
-def density_of(model: Model, orbitals: Blocks, occupations: Blocks) -> Density:
+def density_of(model: Model, orbitals: Sequence[Array], occupations: Blocks) -> Density:
     real_space, spins = model.real_space, model.electrons.spins
+    matrices: list[Any] = [None] * len(orbitals)  # each stack's part of the occupancies
 
-    def part(stack: Stack, x: Array, f: Array) -> Array:
-        values = real_space.density(stack, x, f)
-        return values[None] if spins == 1 else np.outer(np.arange(spins) == stack.spin, values)
+    def by_spin(spin: int, values: Array) -> Array:
+        return values[None] if spins == 1 else np.outer(np.arange(spins) == spin, values)
 
-    values = real_space.unpermuted(
-        model.layout.world.sum(model.layout.add_up(part, model.stacks, orbitals, occupations))
-    )
+    def part(block: int) -> Array:
+        stack, constraint, x, f = model.stacks[block], model.constraints[block], orbitals[block], occupations[block]
+        if isinstance(constraint, LowRankGrassmann):
+            found = model.projectors.occupancies(stack, constraint.reduced(x), f)
+            matrices[block] = by_spin(stack.spin, np.concatenate(found, axis=None))
+        return by_spin(stack.spin, real_space.density(stack, x, f))
+
+    values = real_space.unpermuted(model.layout.world.sum(model.layout.add_up(part, range(len(orbitals)))))
     one_mesh = model.smooth_grid is model.grid
     if model.stars is None:
         return Density(Field(model.grid, model.orbits.average(values) if model.orbits else values), [])
     firsts = model.stars.reduce(model.grid.to_fourier(values) if one_mesh else model.transfer.to_dense(values))
-    if occupancies := _occupancies(model, orbitals, occupations):
+    occupancies = _occupancies(model, sum(matrices)) if model.projectors.augmented else []
+    if occupancies:
         pairs = zip(model.augmentations, occupancies, strict=True)
         firsts += model.layout.world.sum(sum(term.density(matrices, firsts.dtype) for term, matrices in pairs))
     field = Field(model.grid, waves=model.stars.expand(firsts))

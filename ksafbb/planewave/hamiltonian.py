@@ -1,6 +1,6 @@
 """H for a potential, and the energy of orbitals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -100,7 +100,7 @@ class Hamiltonian:
 
 def energy_of(
     model: Model,
-    orbitals: Blocks,
+    orbitals: Sequence[Array],
     occupations: Blocks,
     use: Callable[[int, Array, Array], Any] = lambda *found: found[1:],
 ) -> tuple[Energy, list]:

@@ -110,8 +110,8 @@ class Model:
             projectors=column * kpoints * sum(g.size for g in projector_groups(self.structure, self.pseudos).values()),
             waves=waves * kpoints * 8,
             mesh=8 * np.prod(self.mesh, dtype=float),
-            mesh_copies=14
-            + self.electrons.spins * (20 if self.functional.uses_gradient else 8)
+            mesh_copies=10
+            + self.electrons.spins * (24 if self.functional.uses_gradient else 8)
             + 45 * settings.isolated
             + tables,
             threads=self.layout.threads.count,

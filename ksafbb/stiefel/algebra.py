@@ -121,8 +121,11 @@ class Algebra:
     def subtract(self, a: Array, b: Array) -> Array:
         return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a)
 
-    def scale(self, a: Array, factor: float) -> Array:
-        return self.fill_rows(lambda rows, out: np.multiply(a[rows], float(factor), out=out), a)
+    def scale(self, a: Array, factor: float, like: np.dtype) -> Array:
+        """In single precision if `like` is."""
+        result = np.empty(a.shape, in_single(a[..., :0]).dtype if np.finfo(like).bits == 32 else a.dtype)
+        self.over_rows(lambda rows: np.multiply(a[rows], float(factor), out=result[rows], casting="same_kind"), a)
+        return result
 
     def multiply(self, tall: Array, small: Array) -> Array:
         """tall @ small, in the precision of `tall`."""

@@ -153,7 +153,7 @@ class Loop:
         """Make `point` the current one, and return its distance from the last."""
         state, space = self.state, self.space
         if self.method.memory:  # the tangent vector keeps its digits where the difference of two points does not
-            step = space.map(lambda c, curve: c.algebra.scale(curve.direction, -tau), path.curves)
+            step = space.map(lambda c, curve, d: c.algebra.scale(curve.direction, -tau, d.dtype), path.curves, descent)
             distance = tau * path.speed
         else:
             step = difference(space, point, state.point)

@@ -42,7 +42,7 @@ def tuned_method(model: Model, in_series: bool) -> Method:
     is_long = np.linalg.norm(model.grid.reciprocal, axis=1).min() < _LONG_CELL
     return Method(
         memory=model.plan.pairs,
-        early_memory=None if (model.settings.smearing and is_long) or in_series else 4,
+        early_memory=None if (model.settings.smearing and is_long) or in_series else model.plan.early_pairs,
         first_step=0.9,
         bounded_start=True,
         shortest_move=1e-14,

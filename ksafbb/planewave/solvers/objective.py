@@ -1,13 +1,24 @@
 """The energy as an objective for the loop: with full orbitals, or with the occupations as variables too."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...common.ensemble import Ensemble, Filling
 from ...common.smearing import SHAPES
-from ...stiefel.algebra import Array, Blocks, adjoint, diagonal, diagonal_matrix, in_double, in_single, squared_lengths
+from ...stiefel.algebra import (
+    Array,
+    Blocks,
+    adjoint,
+    diagonal,
+    diagonal_matrix,
+    in_double,
+    in_single,
+    is_single,
+    squared_lengths,
+)
 from ...stiefel.constraints import Grassmann, Unconstrained
 from ...stiefel.space import Space
 from ...stiefel.state import Evaluation
@@ -36,6 +47,20 @@ class Orbitals(NamedTuple):
     @property
     def levels(self) -> Blocks:
         return [diagonal(matrix).real for matrix in self.hamiltonians]
+
+
+class _Rotated(Sequence[Array]):
+    """Each block of orbitals times its rotation, made anew whenever it is asked for."""
+
+    def __init__(self, constraints: Sequence[Grassmann], orbitals: Blocks, rotations: Blocks) -> None:
+        self._parts = list(zip(constraints, orbitals, rotations, strict=True))
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __getitem__(self, index: Any) -> Any:
+        constraint, x, rotation = self._parts[index]
+        return constraint.combine(x, rotation)
 
 
 class Objective(ABC):
@@ -76,9 +101,6 @@ class Objective(ABC):
 
     def _squares(self, residual: Array) -> Array:
         return self._algebra.sum_over_rows(lambda rows: squared_lengths(residual[rows]), residual)
-
-    def _rotated(self, orbitals: Blocks, rotations: Blocks) -> Blocks:
-        return self.orbital_space.map(lambda constraint, x, u: constraint.combine(x, u), orbitals, rotations)
 
     @staticmethod
     def _noise(energy: Energy) -> float:
@@ -179,7 +201,9 @@ class SmearedOrbitals(Objective):
                 image = multiply(self._precondition(block, residual, depths), back)
             return multiply(residual, 2 * significant[..., None] * back), image, hamiltonian, squares
 
-        natural = self._rotated(point[: self._count], filling.rotations)
+        natural: Sequence[Array] = _Rotated(self.model.constraints, point[: self._count], filling.rotations)
+        if is_single(point[0]):  # in double precision they would add to the peak of memory
+            natural = self.model.layout.map(natural.__getitem__, range(self._count))
         energy, parts = energy_of(self.model, natural, filling.occupations, use)
         gradient, images, hamiltonians, squares = map(list, zip(*parts, strict=True))
         levels = self.ensemble.gradient(filling, hamiltonians)

@@ -89,7 +89,7 @@ def test_recomputing_in_place_of_storing_changes_nothing(monkeypatch):
     monkeypatch.setattr(
         model,
         "plan_memory",
-        lambda *_: MemoryPlan(pairs=2, soft_states=False, store_projectors=False, stored_fields=0.4),
+        lambda *_: MemoryPlan(pairs=2, early_pairs=2, soft_states=False, store_projectors=False, stored_fields=0.4),
     )
     tight = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(2, 1, 1), conv_tol=1e-11)
     assert tight.e_tot == pytest.approx(roomy.e_tot, abs=1e-10)
