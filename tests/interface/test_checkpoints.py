@@ -320,6 +320,42 @@ def test_format_version_1_opens(kind, path):
     assert resumed.history[-1]["energy"] == pytest.approx(whole.history[-1]["energy"], abs=1e-8)
 
 
+def test_version_1_goes_on_with_the_symmetries_that_it_used(path):
+    """Silicon, whose glides lie off this mesh, after three steps. The energy is what that release reached."""
+    for resume in (ksafbb.restart, lambda path: ksafbb.solve(silicon(), ecut=4, kmesh=(2, 2, 2), checkpoint=path)):
+        shutil.copy(ROOT / "tests" / "interface" / "data" / "v1_symmetry.h5", path)
+        resumed = resume(path)
+        assert (
+            resumed.e_tot == pytest.approx(-7.761172865, abs=1e-8)
+            and resumed.history[3]["evaluations"] <= 6 < resumed.evaluations
+        )
+
+
+@pytest.mark.parametrize(("sample", "kind"), [("planewave", "paw"), ("gaussian", "rohf")])
+def test_format_version_2_opens(sample, kind, path):
+    shutil.copy(ROOT / "tests" / "interface" / "data" / f"v2_{sample}.h5", path)
+    resumed = ksafbb.restart(path)
+    assert resumed.converged and resumed.e_tot == pytest.approx(RUNS[kind]().e_tot, abs=1e-8)
+
+
+def test_a_checkpoint_carries_its_pseudopotentials(path, tmp_path):
+    own = shutil.copy(upf_files(C="c_paw")["C"], tmp_path / "C.upf")
+    options = {"ecut": 5, "ecut_density": 70, "checkpoint": path}
+    ksafbb.solve(silicon_carbide(), pseudo={"C": own}, max_cycle=2, **options)
+    moved = own.rename(tmp_path / "elsewhere.upf")
+    resumed = ksafbb.restart(path)
+    assert resumed.converged and resumed.pseudopotentials == {"Si": "gth-pbe", "C": "C.upf"}
+    assert ksafbb.solve(silicon_carbide(), pseudo={"C": moved}, **options).cycles == resumed.cycles
+
+
+@pytest.mark.parametrize("kind", ["gamma", "metal", "scf"])
+def test_no_steps_leave_a_finished_checkpoint_as_it_is(kind, path):
+    finished, before = RUNS[kind](checkpoint=path), file.read(path, "converged", "state/point__from_list__")[1]
+    assert ksafbb.restart(path, max_cycle=0).e_free == pytest.approx(finished.e_free, abs=1e-10)
+    after = file.read(path, "converged", "state/point__from_list__")[1]
+    assert after[0] and all(map(np.array_equal, before[1], after[1]))
+
+
 def test_a_changed_mean_field_does_not_replace_its_checkpoint(path):
     mf = ksafbb.afbb(dft.RKS(water()), checkpoint=path).run()
     for changed in (mf.density_fit(), mf.set(xc="pbe")):

@@ -1,13 +1,16 @@
 """The README and docs/ as a reader meets them."""
 
+import os
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 from systems import MOLECULES, ROOT
 
 from ksafbb.cli import main
 from ksafbb.common.options import PUBLIC
+from ksafbb.pseudo import store
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -27,8 +30,14 @@ def examples(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "molecules").symlink_to(MOLECULES)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.setenv("KSAFBB_CACHE", str(tmp_path / "cache"))
+    if data := os.environ.get("KSAFBB_TEST_DATA"):
+        store.install("dojo", Path(data, "pseudos", "dojo"))
     names = {}
     for example in examples(page):
+        if "dojo" in example and not data:  # it would have to be fetched
+            continue
         if isinstance(example, str):
             exec(example, names)
             assert all(getattr(value, "converged", True) for value in names.values())
