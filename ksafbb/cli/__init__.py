@@ -103,12 +103,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return _BAD_INPUT
 
 
-def _cause(error: Exception) -> str:
+def _cause(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, OSError | ValueError | MemoryError | NotImplementedError):
         return str(error) or type(error).__name__
     return f"{type(error).__name__}: {error} (KSAFBB_TRACEBACK=1 shows where)"
+
+
+def _last_words(error: BaseException) -> tuple[str, int]:
+    """Of a process that fails while the others do not."""
+    if isinstance(error, KeyboardInterrupt | BrokenPipeError):
+        return "interrupted", _INTERRUPTED
+    return "error: " + " ".join(_cause(error).split()), _BAD_INPUT
 
 
 def _dispatch(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
@@ -119,5 +126,5 @@ def _dispatch(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
     from ..parallel.processes import failing_together
     from . import commands
 
-    with failing_together():
+    with failing_together(None if os.environ.get("KSAFBB_TRACEBACK") else _last_words):
         return int(getattr(commands, arguments.command)(arguments, options))

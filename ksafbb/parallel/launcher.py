@@ -44,5 +44,9 @@ def launched_processes() -> int:
     return _place()[1]
 
 
+def launched_rank() -> int:
+    return _place()[0]
+
+
 def is_first_process() -> bool:
-    return _place()[0] == 0
+    return launched_rank() == 0

@@ -2,24 +2,29 @@
 
 import atexit
 import os
+import subprocess
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ..stiefel.algebra import Array
-from .launcher import launched_processes
+from .launcher import launched_processes, launched_rank
 from .threads import even_slices
 
 _ERROR_GRACE = 5.0  # seconds for the other processes to meet the same error
 _PATIENCE = 20.0  # seconds before a process says that it waits for the others
+_WAITING = "ksafbb: process {} waits for the others, which may have ended, and must all make the same calls"
+_DRAINING = 0.2  # seconds for the launcher to pass a message on, before an abort ends it
+_MET_BY_ALL = "_met_by_all_processes"
 
 T = TypeVar("T")
+LastWords = Callable[[BaseException], tuple[str, int]]  # the cause in one line, and the exit status
 
 
 class Group:
@@ -71,8 +76,11 @@ class Group:
         return my_columns
 
     @contextmanager
-    def failing_together(self) -> Iterator[None]:
-        """An error that every process meets is raised on all. One that only some meet ends the job."""
+    def failing_together(self, last_words: LastWords | None = None) -> Iterator[None]:
+        """An error that every process meets is raised on all. One that only some meet ends the job.
+
+        The outermost block's `last_words` then take the place of the traceback.
+        """
         yield
 
 
@@ -142,42 +150,81 @@ class World(MpiGroup):
         self._await(request, mpi.COMM_WORLD.rank)
         super().__init__(Intracomm(self._alarm.Dup()))
         self._door, self._depth = self._alarm.Dup(), 0
+        self._last_words: LastWords | None = None
         self.on_this_node = self._alarm.Split_type(mpi.COMM_TYPE_SHARED).size
         atexit.register(self._at_exit)
 
     @staticmethod
     def _await(request: Any, rank: int) -> None:
         if not _completes(request, _PATIENCE):
-            print(f"ksafbb: process {rank} waits for the others, which must all make the same calls", file=sys.stderr)
-            sys.stderr.flush()
+            print(_WAITING.format(rank), file=sys.stderr, flush=True)
             request.Wait()
 
-    def _end_unless_all_fail(self, show: bool) -> None:
-        if not _completes(self._alarm.Ibarrier(), _ERROR_GRACE):
-            print(f"ksafbb: process {self.rank} failed, which ends the job", file=sys.stderr)
-            if show:
-                traceback.print_exc()
-            sys.stderr.flush()
-            self._alarm.Abort(os.EX_SOFTWARE)
+    def _end(self, message: str, status: int = os.EX_SOFTWARE) -> None:
+        sys.stderr.write(f"ksafbb: {message}\n")
+        sys.stderr.flush()
+        time.sleep(_DRAINING)
+        self._alarm.Abort(status)
+
+    def _end_unless_all_fail(self, error: BaseException | None) -> None:
+        """`error` is None if it has been shown."""
+        if _completes(self._alarm.Ibarrier(), _ERROR_GRACE):
+            return
+        if error and self._last_words:
+            cause, status = self._last_words(error)
+            self._end(f"{cause} (on process {self.rank}, which ends the job)", status)
+        if error:
+            traceback.print_exception(error)
+        self._end(f"process {self.rank} failed, which ends the job")
+
+    def _meet(self, leaving: bool) -> None:
+        """Wait until every process has begun a calculation, or has come to the end of its program."""
+        mine, leavers = np.array([leaving], np.intc), np.zeros(1, np.intc)
+        request = self._door.Iallreduce(mine, leavers)
+        if leaving:
+            _completes(request, np.inf)
+            return
+        self._await(request, self.rank)
+        if leavers[0]:
+            self._end(f"error: process {self.rank} began a calculation that all must share, and another has ended")
 
     def _at_exit(self) -> None:
-        """A program that dies of its own error would wait in MPI_Finalize, and the other processes for it."""
-        if hasattr(sys, "last_value") and not sys.modules["mpi4py.MPI"].Is_finalized():
-            self._end_unless_all_fail(show=False)
+        """A program that has ended would wait in MPI_Finalize, and the other processes for it."""
+        if sys.modules["mpi4py.MPI"].Is_finalized():
+            return
+        if hasattr(sys, "last_value"):
+            self._end_unless_all_fail(None)
+        elif "mpi4py.run" not in sys.modules:  # `python -m mpi4py` aborts on a failing status, and must get that far
+            self._meet(leaving=True)
 
     @contextmanager
-    def failing_together(self) -> Iterator[None]:
+    def failing_together(self, last_words: LastWords | None = None) -> Iterator[None]:
         if not self._depth:
-            self._await(self._door.Ibarrier(), self.rank)
+            self._last_words = last_words
+            self._meet(leaving=False)
         self._depth += 1
         try:
             yield
-        except BaseException:
-            if self._depth == 1:
-                self._end_unless_all_fail(show=True)
+        except BaseException as error:
+            if not vars(error).get(_MET_BY_ALL):  # the innermost block decides, since its caller may catch the error
+                self._end_unless_all_fail(error)
+            vars(error)[_MET_BY_ALL] = self._depth > 1
             raise
         finally:
             self._depth -= 1
+
+
+@contextmanager
+def _saying_if_slow() -> Iterator[None]:
+    """MPI_Init waits for every process, even a dead one, and lets no thread run meanwhile: so a child keeps watch."""
+    watch = "import select, sys; select.select([0], [], [], float(sys.argv[1]))[0] or print(sys.argv[2])"
+    command = [sys.executable, "-ISc", watch, str(_PATIENCE), _WAITING.format(launched_rank())]
+    with ExitStack() as child:
+        if "mpi4py.MPI" not in sys.modules:  # a fork is unsafe once MPI runs
+            with suppress(OSError):
+                watcher = child.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=2))
+                child.callback(watcher.kill)
+        yield
 
 
 @cache
@@ -187,7 +234,8 @@ def world() -> Group:
     if count == 1:
         return Group()
     try:
-        from mpi4py import MPI
+        with _saying_if_slow():
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise ValueError(f"running on {count} processes needs mpi4py, which ksafbb's `mpi` extra installs") from error
     if MPI.COMM_WORLD.size != count:
@@ -197,5 +245,5 @@ def world() -> Group:
     return World(MPI)
 
 
-def failing_together() -> AbstractContextManager[None]:
-    return world().failing_together()
+def failing_together(last_words: LastWords | None = None) -> AbstractContextManager[None]:
+    return world().failing_together(last_words)
