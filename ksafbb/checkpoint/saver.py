@@ -1,5 +1,6 @@
 """When a run saves, and which files it may replace."""
 
+import copy
 import hashlib
 import json
 import time
@@ -31,12 +32,20 @@ def fingerprint(*parts: Any) -> str:
 class Saver:
     """One mean field's hold on a file."""
 
+    sealed = False  # for a run that only reports what the file holds
+
     def __init__(self, path: Path, kind: str, resuming: bool = False) -> None:
         self.path, self._kind, self.resuming = path, kind, resuming
         self._mine: set[str] = set()  # the fingerprints that this saver has claimed
         self._identity = ""
         self._aliases: dict[str, str] = {}  # a calculation rebuilt from the file goes by the file's fingerprint
         self._last_save, self._last_cost, self._last_size = -np.inf, 0.0, 0
+
+    def for_kind(self, kind: str) -> "Saver":
+        """The same hold, for a calculation in either basis."""
+        twin = copy.copy(self)
+        twin._kind = kind
+        return twin
 
     def _occupant(self) -> str | None:
         if not self.path.exists() or (self.path.is_file() and not self.path.stat().st_size):
@@ -59,7 +68,7 @@ class Saver:
 
         While `scanning`, the run may replace the geometries that this saver wrote before.
         """
-        occupant = self._occupant()
+        occupant, self.sealed = self._occupant(), False
         if self.resuming and occupant:
             self._aliases[identity], self.resuming = occupant, False
         identity = self._aliases.get(identity, identity)
@@ -82,7 +91,9 @@ class Saver:
     def save(self, size: int, build: Callable[[], Tree]) -> None:
         """A failure costs the run nothing, and leaves the last checkpoint."""
         start = time.perf_counter()
-        tree = build()
+        tree = build()  # with the other processes, which do not know of the seal
+        if self.sealed:
+            return
         try:
             if self._occupant() not in (None, *self._mine):
                 raise self.another_calculation()

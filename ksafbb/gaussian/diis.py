@@ -34,6 +34,7 @@ def _saved_density(mf: Any, recorder: Recorder, saved: Progress) -> Any:
 def report_without_steps(mf: Any, driver: Driver, dm0: Any, recorder: Recorder | None, saved: Progress | None) -> None:
     """For max_cycle = 0: the energy of the checkpoint's orbitals, or else of the starting density."""
     mf.converged, mf.evaluations = mf.converged and dm0 is None and mf.mo_coeff is not None, 1
+    mf.residual = np.nan  # a density alone has none
     if recorder and saved:
         dm0, steps = _saved_density(mf, recorder, saved), saved.state.history
         mf.set(**recorder.orbitals(), cycles=saved.state.iteration, history=history_of(steps))
@@ -66,8 +67,13 @@ def run_diis(mf: Any, driver: Driver, dm0: Any, recorder: Recorder | None, saved
         mf.history = history_of(state.history)
         if recorder and recorder.saver.is_due(0):
             recorder.save(progress, envs)
-        if callable(users_callback):
-            users_callback(envs | {"history": mf.history})
+        try:
+            if callable(users_callback):
+                users_callback(envs | {"history": mf.history})
+        except BaseException:
+            if recorder:
+                recorder.save(progress, envs)
+            raise
 
     with lib.temporary_env(mf, callback=callback):
         driver(dm0)

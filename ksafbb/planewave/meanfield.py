@@ -1,5 +1,6 @@
 """A plane-wave calculation that reads like a PySCF mean field."""
 
+import contextlib
 import copy
 import pickle
 import warnings
@@ -62,6 +63,7 @@ class PlaneWaveKS(Result):
             self.converged, printer = False, progress.Printer()
             model = self._discretise()
             if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:
+                self._saver.sealed = not controls.max_cycle
                 operations = record.saved_operations(model, self._saver.path)
                 if not all(map(np.array_equal, operations, model.symmetry.operations)):
                     model = self._discretise(operations)
@@ -89,6 +91,10 @@ class PlaneWaveKS(Result):
     def _discretise(self, operations: Operations | None = None) -> Model:
         controls = Controls.among(vars(self))
         return Model(self._structure, self._settings, controls.solver, controls.max_memory, operations)
+
+    def _forces_and_stress(self) -> tuple[Array, Array]:
+        with world().failing_together() if self._derivatives is None else contextlib.nullcontext():
+            return super()._forces_and_stress()
 
     def _attach(self, path: Path) -> None:
         self.checkpoint, self._saver = path, Saver(path, record.KIND, resuming=True)
