@@ -1,6 +1,7 @@
 """What `ksafbb run`, `restart` and `compare` do. Each returns the exit status."""
 
 import contextlib
+import functools
 import json
 import os
 import sys
@@ -73,18 +74,30 @@ def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[
     index, orbital_file = arguments.orbital_cube or ("", None)
     _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
     verbose = options.get("verbose", 1)
+    printer = progress.Printer(log)
+
+    @functools.cache
+    def introduce() -> None:
+        """Once, and as late as the first step, so that bad input leaves nothing on standard output."""
+        if verbose:
+            _show(report.heading(mf), log)
+
+    def show_step(envs: dict[str, Any]) -> None:
+        introduce()
+        printer(envs["history"], envs.get("rounding", 0.0))
+
     if 0 < verbose < 4 and is_first_process():
-        printer = progress.Printer(log)
-        options = options | {"verbose": 0, "callback": lambda envs: printer(envs["history"], envs.get("rounding", 0.0))}
+        options = options | {"verbose": 0, "callback": show_step}
     mf = build(options)
-    if verbose and is_first_process():
-        print(report.heading(mf), file=log, flush=True)
     extras = {name for name in ("forces", "stress") if getattr(arguments, name)} | set(_asked_by_job(mf))
     _check_extras(mf, arguments)
+    if verbose >= 4:
+        introduce()
     if hasattr(mf, "mol"):
         mf.stdout = mf.mol.stdout = log
     with contextlib.redirect_stdout(log):
         mf.kernel()
+        introduce()
         found = report.results(mf)
         if "forces" in extras:
             found["forces"] = report.plain(-mf.nuc_grad_method().kernel())

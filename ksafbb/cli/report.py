@@ -68,7 +68,8 @@ def text(found: dict[str, Any]) -> str:
             )
     if found.get("magnetic_moment"):
         lines.append(f"{'magnetic moment':<18}{round(found['magnetic_moment'], 6) + 0.0:20.6f}")
-    lines += [f"{'residual':<18}{found['residual']:20.1e}", f"{'feasibility error':<18}{found['feasibility']:20.1e}"]
+    errors = {"residual": found["residual"], "feasibility error": found["feasibility"]}
+    lines += [f"{name:<18}{value:20.1e}" for name, value in errors.items() if value is not None]
     if np.any(np.round(found.get("magnetic_moments") or 0, 4)):
         lines += ["", "Moment of each atom", *(f"{moment:16.4f}" for moment in found["magnetic_moments"])]
     for name, title in (("forces", "Forces / Ha bohr^-1"), ("stress", "Stress / Ha bohr^-3")):
