@@ -10,7 +10,6 @@ from .common import options as declared
 from .common.convert import built, is_cell, is_mole, structure_of
 from .common.options import Controls, Physics
 from .formats import read_atoms
-from .formats.header import options_in_header
 from .parallel.processes import failing_together
 from .planewave.meanfield import PlaneWaveKS
 
@@ -68,7 +67,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
         joined = stated | given
     else:
         structure = structure_of(system)
-        stated = options_in_header(system, structure, given)
+        stated = statements.of_atoms(system, structure, given)
         if "basis" in given:
             stated.pop("ecut", None)
         joined = statements.merged(stated, given)
@@ -76,7 +75,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     _check_options_apply(joined, plane_waves)
     steering = declared.checked({name: value for name, value in joined.items() if name in Controls.declared()})
     if plane_waves:
-        follower = statements.Follower(frozenset(given), known=is_mole(system))
+        follower = statements.Follower.after(system, joined, given)
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
         mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]
     else:

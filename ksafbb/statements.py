@@ -1,19 +1,23 @@
 """What a system says of itself, in a file's header or as a PySCF object, and how that joins the caller's options."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .common.convert import is_cell, is_mole, structure_of
+from .common.convert import built, is_cell, is_mole, structure_of
 from .common.options import Physics
 from .common.structure import Structure
+from .formats.charges import whole_sum
 from .formats.header import options_in_header
 from .planewave.settings import Settings, resolve
 from .planewave.space.box import boxed
+from .planewave.space.kpoints import mesh_for_spacing
 
 EXTRAS = ("forces", "stress")  # what a job asks to have reported
+_NEGLIGIBLE_CHARGE = 0.05  # in a sum of rounded partial charges
 _KPOINT_OPTIONS = ("kmesh", "kshift", "kspacing", "kpoints", "kstars")
 
 
@@ -29,6 +33,20 @@ def of_pyscf(mol: Any, given: Collection[str]) -> dict[str, Any]:
         if mol.dimension:
             raise ValueError(f"cell.dimension={mol.dimension} is unsupported: plane waves are periodic in 3 or in 0")
         options["isolated"] = True
+    return options
+
+
+def of_atoms(atoms: Any, structure: Structure, given: Collection[str]) -> dict[str, Any]:
+    """Its header's options. The initial charges give the net charge, unless that is stated outright."""
+    options = options_in_header(atoms, structure, given)
+    if atoms.has("initial_charges") and "charge" not in options and "charge" not in given:
+        charges = atoms.get_initial_charges()
+        options["charge"] = whole_sum(charges)
+        if not abs(charges.sum() - options["charge"]) < _NEGLIGIBLE_CHARGE:
+            warnings.warn(
+                f"the initial charges sum to {charges.sum():g}, which is not whole and is not read: give charge",
+                stacklevel=4,
+            )
     return options
 
 
@@ -74,6 +92,12 @@ def plane_wave_problem(system: Any, options: Mapping[str, Any], given: Collectio
     return structure if structure.lattice is not None else boxed(structure, settings.charge or 0), settings
 
 
+def _is_periodic(system: Any) -> bool:
+    if is_mole(system):
+        return is_cell(system) and bool(system.dimension)
+    return bool(system.pbc.any())
+
+
 @dataclass(frozen=True)
 class Follower:
     """Gives a scanner its next structure and settings. `given` names the caller's options, which stay.
@@ -83,17 +107,29 @@ class Follower:
 
     given: frozenset[str] = frozenset()
     known: bool = False
+    follows_periodicity: bool = False  # false where an option, and not the first system, made the run isolated
+    kspacing: float | None = None
+
+    @classmethod
+    def after(cls, system: Any, options: Mapping[str, Any], given: Collection[str]) -> "Follower":
+        by_option = "isolated" in given or (_is_periodic(system) and bool(options.get("isolated")))
+        return cls(frozenset(given), is_mole(system), not by_option, options.get("kspacing"))
 
     def __call__(self, system: Any, previous: Structure, settings: Settings) -> tuple[Structure, Settings]:
+        system = built(system) if is_mole(system) else system
         structure = structure_of(system)
-        stated = of_pyscf(system, self.given) if is_mole(system) else options_in_header(system, structure, self.given)
+        stated = of_pyscf(system, self.given) if is_mole(system) else of_atoms(system, structure, self.given)
         if is_mole(system):
             stated = {name: value for name, value in stated.items() if value or (self.known and name != "pseudo")}
         changes = {
             name: value for name, value in stated.items() if name in Physics.declared() and name not in self.given
         }
+        if self.follows_periodicity and _is_periodic(system):
+            changes.setdefault("isolated", False)
         if {"kmesh", "kpoints"} & set(changes):
             changes = dict.fromkeys(_KPOINT_OPTIONS) | changes
+        if self.kspacing and structure.lattice is not None:
+            changes["kmesh"] = mesh_for_spacing(structure.cell, self.kspacing)
         if changes.get("pseudo", settings.pseudo) != settings.pseudo:
             own = {name: getattr(settings, name) for name in Physics.declared()}
             settings = resolve(structure, Physics(**own | changes))

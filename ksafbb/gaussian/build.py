@@ -46,18 +46,31 @@ def _refuse_plane_wave_values(options: dict[str, Any]) -> None:
             )
 
 
+def _count_as_charge(mol: gto.Mole) -> None:
+    """Before the cores change: a stated electron count keeps its net charge."""
+    if mol._nelectron is not None:
+        mol.charge, mol._nelectron = checks.whole("charge", mol.atom_charges().sum() - mol._nelectron), None
+
+
 def _bring_core_potentials(mol: gto.Mole) -> None:
-    """For the atoms that have none. A stated electron count keeps its net charge."""
+    """For the atoms that have none."""
     wanted = {
         mol.atom_symbol(atom): core.ecp
         for atom, (_, core) in library.cores(mol).items()
         if core.ecp and not library.has_potential(mol, atom)
     }
     if wanted:
-        if mol._nelectron is not None:
-            mol.charge, mol._nelectron = int(mol.atom_charges().sum() - mol.nelectron), None
+        _count_as_charge(mol)
         present = mol.ecp if isinstance(mol.ecp, dict) else dict.fromkeys(mol._ecp, mol.ecp)
         mol.set(ecp=present | wanted, spin=None).build(dump_input=False, parse_arg=False)
+
+
+def _drop_replaced_ecps(mol: gto.Mole, atoms: list[tuple[str, str]], pseudo: Any) -> None:
+    """PySCF allows an atom one or the other."""
+    replaced = {key for atom in atoms for key in atom if not isinstance(pseudo, dict) or {*atom, "default"} & {*pseudo}}
+    if replaced & {*mol._ecp}:
+        mol.ecp = mol._ecp = {key: ecp for key, ecp in mol._ecp.items() if key not in replaced}
+        mol._ecpbas = np.zeros((0, gto.BAS_SLOTS), np.int32)
 
 
 def _changed(mol: gto.Mole, atoms: list[tuple[str, str]], changes: dict[str, Any], pattern: Any) -> gto.Mole:
@@ -68,6 +81,9 @@ def _changed(mol: gto.Mole, atoms: list[tuple[str, str]], changes: dict[str, Any
         for label, symbol in sorted(set(atoms)):
             library.check_names(name, check_basis_names(changes.get(name)), label, symbol)
     spin = checks.whole("spin", changes.pop("spin", mol.spin))
+    if "pseudo" in changes:
+        _count_as_charge(mol)
+        _drop_replaced_ecps(mol, atoms, changes["pseudo"])
     if "charge" in changes:
         mol._nelectron = None  # which would override it
     changes["charge"] = checks.whole("charge", changes.get("charge", mol.charge))
@@ -115,7 +131,8 @@ def _smeared(mf: Any, options: dict[str, Any]) -> Any:
     if dispersion_of(getattr(mf, "xc", "hf")):
         raise ValueError(f"with smearing PySCF leaves out the dispersion correction of {mf.xc!r}: use one or the other")
     fix_spin = bool(mf.mol.spin) or ("spin" in options and mf.istype("UHF"))
-    return mf.smearing(sigma=checks.positive("smearing", options["smearing"]), method=method, fix_spin=fix_spin)
+    mf = mf.smearing(sigma=checks.positive("smearing", options["smearing"]), method=method, fix_spin=fix_spin)
+    return mf.set(_free_by_default=not fix_spin)
 
 
 def gaussian_mean_field(system: gto.Mole | Structure, options: dict[str, Any], steering: dict[str, Any]) -> Any:

@@ -71,6 +71,7 @@ class AFBB:
     e_zero: float | None = None
     _saver: Saver | None = None
     _from_solve = False  # whether the run answers for the Mole's moments and core potentials
+    _free_by_default = False  # whether smearing leaves the spin free only since the first Mole stated none
 
     def __init__(self, mf: Any) -> None:
         self.__dict__.update(mf.__dict__)
@@ -93,7 +94,7 @@ class AFBB:
     def undo_afbb(self) -> Any:
         """The same mean field, with its results, under PySCF's own solver."""
         plain = lib.view(self, lib.drop_class(type(self), AFBB))
-        for name in (*_OWN, "_saver", "_from_solve", *["e_zero"] * ("sigma" not in vars(plain))):
+        for name in (*_OWN, "_saver", "_from_solve", "_free_by_default", *["e_zero"] * ("sigma" not in vars(plain))):
             vars(plain).pop(name, None)
         return plain
 
@@ -116,6 +117,8 @@ class AFBB:
         checks.flag("saddle_search", self.saddle_search)
         self.converged = self.converged and self.max_cycle <= 0
         check_mean_field(self)
+        if self._free_by_default and self.mol.spin and is_smeared(self):
+            self.fix_spin = True
         recorder = self._claim_checkpoint()
         saved = recorder.load() if recorder and recorder.holds_this_calculation and dm0 is None else None
         self.set(saddles_left=0, evaluations=0, history=[], residual=0.0)
