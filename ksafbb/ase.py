@@ -1,8 +1,9 @@
 """An ASE calculator."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from ase import Atoms, units
@@ -10,9 +11,12 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from .api import prepare
+from .checkpoint.saver import Saver
 from .common.convert import structure_of
 from .common.options import check_names
 from .formats.header import stated
+from .parallel.processes import failing_together
+from .planewave import record
 from .planewave.meanfield import Scanner
 
 __all__ = ["AFBB"]
@@ -40,29 +44,61 @@ def _as_json(value: Any) -> Any:
     return value if is_data else f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
+def _detached(value: Any) -> Any:
+    """A copy of the containers, so that the caller's later changes to them can be seen."""
+    if isinstance(value, dict):
+        return {key: _detached(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_detached, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _same(first: Any, second: Any) -> bool:
+    """ASE's `equal` fails on ragged lists, such as a basis."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    return bool(np.all(first == second)) and isinstance(first, list | tuple) == isinstance(second, list | tuple)
+
+
 class AFBB(Calculator):
     """Takes the options of `ksafbb.solve`, in atomic units, and gives results in ASE's.
 
     Each geometry starts from the orbitals of the last. `mean_field` is the latest calculation.
+    A `checkpoint` that is a bare file name lies in `directory`.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]  # type: ignore[misc]
 
+    mean_field: Any = None
+    _solved: Atoms | None = None  # what `mean_field` was made for, or last met
+    _saver: Saver | None = None  # lets the next system replace this calculator's own checkpoint
+
     def __init__(self, **options: Any) -> None:
-        self.mean_field: Any = None
-        self._solved: Atoms | None = None  # what `mean_field` was made for, or last met
-        self._savers: dict[
-            bool, Any
-        ] = {}  # by basis: they let the next system replace this calculator's own checkpoint
         super().__init__(**options)
 
     def set(self, **options: Any) -> dict[str, Any]:
         check_names(options)
-        changed = super().set(**options)
+        changed = {
+            name: _detached(value)
+            for name, value in options.items()
+            if name not in self.parameters or not _same(value, self.parameters[name])
+        }
         if changed:
+            self.parameters.update(changed)
             self.reset()
             self.mean_field, self._solved = None, None
         return changed
+
+    def __copy__(self) -> Self:
+        """With a calculation of its own, which the other's next geometry cannot change."""
+        twin = object.__new__(type(self))
+        own = {name: copy.copy(getattr(self, name)) for name in ("parameters", "results", "_saver")}
+        vars(twin).update(vars(self), **own, mean_field=copy.deepcopy(self.mean_field))
+        return twin
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """For trajectories and databases, which hold JSON: a function goes by its name."""
@@ -71,16 +107,22 @@ class AFBB(Calculator):
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         return _changes(self.atoms, atoms, tol)
 
+    def _checkpoint(self) -> Any:
+        name = self.parameters.get("checkpoint")
+        is_bare = isinstance(name, str | os.PathLike) and os.fspath(name) and not os.path.dirname(name)
+        return os.path.join(self.directory, name) if is_bare else name
+
     def _solve(self, atoms: Atoms, changes: Sequence[str]) -> None:
         if self.mean_field is None or _ANOTHER_SYSTEM & set(changes):
             self.mean_field, self._solved = None, None
             self.mean_field = prepare(atoms, dict(self.parameters)).as_scanner()
-            self.mean_field._saver = self._savers.get(isinstance(self.mean_field, Scanner))
         mf, self._solved = self.mean_field, atoms.copy()
+        mf.checkpoint, mf.callback = self._checkpoint(), self.parameters.get("callback")  # a copy has lost its callback
+        mf._saver = self._saver and self._saver.for_kind(record.KIND if isinstance(mf, Scanner) else "gaussian")
         try:
             mf(atoms if isinstance(mf, Scanner) else structure_of(atoms).positions)
         finally:
-            self._savers[isinstance(mf, Scanner)] = mf._saver
+            self._saver = mf._saver or self._saver
         if not mf.converged:
             raise SCFError(f"the ground state has not converged after {mf.cycles} cycles: raise max_cycle")
         free_energy = getattr(mf, "e_free", None) or mf.e_tot
@@ -98,7 +140,12 @@ class AFBB(Calculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         """`system_changes` is not trusted: some of ASE's callers pass every change, whatever has happened."""
-        super().calculate(atoms, list(properties), list(system_changes))
+        with failing_together():
+            os.makedirs(self.directory, exist_ok=True)  # ASE takes the processes' race for two calculators' clash
+            super().calculate(atoms, list(properties), list(system_changes))
+            self._calculate(properties)
+
+    def _calculate(self, properties: Sequence[str]) -> None:
         assert self.atoms is not None
         if (changes := _changes(self._solved, self.atoms)) or not self.results:
             self.results = {}

@@ -97,6 +97,7 @@ def test_a_refused_system_never_gets_the_last_energy(options):
     assert calculator.get_potential_energy(good) == pytest.approx(energy, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # SiC in silicon's cell, at Gamma
 def test_trajectories_copies_and_its_own_checkpoint(tmp_path):
     atoms = silicon(0.1)
     options = {

@@ -80,8 +80,45 @@ HEAD = "import ksafbb, os\nfrom ase.build import bulk\nrank, atoms = int(os.envi
         ("ksafbb.solve(atoms, ecut=4 - 5 * rank)", "ecut must be"),
         ("ksafbb.solve(atoms, ecut=4).write_density('/missing/rho.cube')", "FileNotFoundError"),
         ("mf = ksafbb.solve(atoms, ecut=4); 1 / rank; mf.stress()", "ZeroDivisionError"),
+        ("mf = ksafbb.solve(atoms, ecut=4); rank or mf.stress()", "another has ended"),
+        ("mf = ksafbb.solve(atoms, ecut=4); rank and exit(3); mf.kernel()", "another has ended"),
+        ("atoms.calc = ksafbb.ase.AFBB(ecut=4 - 5 * rank); atoms.get_forces()", "ecut must be"),
     ],
 )
 def test_no_failure_hangs_the_job(program, cause):
     done = launch(2, "-c", HEAD + program)
     assert done.returncode and cause in done.stderr
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_command_that_fails_on_one_rank_says_one_line(failing):
+    files = [str(path_of("water_box"))] * 2
+    files[failing] = "missing.xyz"
+    done = launch(2, "-c", HEAD + f"import ksafbb.cli; exit(ksafbb.cli.main(['run', {files}[rank], '--ecut', '4']))")
+    ours = [line for line in done.stderr.splitlines() if line.startswith("ksafbb")]
+    assert done.returncode == 2 and "Traceback" not in done.stderr and len(ours) == 1 and "missing.xyz" in ours[0]
+
+
+def test_compare_does_not_make_a_row_of_one_ranks_error():
+    fault = "from ksafbb.planewave.solvers import scf\nif rank: scf.iterate = lambda *_: 1 / 0\n"
+    command = f"import ksafbb.cli; exit(ksafbb.cli.main(['compare', {str(path_of('water_box'))!r}, '--ecut', '4']))"
+    done = launch(2, "-c", HEAD + fault + command)
+    assert done.returncode == 2 and "ZeroDivisionError" in done.stderr
+
+
+def test_a_calculator_makes_its_directory_on_all_ranks(tmp_path):
+    options = f"ecut=4, directory={str(tmp_path / 'new')!r}, checkpoint='run.h5'"
+    done = launch(2, "-c", HEAD + f"atoms.calc = ksafbb.ase.AFBB({options}); atoms.get_forces()")
+    assert (done.returncode, done.stderr) == (0, "") and (tmp_path / "new" / "run.h5").exists()
+
+
+def test_a_rank_says_that_it_waits_for_one_that_has_not_started_mpi(tmp_path):
+    """The second rank holds back until the first has spoken."""
+    log = tmp_path / "log"
+    log.touch()
+    program = (
+        f"import time, ksafbb.parallel.processes as p\np._PATIENCE, log = 0.1, {str(log)!r}\n"
+        "if not rank: os.dup2(os.open(log, os.O_WRONLY), 2)\n"
+        "while rank and not os.path.getsize(log): time.sleep(0.01)\np.world()"
+    )
+    assert launch(2, "-c", HEAD + program).returncode == 0 and "process 0 waits" in log.read_text()
