@@ -35,7 +35,8 @@ Row = dict[str, Any]
 
 def _run(path: str, options: dict[str, Any], solver: str, seed: int | None) -> Row:
     start = time.perf_counter()
-    mf = prepare(path, options | {"solver": solver} | ({} if seed is None else {"init_guess": "random", "seed": seed}))
+    options = options | {"solver": solver, "starts": 1}
+    mf = prepare(path, options | ({} if seed is None else {"init_guess": "random", "seed": seed}))
     mf.init_guess = "atomic" if mf.init_guess is None else mf.init_guess  # the plain solver's own default is random
     if solver == "scf" and options.get("max_cycle") is None:
         mf.max_cycle = _SCF_CYCLES

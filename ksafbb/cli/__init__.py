@@ -39,7 +39,7 @@ def _parser() -> _Parser:
     )
     parser.add_argument("--version", action="version", version=f"ksafbb {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    compared = [name for name in _FLAGS if name not in ("solver", "checkpoint")]
+    compared = [name for name in _FLAGS if name not in ("solver", "checkpoint", "starts")]
     for name, summary, file, options in (
         ("run", "find the ground state of a structure", "a pw.x input, or XYZ, CIF, POSCAR or PDB", list(_FLAGS)),
         ("restart", "go on with the run in a checkpoint", "the checkpoint", [n for n in RESTARTING if n in _FLAGS]),

@@ -121,7 +121,7 @@ def restart(arguments: Namespace, options: dict[str, Any]) -> int:
 
 def compare(arguments: Namespace, options: dict[str, Any]) -> int:
     """Succeeds if some solver converged on every system."""
-    if arguments.starts is not None:
+    if options.pop("starts", None) is not None:
         checks.whole("--starts", arguments.starts, 1)
         if "init_guess" in options:
             raise ValueError("--starts begins from random orbitals, and cannot go with --init-guess")

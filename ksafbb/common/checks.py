@@ -38,6 +38,13 @@ def whole(name: str, value: Any, least: int | None = None) -> int:
     return int(value)
 
 
+def starts(name: str, value: Any) -> int | str:
+    try:
+        return value if isinstance(value, str) and value == "auto" else whole(name, value, 1)
+    except ValueError:
+        raise ValueError(f"{name} must be 'auto' or a whole number of at least 1, not {value!r}") from None
+
+
 def triple(name: str, value: Any) -> tuple[int, int, int]:
     try:
         first, second, third = (whole(name, entry, 1) for entry in value)

@@ -137,6 +137,12 @@ class Controls(_Record):
     init_guess: Any = _option(
         None, _unchecked, "random, a checkpoint, atomic in plane waves, or any of PySCF's", {"metavar": "GUESS"}
     )
+    starts: int | str = _option(
+        "auto",
+        checks.starts,
+        "how many starts to try for the lowest minimum. By default auto: as many as seem likely to help",
+        {"type": lambda text: int(text) if text.isdigit() else text, "metavar": "N"},
+    )
     seed: int = _option(0, _count, "for all that is random, 0 by default", _WHOLE)
     conv_tol: float = _option(
         1e-8, checks.positive, "on the last change of the energy: 1e-8 in plane waves, and else 1e-9", _NUMBER
