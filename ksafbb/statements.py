@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from .common.convert import built, is_cell, is_mole, structure_of
-from .common.options import Physics
+from .common.options import EXCHANGE, Physics
 from .common.structure import Structure
 from .formats.charges import whole_sum
-from .formats.header import options_in_header
+from .formats.header import HEADER_KEYS, JOB_KEYS, options_in_header
+from .formats.job import MARK
 from .planewave.settings import Settings, resolve
 from .planewave.space.box import boxed
 from .planewave.space.kpoints import mesh_for_spacing
+from .planewave.terms.functional import Functional
 
 EXTRAS = ("forces", "stress")  # what a job asks to have reported
 _NEGLIGIBLE_CHARGE = 0.05  # in a sum of rounded partial charges
@@ -83,12 +85,19 @@ def _replaced(label: str, elements: Collection[str]) -> bool:
     return any(label.lower().startswith(e.lower()) and not label[len(e) : len(e) + 1].isalpha() for e in elements)
 
 
+def _without_idle_exchange(settings: Settings, given: Collection[str]) -> Settings:
+    """A job's settings of exact exchange count only for a hybrid, as in pw.x."""
+    idle = [name for name in EXCHANGE if name not in given and getattr(settings, name) is not None]
+    changes: dict[str, Any] = dict.fromkeys(idle)
+    return replace(settings, **changes) if idle and not Functional(settings.xc).exact else settings
+
+
 def plane_wave_problem(system: Any, options: Mapping[str, Any], given: Collection[str]) -> tuple[Structure, Settings]:
     structure = structure_of(system)
     if structure.lattice is None and not structure.symbols:
         raise ValueError("the system has neither atoms nor a cell")
     physics = Physics.among({"isolated": structure.lattice is None, **options})
-    settings = per_cell(system, resolve(structure, physics), given)
+    settings = per_cell(system, _without_idle_exchange(resolve(structure, physics), given), given)
     return structure if structure.lattice is not None else boxed(structure, settings.charge or 0), settings
 
 
@@ -109,11 +118,13 @@ class Follower:
     known: bool = False
     follows_periodicity: bool = False  # false where an option, and not the first system, made the run isolated
     kspacing: float | None = None
+    derived: frozenset[str] = frozenset()  # the options that the pseudopotentials supplied
 
     @classmethod
     def after(cls, system: Any, options: Mapping[str, Any], given: Collection[str]) -> "Follower":
         by_option = "isolated" in given or (_is_periodic(system) and bool(options.get("isolated")))
-        return cls(frozenset(given), is_mole(system), not by_option, options.get("kspacing"))
+        derived = frozenset(name for name in ("ecut", "ecut_density", "xc") if options.get(name) is None)
+        return cls(frozenset(given), is_mole(system), not by_option, options.get("kspacing"), derived)
 
     def __call__(self, system: Any, previous: Structure, settings: Settings) -> tuple[Structure, Settings]:
         system = built(system) if is_mole(system) else system
@@ -130,10 +141,20 @@ class Follower:
             changes = dict.fromkeys(_KPOINT_OPTIONS) | changes
         if self.kspacing and structure.lattice is not None:
             changes["kmesh"] = mesh_for_spacing(structure.cell, self.kspacing)
-        if changes.get("pseudo", settings.pseudo) != settings.pseudo:
-            own = {name: getattr(settings, name) for name in Physics.declared()}
-            settings = resolve(structure, Physics(**own | changes))
-        settings = per_cell(system, replace(settings, **changes), self.given)
+        if is_job := not is_mole(system) and MARK in system.info:  # it states its defaults too
+            changes = {
+                name: None for name in JOB_KEYS + HEADER_KEYS if name in Physics.declared() and name not in self.given
+            } | changes
+        if (
+            is_job
+            or changes.get("pseudo", settings.pseudo) != settings.pseudo
+            or structure.elements() != previous.elements()
+        ):
+            own = {name: None if name in self.derived else getattr(settings, name) for name in Physics.declared()}
+            settings = _without_idle_exchange(resolve(structure, Physics(**own | changes)), self.given)
+        else:
+            settings = replace(settings, **changes)
+        settings = per_cell(system, settings, self.given)
         if structure.lattice is None:
             if not settings.isolated:
                 raise ValueError("this scanner is for a periodic system, and the new geometry has no cell")

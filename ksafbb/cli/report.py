@@ -10,9 +10,9 @@ from ..planewave.meanfield import PlaneWaveKS
 _ATTRIBUTES = (
     "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
     "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials", "ecut",
-    "ecut_density", "mo_energy", "mo_occ", "history",
+    "ecut_density", "occupation_matrices", "vacuum_levels", "mo_energy", "mo_occ", "history",
 )  # fmt: skip
-_LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level"}
+_LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level", "vacuum_levels": "vacuum levels"}
 _GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
 
 
@@ -38,7 +38,9 @@ def heading(mf: Any) -> str:
         basis = mf.mol.basis if isinstance(mf.mol.basis, str) else "a Gaussian basis"
         return f"{getattr(mf, 'xc', 'Hartree-Fock')} in {basis}\n"
     settings = mf._settings
-    rows = {"functional": settings.xc}
+    rows = {"functional": settings.xc + (f" with {settings.disp}" if settings.disp else "")}
+    for kind, (shell, u) in (settings.hubbard or {}).items():
+        rows[f"Hubbard U {kind}"] = f"{u:g} Ha on {shell}, {settings.hubbard_projectors}"
     for kind, pseudo in settings.pseudopotentials(mf._structure).items():
         rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons)"
     rows["cutoffs"] = f"{settings.ecut:g} Ha for the orbitals, {settings.density_cutoff:g} for the density"
@@ -72,6 +74,11 @@ def text(found: dict[str, Any]) -> str:
     lines += [f"{name:<18}{value:20.1e}" for name, value in errors.items() if value is not None]
     if np.any(np.round(found.get("magnetic_moments") or 0, 4)):
         lines += ["", "Moment of each atom", *(f"{moment:16.4f}" for moment in found["magnetic_moments"])]
+    if found.get("occupation_matrices"):
+        lines += ["", "Eigenvalues of the occupation matrices, for each atom from 0 and each spin"]
+        for atom, matrices in found["occupation_matrices"].items():
+            spins = ("".join(f"{value:7.3f}" for value in row) for row in np.linalg.eigvalsh(matrices))
+            lines.append(f"{atom:6d}" + "   |".join(spins))
     for name, title in (("forces", "Forces / Ha bohr^-1"), ("stress", "Stress / Ha bohr^-3")):
         if name in found:
             lines += ["", title, *("".join(f"{value:16.9f}" for value in row) for row in found[name])]

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..pseudo import store
-from ..pseudo.folder import Folder
+from ..pseudo.folder import Folder, upf_files
 
 
 def _list() -> None:
@@ -12,7 +12,8 @@ def _list() -> None:
     print(f"{'gth-pbe, ...':<14}PySCF's GTH tables: the default, which needs nothing")
     print(f"{store.DOJO:<14}{store.DOJO_TITLE}. {len(fetched)} of {len(every)} elements are here")
     for name in store.installed():
-        print(f"{name:<14}installed: {' '.join(Folder(store.home() / name).elements())}")
+        path = store.home() / name
+        print(f"{name:<13} installed: {' '.join(Folder(path).elements()) if upf_files(path) else 'nothing'}")
     print(f"\nTables are kept in {store.home()}, or where KSAFBB_CACHE says.")
 
 

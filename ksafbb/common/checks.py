@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -125,3 +126,36 @@ def pseudo(name: str, value: Any) -> str | dict[str, str]:
         return entry if isinstance(entry, str) else os.path.abspath(os.path.expanduser(entry))
 
     return {key: text(entry) for key, entry in value.items()} if isinstance(value, Mapping) else text(value)
+
+
+def axis(name: str, value: Any) -> int:
+    if not _is_finite_number(value) or value not in (0, 1, 2):
+        raise ValueError(f"{name} must be the index of a lattice vector, 0, 1 or 2, not {value!r}")
+    return int(value)
+
+
+def sawtooth(name: str, value: Any) -> tuple[int, float, float, float, bool]:
+    try:
+        along, start, width, field, corrects = value
+        if 0 < number(name, width) < 1:
+            return axis(name, along), number(name, start), width, number(name, field), flag(name, corrects)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be an axis, a start, a width between 0 and 1, a field and a switch, not {value!r}")
+
+
+def hubbard(name: str, value: Any) -> dict[str, tuple[str, float]]:
+    """A shell such as "d", without its number, is the outermost of that kind."""
+    try:
+        if isinstance(value, str):
+            entries = (word.split(":") for word in value.replace(",", " ").split())
+            value = {species: (shell, float(u)) for species, shell, u in entries}
+        shells = {key: (shell.lower(), float(number(name, u))) for key, (shell, u) in value.items()}
+        if all(isinstance(key, str) and re.fullmatch("[1-7]?[spdf]", shell) for key, (shell, _) in shells.items()):
+            return shells
+    except (TypeError, ValueError, AttributeError):
+        pass
+    raise ValueError(
+        f"{name} must give an element a shell and U in hartree, as {{'Ni': ('3d', 0.22)}} or Ni:3d:0.22, "
+        f"not {value!r:.80}"
+    )

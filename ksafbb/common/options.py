@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from . import checks
+from . import checks, dispersion
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
@@ -125,6 +125,33 @@ class Physics(_Record):
         _NUMBER | {"nargs": "+"},
     )
     smearing_method: str = _choice("fermi", SMEARINGS, "the shape of the smearing, fermi by default", gaussian=True)
+    hubbard: Mapping[str, tuple[str, float]] | None = _option(
+        None,
+        checks.hubbard,
+        "for DFT+U, a shell and U in hartree by element: {'Ni': ('3d', 0.22)}, or as a flag Ni:3d:0.22",
+        _TEXT,
+    )
+    hubbard_projectors: str = _choice("ortho-atomic", ("ortho-atomic", "atomic"), "ortho-atomic by default")
+    disp: str | bool | None = _option(
+        None, dispersion.check, "a dispersion correction as PySCF names it, such as d3bj or d4", _TEXT, gaussian=True
+    )
+    dipole: int | None = _option(
+        None, checks.axis, "the lattice vector, 0 to 2, along which a slab's dipole is corrected", _WHOLE
+    )
+    qmesh: Triple | None = _option(
+        None, checks.triple, "for exact exchange, a divisor of kmesh along each axis. By default kmesh", _TRIPLE
+    )
+    exxdiv: str | None = _choice(
+        None, ("gygi-baldereschi", "spherical", "none"), "for the divergence of exact exchange, by default the first"
+    )
+    gamma_extrapolation: bool | None = _option(
+        None, checks.flag, "extrapolate exact exchange to q = 0, by default with gygi-baldereschi", _SWITCH
+    )
+    ecut_exchange: float | None = _option(
+        None, checks.positive, "the cutoff of exact exchange's pair densities in hartree. By default 4 ecut", _NUMBER
+    )
+    # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.
+    sawtooth: tuple[int, float, float, float, bool] | None = _option(None, checks.sawtooth, None)
     kstars: bool = _option(False, checks.flag, None)  # the k-points stand for their stars under the lattice's group
     polarised: bool = _option(False, checks.flag, None)  # two spins, even with no moment to begin with
 
@@ -170,6 +197,7 @@ class Controls(_Record):
 
 
 PUBLIC = {name: option for name, option in (Physics.declared() | Controls.declared()).items() if option.help}
+EXCHANGE = ("qmesh", "exxdiv", "gamma_extrapolation", "ecut_exchange")  # of exact exchange alone
 SAVED = ("solver", "seed", "conv_tol", "conv_tol_grad", "max_cycle", "max_memory")  # in a checkpoint
 RESTARTING = ("conv_tol", "conv_tol_grad", "max_cycle", "max_memory", "callback", "verbose")
 

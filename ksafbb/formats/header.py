@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ..common import checks
+from ..common.options import EXCHANGE
 from .job import KPOINT_OPTIONS, MARK, announce
 from .words import number, refuse_partial
 
@@ -18,13 +19,16 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 # Read only beside the mark of a job.
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
-    *("polarised", "isolated", "symmetry", "conv_tol"),
+    *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
+    *EXCHANGE,
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 
 # A job's options that go with one which the user may replace.
-_REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints"), KPOINT_OPTIONS) | {
-    "mesh": ("ecut", "ecut_density")
+_REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints", "qmesh"), KPOINT_OPTIONS) | {
+    "mesh": ("ecut", "ecut_density"),
+    "ecut_exchange": ("ecut",),
+    "gamma_extrapolation": ("exxdiv",),
 }
 
 

@@ -39,6 +39,7 @@ class Sizes:
     waves: float  # one number for each plane wave of each k-point
     mesh: float
     mesh_copies: float
+    further: float  # what particular terms keep
     threads: int
     smeared: bool
 
@@ -62,6 +63,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
         + pair * _FEWEST_PAIRS
         + sizes.waves * 40  # indices, vectors and the sparse maps
         + sizes.mesh * sizes.mesh_copies
+        + sizes.further
         + sizes.threads * (4 * max(2 * sizes.mesh, BATCH_BYTES) + 8 * MEGABYTE)
     )
     need, limit = max(world.join([need])), min(world.join([limit]))  # so that all processes agree

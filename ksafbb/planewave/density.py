@@ -1,6 +1,6 @@
 """From orbitals to the density, and from the density to its energy and its potential."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from .space.field import Field, Sum
 class Density(NamedTuple):
     field: Field  # of the valence electrons, augmentation included
     occupancies: Blocks  # for each augmented species, of its projectors, with axes (spin, atom, i, j)
+    measured: Mapping[str, Array] = {}  # for each responsive term
 
 
 class Potential(NamedTuple):
@@ -22,6 +23,7 @@ class Potential(NamedTuple):
     local: Array  # on the orbitals' mesh, with axes (spin, *mesh)
     couplings: list[Blocks]  # D, for each spin and then each species
     firsts: Array | None  # of the stars, if there are any
+    responses: Mapping[str, Array] = {}  # of each responsive term
 
 
 def _symmetrised(model: Model, index: int, matrices: Array) -> Array:
@@ -55,30 +57,26 @@ def density_of(model: Model, orbitals: Sequence[Array], occupations: Blocks) -> 
         return by_spin(stack.spin, real_space.density(stack, x, f))
 
     values = real_space.unpermuted(model.layout.world.sum(model.layout.add_up(part, range(len(orbitals)))))
-    one_mesh = model.smooth_grid is model.grid
-    if model.stars is None:
-        return Density(Field(model.grid, model.orbits.average(values) if model.orbits else values), [])
-    firsts = model.stars.reduce(model.grid.to_fourier(values) if one_mesh else model.transfer.to_dense(values))
-    occupancies = _occupancies(model, sum(matrices)) if model.projectors.augmented else []
+    occupancies = _occupancies(model, np.sum(matrices, axis=0)) if model.projectors.augmented else []
+    augmentation: Any = 0.0
     if occupancies:
-        pairs = zip(model.augmentations, occupancies, strict=True)
-        firsts += model.layout.world.sum(sum(term.density(matrices, firsts.dtype) for term, matrices in pairs))
-    field = Field(model.grid, waves=model.stars.expand(firsts))
-    return Density(Field(model.grid, model.orbits.average(field.values)) if model.orbits else field, occupancies)
+        pairs, dtype = zip(model.augmentations, occupancies, strict=True), np.result_type(values, np.complex64)
+        augmentation = model.layout.world.sum(sum(term.density(matrices, dtype) for term, matrices in pairs))
+    measured = {term.name: term.measure(model.stacks, orbitals, occupations, spins) for term in model.responsive_terms}
+    return Density(model.passage.up(values, augmentation), occupancies, measured)
 
 
 def potential_of(model: Model, density: Density) -> tuple[dict[str, float], Potential]:
     """The energies of the density's terms, and their potential."""
-    total, projectors = Sum(density.field), model.projectors
+    total, projectors, responses = Sum(density.field), model.projectors, {}
     energies = {term.name: term.evaluate(density.field, total) for term in model.density_terms}
+    for term in model.responsive_terms:
+        energies[term.name], responses[term.name] = term.respond(density.field, density.measured[term.name], total)
     couplings = [list(projectors.bare) for _ in total.values]
-    if model.stars is None or model.orbits:
-        values = model.orbits.average(total.on_mesh().values) if model.orbits else total.on_mesh().values
-        if model.stars is None:
-            return energies, Potential(values, couplings, None)
-    firsts = model.stars.reduce(model.grid.to_fourier(values) if model.orbits else total.in_waves())
+    local, firsts = model.passage.down(total)
     species = zip(projectors.augmented, model.augmentations, model.one_centres, density.occupancies, strict=True)
     for index, augmentation, one_centre, occupancies in species:
+        assert firsts is not None
         screening = augmentation.screening(firsts)
         if one_centre:
             atoms, counts = model.symmetry.representatives(projectors.groups[index].atoms)
@@ -86,6 +84,4 @@ def potential_of(model: Model, density: Density) -> tuple[dict[str, float], Pote
             energies[one_centre.name], screening = energies.get(one_centre.name, 0.0) + energy, screening + inside
         for by_species, matrices in zip(couplings, _symmetrised(model, index, screening), strict=True):
             by_species[index] = by_species[index] + matrices
-    waves = model.stars.expand(firsts)
-    local = model.grid.to_real(waves) if model.smooth_grid is model.grid else model.transfer.to_smooth(waves)
-    return energies, Potential(local, couplings, firsts)
+    return energies, Potential(local, couplings, firsts, responses)

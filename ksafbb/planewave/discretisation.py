@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.structure import Structure
 from ..pseudo.description import Pseudopotential
-from ..stiefel.algebra import Blocks
+from ..stiefel.algebra import Array, Blocks
 from .settings import Settings
 from .space import kpoints, symmetry
 from .space.coulomb import vacuum_gaps
@@ -45,19 +45,49 @@ def _uses_symmetry(structure: Structure, settings: Settings) -> bool:
     return settings.symmetry and settings.has_kpoints and settings.external is None and bool(structure.symbols)
 
 
-def find_operations(structure: Structure, settings: Settings) -> Operations:
+def _respected(operations: Operations, settings: Settings, exact: bool) -> Array:
+    """Which of them the k-mesh, a sawtooth and the q-mesh of any `exact` exchange respect."""
+    rotations, translations = operations
+    kept = np.ones(len(rotations), bool)
+    if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
+        kept &= symmetry.maps_mesh(rotations.swapaxes(1, 2), settings.kmesh)
+    if exact:
+        kept &= symmetry.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)
+    if (axis := settings.field_axis) is not None:
+        kept &= (rotations[:, axis] == np.eye(3)[axis]).all(axis=1) & (
+            np.cos(2 * np.pi * translations[:, axis]) > 1 - 1e-9
+        )
+    return kept
+
+
+def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
     """A plain mesh keeps those that map it onto itself. Any other k-points stand for their stars."""
     if not _uses_symmetry(structure, settings):
         return symmetry.IDENTITY
     operations = symmetry.space_group(structure)
-    if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
-        operations = operations.where(symmetry.maps_mesh(operations.rotations.swapaxes(1, 2), settings.kmesh))
+    operations = operations.where(_respected(operations, settings, exact))
     if settings.mesh and aliases(structure, settings):
         operations = symmetry.on_mesh(operations, structure.cell, settings.mesh)
     return operations
 
 
-def find_kpoints(structure: Structure, settings: Settings, operations: Operations) -> KPoints:
+def find_flip(
+    structure: Structure, settings: Settings, exact: bool, operations: Operations, points: KPoints
+) -> Operations | None:
+    """An operation that exchanges an antiferromagnet's spins. Without it a descent may leave for another order."""
+    if not _uses_symmetry(structure, settings) or settings.spin or aliases(structure, settings):
+        return None
+    flips = symmetry.spin_flips(structure)
+    if not len(flips.rotations):
+        return None
+    flips = flips.where(_respected(flips, settings, exact))
+    for index, rotation in enumerate(flips.rotations):
+        if kpoints.is_invariant(points, operations.rotations, rotation):
+            return flips.where(np.array([index]))
+    return None
+
+
+def find_kpoints(structure: Structure, settings: Settings, operations: Operations, exact: bool) -> KPoints:
     if settings.kpoints is None:
         listed = kpoints.regular(settings.kmesh, settings.kshift)
     else:
@@ -65,7 +95,10 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
         if not settings.symmetry:
             return listed._replace(weights=listed.weights / listed.weights.sum())
     if settings.kstars and _uses_symmetry(structure, settings):
-        listed = kpoints.with_stars(listed, symmetry.lattice_rotations(structure.cell))
+        rotations = symmetry.lattice_rotations(structure.cell)
+        if exact:
+            rotations = rotations[symmetry.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)]
+        listed = kpoints.with_stars(listed, rotations)
     return kpoints.irreducible(listed, operations.rotations)
 
 

@@ -30,7 +30,12 @@ class Hamiltonian:
         """The image, and the orbital terms' expectation values."""
         self.model.orbitals_applied.append(x.shape[0] * x.shape[2])
         image = self.model.real_space.apply(stack, x, self._local, reuse)
+        self._add_responses(stack, x, image)
         return image, [term.apply(stack, x, image) for term in self.model.orbital_terms]
+
+    def _add_responses(self, stack: Stack, x: Array, out: Array) -> None:
+        for term in self.model.responsive_terms:
+            term.apply(stack, x, self._potential.responses[term.name], out)
 
     def _coupled(self, stack: Stack, overlaps: Array) -> Array:
         return self._projectors.weigh(self._potential.couplings[stack.spin], overlaps)
@@ -90,7 +95,13 @@ class Hamiltonian:
             edge = self.model.layout.pool.sum(basis.pick(tall, waves))
             return np.block([[self._algebra.gram(x, tall), adjoint(edge)], [edge, corner]])
 
-        hamiltonian = bordered(image, self._between_waves(stack, waves))
+        corner = self._between_waves(stack, waves)
+        if self.model.responsive_terms and waves.size:
+            units, further = np.zeros((2, *x.shape[:2], waves.shape[1]), x.dtype)
+            basis.add_at(units, waves, diagonal_matrix(np.ones(waves.shape)))
+            self._add_responses(stack, units, further)
+            corner = corner + self.model.layout.pool.sum(basis.pick(further, waves))
+        hamiltonian = bordered(image, corner)
         overlap = bordered(x, diagonal_matrix(np.ones(waves.shape)))
         overlaps = np.concatenate([projectors.overlaps(basis, x), projectors.on_waves(basis, waves)], axis=2)
         if projectors.augmented:
@@ -117,4 +128,6 @@ def energy_of(
     energies, results = zip(*model.layout.map(task, range(len(orbitals))), strict=True)
     names = [*(term.name for term in model.orbital_terms), "nonlocal"]
     terms = dict(zip(names, model.layout.across.sum(sum(energies)).tolist(), strict=True))
-    return Energy(terms | density_energies | {"ewald": model.ions.energy}, density, potential), list(results)
+    terms |= {term.name: terms[term.name] + term.offset for term in model.orbital_terms}
+    terms |= density_energies | {name: term.energy for name, term in model.ion_terms.items()}
+    return Energy(terms, density, potential), list(results)

@@ -18,7 +18,8 @@ from ..common.structure import Structure
 from ..parallel.processes import world
 from ..stiefel.algebra import Array
 from ..stiefel.state import State
-from . import record
+from . import record, search
+from .guess.choice import STIRRED
 from .guess.warm import Donor
 from .model import Model
 from .result import Result
@@ -28,6 +29,8 @@ from .space.electrons import TOP_BAND_LIMIT
 from .space.symmetry import Operations
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
+_OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
+_NO_MOMENT = 0.05
 
 
 def _can_be_pickled(value: Any) -> bool:
@@ -60,19 +63,46 @@ class PlaneWaveKS(Result):
             controls, scanning = Controls.among(vars(self)), isinstance(self, Scanner)
             if controls.checkpoint is None or self._saver is None or self._saver.path != controls.checkpoint:
                 self._saver = Saver(controls.checkpoint, record.KIND) if controls.checkpoint else None
-            self.converged, printer = False, progress.Printer()
-            model = self._discretise()
-            if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:
-                self._saver.sealed = not controls.max_cycle
-                operations = record.saved_operations(model, self._saver.path)
-                if not all(map(np.array_equal, operations, model.symmetry.operations)):
-                    model = self._discretise(operations)
-            with model.working():
-                run = Run(model, controls, self._saver, self._donor, scanning)
-                solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
-                self._keep(model, solution)
+            self.converged = False
+            model, resuming, found = self._open(controls, scanning)
+            solution = self._descend(model, controls, found, self._donor, resuming)
+            while found.pending and controls.max_cycle and solution.stop.converged:
+                solution = self._try(found.pending.pop(0), controls, found) or solution
+            self.minima = found.minima
+        if world().rank == 0:
+            self._comment(controls, solution)
+        return self.e_tot
+
+    def _open(self, controls: Controls, scanning: bool) -> tuple[Model, bool, search.Search]:
+        """The model, whether the checkpoint holds an earlier run of it, and the starts that are to follow."""
+        model, saved = self._discretise(), None
+        if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:
+            self._saver.sealed, path = not controls.max_cycle, self._saver.path
+            operations, flips = record.saved_symmetry(model, path)
+            same = all(map(np.array_equal, operations, model.symmetry.operations))
+            if saved := record.saved_search(path):  # it may have led to another magnetic order
+                model = Model(*record.saved_problem(path), controls.solver, controls.max_memory, operations, flips)
+            elif not same or flips != bool(model.symmetry.flip):
+                model = self._discretise(operations, flips)
+        if saved:
+            return model, resuming, search.Search.recalled(saved)
+        further = controls.starts - 1 if isinstance(controls.starts, int) else 0
+        return model, resuming, search.plan(model, further, controls.seed) if further else search.Search()
+
+    def _descend(
+        self, model: Model, controls: Controls, found: search.Search, donor: Donor | None, resuming: bool = False
+    ) -> Solution:
+        """One run, which becomes the result."""
+        printer, scanning = progress.Printer(), isinstance(self, Scanner)
+        with model.working():
+            saved = found.saved() if found.pending or found.minima else None
+            run = Run(model, controls, self._saver, donor, scanning, saved)
+            solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
+            self._keep(model, solution)
+        if self.converged:
+            found.add(self._minimum())
         self._donor = Donor.of(
-            self._structure,
+            model.structure,
             model.labels,
             model.kpoints.points,
             model.millers,
@@ -84,17 +114,36 @@ class PlaneWaveKS(Result):
             cores=solution.cores,
             shapes=[(*stack.basis.kinetic.shape, stack.bands) for stack in model.stacks],
         ).following(self._donor if scanning and controls.max_memory is None else None)
-        if world().rank == 0:
-            self._comment(controls, solution)
-        return self.e_tot
+        return solution
 
-    def _discretise(self, operations: Operations | None = None) -> Model:
+    def _minimum(self) -> search.Minimum:
+        return search.Minimum(
+            self.e_tot, self.e_free, self.magnetic_moments, self.mo_energy, self.mo_occ, self.mo_coeff
+        )
+
+    def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
+        """A further start. Returns the new result, if there is one."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first start has given them
+            model = Model(*search.problem(self._model, start), controls.solver, controls.max_memory)
+        rival = PlaneWaveKS(model.structure, model.settings, self._follow)
+        guess = STIRRED if start.moments is None else "atomic"
+        solution = rival._descend(model, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        lower = rival.converged and found.add(rival._minimum())
+        if self._saver:  # the file takes the lowest minimum, and the starts that are left
+            best = rival if lower else self
+            return self._descend(best._model, controls, found, best._donor)
+        if lower:
+            vars(self).update({name: value for name, value in vars(rival).items() if name not in _OWN})
+        return solution if lower else None
+
+    def _discretise(self, operations: Operations | None = None, flips: bool = True) -> Model:
         controls = Controls.among(vars(self))
-        return Model(self._structure, self._settings, controls.solver, controls.max_memory, operations)
+        return Model(self._structure, self._settings, controls.solver, controls.max_memory, operations, flips)
 
-    def _forces_and_stress(self) -> tuple[Array, Array]:
-        with world().failing_together() if self._derivatives is None else contextlib.nullcontext():
-            return super()._forces_and_stress()
+    def _forces_and_stress(self, strained: bool = False) -> tuple[Array, Any]:
+        with world().failing_together() if self._lacks_derivatives(strained) else contextlib.nullcontext():
+            return super()._forces_and_stress(strained)
 
     def _attach(self, path: Path) -> None:
         self.checkpoint, self._saver = path, Saver(path, record.KIND, resuming=True)
@@ -119,6 +168,15 @@ class PlaneWaveKS(Result):
     def _comment(self, controls: Controls, solution: Solution) -> None:
         if controls.verbose >= 3:
             print(f"{'converged' if self.converged else 'not converged:'} energy = {self.e_tot:.12f}")
+            if len(self.minima) > 1:
+                rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
+                print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
+        initial, final = self._model.structure.moments, self.magnetic_moments
+        signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
+        if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
+            warnings.warn(
+                "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
+            )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
         if solution.frontier.metallic:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,34 +14,24 @@ from ..parallel.memory import Sizes, plan_memory
 from ..parallel.processes import world
 from ..stiefel.algebra import Array, Blocks
 from ..stiefel.low_rank import IndefiniteMetricError
-from . import discretisation
+from . import combinations, discretisation
+from .assembly import Terms
 from .settings import Settings
 from .space.basis import sphere_indices
-from .space.coulomb import Coulomb, IsolatedCoulomb, PeriodicCoulomb
 from .space.electrons import count_electrons
-from .space.field import Transfer
 from .space.grid import Grid
 from .space.kernel import library, real_space
 from .space.stacks import make_stacks
-from .space.stars import Orbits, Stars
-from .space.symmetry import IDENTITY, Operations, Symmetry
-from .terms.augmentation import Augmentation
-from .terms.base import DensityTerm, OrbitalTerm
-from .terms.external import External, sample
+from .space.symmetry import Operations, Symmetry
+from .terms.exchange import TILE
 from .terms.functional import Functional
-from .terms.hartree import Hartree
-from .terms.ions import IonEnergy, isolated_ions, periodic_ions
-from .terms.kinetic import Kinetic
-from .terms.local import LocalPseudopotential
-from .terms.one_centre import OneCentreEnergy
 from .terms.projectors import Projectors, projector_groups
-from .terms.xc import ExchangeCorrelation
 
 
-class Model:
+class Model(Terms):
     """Construction only counts and checks. What is large is built on first use.
 
-    `operations` are those of a checkpoint, whose k-points were reduced by them.
+    `operations` are those of a checkpoint, whose k-points were reduced by them. Without `flips` none exchanges spins.
     """
 
     def __init__(
@@ -50,20 +41,25 @@ class Model:
         solver: str = "afbb",
         max_memory: float | None = None,
         operations: Operations | None = None,
+        flips: bool = True,
     ) -> None:
         self.structure, self.settings, self.functional = structure, settings, Functional(settings.xc)
         self.pseudos = settings.pseudopotentials(structure)
+        combinations.check(settings, self.functional, self.pseudos)
         self.charges = np.array([self.pseudos[kind].charge for kind in structure.kinds], float)
         self.electrons = count_electrons(float(self.charges.sum()), structure, settings)
         self.mesh, smooth_mesh = discretisation.meshes(structure, settings)
-        self.symmetry = Symmetry(structure, operations or discretisation.find_operations(structure, settings))
-        self.kpoints = discretisation.find_kpoints(structure, settings, self.symmetry.operations)
+        exact = self.functional.exact is not None
+        operations = operations or discretisation.find_operations(structure, settings, exact)
+        self.kpoints = discretisation.find_kpoints(structure, settings, operations, exact)
+        flip = discretisation.find_flip(structure, settings, exact, operations, self.kpoints) if flips else None
+        self.symmetry = Symmetry(structure, operations, flip)
         spins = [spin for spin, bands in enumerate(self.electrons.bands) if bands]
-        self.labels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all channels
+        self.labels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]
         self.layout = Layout(world(), len(self.labels))
         has_pyscf = not (self.functional.own and all(pseudo.source for pseudo in self.pseudos.values()))
         grid = partial(
-            Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_pyscf or settings.isolated
+            Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_pyscf or settings.isolated or exact
         )
         self.grid = grid(self.mesh, settings.density_cutoff)
         self.smooth_grid = grid(smooth_mesh, 4 * settings.ecut) if smooth_mesh else self.grid
@@ -73,7 +69,12 @@ class Model:
         orbitals = max(*self.electrons.bands, settings.bands or 0)
         discretisation.check_meshes(structure, settings, self.grid, self.millers, orbitals)
         discretisation.check_augmentation(self.pseudos, settings)
+        self.projectors = Projectors(structure, self.pseudos, self.layout, self.plan.store_projectors)
         self._arrange()
+        self._terms_with_arrays: list[Any] = [
+            self.projectors,
+            *filter(None, (self.hubbard, self.exchange)),
+        ]
         self.orbitals_applied: list[int] = []  # how many orbitals H has met in this pool, in each of its calls
 
     def _arrange(self) -> None:
@@ -84,7 +85,7 @@ class Model:
         )
         layout.share_blocks([stack.basis.kinetic.size * stack.bands for stack in self.stacks])
         self.real_space = real_space(self.smooth_grid, layout, self.plan.stored_fields)
-        self.projectors = Projectors(structure, self.pseudos, layout, self.plan.store_projectors)
+        self.projectors.release(store=self.plan.store_projectors)
         self.constraints = [self.projectors.constraint(stack.basis) for stack in self.stacks]
 
     def widen(self, bands: int) -> bool:
@@ -104,6 +105,13 @@ class Model:
         orbitals = sum(max(self.electrons.bands[spin], settings.bands or 0) for spin, _ in labels)
         augmentations = [pseudo.augmentation.radials.ls for pseudo in self.pseudos.values() if pseudo.augmentation]
         tables = sum(len(ls) + (max(ls) + 1) ** 2 for ls in augmentations) * 0.4 / self.symmetry.order
+        further, fields = 0.0, self.electrons.spins * 12 * self.functional.uses_tau
+        if settings.hubbard:  # S p in both precisions, and five arrays of all atomic orbitals for one stack
+            further += column * 16 * len(self.structure.symbols) * (0.7 * kpoints + 5 * self.layout.threads.count)
+        if self.functional.exact:  # all processes' orbitals in complex form, and the compressed operator
+            further += orbitals * (16 * waves * self.layout.across.size + (2.5 + self.layout.threads.count) * column)
+            tile = min(TILE, max(self.electrons.bands)) * parts
+            fields += self.layout.threads.count * (4 * tile + 6 + 20 * settings.isolated) + 16 * settings.isolated
         return Sizes(
             orbitals=column * orbitals,
             fields=0.0 if library() else 8 * parts * self.smooth_grid.size * orbitals / self.layout.pool.size,
@@ -113,75 +121,12 @@ class Model:
             mesh_copies=10
             + self.electrons.spins * (24 if self.functional.uses_gradient else 8)
             + 45 * settings.isolated
-            + tables,
+            + tables
+            + fields,
+            further=further,
             threads=self.layout.threads.count,
             smeared=settings.smearing is not None,
         )
-
-    @cached_property
-    def coulomb(self) -> Coulomb:
-        if self.settings.isolated:
-            return IsolatedCoulomb(self.grid, self.structure.fractions)
-        return PeriodicCoulomb(self.grid)
-
-    @cached_property
-    def external_potential(self) -> Array | None:
-        external = self.settings.external
-        return None if external is None else sample(external, self.grid, self.structure.origin)
-
-    @cached_property
-    def orbits(self) -> Orbits | None:
-        """In place of the stars, where the mesh is too coarse for them."""
-        coarse = self.symmetry.order > 1 and discretisation.aliases(self.structure, self.settings)
-        return Orbits(self.grid, self.symmetry) if coarse else None
-
-    @cached_property
-    def stars(self) -> Stars | None:
-        """None where a field can stay on the mesh, as it is."""
-        symmetry = Symmetry(self.structure, IDENTITY) if self.orbits else self.symmetry
-        one_mesh = self.smooth_grid is self.grid and self.grid.cutoff >= 4 * self.settings.ecut
-        plain = symmetry.order == 1 and not self.projectors.augmented and one_mesh
-        return None if plain else Stars(self.grid, symmetry)
-
-    @cached_property
-    def transfer(self) -> Transfer:
-        return Transfer(self.smooth_grid, self.grid)
-
-    @cached_property
-    def density_terms(self) -> list[DensityTerm]:
-        terms = [
-            LocalPseudopotential(self.structure, self.pseudos, self.coulomb),
-            Hartree(self.coulomb),
-            ExchangeCorrelation(self.functional, self.structure, self.pseudos, self.grid, self.layout),
-        ]
-        return terms if self.external_potential is None else [*terms, External(self.external_potential)]
-
-    @cached_property
-    def orbital_terms(self) -> list[OrbitalTerm]:
-        return [Kinetic(self.layout.algebra)]
-
-    @cached_property
-    def augmentations(self) -> list[Augmentation]:
-        """One for each of Projectors.augmented, like `one_centres` and a density's occupancies."""
-        pseudos, groups, fractions = self.projectors.pseudos, self.projectors.groups, self.structure.fractions
-        return [
-            Augmentation(pseudos[index], fractions[groups[index].atoms], self.grid, stars, self.layout)
-            for index in self.projectors.augmented
-            if (stars := self.stars)
-        ]
-
-    @cached_property
-    def one_centres(self) -> list[OneCentreEnergy | None]:
-        pseudos = [self.projectors.pseudos[index] for index in self.projectors.augmented]
-        return [
-            OneCentreEnergy(pseudo, self.functional, self.layout) if pseudo.one_centre else None for pseudo in pseudos
-        ]
-
-    @cached_property
-    def ions(self) -> IonEnergy:
-        if isinstance(self.coulomb, IsolatedCoulomb):
-            return isolated_ions(self.coulomb.positions, self.charges)
-        return periodic_ions(self.structure.cell, self.structure.positions, self.charges)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -196,7 +141,8 @@ class Model:
                 ) from None
             finally:
                 self.real_space.release()
-                self.projectors.release()
+                for term in self._terms_with_arrays:
+                    term.release()
 
     def over_stacks(self, part: Callable[..., Array], *blocks: Blocks) -> Array:
         """The sum of part(stack, *its blocks) over the stacks of all processes."""

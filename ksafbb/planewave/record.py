@@ -82,13 +82,28 @@ def rebuild(path: os.PathLike, system: Tree) -> tuple[Structure, Settings]:
     )
 
 
-def saved_operations(model: Model, path: os.PathLike) -> Operations:
-    """Version 1 lists none. It used those that map the real-space mesh onto itself."""
+def saved_symmetry(model: Model, path: os.PathLike) -> tuple[Operations, bool]:
+    """The operations, and whether a further one exchanges the spins.
+
+    Version 1 lists none. It used those that map the real-space mesh onto itself.
+    """
     _, (basis,) = file.read(path, "basis")
     with file.interpreting(path):
         if "rotations" in basis:
-            return Operations(basis["rotations"].astype(int), basis["translations"])
-    return symmetry.on_mesh(model.symmetry.operations, model.structure.cell, model.mesh)
+            return Operations(basis["rotations"].astype(int), basis["translations"]), bool(basis.get("flips"))
+    return symmetry.on_mesh(model.symmetry.operations, model.structure.cell, model.mesh), False
+
+
+def saved_search(path: os.PathLike) -> Tree | None:
+    _, (controls,) = file.read(path, "controls")
+    with file.interpreting(path):
+        return json.loads(controls).get("search")
+
+
+def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
+    _, (system,) = file.read(path, "system")
+    with file.interpreting(path):
+        return rebuild(path, system)
 
 
 def pack(
@@ -113,6 +128,7 @@ def pack(
             "kpoints": model.kpoints.points,
             "millers": [m.astype(np.int16) for m in model.millers],
             **model.symmetry.operations._asdict(),
+            "flips": model.symmetry.flip is not None,
         },
         "state": pack_state(state, finished, whole) | extras,
     }

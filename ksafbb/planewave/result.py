@@ -14,7 +14,8 @@ from ..stiefel.algebra import Array, Blocks
 from .hamiltonian import Energy
 from .model import Model
 from .properties import cube, derivatives
-from .properties.moments import atomic_moments
+from .properties.moments import atomic_moments, occupation_matrices
+from .properties.vacuum import vacuum_levels
 from .run import Solution
 from .settings import Settings
 from .solvers.objective import Orbitals
@@ -28,6 +29,7 @@ class GroundState(NamedTuple):
     structure: Structure
     settings: Settings
     operations: Operations
+    flips: bool
     orbitals: Orbitals  # by channel
     energy: Energy
 
@@ -36,7 +38,7 @@ class Result:
     _settings: Settings
     _ground: GroundState
     _built: Model | None = None
-    _derivatives: tuple[Array, Array] | None = None
+    _derivatives: tuple[Array, Array | None] | None = None
     converged: bool = False
 
     @property
@@ -45,7 +47,8 @@ class Result:
         if self._built is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the run has given them
-                self._built = Model(self._ground.structure, self._ground.settings, operations=self._ground.operations)
+                structure, settings, operations, flips, *_ = self._ground
+                self._built = Model(structure, settings, operations=operations, flips=flips)
         return self._built
 
     @property
@@ -97,7 +100,8 @@ class Result:
         coefficients = layout.whole(stacks.by_channel(model.stacks, found.coefficients))
         hamiltonians, occupations = (layout.across.join(stacks.small_by_channel(blocks)) for blocks in found[1:])
         orbitals = Orbitals(coefficients, hamiltonians, occupations)
-        self._ground = GroundState(model.structure, model.settings, model.symmetry.operations, orbitals, details.energy)
+        symmetry = model.symmetry.operations, model.symmetry.flip is not None
+        self._ground = GroundState(model.structure, model.settings, *symmetry, orbitals, details.energy)
         self._built, self._derivatives, levels = model, None, orbitals.levels
         self.converged, self.cycles, self.evaluations = solution.stop.converged, state.iteration, state.evaluations
         self.history = progress.history_of(state.history)
@@ -117,6 +121,8 @@ class Result:
             float(counts[0] - counts[-1]),
             atomic_moments(model, self._density),
         )
+        self.occupation_matrices = occupation_matrices(model, details.energy.density)
+        self.vacuum_levels = vacuum_levels(model, details.energy.density)
 
     def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
         filled = occupations > self._model.electrons.capacity / 2
@@ -136,17 +142,21 @@ class Result:
         nested = [over_k(by_k) if self._settings.has_kpoints else by_k[0] for by_k in spins]
         return tuple(nested) if len(nested) == 2 else nested[0]
 
-    def _forces_and_stress(self) -> tuple[Array, Array]:
+    def _lacks_derivatives(self, strained: bool) -> bool:
+        return self._derivatives is None or (strained and self._derivatives[1] is None)
+
+    def _forces_and_stress(self, strained: bool = False) -> tuple[Array, Any]:
         if not self.converged:
             warnings.warn("the orbitals have not converged, so this derivative is not exact", stacklevel=3)
-        if self._derivatives is None:
+        if self._lacks_derivatives(strained):
             model, (coefficients, *small) = self._model, self._ground.orbitals
             with model.working():
                 tall = stacks.stacked(model.stacks, model.layout.mine(coefficients))
                 orbitals = Orbitals(
                     tall, *(stacks.small_stacked(model.stacks, part[model.layout.blocks]) for part in small)
                 )
-                self._derivatives = derivatives.forces_and_stress(model, orbitals, self._ground.energy)
+                self._derivatives = derivatives.forces_and_stress(model, orbitals, self._ground.energy, strained)
+        assert self._derivatives
         return self._derivatives
 
     def stress(self) -> Array:
@@ -155,7 +165,7 @@ class Result:
             raise ValueError("an isolated system has no stress: its energy does not depend on the box")
         if self._settings.external is not None:
             raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
-        return self._forces_and_stress()[1].copy()
+        return self._forces_and_stress(strained=True)[1].copy()
 
     def density(self) -> Array:
         """Electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""

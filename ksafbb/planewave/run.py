@@ -12,16 +12,16 @@ from ..checkpoint.saver import Saver, fingerprint
 from ..checkpoint.state import state_size
 from ..common.options import SAVED, Controls
 from ..stiefel.algebra import Blocks, is_single
-from ..stiefel.loop import Outcome
+from ..stiefel.loop import Loop, Outcome
 from ..stiefel.method import Method
 from ..stiefel.state import Evaluation, State
-from ..stiefel.stopping import AbsoluteRule, Stop
+from ..stiefel.stopping import AbsoluteRule, Rule, Stop
 from . import record
-from .guess.choice import first_guess
+from .guess.choice import STIRRED, first_guess
 from .guess.warm import Donor
 from .hamiltonian import Hamiltonian
 from .model import Model
-from .solvers import direct, scf
+from .solvers import direct, rebuilding, scf
 from .solvers.bands import with_empty_states
 from .solvers.frontier import Frontier
 from .solvers.objective import Details, Orbitals, make_objective
@@ -58,13 +58,23 @@ def claim(model: Model, controls: Controls, saver: Saver | None, scanning: bool)
 
 
 class Run:
-    """`donor` takes the place of init_guess. A run that is `scanning` hands what it learns on to the next geometry."""
+    """`donor` takes the place of init_guess. A run that is `scanning` hands what it learns on to the next geometry.
+
+    `search` is what its checkpoint is to hold of other starts.
+    """
 
     def __init__(
-        self, model: Model, controls: Controls, saver: Saver | None, donor: Donor | None, scanning: bool
+        self,
+        model: Model,
+        controls: Controls,
+        saver: Saver | None,
+        donor: Donor | None,
+        scanning: bool,
+        search: Tree | None,
     ) -> None:
         self._model, self._controls, self._saver, self._donor = model, controls, saver, donor
-        self._solver, self._world = controls.solver, model.layout.world
+        self._solver, self._world, self._is_cold = controls.solver, model.layout.world, False
+        self._search = {"search": search} if search else {}
         self._in_series = (
             scanning and self._solver == "afbb" and not controls.max_memory and not model.settings.smearing
         )
@@ -85,6 +95,7 @@ class Run:
         self._state = State(self._objective.with_precision(point, single=not plain))
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
+        self._is_cold = self._donor is None and init_guess in ("atomic", "random", STIRRED)
         self._frontier, self._densities = Frontier(guess.gap), scf.Densities()
         if guess.density and self._solver == "scf":
             self._densities.take(guess.density)
@@ -94,7 +105,7 @@ class Run:
         model, densities = self._model, self._densities if self._solver == "scf" else None
 
         def build() -> Tree:
-            controls = json.dumps({name: getattr(self._controls, name) for name in SAVED})
+            controls = json.dumps({name: getattr(self._controls, name) for name in SAVED} | self._search)
             packed = record.pack(model, self._state, self._frontier, densities, self._objective, finished)
             system = record.describe(model) | {"pseudopotentials": record.carried_files(model) or None}
             return {"system": system, "controls": controls, "converged": finished, **packed}
@@ -124,9 +135,19 @@ class Run:
                     self._save(finished=False)
                 raise
 
+        def descend(rule: Rule, shown: bool) -> Outcome:
+            if self._solver == "scf":
+                self._densities = scf.Densities()
+                return scf.iterate(self._objective, state, self._densities, rule, observe if shown else None, False)
+            return Loop(self._objective, self._objective.space, method, state).run(rule, observe if shown else None)
+
+        method = direct.tuned_method(self._model, self._in_series) if self._solver == "afbb" else Method()
+        if self._model.exchange:
+            if self._is_cold and controls.max_cycle:
+                rebuilding.approach(self._objective, state, descend)
+            return rebuilding.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        method = direct.tuned_method(self._model, self._in_series) if self._solver == "afbb" else Method()
         return direct.minimise(self._objective, method, state, self._frontier, rule, observe)
 
     def execute(self, resuming: bool, report: Callable[[State, float], None]) -> Solution:
@@ -148,8 +169,9 @@ class Run:
             state.secants.forget_below(_CLEAR_CURVATURE)
             state.secants.rotate(objective.space.map(lambda c, x, y: c.gram(x, y), state.point, orbitals.coefficients))
         state.point = []
-        if model.settings.bands:
-            orbitals = with_empty_states(Hamiltonian(model, details.energy.potential), orbitals, model.settings.bands)
+        settings, counts = model.settings, model.electrons.bands
+        if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x
+            orbitals = with_empty_states(Hamiltonian(model, details.energy.potential), orbitals, bands)
         feasibility = objective.orbital_space.error(orbitals.coefficients)
         return Solution(
             stop,

@@ -7,15 +7,15 @@ from typing import Any
 
 from ase.data import atomic_numbers
 
-from ..common import checks
+from ..common import checks, dispersion
 from ..common.espresso_functionals import libxc_name
-from ..common.options import Physics
+from ..common.options import Physics, Triple
 from ..common.structure import Structure
 from ..pseudo import choice, gth
 from ..pseudo.description import Pseudopotential
 from ..pseudo.folder import Hint
 from .space.kpoints import mesh_for_spacing
-from .terms.functional import uses_gradient
+from .terms.functional import Functional
 
 DEFAULT_XC = "lda,vwn"
 _LOOKS_LIKE_EV = 200.0  # hartree; the hardest potentials converge below this
@@ -50,6 +50,15 @@ class Settings(Physics):
             )
 
     @property
+    def exchange_mesh(self) -> Triple:
+        """Of the q of exact exchange."""
+        return self.qmesh or self.kmesh
+
+    @property
+    def field_axis(self) -> int | None:
+        return self.sawtooth[0] if self.sawtooth and self.dipole is None else self.dipole
+
+    @property
     def density_cutoff(self) -> float:
         return self.ecut_density or 4 * self.ecut
 
@@ -64,7 +73,7 @@ class Settings(Physics):
         return self.orbitals != "complex" and not self.has_kpoints
 
     def pseudopotentials(self, structure: Structure) -> dict[str, Pseudopotential]:
-        default = "gth-pbe" if uses_gradient(self.xc) else "gth-pade"
+        default = "gth-pade" if Functional(self.xc).is_lda else "gth-pbe"
         return {
             kind: self.files.get(kind) or choice.load(_pseudo_name(self.pseudo, kind, symbol) or default, symbol)[0]
             for kind, symbol in structure.elements().items()
@@ -76,7 +85,10 @@ def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str)
 
 
 def _same_functional(first: str, second: str) -> bool:
+    """Hybrids and meta-GGAs have no tables of their own, and PBE's are the usual choice for them."""
     if first.lower() == second.lower():
+        return True
+    if first == "pbe" and ((run := Functional(second)).exact or run.uses_tau):
         return True
     from pyscf.dft import libxc  # slow to import
 
@@ -99,7 +111,7 @@ def _functional(stated: str | None, files: Mapping[str, Pseudopotential]) -> str
             )
     xc = next(iter(made_with.values()), DEFAULT_XC) if stated is None else stated
     try:
-        uses_gradient(xc)
+        Functional(xc)
     except ValueError as error:
         raise ValueError(f"{error}" + f" (it is that of {next(iter(made_with), '')})" * (stated is None)) from None
     if others := [f"{name} was made with {own}" for name, own in made_with.items() if not _same_functional(own, xc)]:
@@ -114,7 +126,8 @@ def _cutoffs(options: Physics, hints: Mapping[str, Hint | None]) -> tuple[float,
             lacking = [kind for kind, hint in hints.items() if not hint]
             raise ValueError(
                 "this system is solved in plane waves, which need ecut: the orbitals' cutoff in hartree"
-                + f". The pseudopotentials give no hint for {', '.join(lacking)}" * bool(options.pseudo and lacking)
+                + f". The pseudopotentials give no hint for {', '.join(lacking)}: a table's JSON of cutoffs goes in its folder"
+                * bool(options.pseudo and lacking)
             )
         ecut = max(hint.ecut for hint in known)
     elif ecut >= _LOOKS_LIKE_EV:
@@ -136,7 +149,11 @@ def resolve(structure: Structure, options: Physics) -> Settings:
     for kind, symbol in structure.elements().items():
         if (name := _pseudo_name(options.pseudo, kind, symbol)) and not gth.is_table_name(name):
             files[kind], hints[kind] = choice.load(name, symbol)
-    values: dict[str, Any] = vars(options) | {"xc": _functional(options.xc, files), "charge": options.charge or 0}
+    xc, ending = dispersion.split(options.xc) if isinstance(options.xc, str) else (options.xc, None)
+    if ending and options.disp not in (None, ending):
+        raise ValueError(f"xc={options.xc!r} and disp={options.disp!r} name different dispersion corrections")
+    values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
+    values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints)
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:

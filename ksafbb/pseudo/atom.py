@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from ..stiefel.algebra import Array
-from .description import Pseudopotential
+from .description import AtomicShell, Pseudopotential
 from .radial import Radials, Tabulated, scaled_bessels
 
 _RADIUS = 8.0  # bohr: a wall that confines the orbitals, as neighbours do
@@ -16,17 +17,32 @@ _ITERATIONS = 12
 class PseudoAtom(NamedTuple):
     density: Radials
     orbitals: Radials
+    shells: tuple[AtomicShell, ...]  # one for each orbital
+
+    def find(self, name: str) -> int | None:
+        """The shell with a name such as 3d, or for d alone the outermost such that holds electrons."""
+        fitting = [
+            (shell.label == name, shell.electrons > 0, index)
+            for index, shell in enumerate(self.shells)
+            if shell.label.endswith(name) or name.endswith(shell.label)
+        ]
+        return max(fitting)[2] if fitting else None
 
 
-def valence_shells(number: int, charge: float) -> tuple[float, ...]:
-    """The electrons of each l among an element's outermost `charge`, with shells filled in Madelung's order."""
+def _configuration(number: int) -> dict[tuple[int, int], int]:
+    """The electrons in each (n, l), filled in Madelung's order."""
     left, filled = number, {}
     every = [(n, l) for n in range(1, 8) for l in range(min(n, 4))]
     for n, l in sorted(every, key=lambda shell: (sum(shell), shell)):
         filled[n, l] = min(left, 4 * l + 2)
         left -= filled[n, l]
+    return filled
+
+
+def valence_shells(number: int, charge: float) -> tuple[float, ...]:
+    """The electrons of each l among an element's outermost `charge`."""
     shells = [0.0] * 4
-    for (_, l), count in sorted(filled.items(), reverse=True):
+    for (_, l), count in sorted(_configuration(number).items(), reverse=True):
         shells[l] += min(count, max(charge - sum(shells), 0.0))
     return tuple(shells)
 
@@ -75,12 +91,20 @@ def _solve(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
         charge += 0.35 * (sum(fillings[l] @ u**2 for l, u in states.items()) - charge)
     ls = [l for l, shells in states.items() for _ in shells]
     orbitals = Tabulated(ls, r, r * np.sqrt(dr), np.vstack(list(states.values())))
-    return PseudoAtom(Tabulated([0], r, np.ones(points), charge / (4 * np.pi)), orbitals)
+    outermost = {l: n for (n, l), count in _configuration(atomic_numbers[pseudo.symbol]).items() if count}
+    shells = tuple(
+        AtomicShell(f"{outermost.get(l, l + 1) + index}{'spdf'[l]}", float(count))
+        for l, filling in fillings.items()
+        for index, count in enumerate(filling, 1 - len(filling))
+    )
+    return PseudoAtom(Tabulated([0], r, np.ones(points), charge / (4 * np.pi)), orbitals, shells)
 
 
 def free_atom(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
     """The file's own density and orbitals, as far as it has them."""
     if pseudo.density and pseudo.orbitals:
-        return PseudoAtom(pseudo.density, pseudo.orbitals)
+        return PseudoAtom(pseudo.density, pseudo.orbitals, pseudo.orbital_shells)
     solved = _solve(pseudo, ecut)
-    return PseudoAtom(pseudo.density or solved.density, pseudo.orbitals or solved.orbitals)
+    return PseudoAtom(
+        pseudo.density or solved.density, pseudo.orbitals or solved.orbitals, pseudo.orbital_shells or solved.shells
+    )

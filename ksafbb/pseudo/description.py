@@ -32,6 +32,12 @@ class OneCentre(NamedTuple):
     occupations: Array  # of each projector shell in the free atom
 
 
+class AtomicShell(NamedTuple):
+    label: str  # such as 3d, or d alone where the number is not known
+    electrons: float
+    norm: float = 1.0  # <orbital|S|orbital>
+
+
 class Source(NamedTuple):
     """A UPF file, as a checkpoint carries it."""
 
@@ -52,6 +58,7 @@ class Pseudopotential:
     core: Radials | None = None  # a density that exchange and correlation alone see
     density: Radials | None = None  # of the free atom
     orbitals: Radials | None = None
+    orbital_shells: tuple[AtomicShell, ...] = ()
     shells: tuple[float, ...] = ()  # valence electrons for each l
     functional: str | None = None  # in the file's own words
     augmentation: Augmentation | None = None

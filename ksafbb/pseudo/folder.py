@@ -61,14 +61,27 @@ def _named_element(path: Path) -> str | None:
     return symbol if symbol in atomic_numbers else None
 
 
+def _entries(folder: Path) -> list[Path]:
+    return sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX")))
+
+
+def upf_files(folder: Path) -> list[Path]:
+    return [entry for entry in _entries(folder) if entry.name.lower().endswith((".upf", ".upf.gz")) and entry.is_file()]
+
+
 class Folder:
+    """As an archive unpacks, the files may lie in its one subfolder, and their JSON one folder up."""
+
     def __init__(self, path: Path) -> None:
-        self.path = path
-        visible = sorted(entry for entry in path.iterdir() if entry.is_file() and not entry.name.startswith("."))
-        self.files = [entry for entry in visible if entry.name.lower().endswith((".upf", ".upf.gz"))]
-        if not self.files:
-            raise ValueError(f"the folder {path} holds no UPF files")
-        tables = {entry: _read_hints(entry) for entry in visible if entry.suffix.lower() in (".json", ".djson")}
+        holders = [path] if upf_files(path) else [e for e in _entries(path) if e.is_dir() and upf_files(e)]
+        if len(holders) != 1:
+            hint = f": name one of its folders {', '.join(holder.name for holder in holders[:4])}" * bool(holders)
+            raise ValueError(f"the folder {path} holds no UPF files{hint}")
+        self.path, self.files = holders[0], upf_files(holders[0])
+        near = [*_entries(self.path), *(_entries(path) if path != self.path else [])]
+        tables = {e: _read_hints(e) for e in near if e.suffix.lower() in (".json", ".djson") and e.is_file()}
+        if not any(tables.values()) and (beside := path.resolve().parent / f"{path.resolve().name}.json").is_file():
+            tables = {beside: _read_hints(beside)}
         self._tables = {entry: hints for entry, hints in tables.items() if hints}
         self.hint_files = list(self._tables)
 

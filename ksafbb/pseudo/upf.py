@@ -14,7 +14,7 @@ from ..common.special import erfc
 from ..stiefel.algebra import Array
 from . import markup
 from .atom import valence_shells
-from .description import Augmentation, OneCentre, Pseudopotential, Source
+from .description import AtomicShell, Augmentation, OneCentre, Pseudopotential, Source
 from .radial import Tabulated, simpson_weights
 from .upf_file import Shell, UpfFile, interpret
 
@@ -42,6 +42,34 @@ def _averaged(upf: UpfFile) -> tuple[list[Shell], Array]:
         scales = shares * np.sqrt(own / (strengths[-1] or 1.0))
         shells.append(Shell(l, scales @ np.array([shell.values for shell, _ in partners])))
     return shells, np.diag(strengths)
+
+
+def _averaged_orbitals(orbitals: list[Shell]) -> list[Shell]:
+    """The two j of an l stand side by side, and differ so little that their electrons can weigh them."""
+    result: list[Shell] = []
+    waiting = False
+    for shell in orbitals:
+        if waiting and result[-1].l == shell.l:
+            pair = result.pop(), shell
+            values = np.average([s.values for s in pair], axis=0, weights=[s.electrons + 1e-9 for s in pair])
+            shell, waiting = shell._replace(values=values, electrons=sum(s.electrons for s in pair)), False
+        else:
+            waiting = shell.l > 0
+        result.append(shell)
+    return result
+
+
+def _atomic_shell(upf: UpfFile, orbital: Shell) -> AtomicShell:
+    weights = simpson_weights(upf.spacings)
+    norm = weights @ orbital.values**2
+    overlaps = [
+        (p.l == orbital.l) * weights[: upf.reach] @ (p.values * orbital.values)[: upf.reach] for p in upf.projectors
+    ]
+    for (first, second, l), charge in (upf.augmentation or {}).items():
+        if l == 0:
+            norm += (1 + (first != second)) * overlaps[first] * overlaps[second] * (weights @ charge)
+    letter, number = "spdfghi"[orbital.l], re.match("[1-7]?", orbital.label.strip())
+    return AtomicShell((number[0] if number else "") + letter, orbital.electrons, float(norm))
 
 
 def _one_centre(upf: UpfFile) -> OneCentre | None:
@@ -92,6 +120,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
     # At q = 0 pw.x integrates V + Z / r on the mesh, and on a coarse one its erfc(r) / r misses the exact 1/4.
     screened = table(near, [0], [r * erfc(r)])(np.zeros(1))
     orbitals = [shell for shell in upf.orbitals if shell.values.any()]
+    orbitals = _averaged_orbitals(orbitals) if relativistic else orbitals
     has_density = upf.density is not None and upf.density[:near].sum() > 0
     return Pseudopotential(
         symbol,
@@ -104,6 +133,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         core=None if upf.core is None else table(near, [0], [r**2 * upf.core]),
         density=table(near, [0], [upf.density / (4 * np.pi)]) if has_density and upf.density is not None else None,
         orbitals=table(near, [s.l for s in orbitals], [r * s.values for s in orbitals]) if orbitals else None,
+        orbital_shells=tuple(_atomic_shell(upf, shell) for shell in orbitals),
         shells=valence_shells(atomic_numbers[symbol], upf.charge),
         functional=" ".join(upf.functional.split()),
         augmentation=augmentation,

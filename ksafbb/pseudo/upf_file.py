@@ -17,6 +17,8 @@ class Shell(NamedTuple):
     l: int
     values: Array
     j: float | None = None  # in a fully relativistic file
+    label: str = ""  # of an atomic orbital, such as 3D
+    electrons: float = 0.0  # likewise
 
 
 class Paw(NamedTuple):
@@ -103,8 +105,11 @@ def _version_2(root: Tag) -> UpfFile:
     )
     if count := whole(*header.word("number_of_wfc", "0"), 0, _MOST_SHELLS):
         chis = _counted(root.child("PP_PSWFC"), "PP_CHI", count)
-        used = [chi for chi in chis if number(*chi.word("occupation", "0")) >= 0]  # the others are unbound
-        upf.orbitals = [Shell(whole(*chi.word("l"), 0, _HIGHEST_L), chi.values(points)) for chi in used]
+        upf.orbitals = [
+            Shell(whole(*chi.word("l"), 0, _HIGHEST_L), chi.values(points), None, chi.word("label", "")[0], electrons)
+            for chi in chis
+            if (electrons := number(*chi.word("occupation", "0"))) >= 0  # the others are unbound
+        ]
     count = 0 if flag("is_coulomb") else whole(*header.word("number_of_proj"), 0, _MOST_SHELLS)
     if not count:
         return upf
@@ -204,9 +209,10 @@ def _version_1(root: Tag) -> UpfFile:
     upf = UpfFile(element, functional, float(charge), *common)
     chis = _Records(root.child("PP_PSWFC")) if orbitals else header
     for _ in range(orbitals):
-        _, l, occupation = chis.words(3)
-        shell = Shell(whole(l, "l in PP_PSWFC", 0, _HIGHEST_L), chis.values(points))
-        upf.orbitals += [shell] * (number(occupation, "an occupation in PP_PSWFC") >= 0)
+        label, l, occupation = chis.words(3)
+        electrons = number(occupation, "an occupation in PP_PSWFC")
+        shell = Shell(whole(l, "l in PP_PSWFC", 0, _HIGHEST_L), chis.values(points), None, label, electrons)
+        upf.orbitals += [shell] * (electrons >= 0)
     if count:
         _projectors_1(upf, root.child("PP_NONLOCAL"), count)
     if count and kind.upper() == "US":

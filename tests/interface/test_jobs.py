@@ -67,7 +67,8 @@ def test_a_job_without_its_files_runs_on_gth_tables(jobs, tmp_path):
 
 
 def test_a_pbe_job_does_without_pyscf(jobs):
-    program = f"import sys, ksafbb.cli; ksafbb.cli.main(['run', {str(jobs / 'si_shifted.in')!r}]); print('pyscf' in sys.modules)"
+    arguments = ["run", str(jobs / "si_shifted.in")]
+    program = f"import sys, ksafbb.cli; ksafbb.cli.main({arguments}); print('pyscf' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.endswith("False\n")
 
 

@@ -25,8 +25,8 @@ LAYERS = {
 }
 # From the bottom up: each part of planewave/ imports only from those before it.
 PLANE_WAVE_ORDER = [
-    *("space", "terms", "settings", "discretisation", "model", "density", "hamiltonian", "solvers", "guess"),
-    *("properties", "record", "run", "result", "meanfield"),
+    *("space", "terms", "settings", "discretisation", "combinations", "assembly", "model", "density", "hamiltonian"),
+    *("solvers", "guess", "properties", "record", "search", "run", "result", "meanfield"),
 ]
 
 

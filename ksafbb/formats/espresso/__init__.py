@@ -8,6 +8,7 @@ from ase import Atoms
 from ..constraints import fix
 from ..job import Job
 from .geometry import read_geometry
+from .hubbard import read_hubbard
 from .kpoints import read_kpoints
 from .options import is_keyed_by_label, read_options, starting_moments
 from .source import Source
@@ -20,13 +21,14 @@ def parse(text: str, path: Path) -> Atoms:
     geometry = read_geometry(source, species)
     present = [species[kind] for kind in sorted(set(geometry.kinds))]
     read_kpoints(source, geometry, job, path.name)
-    read_options(source, present, job)
+    shells = read_hubbard(source, species, job)
+    read_options(source, present, shells, job)
     symbols = [species[kind].symbol for kind in geometry.kinds]
     atoms = Atoms(symbols, geometry.positions, cell=geometry.cell, pbc=True, info=job.info())
     moments = np.array(starting_moments(source.keywords, species))[geometry.kinds]
     if moments.any():
         atoms.set_initial_magnetic_moments(moments)
-    if is_keyed_by_label(present):
+    if is_keyed_by_label(present, shells):
         atoms.new_array("species", np.array([species[kind].label for kind in geometry.kinds]))
     fix(atoms, geometry.fixed, along="xyz")
     return atoms

@@ -16,6 +16,9 @@ READ = """
     ibrav celldm a b c cosab cosac cosbc nat ntyp space_group uniqueb origin_choice rhombohedral
     ecutwfc ecutrho nr1 nr2 nr3 input_dft occupations smearing degauss nbnd tot_charge
     nspin tot_magnetization starting_magnetization assume_isolated nosym nosym_evc conv_thr
+    exx_fraction screening_parameter exxdiv_treatment x_gamma_extrapolation ecutfock ecutvcut yukawa nqx1 nqx2 nqx3
+    lda_plus_u lda_plus_u_kind u_projection_type hubbard_u vdw_corr dftd3_version dftd3_threebody
+    tefield dipfield edir emaxpos eopreg eamp
 """
 
 # These steer pw.x's own algorithm, its output, or the moves of the ions.
@@ -25,7 +28,7 @@ SKIPPED = """
     input_xml_schema_file vdw_table_name symmetry_with_labels use_spinflip lecrpa
 
     nr1s nr2s nr3s nr1b nr2b nr3b noinv no_t_rev force_symmorphic use_all_frac starting_charge la2f spline_ps report
-    ref_alat ace localization_thr scdm scdmden scdmgrd nscdm n_proj
+    ref_alat ace localization_thr scdm scdmden scdmgrd nscdm n_proj gau_parameter
 
     electron_maxstep exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
     mixing_ndim mixing_fixed_ns diagonalization diago_thr_init diago_cg_maxiter diago_ppcg_maxiter diago_david_ndim
@@ -38,12 +41,6 @@ SKIPPED = """
     cell_dynamics press wmass cell_factor press_conv_thr cell_dofree
 """
 
-# These change a hybrid functional, and nothing else.
-EXACT_EXCHANGE = """
-    exx_fraction screening_parameter gau_parameter exxdiv_treatment x_gamma_extrapolation ecutvcut ecutfock yukawa
-    nqx1 nqx2 nqx3
-"""
-
 
 def _nonzero(keywords: Namelists, name: str) -> bool:
     return any(keywords.array(name, number).values())
@@ -53,8 +50,8 @@ def _not_none(keywords: Namelists, name: str) -> bool:
     return keywords.choice(name) not in ("", "none")
 
 
-def _field_is_on(keywords: Namelists, name: str) -> bool:
-    return keywords.flag(name) and bool(keywords.real("eamp", 0.001) or keywords.flag("dipfield"))
+def _with_u(test: Test) -> Test:
+    return lambda keywords, name: keywords.flag("lda_plus_u") and test(keywords, name)
 
 
 def _step_is_on(keywords: Namelists, name: str) -> bool:
@@ -74,21 +71,21 @@ LACKING = [
     Lacking("noncollinear spin", {"noncolin": _ON}, "angle1 angle2 lforcet"),
     Lacking("spin-orbit coupling", {"lspinorb": _ON}, "starting_spin_angle"),
     Lacking(
-        "DFT+U",
-        {"lda_plus_u": _ON},
-        """lda_plus_u_kind u_projection_type hubbard_parameters hubbard_u hubbard_j0 hubbard_j hubbard_v hubbard_u_back
-        hubbard_alpha hubbard_alpha_back hubbard_beta hubbard_occ starting_ns_eigenvalue hub_pot_fix orbital_resolved
-        reserv reserv_back backall lback l1back""",
+        "DFT+U beyond Dudarev's single U",
+        dict.fromkeys(
+            "hubbard_j0 hubbard_j hubbard_v hubbard_u_back hubbard_alpha hubbard_alpha_back hubbard_beta".split(),  # noqa: SIM905
+            _with_u(_nonzero),
+        )
+        | {"hubbard_parameters": _with_u(lambda k, name: k.choice(name) == "file"), "hub_pot_fix": _with_u(_ON)}
+        | {"orbital_resolved": _ON},
+        "hubbard_occ starting_ns_eigenvalue reserv reserv_back backall lback l1back",
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),
     Lacking(
-        "a dispersion correction",
-        {"vdw_corr": _not_none, "london": _ON, "xdm": _ON, "ts_vdw": _ON, "mbd_vdw": _ON},
-        """london_s6 london_c6 london_rvdw london_rcut dftd3_version dftd3_threebody ts_vdw_econv_thr ts_vdw_isolated
-        xdm_a1 xdm_a2""",
+        "a dispersion correction other than D3",
+        {"london": _ON, "xdm": _ON, "ts_vdw": _ON, "mbd_vdw": _ON},
+        "london_s6 london_c6 london_rvdw london_rcut ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2",
     ),
-    Lacking("a sawtooth field", {"tefield": _field_is_on}, "edir emaxpos eopreg eamp"),
-    Lacking("a dipole correction", {"dipfield": _ON}),
     Lacking("a finite field", {"lelfield": _ON}, "nberrycyc efield efield_cart efield_phase"),
     Lacking("the Berry phase", {"lberry": _ON}, "gdir nppstr"),
     Lacking("orbital magnetisation", {"lorbm": _ON}),
@@ -127,10 +124,10 @@ LACKING = [
     ),
     Lacking("an obsolete name of the functional, now input_dft", {"xc_type": _not_none}),
 ]
-LACKING_CARDS = {"HUBBARD": "DFT+U", "ATOMIC_FORCES": "external forces", "TOTAL_CHARGE": "give tot_charge"}
+LACKING_CARDS = {"ATOMIC_FORCES": "external forces", "TOTAL_CHARGE": "give tot_charge"}
 
 GROUPS = ("control", "system", "electrons", "ions", "cell", "fcp", "rism")
 KNOWN = {
-    *(READ + SKIPPED + EXACT_EXCHANGE).split(),
+    *(READ + SKIPPED).split(),
     *(name for lacking in LACKING for name in (*lacking.switches, *lacking.parameters.split())),
 }

@@ -4,10 +4,12 @@ import os
 import re
 
 from ...common.checks import suggestion
-from ...common.espresso_functionals import is_hybrid, libxc_name
+from ...common.espresso_functionals import libxc_name
 from ..job import Job
 from ..words import is_number, number
-from .keywords import EXACT_EXCHANGE, GROUPS, KNOWN, LACKING, LACKING_CARDS
+from .corrections import read_dispersion, read_exchange, read_sawtooth
+from .hubbard import Shells
+from .keywords import GROUPS, KNOWN, LACKING, LACKING_CARDS
 from .namelist import Namelists
 from .source import Source
 from .species import Species, pseudo_folders
@@ -25,7 +27,7 @@ _FUNCTIONALS_IN_FILE_NAMES = ("pz", "lda", "pbe", "pbesol", "revpbe", "pw91", "b
 _MOST_NAMED = 10
 
 
-def read_options(source: Source, species: list[Species], job: Job) -> None:
+def read_options(source: Source, species: list[Species], shells: Shells, job: Job) -> None:
     """`species` are those that have atoms."""
     keywords = source.keywords
     _read_calculation(keywords, job)
@@ -33,8 +35,16 @@ def read_options(source: Source, species: list[Species], job: Job) -> None:
     _read_occupations(keywords, job)
     _read_spin(keywords, job)
     _read_boundaries(keywords, job)
-    _read_pseudopotentials(source, species, job)
+    by_label = is_keyed_by_label(species, shells)
+    _read_pseudopotentials(source, species, by_label, job)
     _read_functional(keywords, species, job)
+    read_dispersion(keywords, job)
+    read_exchange(keywords, job)
+    read_sawtooth(keywords, job)
+    if stated := {one.label if by_label else one.symbol: shells[one.label] for one in species if one.label in shells}:
+        job.options["hubbard"] = stated
+    else:
+        job.options.pop("hubbard_projectors", None)
     _refuse_what_is_lacking(source, job)
     _warn_of_what_is_unknown(source, job)
 
@@ -119,13 +129,14 @@ def _read_boundaries(keywords: Namelists, job: Job) -> None:
         job.refuse(f"{keywords.quote('assume_isolated')} (only 'mt' is)", ["isolated"])
 
 
-def is_keyed_by_label(species: list[Species]) -> bool:
-    """Whether the files are found, and two species of one element have different ones."""
+def is_keyed_by_label(species: list[Species], shells: Shells) -> bool:
+    """Whether two species of one element differ in their U, or in their files if those are found."""
     found = all(one.path for one in species)
-    return found and len({(one.symbol, one.path) for one in species}) > len({one.symbol for one in species})
+    kinds = {(one.symbol, found and one.path, shells.get(one.label)) for one in species}
+    return len(kinds) > len({one.symbol for one in species})
 
 
-def _read_pseudopotentials(source: Source, species: list[Species], job: Job) -> None:
+def _read_pseudopotentials(source: Source, species: list[Species], by_label: bool, job: Job) -> None:
     if missing := [*dict.fromkeys(one.file_name for one in species if one.path is None)]:
         job.warn(
             f"PSEUDOPOTENTIALS NOT FOUND: {_listed(missing)}, searched for in "
@@ -134,7 +145,6 @@ def _read_pseudopotentials(source: Source, species: list[Species], job: Job) -> 
             ["pseudo"],
         )
         return
-    by_label = is_keyed_by_label(species)
     job.options["pseudo"] = {one.label if by_label else one.symbol: str(one.path) for one in species}
 
 
@@ -144,10 +154,6 @@ def _read_functional(keywords: Namelists, species: list[Species], job: Job) -> N
             job.options["xc"] = libxc_name(keywords.text("input_dft"))
         except ValueError as error:
             job.refuse(f"input_dft ({error})", ["xc"])
-            return
-        for name in EXACT_EXCHANGE.split() if is_hybrid(job.options["xc"]) else ():
-            if name in keywords:
-                job.refuse(f"{keywords.quote(name)} (a setting of exact exchange)", ["xc"])
     elif "pseudo" not in job.options:
         words = {word for one in species for word in re.split("[^a-z0-9]", os.path.basename(one.file_name).lower())}
         told = sorted({libxc_name(word) for word in words.intersection(_FUNCTIONALS_IN_FILE_NAMES)})

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pseudo.atom import free_atom
 from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
 from ...stiefel.constraints import Grassmann
@@ -25,6 +24,7 @@ from ..space.superposition import Form, Superposition, spherical
 from ..terms.one_centre import free_occupancies
 
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
+_STIRRING, _STIRRING_LENGTH = 0.05, 0.7  # hartree and bohr
 _NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
 
 
@@ -56,7 +56,7 @@ def _neutral(density: Radials, charge: float) -> Form:
 
 class AtomicOrbitals:
     def __init__(self, model: Model) -> None:
-        atoms = {kind: free_atom(pseudo, model.settings.ecut) for kind, pseudo in model.pseudos.items()}
+        atoms = model.atoms
         self._model, self._groups = (
             model,
             [Group(atoms[kind].orbitals, at) for kind, at in model.structure.species().items()],
@@ -69,7 +69,7 @@ class AtomicOrbitals:
         for radials in [group.radials for group in self._groups + model.projectors.groups]:
             radials.prepare(np.sqrt(2 * model.settings.ecut))
 
-    def density(self) -> Density:
+    def density(self, orbital_order: np.random.Generator | None = None) -> Density:
         model = self._model
         structure, per_spin = model.structure, np.array(model.electrons.per_spin)
         moments = np.zeros(len(model.charges)) if structure.moments is None else structure.moments / model.charges
@@ -83,7 +83,11 @@ class AtomicOrbitals:
         occupancies = [
             amounts[:, groups[i].atoms, None, None] * free_occupancies(pseudos[i]) for i in model.projectors.augmented
         ]
-        return Density(Field(model.grid, waves=waves.astype(np.complex64)), occupancies)
+        measured = {}
+        if model.hubbard:
+            signs = moments if moments.any() else moments + per_spin[0] - per_spin[-1]
+            measured[model.hubbard.name] = model.hubbard.first_occupations(signs, len(per_spin), orbital_order)
+        return Density(Field(model.grid, waves=waves.astype(np.complex64)), occupancies, measured)
 
     def functions(self, basis: Basis, fractions: Array) -> Array:
         """The atomic orbitals as columns, in single precision."""
@@ -119,10 +123,27 @@ def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbital
     return states(kept[..., : stack.bands]), states(kept[..., stack.bands :]), levels[:, :known]
 
 
-def atomic_guess(model: Model, seed: int) -> Guess:
+def _random_potential(model: Model, seed: int) -> Array:
+    grid, spins = model.smooth_grid, model.electrons.spins
+    waves = grid.to_fourier(np.random.default_rng([seed, 1]).standard_normal((spins, *grid.mesh)))
+    values = grid.to_real(waves * np.exp(-(_STIRRING_LENGTH**2) / 2 * grid.g_squared) * (grid.g_squared > 0))
+    return (values * (_STIRRING / (values.std() or 1.0))).astype(np.float32)
+
+
+def atomic_guess(model: Model, seed: int, stirred: bool = False) -> Guess:
+    """A `stirred` one feels a random potential, and fills any Hubbard shells at random."""
+    with model.semilocal():
+        guess = _atomic_guess(model, seed, stirred)
+    return guess._replace(density=None) if model.functional.uses_tau else guess
+
+
+def _atomic_guess(model: Model, seed: int, stirred: bool) -> Guess:
     atomic = AtomicOrbitals(model)
-    density = atomic.density()
-    hamiltonian = Hamiltonian(model, potential_of(model, density)[1])
+    density = atomic.density(np.random.default_rng(seed) if stirred else None)
+    potential = potential_of(model, density)[1]
+    if stirred:
+        potential = potential._replace(local=potential.local + _random_potential(model, seed))
+    hamiltonian = Hamiltonian(model, potential)
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, ...]:
         states, above, spectrum = _lowest_states(hamiltonian, stack, atomic)
@@ -141,7 +162,7 @@ def atomic_guess(model: Model, seed: int) -> Guess:
         orbitals,
         levels,
         gap,
-        density,
+        None if stirred else density,
         soft=SoftStates(*soft) if model.plan.soft_states else None,
         cores=cores,
         spectrum=spectrum,

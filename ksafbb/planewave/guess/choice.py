@@ -15,6 +15,7 @@ from ..space.electrons import TOP_BAND_LIMIT
 from .atomic import Guess, atomic_guess, random_guess
 from .warm import Donor, warm_guess
 
+STIRRED = object()  # as init_guess, for a search
 _NAMED = ("atomic", "random")
 _EMPTY = TOP_BAND_LIMIT / 100  # in the guess, whose levels are not the final ones
 _SPARE_BANDS = 3  # a last band among close levels converges slowly
@@ -34,9 +35,9 @@ def _bands_are_open(model: Model) -> bool:
     return model.settings.smearing is not None and model.settings.bands is None
 
 
-def _atomic(model: Model, seed: int) -> Guess:
+def _atomic(model: Model, seed: int, stirred: bool = False) -> Guess:
     """Where their number is open, bands are added until the top one is empty."""
-    guess = atomic_guess(model, seed)
+    guess = atomic_guess(model, seed, stirred)
     most = min(_MOST_GROWTH * max(model.electrons.bands), *map(len, model.millers))
     while _bands_are_open(model):
         assert guess.spectrum
@@ -46,7 +47,7 @@ def _atomic(model: Model, seed: int) -> Guess:
         if filled < max(model.electrons.bands) or not model.widen(min(filled + _SPARE_BANDS, most)):
             break
         del guess  # orbital-sized
-        guess = atomic_guess(model, seed)
+        guess = atomic_guess(model, seed, stirred)
     return guess
 
 
@@ -69,8 +70,8 @@ def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int, r
 def _chosen(model: Model, init_guess: Any, donor: Donor | None, seed: int, read: Callable[[Path], Donor]) -> Guess:
     if donor is not None:
         return _warm(model, donor, seed) or _atomic(model, seed)
-    if check_init_guess(init_guess) == "atomic":
-        return _atomic(model, seed)
+    if init_guess is STIRRED or check_init_guess(init_guess) == "atomic":
+        return _atomic(model, seed, init_guess is STIRRED)
     if init_guess == "random":
         if _bands_are_open(model):
             _atomic(model, seed)  # the number of bands, and so the energy, must not depend on the start

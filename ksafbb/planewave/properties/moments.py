@@ -1,8 +1,9 @@
-"""The magnetic moment of each atom."""
+"""The magnetic moment of each atom, and the occupations of its Hubbard shell."""
 
 import numpy as np
 
 from ...stiefel.algebra import Array
+from ..density import Density
 from ..guess.atomic import AtomicOrbitals
 from ..model import Model
 
@@ -16,3 +17,16 @@ def atomic_moments(model: Model, density: Array) -> Array:
     grid, free, magnetisation = model.grid, AtomicOrbitals(model).densities, density[0] - density[1]
     moments = free.integrals(grid.to_fourier(magnetisation / np.maximum(grid.to_real(free.waves()), _VACUUM)))
     return moments + (magnetisation.sum() * grid.element - moments.sum()) / len(moments)
+
+
+def occupation_matrices(model: Model, density: Density) -> dict[int, Array] | None:
+    """By the index of the atom, with axes (spin, m, m). Both spins are there, even if they are equal."""
+    if not model.hubbard:
+        return None
+    matrices = density.measured[model.hubbard.name][[0, -1]]
+    found = {
+        int(atom): block
+        for manifold in model.hubbard.manifolds
+        for atom, block in zip(manifold.atoms, matrices[manifold.blocks()].swapaxes(0, 1), strict=True)
+    }
+    return dict(sorted(found.items()))

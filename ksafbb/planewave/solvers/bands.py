@@ -13,6 +13,7 @@ from .objective import Orbitals
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
 _SPARE = 2  # states solved loosely above those wanted, which converge slowly from noise without them
 _STEPS = 200
+_EXCHANGE_BUILDS, _LEVEL_CHANGE = 30, 1e-4  # on the empty states, until their levels change less
 _CROWDED = 0.1  # states for each plane wave
 # Residuals, whose square is about the error of a level. With smearing the empty states lie far above the Fermi level.
 _TOLERANCE, _SMEARED_TOLERANCE = 1e-4, 2e-3
@@ -44,6 +45,20 @@ def empty_states(
 
 def with_empty_states(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) -> Orbitals:
     """`bands` orbitals in each channel, of which the empty ones are eigenstates too."""
+    model, found = hamiltonian.model, _solve_empty(hamiltonian, orbitals, bands)
+    some_empty = any((abs(f) <= _EMPTY).all(axis=0).any() for f in found.occupations)
+    for _ in range(_EXCHANGE_BUILDS if any(model.layout.world.join([some_empty])) else 0):
+        if not model.exchange:
+            break
+        model.exchange.extend(model.stacks, found.coefficients, found.occupations)
+        before, found = found.levels, _solve_empty(hamiltonian, found, bands)
+        changes = [abs(new - old).max() for new, old in zip(found.levels, before, strict=True)]
+        if max(model.layout.world.join(changes)) < _LEVEL_CHANGE:
+            break
+    return found
+
+
+def _solve_empty(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) -> Orbitals:
     model = hamiltonian.model
     tolerance = _SMEARED_TOLERANCE if model.settings.smearing else _TOLERANCE
 

@@ -1,8 +1,8 @@
 """The preconditioner's correction near the nuclei, where H - eS is far from the kinetic energy.
 
-An ultrasoft or PAW atom has states of almost no norm, which are soft, and states of a large one, which are stiff. With K
-the plain preconditioner, K + K B C B* K acts as 1 / |H - eS| on the functions K B of each atom. This extends Hasnip and
-Pickard's correction for S (CPC 174, 24, 2006) to H.
+An ultrasoft or PAW atom has states of almost no norm, which are soft, and states of a large one, which are stiff. With
+K the plain preconditioner, K + K B C B* K acts as 1 / |H - eS| on the functions K B of each atom. This extends Hasnip
+and Pickard's correction for S (CPC 174, 24, 2006) to H.
 """
 
 import numpy as np

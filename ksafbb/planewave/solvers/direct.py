@@ -7,7 +7,7 @@ import numpy as np
 from ...stiefel.algebra import is_single
 from ...stiefel.loop import Loop, Observer, Outcome
 from ...stiefel.method import Method
-from ...stiefel.state import Evaluation, State
+from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import AbsoluteRule, Stop
 from ..model import Model
 from .frontier import Frontier
@@ -19,22 +19,28 @@ _STALL = 40  # steps without a lower residual
 _SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the noise in the guess
 
 
+def gradient_rounding(evaluation: Evaluation) -> float:
+    """In single precision. It grows as the root of the size."""
+    return 5e-6 * np.sqrt(evaluation.noise / 5e-5)
+
+
+def has_stalled(leg: list[Step], evaluation: Evaluation) -> bool:
+    earlier, recent = leg[:-_STALL], leg[-_STALL:]
+    no_lower = bool(earlier) and min(s.residual for s in recent) >= min(s.residual for s in earlier)
+    return no_lower and abs(recent[0].value - recent[-1].value) < evaluation.noise / 4
+
+
 @dataclass(frozen=True)
 class _SinglePrecisionRule:
     final: AbsoluteRule
 
     def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
-        leg = state.leg
-        rounding = 5e-6 * np.sqrt(evaluation.noise / 5e-5)  # of the gradient, which grows as the root of the size
         if state.iteration >= self.final.max_iterations:
             return Stop.MAX_ITERATIONS
-        if leg[-1].residual < max(_HANDOVER * min(self.final.residual, self.final.change**0.5), rounding):
+        handover = _HANDOVER * min(self.final.residual, self.final.change**0.5)
+        if state.leg[-1].residual < max(handover, gradient_rounding(evaluation)):
             return Stop.GRADIENT
-        earlier, recent = leg[:-_STALL], leg[-_STALL:]
-        stalled = earlier and min(s.residual for s in recent) >= min(s.residual for s in earlier)
-        if stalled and abs(recent[0].value - recent[-1].value) < evaluation.noise / 4:
-            return Stop.SMALL_STEP
-        return None
+        return Stop.SMALL_STEP if has_stalled(state.leg, evaluation) else None
 
 
 def tuned_method(model: Model, in_series: bool) -> Method:

@@ -33,7 +33,7 @@ class Frontier:
         model, details = objective.model, evaluation.details
         safe = _SAFE_ON_MESH if model.settings.has_kpoints else _SAFE_AT_GAMMA
         fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8
-        if details.filling or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
+        if details.filling or model.exchange or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
             return None
         hamiltonian = Hamiltonian(model, details.energy.potential)
 

@@ -13,8 +13,12 @@ _SCREENING = 0.7  # Kerker's wavenumber, 1/bohr
 _LEAST_DAMPING = 0.3  # a gap or a vacuum screens long waves by a finite factor only
 
 
+def _extras(density: Density) -> Blocks:
+    return [*density.occupancies, *(density.measured[name] for name in sorted(density.measured))]
+
+
 class PulayMixer:
-    """A vector has axes (charge or magnetisation, G). Any occupancies of projectors follow the G, and have no say."""
+    """A vector has axes (charge or magnetisation, G). A density's other parts follow the G, and have no say."""
 
     def __init__(self, grid: Grid, inputs: Blocks, residuals: Blocks) -> None:
         self._grid, self.inputs, self.residuals = grid, inputs, residuals
@@ -27,16 +31,18 @@ class PulayMixer:
 
     def _vector(self, density: Density) -> Array:
         waves = self._grid.to_fourier(density.field.values.astype(float))[:, self._grid.sphere]
-        spins = np.hstack([waves, *(matrices.reshape(len(waves), -1) for matrices in density.occupancies)])
+        spins = np.hstack([waves, *(matrices.reshape(len(waves), -1) for matrices in _extras(density))])
         return np.array(spins if len(spins) == 1 else [spins[0] + spins[1], spins[0] - spins[1]], order="C")
 
     def _density(self, vector: Array, like: Density) -> Density:
         spins = vector if len(vector) == 1 else np.array([vector.mean(axis=0), (vector[0] - vector[1]) / 2])
-        ends = np.cumsum([self._waves, *(matrices[0].size for matrices in like.occupancies)])
+        ends = np.cumsum([self._waves, *(matrices[0].size for matrices in _extras(like))])
         fourier = np.zeros((len(vector), *self._grid.sphere.shape), complex)
         fourier[:, self._grid.sphere], *rest = np.split(spins, ends[:-1], axis=1)
-        occupancies = [part.real.reshape(old.shape) for part, old in zip(rest, like.occupancies, strict=True)]
-        return Density(Field(self._grid, waves=fourier), occupancies)
+        extras = [part.real.reshape(old.shape) for part, old in zip(rest, _extras(like), strict=True)]
+        count = len(like.occupancies)
+        measured = dict(zip(sorted(like.measured), extras[count:], strict=True))
+        return Density(Field(self._grid, waves=fourier), extras[:count], measured)
 
     def next_density(self, density_in: Density, density_out: Density) -> Density:
         vector = self._vector(density_in)

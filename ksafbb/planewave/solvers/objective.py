@@ -85,6 +85,10 @@ class Objective(ABC):
     @abstractmethod
     def orbitals(self, point: Blocks, details: Details) -> Orbitals: ...
 
+    @abstractmethod
+    def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
+        """Orbitals in which the density matrix is diagonal, and their occupations."""
+
     def with_precision(self, point: Blocks, single: bool) -> Blocks:
         if single:
             return [in_single(x) for x in point[: self._count]] + point[self._count :]
@@ -117,6 +121,9 @@ class FullOrbitals(Objective):
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         return list(orbitals)
+
+    def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
+        return point, self._occupations
 
     def __call__(self, point: Blocks) -> Evaluation:
         factor = 2.0 * self.model.electrons.capacity
@@ -188,6 +195,10 @@ class SmearedOrbitals(Objective):
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
         return [*orbitals, *etas]
+
+    def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
+        filling = self.ensemble.fill(point[self._count :])
+        return list(_Rotated(self.model.constraints, point[: self._count], filling.rotations)), filling.occupations
 
     def __call__(self, point: Blocks) -> Evaluation:
         filling, multiply = self.ensemble.fill(point[self._count :]), self._algebra.multiply

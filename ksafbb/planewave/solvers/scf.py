@@ -8,7 +8,7 @@ import numpy as np
 from ...stiefel.algebra import Array, Blocks, is_single
 from ...stiefel.loop import Observer, Outcome
 from ...stiefel.state import Evaluation, State, Step
-from ...stiefel.stopping import AbsoluteRule
+from ...stiefel.stopping import Rule
 from ..density import Density, potential_of
 from ..hamiltonian import Hamiltonian
 from ..space.field import Field
@@ -28,11 +28,12 @@ class Densities:
 
     current: Array | None = None  # makes the next Hamiltonian
     occupancies: Blocks = field(default_factory=list)  # that go with it
+    measured: dict[str, Array] = field(default_factory=dict)  # likewise
     inputs: Blocks = field(default_factory=list)
     residuals: Blocks = field(default_factory=list)
 
     def take(self, density: Density) -> "Densities":
-        self.current, self.occupancies = density.field.values, density.occupancies
+        self.current, self.occupancies, self.measured = density.field.values, density.occupancies, {**density.measured}
         return self
 
 
@@ -53,7 +54,12 @@ def _diagonalise(objective: Objective, state: State, evaluation: Evaluation, den
 
 
 def iterate(
-    objective: Objective, state: State, densities: Densities, rule: AbsoluteRule, observer: Observer
+    objective: Objective,
+    state: State,
+    densities: Densities,
+    rule: Rule,
+    observer: Observer | None,
+    resumed: bool = True,
 ) -> Outcome:
     """Like Loop.run, a run that has not converged ends on its best point."""
     mixer = PulayMixer(objective.model.grid, densities.inputs, densities.residuals)
@@ -71,19 +77,21 @@ def iterate(
             state.best_point, state.best_value = point, evaluation.value + evaluation.noise
         return evaluation
 
-    del state.history[-1:]  # a resumed run measures its last point again
+    if resumed:  # it measures its last point again
+        del state.history[-1:]
     evaluation = visit(state.point)
     if densities.current is None:
         densities.take(evaluation.details.energy.density)
     while True:
-        observer(state, evaluation)
+        if observer:
+            observer(state, evaluation)
         if stop := rule(state, evaluation):
             break
         if is_single(state.point[0]) and state.history[-1].residual < _SINGLE_UNTIL:
             state.point = objective.with_precision(state.point, single=False)
         assert densities.current is not None
         field_in = Field(objective.model.grid, densities.current.astype(state.point[0].real.dtype))
-        density = Density(field_in, densities.occupancies)
+        density = Density(field_in, densities.occupancies, densities.measured)
         point = _diagonalise(objective, state, evaluation, density)
         evaluation = visit(point if is_single(point[0]) else objective.space.restore(point))
         densities.take(mixer.next_density(density, evaluation.details.energy.density))

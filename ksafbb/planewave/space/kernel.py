@@ -44,7 +44,7 @@ _Job = _structure("members rows row_length first last is_complex", "sizes miller
 
 
 def _slots(points: int) -> Array:
-    """With axes (angle, slot): the points x, -x, pi + x and pi - x, or -1 for one that is met twice or is off the mesh."""
+    """With axes (angle, slot): the points x, -x, pi + x and pi - x, or -1 for one met twice or off the mesh."""
     x, half = np.arange(points // (2 if points % 2 else 4) + 1), points // 2
     slots = np.transpose([x, -x] if points % 2 else [x, -x, half + x, half - x]) % points
     first = np.isin(np.arange(slots.size), np.unique(slots, return_index=True)[1]).reshape(slots.shape)

@@ -29,7 +29,8 @@ def regular(kmesh: Mesh, shift: Mesh) -> KPoints:
     return KPoints(points - (points > 0.5), np.full(len(points), 1 / len(points)))
 
 
-def _keys(points: Array) -> Array:
+def keys(points: Array) -> Array:
+    """Equal for points that differ by a reciprocal vector."""
     return (np.floor(points * _STEPS + 0.4999).astype(np.int64) % _STEPS) @ (_STEPS**2, _STEPS, 1)
 
 
@@ -37,7 +38,7 @@ def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
     """The first point of each star, with the weight of all its points that are listed."""
     least = np.full(len(kpoints.points), np.iinfo(np.int64).max)
     for rotation in np.unique(np.concatenate([rotations, -rotations]), axis=0):
-        np.minimum(least, _keys(kpoints.points @ rotation.astype(float)), out=least)
+        np.minimum(least, keys(kpoints.points @ rotation.astype(float)), out=least)
     _, first, stars = np.unique(least, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return KPoints(kpoints.points[first[order]], (np.bincount(stars, kpoints.weights) / kpoints.weights.sum())[order])
@@ -49,3 +50,11 @@ def with_stars(kpoints: KPoints, rotations: Array) -> KPoints:
     identity_first = np.argsort((rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
     images = np.concatenate(points @ rotations[identity_first])
     return KPoints(images - np.ceil(images - 0.5 - 1e-12), np.tile(weights, len(rotations)))
+
+
+def is_invariant(kpoints: KPoints, rotations: Array, further: Array) -> bool:
+    """Whether one further rotation maps the stars of some irreducible points onto each other, with their weights."""
+    both = irreducible(
+        KPoints(np.vstack([kpoints.points, kpoints.points @ further]), np.tile(kpoints.weights, 2)), rotations
+    )
+    return len(both.points) == len(kpoints.points) and np.allclose(both.weights, kpoints.weights)

@@ -43,13 +43,24 @@ class Stars:
         self._stars, self._from_first = of_targets(stars, stars), Precisions(of_targets(phases, phases))
         self._conjugated = of_targets(self._mirrored, in_plane)
         self.sizes = np.bincount(self._stars, grid.multiplicity[self._targets % len(grid.multiplicity)], len(miller))
+        self._flip = None
+        if symmetry.flip:
+            (rotation,), (translation,) = symmetry.flip
+            mirrored = (images := miller @ rotation)[:, 2] < 0
+            places = grid.flat_index(np.where(mirrored[:, None], -images, images))
+            self._flip = places, mirrored, Precisions(np.exp(-2j * np.pi * miller @ translation))
 
     def reduce(self, waves: Array) -> Array:
         """The average's first wave of each star, with axes (spin, star)."""
         values = waves.reshape(len(waves), -1).take(self._sources, axis=1)
         np.conjugate(values, out=values, where=self._mirrored)
         values *= self._to_first.like(waves)
-        return values.sum(axis=1)
+        firsts = values.sum(axis=1)
+        if self._flip is None:
+            return firsts
+        places, mirrored, phases = self._flip
+        others = self.expand(firsts[::-1]).reshape(len(waves), -1).take(places, axis=1)
+        return (firsts + np.conjugate(others, out=others, where=mirrored) * phases.like(waves)) / 2
 
     def expand(self, firsts: Array) -> Array:
         values = firsts.take(self._stars, axis=1) * self._from_first.like(firsts)

@@ -1,6 +1,7 @@
 """The crystal's space group, and averages over it of what belongs to atoms or to the cell."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -69,6 +70,25 @@ def space_group(structure: Structure) -> Operations:
     return _checked(_search(structure.cell, structure.fractions, [kinds.index(kind) for kind in kinds]))
 
 
+def spin_flips(structure: Structure) -> Operations:
+    """The operations that take each initial moment to its opposite. The pure translations come first."""
+    moments = np.zeros(1) if structure.moments is None else structure.moments.round(6)
+    if not moments.any() or abs(moments.sum()) > 1e-9:
+        return IDENTITY.where(np.zeros(1, bool))
+    operations = space_group(replace(structure, moments=abs(moments)))
+    operations = operations.where((moments[_atom_images(structure, operations)] == -moments).all(axis=1))
+    return operations.where(np.argsort((operations.rotations != np.eye(3)).any(axis=(1, 2)), kind="stable"))
+
+
+def _atom_images(structure: Structure, operations: Operations) -> Array:
+    """The atom on which each operation puts each atom."""
+    fractions, images = structure.fractions, []
+    for rotation, translation in zip(*operations, strict=True):
+        misses = (fractions @ rotation.T + translation)[:, None] - fractions
+        images.append(np.square((misses - misses.round()) @ structure.cell).sum(axis=2).argmin(axis=1))
+    return np.array(images)
+
+
 def lattice_rotations(lattice: Array) -> Array:
     return _search(lattice, np.zeros((1, 3)), [0]).rotations
 
@@ -81,38 +101,40 @@ def on_mesh(operations: Operations, lattice: Array, mesh: Mesh) -> Operations:
 
 
 class Symmetry:
-    """The group is the product of `translations` and `rotations`, so averaging over each in turn averages over it."""
+    """The group is the product of `translations` and `rotations`, so averaging over each in turn averages over it.
 
-    def __init__(self, structure: Structure, operations: Operations) -> None:
-        self._structure, self.operations, self.order = structure, operations, len(operations.rotations)
+    `flip` is one further operation, which exchanges the spins. It reduces no k-points, but the averages include it.
+    """
+
+    def __init__(self, structure: Structure, operations: Operations, flip: Operations | None = None) -> None:
+        self._structure, self.operations, self.flip = structure, operations, flip
+        self.order = len(operations.rotations) * (2 if flip else 1)
         self.translations = operations.where((operations.rotations == IDENTITY.rotations).all(axis=(1, 2)))
         self.rotations = operations.where(np.sort(np.unique(operations.rotations, axis=0, return_index=True)[1]))
-        self._turns: dict[tuple[int, ...], Array] = {}
+        self._turns: dict[tuple[int, ...], list[Array]] = {}
+
+    def _in_cartesian(self, operations: Operations) -> Array:
+        cell = self._structure.cell
+        left, _, right = np.linalg.svd(cell.T @ operations.rotations @ np.linalg.inv(cell.T))
+        return left @ right  # orthogonal, though the cell be rounded
 
     @cached_property
     def _cartesian(self) -> Array:
-        cell = self._structure.cell
-        left, _, right = np.linalg.svd(cell.T @ self.rotations.rotations @ np.linalg.inv(cell.T))
-        return left @ right  # orthogonal, though the cell be rounded
-
-    def _images(self, operations: Operations) -> Array:
-        """The atom on which each operation puts each atom."""
-        fractions, images = self._structure.fractions, []
-        for rotation, translation in zip(*operations, strict=True):
-            misses = (fractions @ rotation.T + translation)[:, None] - fractions
-            images.append(np.square((misses - misses.round()) @ self._structure.cell).sum(axis=2).argmin(axis=1))
-        return np.array(images)
+        return self._in_cartesian(self.rotations)
 
     @cached_property
-    def _atom_images(self) -> tuple[Array, Array]:
-        return self._images(self.translations), self._images(self.rotations)
+    def _atom_images(self) -> list[Array]:
+        return [
+            _atom_images(self._structure, part) for part in (self.translations, self.rotations, self.flip or IDENTITY)
+        ]
 
     def representatives(self, atoms: Array) -> tuple[Array, Array]:
         """Among `atoms`, the place of the first of each set of equivalent ones, and the size of that set."""
         if self.order == 1:
             return np.arange(len(atoms)), np.ones(len(atoms))
-        shifted, turned = self._atom_images
-        return np.unique(shifted.min(axis=0)[turned].min(axis=0)[atoms], return_index=True, return_counts=True)[1:]
+        shifted, turned, (flipped,) = self._atom_images
+        firsts = shifted.min(axis=0)[turned].min(axis=0)
+        return np.unique(np.minimum(firsts, firsts[flipped])[atoms], return_index=True, return_counts=True)[1:]
 
     def matrices(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
         """For axes (spin, atom, i, j), where i and j run over shells with these l. It is its own adjoint."""
@@ -120,17 +142,22 @@ class Symmetry:
             return matrices
         if ls not in self._turns:
             shells, lms = expand_shells(ls)
-            turns = np.array([rotation_matrix(max(ls), rotation) for rotation in self._cartesian])
-            self._turns[ls] = turns[:, lms[:, None], lms] * np.equal.outer(shells, shells)
-        turns = self._turns[ls][:, None]
-        shifted, turned = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
-        return np.mean(turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns, axis=1)
+            self._turns[ls] = [
+                np.array([rotation_matrix(max(ls), rotation) for rotation in rotations])[:, None, lms[:, None], lms]
+                * np.equal.outer(shells, shells)
+                for rotations in (self._cartesian, self._in_cartesian(self.flip or IDENTITY))
+            ]
+        turns, (last,) = self._turns[ls]
+        shifted, turned, (flipped,) = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
+        mean = np.mean(turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns, axis=1)
+        return (mean + last.swapaxes(1, 2) @ mean[::-1, flipped] @ last) / 2 if self.flip else mean
 
     def forces(self, forces: Array) -> Array:
         if self.order == 1:
             return forces
-        shifted, turned = self._atom_images
-        return np.mean(forces[shifted].mean(axis=0)[turned] @ self._cartesian, axis=0)
+        shifted, turned, (flipped,) = self._atom_images
+        mean = np.mean(forces[shifted].mean(axis=0)[turned] @ self._cartesian, axis=0)
+        return (mean + mean[flipped] @ self._in_cartesian(self.flip)[0]) / 2 if self.flip else mean
 
     def stress(self, stress: Array) -> Array:
         return np.mean(self._cartesian @ stress @ self._cartesian.swapaxes(1, 2), axis=0)

@@ -1,9 +1,10 @@
 """What the terms have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, Blocks
 from ..space.field import Field, Sum
 from ..space.stacks import Stack
 
@@ -33,6 +34,7 @@ class OrbitalTerm(ABC):
     """A fixed operator A, with the energy sum_i f_i <x_i|A|x_i> at each k-point."""
 
     name: str
+    offset = 0.0  # a constant in the energy
 
     @abstractmethod
     def apply(self, stack: Stack, x: Array, out: Array) -> Array:
@@ -40,4 +42,30 @@ class OrbitalTerm(ABC):
 
     @abstractmethod
     def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
+        """Summed over the stack's members, with their weights."""
+
+
+class ResponsiveTerm(ABC):
+    """A functional of the density and of something else that is linear in the density matrix, which SCF mixes."""
+
+    name: str
+
+    @abstractmethod
+    def measure(self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks, spins: int) -> Array:
+        """That something, with spin as its first axis, summed over all processes and averaged over the symmetry."""
+
+    @abstractmethod
+    def respond(self, density: Field, measured: Array, potential: Sum) -> tuple[float, Array]:
+        """Add the derivative by the density to `potential`. Return the energy, and what `apply` needs."""
+
+    @abstractmethod
+    def apply(self, stack: Stack, x: Array, response: Array, out: Array) -> None:
+        """Add the rest of its part of H x to `out`."""
+
+    def derivatives(self, density: Field, measured: Array) -> Derivatives:
+        """What does not come through the orbitals."""
+        return Derivatives()
+
+    @abstractmethod
+    def orbital_derivatives(self, stack: Stack, x: Array, occupations: Array, response: Array) -> Derivatives:
         """Summed over the stack's members, with their weights."""

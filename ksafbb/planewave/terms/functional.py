@@ -1,36 +1,60 @@
-"""Exchange and correlation at points, for LDAs and GGAs."""
+"""Exchange and correlation at points."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...stiefel.algebra import Array, is_single
 from .pbe import FAMILY
 
+_VACUUM = 1e-8  # electrons / bohr^3, below which tau is noise and a meta-GGA fades out
 
-def uses_gradient(xc: str) -> bool:
-    """Whether a functional that plane waves support is a GGA. Any other is an error."""
-    if isinstance(xc, str) and xc.lower() in FAMILY:
-        return True
+
+class ExactShare(NamedTuple):
+    """Exact exchange with the interaction full / r + short erfc(omega r) / r."""
+
+    full: float
+    short: float = 0.0
+    omega: float = 0.0
+
+
+def _classify(xc: str) -> tuple[str, ExactShare | None]:
+    """HF, LDA, GGA or MGGA, by its semilocal part. What plane waves lack is an error."""
+    if isinstance(xc, str) and (own := FAMILY.get(xc.lower())):
+        return "GGA", ExactShare(own.exact) if own.exact else None
     from pyscf.dft import libxc  # slow to import
 
     from ...common.functionals import check_functional, dispersion_of
 
     check_functional(xc)
-    kind = libxc.xc_type(xc)
-    unsupported = {
-        "a dispersion correction": dispersion_of(xc),
-        "exact exchange": kind == "HF" or libxc.is_hybrid_xc(xc),
-        "the kinetic energy density": kind == "MGGA",
+    for need, needed in {
+        "a dispersion correction that comes with other changes": dispersion_of(xc),
         "nonlocal correlation": libxc.is_nlc(xc),
-    }
-    for need, needed in unsupported.items():
+    }.items():
         if needed:
             raise ValueError(
-                f"the functional {xc!r} is unsupported in plane waves, since it needs {need}: "
-                "use an LDA or a GGA, or a Gaussian basis"
+                f"the functional {xc!r} is unsupported in plane waves, since it needs {need}: use a Gaussian basis"
             )
-    return kind == "GGA"
+    try:
+        omega, full, short = map(float, libxc.rsh_coeff(xc))
+    except (KeyError, ValueError, AssertionError) as error:
+        raise ValueError(f"the range separation of the functional {xc!r} is unsupported: {error}") from None
+    share = ExactShare(full, short, omega) if omega and short else ExactShare(full + short)
+    return libxc.xc_type(xc), share if any(share) else None
+
+
+def _within_weizsaecker(variables: Array) -> tuple[Array, Array]:
+    """The variables with the gradient cut to |grad n|^2 <= 8 n tau, and its factors.
+
+    A core charge or rounding breaks that bound, and libxc would then cut without the chain rule.
+    """
+    variables = variables.astype(float)
+    variables[:, ::4] = np.maximum(variables[:, ::4], 1e-14)
+    squares = np.einsum("sxp,sxp->sp", variables[:, 1:4], variables[:, 1:4])
+    factors = np.sqrt(np.minimum((8 - 1e-9) * variables[:, 0] * variables[:, 4] / (squares + 1e-100), 1.0))
+    variables[:, 1:4] *= factors[:, None]
+    return variables, factors
 
 
 class _LdaTable:
@@ -66,7 +90,10 @@ class Functional:
     """A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n)."""
 
     def __init__(self, xc: str) -> None:
-        self._xc, self.uses_gradient, self.own = xc, uses_gradient(xc), FAMILY.get(xc.lower())
+        self._kind, self.exact = _classify(xc)
+        self._xc, self.own = xc, FAMILY.get(xc.lower())
+        self.uses_gradient, self.uses_tau = self._kind in ("GGA", "MGGA"), self._kind == "MGGA"
+        self.is_lda = self._kind == "LDA" and not self.exact
 
     @cached_property
     def _table(self) -> _LdaTable:
@@ -81,9 +108,37 @@ class Functional:
         per_electron, first = libxc.eval_xc(self._xc, argument if spins == 2 else argument[0], spins - 1)[:2]
         return per_electron, np.atleast_2d(first[0].T), np.atleast_2d(first[self.uses_gradient].T)
 
+    def _meta(self, variables: Array, derivatives: Array) -> Array:
+        from pyscf.dft import libxc
+
+        derivatives[...], energy, spins = 0, np.zeros(variables.shape[2]), len(variables)
+        kept = np.flatnonzero(variables[:, 0].sum(axis=0) > _VACUUM / 10)
+        if not len(kept):
+            return energy
+        cut, factors = _within_weizsaecker(variables[..., kept])
+        per_electron, first = libxc.eval_xc(self._xc, cut if spins == 2 else cut[0], spins - 1)[:2]
+        by_n, by_sigma, by_tau = (np.atleast_2d(first[index].T) for index in (0, 1, 3))
+        gradient, total = cut[:, 1:4], cut[:, 0].sum(axis=0)
+        by_gradient = 2 * by_sigma[::2, None] * gradient + (by_sigma[1] * gradient[::-1] if spins == 2 else 0.0)
+        along = np.einsum("sxp,sxp->sp", by_gradient, gradient) * (factors < 1)
+        by_gradient -= gradient * (along / (8 * cut[:, 0] * cut[:, 4]))[:, None]
+        found = np.concatenate([by_n[:, None], factors[:, None] * by_gradient, by_tau[:, None]], axis=1)
+        found[:, ::4] = (found[:, ::4] + along[:, None] / (2 * cut[:, ::4])) * (variables[:, ::4, kept] > 1e-14)
+        rise = np.clip((total / _VACUUM - 0.1) / 0.9, 0, 1)
+        fade = rise * rise * (3 - 2 * rise)
+        found *= fade
+        found[:, 0] += per_electron * total * 6 * rise * (1 - rise) / (0.9 * _VACUUM)
+        derivatives[..., kept], energy[kept] = found, per_electron * total * fade
+        return energy
+
     def __call__(self, variables: Array, derivatives: Array) -> Array:
-        """The energy density e. `variables` are n and any gradient, with axes (spin, variable, point), and
+        """The energy density e. `variables` are n, any gradient and any tau, with axes (spin, variable, point), and
         `derivatives` gets de/d(variable)."""
+        if self._kind == "HF":
+            derivatives[...] = 0
+            return np.zeros(1)
+        if self.uses_tau:
+            return self._meta(variables, derivatives)
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:

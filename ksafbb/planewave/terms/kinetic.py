@@ -21,7 +21,11 @@ class Kinetic(OrbitalTerm):
             image = kinetic[rows] * real
             as_real(out[rows])[...] += image
             image *= real
-            return (np.ones(image.shape[1], image.dtype) @ image).reshape(len(x), x.shape[2], -1).sum(axis=2)
+            return (
+                (np.ones(image.shape[1], image.dtype) @ image)
+                .reshape(len(x), x.shape[2], 2 - stack.basis.real)
+                .sum(axis=2)
+            )
 
         return self._algebra.sum_over_rows(task, x)
 

@@ -43,15 +43,16 @@ def _fit(parameters: tuple[float, ...], radius: Array, root: Array) -> tuple[Arr
 class Pbe(NamedTuple):
     mu: float
     beta: float
+    exact: float = 0.0  # the share of exchange that is left to a hybrid's exact term
 
     def _exchange(self, n: Array, third: Array, sigma: Array) -> tuple[Array, Array, Array]:
         """The energy of an electron, and the slopes of the energy density by n and by sigma."""
-        scale = 1 / (n * third)
+        scale, slater = 1 / (n * third), (1 - self.exact) * _SLATER
         x = (self.mu / _KAPPA / (4 * _FERMI**2)) * (sigma * scale) * scale  # mu s^2 / kappa
-        inverse, uniform = 1 / (1 + x), _SLATER * third
+        inverse, uniform = 1 / (1 + x), slater * third
         energy, square = uniform * (1 + _KAPPA - _KAPPA * inverse), inverse * inverse
         by_n = 4 / 3 * energy - (8 / 3 * _KAPPA) * uniform * (x * square)
-        return energy, by_n, (_SLATER * self.mu / (4 * _FERMI**2)) * scale * square
+        return energy, by_n, (slater * self.mu / (4 * _FERMI**2)) * scale * square
 
     def _gradient_term(
         self, n: Array, third: Array, sigma: Array, uniform: Array, phi: Array | float
@@ -110,3 +111,4 @@ class Pbe(NamedTuple):
 
 _BETA = 0.06672455060314922
 FAMILY = {"pbe": Pbe(_BETA * math.pi**2 / 3, _BETA), "pbesol": Pbe(10 / 81, 0.046)}
+FAMILY["pbe0"] = FAMILY["pbe"]._replace(exact=0.25)

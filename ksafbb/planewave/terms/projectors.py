@@ -9,7 +9,7 @@ from ...common.structure import Structure
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
-from ...stiefel.algebra import Array, Blocks, Rows, as_real
+from ...stiefel.algebra import Array, Blocks, Rows, adjoint, as_real
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
 from ..space.basis import Basis
@@ -41,7 +41,8 @@ class Projectors:
         self.augmented = [index for index, pseudo in enumerate(self.pseudos) if pseudo.augmentation]
         self.release()
 
-    def release(self) -> None:
+    def release(self, store: bool | None = None) -> None:
+        self._store = self._store if store is None else store
         self._cache: dict[Basis, tuple[np.dtype, Callable[[slice], Array]]] = {}
 
     def _pieces(self, basis: Basis) -> list[slice]:
@@ -101,8 +102,11 @@ class Projectors:
             np.matmul(matrix, part, out=out)
         return result
 
-    def weighted(self, basis: Basis, x: Array) -> Array:
-        """S x."""
+    def weighted(self, basis: Basis, x: Array, exactly: bool = False) -> Array:
+        """S x. With `exactly` the stored projectors, which may be in single precision, are left alone."""
+        if self.augmented and exactly:
+            bras = AtomCentred(basis, self.groups, self._fractions).bras(x.dtype)
+            return x + adjoint(bras) @ self.weigh(self.charges, self._layout.pool.sum(bras @ x))
         if self.augmented:
             self.add(basis, self.weigh(self.charges, self.overlaps(basis, x)), x := x.copy())
         return x
@@ -128,7 +132,11 @@ class Projectors:
 
     def derivatives(self, stack: Stack, x: Array, amounts: Array) -> Derivatives:
         """Of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
-        functions, atoms = AtomCentred(stack.basis, self.groups, self._fractions), len(self._fractions)
+        return self.moved(self.groups, stack, x, amounts)
+
+    def moved(self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array) -> Derivatives:
+        """The same, with any functions on the atoms in place of B."""
+        functions, atoms = AtomCentred(stack.basis, groups, self._fractions), len(self._fractions)
         weighted = 2 * stack.weights[:, None, None] * amounts.conj()
         parts = self._layout.threads.map(
             lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms),

@@ -42,16 +42,18 @@ class ExchangeCorrelation(DensityTerm):
         if functional.uses_gradient:
             self._vectors = Precisions(np.array([grid.wavevector(xyz) * grid.sphere for xyz in range(3)]))
 
-    def _variables(self, density: Field) -> Array:
-        """n and any gradient, with axes (spin, variable, *mesh)."""
+    def _variables(self, density: Field, tau: Array | None) -> Array:
+        """n, any gradient and any tau, with axes (spin, variable, *mesh)."""
         values, spins = density.values, len(density.values)
         if self._core:
             values = values + self._core[0].like(values) / spins
         if self._vectors is None:
             return values[:, None]
         waves = 1j * (density.waves + self._core[1].like(values) / spins if self._core else density.waves)
-        variables = np.empty((spins, 4, *self._grid.mesh), values.dtype)
+        variables = np.empty((spins, 4 if tau is None else 5, *self._grid.mesh), values.dtype)
         variables[:, 0] = values
+        if tau is not None:
+            variables[:, 4] = tau
         for xyz, vector in enumerate(self._vectors.like(values), 1):
             variables[:, xyz] = self._grid.to_real(vector * waves)
         return variables
@@ -77,18 +79,22 @@ class ExchangeCorrelation(DensityTerm):
             )
 
     def evaluate(self, density: Field, potential: Sum) -> float:
-        energy, derivatives = self._pointwise(self._variables(density))
-        self._add_potential(derivatives, potential)
-        return energy
+        return self.evaluate_with(density, None, potential)[0]
 
-    def derivatives(self, density: Field) -> Derivatives:
-        variables = self._variables(density)
+    def evaluate_with(self, density: Field, tau: Array | None, potential: Sum) -> tuple[float, Array]:
+        """Also the derivative by any tau."""
+        energy, derivatives = self._pointwise(self._variables(density, tau))
+        self._add_potential(derivatives, potential)
+        return energy, derivatives[:, 4:]
+
+    def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
+        variables = self._variables(density, tau)
         energy, derivatives = self._pointwise(variables)
         pairs = zip(derivatives, variables, strict=True)
         products = self._grid.element * np.sum(
             [d.reshape(len(d), -1) @ v.reshape(len(v), -1).T for d, v in pairs], axis=0
         )
-        strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:, 1:])
+        strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
         if not self._core:
             return Derivatives(strain=strain)
         self._add_potential(derivatives, potential := Sum(density))

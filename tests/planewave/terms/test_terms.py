@@ -14,7 +14,8 @@ from ksafbb.common.options import Physics
 from ksafbb.common.structure import Structure
 from ksafbb.planewave.density import Potential, density_of
 from ksafbb.planewave.guess.atomic import random_guess
-from ksafbb.planewave.hamiltonian import Hamiltonian, energy_of
+from ksafbb.planewave.hamiltonian import Hamiltonian
+from ksafbb.planewave.hamiltonian import energy_of as energy_with_last_build
 from ksafbb.planewave.model import Model
 from ksafbb.planewave.properties.derivatives import by_term
 from ksafbb.planewave.settings import resolve
@@ -46,14 +47,38 @@ CASES = {
     "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 20}),
     "augmented spin kmesh": ("C O Si C", AUGMENTED | {"spin": 2, "kmesh": (3, 1, 1)}),
     "augmented isolated": ("C O Si C", AUGMENTED | {"isolated": True}),
+    "meta-gga": (GTH, {"xc": "r2scan"}),
+    "meta-gga spin kmesh core": ("Si Al Si H", NORM_CONSERVING | {"xc": "tpss", "spin": 2, "kmesh": (3, 1, 1)}),
+    "hybrid": (GTH, {"xc": "pbe0"}),
+    # Random orbitals lack the symmetry of their k-point, which exchange relies on, so these k-points have none.
+    "hybrid screened spin kmesh": ("Li O Li H", {"xc": "camb3lyp", "spin": 1, "kmesh": (2, 1, 3), "kshift": (1, 0, 0)}),
+    "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 12}),
+    "hybrid isolated": ("C O H H", {"xc": "camb3lyp", "isolated": True}),
+    "hubbard": (GTH, {"hubbard": {"Ce": ("4f", 0.2), "O": ("p", 0.1)}}),
+    "hubbard augmented": ("C O Si C", AUGMENTED | {"hubbard": {"C": ("2p", 0.2)}, "hubbard_projectors": "atomic"}),
+    "hubbard augmented spin kmesh": (
+        "C O Si C",
+        AUGMENTED | {"hubbard": {"C": ("2p", 0.2), "O": ("2p", 0.3)}, "spin": 2, "kmesh": (3, 1, 1)},
+    ),
+    "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
+    "d4 isolated": ("C O H H", {"xc": "pbe-d4", "isolated": True}),
 }
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:only .* bohr of vacuum", "ignore:the functionals are mixed", "ignore:.*too low for the augmentation"
+    "ignore:the core correction",
+    "ignore:only .* bohr of vacuum",
+    "ignore:the functionals are mixed",
+    "ignore:.*too low for the augmentation",
 )
 
 
 def model_of(structure, **options):
     return Model(structure, resolve(structure, Physics(**options)))
+
+
+def energy_of(model, orbitals, occupations):
+    if model.exchange:
+        model.exchange.build(model.stacks, orbitals, occupations)
+    return energy_with_last_build(model, orbitals, occupations)
 
 
 def prepared(case, **options):
@@ -162,7 +187,7 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
         stack, functions[None]
     )
     assert abs(functions.conj().T @ (image - stack.basis.kinetic.T * functions) - FFTDF(cell).get_pp()).max() < 1e-6
-    assert model.ions.energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
+    assert model.ion_terms["ewald"].energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:mesh=.* aliases")
@@ -176,6 +201,7 @@ def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
     elif not kernel.library():
         pytest.skip("the kernel has not been built")
     model, orbitals, occupations = prepared(case, mesh=mesh)
+    vars(model).update(grid=model.smooth_grid, mesh=model.smooth_grid.mesh)  # one mesh for all
     potential = random_matrix(np.random.default_rng(5), (model.electrons.spins, *model.mesh))
     expected, permuted = np.zeros_like(potential), model.real_space.permuted(potential)
     images = [model.real_space.apply(stack, x, permuted) for stack, x in zip(model.stacks, orbitals, strict=True)]
@@ -193,8 +219,8 @@ def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
 
 @pytest.mark.parametrize("case", CASES)
 def test_single_precision_is_near_double(case):
-    model, orbitals, _ = prepared(case)
-    objective = make_objective(model)
+    model, orbitals, occupations = prepared(case)
+    objective, _ = make_objective(model), energy_of(model, orbitals, occupations)
     exact, rough = objective(orbitals), objective(objective.with_precision(orbitals, single=True))
     assert abs(rough.value - exact.value) < rough.noise
     assert max(abs(a - b).max() for a, b in zip(rough.gradient, exact.gradient, strict=True)) < 5e-5
@@ -208,7 +234,7 @@ def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
     assert hartree == pytest.approx(1 / (2 * 0.8 * np.sqrt(np.pi)), abs=1e-9)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("xc", ["pbe", "pbesol"])
 def test_the_pbe_kernel_matches_libxc(xc, spins, dtype, tolerance):

@@ -1,0 +1,51 @@
+"""PySCF's names of dispersion corrections, such as "d3bj", "d3zeroatm", "d4:pbe" and the ending of "pbe-d3bj"."""
+
+import re
+from typing import Any, NamedTuple
+
+from .checks import suggestion
+
+D3_DAMPINGS = {
+    "d3bj": "Rational",
+    "d3zero": "Zero",
+    "d3bjm": "ModifiedRational",
+    "d3zerom": "ModifiedZero",
+    "d3op": "OptimizedPower",
+    "d3cso": "CSO",
+}
+_VERSIONS = (*D3_DAMPINGS, "d4")
+_NAME = re.compile(rf"({'|'.join(_VERSIONS)})(2b|atm)?(?::([\w()+-]+))?")
+_SPELLINGS = {"pbe,pbe": "pbe", "b3lyp5": "b3lyp", "bp86": "bp"}  # the libraries'
+
+
+class Dispersion(NamedTuple):
+    version: str
+    three_body: bool
+    method: str  # the functional whose parameters it takes
+
+    @classmethod
+    def named(cls, disp: str, xc: str) -> "Dispersion":
+        found = _NAME.fullmatch(disp)
+        assert found
+        three_body = found[2] == "atm" or (found[1] == "d4" and not found[2])
+        return cls(found[1], three_body, found[3] or _SPELLINGS.get(xc.lower(), xc.lower()))
+
+
+def check(name: str, value: Any) -> str | bool:
+    """False takes away the correction that a file asks for."""
+    if value is False or (isinstance(value, str) and value.lower() == "none"):
+        return False
+    if not isinstance(value, str) or not _NAME.fullmatch(value.lower()):
+        raise ValueError(
+            f"{name} must be none or one of {', '.join(_VERSIONS)}, with atm for three-body terms and :functional for "
+            f"other parameters, not {value!r:.60}{suggestion(value, _VERSIONS)}"
+        )
+    return value.lower()
+
+
+def split(xc: str) -> tuple[str, str | None]:
+    """A functional's name without any correction that it ends in, and that correction."""
+    found = re.fullmatch(r"(.+?)-(d[34]\w*)", xc, re.IGNORECASE)
+    if not found or re.match("w?b97[mx]", xc, re.IGNORECASE):  # with those the ending selects another functional too
+        return xc, None
+    return found[1], str(check(f"the ending of xc={xc!r}", found[2]))

@@ -1,0 +1,108 @@
+"""With exact exchange: descents on the compressed operator, between a few builds of the true one.
+
+A build costs as much as many steps, so it is no more exact than the next descent needs. The run ends on a point where
+the operator was built in double precision.
+"""
+
+import time
+from collections.abc import Callable
+from enum import Enum
+
+import numpy as np
+
+from ...stiefel.algebra import Blocks, is_single
+from ...stiefel.loop import Outcome
+from ...stiefel.state import Evaluation, State
+from ...stiefel.stopping import AbsoluteRule, Rule, Stop
+from .direct import gradient_rounding, has_stalled
+from .objective import Objective
+
+Descent = Callable[[Rule, bool], Outcome]  # from the state's point, and whether its steps are shown and saved
+
+_SEMILOCAL_UNTIL = 4e-3  # residual for the root of an electron
+_ROUGH_UNTIL = 2e-3  # likewise
+_SHARE = 0.05  # of the residual at a build, that a descent leaves
+_CONTRACTION = 0.2  # of the residual from one build to the next, until it has been seen
+
+
+class _Build(Enum):
+    ROUGH, SINGLE, EXACT = range(3)
+
+
+def _at_once(state: State, evaluation: Evaluation) -> Stop:
+    return Stop.GRADIENT
+
+
+def approach(objective: Objective, state: State, descend: Descent) -> None:
+    """Improve a guess with the semilocal stand-in. Only its evaluations and its time stay on record."""
+    enough = _SEMILOCAL_UNTIL * np.sqrt(objective.model.electrons.total)
+    with objective.model.semilocal():
+        descend(lambda s, _: Stop.GRADIENT if s.history[-1].residual < enough or s.iteration >= 100 else None, False)
+    state.history, state.iteration, state.move = [], 0, None
+
+
+class _Leg:
+    """The rule of one descent."""
+
+    def __init__(self, final: AbsoluteRule, exact: bool) -> None:
+        self._final, self._exact, self.residuals, self.values = final, exact, list[float](), list[float]()
+
+    @property
+    def confirms_start(self) -> bool:
+        """The tolerances hold where the operator was built: the residual, and the change that one more step makes."""
+        return (
+            self._exact
+            and len(self.values) == 2
+            and self.residuals[0] < self._final.residual
+            and abs(self.values[1] - self.values[0]) < self._final.change
+        )
+
+    def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
+        self.residuals.append(state.history[-1].residual)
+        self.values.append(state.history[-1].value)
+        enough, single = _SHARE * self.residuals[0], is_single(state.point[0])
+        if self.confirms_start:
+            return Stop.GRADIENT
+        if state.iteration >= self._final.max_iterations:
+            return Stop.MAX_ITERATIONS
+        enough = max(enough, 0.1 * _target(self._final), single * gradient_rounding(evaluation))
+        done = len(self.values) > 1 and self.residuals[-1] < enough
+        return Stop.GRADIENT if done or (single and has_stalled(state.leg, evaluation)) else None
+
+
+def _target(rule: AbsoluteRule) -> float:
+    return min(rule.residual, rule.change**0.5)
+
+
+def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: Descent) -> Outcome:
+    model, expected, last = objective.model, np.inf, None
+    rough_until, rounding = _ROUGH_UNTIL * np.sqrt(model.electrons.total), 0.0
+
+    def build(point: Blocks, quality: _Build) -> None:
+        assert model.exchange
+        if quality is _Build.EXACT and is_single(point[0]):
+            point = objective.with_precision(point, single=False)
+        started = time.perf_counter()
+        model.exchange.build(model.stacks, *objective.natural(point), rough=quality is _Build.ROUGH)
+        state.begin_leg(point, keep_curvature=True)
+        state.seconds += time.perf_counter() - started
+        state.move = None  # its gradient was another operator's
+
+    while True:
+        quality = _Build.ROUGH if expected > rough_until and not state.iteration else _Build.SINGLE
+        if expected < max(_target(rule), 10 * rounding) or not is_single(state.point[0]):
+            quality = _Build.EXACT
+        build(state.point, quality)
+        start, leg = state.point, _Leg(rule, quality is _Build.EXACT)
+        stop, evaluation = descend(leg, True)
+        if leg.confirms_start:
+            state.begin_leg(start, keep_curvature=True)
+            break
+        if stop is Stop.MAX_ITERATIONS or (stop is Stop.LINE_SEARCH and quality is _Build.EXACT):
+            build(state.point, _Build.EXACT)
+            break
+        first, rounding = leg.residuals[0], gradient_rounding(evaluation)
+        expected, last = first * (min(first / last, 1.0) if last else _CONTRACTION), first
+        del start, evaluation  # orbital-sized
+    state.move = None
+    return Outcome(stop, descend(_at_once, False).evaluation)

@@ -1,0 +1,78 @@
+"""A slab's dipole correction (Bengtsson, PRB 59, 12301, 1999), and a uniform field across it.
+
+Both are a sawtooth potential along one lattice vector, which turns back in the vacuum. With p the dipole of the ions
+and the electrons, measured by that sawtooth, E = 2 pi p^2 / volume - field p.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.structure import Structure
+from ...stiefel.algebra import Array
+from ..space.coulomb import vacuum_gaps
+from ..space.field import Field, Sum, total
+from ..space.grid import Grid
+from .base import DensityTerm, Derivatives
+
+_TURN = 1.0  # bohr in which the sawtooth turns back
+_THINNEST_VACUUM = 10.0  # bohr between nuclei
+
+
+class Sawtooth(NamedTuple):
+    axis: int
+    start: float  # of the turn, as a fraction of the lattice vector
+    width: float  # likewise
+    field: float = 0.0
+    corrects: bool = True
+
+    @classmethod
+    def in_vacuum(cls, structure: Structure, grid: Grid, axis: int) -> "Sawtooth":
+        """It turns between points of the mesh, so that it stays where it is while the atoms move a little."""
+        middle, gap = (part[axis] for part in vacuum_gaps(structure.fractions))
+        height, points = 2 * np.pi / np.linalg.norm(grid.reciprocal[axis]), grid.mesh[axis]
+        if gap * height < _THINNEST_VACUUM:
+            warnings.warn(
+                f"dipole={axis} needs a vacuum along that lattice vector, and finds only {gap * height:.1f} bohr",
+                stacklevel=2,
+            )
+        half = max(round(_TURN / 2 / height * points), 1)
+        return cls(axis, (round(middle * points) - half) / points, 2 * half / points)
+
+    def __call__(self, fractions: Array) -> tuple[Array, Array]:
+        """The sawtooth and its slope, in heights of the cell."""
+        past = (fractions - self.start) % 1
+        turning = past <= self.width
+        values = np.where(turning, 0.5 - past / self.width, (past - self.width) / (1 - self.width) - 0.5)
+        return values * (1 - self.width), np.where(turning, 1 - 1 / self.width, 1.0)
+
+
+class Dipole(DensityTerm):
+    name = "dipole"
+
+    def __init__(self, sawtooth: Sawtooth, structure: Structure, charges: Array, grid: Grid) -> None:
+        self.sawtooth, self._grid, axis = sawtooth, grid, sawtooth.axis
+        self._height = 2 * np.pi / np.linalg.norm(grid.reciprocal[axis])
+        self._normal = grid.reciprocal[axis] * self._height / (2 * np.pi)
+        self._across = tuple(other for other in range(3) if other != axis)
+        self._profile = self._height * sawtooth(np.arange(grid.mesh[axis]) / grid.mesh[axis])[0]
+        values, slopes = sawtooth(structure.fractions[:, axis])
+        self._ions, self._levers = self._height * charges @ values, charges * slopes
+
+    def _state(self, density: Field) -> tuple[float, float, float]:
+        """The dipole, the energy of its correction, and the whole field on the slab."""
+        planes = total(density.values).sum(axis=self._across, dtype=float)
+        dipole = float(self._ions - self._grid.element * planes @ self._profile)
+        response = 4 * np.pi * dipole / self._grid.volume * self.sawtooth.corrects
+        return dipole, response * dipole / 2, self.sawtooth.field - response
+
+    def evaluate(self, density: Field, potential: Sum) -> float:
+        dipole, correction, field = self._state(density)
+        potential.values += np.expand_dims(field * self._profile, self._across).astype(potential.values.dtype)
+        return correction - self.sawtooth.field * dipole
+
+    def derivatives(self, density: Field) -> Derivatives:
+        dipole, correction, field = self._state(density)
+        strain = -field * dipole * np.outer(self._normal, self._normal) - correction * np.eye(3)
+        return Derivatives(field * np.outer(self._levers, self._normal), strain)

@@ -1,0 +1,50 @@
+"""Grimme's D3 and D4 dispersion (JCP 132, 154104, 2010, and 150, 154122, 2019), from the libraries of his group."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from ...common.dispersion import D3_DAMPINGS, Dispersion
+from ...stiefel.algebra import Array
+from .ions import IonEnergy
+
+_D3_REACH = 9000**0.5, 40.0, 40.0  # bohr, for pairs, triples and coordination numbers, as in pw.x
+
+
+def _library(correction: Dispersion) -> Any:
+    package = "dftd4" if correction.version == "d4" else "dftd3"
+    try:
+        return importlib.import_module(f"{package}.interface")
+    except ImportError:
+        raise ValueError(f"the dispersion correction {correction.version} needs: pip install {package}") from None
+
+
+def damping(correction: Dispersion) -> Any:
+    name = D3_DAMPINGS.get(correction.version, "") + "DampingParam"
+    try:
+        return getattr(_library(correction), name)(method=correction.method, atm=correction.three_body)
+    except RuntimeError:
+        raise ValueError(
+            f"{correction.version} has no parameters for the functional {correction.method!r}: "
+            f"name those to use, as in disp='{correction.version}:pbe'"
+        ) from None
+
+
+def dispersion(
+    correction: Dispersion, symbols: tuple[str, ...], positions: Array, lattice: Array | None, charge: float
+) -> IonEnergy:
+    """An isolated system has no lattice."""
+    if not symbols:
+        return IonEnergy(0.0, positions, np.zeros((3, 3)))
+    numbers, is_d4 = np.array([atomic_numbers[symbol] for symbol in symbols]), correction.version == "d4"
+    options = {"lattice": lattice, "periodic": np.full(3, lattice is not None)} | ({"charge": charge} if is_d4 else {})
+    try:
+        model = _library(correction).DispersionModel(numbers, np.ascontiguousarray(positions), **options)
+        if not is_d4:
+            model.set_realspace_cutoff(*_D3_REACH)
+        found = model.get_dispersion(damping(correction), grad=True)
+    except RuntimeError as error:
+        raise ValueError(f"the dispersion correction {correction.version} fails: {error}") from None
+    return IonEnergy(float(found["energy"]), -found["gradient"], found["virial"])
