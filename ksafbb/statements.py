@@ -150,7 +150,9 @@ class Follower:
             or changes.get("pseudo", settings.pseudo) != settings.pseudo
             or structure.elements() != previous.elements()
         ):
-            own = {name: None if name in self.derived else getattr(settings, name) for name in Physics.declared()}
+            own: dict[str, Any] = {
+                name: None if name in self.derived else getattr(settings, name) for name in Physics.declared()
+            }
             settings = _without_idle_exchange(resolve(structure, Physics(**own | changes)), self.given)
         else:
             settings = replace(settings, **changes)

@@ -126,7 +126,7 @@ def _cutoffs(options: Physics, hints: Mapping[str, Hint | None]) -> tuple[float,
             lacking = [kind for kind, hint in hints.items() if not hint]
             raise ValueError(
                 "this system is solved in plane waves, which need ecut: the orbitals' cutoff in hartree"
-                + f". The pseudopotentials give no hint for {', '.join(lacking)}: a table's JSON of cutoffs goes in its folder"
+                + f". The files give no hint for {', '.join(lacking)} (a JSON of cutoffs goes with the files)"
                 * bool(options.pseudo and lacking)
             )
         ecut = max(hint.ecut for hint in known)

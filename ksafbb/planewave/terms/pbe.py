@@ -17,6 +17,7 @@ _RADIUS = (3 / (4 * math.pi)) ** (1 / 3)  # r_s n^(1/3)
 _UNPOLARISED = 0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294
 _POLARISED = 0.01554535, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517
 _STIFFNESS = 0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671
+_EMPTY_SPIN = 2e-5  # of 1 - |zeta|: without it the potential of a spin that has no electrons diverges
 _SPIN_NORM = 2 ** (4 / 3) - 2
 _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
 
@@ -98,10 +99,13 @@ class Pbe(NamedTuple):
         by_zeta = f_slope * (stiff + fourth * excess) + 4 * f * cubed * excess
         uniform = uniform + f * (stiff + fourth * excess)
         slope = slope + f * (stiff_slope + fourth * (polarised_slope - slope - stiff_slope))
-        phi, whole = np.sum(roots * roots, axis=0) / 2, np.maximum(sigma[0] + 2 * sigma[1] + sigma[2], 0)
+        cubes = shares * shares * shares
+        softened = np.exp(np.log(cubes + _EMPTY_SPIN**3) / -9)  # share^(-1/3), but finite for an empty spin
+        phi_slopes = softened * (1 - cubes / (cubes + _EMPTY_SPIN**3) / 3) / 2
+        phi, whole = np.sum(shares * softened, axis=0) / 2, np.maximum(sigma[0] + 2 * sigma[1] + sigma[2], 0)
         h, by_uniform, by_t, by_whole = self._gradient_term(n, third, whole, uniform, phi)
         by_phi = (3 * (h - uniform * by_uniform) - 2 * by_t) / phi
-        by_zeta = by_zeta * (1 + by_uniform) + by_phi * (1 / roots[0] - 1 / roots[1]) / 3
+        by_zeta = by_zeta * (1 + by_uniform) + by_phi * (phi_slopes[0] - phi_slopes[1])
         by_n += uniform + h - slope / 3 * (1 + by_uniform) - 7 / 3 * by_t
         by_n[0] += by_zeta * shares[1]
         by_n[1] -= by_zeta * shares[0]
