@@ -1,8 +1,9 @@
-"""Writes tests/data/jobs/pw_x.json: pw.x's results for the small jobs beside it."""
+"""Writes tests/data/jobs/pw_x.json: pw.x's results for the small jobs beside it, or for those named."""
 
 import gzip
 import json
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -20,12 +21,17 @@ def unpack(folder: Path) -> Path:
     return shutil.copytree(DATA / "jobs", folder / "jobs")
 
 
+def reference(job: Path) -> dict:
+    result = pw_x.run_job(job, ranks=1)
+    kept = ("energy", "kpoints", "forces", "stress", "magnetic_moment", "gap")
+    return {key: np.array(result[key]).tolist() for key in kept if key in result}
+
+
 if __name__ == "__main__":
+    results = json.loads((target := DATA / "jobs" / "pw_x.json").read_text())
     with tempfile.TemporaryDirectory() as scratch:
-        results = {job.stem: pw_x.run_job(job, ranks=1) for job in sorted(unpack(Path(scratch)).glob("*.in"))}
-    kept = ("energy", "kpoints", "forces", "stress", "magnetic_moment")
-    rows = [
-        f' "{name}": ' + json.dumps({key: np.array(result[key]).tolist() for key in kept if key in result})
-        for name, result in results.items()
-    ]
-    (DATA / "jobs" / "pw_x.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+        for job in sorted(unpack(Path(scratch)).glob("*.in")):
+            if job.stem in sys.argv[1:] or not sys.argv[1:]:
+                results[job.stem] = reference(job)
+                rows = [f' "{name}": {json.dumps(results[name])}' for name in sorted(results)]
+                target.write_text("{\n" + ",\n".join(rows) + "\n}\n")

@@ -97,12 +97,12 @@ def execute(text: str, files: dict[str, str], ranks: int = 2, pools: int = 1) ->
         command = [*launcher, executable, "-nk", str(pools), "-in", "input"]
         output, megabytes = run_with_peak_memory(command, cwd=folder, env=environment)
         seconds = time.perf_counter() - start
-    if not (energy := re.search(r"^!\s+total energy\s+=\s+(\S+)", output, re.MULTILINE)):
+    if not (energies := re.findall(r"^!+\s+total energy\s+=\s+(\S+)", output, re.MULTILINE)):
         raise RuntimeError("pw.x has not converged:\n" + output[-1500:])
     minutes, own_seconds = re.search(r"PWSCF\s+:.*CPU\s+(?:(\d+)m)?\s*([\d.]+)s WALL", output).groups("0")
     atoms = int(re.search(r"number of atoms/cell\s+=\s+(\d+)", output)[1])
     result = {
-        "energy": float(energy[1]) / 2,
+        "energy": float(energies[-1]) / 2,
         "iterations": output.count("iteration #"),
         "kpoints": int(re.search(r"number of k points=\s*(\d+)", output)[1]),
         "seconds": seconds,
@@ -114,6 +114,8 @@ def execute(text: str, files: dict[str, str], ranks: int = 2, pools: int = 1) ->
     if "total   stress" in output:  # pw.x prints minus dE/d(strain)
         rows = output.partition("total   stress")[2].splitlines()[1:4]
         result["stress"] = -np.array([row.split()[:3] for row in rows], float) / 2
+    if edges := re.findall(r"lowest unoccupied level \(ev\): +(\S+) +(\S+)", output):
+        result["gap"] = (float(edges[-1][1]) - float(edges[-1][0])) / 27.211386
     if moments := re.findall(r"total magnetization += +(\S+)", output):
         result["magnetic_moment"] = float(moments[-1])
     return result

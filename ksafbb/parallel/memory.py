@@ -12,7 +12,7 @@ BATCH_BYTES = 1 << 20  # of fields transformed together
 _ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
 _FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
 # Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
-_LEAN_PAIRS = ((100e6, 3, 12), (40e6, 4, 12), (0.0, 4, _MOST_PAIRS))
+_LEAN_PAIRS = ((100e6, 2, 12), (40e6, 3, 12), (0.0, 4, _MOST_PAIRS))
 _LEAN_FIELDS = 200 * MEGABYTE
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 

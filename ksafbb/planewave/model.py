@@ -43,8 +43,8 @@ class Model(Terms):
         operations: Operations | None = None,
         flips: bool = True,
     ) -> None:
-        self.structure, self.settings, self.functional = structure, settings, Functional(settings.xc)
-        self.pseudos = settings.pseudopotentials(structure)
+        self.structure, self.settings, self.pseudos = structure, settings, settings.pseudopotentials(structure)
+        self.functional = Functional(settings.xc, any(p.core or p.augmentation for p in self.pseudos.values()))
         combinations.check(settings, self.functional, self.pseudos)
         self.charges = np.array([self.pseudos[kind].charge for kind in structure.kinds], float)
         self.electrons = count_electrons(float(self.charges.sum()), structure, settings)

@@ -66,7 +66,8 @@ def _amplitudes(model: Model) -> Array:
     """The initial moments' sizes, or else Hund's for the atoms with open d or f shells, or else for all open shells."""
     if (moments := model.structure.moments) is not None and moments.any():
         return abs(moments)
-    shells, room = np.array([model.pseudos[kind].shells for kind in model.structure.kinds]), 4 * np.arange(4) + 2
+    shells = np.array([(*model.pseudos[kind].shells, 0, 0, 0, 0)[:4] for kind in model.structure.kinds], float)
+    room = 4 * np.arange(4) + 2
     unpaired = np.minimum(shells % room, -shells % room)
     return np.minimum((unpaired[:, 2:] if unpaired[:, 2:].any() else unpaired).sum(axis=1), _MOMENT)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+_EARLY_STEPS = 12
+
 
 @dataclass(frozen=True)
 class Method:
@@ -23,7 +25,7 @@ class Method:
 
     def pairs_at(self, iteration: int) -> int:
         early = self.early_memory or self.memory
-        return min(self.memory, max(early, iteration - 3 * early))
+        return min(self.memory, max(early, iteration - _EARLY_STEPS))
 
     def safeguard(self, tau: float, direction_norm: float) -> float:
         """Step 4 of the algorithm, which bounds cond(J)."""

@@ -50,7 +50,7 @@ class Secants:
     @classmethod
     def allocate(cls, like: Blocks, size: int, with_preconditioned: bool) -> "Secants":
         def stacks() -> Blocks:
-            return [np.empty((size, *block.shape), block.dtype) for block in like]
+            return [np.empty((0, *block.shape), block.dtype) for block in like]
 
         return cls(stacks(), stacks(), stacks() if with_preconditioned else None, np.zeros((size, size)), [])
 
@@ -63,6 +63,11 @@ class Secants:
             (self.changes, change),
             (self.preconditioned_changes, preconditioned_change),
         ):
+            stacks = stacks or []
+            for index, stack in enumerate(stacks):
+                if len(stack) <= slot:  # room is made late, since huge pages would make untouched room count
+                    stacks[index] = np.empty((most if not slot else len(self.products), *stack.shape[1:]), stack.dtype)
+                    stacks[index][:slot] = stack
             if stacks and vector:
                 space.map(lambda _, stack, block: np.copyto(stack[slot], block, casting="same_kind"), stacks, vector)
         self.products[: len(self.order), slot] = self._dots(space, self.steps, change)

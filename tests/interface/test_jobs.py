@@ -16,6 +16,8 @@ from ksafbb.cli import main
 SMALL = json.loads((DATA / "jobs" / "pw_x.json").read_text())
 EVERYDAY = ["al", "al32", "al_slab", "co_on_pt", "cu", "fe", "mgo", "mos2", "nio", "si", "srtio3", "water8"]
 NORM_CONSERVING, AUGMENTED = (1e-5, 1e-4, 3e-6), (5e-5, 2e-4, 5e-6)  # energy of an atom, force, stress
+SCREENED = 5e-4, 5e-4, 1.0  # libxc's screened PBE is not pw.x's
+MORE = ["cl_on_al", "hbn_d3", "nio_u", "o2", "si_hse", "water_pbe0"]
 
 
 def run(capsys, *arguments):
@@ -27,6 +29,7 @@ def run(capsys, *arguments):
 def assert_agrees(found, expected, tolerances):
     assert (np.abs(differences(found, expected)) < tolerances).all(), differences(found, expected)
     assert found["magnetic_moment"] == pytest.approx(expected.get("magnetic_moment", 0), abs=0.02)
+    assert "gap" not in expected or found["gap"] == pytest.approx(expected["gap"], abs=2e-4)
     assert sum(found["magnetic_moments"]) == pytest.approx(found["magnetic_moment"], abs=1e-8)
     assert found["feasibility"] < 1e-12 and ("stress" in found) == ("stress" in expected)
 
@@ -34,12 +37,16 @@ def assert_agrees(found, expected, tolerances):
 @pytest.mark.parametrize("name", SMALL)
 def test_small_jobs(name, jobs, capsys):
     found, log = run(capsys, jobs / f"{name}.in")
-    assert_agrees(found, SMALL[name], NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED)
+    tolerances = SCREENED if "hse" in name else NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
+    assert_agrees(found, SMALL[name], tolerances)
     assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
     assert "warning" not in log
 
 
-@pytest.mark.parametrize("name", ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft"])
+@pytest.mark.parametrize(
+    "name",
+    ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_ortho", "si_metal_pbe0", "sic_dipole_d3"],
+)
 def test_the_scf_baseline_agrees(name, jobs):
     direct, scf = (ksafbb.solve(jobs / f"{name}.in", solver=solver, conv_tol=1e-9) for solver in ("afbb", "scf"))
     assert scf.converged and scf.e_free == pytest.approx(direct.e_free, abs=1e-7)
@@ -76,7 +83,10 @@ def test_a_pbe_job_does_without_pyscf(jobs):
     "job",
     [
         pytest.param(job, marks=() if job.endswith("mgo") else pytest.mark.slow)
-        for job in [*(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY), "more/o2"]
+        for job in [
+            *(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY),
+            *(f"more/{name}" for name in MORE),
+        ]
     ],
 )
 def test_everyday_jobs(job, tables, capsys):

@@ -28,6 +28,13 @@ CASES = {
         }
         | {"smearing": 0.04, "smearing_method": "cold"},
     ),
+    "hybrid": (boxed_water, {"ecut": 5, "xc": "pbe0", "bands": 5}),
+    "hybrid kmesh": (lambda: silicon(0.05), {"ecut": 3, "xc": "pbe0", "kmesh": (2, 1, 1), "bands": 5}),
+    "meta-gga": (boxed_water, {"ecut": 5, "xc": "r2scan"}),
+    "hubbard": (
+        boxed_water,
+        {"ecut": 6, "ecut_density": 90, "pseudo": upf_files(O="o_us"), "hubbard": {"O": ("2p", 0.2)}, "disp": "d3bj"},
+    ),
     "scf": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 1, 1), "solver": "scf"}),
 }
 
@@ -42,6 +49,7 @@ def results():
         found[name] = {
             "energy": mf.e_free,
             "homo": mf.homo,
+            "gap": mf.gap * 0.1 if options.get("xc") == "pbe0" else 0,
             "gradient": mf.nuc_grad_method().kernel().tolist(),
             "stress": mf.stress().tolist(),
             "lowest orbital": abs(first[:, 0]).tolist(),

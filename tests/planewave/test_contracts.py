@@ -16,7 +16,10 @@ from systems import aluminium, gradient_of, silicon, silicon_carbide, upf_files,
 import ksafbb
 
 CHOICES = {
-    "xc": ["lda,pw", "pbe", "blyp", "scan"],
+    "xc": ["lda,pw", "pbe", "blyp", "r2scan", "pbe0", "wb97x_v"],
+    "hubbard": [{"Si": ("3p", 0.1)}],
+    "disp": ["d3bj", "d4:pbe"],
+    "qmesh": [(1, 1, 1)],
     "pseudo": ["gth-pade", upf_files(H="h_us"), upf_files(H="h_paw", Si="si_nc"), upf_files(Si="si_so")],
     "ecut_density": [20, 33],
     "charge": [2, 0.5, -1],
@@ -36,7 +39,16 @@ CHOICES = {
     "init_guess": ["random"],
     "max_memory": [100, 400],
 }
-SHARES = {"smearing": 0.6, "pseudo": 0.7, "kspacing": 0.08, "kpoints": 0.08, "isolated": 0.1, "max_memory": 0.1}
+SHARES = {
+    "xc": 0.5,
+    "qmesh": 0.05,
+    "smearing": 0.6,
+    "pseudo": 0.7,
+    "kspacing": 0.08,
+    "kpoints": 0.08,
+    "isolated": 0.1,
+    "max_memory": 0.1,
+}
 
 
 @pytest.mark.parametrize("seed", range(40))

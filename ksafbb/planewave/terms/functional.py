@@ -8,6 +8,7 @@ import numpy as np
 from ...stiefel.algebra import Array, is_single
 from .pbe import FAMILY
 
+_FADING = 2e-6  # electrons / bohr^3: pw.x turns its GGAs off at half of it
 _VACUUM = 1e-8  # electrons / bohr^3, below which tau is noise and a meta-GGA fades out
 
 
@@ -42,6 +43,12 @@ def _classify(xc: str) -> tuple[str, ExactShare | None]:
         raise ValueError(f"the range separation of the functional {xc!r} is unsupported: {error}") from None
     share = ExactShare(full, short, omega) if omega and short else ExactShare(full + short)
     return libxc.xc_type(xc), share if any(share) else None
+
+
+def _smooth_step(x: Array) -> tuple[Array, Array]:
+    """From 0 at 0 to 1 at 1, and its slope."""
+    x = np.clip(x, 0, 1)
+    return x * x * (3 - 2 * x), 6 * x * (1 - x)
 
 
 def _within_weizsaecker(variables: Array) -> tuple[Array, Array]:
@@ -87,12 +94,16 @@ class _LdaTable:
 
 
 class Functional:
-    """A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n)."""
+    """A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n).
 
-    def __init__(self, xc: str) -> None:
+    Some GGAs would jump there, so where the density is `signed` their gradient fades out as it nears zero.
+    """
+
+    def __init__(self, xc: str, signed: bool = False) -> None:
         self._kind, self.exact = _classify(xc)
         self._xc, self.own = xc, FAMILY.get(xc.lower())
         self.uses_gradient, self.uses_tau = self._kind in ("GGA", "MGGA"), self._kind == "MGGA"
+        self._fades = signed and self._kind == "GGA" and not self.own
         self.is_lda = self._kind == "LDA" and not self.exact
 
     @cached_property
@@ -124,10 +135,9 @@ class Functional:
         by_gradient -= gradient * (along / (8 * cut[:, 0] * cut[:, 4]))[:, None]
         found = np.concatenate([by_n[:, None], factors[:, None] * by_gradient, by_tau[:, None]], axis=1)
         found[:, ::4] = (found[:, ::4] + along[:, None] / (2 * cut[:, ::4])) * (variables[:, ::4, kept] > 1e-14)
-        rise = np.clip((total / _VACUUM - 0.1) / 0.9, 0, 1)
-        fade = rise * rise * (3 - 2 * rise)
+        fade, slope = _smooth_step((total / _VACUUM - 0.1) / 0.9)
         found *= fade
-        found[:, 0] += per_electron * total * 6 * rise * (1 - rise) / (0.9 * _VACUUM)
+        found[:, 0] += per_electron * total * slope / (0.9 * _VACUUM)
         derivatives[..., kept], energy[kept] = found, per_electron * total * fade
         return energy
 
@@ -139,6 +149,18 @@ class Functional:
             return np.zeros(1)
         if self.uses_tau:
             return self._meta(variables, derivatives)
+        if not self._fades:
+            return self._semilocal(variables, derivatives)
+        scale = np.copysign(len(variables) / _FADING, variables[:, 0].sum(axis=0))
+        fade, slope = _smooth_step(variables[:, 0] * scale)
+        faded = variables.copy()
+        faded[:, 1:] *= fade[:, None]
+        energy = self._semilocal(faded, derivatives)
+        derivatives[:, 0] += slope * scale * np.einsum("sxp,sxp->sp", derivatives[:, 1:], variables[:, 1:])
+        derivatives[:, 1:] *= fade[:, None]
+        return energy
+
+    def _semilocal(self, variables: Array, derivatives: Array) -> Array:
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:

@@ -45,6 +45,7 @@ CASES = {
     ),
     "augmented": ("C O Si C", AUGMENTED),
     "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 20}),
+    "augmented spin blyp": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "blyp"}),
     "augmented spin kmesh": ("C O Si C", AUGMENTED | {"spin": 2, "kmesh": (3, 1, 1)}),
     "augmented isolated": ("C O Si C", AUGMENTED | {"isolated": True}),
     "meta-gga": (GTH, {"xc": "r2scan"}),

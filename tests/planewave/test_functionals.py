@@ -1,0 +1,152 @@
+"""Hybrids, meta-GGAs, DFT+U, dispersion and the dipole correction as whole runs. test_jobs.py has them beside pw.x."""
+
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from ase import Atoms, units
+from pyscf import dft, gto
+from systems import boxed_water, gradient_of, silicon, silicon_carbide, upf_files, water
+
+import ksafbb
+
+PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 70}
+RUNS = {
+    "hybrid": (lambda: silicon(0.05), {"xc": "pbe0", "kmesh": (2, 1, 1)}),
+    "smeared hybrid": (silicon, {"xc": "hse06", "smearing": 0.02}),
+    "meta-gga": (boxed_water, {"xc": "r2scan", "charge": 1, "spin": 1}),
+    "hubbard": (lambda: silicon_carbide(0.05), PAW | {"hubbard": {"C": ("2p", 0.15)}, "disp": "d3zero"}),
+}
+
+
+def slab():
+    return Atoms("LiH", [[0, 0, 5], [0, 0, 6.6]], cell=[3, 3, 12], pbc=True)
+
+
+@pytest.mark.parametrize("xc", ["pbe0", "hse06"])
+def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
+    options = {"xc": xc, "ecut": 4, "conv_tol": 1e-10, "symmetry": False}
+    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(15, 15, 15), **options)
+    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(45, 15, 15), **options)
+    assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-8)
+    assert gradient_of(cell) == pytest.approx(gradient_of(supercell)[:2], abs=2e-5)
+    assert cell.stress() == pytest.approx(supercell.stress(), abs=2e-7)
+
+
+def test_exact_exchange_is_the_same_with_symmetry_and_without():
+    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=4, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
+    assert len(on.kpts) < len(off.kpts) and on.e_tot == pytest.approx(off.e_tot, abs=1e-7)
+    assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
+
+
+def test_exchange_cancels_one_electrons_hartree_energy():
+    mf = ksafbb.solve(Atoms("H2", [[0, 0, 0], [0, 0, 1.1]]), charge=1, spin=1, xc="hf", ecut=8)
+    assert mf.scf_summary["exact_exchange"] == pytest.approx(-mf.scf_summary["hartree"], abs=1e-5)
+
+
+@pytest.mark.parametrize("xc", ["pbe0", "camb3lyp"])
+def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf(xc):
+    """The errors of the two bases cancel in the difference."""
+    basis = [[l, [a, 1.0]] for l, count in enumerate((9, 3)) for a in 0.1 * 2.0 ** (np.arange(count) + 2 * l)]
+    mol = gto.M(atom="H 0 0 0; H 0.74 0 0", basis={"H": basis}, pseudo="gth-pbe", verbose=0)
+    atoms = Atoms("H2", mol.atom_coords("angstrom"), cell=[5.5, 5, 5])
+    ours, theirs = (
+        np.diff([energy(name) for name in ("pbe", xc)])
+        for energy in (
+            lambda name: ksafbb.solve(atoms, xc=name, ecut=28).e_tot,
+            lambda name: dft.RKS(mol, name).kernel(),
+        )
+    )
+    assert ours == pytest.approx(theirs, abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("symbols", "positions", "cell", "options", "expected"),
+    [  # from eminus 3.3 with libxc, on the same GTH tables and mesh
+        ("OH2", [[4, 4, 4.2], [4, 5.45, 3.1], [4, 2.55, 3.1]], 8 * np.eye(3), {"ecut": 15}, -16.17099951),
+        ("Si2", [[0, 0, 0], [2.565] * 3], 5.13 * (1 - np.eye(3)), {"ecut": 8, "kmesh": (2, 2, 2)}, -7.76927776),
+    ],
+)
+def test_r2scan_agrees_with_eminus(symbols, positions, cell, options, expected):
+    atoms = Atoms(symbols, np.multiply(positions, units.Bohr), cell=cell * units.Bohr, pbc=True)
+    meta, pbe = (ksafbb.solve(atoms, xc=xc, **options) for xc in ("r2scan", "pbe"))
+    assert meta.e_tot == pytest.approx(expected, abs=1e-6) and meta.evaluations <= 2 * pbe.evaluations
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+@pytest.mark.parametrize("solver", ["afbb", "scf"])
+@pytest.mark.parametrize("name", RUNS)
+def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path):
+    build, options = RUNS[name]
+    whole = ksafbb.solve(build(), ecut=5, **options)
+    stopped = ksafbb.solve(build(), ecut=5, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
+    assert not stopped.converged and stopped.e_free > whole.e_free
+    resumed = pickle.loads(pickle.dumps(ksafbb.restart(tmp_path / "run.h5")))
+    assert resumed.converged and resumed.e_free == pytest.approx(whole.e_free, abs=1e-7)
+    assert resumed.stress() == pytest.approx(whole.stress(), abs=1e-5)
+
+
+def test_occupation_matrices_give_the_hubbard_energy():
+    mf = ksafbb.solve(boxed_water(), ecut=8, charge=1, spin=1, hubbard="O:2p:0.2")
+    ((atom, matrices),) = mf.occupation_matrices.items()
+    values = np.linalg.eigvalsh(matrices)
+    assert atom == 0 and values.shape == (2, 3) and 0 < values.min() < 0.2 and 0.8 < values.max() <= 1
+    assert mf.scf_summary["hubbard"] == pytest.approx(0.1 * np.sum(values * (1 - values)))
+
+
+@pytest.mark.parametrize("disp", ["d3bj", "d3zeroatm", "d4", "d3bj:b3lyp"])
+def test_a_molecules_dispersion_is_pyscfs(disp):
+    mol = water(atom="O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59; He 2 0 0")
+    expected = dft.RKS(mol, "pbe").set(disp=disp).get_dispersion()
+    spelt = {"xc": "pbe", "disp": disp} if ":" in disp else {"xc": f"PBE-{disp.upper()}"}
+    assert ksafbb.solve(mol, ecut=2, **spelt).scf_summary["dispersion"] == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_missing_library_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dftd4.interface", None)
+    with pytest.raises(ValueError, match="pip install dftd4"):
+        ksafbb.solve(silicon(), ecut=4, xc="pbe", disp="d4")
+
+
+def test_a_corrected_slab_feels_neither_its_vacuum_nor_its_place():
+    options = {"ecut": 15, "kmesh": (2, 2, 1), "pseudo": {"Li": "gth-pade-q1"}}
+    wide = slab()
+    wide.cell[2, 2] *= 2
+    wide.positions[:, 2] -= 6
+    corrected, plain = ([ksafbb.solve(s, dipole=axis, **options) for s in (slab(), wide)] for axis in (2, None))
+    assert abs(corrected[0].e_tot - corrected[1].e_tot) < abs(plain[0].e_tot - plain[1].e_tot) / 10
+    steps, works = np.transpose([(np.diff(mf.vacuum_levels)[0], mf.vacuum_levels[0] - mf.homo) for mf in corrected])
+    assert steps[0] > 0.1 and np.ptp(steps) < 3e-3 and np.ptp(works) < 3e-3  # hydrogen's side is the negative one
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (PAW | {"xc": "pbe0"}, "exact exchange.*c_paw.upf.gz is PAW"),
+        (PAW | {"xc": "r2scan"}, "kinetic energy density.*PAW"),
+        ({"xc": "wb97m-v"}, "nonlocal correlation"),
+        ({"qmesh": (1, 1, 1)}, "qmesh belongs to exact exchange"),
+        ({"xc": "pbe0", "kmesh": (3, 3, 3), "qmesh": (2, 2, 2)}, "must divide"),
+        ({"xc": "pbe0", "kpoints": [[0, 0, 0], [0.1, 0, 0]]}, "needs qmesh"),
+        ({"xc": "pbe0", "kpoints": [[0, 0, 0], [0.1, 0, 0]], "qmesh": (2, 1, 1)}, "does not fit"),
+        ({"xc": "hse06", "exxdiv": "spherical"}, "range-separated"),
+        ({"hubbard": {"Ni": ("3d", 0.2)}}, "'Ni', of which there is no atom"),
+        ({"hubbard": {"Si": ("2p", 0.2)}}, "has 3s, 3p"),
+        ({"hubbard": {"Si": 0.2}}, "a shell and U"),
+        ({"disp": "d3bj"}, "no parameters for the functional"),
+        ({"xc": "pbe-d3bj", "disp": "d4"}, "different dispersion"),
+        ({"disp": "d2"}, "disp must be"),
+        ({"dipole": 3}, "0, 1 or 2"),
+        ({"dipole": 2, "charge": 2}, "charge"),
+    ],
+)
+def test_what_is_not_built_is_refused_before_any_step(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        ksafbb.solve(silicon_carbide(), ecut=5, callback=pytest.fail, **options)
+
+
+@pytest.mark.slow
+def test_nickel_oxide_with_u_does_not_depend_on_the_seed(tables):
+    energies = [ksafbb.solve(tables / "jobs" / "more" / "nio_u.in", seed=seed).e_free for seed in range(3)]
+    assert np.ptp(energies) < 1e-7 and max(energies) < -384.796081075 + 2e-5  # pw.x's, with its rounded constants
