@@ -15,6 +15,7 @@ import ksafbb
 SECTIONS = {
     "dojo": benchmark_jobs.dojo,
     "sssp": benchmark_jobs.sssp,
+    "hybrids": benchmark_jobs.hybrids,
     "kpoints": benchmark_jobs.kpoints,
     "ranks": benchmark_jobs.ranks,
     "gamma": benchmark_planewave.gamma,

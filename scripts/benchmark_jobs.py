@@ -7,9 +7,11 @@ import json
 import os
 import re
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import ase.build
 import numpy as np
 import pw_x
 from benchmark_planewave import bare_products
@@ -83,6 +85,29 @@ def dojo(repeats: int) -> None:
 
 def sssp(repeats: int) -> None:
     race("sssp", repeats)
+
+
+def silicon_cell(folder: Path) -> Path:
+    """PBE0 on 32 rattled atoms at Gamma."""
+    atoms = ase.build.bulk("Si", a=5.43, cubic=True).repeat((2, 2, 1))
+    atoms.rattle(0.03, seed=0)
+    keywords = {"pseudo_dir": str(folder_of("dojo").parents[1] / "pseudos" / "dojo"), "tprnfor": True}
+    keywords |= {"ecutwfc": 36, "input_dft": "pbe0", "conv_thr": 2e-8}
+    atoms.write(path := folder / "si32_pbe0.in", "espresso-in", input_data=keywords, pseudopotentials={"Si": "Si.upf"})
+    return path
+
+
+def hybrids(repeats: int) -> None:
+    heading("Hybrids", "Job", "ksafbb / s", "MB", "pw.x / s", "MB", "Times as fast", "Difference in energy and force")
+    with tempfile.TemporaryDirectory() as scratch:
+        ratios, more = [], folder_of("more")
+        for job in (more / "water_pbe0.in", more / "si_hse.in", silicon_cell(Path(scratch))):
+            turns = repeats if job.stem == "water_pbe0" else 1
+            (mine, found), (other, peer) = alternately(turns, lambda job=job: ours(job), lambda job=job: theirs(job))
+            errors = ", ".join(f"{abs(error):.0e}" for error in pw_x.differences(found, peer)[:2])
+            ratios.append(other / mine)
+            row(job.stem, mine, round(found["megabytes"]), other, round(peer["megabytes"]), ratios[-1], errors)
+    row("geometric mean", *[""] * 4, geometric_mean(ratios), "")
 
 
 def kpoints(repeats: int) -> None:

@@ -108,8 +108,10 @@ class Model(Terms):
         further, fields = 0.0, self.electrons.spins * 12 * self.functional.uses_tau
         if settings.hubbard:  # S p in both precisions, and five arrays of all atomic orbitals for one stack
             further += column * 16 * len(self.structure.symbols) * (0.7 * kpoints + 5 * self.layout.threads.count)
-        if self.functional.exact:  # all processes' orbitals in complex form, and the compressed operator
-            further += orbitals * (16 * waves * self.layout.across.size + (2.5 + self.layout.threads.count) * column)
+        if (
+            self.functional.exact
+        ):  # all processes' orbitals in complex form, the compressed operator and the past descents
+            further += orbitals * (16 * waves * self.layout.across.size + (6.5 + self.layout.threads.count) * column)
             tile = min(TILE, max(self.electrons.bands)) * parts
             fields += self.layout.threads.count * (4 * tile + 6 + 20 * settings.isolated) + 16 * settings.isolated
         return Sizes(

@@ -10,9 +10,11 @@ from enum import Enum
 
 import numpy as np
 
-from ...stiefel.algebra import Blocks, is_single
+from ...stiefel.algebra import Blocks, in_single, is_single
 from ...stiefel.loop import Outcome
+from ...stiefel.space import Space
 from ...stiefel.state import Evaluation, State
+from ...stiefel.steps import difference
 from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from .direct import gradient_rounding, has_stalled
 from .objective import Objective
@@ -22,6 +24,7 @@ Descent = Callable[[Rule, bool], Outcome]  # from the state's point, and whether
 _SEMILOCAL_UNTIL = 4e-3  # residual for the root of an electron
 _ROUGH_UNTIL = 2e-3  # likewise
 _SHARE = 0.05  # of the residual at a build, that a descent leaves
+_DESCENTS, _OVERSHOOT = 4, 0.15  # that are extrapolated from, and the share by which a first one is prolonged
 _CONTRACTION = 0.2  # of the residual from one build to the next, until it has been seen
 
 
@@ -70,6 +73,29 @@ class _Leg:
         return Stop.GRADIENT if done or (single and has_stalled(state.leg, evaluation)) else None
 
 
+class _Extrapolation:
+    """Anderson's (J. ACM 12, 547, 1965). Each descent stops short, since the compressed operator is too stiff."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._ends, self._moves = space, list[Blocks](), list[Blocks]()
+
+    def forget(self) -> None:
+        self._ends, self._moves = [], []
+
+    def __call__(self, start: Blocks, end: Blocks) -> Blocks:
+        move = [in_single(after - before) for before, after in zip(start, end, strict=True)]
+        self._ends, self._moves = [*self._ends, end][-_DESCENTS:], [*self._moves, move][-_DESCENTS:]
+        *earlier, _ = zip(self._ends, self._moves, strict=True)
+        changes = [difference(self._space, other, move) for _, other in earlier]
+        products = np.array([[self._space.inner(a, b) for b in (*changes, move)] for a in changes])
+        weights = np.linalg.lstsq(products[:, :-1], -products[:, -1], rcond=1e-6)[0].tolist() if changes else []
+        point = [x + (0.0 if changes else _OVERSHOOT) * d for x, d in zip(end, move, strict=True)]
+        for weight, (other, _) in zip(weights, earlier, strict=True):
+            for x, theirs, last in zip(point, other, end, strict=True):
+                x += weight * (theirs - last)
+        return self._space.restore(point)
+
+
 def _target(rule: AbsoluteRule) -> float:
     return min(rule.residual, rule.change**0.5)
 
@@ -88,6 +114,7 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
         state.seconds += time.perf_counter() - started
         state.move = None  # its gradient was another operator's
 
+    extrapolation, promised = _Extrapolation(objective.space), np.inf
     while True:
         quality = _Build.ROUGH if expected > rough_until and not state.iteration else _Build.SINGLE
         if expected < max(_target(rule), 10 * rounding) or not is_single(state.point[0]):
@@ -103,6 +130,11 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
             break
         first, rounding = leg.residuals[0], gradient_rounding(evaluation)
         expected, last = first * (min(first / last, 1.0) if last else _CONTRACTION), first
+        if leg.values[0] > promised:
+            extrapolation.forget()
+        promised, state.point = leg.values[-1] + evaluation.noise + evaluation.slack, extrapolation(start, state.point)
+        if quality is _Build.ROUGH:
+            extrapolation.forget()
         del start, evaluation  # orbital-sized
     state.move = None
     return Outcome(stop, descend(_at_once, False).evaluation)
