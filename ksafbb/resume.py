@@ -59,7 +59,7 @@ def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:
     if method["customised"]:
         raise customised_error(path, ", ".join(method["customised"]))
     mean_field = recipe.build_method(recipe.build_molecule(json.loads(system["molecule"])), method)
-    return afbb(mean_field, saddle_search=saved["saddle_search"])
+    return afbb(mean_field, saddle_search=saved["saddle_search"], starts=saved.get("starts"))
 
 
 _BUILDERS = {record.KIND: _plane_waves, "gaussian": _gaussian}

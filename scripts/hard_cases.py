@@ -1,11 +1,18 @@
-"""The 24 molecules that trouble SCF, as PySCF mean fields."""
+"""Molecules that trouble SCF, as PySCF mean fields."""
 
 import json
 
 from measure import MOLECULES
 from pyscf import dft, gto, scf
 
-CASES = json.loads((MOLECULES / "reference" / "hard_scf.json").read_text())
+SETS = {name: MOLECULES / "reference" / f"{name}.json" for name in ("hard_scf", "minima_tuning", "minima_held_out")}
+
+
+def cases_of(name: str) -> list[dict]:
+    return json.loads(SETS[name].read_text())
+
+
+CASES = cases_of("hard_scf")
 
 
 def mean_field(case: dict):
@@ -15,6 +22,8 @@ def mean_field(case: dict):
         if case["xc"] == "hf"
         else getattr(dft, case["method"] + "KS")(mol, xc=case["xc"])
     )
+    if "grid_level" in case:
+        mf.grids.level = case["grid_level"]
     return mf.set(init_guess=case["init_guess"] or mf.init_guess)
 
 

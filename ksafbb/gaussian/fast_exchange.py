@@ -8,50 +8,59 @@ from pyscf import df, lib
 
 from ..parallel.threads import Threads, bounded_slices
 from ..stiefel.algebra import Array
+from .allowance import Allowance
 from .fast_xc import density_factors
 
 _BLOCK_BYTES = 1 << 21
 
 
 class Factorised:
-    """(pq|rs) = sum_x L_xpq L_xrs, with pq packed as a triangle. As much of L as fits in `budget` is kept unpacked."""
+    """(pq|rs) = sum_x L_xpq L_xrs, with pq packed as a triangle. L is kept unpacked as far as allowed."""
 
-    def __init__(self, packed: Array, threads: Threads, budget: float, dtype: type = np.float64) -> None:
-        self.packed, self._threads, self._budget, self._dtype = packed, threads, budget, dtype
+    def __init__(self, packed: Array, threads: Threads, allowance: Allowance) -> None:
+        self.packed, self._threads, self._allowance = packed, threads, allowance
         self._unpacked: dict[int, Array] = {}
+        self._pair_of = lib.square_mat_in_trilu_indices(int(np.sqrt(2 * packed.shape[1])))
 
     def _block(self, piece: slice) -> Array:
         """With axes (x, AO, AO)."""
         block = self._unpacked.get(piece.start)
         if block is None:
-            block = lib.unpack_tril(self.packed[piece]).astype(self._dtype, copy=False)
-            if self._budget > block.nbytes:
-                self._budget -= block.nbytes
+            block = self.packed[piece].take(self._pair_of, axis=1)
+            if self._allowance.take(block.nbytes):
                 self._unpacked[piece.start] = block
         return block
 
-    def get_jk(self, dm: Any) -> tuple[Array, Array] | None:
+    def get_j(self, dm: Any) -> Array:
+        pairs = self._pair_of.ravel()
+        folded = [np.bincount(pairs, d).astype(self.packed.dtype) for d in np.reshape(dm, (-1, len(pairs)))]
+
+        def task(piece: slice) -> Array:
+            block = self.packed[piece]
+            return np.array([(block @ d) @ block for d in folded], float)
+
+        pieces = bounded_slices(len(self.packed), _BLOCK_BYTES // self.packed[0].nbytes, self._threads.count)
+        return np.sum(self._threads.map(task, pieces), axis=0)[:, self._pair_of].reshape(np.shape(dm))
+
+    def get_k(self, dm: Any) -> Array | None:
         """None unless the density is real and carries its orbitals."""
         nao = np.shape(dm)[-1]
         factors = density_factors(dm, np.size(dm) // nao**2)
-        if factors is None or self.packed.shape[1] != nao * (nao + 1) // 2:
+        if factors is None or nao != len(self._pair_of):
             return None
-
-        transposed: list[Array] = [np.ascontiguousarray(factor.T, self._dtype) for factor in factors]
+        transposed: list[Array] = [np.ascontiguousarray(factor.T, self.packed.dtype) for factor in factors]
 
         def task(_: int, pieces: Sequence[slice]) -> Array:
-            matrices = np.zeros((2, len(factors), nao, nao))
+            matrices = np.zeros((len(factors), nao, nao))
             for piece in pieces:
                 block = self._block(piece)
-                for j, k, factor in zip(*matrices, transposed, strict=True):
-                    half = factor @ block  # (x, orbital, AO)
-                    j += np.tensordot(half.reshape(len(block), -1) @ factor.ravel(), block, 1)
-                    k += half.reshape(-1, nao).T @ half.reshape(-1, nao)
+                for k, factor in zip(matrices, transposed, strict=True):
+                    half = (factor @ block).reshape(-1, nao)  # (x and orbital, AO)
+                    k += half.T @ half
             return matrices
 
-        pieces = bounded_slices(len(self.packed), _BLOCK_BYTES // (8 * nao**2), self._threads.count)
-        coulomb, exchange = np.sum(self._threads.share(task, pieces), axis=0)
-        return coulomb.reshape(np.shape(dm)), exchange.reshape(np.shape(dm))
+        pieces = bounded_slices(len(self.packed), _BLOCK_BYTES // (self.packed.itemsize * nao**2), self._threads.count)
+        return np.sum(self._threads.share(task, pieces), axis=0).reshape(np.shape(dm))
 
 
 def is_stock(fitting: Any) -> bool:
@@ -61,8 +70,8 @@ def is_stock(fitting: Any) -> bool:
 class CachedFitting:
     """Stands in for a DF object, which still does all but exchange from integrals in memory."""
 
-    def __init__(self, original: df.DF, threads: Threads, budget: float) -> None:
-        self._original, self._threads, self._budget = original, threads, budget
+    def __init__(self, original: df.DF, threads: Threads, allowance: Allowance) -> None:
+        self._original, self._threads, self._allowance = original, threads, allowance
         self._integrals: Factorised | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -76,7 +85,7 @@ class CachedFitting:
             if fitting._cderi is None:
                 fitting.build()
             if self._integrals is None and isinstance(fitting._cderi, np.ndarray):
-                self._integrals = Factorised(fitting._cderi, self._threads, self._budget)
-            if self._integrals and (matrices := self._integrals.get_jk(dm)):
-                return matrices
+                self._integrals = Factorised(fitting._cderi, self._threads, self._allowance)
+            if self._integrals and (exchange := self._integrals.get_k(dm)) is not None:
+                return self._integrals.get_j(dm), exchange
         return fitting.get_jk(dm, hermi, with_j, with_k, *args, **kwargs)

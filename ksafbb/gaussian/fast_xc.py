@@ -8,6 +8,7 @@ from pyscf.dft import libxc, numint
 
 from ..parallel.threads import Threads
 from ..stiefel.algebra import Array
+from .allowance import Allowance
 
 _BLOCK = 16 * numint.BLKSIZE  # points
 _NEGLIGIBLE = 1e-10  # of a function's value times the root of the weight
@@ -41,11 +42,11 @@ def density_factors(dm: Any, count: int) -> list[Array] | None:
 
 
 class CachedNumInt(numint.NumInt):
-    """Keeps as many blocks as fit in `budget` bytes, and evaluates the rest anew. Unusual calls go to PySCF."""
+    """Keeps as many blocks as fit in the allowance, and evaluates the rest anew. Unusual calls go to PySCF."""
 
-    def __init__(self, original: numint.NumInt, threads: Threads, budget: float) -> None:
+    def __init__(self, original: numint.NumInt, threads: Threads, allowance: Allowance) -> None:
         self.__dict__.update(original.__dict__)
-        self._threads, self._budget = threads, budget
+        self._threads, self._allowance = threads, allowance
         self._coords: Array | None = None
         self._blocks: dict[int, _Block] = {}
 
@@ -74,8 +75,7 @@ class CachedNumInt(numint.NumInt):
         values = values.reshape(-1, len(points), mol.nao).transpose(0, 2, 1)
         functions = np.flatnonzero((abs(values[0]) * np.sqrt(abs(weights))).max(axis=1) > _NEGLIGIBLE)
         block = _Block(weights, functions, values.take(functions, axis=1))
-        if self._budget > block.values.nbytes:
-            self._budget -= block.values.nbytes
+        if self._allowance.take(block.values.nbytes):
             self._blocks[start] = block
         return block
 
@@ -83,7 +83,7 @@ class CachedNumInt(numint.NumInt):
         kind, factors = self._xc_type(xc), density_factors(dms, spins)
         matrices = np.asarray(dms).reshape(spins, mol.nao, mol.nao)
         if grids.coords is not self._coords:
-            self._budget += sum(block.values.nbytes for block in self._blocks.values())
+            self._allowance.left += sum(block.values.nbytes for block in self._blocks.values())
             self._coords, self._blocks = grids.coords, {}
 
         def task(_: int, starts: Sequence[int]) -> tuple[Array, float, Array]:

@@ -51,6 +51,12 @@ def _with_moments(mf: Any, inherited: Any) -> Any:
     return moments.polarised(mol, np.asarray(atomic), s1e, pattern)
 
 
+def inherits_orbitals(mf: Any) -> bool:
+    """Whether the start comes from an earlier calculation, and not from a guess of PySCF's."""
+    name = mf.init_guess.lower() if isinstance(mf.init_guess, str) else None
+    return name not in _GUESSES or name.startswith("chk") or (mf.mo_coeff is not None and mf.mo_occ is not None)
+
+
 def given_density(mf: Any, dm0: Any) -> Any:
     """None leaves the start to `init_guess`."""
     if dm0 is not None:

@@ -1,6 +1,7 @@
 """`afbb(mf)`: the class that takes the place of a mean field's SCF driver."""
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from ..stiefel.state import State
 from . import layers, moments, record
 from .diis import report_without_steps, run_diis
 from .form import Form, is_smeared
-from .guess import given_density
+from .guess import given_density, inherits_orbitals
+from .minima import Minimum, described
 from .refusals import check_mean_field, refuse_what_has_no_minimum
 from .run import Run
 
@@ -32,18 +34,28 @@ _OWN = (
     "residual",
     "feasibility",
     "saddles_left",
+    "starts",
+    "starts_tried",
+    "minima",
+    "exact_builds",
 )
 
 
 def afbb(
-    mf: Any, *, checkpoint: str | os.PathLike | None = None, saddle_search: bool | None = None, seed: int | None = None
+    mf: Any,
+    *,
+    checkpoint: str | os.PathLike | None = None,
+    saddle_search: bool | None = None,
+    seed: int | None = None,
+    starts: int | str | None = None,
 ) -> Any:
     """A copy of a PySCF mean field that minimises its energy with AFBB, as `mf.newton()` does with Newton's method.
 
     Args:
         checkpoint: an HDF5 file to save to. If it holds this same calculation, the run goes on from there.
         saddle_search: whether to look for negative curvature and go on downhill. It is on by default.
-        seed: for the random start of that search.
+        seed: for all that is random.
+        starts: how many starts to try for the lowest minimum. By default "auto": as many as seem likely to help.
 
     Each can also be set as an attribute of the result. A mean field that already uses AFBB is not copied.
     """
@@ -53,7 +65,7 @@ def afbb(
         mf = mf.remove_soscf()
         refuse_what_has_no_minimum(mf)
         mf = lib.set_class(AFBB(mf), (AFBB, type(mf)))
-    given = {"checkpoint": checkpoint, "saddle_search": saddle_search, "seed": seed}
+    given = {"checkpoint": checkpoint, "saddle_search": saddle_search, "seed": seed, "starts": starts}
     return mf.set(**{name: value for name, value in given.items() if value is not None})
 
 
@@ -67,6 +79,8 @@ class AFBB:
     solver = "afbb"
     seed = 0
     saddle_search = True
+    starts: int | str = "auto"
+    minima: Sequence[Minimum] = ()
     checkpoint: str | os.PathLike | None = None
     e_zero: float | None = None
     _saver: Saver | None = None
@@ -89,7 +103,7 @@ class AFBB:
     @property
     def magnetic_moments(self: Any) -> Array | None:
         """Mulliken's N_up - N_down of each atom."""
-        return None if self.mo_coeff is None else moments.of_result(self)
+        return None if self.mo_coeff is None else moments.of_density(self, np.asarray(self.make_rdm1()))
 
     def undo_afbb(self) -> Any:
         """The same mean field, with its results, under PySCF's own solver."""
@@ -115,17 +129,21 @@ class AFBB:
         options.checked({name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")})
         checks.whole("max_cycle", self.max_cycle)
         checks.flag("saddle_search", self.saddle_search)
+        if checks.starts("starts", self.starts) not in ("auto", 1) and self.solver != "afbb":
+            raise ValueError(f"starts={self.starts} needs solver='afbb': {self.solver!r} makes one start")
         self.converged = self.converged and self.max_cycle <= 0
         check_mean_field(self)
         if self._free_by_default and self.mol.spin and is_smeared(self):
             self.fix_spin = True
         recorder = self._claim_checkpoint()
         saved = recorder.load() if recorder and recorder.holds_this_calculation and dm0 is None else None
-        self.set(saddles_left=0, evaluations=0, history=[], residual=0.0)
+        self.set(saddles_left=0, evaluations=0, history=[], residual=0.0, minima=[], starts_tried=1, exact_builds=None)
         pyscf_driver = partial(hf.SCF.scf, self) if self.istype("HF1e") else super().scf  # type: ignore[misc]
         if _is_one_diagonalisation(self):
             self.evaluations = 1
             super().scf(dm0)  # type: ignore[misc]
+            orbitals = self.mo_coeff, self.mo_energy, self.mo_occ
+            self.minima = [described(self, self.get_ovlp(), self.e_tot, self.e_tot, *orbitals)]
             if recorder:
                 recorder.save(record.Progress([], State([]), finished=True), vars(self))
         elif self.max_cycle <= 0 and not (saved and saved.sectors):
@@ -134,6 +152,7 @@ class AFBB:
             run_diis(self, partial(pyscf_driver, **kwargs), dm0, recorder, saved)
         else:
             self._run_afbb(dm0, recorder, saved, kwargs)
+        self.exact_builds = self.evaluations if self.exact_builds is None else self.exact_builds
         self.feasibility = _feasibility(self)
         if not is_smeared(self):
             self.e_zero = self.e_tot
@@ -166,7 +185,10 @@ class AFBB:
             run.monitor.recorder, run.monitor.dump_chk = recorder, kwargs.pop("dump_chk", True)
             if recorder and saved and saved.sectors and not run.resume(saved):
                 raise recorder.mismatch()
-            stop = run.finish(saved if saved and saved.sectors else run.begin(self._given_density(dm0), **kwargs))
+            if not (saved and saved.sectors):
+                saved = run.begin(self._given_density(dm0), **kwargs)
+                saved.ledger.is_open = dm0 is None and not inherits_orbitals(self)
+            stop = run.finish(saved)
         with signals_held():  # it may write the chkfile
             self._finalize()
         if not self.converged:

@@ -42,10 +42,13 @@ def _by_atom(mol: Any, populations: Array) -> Array:
     return np.array([populations[start:stop].real.sum() for start, stop in mol.aoslice_by_atom()[:, 2:]])
 
 
-def has_pattern(mol: Any, dm: Array, s1e: Array, moments: Array) -> bool:
+def follow(found: Array, moments: Array) -> bool:
     magnetic = abs(moments) >= _MAGNETIC * abs(moments).max()
-    found = _by_atom(mol, np.einsum("pq,qp->p", dm[0] - dm[1], s1e))
     return bool((found[magnetic] / moments[magnetic] > _KEPT).all())
+
+
+def has_pattern(mol: Any, dm: Array, s1e: Array, moments: Array) -> bool:
+    return follow(_by_atom(mol, np.einsum("pq,qp->p", dm[0] - dm[1], s1e)), moments)
 
 
 def polarised(mol: Any, dm: Array, s1e: Array, moments: Array) -> Array:
@@ -64,7 +67,7 @@ def polarised(mol: Any, dm: Array, s1e: Array, moments: Array) -> Array:
     return np.array([total + spin, total - spin]) / 2
 
 
-def _free_atom(mol: Any, label: str, size: float) -> Array:
+def free_atom(mol: Any, label: str, size: float) -> Array:
     """The total and the spin density of a neutral atom, in the high-spin state nearest to a moment of `size`."""
     atom = mol.copy().set(atom=[(label, (0, 0, 0))], charge=0, spin=None, magmom=[], symmetry=False, verbose=0)
     atom.set(_nelectron=None, basis=mol._basis, ecp=mol._ecp, pseudo=mol._pseudo).build(False, False)
@@ -81,7 +84,7 @@ def _free_atom(mol: Any, label: str, size: float) -> Array:
 def of_free_atoms(mol: Any, moments: Array) -> Array:
     """Both spins' densities. A spherical guess's d levels are in an order that would lose the moments at once."""
     kinds = [(mol.atom_symbol(atom), abs(moment)) for atom, moment in enumerate(moments)]
-    solved = {kind: _free_atom(mol, *kind) for kind in set(kinds)}
+    solved = {kind: free_atom(mol, *kind) for kind in set(kinds)}
     total = block_diag(*(solved[kind][0] for kind in kinds))
     spin = block_diag(*(np.sign(moment) * solved[kind][1] for kind, moment in zip(kinds, moments, strict=True)))
     return np.array([total + spin, total - spin]) / 2
@@ -97,12 +100,11 @@ def check_symmetry(mol: Any, moments: Array) -> None:
             )
 
 
-def of_result(mf: Any) -> Array:
+def of_density(mf: Any, dm: Array) -> Array:
     """Mulliken's N_up - N_down of each atom."""
     mol, form = mf.mol, Form(mf)
     if not mol.natm or (form.capacity == 2 and not form.open_shell):
         return np.zeros(mol.natm)
-    dm = np.asarray(mf.make_rdm1())
     if form.is_spinor:
         to_spins = np.vstack(mol.sph2spinor_coeff())
         dm = to_spins @ dm @ to_spins.conj().T

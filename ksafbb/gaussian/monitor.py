@@ -23,9 +23,9 @@ class Monitor:
         self._mf, self._form, self._builder = mf, form, builder
         self.recorder: Recorder | None = None
         self.dump_chk = True
-        self._tolerance = mf.conv_tol_grad or float(np.sqrt(mf.conv_tol))
+        self.tolerance = mf.conv_tol_grad or float(np.sqrt(mf.conv_tol))
         self._fixed = {"mf": mf, "mol": mf.mol, "h1e": builder.h1e, "s1e": builder.s1e}
-        self._fixed |= {"conv_tol": mf.conv_tol, "conv_tol_grad": self._tolerance}
+        self._fixed |= {"conv_tol": mf.conv_tol, "conv_tol_grad": self.tolerance}
         self._dm_last: Any = None
         self._last_e_tot: float | None = None
         self._anchored_at = -1
@@ -35,11 +35,14 @@ class Monitor:
 
     def open(self, progress: Progress) -> None:
         self._reported = progress.state.iteration
-        self._limit = progress.state.iteration + max(self._mf.max_cycle, 0)
+        self.allow_steps(progress)
         if self.dump_chk and self._mf.chkfile:
             with signals_held():
                 chkfile.save_mol(self._mf.mol, self._mf.chkfile)
         self._mf.pre_kernel(dict(self._fixed))
+
+    def allow_steps(self, progress: Progress) -> None:
+        self._limit = progress.state.iteration + max(self._mf.max_cycle, 0)
 
     def _envs(self, state: State, evaluation: Evaluation, converged: bool) -> dict[str, Any]:
         """The local variables of PySCF's driver, which are its interface to hooks."""
@@ -62,44 +65,62 @@ class Monitor:
             "scf_conv": converged,
         }  # fmt: skip
 
-    def _own_test(self) -> Callable | None:
+    def own_test(self) -> Callable | None:
         """The user's convergence test. Smearing's says what ours does."""
         test = self._mf.check_convergence
         return test if callable(test) and getattr(test, "__module__", "") != "pyscf.scf.smearing" else None
 
+    def rough_rule(self, progress: Progress, save: bool) -> Rule:
+        """For steps on the stand-in, which are reported but give no verdict."""
+
+        def judge(state: State, evaluation: Evaluation) -> Stop | None:
+            progress.e_core = self._builder.core_energy(evaluation.details.build.dm)
+            self._observe(progress, self._envs(state, evaluation, False), save, at_limit=False)
+            return Stop.MAX_ITERATIONS if state.iteration >= self._limit else None
+
+        return judge
+
     def rule(self, progress: Progress, tighter: float, save: bool) -> Rule:
-        mf, own_test = self._mf, self._own_test()
-        standard = AbsoluteRule(mf.conv_tol, min(self._tolerance, tighter), self._limit)
+        mf, own_test = self._mf, self.own_test()
+        standard = AbsoluteRule(mf.conv_tol, min(self.tolerance, tighter), self._limit)
 
         def judge(state: State, evaluation: Evaluation) -> Stop | None:
             stop, work = standard(state, evaluation), self._builder.work
             if state.iteration > self._anchored_at:
                 self._last_e_tot = work.anchor.e_tot if work.anchor else None
             work.anchor, self._anchored_at = evaluation.details.build, state.iteration
-            progress.follows_potential = work.replaces_energy
+            progress.follows_potential, progress.e_core = work.replaces_energy, None
             envs = self._envs(state, evaluation, False)
             at_limit = Stop.MAX_ITERATIONS if state.iteration >= self._limit else None
             if stop is Stop.GRADIENT and work.replaces_energy and abs(envs["e_tot"] - envs["last_hf_e"]) >= mf.conv_tol:
                 stop = at_limit
             if own_test and len(state.leg) > 1:
                 stop = Stop.GRADIENT if own_test(envs) else at_limit
-            if tighter < self._tolerance and not stop and _stalled(state, max(mf.conv_tol, evaluation.noise)):
+            if tighter < self.tolerance and not stop and _stalled(state, max(mf.conv_tol, evaluation.noise)):
                 stop = Stop.SMALL_STEP
             envs["scf_conv"] = stop is Stop.GRADIENT
-            recorder = self.recorder if save and not self._saved_at_limit else None
-            if recorder:
-                self._saved_at_limit = stop is Stop.MAX_ITERATIONS
-                if self._saved_at_limit or recorder.saver.is_due(state_size(state)):
-                    recorder.save(progress, envs)
-            try:
-                self._report(state, envs)
-            except BaseException:
-                if recorder:
-                    recorder.save(progress, envs)
-                raise
+            self._observe(progress, envs, save, at_limit=stop is Stop.MAX_ITERATIONS)
             return stop
 
         return judge
+
+    def _observe(self, progress: Progress, envs: dict[str, Any], save: bool, at_limit: bool) -> None:
+        recorder = self.recorder if save and not self._saved_at_limit else None
+        if recorder:
+            self._saved_at_limit = at_limit
+            if at_limit or recorder.saver.is_due(state_size(progress.state)):
+                recorder.save(progress, envs)
+        try:
+            self._report(progress.state, envs)
+        except BaseException:
+            if recorder:
+                recorder.save(progress, envs)
+            raise
+
+    def save(self, progress: Progress, evaluation: Evaluation, if_due: bool) -> None:
+        """Between two starts of a search."""
+        if self.recorder and (not if_due or self.recorder.saver.is_due(state_size(progress.state))):
+            self.recorder.save(progress, self._envs(progress.state, evaluation, False))
 
     def _write_chkfile(self, envs: dict[str, Any]) -> None:
         if self.dump_chk and self._mf.chkfile:
@@ -128,6 +149,8 @@ class Monitor:
         mf.mo_coeff, mf.mo_energy, mf.mo_occ = envs["mo_coeff"], envs["mo_energy"], envs["mo_occ"]
         mf.converged, mf.cycles, mf.evaluations = stop.converged, state.iteration, state.evaluations
         mf.history, mf.residual = history_of(state.history), state.history[-1].residual
+        mf.minima, mf.exact_builds = list(progress.ledger.minima), self._builder.exact_count
+        mf.starts_tried = max(len(progress.ledger.outcomes), 1)
         self._write_chkfile(envs)
         if self.recorder and not self._saved_at_limit:
             progress.finished = stop.converged

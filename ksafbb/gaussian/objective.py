@@ -17,7 +17,10 @@ from ..stiefel.state import Evaluation
 from .fock import FockBuilder
 from .form import Form, Orbitals
 from .sectors import Sector, assemble
+from .stand_in import StandIn
 from .work import Build
+
+Builder = FockBuilder | StandIn
 
 _SHIFT, _LEAST_GAP = 0.05, 0.1  # hartree, in the preconditioner's 1 / max(e_a - e_i + shift, least gap)
 _LEVEL_STEP = 0.5
@@ -36,6 +39,13 @@ def _canonical(frame: Array, fock: Array, classes: Array) -> tuple[Array, Array]
 def _completed(x: Array) -> Array:
     """A unitary matrix that begins with x."""
     return np.hstack([x, np.linalg.qr(x, mode="complete")[0][:, x.shape[1] :]])
+
+
+def _random_matrices(sectors: list[Sector], point: Blocks, generator: np.random.Generator) -> Blocks:
+    """Drawn among the atomic orbitals, since rounding decides the signs of the sectors' own."""
+    frames = [nearest_orthonormal(sector.bases[0]) for sector in sectors]
+    shapes = [np.empty((len(q), len(q)), x.dtype) for q, x in zip(frames, point, strict=True)]
+    return [adjoint(q) @ r @ q for q, r in zip(frames, random_like(shapes, generator), strict=True)]
 
 
 class _SectorPoint:
@@ -91,12 +101,13 @@ class Details(NamedTuple):
     orbitals: Callable[[], list[Orbitals]]  # canonical
     divide: Callable[[Blocks, Callable[[Array, Array], Array]], Blocks] | None = None
     entropy: float = 0.0
+    mismatch: Blocks | None = None  # eta - H
 
 
 class FixedOccupations:
     """A point has the occupied orbitals of each sector that has any. The residual is the norm of PySCF's get_grad."""
 
-    def __init__(self, builder: FockBuilder, form: Form, sectors: list[Sector], preconditioned: bool) -> None:
+    def __init__(self, builder: Builder, form: Form, sectors: list[Sector], preconditioned: bool) -> None:
         self.builder, self.form, self.sectors, self._preconditioned = builder, form, sectors, preconditioned
         self._active = [index for index, sector in enumerate(sectors) if len(sector.occupations)]
         active = [sectors[index] for index in self._active]
@@ -105,18 +116,14 @@ class FixedOccupations:
             [form.weights[sector.channel] * len(sector.bases) for sector in active],
         )
 
-    def start(self) -> Blocks:
+    def start(self, fock: Any) -> Blocks:
         """The sectors' own first orbitals."""
         dtype = np.result_type(self.sectors[0].bases, np.asarray(self.builder.h1e))
         return [np.eye(s.bases.shape[2], len(s.occupations), dtype=dtype) for s in self.sectors if len(s.occupations)]
 
     def random_direction(self, point: Blocks, generator: np.random.Generator) -> Blocks:
-        """Drawn among the atomic orbitals, since rounding decides the signs of the sectors' own."""
-        frames = [nearest_orthonormal(self.sectors[index].bases[0]) for index in self._active]
-        shapes = [np.empty((len(q), len(q)), x.dtype) for q, x in zip(frames, point, strict=True)]
-        return [
-            adjoint(q) @ (r @ (q @ x)) for q, r, x in zip(frames, random_like(shapes, generator), point, strict=True)
-        ]
+        matrices = _random_matrices([self.sectors[index] for index in self._active], point, generator)
+        return [matrix @ x for matrix, x in zip(matrices, point, strict=True)]
 
     def __call__(self, point: Blocks) -> Evaluation:
         form, sectors = self.form, self.sectors
@@ -160,25 +167,28 @@ class SmearedOccupations:
     """A point is each sector's eta, which fixes its orbitals and their occupations. The value is the free energy."""
 
     def __init__(
-        self, builder: FockBuilder, form: Form, sectors: list[Sector], electrons: list[float], preconditioned: bool
+        self, builder: Builder, form: Form, sectors: list[Sector], electrons: list[float], preconditioned: bool
     ) -> None:
         self.builder, self.form, self.sectors, self._preconditioned = builder, form, sectors, preconditioned
         mf: Any = builder.mf
         weights = [form.weights[sector.channel] * len(sector.bases) for sector in sectors]
         reservoirs = [form.spin_of(sector.channel) if len(electrons) == 2 else 0 for sector in sectors]
         shape = FERMI_DIRAC if mf.smearing_method.lower() == "fermi" else GAUSSIAN
-        self._ensemble = Ensemble(mf.sigma, form.capacity, weights, reservoirs, electrons, smearing=shape)
+        self.ensemble = Ensemble(mf.sigma, form.capacity, weights, reservoirs, electrons, smearing=shape)
         self.space = Space([Unconstrained()] * len(sectors), weights)
 
     def start(self, fock: Any) -> Blocks:
         return self._reduced(fock)
+
+    def random_direction(self, point: Blocks, generator: np.random.Generator) -> Blocks:
+        return [hermitian_part(matrix) for matrix in _random_matrices(self.sectors, point, generator)]
 
     def _reduced(self, fock: Any) -> Blocks:
         focks = self.form.focks(fock)
         return [hermitian_part(sector.reduce(focks[sector.channel][0])) for sector in self.sectors]
 
     def __call__(self, point: Blocks) -> Evaluation:
-        form, sectors, ensemble = self.form, self.sectors, self._ensemble
+        form, sectors, ensemble = self.form, self.sectors, self.ensemble
         filling = ensemble.fill(point)
         mo_coeff, _, mo_occ = form.arrays(assemble(sectors, filling.rotations, filling.levels, filling.occupations))
         self.builder.mf.entropy = filling.entropy
@@ -205,5 +215,8 @@ class SmearedOccupations:
             preconditioned=[_LEVEL_STEP * mismatch for mismatch in levels.mismatch] if self._preconditioned else None,
             residual=float(np.sqrt(squares)),
             noise=build.noise,
-            details=Details(build, orbitals, entropy=filling.entropy),
+            details=Details(build, orbitals, entropy=filling.entropy, mismatch=levels.mismatch),
         )
+
+
+Objective = FixedOccupations | SmearedOccupations

@@ -15,9 +15,11 @@ from ..common.options import SAVED
 from ..stiefel.state import State
 from . import recipe
 from .form import Form
+from .minima import Ledger, Minimum
 from .sectors import Sector
 
 KIND = "gaussian"
+_ORBITALS = ("mo_coeff", "mo_energy", "mo_occ")
 SAME_ENERGY = 1e-6  # hartree, between a checkpoint and its point evaluated again
 
 
@@ -31,10 +33,22 @@ class Progress:
     finished: bool = False  # converged, and searched for saddles
     follows_potential: bool = False  # the history holds the work of the Fock matrix, in place of the energy
     e_tot: float = np.nan  # of the point in the file that this was read from
+    e_core: float | None = None  # tr(h D), where the stand-in gave the energy and only this part of it is exact
+    ledger: Ledger = field(default_factory=Ledger)
 
 
 def _plain(nested: Any) -> Any:
     return np.array(nested) if len({np.shape(part) for part in nested}) == 1 else [_plain(part) for part in nested]
+
+
+def _pack_ledger(ledger: Ledger) -> file.Tree:
+    minima = [entry._asdict() | {name: _plain(getattr(entry, name)) for name in _ORBITALS} for entry in ledger.minima]
+    return vars(ledger) | {"minima": minima, "outcomes": np.array(ledger.outcomes)}
+
+
+def _unpack_ledger(tree: file.Tree) -> Ledger:
+    minima = [Minimum(**{"spin_square": None} | entry) for entry in tree["minima"]]
+    return Ledger(**tree | {"minima": minima, "outcomes": tree["outcomes"].tolist()})
 
 
 def customised_error(path: os.PathLike, what: str) -> ValueError:
@@ -74,7 +88,7 @@ class Recorder:
             return
 
         def build() -> file.Tree:
-            scf = {name: _plain(results[name]) for name in ("mo_coeff", "mo_energy", "mo_occ")}
+            scf = {name: _plain(results[name]) for name in _ORBITALS}
             scf["e_tot"] = results["e_tot"]
             if form.has_kpoints:
                 scf["kpts"] = getattr(mf.kpts, "kpts_ibz", mf.kpts)
@@ -83,9 +97,12 @@ class Recorder:
             state = pack_state(progress.state, progress.finished)
             state |= {"sectors": [s._asdict() for s in progress.sectors], "electrons": np.array(progress.electrons)}
             state["follows_potential"] = progress.follows_potential or None
+            state |= {"e_core": progress.e_core, "search": _pack_ledger(progress.ledger)}
             return {
                 "system": self._system | {"spins": form.spins, "open_shell": form.open_shell},
-                "controls": json.dumps({name: getattr(mf, name) for name in (*SAVED, "saddle_search")}, default=float),
+                "controls": json.dumps(
+                    {name: getattr(mf, name) for name in (*SAVED, "saddle_search", "starts")}, default=float
+                ),
                 "converged": progress.finished,
                 "state": state,
                 "mol": mf.mol.dumps(),
@@ -106,9 +123,11 @@ class Recorder:
             finished = finished and (json.loads(controls)["saddle_search"] or not self._mf.saddle_search)
             sectors = [Sector(**sector) for sector in tree["sectors"]]
             state, follows = unpack_state(tree), bool(tree.get("follows_potential"))
-            return Progress(sectors, state, tree["electrons"].tolist(), finished, follows, scf["e_tot"])
+            ledger = _unpack_ledger(tree["search"]) if "search" in tree else Ledger()
+            electrons = tree["electrons"].tolist()
+            return Progress(sectors, state, electrons, finished, follows, scf["e_tot"], tree.get("e_core"), ledger)
 
     def orbitals(self) -> dict[str, Any]:
         _, (scf,) = file.read(self.saver.path, "scf")
         with file.interpreting(self.saver.path):
-            return {name: scf[name] for name in ("mo_coeff", "mo_energy", "mo_occ")}
+            return {name: scf[name] for name in _ORBITALS}

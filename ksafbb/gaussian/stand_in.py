@@ -1,67 +1,101 @@
-"""A rough, cheap copy of a mean field, whose curvature is good to a few hundredths of a hartree."""
+"""A cheap copy of a mean field, with a coarse grid and factorised integrals, that exact Fock builds correct.
 
-from typing import Any
+With V and E the exact potential and energy, and v and e the copy's, a correction at the density D0 gives
+e(D) + E(D0) - e(D0) + tr[(V(D0) - v(D0)) (D - D0)], which has the exact value and gradient at D0.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-from pyscf import dft
+from pyscf import dft, gto, lib
 
-from ..parallel.threads import Threads, bounded_slices
+from ..common.convert import is_cell
 from ..stiefel.algebra import Array
-from .fast_exchange import Factorised
+from . import fast_exchange
+from .cheap_integrals import CheapIntegrals
 from .fock import FockBuilder
+from .form import Form
+from .work import Build
 
-_CHOLESKY_TOLERANCE = 3e-3  # hartree
-_WORTH_FACTORISING = 70  # basis functions
-
-
-def _cholesky_vectors(mol: Any, eri: Array, threads: Threads) -> Array:
-    """With pivots among the products of two functions on one atom, which nearly span the others."""
-    atoms = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
-    first, second = np.tril_indices(mol.nao)
-    starts = np.cumsum(np.arange(len(first)))  # of the rows of the triangle that `eri` packs
-    candidates = np.flatnonzero(atoms[first] == atoms[second])
-    lower = eri.take(starts[candidates, None] + candidates, mode="clip")
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(lower, _CHOLESKY_TOLERANCE, lower=1)
-    pivots = candidates[order[:rank] - 1]
-    inverse = scipy.linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=1)[0]
-
-    def columns(piece: slice) -> Array:
-        pairs = np.arange(piece.start, piece.stop)[:, None]
-        return inverse @ eri.take(np.where(pairs < pivots, starts[pivots] + pairs, starts[pairs] + pivots)).T
-
-    return np.hstack(threads.map(columns, bounded_slices(len(first), 256, threads.count)))
+_ENERGY_METHODS = ("get_veff", "get_jk", "get_j", "get_k", "get_fock", "energy_elec", "energy_tot")
+_SINGLE_ROUNDING = 1e-7  # relative, of an energy from vectors in single precision
+_SINGLE_RESIDUAL = 1e-6  # of such a residual, over the root of the number of basis functions
+_GRID = ((20, 50), (30, 86), (40, 110), (50, 110))  # radial and angular points, by the row of the periodic table
 
 
-def _can_factorise(builder: FockBuilder) -> bool:
-    mf, nao = builder.mf, builder.mf.mol.nao
-    pairs = nao * (nao + 1) // 2
-    stock = "get_jk" not in vars(mf) and mf.get_jk.__module__ in ("pyscf.scf.hf", "pyscf.scf.uhf")
-    in_memory = isinstance(mf._eri, np.ndarray) and mf._eri.shape == (pairs * (pairs + 1) // 2,)
-    has_exchange = not hasattr(mf, "xc") or mf._numint.libxc.is_hybrid_xc(mf.xc)
-    return stock and in_memory and has_exchange and nao >= _WORTH_FACTORISING and builder.free_memory() > 64 * nao**3
+class Correction(NamedTuple):
+    potential: Array | float = 0.0  # V - v
+    constant: float = 0.0
 
 
-def rough_copy(builder: FockBuilder) -> FockBuilder | None:
-    """With a coarse grid and factorised integrals, or None where neither applies."""
+def _can_be_copied(mf: Any) -> bool:
+    """Whether the energy is PySCF's own, of a molecule's real orbitals, and the Fock matrix is its derivative."""
+    form, fitting = Form(mf), getattr(mf, "with_df", None)
+    is_stock = all(
+        name not in vars(mf) and getattr(mf, name).__module__.startswith("pyscf.") for name in _ENERGY_METHODS
+    )
+    is_frozen = getattr(getattr(mf, "with_solvent", None), "frozen", False)
+    is_collinear = form.capacity * form.spins == 2
+    has_plain_integrals = fitting is None or fast_exchange.is_stock(fitting)
+    return is_stock and is_collinear and has_plain_integrals and not is_frozen and not is_cell(mf.mol)
+
+
+def _coarse_grid(mol: Any) -> Any:
+    rows = {mol.atom_symbol(atom): gto.charge(mol.atom_pure_symbol(atom)) for atom in range(mol.natm)}
+    sizes = {label: _GRID[np.searchsorted((2, 10, 18), charge)] for label, charge in rows.items()}
+    return dft.Grids(mol).set(atom_grid=sizes, verbose=0)
+
+
+def _has_fine_grid(builder: FockBuilder) -> bool:
+    grids = getattr(builder.mf, "grids", None)
+    return "_numint" in builder.accelerators and type(grids) is dft.Grids and bool(grids.level > 1 or grids.atom_grid)
+
+
+class StandIn:
+    """Builds as a FockBuilder does, and adds to the count of the exact one."""
+
+    def __init__(self, exact: FockBuilder, coarsen: bool, integrals: CheapIntegrals | None) -> None:
+        self._exact, self._integrals, self.h1e = exact, integrals, exact.h1e
+        self.mf = twin = exact.mf.copy().set(scf_summary=dict(exact.mf.scf_summary), verbose=0)
+        if coarsen:
+            twin.grids, twin.nlcgrids = _coarse_grid(twin.mol), dft.Grids(twin.mol).set(level=0, verbose=0)
+        if integrals:
+            twin.get_jk, twin.direct_scf = integrals, False
+        self._rounding = _SINGLE_ROUNDING if integrals and integrals.vectors else 0.0
+        self.least_residual = _SINGLE_RESIDUAL * twin.mol.nao**0.5 if self._rounding else 0.0
+        self._builder = FockBuilder(twin, exact.threads, exact.h1e, exact.s1e)
+        self._builder.share_caches(exact, same_grid=not coarsen)
+        self.correction = Correction()
+        self._last: Build | None = None  # uncorrected
+
+    def _uncorrected(self, dm: Any) -> Build:
+        self._exact.count += 1
+        self._last = self._builder(dm)
+        return self._last
+
+    def correct(self, exact: Build) -> None:
+        last = self._last if self._last and np.array_equal(self._last.dm, exact.dm) else self._uncorrected(exact.dm)
+        if self._integrals:
+            self._integrals.refer_to_last()
+        potential = np.asarray(exact.vhf) - np.asarray(last.vhf)
+        self.correction = Correction(potential, exact.e_tot - last.e_tot - np.sum(potential * np.asarray(exact.dm)))
+
+    def __call__(self, dm: Any) -> Build:
+        build, (potential, constant) = self._uncorrected(dm), self.correction
+        vhf = lib.tag_array(np.asarray(build.vhf) + potential, **getattr(build.vhf, "__dict__", {}))
+        e_tot = float(build.e_tot + constant + np.sum(potential * np.asarray(dm)))
+        fock = self.mf.get_fock(self.h1e, self._exact.s1e, vhf, dm)
+        return Build(dm, vhf, fock, e_tot, e_tot, self._rounding)
+
+
+def stand_in_for(builder: FockBuilder) -> StandIn | None:
+    """None where it could not represent the mean field, or would be no cheaper."""
     mf = builder.mf
-    has_grid = "_numint" in builder.accelerators and type(mf.grids) is dft.Grids
-    factorise = _can_factorise(builder)
-    if not has_grid and not factorise:
+    if not _can_be_copied(mf) or np.iscomplexobj(builder.h1e):
         return None
-    twin = mf.copy()
-    twin.scf_summary = dict(mf.scf_summary)
-    if has_grid:
-        twin.grids = dft.Grids(mf.mol).set(level=0, verbose=0)
-    if factorise:
-        integrals = Factorised(_cholesky_vectors(mf.mol, mf._eri, builder.threads), builder.threads, np.inf, np.float32)
-
-        def get_jk(
-            mol: Any, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, omega: Any = None
-        ) -> tuple:
-            return (not omega and integrals.get_jk(dm)) or mf.get_jk(mol, dm, hermi, with_j, with_k, omega)
-
-        twin.get_jk = get_jk
-    rough = FockBuilder(twin, builder.threads, builder.h1e, builder.s1e)
-    rough.accelerators |= {name: item for name, item in builder.accelerators.items() if name != "_numint"}
-    return rough
+    is_fitted = getattr(mf, "with_df", None) is not None
+    if not is_fitted and mf._eri is None and (mf.mol.incore_anyway or mf._is_mem_enough()):
+        mf._eri = mf.mol.intor("int2e", aosym="s8")  # as PySCF's first build would
+    integrals = CheapIntegrals(builder) if not is_fitted and CheapIntegrals.suit(builder) else None
+    coarsen = _has_fine_grid(builder)
+    return StandIn(builder, coarsen, integrals) if coarsen or integrals else None

@@ -20,10 +20,11 @@ class Build(NamedTuple):
     fock: Any
     e_tot: float
     value: float  # e_tot, until the Fock matrix proves not to be its derivative
+    rounding: float = 0.0  # relative, beyond that of double precision
 
     @property
     def noise(self) -> float:
-        return 2e-14 * abs(self.e_tot) + 1e-12
+        return (2e-14 + self.rounding) * abs(self.e_tot) + 1e-12
 
 
 class Work:

@@ -1,0 +1,96 @@
+"""Approximate Coulomb and exchange matrices: by Cholesky vectors of integrals in memory, or by density fitting."""
+
+import shutil
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import df, lib
+
+from ..parallel.threads import Threads, bounded_slices
+from ..stiefel.algebra import Array
+from .fast_exchange import CachedFitting, Factorised
+from .fock import FockBuilder
+
+_CHOLESKY_TOLERANCE = 1e-4  # hartree
+_WORTH_FACTORISING = 70  # basis functions
+
+
+def _cholesky_vectors(mol: Any, eri: Array, threads: Threads) -> Array:
+    """With pivots among the products of two functions on one atom, which nearly span the others."""
+    atoms = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
+    first, second = np.tril_indices(mol.nao)
+    starts = np.cumsum(np.arange(len(first)))  # of the rows of the triangle that `eri` packs
+    candidates = np.flatnonzero(atoms[first] == atoms[second])
+    lower = eri.take(starts[candidates, None] + candidates, mode="clip")
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(lower, _CHOLESKY_TOLERANCE, lower=1)
+    inverse = scipy.linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=1)[0]
+    rising = np.argsort(order[:rank])
+    pivots, inverse = candidates[order[rising] - 1], inverse[:, rising].astype(np.float32)
+    vectors = np.empty((rank, len(first)), np.float32)
+    for row, pivot in zip(vectors, pivots, strict=True):
+        row[:pivot] = eri[starts[pivot] : starts[pivot] + pivot]
+
+    def finish(piece: slice) -> None:
+        pairs, count = np.arange(piece.start, piece.stop), np.searchsorted(pivots, piece.stop)
+        beyond = eri.take(starts[pairs, None] + pivots[:count], mode="clip").T
+        np.copyto(vectors[:count, piece], beyond, where=pairs >= pivots[:count, None])
+        vectors[:, piece] = inverse @ vectors[:, piece]
+
+    threads.map(finish, bounded_slices(len(first), 512, threads.count))
+    return vectors
+
+
+class CheapIntegrals:
+    """Takes the place of a mean field's get_jk."""
+
+    def __init__(self, builder: FockBuilder) -> None:
+        mf, self._builder = builder.mf, builder
+        self._fitting: CachedFitting | None = None
+        self.vectors: Factorised | None = None
+        self._reference = self._last = np.zeros(0), np.zeros(0)  # a density and its Coulomb matrix
+        if mf._eri is not None:
+            packed = _cholesky_vectors(mf.mol, mf._eri, builder.threads)
+            builder.allowance.left -= packed.nbytes
+            self.vectors = Factorised(packed, builder.threads, builder.allowance)
+
+    @staticmethod
+    def suit(builder: FockBuilder) -> bool:
+        mf, nao = builder.mf, builder.mf.mol.nao
+        if nao < _WORTH_FACTORISING or mf.get_jk.__module__ not in ("pyscf.scf.hf", "pyscf.scf.uhf"):
+            return False
+        size, pairs = 20 * nao**3, nao * (nao + 1) // 2  # bytes, for about five vectors to a basis function
+        if mf._eri is None:  # what does not fit in memory goes to a temporary file
+            return not mf.mol.omega and max(builder.allowance.left, shutil.disk_usage(lib.param.TMPDIR).free / 4) > size
+        is_packed = isinstance(mf._eri, np.ndarray) and mf._eri.shape == (pairs * (pairs + 1) // 2,)
+        return is_packed and builder.allowance.left > 2 * size
+
+    def _fitted(self) -> CachedFitting:
+        if self._fitting is None:
+            mf, allowance = self._builder.mf, self._builder.allowance
+            fitting = df.DF(mf.mol).set(verbose=0, max_memory=mf.max_memory)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of auxiliary sets that PySCF lacks, and then generates
+                fitting.build()
+            allowance.left -= getattr(fitting._cderi, "nbytes", 0)
+            self._fitting = CachedFitting(fitting, self._builder.threads, allowance)
+        return self._fitting
+
+    def __call__(
+        self, mol: Any, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, omega: Any = None
+    ) -> tuple:
+        if omega or self.vectors is None:
+            return self._fitted().get_jk(dm, hermi, with_j, with_k, omega=omega)
+        exchange = self.vectors.get_k(dm) if with_k else None
+        if with_k and exchange is None:
+            return self._builder.mf.get_jk(mol, dm, hermi, with_j, with_k)
+        dm, (near, its_coulomb) = np.array(dm), self._reference
+        is_increment = near.shape == dm.shape
+        coulomb = its_coulomb + self.vectors.get_j(dm - near) if is_increment else self.vectors.get_j(dm)
+        self._last = dm, coulomb
+        return coulomb.copy(), exchange
+
+    def refer_to_last(self) -> None:
+        """Later Coulomb matrices are increments to the last one, which keeps their rounding errors small."""
+        self._reference = self._last
