@@ -79,10 +79,10 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
         mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]
     else:
-        from .gaussian.build import gaussian_mean_field  # PySCF is slow to import
+        from .gaussian.build import MolecularPhysics, gaussian_mean_field  # PySCF is slow to import
 
-        physics = {name: value for name, value in joined.items() if name in Physics.declared()}
-        mean_field = gaussian_mean_field(system if is_mole(system) else structure, physics, steering)
+        physics = MolecularPhysics.among(joined)
+        mean_field = gaussian_mean_field(system if is_mole(system) else structure, physics, Controls.among(steering))
     for name, value in steering.items():
         setattr(mean_field, name, value)
     return mean_field

@@ -53,13 +53,13 @@ def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneW
 def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:
     from .gaussian import recipe  # PySCF is slow to import
     from .gaussian.mixin import afbb
-    from .gaussian.record import customised_error
+    from .gaussian.record import STEERING, customised_error
 
     method = json.loads(system["method"])
     if method["customised"]:
         raise customised_error(path, ", ".join(method["customised"]))
     mean_field = recipe.build_method(recipe.build_molecule(json.loads(system["molecule"])), method)
-    return afbb(mean_field, saddle_search=saved["saddle_search"], starts=saved.get("starts"))
+    return afbb(mean_field, **{name: saved.get(name) for name in STEERING})
 
 
 _BUILDERS = {record.KIND: _plane_waves, "gaussian": _gaussian}

@@ -12,11 +12,14 @@ STARTS = 30
 
 
 def reference(case: dict) -> dict:
-    energies, integrals = [], None
+    """The three lowest go on until they are stable."""
+    runs = []
     for seed in range(STARTS):
-        mf = ksafbb.afbb(mean_field(case), seed=seed).run(starts=1, init_guess="random", chkfile=None, _eri=integrals)
-        integrals = mf._eri
-        energies += [mf.e_tot] * mf.converged
+        mf = ksafbb.afbb(mean_field(case), seed=seed, saddle_search=False)
+        runs.append(mf.run(starts=1, init_guess="random", chkfile=None, _eri=runs[0]._eri if runs else None))
+    for mf in sorted(runs, key=lambda mf: mf.e_tot)[:3]:
+        mf.run(saddle_search=True)
+    energies = [mf.e_tot for mf in runs if mf.converged]
     hits = sum(int(energy < min(energies) + 1e-6) for energy in energies)
     return {"e_lowest": round(min(energies), 8), "random_starts": STARTS, "reached_by": hits}
 

@@ -3,13 +3,16 @@
 import numbers
 import os
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from pyscf import dft, gto, scf
 
 from ..common import checks
 from ..common.functionals import check_functional, dispersion_of
+from ..common.options import Controls, Physics
 from ..common.structure import Structure
 from ..parallel.launcher import launched_processes
 from . import library, moments
@@ -17,8 +20,17 @@ from .mixin import afbb
 from .recipe import check_basis_names
 from .refusals import check_corrections
 
-OPTIONS = ("xc", "basis", "pseudo", "charge", "spin", "smearing", "smearing_method")
 _DEFAULT_BASIS = "def2-svp"
+
+
+@dataclass(frozen=True, eq=False)
+class MolecularPhysics(Physics):
+    pseudo: Any = None  # may also be PySCF's tables of numbers
+    smearing_method: Any = None  # None unless it is stated
+
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> Self:
+        return cls(**{name: options[name] for name in Physics.declared() if name in options})
 
 
 def _is_upf(pseudo: Any) -> bool:
@@ -31,18 +43,16 @@ def _is_upf(pseudo: Any) -> bool:
     return name.lower() == "dojo" or name.lower().endswith((".upf", ".upf.gz")) or is_folder
 
 
-def _refuse_plane_wave_values(options: dict[str, Any]) -> None:
-    charge, method = options.get("charge"), options.get("smearing_method")
-    for name, refused in (
-        ("smearing_method", isinstance(method, str) and method in ("cold", "methfessel-paxton")),
-        ("charge", isinstance(charge, numbers.Real) and 0 < float(charge) % 1 < 1),
-        ("pseudo", _is_upf(options.get("pseudo"))),
+def _refuse_plane_wave_values(physics: MolecularPhysics, charge: Any) -> None:
+    for name, value, refused in (
+        ("smearing_method", physics.smearing_method, physics.smearing_method in ("cold", "methfessel-paxton")),
+        ("charge", charge, isinstance(charge, numbers.Real) and 0 < float(charge) % 1 < 1),
+        ("pseudo", physics.pseudo, _is_upf(physics.pseudo)),
     ):
         if refused:
             whole = ", where it must be a whole number" * (name == "charge")
             raise ValueError(
-                f"{name}={options[name]!r} does not apply in a Gaussian basis{whole}: "
-                "it needs plane waves, which ecut selects"
+                f"{name}={value!r} does not apply in a Gaussian basis{whole}: it needs plane waves, which ecut selects"
             )
 
 
@@ -95,8 +105,9 @@ def _changed(mol: gto.Mole, atoms: list[tuple[str, str]], changes: dict[str, Any
     return mol.set(spin=spin, magmom=moments.summing_to(pattern, spin).tolist())
 
 
-def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole:
-    changes: dict[str, Any] = {name: options[name] for name in ("basis", "pseudo", "charge", "spin") if name in options}
+def _molecule(system: gto.Mole | Structure, physics: MolecularPhysics) -> gto.Mole:
+    stated = {"basis": physics.basis, "pseudo": physics.pseudo, "charge": physics.charge, "spin": physics.spin}
+    changes = {name: value for name, value in stated.items() if value is not None}  # to the Mole's attributes
     if isinstance(system, Structure):
         if not system.symbols:
             raise ValueError("the system has no atoms")
@@ -109,37 +120,37 @@ def _molecule(system: gto.Mole | Structure, options: dict[str, Any]) -> gto.Mole
         Structure(tuple(map(system.atom_pure_symbol, real)), system.atom_coords()[real])  # checks the geometry
         atoms, pattern = [(system.atom_symbol(a), system.atom_pure_symbol(a)) for a in real], moments.stated(system)
         mol = _changed(system.copy(), atoms, changes, pattern) if changes else system
-    if pattern.any() and "spin" not in options and not moments.needs_two_spins(mol):
+    if pattern.any() and physics.spin is None and not moments.needs_two_spins(mol):
         warnings.warn(
             "the initial moments have one sign and spin is 0, so the run is restricted: give spin", stacklevel=5
         )
     if reason := library.missing_core(mol):
         raise ValueError(reason)
-    if mol is not system or "smearing" not in options:  # a smeared Mole may state any count
+    if mol is not system or physics.smearing is None:  # a smeared Mole may state any count
         checks.split_electrons(mol.nelectron, mol.spin)
     if (mol.nelectron + abs(mol.spin)) // 2 > mol.nao:
         raise ValueError(f"there are more occupied orbitals than the {mol.nao} basis functions")
     return mol
 
 
-def _smeared(mf: Any, options: dict[str, Any]) -> Any:
-    method = checks.one_of("smearing_method", options.get("smearing_method", "fermi"), ("fermi", "gaussian"))
-    if "smearing" not in options:
-        if "smearing_method" in options:
+def _smeared(mf: Any, physics: MolecularPhysics) -> Any:
+    method = checks.one_of("smearing_method", physics.smearing_method or "fermi", ("fermi", "gaussian"))
+    if physics.smearing is None:
+        if physics.smearing_method:
             raise ValueError("smearing_method needs smearing, the width in hartree")
         return mf
     if dispersion_of(getattr(mf, "xc", "hf")):
         raise ValueError(f"with smearing PySCF leaves out the dispersion correction of {mf.xc!r}: use one or the other")
-    fix_spin = bool(mf.mol.spin) or ("spin" in options and mf.istype("UHF"))
-    mf = mf.smearing(sigma=checks.positive("smearing", options["smearing"]), method=method, fix_spin=fix_spin)
+    fix_spin = bool(mf.mol.spin) or (physics.spin is not None and mf.istype("UHF"))
+    mf = mf.smearing(sigma=physics.smearing, method=method, fix_spin=fix_spin)
     return mf.set(_free_by_default=not fix_spin)
 
 
-def gaussian_mean_field(system: gto.Mole | Structure, options: dict[str, Any], steering: dict[str, Any]) -> Any:
+def gaussian_mean_field(system: gto.Mole | Structure, physics: MolecularPhysics, controls: Controls) -> Any:
     if launched_processes() > 1:
         raise ValueError("a Gaussian basis runs in one process: MPI spreads plane-wave calculations alone")
-    _refuse_plane_wave_values({"charge": getattr(system, "charge", 0)} | options)
-    mol, xc = _molecule(system, options), options.get("xc", "lda,vwn")
+    _refuse_plane_wave_values(physics, getattr(system, "charge", 0) if physics.charge is None else physics.charge)
+    mol, xc = _molecule(system, physics), "lda,vwn" if physics.xc is None else physics.xc
     check_functional(xc)
     unrestricted = moments.needs_two_spins(mol)
     if xc.lower() == "hf":
@@ -147,5 +158,5 @@ def gaussian_mean_field(system: gto.Mole | Structure, options: dict[str, Any], s
     else:
         mf = dft.UKS(mol, xc=xc) if unrestricted else dft.RKS(mol, xc=xc)
     check_corrections(mf)
-    limit = {"max_cycle": mf.max_cycle} if steering.get("solver") == "scf" else {}
-    return afbb(_smeared(mf, options)).set(_from_solve=True, **limit)
+    limit = {"max_cycle": mf.max_cycle} if controls.solver == "scf" else {}
+    return afbb(_smeared(mf, physics)).set(_from_solve=True, **limit)

@@ -14,10 +14,11 @@ from .fast_exchange import CachedFitting, Factorised
 from .fock import FockBuilder
 
 _CHOLESKY_TOLERANCE = 1e-4  # hartree
+_WELL_CONDITIONED = 1e-4  # the least eigenvalue of an overlap that does not magnify single precision's errors
 _WORTH_FACTORISING = 70  # basis functions
 
 
-def _cholesky_vectors(mol: Any, eri: Array, threads: Threads) -> Array:
+def _cholesky_vectors(mol: Any, eri: Array, threads: Threads, dtype: type) -> Array:
     """With pivots among the products of two functions on one atom, which nearly span the others."""
     atoms = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
     first, second = np.tril_indices(mol.nao)
@@ -27,8 +28,8 @@ def _cholesky_vectors(mol: Any, eri: Array, threads: Threads) -> Array:
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(lower, _CHOLESKY_TOLERANCE, lower=1)
     inverse = scipy.linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=1)[0]
     rising = np.argsort(order[:rank])
-    pivots, inverse = candidates[order[rising] - 1], inverse[:, rising].astype(np.float32)
-    vectors = np.empty((rank, len(first)), np.float32)
+    pivots, inverse = candidates[order[rising] - 1], inverse[:, rising].astype(dtype)
+    vectors = np.empty((rank, len(first)), dtype)
     for row, pivot in zip(vectors, pivots, strict=True):
         row[:pivot] = eri[starts[pivot] : starts[pivot] + pivot]
 
@@ -48,12 +49,14 @@ class CheapIntegrals:
     def __init__(self, builder: FockBuilder) -> None:
         mf, self._builder = builder.mf, builder
         self._fitting: CachedFitting | None = None
-        self.vectors: Factorised | None = None
+        self._vectors: Factorised | None = None
+        self.is_single = False
         self._reference = self._last = np.zeros(0), np.zeros(0)  # a density and its Coulomb matrix
         if mf._eri is not None:
-            packed = _cholesky_vectors(mf.mol, mf._eri, builder.threads)
+            self.is_single = bool(np.linalg.eigvalsh(builder.s1e)[0] > _WELL_CONDITIONED)
+            packed = _cholesky_vectors(mf.mol, mf._eri, builder.threads, np.float32 if self.is_single else np.float64)
             builder.allowance.left -= packed.nbytes
-            self.vectors = Factorised(packed, builder.threads, builder.allowance)
+            self._vectors = Factorised(packed, builder.threads, builder.allowance)
 
     @staticmethod
     def suit(builder: FockBuilder) -> bool:
@@ -64,7 +67,7 @@ class CheapIntegrals:
         if mf._eri is None:  # what does not fit in memory goes to a temporary file
             return not mf.mol.omega and max(builder.allowance.left, shutil.disk_usage(lib.param.TMPDIR).free / 4) > size
         is_packed = isinstance(mf._eri, np.ndarray) and mf._eri.shape == (pairs * (pairs + 1) // 2,)
-        return is_packed and builder.allowance.left > 2 * size
+        return is_packed and builder.allowance.left > 3 * size
 
     def _fitted(self) -> CachedFitting:
         if self._fitting is None:
@@ -80,14 +83,14 @@ class CheapIntegrals:
     def __call__(
         self, mol: Any, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, omega: Any = None
     ) -> tuple:
-        if omega or self.vectors is None:
+        if omega or self._vectors is None:
             return self._fitted().get_jk(dm, hermi, with_j, with_k, omega=omega)
-        exchange = self.vectors.get_k(dm) if with_k else None
+        exchange = self._vectors.get_k(dm) if with_k else None
         if with_k and exchange is None:
             return self._builder.mf.get_jk(mol, dm, hermi, with_j, with_k)
         dm, (near, its_coulomb) = np.array(dm), self._reference
         is_increment = near.shape == dm.shape
-        coulomb = its_coulomb + self.vectors.get_j(dm - near) if is_increment else self.vectors.get_j(dm)
+        coulomb = its_coulomb + self._vectors.get_j(dm - near) if is_increment else self._vectors.get_j(dm)
         self._last = dm, coulomb
         return coulomb.copy(), exchange
 

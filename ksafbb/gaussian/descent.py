@@ -61,7 +61,7 @@ class Descent:
 
     @cached_property
     def stand_in(self) -> StandIn | None:
-        return stand_in_for(self.builder) if self.tuned else None
+        return stand_in_for(self.builder) if self.tuned and self.mf.stand_in else None
 
     def objective(self, progress: Progress, builder: Builder | None = None) -> Objective:
         builder = builder or self.builder
@@ -135,7 +135,6 @@ class Descent:
             outcome = self._leg(progress, stand_in, _until(goal, watch.rough_rule(progress, save)), exact)
             if outcome.stop is Stop.REQUESTED:
                 return None
-            self.builder.start_afresh()
             exact = self.objective(progress)(state.point)
             self._carry_over(progress, outcome.evaluation, exact)
             state.begin_leg(state.point, keep_curvature=True)
@@ -166,11 +165,11 @@ class Descent:
             first = None
 
     def softest_mode(self, progress: Progress, evaluation: Evaluation, roughly: bool = False) -> Mode:
-        """The stand-in's answer if its sign is sure, or if `roughly` will do."""
+        """The stand-in's answer if that is clearly positive, or if `roughly` will do."""
         point, seed, hint = progress.state.point, [self.mf.seed, progress.state.iteration], None
         if self.stand_in and not np.iscomplexobj(evaluation.details.build.dm):
             self.stand_in.correct(evaluation.details.build)
             hint = saddle.softest_mode(self.objective(progress, self.stand_in), point, evaluation, seed)
-            if roughly or abs(hint.curvature) > saddle.ROUGH:
+            if roughly or hint.curvature > saddle.ROUGH:
                 return hint
         return saddle.softest_mode(self.objective(progress), point, evaluation, seed, hint)

@@ -71,10 +71,12 @@ class Form:
         coefficients, levels, occupations = [], [], []
         for c, e, f, irreps in channels:
             missing = (0, len(c) - len(e) if self.has_kpoints else 0)
-            padded = np.pad(c, [(0, 0), missing])
-            coefficients.append(padded if irreps is None else lib.tag_array(padded, orbsym=np.pad(irreps, missing)))
-            levels.append(np.pad(e, missing, constant_values=PADDING_LEVEL))
-            occupations.append(np.pad(f, missing))
+            if any(missing):
+                c, f = np.pad(c, [(0, 0), missing]), np.pad(f, missing)
+                e = np.pad(e, missing, constant_values=PADDING_LEVEL)
+            coefficients.append(c if irreps is None else lib.tag_array(c, orbsym=np.pad(irreps, missing)))
+            levels.append(e)
+            occupations.append(f)
         return self.nested(coefficients), self.nested(levels), self.nested(occupations)
 
     def density(self, mf: Any, mo_coeff: Any, mo_occ: Any) -> Array:

@@ -34,6 +34,7 @@ _OWN = (
     "residual",
     "feasibility",
     "saddles_left",
+    "stand_in",
     "starts",
     "starts_tried",
     "minima",
@@ -48,6 +49,7 @@ def afbb(
     saddle_search: bool | None = None,
     seed: int | None = None,
     starts: int | str | None = None,
+    stand_in: bool | None = None,
 ) -> Any:
     """A copy of a PySCF mean field that minimises its energy with AFBB, as `mf.newton()` does with Newton's method.
 
@@ -56,6 +58,7 @@ def afbb(
         saddle_search: whether to look for negative curvature and go on downhill. It is on by default.
         seed: for all that is random.
         starts: how many starts to try for the lowest minimum. By default "auto": as many as seem likely to help.
+        stand_in: whether most steps may be taken on a cheap copy of the energy. It is on by default.
 
     Each can also be set as an attribute of the result. A mean field that already uses AFBB is not copied.
     """
@@ -65,7 +68,13 @@ def afbb(
         mf = mf.remove_soscf()
         refuse_what_has_no_minimum(mf)
         mf = lib.set_class(AFBB(mf), (AFBB, type(mf)))
-    given = {"checkpoint": checkpoint, "saddle_search": saddle_search, "seed": seed, "starts": starts}
+    given = {
+        "checkpoint": checkpoint,
+        "saddle_search": saddle_search,
+        "seed": seed,
+        "starts": starts,
+        "stand_in": stand_in,
+    }
     return mf.set(**{name: value for name, value in given.items() if value is not None})
 
 
@@ -79,6 +88,7 @@ class AFBB:
     solver = "afbb"
     seed = 0
     saddle_search = True
+    stand_in = True
     starts: int | str = "auto"
     minima: Sequence[Minimum] = ()
     checkpoint: str | os.PathLike | None = None
@@ -128,7 +138,8 @@ class AFBB:
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         options.checked({name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")})
         checks.whole("max_cycle", self.max_cycle)
-        checks.flag("saddle_search", self.saddle_search)
+        for name in ("saddle_search", "stand_in"):
+            checks.flag(name, getattr(self, name))
         if checks.starts("starts", self.starts) not in ("auto", 1) and self.solver != "afbb":
             raise ValueError(f"starts={self.starts} needs solver='afbb': {self.solver!r} makes one start")
         self.converged = self.converged and self.max_cycle <= 0

@@ -53,7 +53,7 @@ class _SectorPoint:
 
     def __init__(self, x: Array, frame: Array, occupations: Array, major: Array, minor: Array) -> None:
         self._x, self._frame = x, frame
-        self._occupations = np.pad(occupations, (0, len(frame) - len(occupations)))
+        self._occupations = np.append(occupations, np.zeros(len(frame) - len(occupations)))
         self._major, self._minor = major, minor
         # dE/d(x_i*) = (F_major + F_minor) x_i for a closed shell, and F_major x_i for one electron.
         self.gradient = 2 * (major @ x * np.minimum(occupations, 1) + minor @ x * np.maximum(occupations - 1, 0))

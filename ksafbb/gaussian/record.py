@@ -19,6 +19,7 @@ from .minima import Ledger, Minimum
 from .sectors import Sector
 
 KIND = "gaussian"
+STEERING = ("saddle_search", "starts", "stand_in")  # keywords of afbb that a checkpoint keeps
 _ORBITALS = ("mo_coeff", "mo_energy", "mo_occ")
 SAME_ENERGY = 1e-6  # hartree, between a checkpoint and its point evaluated again
 
@@ -48,7 +49,7 @@ def _pack_ledger(ledger: Ledger) -> file.Tree:
 
 def _unpack_ledger(tree: file.Tree) -> Ledger:
     minima = [Minimum(**{"spin_square": None} | entry) for entry in tree["minima"]]
-    return Ledger(**tree | {"minima": minima, "outcomes": tree["outcomes"].tolist()})
+    return Ledger(tree["is_open"], tree["has_left_saddle"], minima, tree["outcomes"].tolist(), tree["is_settled"])
 
 
 def customised_error(path: os.PathLike, what: str) -> ValueError:
@@ -100,9 +101,7 @@ class Recorder:
             state |= {"e_core": progress.e_core, "search": _pack_ledger(progress.ledger)}
             return {
                 "system": self._system | {"spins": form.spins, "open_shell": form.open_shell},
-                "controls": json.dumps(
-                    {name: getattr(mf, name) for name in (*SAVED, "saddle_search", "starts")}, default=float
-                ),
+                "controls": json.dumps({name: getattr(mf, name) for name in (*SAVED, *STEERING)}, default=float),
                 "converged": progress.finished,
                 "state": state,
                 "mol": mf.mol.dumps(),

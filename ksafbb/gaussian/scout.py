@@ -20,7 +20,7 @@ _RECENT, _HOPE = 6, 10  # a start may yet fall by _HOPE times what it fell in it
 _MOST_SADDLES = 6
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Silent:
     """A watch that reports nothing."""
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from pyscf.lib import logger
-from scipy.spatial.transform import Rotation
 
 from ..common.convert import is_cell
 from . import moments, scout
@@ -13,13 +12,15 @@ from .descent import Descent
 from .minima import Ledger, Minimum
 from .rivals import Rivals
 
-_ROUND = ("free atoms", "turned shell", "swapped orbitals", "another guess", "flipped spins", "shaken levels", "random")
-_SOFT = 0.25  # hartree: a least curvature below this
-_SMALL_GAP = 0.06  # hartree
+_ROUND = ("free atoms", "turned shell", "swapped orbitals", "shaken levels", "flipped spins", "random", "another guess")
+_SOFT = 0.1  # hartree: a least curvature below this
+_SMALL_GAP = 0.03  # hartree
 _CONTAMINATED = 0.1  # <S^2> - S(S + 1)
 _OPEN_SHELL = 0.3  # of an orbital, between the fullest and the emptiest of a d or f shell
-_FEWEST, _MOST = 5, 30  # starts that bring nothing lower
-_DISTINCT = 1e-4  # hartree, between the outcomes of two starts
+_PATIENCE, _PATIENCE_IF_SMALL = 4, 9  # starts that bring nothing lower, where all end alike
+_SMALL = 50  # basis functions, up to which a start without a grid costs next to nothing
+_MOST = 40  # starts
+_LOWER, _APART, _NEAR = 1e-5, 1e-3, 0.1  # hartree, between the ends of two starts
 _ORIENTATIONS = 12  # tried for each axis about which the nuclei can turn
 
 
@@ -57,9 +58,13 @@ class Search:
         outcomes = np.array(self._ledger.outcomes)
         if self._mf.starts != "auto":
             return len(outcomes) < self._mf.starts
-        fruitless = len(outcomes) - 1 - np.argmax(outcomes < self._ledger.minima[0].e_free + _DISTINCT / 10)
-        ends = 1 + np.sum(np.diff(np.sort(outcomes[np.isfinite(outcomes)])) > _DISTINCT)
-        return bool(fruitless < _FEWEST + 2 * (ends - 1) and len(outcomes) < _MOST)
+        heights = outcomes - self._ledger.minima[0].e_free
+        since = heights[np.argmax(heights < _LOWER) + 1 :]
+        fruitless = np.sum(np.where(since < _NEAR, 1.0, 0.5))  # one that is dropped far above says little
+        other_ends = max(int(np.sum(np.diff(np.sort(heights[heights < _NEAR])) > _APART)), len(self._ledger.minima) - 1)
+        is_small = self._mf.mol.nao <= _SMALL and not hasattr(self._mf, "xc")
+        patience = (_PATIENCE_IF_SMALL if is_small else _PATIENCE) * (1 + other_ends / 2)
+        return bool(fruitless < patience and len(outcomes) < _MOST)
 
     def _next_start(self) -> tuple[str, Any]:
         """It depends on the seed and the ledger alone, so that a resumed search makes the same."""
@@ -101,6 +106,8 @@ class Search:
 
     def _rotations(self) -> list[Any]:
         """Some that leave an atom or a linear molecule in its place."""
+        from scipy.spatial.transform import Rotation  # slow to import
+
         mol, generator = self._mf.mol, np.random.default_rng(self._mf.seed)
         if mol.natm == 1:
             return list(Rotation.from_quat(generator.standard_normal((3 * _ORIENTATIONS, 4))).as_matrix())

@@ -68,7 +68,9 @@ def assemble(sectors: list[Sector], frames: Blocks, levels: Blocks, occupations:
     pieces = defaultdict(list)
     for sector, frame, e, f in zip(sectors, frames, levels, occupations, strict=True):
         for basis, irrep in zip(sector.bases, sector.irreps if len(sector.irreps) else [0], strict=True):
-            pieces[sector.channel].append((basis @ frame, e, np.pad(f, (0, len(e) - len(f))), np.full(len(e), irrep)))
+            pieces[sector.channel].append(
+                (basis @ frame, e, np.append(f, np.zeros(len(e) - len(f))), np.full(len(e), irrep))
+            )
     channels = []
     for channel in sorted(pieces):
         c, e, f, irreps = (np.concatenate(parts, axis=-1) for parts in zip(*pieces[channel], strict=True))

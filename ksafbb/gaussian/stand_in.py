@@ -47,7 +47,7 @@ def _coarse_grid(mol: Any) -> Any:
 
 
 def _has_fine_grid(builder: FockBuilder) -> bool:
-    grids = getattr(builder.mf, "grids", None)
+    grids: Any = getattr(builder.mf, "grids", None)
     return "_numint" in builder.accelerators and type(grids) is dft.Grids and bool(grids.level > 1 or grids.atom_grid)
 
 
@@ -61,7 +61,7 @@ class StandIn:
             twin.grids, twin.nlcgrids = _coarse_grid(twin.mol), dft.Grids(twin.mol).set(level=0, verbose=0)
         if integrals:
             twin.get_jk, twin.direct_scf = integrals, False
-        self._rounding = _SINGLE_ROUNDING if integrals and integrals.vectors else 0.0
+        self._rounding = _SINGLE_ROUNDING if integrals and integrals.is_single else 0.0
         self.least_residual = _SINGLE_RESIDUAL * twin.mol.nao**0.5 if self._rounding else 0.0
         self._builder = FockBuilder(twin, exact.threads, exact.h1e, exact.s1e)
         self._builder.share_caches(exact, same_grid=not coarsen)

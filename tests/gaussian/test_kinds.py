@@ -171,7 +171,7 @@ SMEARED = {
 @pytest.mark.parametrize("kind", SMEARED)
 def test_free_energy_equals_diis(kind):
     theirs, ours = SMEARED[kind]().run(conv_tol=1e-11), ksafbb.afbb(SMEARED[kind]()).run()
-    assert theirs.converged and ours.converged and ours.evaluations < 60
+    assert theirs.converged and ours.converged and ours.history[-1]["evaluations"] < 60
     assert ours.e_free == pytest.approx(theirs.e_free, abs=1e-7)
     assert ours.entropy == pytest.approx(theirs.entropy, abs=2e-3)
     assert np.linalg.norm(ours.get_grad(ours.mo_coeff, ours.mo_occ)) < (ours.conv_tol_grad or ours.conv_tol**0.5)

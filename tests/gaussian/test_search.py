@@ -1,0 +1,164 @@
+"""The search for the lowest minimum. Expected energies are those of PySCF's Newton solver, from a start made for it."""
+
+import io
+import pickle
+
+import numpy as np
+import pytest
+from hard_cases import is_stable, newton_with_stability
+from pyscf import dft, gto, scf
+from pyscf.pbc import gto as pbc_gto
+from pyscf.pbc import scf as pbc_scf
+from scipy.spatial.transform import Rotation
+from systems import water
+
+import ksafbb
+from ksafbb import afbb
+from ksafbb.gaussian import scout
+
+
+def ring(**options):
+    """Six stretched hydrogens: every order of their spins is a minimum, and the alternating one is the lowest."""
+    angles = np.arange(6) * np.pi / 3
+    atoms = [("H", (2.6 * np.cos(angle), 2.6 * np.sin(angle), 0)) for angle in angles]
+    return gto.M(atom=atoms, **{"basis": "sto-3g", "verbose": 0} | options)
+
+
+def ordered(*up):
+    return np.array([np.diag(up), np.diag(1 - np.array(up))], float)
+
+
+def by_newton(dm):
+    mf = scf.UHF(ring()).newton()
+    mf.kernel(dm0=dm)
+    return mf
+
+
+ALTERNATING, DOMAINS = ordered(1, 0, 1, 0, 1, 0), ordered(1, 1, 1, 0, 0, 0)
+LOWEST, HIGHER = by_newton(ALTERNATING).e_tot, by_newton(DOMAINS).e_tot
+
+
+class Misled(scf.uhf.UHF):
+    def get_init_guess(self, *arguments, **options):
+        return DOMAINS
+
+
+def test_further_starts_find_the_lowest_and_list_the_others():
+    assert afbb(Misled(ring()), starts=1).kernel() == pytest.approx(HIGHER, abs=1e-8)
+    mf = afbb(Misled(ring())).run(verbose=3, stdout=io.StringIO())
+    assert mf.converged and mf.e_tot == pytest.approx(LOWEST, abs=1e-8) and mf.history[-1]["energy"] == mf.e_tot
+    energies = [minimum.e_tot for minimum in mf.minima]
+    assert energies[0] == mf.e_tot and energies[-1] == pytest.approx(HIGHER, abs=1e-8) and min(np.diff(energies)) > 1e-5
+    assert f"found {len(energies)} minima" in mf.stdout.getvalue()
+    for minimum in pickle.loads(pickle.dumps(mf.minima)):
+        plain = scf.UHF(ring()).set(mo_coeff=minimum.mo_coeff, mo_occ=minimum.mo_occ, mo_energy=minimum.mo_energy)
+        up, down = plain.make_rdm1()
+        assert minimum.e_free == minimum.e_tot == pytest.approx(plain.energy_tot(), abs=1e-10) and is_stable(plain)
+        assert minimum.spin_square == pytest.approx(plain.spin_square()[0], abs=1e-8)
+        assert minimum.magnetic_moments == pytest.approx(np.diag((up - down) @ plain.get_ovlp()), abs=1e-8)
+
+
+def test_an_easy_molecule_pays_for_one_start():
+    for build in (lambda: scf.RHF(water()), lambda: scf.ROHF(gto.M(atom="N", spin=3, basis="6-31g", verbose=0))):
+        auto, one = (afbb(build(), starts=starts).run() for starts in ("auto", 1))
+        assert (auto.starts_tried, auto.evaluations, len(auto.minima)) == (1, one.evaluations, 1)
+        assert auto.minima[0].spin_square == pytest.approx(auto.spin_square()[0], abs=1e-8)
+
+
+def helium_crystal():
+    cell = pbc_gto.M(atom="He", a=2 * np.eye(3), basis=[[0, (4.0, 1.0)], [0, (1.0, 1.0)]], mesh=[9] * 3, verbose=0)
+    return pbc_scf.KRHF(cell, cell.make_kpts((2, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: scf.RHF(water(basis="sto-3g", symmetry=True)).set(irrep_nelec={"A1": 8, "B1": 0}),
+        lambda: scf.ROHF(water(basis="sto-3g", charge=1, spin=1)),
+        lambda: scf.GHF(water(basis="sto-3g")),
+        lambda: scf.UHF(water(basis="sto-3g")).smearing(sigma=0.05),
+        helium_crystal,
+    ],
+)
+def test_a_number_of_starts_is_tried_in_every_class(build):
+    mf = afbb(build(), starts=8).run()
+    assert mf.converged and mf.starts_tried == 8 and mf.e_tot == pytest.approx(build().kernel(), abs=1e-6)
+
+
+def test_a_density_a_second_run_and_a_scanner_stay_in_their_basin_unless_asked(tmp_path):
+    mf = afbb(scf.UHF(ring()), checkpoint=tmp_path / "run.h5").run(DOMAINS)
+    stayed = [
+        mf.e_tot,
+        ksafbb.restart(tmp_path / "run.h5").e_tot,
+        afbb(scf.UHF(ring())).set(init_guess=tmp_path / "run.h5").kernel(),
+        mf.set(checkpoint=None).kernel(),
+        mf.as_scanner()(ring()),
+    ]
+    assert stayed == pytest.approx([HIGHER] * 5, abs=1e-8)
+    asked = [
+        afbb(scf.UHF(ring()), starts=8).kernel(DOMAINS),
+        afbb(scf.UHF(ring()), starts=8, checkpoint=tmp_path / "run.h5").kernel(),
+        mf.set(starts=8).as_scanner()(ring()),
+    ]
+    assert asked == pytest.approx([LOWEST] * 3, abs=1e-8)
+
+
+def test_initial_moments_are_kept_unless_starts_are_asked_for():
+    mol = ring(magmom=[1, 1, 1, -1, -1, -1])
+    mf = ksafbb.solve(mol, xc="hf")
+    assert mf.e_tot == mf.minima[0].e_tot == pytest.approx(HIGHER, abs=1e-8)
+    assert ksafbb.solve(mol, xc="hf", starts=8).e_tot == pytest.approx(LOWEST, abs=1e-8)
+
+
+def test_a_checkpoint_resumes_the_search_at_the_start_that_it_had_reached(tmp_path, monkeypatch):
+    follow, followed = scout.follow, []
+
+    def interrupting(*arguments):
+        followed.append(arguments[1])
+        if len(followed) == 4:
+            raise KeyboardInterrupt
+        return follow(*arguments)
+
+    whole = afbb(scf.UHF(ring())).run()
+    monkeypatch.setattr(scout, "follow", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        afbb(scf.UHF(ring()), checkpoint=tmp_path / "run.h5").run()
+    resumed = ksafbb.restart(tmp_path / "run.h5")
+    assert len(followed) == resumed.starts_tried == whole.starts_tried > 4 and np.allclose(*followed[3:5])
+    again = ksafbb.restart(tmp_path / "run.h5")
+    assert len(followed) == again.starts_tried
+    for mf in (resumed, again):
+        assert [m.e_tot for m in mf.minima] == pytest.approx([m.e_tot for m in whole.minima], abs=1e-8)
+
+
+@pytest.mark.parametrize("options", [{"starts": 0}, {"starts": "many"}, {"starts": 2, "solver": "scf"}])
+def test_starts_that_cannot_be_honoured_are_refused(options):
+    with pytest.raises(ValueError, match="starts"):
+        afbb(scf.RHF(water())).run(**options)
+
+
+def test_smearing_leaves_the_saddle_that_has_no_moment():
+    def build():
+        return dft.UKS(gto.M(atom="Li", spin=1, basis="6-31g", verbose=0)).smearing(sigma=0.002)
+
+    polarised = dft.UKS(build().mol).run().make_rdm1()
+    even = np.array([polarised.mean(axis=0)] * 2)
+    assert abs(afbb(build(), saddle_search=False).run(even).magnetic_moments[0]) < 1e-3
+    mf = afbb(build()).run(even)
+    assert mf.saddles_left == 1 and abs(mf.magnetic_moments[0]) == pytest.approx(1, abs=1e-3)
+    assert mf.minima[0].e_free == mf.e_free == pytest.approx(build().run(polarised).e_free, abs=1e-7)
+
+
+def test_smearing_leaves_a_saddle_of_the_orbitals():
+    mol = gto.M(atom="H 0 0 0; H 0 0 2.5", basis="6-31g", verbose=0)
+    even = np.array([scf.RHF(mol).run().make_rdm1() / 2] * 2)
+    mf = afbb(scf.UHF(mol).smearing(sigma=0.005, fix_spin=True)).run(even)
+    assert mf.saddles_left == 1 and mf.e_free == pytest.approx(newton_with_stability(scf.UHF(mol)).e_tot, abs=1e-7)
+
+
+def test_an_open_shell_is_turned_to_where_the_grid_favours_it():
+    mf = dft.UKS(gto.M(atom="F", spin=1, basis="sto-3g", verbose=0), xc="pbe")
+    mf.grids.atom_grid = 20, 26
+    mf = afbb(mf).run()
+    turns = map(mf.mol.ao_rotation_matrix, Rotation.random(50, random_state=1).as_matrix())
+    assert mf.e_tot < min(mf.energy_tot(turn @ np.asarray(mf.make_rdm1()) @ turn.T) for turn in turns) + 1e-7
