@@ -45,12 +45,17 @@ class LevelModes:
             vector = [y - share * s for y, s in zip(vector, shift, strict=True)]
         return vector
 
+    def moment(self) -> Blocks:
+        """The direction that makes one, of the sign of the Mole's spin. It vanishes where the spin is fixed."""
+        objective = self._objective
+        sign = -1 if objective.builder.mf.mol.spin < 0 else 1
+        return self.tangent(self._shift([sign * objective.form.spin_of(s.channel) for s in objective.sectors]))
+
     def start(self, generator: np.random.Generator) -> Blocks:
         """Mostly frontier orbitals, and as much of the direction that makes a moment."""
-        objective = self._objective
-        noise = self._inward(objective.random_direction(self._point, generator))
+        noise = self._inward(self._objective.random_direction(self._point, generator))
         noise = self.tangent([y * np.minimum(root, 5.0) ** 5 for y, root in zip(noise, self._roots, strict=True)])
-        moment = self.tangent(self._shift([objective.form.spin_of(sector.channel) for sector in objective.sectors]))
+        moment = self.moment()
         lengths = [self.space.norm(vector) for vector in (noise, moment)]
         return [n / (lengths[0] or 1.0) + m / max(lengths[1], 1.0) for n, m in zip(noise, moment, strict=True)]
 

@@ -41,7 +41,8 @@ def _smeared_mode(
     arguments = modes.space, modes.origin, modes.scaled(evaluation), iter([first])
     mode = lowest_mode(modes, *arguments, lambda y, _: modes.tangent(y), _is_settled, probe / modes.angle(first), _FLAT)
     angle = modes.angle(mode.direction)
-    direction = [block / angle for block in modes.change(mode.direction)]
+    sign = -1 if modes.space.inner(mode.direction, modes.moment()) < -1e-6 else 1  # of two mirror images, the first wins
+    direction = [sign * block / angle for block in modes.change(mode.direction)]
     return mode._replace(curvature=mode.curvature / angle**2, direction=direction)
 
 
