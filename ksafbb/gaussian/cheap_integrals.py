@@ -67,7 +67,7 @@ class CheapIntegrals:
         if mf._eri is None:  # what does not fit in memory goes to a temporary file
             return not mf.mol.omega and max(builder.allowance.left, shutil.disk_usage(lib.param.TMPDIR).free / 4) > size
         is_packed = isinstance(mf._eri, np.ndarray) and mf._eri.shape == (pairs * (pairs + 1) // 2,)
-        return is_packed and builder.allowance.left > 3 * size
+        return is_packed and mf._eri[0] > _CHOLESKY_TOLERANCE and builder.allowance.left > 3 * size
 
     def _fitted(self) -> CachedFitting:
         if self._fitting is None:

@@ -119,10 +119,12 @@ class Recorder:
     def load(self) -> Progress:
         _, (tree, finished, controls, scf) = file.read(self.saver.path, "state", "converged", "controls", "scf")
         with file.interpreting(self.saver.path):
+            ledger = _unpack_ledger(tree["search"]) if "search" in tree else Ledger()
+            if finished:  # the first is the run's own point, which may yet move
+                ledger.minima = ledger.minima[1:]
             finished = finished and (json.loads(controls)["saddle_search"] or not self._mf.saddle_search)
             sectors = [Sector(**sector) for sector in tree["sectors"]]
             state, follows = unpack_state(tree), bool(tree.get("follows_potential"))
-            ledger = _unpack_ledger(tree["search"]) if "search" in tree else Ledger()
             electrons = tree["electrons"].tolist()
             return Progress(sectors, state, electrons, finished, follows, scf["e_tot"], tree.get("e_core"), ledger)
 

@@ -41,7 +41,9 @@ def _smeared_mode(
     arguments = modes.space, modes.origin, modes.scaled(evaluation), iter([first])
     mode = lowest_mode(modes, *arguments, lambda y, _: modes.tangent(y), _is_settled, probe / modes.angle(first), _FLAT)
     angle = modes.angle(mode.direction)
-    sign = -1 if modes.space.inner(mode.direction, modes.moment()) < -1e-6 else 1  # of two mirror images, the first wins
+    sign = (
+        -1 if modes.space.inner(mode.direction, modes.moment()) < -1e-6 else 1
+    )  # of two mirror images, the first wins
     direction = [sign * block / angle for block in modes.change(mode.direction)]
     return mode._replace(curvature=mode.curvature / angle**2, direction=direction)
 
@@ -85,7 +87,8 @@ def downhill(objective: Objective, point: Blocks, evaluation: Evaluation, mode: 
                 trial = moved(objective.space, point, mode.direction, sign * distance)
                 value = objective(trial).value
                 if value < lowest:
-                    best, lowest = trial, value - evaluation.noise  # or rounding would choose between mirror images
+                    # By a margin, or what is left of the gradient would choose between mirror images.
+                    best, lowest = trial, value - max(evaluation.noise, 0.02 * (evaluation.value - value))
                 if value > last:
                     break
                 last = value

@@ -31,9 +31,8 @@ class Correction(NamedTuple):
 def _can_be_copied(mf: Any) -> bool:
     """Whether the energy is PySCF's own, of a molecule's real orbitals, and the Fock matrix is its derivative."""
     form, fitting = Form(mf), getattr(mf, "with_df", None)
-    is_stock = all(
-        name not in vars(mf) and getattr(mf, name).__module__.startswith("pyscf.") for name in _ENERGY_METHODS
-    )
+    modules = [str(getattr(getattr(mf, name), "__module__", "")) for name in _ENERGY_METHODS]
+    is_stock = vars(mf).keys().isdisjoint(_ENERGY_METHODS) and all(name.startswith("pyscf.") for name in modules)
     is_frozen = getattr(getattr(mf, "with_solvent", None), "frozen", False)
     is_collinear = form.capacity * form.spins == 2
     has_plain_integrals = fitting is None or fast_exchange.is_stock(fitting)

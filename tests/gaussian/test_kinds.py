@@ -170,11 +170,16 @@ SMEARED = {
 
 @pytest.mark.parametrize("kind", SMEARED)
 def test_free_energy_equals_diis(kind):
-    theirs, ours = SMEARED[kind]().run(conv_tol=1e-11), ksafbb.afbb(SMEARED[kind]()).run()
-    assert theirs.converged and ours.converged and ours.history[-1]["evaluations"] < 60
+    """DIIS can end on a saddle, as on the one without a moment for O2."""
+    theirs, ours = SMEARED[kind]().run(conv_tol=1e-11), ksafbb.afbb(SMEARED[kind](), saddle_search=False).run()
+    assert theirs.converged and ours.converged and ours.evaluations < 60
     assert ours.e_free == pytest.approx(theirs.e_free, abs=1e-7)
     assert ours.entropy == pytest.approx(theirs.entropy, abs=2e-3)
     assert np.linalg.norm(ours.get_grad(ours.mo_coeff, ours.mo_occ)) < (ours.conv_tol_grad or ours.conv_tol**0.5)
+    if kind != "kpoints":  # which is slow
+        stable = ksafbb.afbb(SMEARED[kind](), starts=1).run()
+        assert stable.converged and stable.e_free < theirs.e_free + 1e-7
+        assert stable.e_free == pytest.approx(SMEARED[kind]().run(stable.make_rdm1()).e_free, abs=1e-7)
 
 
 def test_solve_picks_the_class_by_spin_and_functional():
