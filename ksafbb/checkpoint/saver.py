@@ -33,6 +33,7 @@ class Saver:
     """One mean field's hold on a file."""
 
     sealed = False  # for a run that only reports what the file holds
+    replacing = False  # whether the checkpoint of another calculation gives way, as in pw.x's outdir
 
     def __init__(self, path: Path, kind: str, resuming: bool = False) -> None:
         self.path, self._kind, self.resuming = path, kind, resuming
@@ -72,7 +73,7 @@ class Saver:
         if self.resuming and occupant:
             self._aliases[identity], self.resuming = occupant, False
         identity = self._aliases.get(identity, identity)
-        if occupant not in (None, identity) and not (scanning and occupant in self._mine):
+        if occupant not in (None, identity) and not (self.replacing or (scanning and occupant in self._mine)):
             raise self.another_calculation()
         try:
             file.prepare(self.path)
