@@ -8,6 +8,7 @@ from pathlib import Path
 import benchmark_gaussian
 import benchmark_jobs
 import benchmark_planewave
+import benchmark_relax
 from measure import reporting_stolen_time
 
 import ksafbb
@@ -15,6 +16,7 @@ import ksafbb
 SECTIONS = {
     "dojo": benchmark_jobs.dojo,
     "sssp": benchmark_jobs.sssp,
+    "relax": benchmark_relax.relax,
     "kpoints": benchmark_jobs.kpoints,
     "ranks": benchmark_jobs.ranks,
     "gamma": benchmark_planewave.gamma,

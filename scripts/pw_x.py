@@ -81,22 +81,28 @@ def input_file(atoms, options: dict, tolerance: float, derivatives: bool) -> str
     return "\n".join(lines) + "\n"
 
 
+def launch(text: str, folder: str | Path, ranks: int, pools: int) -> tuple[str, float, float]:
+    """pw.x's output for an input, the seconds of the whole command, and the largest rank's megabytes."""
+    executable = program()
+    launcher = [str(Path(executable).with_name("mpirun")), "-np", str(ranks), "--oversubscribe", "--bind-to", "none"]
+    launcher += ["--mca", "btl", "self,vader"] + ["--allow-run-as-root"] * (os.geteuid() == 0)
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    Path(folder, "input").write_text(text)
+    start = time.perf_counter()
+    command = [*launcher, executable, "-nk", str(pools), "-in", "input"]
+    output, megabytes = run_with_peak_memory(command, cwd=folder, env=environment)
+    return output, time.perf_counter() - start, megabytes
+
+
 def execute(text: str, files: dict[str, str], ranks: int = 2, pools: int = 1) -> dict:
     """pw.x on an input, in a scratch folder with these further files. The results are in atomic units.
 
     `seconds` is the whole command, `own_seconds` pw.x's clock, and `megabytes` the largest rank's times their number.
     """
-    executable = program()
-    launcher = [str(Path(executable).with_name("mpirun")), "-np", str(ranks), "--oversubscribe", "--bind-to", "none"]
-    launcher += ["--mca", "btl", "self,vader"] + ["--allow-run-as-root"] * (os.geteuid() == 0)
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
-        for name, content in (files | {"input": text}).items():
+        for name, content in files.items():
             Path(folder, name).write_text(content)
-        start = time.perf_counter()
-        command = [*launcher, executable, "-nk", str(pools), "-in", "input"]
-        output, megabytes = run_with_peak_memory(command, cwd=folder, env=environment)
-        seconds = time.perf_counter() - start
+        output, seconds, megabytes = launch(text, folder, ranks, pools)
     if not (energy := re.search(r"^!\s+total energy\s+=\s+(\S+)", output, re.MULTILINE)):
         raise RuntimeError("pw.x has not converged:\n" + output[-1500:])
     minutes, own_seconds = re.search(r"PWSCF\s+:.*CPU\s+(?:(\d+)m)?\s*([\d.]+)s WALL", output).groups("0")

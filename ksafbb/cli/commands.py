@@ -1,54 +1,28 @@
-"""What `ksafbb run`, `restart` and `compare` do. Each returns the exit status."""
+"""What `ksafbb run`, `restart` and `compare` do, and the other commands by name. Each returns the exit status."""
 
 import contextlib
 import functools
 import json
-import os
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from .. import comparison, resume
 from ..api import prepare
-from ..checkpoint.file import is_hdf5
 from ..common import checks, progress
-from ..formats.header import parse_option
+from ..formats import read_atoms
+from ..formats.job import task_of
 from ..parallel.launcher import is_first_process
 from ..planewave.meanfield import PlaneWaveKS
 from . import report
+from .choices import keep_in_outdir
+from .outputs import check_outputs, check_plot, show
+from .relax import relax
+from .spectra import bands, dos
 
-
-def _show(text: str, stream: TextIO | None = None) -> None:
-    if is_first_process():
-        print(text, file=stream, flush=True)
-
-
-def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
-    """Before the run, so that its result is not lost to a slip in a name."""
-    taken = [Path(name).resolve() for name in inputs if name]
-    for output in filter(None, outputs):
-        if Path(output).is_dir() or not os.access(Path(output).resolve().parent, os.W_OK):
-            raise ValueError(f"cannot write {output}: it is a folder, or its folder is missing or read-only")
-        if Path(output).resolve() in taken:
-            raise ValueError(f"{output} is an input or another output of this command, and is not overwritten")
-        if Path(output).is_file() and is_hdf5(output):
-            raise ValueError(f"{output} is an HDF5 file, such as a checkpoint, and is not overwritten")
-        taken.append(Path(output).resolve())
-
-
-def _typed(options: dict[str, Any]) -> dict[str, Any]:
-    """Two options have a flat form on the command line."""
-    options = dict(options)
-    if "pseudo" in options and not os.path.exists(options["pseudo"]):
-        options["pseudo"] = parse_option("pseudo", options["pseudo"])
-    if numbers := options.get("kpoints"):
-        if len(numbers) % 4:
-            raise ValueError("--kpoints takes four numbers for each point: three fractions and a weight")
-        options["kpoints"] = [numbers[start : start + 4] for start in range(0, len(numbers), 4)]
-    return options
+_TASKS = {"relax": relax, "vc-relax": relax, "nscf": dos, "bands": bands}  # by pw.x's calculation
 
 
 def _asked_by_job(mf: Any) -> list[str]:
@@ -72,7 +46,7 @@ def _check_extras(mf: Any, arguments: Namespace) -> None:
 def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> int:
     log = sys.stderr if arguments.json else sys.stdout
     index, orbital_file = arguments.orbital_cube or ("", None)
-    _check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
+    check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
     verbose = options.get("verbose", 1)
     printer = progress.Printer(log)
 
@@ -80,7 +54,7 @@ def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[
     def introduce() -> None:
         """Once, and as late as the first step, so that bad input leaves nothing on standard output."""
         if verbose:
-            _show(report.heading(mf), log)
+            show(report.heading(mf), log)
 
     def show_step(envs: dict[str, Any]) -> None:
         introduce()
@@ -103,7 +77,7 @@ def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[
             found["forces"] = report.plain(-mf.nuc_grad_method().kernel())
         if "stress" in extras:
             found["stress"] = report.plain(mf.stress())
-    _show(json.dumps(found) if arguments.json else report.text(found))
+    show(json.dumps(found) if arguments.json else report.text(found))
     if arguments.density_cube:
         mf.write_density(arguments.density_cube)
     if orbital_file:
@@ -112,7 +86,24 @@ def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[
 
 
 def run(arguments: Namespace, options: dict[str, Any]) -> int:
-    return _solve(arguments, _typed(options), lambda options: prepare(arguments.file, options))
+    """A pw.x job does what its `calculation` says."""
+    atoms = read_atoms(arguments.file)
+    task = task_of(atoms.info)
+    if command := _TASKS.get(task.get("calculation", "")):
+        flags = ["density_cube", "orbital_cube", *["forces", "stress"] * (command is not relax)]
+        if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
+            raise ValueError(
+                f"--{idle[0]} does not go with calculation={task['calculation']!r}: restart its checkpoint"
+            )
+        return command(arguments, options, atoms)
+
+    def build(options: dict[str, Any]) -> Any:
+        mf = prepare(atoms, options)
+        if "checkpoint" in task and "checkpoint" not in options:
+            keep_in_outdir(mf, task["checkpoint"])
+        return mf
+
+    return _solve(arguments, options, build)
 
 
 def restart(arguments: Namespace, options: dict[str, Any]) -> int:
@@ -125,17 +116,16 @@ def compare(arguments: Namespace, options: dict[str, Any]) -> int:
         checks.whole("--starts", arguments.starts, 1)
         if "init_guess" in options:
             raise ValueError("--starts begins from random orbitals, and cannot go with --init-guess")
-    _check_outputs([arguments.csv, arguments.plot], arguments.file)
-    if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ValueError("--plot must name a .png, .svg or .pdf file")
+    check_outputs([arguments.csv, arguments.plot], arguments.file)
+    check_plot(arguments.plot)
     systems: list[list[comparison.Row]] = []
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        for rows in comparison.compare(arguments.file, _typed(options), arguments.starts):
-            _show("\n".join([comparison.heading()] * (not systems) + [comparison.line(row) for row in rows]))
+        for rows in comparison.compare(arguments.file, options, arguments.starts):
+            show("\n".join([comparison.heading()] * (not systems) + [comparison.line(row) for row in rows]))
             systems.append(rows)
     all_rows = [row for rows in systems for row in rows]
     if arguments.json:
-        _show(json.dumps(report.plain(all_rows)))
+        show(json.dumps(report.plain(all_rows)))
     if arguments.csv and is_first_process():
         comparison.write_csv(arguments.csv, all_rows)
     if arguments.plot and is_first_process():

@@ -1,11 +1,16 @@
 """A finished mean field as data and as text."""
 
 import math
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..planewave.meanfield import PlaneWaveKS
+from ..planewave.properties.sampling import mesh_for
 
 _ATTRIBUTES = (
     "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
@@ -13,6 +18,9 @@ _ATTRIBUTES = (
     "ecut_density", "occupation_matrices", "vacuum_levels", "mo_energy", "mo_occ", "history",
 )  # fmt: skip
 _LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level", "vacuum_levels": "vacuum levels"}
+_COARSEST = 0.4  # 1/bohr between the images of Gamma
+_MAGNETS = {"Cr", "Mn", "Fe", "Co", "Ni", "Eu", "Gd"}
+_TITLES = {"forces": "Forces / Ha bohr^-1", "stress": "Stress / Ha bohr^-3"}
 _GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
 
 
@@ -32,8 +40,35 @@ def results(mf: Any) -> dict[str, Any]:
     return {name: plain(getattr(mf, name)) for name in _ATTRIBUTES if name in vars(mf) or hasattr(type(mf), name)}
 
 
-def heading(mf: Any) -> str:
-    """What a run is about to use."""
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Each geometry would repeat them."""
+    with warnings.catch_warnings():
+        show, seen = warnings.showwarning, set()
+
+        def show_new(message: Warning | str, *details: Any) -> None:
+            if (text := re.sub(r"[\d.]+", "", str(message))) not in seen:
+                seen.add(text)
+                show(message, *details)
+
+        warnings.showwarning = show_new  # type: ignore[assignment]
+        yield
+
+
+def _kpoints(mf: PlaneWaveKS) -> str:
+    settings = mf._settings
+    if settings.kpoints:
+        return f"a list of {len(settings.kpoints)}"
+    if settings.has_kpoints:
+        return " x ".join(map(str, settings.kmesh)) + f", shifted by half a step along {settings.kshift}" * any(
+            settings.kshift
+        )
+    is_small = not settings.isolated and max(mesh_for(mf._structure, _COARSEST)) > 1
+    return "Gamma" + " alone, which is too few for a crystal with so small a cell: see --kspacing" * is_small
+
+
+def heading(mf: Any, chosen: Collection[str] = ()) -> str:
+    """What a run is about to use. The command has `chosen` some of the options."""
     if not isinstance(mf, PlaneWaveKS):
         basis = mf.mol.basis if isinstance(mf.mol.basis, str) else "a Gaussian basis"
         return f"{getattr(mf, 'xc', 'Hartree-Fock')} in {basis}\n"
@@ -44,12 +79,20 @@ def heading(mf: Any) -> str:
     for kind, pseudo in settings.pseudopotentials(mf._structure).items():
         rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons)"
     rows["cutoffs"] = f"{settings.ecut:g} Ha for the orbitals, {settings.density_cutoff:g} for the density"
-    shift = f", shifted by half a step along {settings.kshift}" * any(settings.kshift)
-    mesh = " x ".join(map(str, settings.kmesh)) + shift if settings.has_kpoints else "Gamma"
-    rows["k-points"] = f"a list of {len(settings.kpoints)}" if settings.kpoints else mesh
+    rows["k-points"] = _kpoints(mf)
     if settings.smearing:
         rows["smearing"] = f"{settings.smearing_method}, {settings.smearing:g} Ha"
+    for option, name in (("ecut", "cutoffs"), ("kmesh", "k-points"), ("smearing", "smearing")):
+        if option in chosen:
+            rows[name] += f" (chosen: --{option} sets it)"
+    has_spin = settings.polarised or settings.spin is not None or mf._structure.moments is not None
+    if chosen and not has_spin and mf.starts == "auto" and _MAGNETS & {*mf._structure.symbols}:
+        rows["spin"] = "none, since the file has no initial moments: --starts 2 tries a magnet too"
     return "".join(f"{name:<22}{value}\n" for name, value in rows.items())
+
+
+def table(name: str, rows: Any) -> list[str]:
+    return ["", _TITLES[name], *("".join(f"{value:16.9f}" for value in row) for row in rows)]
 
 
 def text(found: dict[str, Any]) -> str:
@@ -79,7 +122,4 @@ def text(found: dict[str, Any]) -> str:
         for atom, matrices in found["occupation_matrices"].items():
             spins = ("".join(f"{value:7.3f}" for value in row) for row in np.linalg.eigvalsh(matrices))
             lines.append(f"{atom:6d}" + "   |".join(spins))
-    for name, title in (("forces", "Forces / Ha bohr^-1"), ("stress", "Stress / Ha bohr^-3")):
-        if name in found:
-            lines += ["", title, *("".join(f"{value:16.9f}" for value in row) for row in found[name])]
-    return "\n".join(lines)
+    return "\n".join(lines + [line for name in _TITLES if name in found for line in table(name, found[name])])

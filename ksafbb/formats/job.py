@@ -7,6 +7,7 @@ from typing import Any
 
 MARK = "pw_job"  # the key of `info` that makes the other keys a job, and not the record of some run
 KPOINT_OPTIONS = ("kmesh", "kpoints", "kspacing")
+AS_TASK = "calculation"  # settles a remark if the job is run as its calculation says, and not as one ground state
 
 
 @dataclass
@@ -15,6 +16,7 @@ class Job:
     results: list[str] = field(default_factory=list)  # kept apart, since ASE takes info["stress"] for a tensor
     refusals: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[dict[str, Any]] = field(default_factory=list)
+    task: dict[str, Any] = field(default_factory=dict)  # what the command line does beyond one ground state
 
     def refuse(self, text: str, unless: Collection[str] = ()) -> None:
         """`unless` names the options, any of which settles the matter if the user passes it."""
@@ -24,7 +26,22 @@ class Job:
         self.warnings.append({"text": text, "unless": [*unless]})
 
     def info(self) -> dict[str, Any]:
-        return self.options | {MARK: {"results": self.results, "refusals": self.refusals, "warnings": self.warnings}}
+        return self.options | {MARK: {name: value for name, value in vars(self).items() if name != "options"}}
+
+
+def task_of(info: Mapping[str, Any]) -> dict[str, Any]:
+    """Nothing for a structure that is no job."""
+    remarks = info.get(MARK)
+    return dict(remarks["task"]) if isinstance(remarks, Mapping) and isinstance(remarks.get("task"), Mapping) else {}
+
+
+def as_task(info: Mapping[str, Any], also_refusals: bool = False) -> dict[str, Any]:
+    """The job of its ground state: without the task, and the remarks on its being passed over."""
+    if not task_of(info):
+        return dict(info)
+    kinds = ("warnings", "refusals")[: 1 + also_refusals]
+    kept = {kind: [remark for remark in info[MARK][kind] if AS_TASK not in remark["unless"]] for kind in kinds}
+    return {**info, MARK: info[MARK] | kept | {"task": {}}}
 
 
 def announce(remarks: Mapping[str, Any], given: Collection[str]) -> dict[str, bool]:

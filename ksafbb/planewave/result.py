@@ -13,8 +13,11 @@ from ..common.structure import Structure
 from ..stiefel.algebra import Array, Blocks
 from .hamiltonian import Energy
 from .model import Model
-from .properties import cube, derivatives
+from .properties import cube, derivatives, for_ase
+from .properties.levels import Progress
 from .properties.moments import atomic_moments, occupation_matrices
+from .properties.paths import Zone
+from .properties.spectra import Spectra, check_bands, check_width
 from .properties.vacuum import vacuum_levels
 from .run import Solution
 from .settings import Settings
@@ -167,6 +170,44 @@ class Result:
             raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
         return self._forces_and_stress(strained=True)[1].copy()
 
+    def _spectra(self, progress: Progress | None = None) -> Spectra:
+        """With a fixed moment there are two Fermi levels, and the higher counts."""
+        if not self.converged:
+            raise ValueError("there is no converged ground state to start from: run kernel() until it converges")
+        fermi_level = float(np.max(self.homo if self.mu is None else self.mu))  # type: ignore[arg-type]
+        return Spectra(self._model, self._ground.energy.density, self._ground.orbitals, fermi_level, progress)
+
+    def band_structure(self, path: Any = None, npoints: int | None = None, bands: int | None = None) -> Any:
+        """ASE's BandStructure, in eV. Its `reference` is the valence top or the Fermi level, and it knows its `gap`.
+
+        Args:
+            path: names such as "GXWK,UX", ASE's BandPath, or rows of three fractions. By default the standard path.
+            npoints: along a path of names.
+            bands: by default enough to reach about 6 eV above the lowest empty level.
+        """
+        check_bands(self._settings)
+        spectra = self._spectra()
+        zone = Zone(spectra.model.structure)
+        found = spectra.bands(zone.of(path, _count("npoints", npoints)), _count("bands", bands))
+        return for_ase.band_structure(found, zone)
+
+    def dos(
+        self, kmesh: Any = None, width: float | None = None, projected: bool = False, bands: int | None = None
+    ) -> Any:
+        """ASE's GridDOSCollection, in eV from the valence top or the Fermi level. Its series sum to the whole.
+
+        Args:
+            kmesh: by default one that is denser than the ground state's.
+            width: in eV, of Gaussians exp(-(E / width)^2) in place of tetrahedra.
+            projected: a series for each atom and angular momentum, and one for the rest. Else one for each spin.
+            bands: as for `band_structure`.
+        """
+        spectra = self._spectra()
+        sample = spectra.sample(None if kmesh is None else checks.triple("kmesh", kmesh))
+        width = None if width is None else check_width(width)
+        found = spectra.dos(sample, width, _count("bands", bands), checks.flag("projected", projected))
+        return for_ase.dos(found, spectra.model.structure.symbols)
+
     def density(self) -> Array:
         """Electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
         return (self._density[0] if len(self._density) == 1 else self._density).copy()
@@ -184,6 +225,10 @@ class Result:
         block = block[kpoint] if self._settings.has_kpoints else block
         values = cube.orbital_on_mesh(model, kpoint, block[:, _index("index", index, block.shape[1])])
         model.layout.world.on_first(lambda: cube.write_cube(path, model, values, f"orbital {index}"))
+
+
+def _count(name: str, value: Any) -> int | None:
+    return None if value is None else checks.whole(name, value, 1)
 
 
 def _index(name: str, value: Any, count: int) -> int:

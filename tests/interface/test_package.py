@@ -22,6 +22,7 @@ LAYERS = {
     "formats": NUMERICS | {"ase", "gemmi", "spglib", "ksafbb.common"},
     "planewave": SOLVER | {"ase", "spglib", "ksafbb.pseudo"},
     "gaussian": SOLVER,
+    "relaxation": NUMERICS | {"ase", "ksafbb.common", "ksafbb.parallel", "ksafbb.planewave"},
 }
 # From the bottom up: each part of planewave/ imports only from those before it.
 PLANE_WAVE_ORDER = [

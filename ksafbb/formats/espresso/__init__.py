@@ -13,6 +13,7 @@ from .kpoints import read_kpoints
 from .options import is_keyed_by_label, read_options, starting_moments
 from .source import Source
 from .species import read_species
+from .task import read_task
 
 
 def parse(text: str, path: Path) -> Atoms:
@@ -20,6 +21,7 @@ def parse(text: str, path: Path) -> Atoms:
     species = read_species(source)
     geometry = read_geometry(source, species)
     present = [species[kind] for kind in sorted(set(geometry.kinds))]
+    read_task(source, geometry, job)
     read_kpoints(source, geometry, job, path.name)
     shells = read_hubbard(source, species, job)
     read_options(source, present, shells, job)

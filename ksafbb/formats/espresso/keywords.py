@@ -19,12 +19,13 @@ READ = """
     exx_fraction screening_parameter exxdiv_treatment x_gamma_extrapolation ecutfock ecutvcut yukawa nqx1 nqx2 nqx3
     lda_plus_u lda_plus_u_kind u_projection_type hubbard_u vdw_corr dftd3_version dftd3_threebody
     tefield dipfield edir emaxpos eopreg eamp
+    outdir prefix disk_io nstep etot_conv_thr forc_conv_thr cell_dynamics press press_conv_thr cell_dofree
 """
 
-# These steer pw.x's own algorithm, its output, or the moves of the ions.
+# These steer pw.x's own algorithm, its output, or the way in which the ions move.
 SKIPPED = """
-    title verbosity restart_mode wf_collect nstep iprint isave ndr ndw dt outdir wfcdir prefix lkpoint_dir max_seconds
-    etot_conv_thr forc_conv_thr ekin_conv_thr disk_io memory saverho refg max_xml_steps point_label_type
+    title verbosity restart_mode wf_collect iprint isave ndr ndw dt wfcdir lkpoint_dir max_seconds
+    ekin_conv_thr memory saverho refg max_xml_steps point_label_type
     input_xml_schema_file vdw_table_name symmetry_with_labels use_spinflip lecrpa
 
     nr1s nr2s nr3s nr1b nr2b nr3b noinv no_t_rev force_symmorphic use_all_frac starting_charge la2f spline_ps report
@@ -38,7 +39,7 @@ SKIPPED = """
     ion_positions ion_velocities ion_dynamics pot_extrapolation wfc_extrapolation remove_rigid_rot ion_temperature tempw
     tolp delta_t nraise refold_pos upscale bfgs_ndim tgdiis_step trust_radius_max trust_radius_min trust_radius_ini w_1
     w_2 fire_alpha_init fire_falpha fire_nmin fire_f_inc fire_f_dec fire_dtmax fnosep nhpcl nhptyp nhgrp fnhscl ndega
-    cell_dynamics press wmass cell_factor press_conv_thr cell_dofree
+    wmass cell_factor
 """
 
 

@@ -5,7 +5,7 @@ import re
 
 from ...common.checks import suggestion
 from ...common.espresso_functionals import libxc_name
-from ..job import Job
+from ..job import AS_TASK, Job
 from ..words import is_number, number
 from .corrections import read_dispersion, read_exchange, read_sawtooth
 from .hubbard import Shells
@@ -13,6 +13,7 @@ from .keywords import GROUPS, KNOWN, LACKING, LACKING_CARDS
 from .namelist import Namelists
 from .source import Source
 from .species import Species, pseudo_folders
+from .task import SPECTRA
 
 _ENERGIES = {"ecutwfc": "ecut", "ecutrho": "ecut_density", "conv_thr": "conv_tol"}
 _SMEARINGS = {
@@ -21,7 +22,6 @@ _SMEARINGS = {
     "cold": ("marzari-vanderbilt", "cold", "m-v", "mv"),
     "fermi": ("fermi-dirac", "f-d", "fd"),
 }
-_MOVING = ("relax", "md", "vc-relax", "vc-md")
 _UNSET_MAGNETISATION = (-1, -10000)  # up to pw.x 6.7, and since
 _FUNCTIONALS_IN_FILE_NAMES = ("pz", "lda", "pbe", "pbesol", "revpbe", "pw91", "blyp", "bp", "wc", "tpss")
 _MOST_NAMED = 10
@@ -30,7 +30,6 @@ _MOST_NAMED = 10
 def read_options(source: Source, species: list[Species], shells: Shells, job: Job) -> None:
     """`species` are those that have atoms."""
     keywords = source.keywords
-    _read_calculation(keywords, job)
     _read_discretisation(keywords, job)
     _read_occupations(keywords, job)
     _read_spin(keywords, job)
@@ -58,20 +57,6 @@ def starting_moments(keywords: Namelists, species: list[Species]) -> list[float]
     return [value and value * one.valence for value, one in zip(values, species, strict=True)]
 
 
-def _read_calculation(keywords: Namelists, job: Job) -> None:
-    kind = keywords.choice("calculation") or "scf"
-    if kind in _MOVING:
-        job.warn(f"calculation={kind!r} is run as a single point: the atoms stay where they are")
-    elif kind in ("nscf", "bands"):
-        job.warn(f"calculation={kind!r} is run as a self-consistent ground state: no earlier density is read")
-    elif kind != "scf":
-        job.refuse(keywords.quote("calculation"))
-    if keywords.flag("tprnfor") or kind in _MOVING:
-        job.results.append("forces")
-    if keywords.flag("tstress") or kind in ("vc-relax", "vc-md"):
-        job.results.append("stress")
-
-
 def _read_discretisation(keywords: Namelists, job: Job) -> None:
     job.options |= {ours: keywords.real(theirs) / 2 for theirs, ours in _ENERGIES.items() if keywords.real(theirs)}
     mesh = [keywords.whole(name) for name in ("nr1", "nr2", "nr3")]
@@ -92,7 +77,8 @@ def _read_occupations(keywords: Namelists, job: Job) -> None:
     if occupations == "fixed":  # pw.x then passes over degauss
         return
     if occupations != "smearing":
-        job.refuse(f"{keywords.quote('occupations')} (give smearing in its place)", ["smearing"])
+        unless = ["smearing", *[AS_TASK] * (occupations.startswith("tetra") and job.task["calculation"] in SPECTRA)]
+        job.refuse(f"{keywords.quote('occupations')} (give smearing in its place)", unless)
         return
     name = keywords.choice("smearing") or "gaussian"
     if method := next((ours for ours, theirs in _SMEARINGS.items() if name in theirs), None):

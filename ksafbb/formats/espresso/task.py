@@ -1,0 +1,64 @@
+"""What a pw.x job does beyond one ground state, and where it keeps that. The numbers are in eV and ångström."""
+
+import os
+
+import numpy as np
+from ase import units
+
+from ..job import AS_TASK, Job
+from .geometry import Geometry
+from .namelist import Namelists
+from .source import Source
+
+SPECTRA = ("nscf", "bands")
+_MOVING = ("relax", "md", "vc-relax", "vc-md")
+_STRAINS = ("all", "ibrav", "shape", "volume", "2dxy", "2dshape")
+_STRETCHES = ("x", "y", "z", "xy", "xz", "yz", "xyz")
+
+
+def read_task(source: Source, geometry: Geometry, job: Job) -> None:
+    keywords = source.keywords
+    kind = job.task["calculation"] = keywords.choice("calculation") or "scf"
+    if kind in _MOVING:
+        unless = [AS_TASK] * ("relax" in kind)
+        job.warn(f"calculation={kind!r} is run as a single point: the atoms stay where they are", unless)
+    elif kind in SPECTRA:
+        job.warn(
+            f"calculation={kind!r} is run as a self-consistent ground state: no earlier density is read", [AS_TASK]
+        )
+    elif kind != "scf":
+        job.refuse(keywords.quote("calculation"))
+    if keywords.flag("tprnfor") or kind in _MOVING:
+        job.results.append("forces")
+    if keywords.flag("tstress") or kind in ("vc-relax", "vc-md"):
+        job.results.append("stress")
+    if ("outdir" in keywords or "prefix" in keywords) and (kind in SPECTRA or keywords.choice("disk_io") != "none"):
+        folder = keywords.text("outdir") or os.environ.get("ESPRESSO_TMPDIR", "")
+        job.task["checkpoint"] = os.path.join(folder, f"{keywords.text('prefix') or 'pwscf'}.ksafbb.h5")
+    if "relax" in kind:
+        _read_relaxation(source, job)
+    if kind == "vc-relax":
+        _read_cell(keywords, geometry, job)
+
+
+def _read_relaxation(source: Source, job: Job) -> None:
+    keywords = source.keywords
+    job.task["fmax"] = keywords.real("forc_conv_thr", 1e-3) * units.Rydberg / units.Bohr
+    job.task["change"] = keywords.real("etot_conv_thr", 1e-4) * units.Rydberg
+    job.task["max_steps"] = keywords.whole("nstep", 50)
+    if "CONSTRAINTS" in source.cards:
+        job.task["refusal"] = "the card CONSTRAINTS (only the flags after a position hold an atom)"
+
+
+def _read_cell(keywords: Namelists, geometry: Geometry, job: Job) -> None:
+    job.task["pressure"] = keywords.real("press") / 10  # from kbar to GPa
+    job.task["smax"] = keywords.real("press_conv_thr", 0.5) / 10
+    if keywords.choice("cell_dynamics") == "none":
+        return
+    free = job.task["strains"] = keywords.choice("cell_dofree") or "all"
+    if free in _STRETCHES:  # pw.x moves the diagonal of the cell, which is a stretch only if no other vector leans
+        leaning = abs(geometry.cell - np.diag(geometry.cell.diagonal())).max(axis=0) > 1e-8
+        if leaning[["xyz".index(axis) for axis in free]].any():
+            job.task["refusal"] = f"{keywords.quote('cell_dofree')} with other lattice vectors along those axes"
+    elif free not in _STRAINS:
+        job.task["refusal"] = f"{keywords.quote('cell_dofree')} (only {', '.join(_STRAINS + _STRETCHES)} are)"

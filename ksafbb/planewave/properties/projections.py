@@ -1,0 +1,41 @@
+"""A state's share in each atom's orbitals of each l, after Löwdin's orthogonalisation as in projwfc.x."""
+
+import numpy as np
+
+from ...stiefel.algebra import Array, adjoint, diagonal, in_double
+from ..model import Model
+from ..space.basis import Basis
+from ..space.centred import Group
+from ..space.symmetry import Symmetry
+
+_DEPENDENT = 1e-6  # an eigenvalue of the overlap of the atomic orbitals
+
+
+class Projection:
+    """`shells` lists the pairs (atom, l). A share is averaged over the atoms that the k-points' symmetry exchanges."""
+
+    def __init__(self, model: Model) -> None:
+        structure = model.structure
+        functions = [
+            (int(atom), int(l))
+            for kind, atoms in structure.species().items()
+            for atom in atoms
+            for l in Group(model.atoms[kind].orbitals, atoms).ls
+        ]
+        self.shells = sorted(set(functions))
+        (atoms, ls), (owners, own_ls) = np.reshape(self.shells, (-1, 2)).T, np.reshape(functions, (-1, 2)).T
+        every = np.arange(len(structure.symbols))
+        averages = Symmetry(structure, model.symmetry.operations).matrices(
+            every, (0,), np.eye(len(every))[..., None, None]
+        )
+        self._sums = averages[..., 0, 0][np.ix_(owners, atoms)] * np.equal.outer(own_ls, ls)
+
+    def shares(self, model: Model, basis: Basis, functions: Array, states: Array) -> Array:
+        """With axes (member, band, shell). `functions` are the atomic orbitals."""
+        algebra, weighted = model.layout.algebra, model.projectors.weighted(basis, functions)
+        overlap = in_double(algebra.gram(functions, weighted))
+        scales = diagonal(overlap).real[..., None] ** -0.5
+        values, vectors = np.linalg.eigh(scales * overlap * adjoint(scales))
+        roots = (values > _DEPENDENT) / np.sqrt(np.maximum(values, _DEPENDENT))
+        amplitudes = vectors * roots[:, None] @ adjoint(vectors) @ (scales * algebra.gram(weighted, states))
+        return (abs(amplitudes) ** 2).swapaxes(1, 2) @ self._sums

@@ -1,0 +1,1 @@
+"""Relaxing positions and cells with ASE's BFGS, in eV and ångström."""

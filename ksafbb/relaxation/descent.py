@@ -1,0 +1,169 @@
+"""The steps of a relaxation. A list of them is all its state: the optimiser learns the same from them again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ..parallel.processes import world
+from ..stiefel.algebra import Array
+from .freedom import free_directions
+from .stiffness import model_hessian
+from .surface import Surface
+
+FORCE, STRESS = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
+_STRAIN_LENGTH = 4.0  # Å: a strain counts as a move of this size times itself
+_LONGEST_STEP = 0.25  # Å
+_BARRED = 1e6  # eV/Å^2, along what may not move
+# The electrons' residual, in hartree: the loosest, and its share of the last forces and of the forces that are wanted.
+_LOOSEST, _SHARE, _FINAL_SHARE = 3e-3, 0.03, 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    fmax: float  # eV/Å, on any atom
+    max_steps: int
+    strains: Array | None = None  # the projector onto those that are free, if any are
+    smax: float = np.inf  # eV/Å^3, in any component
+    pressure: float = 0.0  # eV/Å^3
+    change: float = np.inf  # eV, in the last step
+
+
+class Step(NamedTuple):
+    positions: Array
+    cell: Array
+    energy: float  # the free energy
+    e_tot: float  # in hartree
+    forces: Array  # what is left of them along the moves that are allowed
+    stress: Array | None
+    excess: Array | None  # likewise of the stress, with the applied pressure
+    residual: float  # that the electrons were solved to
+    evaluations: int
+
+    @property
+    def fmax(self) -> float:
+        return float(np.linalg.norm(self.forces, axis=1).max())
+
+    @property
+    def smax(self) -> float:
+        return 0.0 if self.excess is None else float(abs(self.excess).max())
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))
+
+    def on(self, atoms: Atoms) -> Atoms:
+        atoms.cell, atoms.positions = self.cell, self.positions
+        return atoms
+
+
+def _work(before: Step, after: Step) -> float:
+    """The change of the enthalpy by the trapezoid rule, which does not see the jumps between bases."""
+    if before.excess is None or after.excess is None:
+        return -float(np.sum((before.forces + after.forces) * (after.positions - before.positions))) / 2
+    stretch = np.linalg.solve(before.cell, after.cell)
+    by_strain = before.volume * np.sum((before.excess + after.excess) * (stretch - np.eye(3)))
+    return (
+        float(by_strain - np.sum((before.forces + after.forces) * (after.positions - before.positions @ stretch))) / 2
+    )
+
+
+def best_step(steps: list[Step], goal: Goal) -> Step:
+    return min(steps, key=lambda step: step.energy + goal.pressure * step.volume)
+
+
+class Relaxation:
+    """`steps` are those of an earlier run, whose last geometry is solved again."""
+
+    def __init__(self, start: Atoms, surface: Surface, goal: Goal, steps: list[Step]) -> None:
+        self._atoms, self._surface, self._goal, self.steps = start.copy(), surface, goal, list(steps)
+        self._optimiser = self._make_optimiser()
+        wanted = min(goal.fmax, self._as_force(goal.smax))
+        self._final = min(surface.own_tolerance, _FINAL_SHARE * wanted / FORCE)
+
+    def _as_force(self, stress: float) -> float:
+        """On an atom's share of a plane."""
+        return (
+            stress * (self._atoms.cell.volume / len(self._atoms)) ** (2 / 3)
+            if self._goal.strains is not None
+            else stress
+        )
+
+    def _make_optimiser(self) -> Any:
+        from ase.filters import FrechetCellFilter  # these are slow to import
+        from ase.optimize import BFGS
+        from scipy.linalg import block_diag
+
+        atoms, strains, size = self._atoms, self._goal.strains, 3 * len(self._atoms)
+        free = block_diag(*free_directions(atoms), *([] if strains is None else [strains]))
+        scales = np.where(np.arange(len(free)) < size, 1.0, 1 / _STRAIN_LENGTH)
+        hessian = model_hessian(atoms)[: len(free), : len(free)] * np.outer(scales, scales)
+        moved: Any = atoms if strains is None else FrechetCellFilter(atoms, exp_cell_factor=_STRAIN_LENGTH)
+        optimiser = BFGS(moved, logfile=None, maxstep=_LONGEST_STEP)
+        optimiser.H0 = free.T @ hessian @ free + _BARRED * (np.eye(len(free)) - free).T @ (np.eye(len(free)) - free)
+        return optimiser
+
+    def _move_from(self, step: Step) -> None:
+        atoms = step.on(self._atoms)
+        atoms.calc = SinglePointCalculator(atoms, energy=step.energy, forces=step.forces, stress=step.excess)
+        self._optimiser.step()
+        atoms.positions, atoms.cell = world().broadcast((atoms.positions, atoms.cell.array))
+
+    def _measure(self, tolerance: float) -> Step | None:
+        """None if the electrons have not converged."""
+        atoms, surface, stress, excess = self._atoms, self._surface, None, None
+        if not surface.solve(atoms, tolerance):
+            return None
+        assert surface.freedom
+        if self._goal.strains is not None:
+            stress = surface.stress() * STRESS
+            excess = surface.freedom.stress(stress + self._goal.pressure * np.eye(3))
+        forces = surface.freedom.forces(surface.forces() * FORCE, atoms.positions)
+        place, energies = (
+            (atoms.get_positions(), atoms.cell.array.copy()),
+            (surface.free_energy * units.Hartree, float(surface.mf.e_tot)),
+        )
+        return world().broadcast(Step(*place, *energies, forces, stress, excess, tolerance, surface.mf.evaluations))
+
+    def _has_arrived(self, step: Step, before: list[Step]) -> bool:
+        settled = not before or abs(_work(before[-1], step)) < self._goal.change
+        return settled and step.fmax < self._goal.fmax and step.smax < self._goal.smax
+
+    def _tolerance(self, step: Step | None) -> float:
+        """For the geometry after this step."""
+        largest = np.inf if step is None else max(step.fmax, self._as_force(step.smax)) / FORCE
+        return max(min(_SHARE * largest, _LOOSEST), self._final)
+
+    def _evaluate(self) -> Step | None:
+        """Again and more tightly, if the forces turn out too small for the tolerance, or may be the last."""
+        step = self._measure(self._tolerance(self.steps[-1] if self.steps else None))
+        while step and step.residual > self._final:
+            if self._has_arrived(step, self.steps):
+                again = self._measure(self._final)
+            elif step.residual > 10 * self._tolerance(step):
+                again = self._measure(self._tolerance(step))
+            else:
+                break
+            step = again and again._replace(evaluations=step.evaluations + again.evaluations)
+        return step
+
+    def run(self, observe: Callable[[list[Step]], None]) -> str | None:
+        """Returns why it has not converged, if it has not."""
+        if self.steps:
+            last = self.steps.pop()
+            for step in self.steps:
+                self._move_from(step)
+            last.on(self._atoms)
+        limit = len(self.steps) + self._goal.max_steps
+        while step := self._evaluate():
+            self.steps.append(step)
+            observe(self.steps)
+            if self._has_arrived(step, self.steps[:-1]):
+                return None
+            if len(self.steps) > limit:
+                return f"it has reached its limit of {self._goal.max_steps} steps"
+            self._move_from(step)
+        return f"the electrons have not converged at step {len(self.steps)}"

@@ -1,0 +1,245 @@
+"""`ksafbb relax`, `bands` and `dos`, and pw.x's inputs for them, beside pw.x's results."""
+
+import csv
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk, molecule
+from systems import ROOT, path_of, silicon
+from task_references import TASKS, differences
+
+import ksafbb
+from ksafbb.cli import main
+
+SILICON = ["si.xyz", "--ecut", "5", "--kmesh", "2", "2", "2"]
+SLOW = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, jobs):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ESPRESSO_PSEUDO", str(jobs.parent / "pseudos"))
+    silicon().write("si.xyz")
+
+
+@pytest.fixture
+def command(capsys):
+    def command(*arguments, status=0):
+        assert main([*map(str, arguments), "--json"]) == status
+        output, command.log = capsys.readouterr()
+        return output and json.loads(output)
+
+    return command
+
+
+@pytest.fixture
+def job(request, monkeypatch):
+    """The input, and pw.x's result."""
+    path = TASKS / f"{request.param}.in"
+    if path.parent.name != "small":
+        monkeypatch.setenv("ESPRESSO_PSEUDO", str(request.getfixturevalue("tables") / "pseudos" / path.parent.name))
+    return path, json.loads(path.with_name("pw_x.json").read_text())[path.stem]
+
+
+def edited(name, *changes, to="job.in"):
+    text = (TASKS / "small" / f"{name}.in").read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    Path(to).write_text(text)
+    return to
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        *(f"small/{name}.bands" for name in ("sic", "al", "oxygen")),
+        *(pytest.param(f"{name}.bands", marks=SLOW) for name in ("dojo/si", "dojo/fe", "sssp/al")),
+    ],
+    indirect=True,
+)
+def test_a_bands_job_after_its_scf_job(job, command):
+    path, expected = job
+    command("run", str(path).replace(".bands", ""))
+    saved = {file: file.read_bytes() for file in Path("out").iterdir()}
+    found, theirs = command("run", path), np.array(expected["energies"])
+    errors = abs(np.array(found["energies"]) + found["reference"] - theirs)
+    assert errors[theirs < expected["top"] + 5].max() < 0.005 and "warning" not in command.log
+    assert found["reference"] == pytest.approx(expected["top"], abs=0.005)
+    assert "G" in found["labels"] and {file: file.read_bytes() for file in Path("out").iterdir()} == saved
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        *("small/water", "small/si_cell"),
+        *(pytest.param(f"dojo/{name}", marks=SLOW) for name in ("ethylene", "h_on_al", "alp_triclinic")),
+    ],
+    indirect=True,
+)
+def test_a_relaxation_ends_where_pw_x_does(job, command):
+    path, expected = job
+    found, start = command("run", path), ksafbb.read(path)
+    energy, length = differences(found, expected)
+    assert energy < 1e-4 and length < 0.01 and len(found["steps"]) < expected["steps"]
+    end = ksafbb.read(f"{path.stem}-relaxed.xyz")
+    assert (
+        end.positions == pytest.approx(np.array(found["positions"]), abs=1e-7)
+        and end.info["ecut"] == start.info["ecut"]
+    )
+    for fixed in start.constraints:
+        assert end.positions[fixed.index] == pytest.approx(start.positions[fixed.index], abs=1e-7) and end.constraints
+
+
+@SLOW
+def test_the_gap_of_silicon(tables, command):
+    bulk("Si", a=5.47).write("si.cif")
+    found = command("bands", "si.cif", "--pseudo", tables / "pseudos" / "dojo", "--kmesh", 7, 7, 7)
+    assert found["gap"] == pytest.approx(0.608, abs=0.01) and not found["direct"]
+
+
+def test_a_molecule_in_a_gaussian_basis_keeps_its_symmetry(command):
+    """HF/STO-3G ammonia has bonds of 1.033 Å and angles of 104.2 degrees (Hehre, Radom, Schleyer and Pople, 1986)."""
+    start = molecule("NH3")
+    start.rotate(25, (1, 2, 3))
+    start.write("nh3.xyz")
+    command("relax", "nh3.xyz", "--basis", "sto-3g", "--xc", "hf", "--fmax", 0.002)
+    end = ksafbb.read("nh3-relaxed.xyz")
+    bonds = end.get_distances(0, [1, 2, 3])
+    assert bonds == pytest.approx(1.033, abs=1e-3) and np.ptp(bonds) < 1e-5
+    assert end.get_angle(1, 0, 2) == pytest.approx(104.2, abs=0.15)
+    assert len(ase.io.read("nh3-relax.traj", ":")) == len(Path("nh3-relax.csv").read_text().splitlines()) - 1
+
+
+def test_a_killed_relaxation_goes_on_to_the_same_structure(command):
+    silicon(0.2).write("si.xyz")
+    arguments = ["relax", *SILICON, "--smearing", "0", "--fmax", "0.002", "--checkpoint", "si.h5"]
+    with subprocess.Popen([sys.executable, "-m", "ksafbb", *arguments], stdout=subprocess.PIPE, text=True) as run:
+        next(line for line in run.stdout if line.startswith("    1 "))
+        run.send_signal(signal.SIGKILL)
+    resumed = command(*arguments)
+    assert "Going on from step" in command.log
+    whole = command(*arguments[:-2], "--name", "whole")
+    assert resumed["positions"] == pytest.approx(np.array(whole["positions"]), abs=1e-3)
+    assert command("bands", "si.h5", "--path", "GX", "--npoints", 2)["e_tot"] == pytest.approx(whole["e_tot"], abs=1e-6)
+
+
+@pytest.mark.filterwarnings("default:the relaxation has not")
+def test_a_relaxation_that_does_not_converge_keeps_its_best_structure(command):
+    silicon(0.2).write("si.xyz")
+    found = command("relax", *SILICON, "--max-steps", 1, "--output", "best.vasp", status=1)
+    assert "has not converged" in command.log and found["energy"] == min(step["energy"] for step in found["steps"])
+    assert ksafbb.read("best.vasp").positions == pytest.approx(np.array(found["positions"]), abs=1e-6)
+    assert not command("relax", *SILICON, "--xc", "pbe", status=2) and "unfinished relaxation" in command.log
+
+
+def test_later_jobs_find_the_relaxed_structure_and_a_new_job_takes_the_prefix(command):
+    small = ("'vc-relax'", "'relax', prefix='si'"), ("ecutwfc = 30", "ecutwfc = 10"), ("3 3 3", "2 2 2")
+    relaxed = command("run", edited("si_cell", *small))
+    nscf = edited(
+        "si_cell",
+        *small,
+        ("'relax'", "'nscf'"),
+        ("nat =", "occupations='tetrahedra', nbnd=6, nat ="),
+        ("2 2 2 0 0 0", "3 3 3 1 1 1"),
+        to="nscf.in",
+    )
+    with pytest.warns(UserWarning, match="positions and the cell are those in"):
+        found = ksafbb.cli.commands.run(ksafbb.cli._parser().parse_args(["run", nscf]), {})
+    found = json.loads(Path("nscf-dos.json").read_text())
+    assert found["e_tot"] == pytest.approx(relaxed["e_tot"], abs=1e-7) and found["kmesh"] == [3, 3, 3]
+    assert found["electrons"] == pytest.approx(8) and found["width"] is None and np.shape(found["levels"])[2] == 6
+
+
+def test_a_bands_job_needs_its_own_ground_state(command):
+    assert not command("run", edited("al.bands"), status=2) and "al.ksafbb.h5 is missing" in command.log
+    for cutoff in ("8", "10"):
+        command("run", edited("al", ("ecutwfc = 14", f"ecutwfc = {cutoff}"), ("6 6 6", "2 2 2"), to="scf.in"))
+    assert not command("run", "job.in", status=2) and "differs from this job in ecutwfc" in command.log
+    text = (
+        Path("job.in").read_text().partition("K_POINTS")[0] + "K_POINTS tpiba_b\n4\ngG 2\nX 0\n.5 .5 .5 3\n.1 .2 .3 1"
+    )
+    Path("job.in").write_text(text)
+    assert command("run", "job.in", "--ecut", 5)["labels"][:6] == ["G", "", "X", "Kpt2", "", ""]
+
+
+def test_the_choices_are_printed_and_the_files_agree(command, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    found = command(
+        "dos", ROOT / "examples" / "silicon.cif", "--primitive", "--ecut", 3, "--dos-kmesh", 4, 4, 4, "--plot", "a.svg"
+    )
+    assert (
+        "9 x 9 x 9 (chosen" in command.log
+        and "cold, 0.01 Ha (chosen" in command.log
+        and "\rk-points: 8 of 8" in command.log
+    )
+    rows = list(csv.DictReader(Path("silicon-dos.csv").read_text().splitlines()))
+    assert [float(row["total / eV^-1"]) for row in rows] == pytest.approx(found["dos"][0]) and "Si1 p / eV^-1" in rows[
+        0
+    ]
+    assert json.loads(Path("silicon-dos.json").read_text()) == found and Path("a.svg").stat().st_size
+
+
+def test_run_remarks_on_a_small_cell_at_gamma(command):
+    command("run", *SILICON[:3])
+    assert "Gamma alone" in command.log
+
+
+@pytest.mark.parametrize("sample", sorted(ROOT.glob("tests/interface/data/*_planewave.h5")), ids=lambda path: path.name)
+def test_an_unfinished_checkpoint_is_refused_until_it_is_finished(sample, command):
+    shutil.copy(sample, "old.h5")
+    assert not command("dos", "old.h5", status=2) and "ksafbb restart" in command.log
+    energy = command("restart", "old.h5")["e_tot"]
+    assert command("dos", "old.h5", "--kmesh", 2, 2, 2)["e_tot"] == pytest.approx(energy, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["relax", *SILICON, "--output", "si.xyz"], "not overwritten"),
+        (["relax", *SILICON, "--output", "si.what"], "cannot write"),
+        (["relax", *SILICON, "--pressure", "1"], "needs --cell"),
+        (["relax", *SILICON, "--fmax", "0"], "fmax"),
+        (["relax", path_of("water"), "--cell"], "molecule"),
+        (["bands", *SILICON, "--csv", "si.xyz"], "not overwritten"),
+        (["bands", *SILICON, "--plot", "si.jpeg"], ".png"),
+        (["bands", *SILICON, "--path", "GQ"], "no point 'Q'"),
+        (["bands", *SILICON, "--xc", "hse06"], "exact exchange"),
+        (["bands", "si.xyz"], "need ecut"),
+        (["bands", path_of("water")], "plane waves"),
+        (["dos", *SILICON, "--xc", "pbe0", "--dos-kmesh", "4", "4", "4"], "exact exchange"),
+        (["dos", *SILICON, "--window", "3", "1"], "lower energy first"),
+        (["dos", ROOT / "tests/interface/data/v2_gaussian.h5"], "Gaussian basis"),
+        (["dos", ROOT / "tests/interface/data/v2_planewave.h5", "--ecut", "9"], "fixes ecut"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_nothing(arguments, cause, command):
+    assert not command(*arguments, status=2) and command.log.count("\n") == 1 and cause in command.log
+    assert [path.name for path in Path().iterdir()] == ["si.xyz"]
+
+
+@pytest.mark.parametrize(
+    "change", [("press = 30", "cell_dofree='epitaxial_ab'"), ("K_POINTS", "CONSTRAINTS\n1\n'distance' 1 2\nK_POINTS")]
+)
+def test_other_constraints_are_refused(change, command):
+    assert not command("run", edited("si_cell", change), status=2) and "not supported" in command.log
+
+
+@pytest.mark.parametrize(
+    ("ranks", "task"),
+    [(2, ["relax", "--cell", "--fmax", "0.3", "--smax", "3"]), (3, ["dos", "--dos-kmesh", "2", "1", "1"])],
+)
+def test_ranks_give_the_serial_result(ranks, task, command):
+    silicon(0.1).write("si.xyz")
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable, "-m", "ksafbb"]
+    arguments = [task[0], *SILICON, *task[1:], "--smearing", "0"]
+    shared = json.loads(subprocess.run([*launcher, *arguments, "--json"], capture_output=True, check=True).stdout)
+    alone, key = command(*arguments, "--name", "alone"), "cell" if task[0] == "relax" else "levels"
+    assert shared[key] == pytest.approx(np.array(alone[key]), abs=2e-3)
