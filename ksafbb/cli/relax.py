@@ -19,8 +19,9 @@ from ..formats import header, read_atoms
 from ..formats.job import MARK, as_task, task_of
 from ..parallel.processes import world
 from ..planewave.meanfield import PlaneWaveKS
-from ..relaxation.descent import FORCE, STRESS, Goal, Relaxation, Step, best_step
+from ..relaxation.descent import FORCE, STRESS, Goal, Relaxation, best_step
 from ..relaxation.freedom import free_directions, free_strains
+from ..relaxation.step import Step
 from ..relaxation.surface import Surface
 from . import choices, report
 from .outputs import Console, Files, replace_file

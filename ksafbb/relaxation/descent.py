@@ -1,23 +1,18 @@
-"""The steps of a relaxation. A list of them is all its state: the optimiser learns the same from them again."""
+"""The steps of a relaxation. A list of them is all its state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
-from ase.calculators.singlepoint import SinglePointCalculator
 
 from ..parallel.processes import world
 from ..stiefel.algebra import Array
-from .freedom import free_directions
-from .stiffness import model_hessian
+from .optimiser import Optimiser
+from .step import Step, work
 from .surface import Surface
 
 FORCE, STRESS = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
-_STRAIN_LENGTH = 4.0  # Å: a strain counts as a move of this size times itself
-_LONGEST_STEP = 0.25  # Å
-_BARRED = 1e6  # eV/Å^2, along what may not move
 # The electrons' residual, in hartree: the loosest, and its share of the last forces and of the forces that are wanted.
 _LOOSEST, _SHARE, _FINAL_SHARE = 3e-3, 0.03, 0.4
 
@@ -32,45 +27,6 @@ class Goal:
     change: float = np.inf  # eV, in the last step
 
 
-class Step(NamedTuple):
-    positions: Array
-    cell: Array
-    energy: float  # the free energy
-    e_tot: float  # in hartree
-    forces: Array  # what is left of them along the moves that are allowed
-    stress: Array | None
-    excess: Array | None  # likewise of the stress, with the applied pressure
-    residual: float  # that the electrons were solved to
-    evaluations: int
-
-    @property
-    def fmax(self) -> float:
-        return float(np.linalg.norm(self.forces, axis=1).max())
-
-    @property
-    def smax(self) -> float:
-        return 0.0 if self.excess is None else float(abs(self.excess).max())
-
-    @property
-    def volume(self) -> float:
-        return abs(float(np.linalg.det(self.cell)))
-
-    def on(self, atoms: Atoms) -> Atoms:
-        atoms.cell, atoms.positions = self.cell, self.positions
-        return atoms
-
-
-def _work(before: Step, after: Step) -> float:
-    """The change of the enthalpy by the trapezoid rule, which does not see the jumps between bases."""
-    if before.excess is None or after.excess is None:
-        return -float(np.sum((before.forces + after.forces) * (after.positions - before.positions))) / 2
-    stretch = np.linalg.solve(before.cell, after.cell)
-    by_strain = before.volume * np.sum((before.excess + after.excess) * (stretch - np.eye(3)))
-    return (
-        float(by_strain - np.sum((before.forces + after.forces) * (after.positions - before.positions @ stretch))) / 2
-    )
-
-
 def best_step(steps: list[Step], goal: Goal) -> Step:
     return min(steps, key=lambda step: step.energy + goal.pressure * step.volume)
 
@@ -80,7 +36,7 @@ class Relaxation:
 
     def __init__(self, start: Atoms, surface: Surface, goal: Goal, steps: list[Step]) -> None:
         self._atoms, self._surface, self._goal, self.steps = start.copy(), surface, goal, list(steps)
-        self._optimiser = self._make_optimiser()
+        self._optimiser = Optimiser(start, goal.strains)
         wanted = min(goal.fmax, self._as_force(goal.smax))
         self._final = min(surface.own_tolerance, _FINAL_SHARE * wanted / FORCE)
 
@@ -91,26 +47,6 @@ class Relaxation:
             if self._goal.strains is not None
             else stress
         )
-
-    def _make_optimiser(self) -> Any:
-        from ase.filters import FrechetCellFilter  # these are slow to import
-        from ase.optimize import BFGS
-        from scipy.linalg import block_diag
-
-        atoms, strains, size = self._atoms, self._goal.strains, 3 * len(self._atoms)
-        free = block_diag(*free_directions(atoms), *([] if strains is None else [strains]))
-        scales = np.where(np.arange(len(free)) < size, 1.0, 1 / _STRAIN_LENGTH)
-        hessian = model_hessian(atoms)[: len(free), : len(free)] * np.outer(scales, scales)
-        moved: Any = atoms if strains is None else FrechetCellFilter(atoms, exp_cell_factor=_STRAIN_LENGTH)
-        optimiser = BFGS(moved, logfile=None, maxstep=_LONGEST_STEP)
-        optimiser.H0 = free.T @ hessian @ free + _BARRED * (np.eye(len(free)) - free).T @ (np.eye(len(free)) - free)
-        return optimiser
-
-    def _move_from(self, step: Step) -> None:
-        atoms = step.on(self._atoms)
-        atoms.calc = SinglePointCalculator(atoms, energy=step.energy, forces=step.forces, stress=step.excess)
-        self._optimiser.step()
-        atoms.positions, atoms.cell = world().broadcast((atoms.positions, atoms.cell.array))
 
     def _measure(self, tolerance: float) -> Step | None:
         """None if the electrons have not converged."""
@@ -129,7 +65,7 @@ class Relaxation:
         return world().broadcast(Step(*place, *energies, forces, stress, excess, tolerance, surface.mf.evaluations))
 
     def _has_arrived(self, step: Step, before: list[Step]) -> bool:
-        settled = not before or abs(_work(before[-1], step)) < self._goal.change
+        settled = not before or abs(work(before[-1], step)) < self._goal.change
         return settled and step.fmax < self._goal.fmax and step.smax < self._goal.smax
 
     def _tolerance(self, step: Step | None) -> float:
@@ -153,10 +89,7 @@ class Relaxation:
     def run(self, observe: Callable[[list[Step]], None]) -> str | None:
         """Returns why it has not converged, if it has not."""
         if self.steps:
-            last = self.steps.pop()
-            for step in self.steps:
-                self._move_from(step)
-            last.on(self._atoms)
+            self.steps.pop().on(self._atoms)
         limit = len(self.steps) + self._goal.max_steps
         while step := self._evaluate():
             self.steps.append(step)
@@ -165,5 +98,5 @@ class Relaxation:
                 return None
             if len(self.steps) > limit:
                 return f"it has reached its limit of {self._goal.max_steps} steps"
-            self._move_from(step)
+            self._atoms.positions, self._atoms.cell = world().on_first(lambda: self._optimiser.propose(self.steps))
         return f"the electrons have not converged at step {len(self.steps)}"

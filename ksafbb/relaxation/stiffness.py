@@ -1,4 +1,4 @@
-"""A first Hessian from springs for bonds and angles, after Lindh et al. (Chem. Phys. Lett. 241, 423, 1995).
+"""A model Hessian from springs for bonds and angles, after Lindh et al. (Chem. Phys. Lett. 241, 423, 1995).
 
 Covalent radii set its scale, so that it serves any elements, and a strain stretches the same springs.
 """
@@ -56,16 +56,34 @@ def _between_bonds(vectors: Array, springs: Array, bends: Array) -> Array:
     return result
 
 
+def _springs(atoms: Atoms, bonds: list[Bonds]) -> list[tuple[Array, Array]]:
+    """For the bonds of each atom: the stretches, and the factors whose products are the bends."""
+    radii, found = covalent_radii[atoms.numbers], []
+    shares = np.array([_FULL_SHELL / max(np.sum(np.minimum(2 * orders, 1)), _FULL_SHELL) for *_, orders in bonds])
+    for radius, share, (others, _, orders) in zip(radii, shares, bonds, strict=True):
+        springs = _STRETCH * orders / (radius + radii[others]) ** 2 * np.sqrt(share * shares[others])
+        found.append((springs, np.sqrt(_BEND * springs) * share * (orders > _BONDED)))
+    return found
+
+
+def restoring_forces(atoms: Atoms, move: Array) -> Array:
+    """Of the bonds that a straight move stretches in second order, as it does those of a group that turns."""
+    bonds, forces = _bonds(atoms), np.zeros(move.shape)
+    for atom, ((others, vectors, _), (springs, _)) in enumerate(zip(bonds, _springs(atoms, bonds), strict=True)):
+        moved = vectors + move[others] - move[atom]
+        lengths = np.linalg.norm(moved, axis=1)
+        excess = lengths - np.sum(moved * vectors, axis=1) / np.linalg.norm(vectors, axis=1)
+        forces[atom] = springs * excess / lengths @ moved
+    return forces
+
+
 def model_hessian(atoms: Atoms) -> Array:
     """By the positions, and then by the nine components of a strain that carries the atoms along."""
-    bonds, radii, size = _bonds(atoms), covalent_radii[atoms.numbers], 3 * len(atoms)
-    shares = np.array([_FULL_SHELL / max(np.sum(np.minimum(2 * orders, 1)), _FULL_SHELL) for *_, orders in bonds])
+    bonds, size = _bonds(atoms), 3 * len(atoms)
     volume = atoms.cell.volume if atoms.pbc.any() else 0.0
     hessian = np.diag([_LEAST] * size + [_LEAST_MODULUS * volume] * 9)
-    for atom, (others, vectors, orders) in enumerate(bonds):
+    for atom, ((others, vectors, _), (springs, bends)) in enumerate(zip(bonds, _springs(atoms, bonds), strict=True)):
         count = len(others)
-        springs = _STRETCH * orders / (radii[atom] + radii[others]) ** 2 * np.sqrt(shares[atom] * shares[others])
-        bends = np.sqrt(_BEND * springs) * shares[atom] * (orders > _BONDED)
         moves = np.kron(np.hstack([np.eye(count), -np.ones((count, 1))]), np.eye(3))
         slopes = np.hstack([moves, np.einsum("xy,bz->bxyz", np.eye(3), vectors).reshape(3 * count, 9)])
         places = np.append(3 * np.append(others, atom)[:, None] + np.arange(3), size + np.arange(9))

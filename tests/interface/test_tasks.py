@@ -119,8 +119,8 @@ def test_a_molecule_in_a_gaussian_basis_keeps_its_symmetry(command):
 
 
 def test_a_killed_relaxation_goes_on_to_the_same_structure(command):
-    silicon(0.2).write("si.xyz")
-    arguments = ["relax", *SILICON, "--smearing", "0", "--fmax", "0.002", "--checkpoint", "si.h5"]
+    silicon(0.08).write("si.xyz")
+    arguments = ["relax", *SILICON, "--smearing", "0", "--fmax", "0.0005", "--checkpoint", "si.h5"]
     with subprocess.Popen([sys.executable, "-m", "ksafbb", *arguments], stdout=subprocess.PIPE, text=True) as run:
         next(line for line in run.stdout if line.startswith("    1 "))
         run.send_signal(signal.SIGKILL)

@@ -14,7 +14,7 @@ from ksafbb.planewave.properties import broadening, sampling
 from ksafbb.planewave.properties.paths import Zone
 
 OXYGEN = Atoms("O", cell=bulk("O", "bcc", a=3.0).cell, pbc=True, magmoms=[2])
-FLIPPED = Atoms("H2", [[0, 0, 0], [1.5, 1.5, 1.5]], cell=[3, 3, 3], pbc=True, magmoms=[1, -1])
+FLIPPED = Atoms("H2", [[0, 0, 0], [3.6, 0, 0]], cell=[7.2, 4, 4], pbc=True, magmoms=[1, -1])
 
 
 def count(series, top):
@@ -123,9 +123,9 @@ def test_projections_sum_to_the_whole_and_respect_the_symmetry(mf, width):
 
 
 def test_the_spins_of_a_magnet_differ_by_its_moment():
-    mf = ksafbb.solve(OXYGEN, ecut=10, kmesh=(3, 3, 3), smearing=0.003)
-    up, down = (count(series, 0.0) for series in mf.dos((6, 6, 6)))
-    assert up + down == pytest.approx(6, abs=0.02) and up - down == pytest.approx(mf.magnetic_moment, abs=0.05)
+    mf = ksafbb.solve(OXYGEN, ecut=10, kmesh=(3, 3, 3), smearing=0.01, smearing_method="gaussian")
+    up, down = (count(series, 0.0) for series in mf.dos((3, 3, 3), width=0.01 * units.Hartree))
+    assert up + down == pytest.approx(6, abs=1e-3) and up - down == pytest.approx(mf.magnetic_moment, abs=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore:only .* of vacuum")
