@@ -139,8 +139,9 @@ def _smeared(mf: Any, physics: MolecularPhysics) -> Any:
         if physics.smearing_method:
             raise ValueError("smearing_method needs smearing, the width in hartree")
         return mf
-    if dispersion_of(getattr(mf, "xc", "hf")):
-        raise ValueError(f"with smearing PySCF leaves out the dispersion correction of {mf.xc!r}: use one or the other")
+    if mf.do_disp():
+        asked = mf.disp or mf.xc
+        raise ValueError(f"with smearing PySCF leaves out the dispersion correction of {asked!r}: use one or the other")
     fix_spin = bool(mf.mol.spin) or (physics.spin is not None and mf.istype("UHF"))
     mf = mf.smearing(sigma=physics.smearing, method=method, fix_spin=fix_spin)
     return mf.set(_free_by_default=not fix_spin)
@@ -157,6 +158,10 @@ def gaussian_mean_field(system: gto.Mole | Structure, physics: MolecularPhysics,
         mf = scf.UHF(mol) if unrestricted else scf.RHF(mol)
     else:
         mf = dft.UKS(mol, xc=xc) if unrestricted else dft.RKS(mol, xc=xc)
+    if physics.disp is not None:
+        if dispersion_of(xc) not in (None, physics.disp):
+            raise ValueError(f"xc={xc!r} and disp={physics.disp!r} name different dispersion corrections")
+        mf.disp = physics.disp or None
     check_corrections(mf)
     limit = {"max_cycle": mf.max_cycle} if controls.solver == "scf" else {}
     return afbb(_smeared(mf, physics)).set(_from_solve=True, **limit)

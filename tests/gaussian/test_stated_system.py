@@ -187,6 +187,8 @@ def test_charge_overrides_a_moles_count():
         ({"basis": {"O": "sto-3g"}}, "no entry for H"),
         ({"basis": {"default": "no-such-set"}}, "no basis"),
         ({"xc": "wb97x-d"}, "dispersion"),
+        ({"xc": "pbe-d3bj", "disp": "d4"}, "different dispersion"),
+        ({"xc": "pbe", "disp": "d4", "smearing": 0.01}, "leaves out the dispersion"),
         ({"xc": "mgga_x_br89,"}, "Laplacian"),
     ],
 )
@@ -210,6 +212,13 @@ def test_a_missing_dispersion_package_is_named_before_any_work(xc, monkeypatch):
     assert dispersion_of(xc) == dispersion.parse_dft(xc)[2] and dispersion_of("pbe") is None
     with pytest.raises(ValueError, match="pip install pyscf-dispersion"):
         prepare(water(), {"xc": xc})
+
+
+@pytest.mark.parametrize(("xc", "disp"), [("pbe", "d3bj"), ("hf", "d4"), ("pbe-d3bj", "d3bj"), ("pbe", "d3zero:blyp")])
+def test_the_option_disp_is_pyscfs(xc, disp):
+    theirs = (scf.RHF(water()) if xc == "hf" else dft.RKS(water(), xc=xc)).run(disp=disp)
+    assert theirs.scf_summary["dispersion"] < -1e-6
+    assert ksafbb.solve(water(), xc=xc, disp=disp).e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
 
 
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])

@@ -25,6 +25,11 @@ def examples(page):
             yield from (shlex.split(command, comments=True) for command in commands)
 
 
+def without_dojo(command):
+    """GTH tables stand in for the files that would have to be fetched."""
+    return shlex.split(shlex.join(command).replace("--pseudo dojo", "--xc pbe --ecut 12"))
+
+
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -36,13 +41,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
         store.install("dojo", Path(data, "pseudos", "dojo"))
     names = {}
     for example in examples(page):
-        if "dojo" in example and not data:  # it would have to be fetched
-            continue
         if isinstance(example, str):
             exec(example, names)
             assert all(getattr(value, "converged", True) for value in names.values())
         else:
-            assert main(example) == 0
+            assert main(example if data else without_dojo(example)) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
