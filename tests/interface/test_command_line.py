@@ -78,7 +78,7 @@ def test_materials_options_and_restart(tmp_path, capsys):
         (["run", BOX, "--density-cube", str(ROOT / "tests/interface/data/v1_planewave.h5"), "--ecut", "0"], "HDF5"),
         (["compare", BOX, "--init-guess", "atomc"], "did you mean 'atomic'"),
         (["restart", WATER], "not a ksafbb checkpoint"),
-        (["compare", BOX, "--xc", "pbe0"], "unsupported"),
+        (["compare", BOX, "--xc", "vv10"], "unsupported"),
     ],
 )
 def test_a_mistake_is_one_line_and_status_2(arguments, cause, capsys):
