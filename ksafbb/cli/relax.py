@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import tempfile
 import time
 import warnings
 from argparse import Namespace
@@ -16,6 +17,7 @@ from ..checkpoint.saver import fingerprint
 from ..common import checks
 from ..common.options import Physics
 from ..formats import header, read_atoms
+from ..formats.constraints import fix
 from ..formats.job import MARK, as_task, task_of
 from ..parallel.processes import world
 from ..planewave.meanfield import PlaneWaveKS
@@ -79,25 +81,35 @@ def _earlier_steps(name: str, identity: str) -> list[Step]:
         if saved["converged"] or len(saved["steps"]) < 2:
             return []
     except (ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{name} is not the record of a relaxation, and is left as it is: remove it, or give --name"
-        ) from None
+        raise ValueError(f"{name} is not the record of a relaxation, and is left as it is: move or remove it") from None
     raise ValueError(
         f"{name} holds an unfinished relaxation with another structure or other options, and is left as it is: "
-        "remove it, or give --name"
+        "move or remove it to begin anew"
     )
 
 
 def _format_of(name: str, several: bool) -> str:
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats  # slow to import
 
-    with contextlib.suppress(UnknownFileTypeError, KeyError):
-        kind = ioformats[filetype(name, read=False)]
-        if kind.can_write and not (several and kind.single) and kind.name not in ("espresso-in", "db", "json"):
-            return str(kind.name)
+    ending = "a" + Path(name.removesuffix(".gz")).suffix  # first, since ASE takes POSCAR-relaxed.xyz for a POSCAR
+    for candidate in (ending, Path(name).name):
+        with contextlib.suppress(UnknownFileTypeError, KeyError):
+            kind = ioformats[filetype(candidate, read=False)]
+            if kind.can_write and not (several and kind.single) and kind.name not in ("espresso-in", "db", "json"):
+                return str(kind.name)
     raise ValueError(
         f"cannot write {name}: name a file such as {'.traj or .xyz' if several else '.xyz, .cif or .vasp'}"
     )
+
+
+def _with_flags(start: Atoms, kind: str) -> Atoms:
+    """With the constraints that a format can hold: a POSCAR's go along the lattice vectors, and others along xyz."""
+    atoms, free = start.copy(), free_directions(start)
+    axes = atoms.cell.complete().array if kind == "vasp" else np.eye(3)
+    atoms.set_constraint()
+    if kind in ("vasp", "extxyz", "traj"):
+        fix(atoms, np.linalg.norm(axes @ free - axes, axis=2) > 1e-6, along="cell" if kind == "vasp" else "xyz")
+    return atoms
 
 
 def _summary(index: int, step: Step) -> dict[str, Any]:
@@ -125,6 +137,23 @@ class _Record:
             i for i, name in enumerate(_COLUMNS) if goal.strains is not None or i < 3 or name == "evaluations"
         ]
 
+    def check(self, inputs: list[Any]) -> None:
+        """Before the first step, whose result a format that cannot hold this structure would lose."""
+        import ase.io
+
+        self.files.check(inputs, self.structure, self.trajectory)
+        for name, kind in self._formats.items():
+            with tempfile.TemporaryDirectory() as folder:
+                try:
+                    ase.io.write(Path(folder, Path(name).name), [_with_flags(self._start, kind)], kind, parallel=False)
+                except Exception as error:
+                    raise ValueError(f"cannot write this structure as {name}, so name an .xyz: {error}") from None
+        written = _with_flags(self._start, self._formats[self.structure])
+        if abs(free_directions(written) - free_directions(self._start)).max() > 1e-6:
+            warnings.warn(
+                f"{self.structure} cannot state the fixed atoms as the input does: see --output", stacklevel=2
+            )
+
     def titles(self) -> str:
         return "".join(f"{_TITLES[i]:>{16 if i else 5}}" for i in self._shown) + f"{'seconds':>10}"
 
@@ -135,7 +164,8 @@ class _Record:
     def _write_frames(self, name: str, steps: list[Step], with_results: bool) -> None:
         import ase.io
 
-        frames = [self._start.copy() for _ in steps]
+        start = _with_flags(self._start, self._formats[name])
+        frames = [start.copy() for _ in steps]
         for atoms, step in zip(frames, steps, strict=True):
             step.on(atoms)
             if with_results:
@@ -190,13 +220,11 @@ def _text(found: dict[str, Any], start: Atoms, written: list[str]) -> str:
     return "\n".join([*lines, "", f"Wrote {', '.join(written)}"])
 
 
-def _prepare(arguments: Namespace, options: dict[str, Any], start: Atoms) -> tuple[Any, list[str]]:
+def _prepare(options: dict[str, Any], start: Atoms, needs_stress: bool) -> tuple[Any, list[str]]:
     """A Gaussian basis has no option `symmetry`, which then concerns the moves alone."""
     is_gaussian = not start.cell.any() and ("basis" in options or not {"ecut", "pseudo"} & {*options, *start.info})
     mf, chosen = choices.with_choices(start, {k: v for k, v in options.items() if k != "symmetry" or not is_gaussian})
-    if (vars(arguments).get("cell") or vars(arguments).get("stress")) and (
-        not isinstance(mf, PlaneWaveKS) or mf.isolated
-    ):
+    if needs_stress and (not isinstance(mf, PlaneWaveKS) or mf.isolated):
         raise ValueError("an isolated system has no stress, and its cell cannot be relaxed")
     return mf, chosen
 
@@ -207,10 +235,10 @@ def relax(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
     task, console = task_of(start.info), Console(arguments, options.get("verbose", 1))
     start.info = as_task(start.info)
     goal, quiet = _goal(start, arguments, task), {"verbose": console.verbose * (console.verbose >= 4)}
-    mf, chosen = _prepare(arguments, options | quiet, start)
+    mf, chosen = _prepare(options | quiet, start, goal.strains is not None or bool(vars(arguments).get("stress")))
     identity = _identity(start, options, goal, mf)
     record = _Record(arguments, start, goal, identity)
-    record.files.check(choices.inputs_of(arguments.file, options, mf), record.structure, record.trajectory)
+    record.check(choices.inputs_of(arguments.file, options, mf))
     steps = world().on_first(lambda: _earlier_steps(record.files.json, identity))
     surface = Surface(mf, start, goal.strains, options.get("symmetry", True))
     relaxation = Relaxation(start, surface, goal, steps)
@@ -236,6 +264,8 @@ def relax(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
         surface.mf.stdout = surface.mf.mol.stdout = console.log
     with contextlib.redirect_stdout(console.log), report.warning_once():
         failure = relaxation.run(observe)
+        if failure and surface.mf.converged and "checkpoint" in task | options:  # it is to hold what is kept
+            relaxation.return_to(best_step(relaxation.steps, goal))
         if "checkpoint" in task and "checkpoint" not in options and relaxation.steps and surface.mf.converged:
             choices.keep_in_outdir(surface.mf, task["checkpoint"])
             surface.mf.kernel()

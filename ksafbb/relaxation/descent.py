@@ -1,5 +1,6 @@
 """The steps of a relaxation. A list of them is all its state."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from ase import Atoms, units
 
 from ..parallel.processes import world
 from ..stiefel.algebra import Array
+from .freedom import Freedom
 from .optimiser import Optimiser
 from .step import Step, work
 from .surface import Surface
@@ -15,6 +17,7 @@ from .surface import Surface
 FORCE, STRESS = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
 # The electrons' residual, in hartree: the loosest, and its share of the last forces and of the forces that are wanted.
 _LOOSEST, _SHARE, _FINAL_SHARE = 3e-3, 0.03, 0.4
+_NOISE, _NOISE_SHARE = 0.1, 3.0  # of a force against the symmetry: eV/Å from the mesh, and a multiple of the residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +56,40 @@ class Relaxation:
         atoms, surface, stress, excess = self._atoms, self._surface, None, None
         if not surface.solve(atoms, tolerance):
             return None
-        assert surface.freedom
+        found = world().broadcast(surface.forces() * FORCE)
+        freedom = self._freedom(found, tolerance)
         if self._goal.strains is not None:
             stress = surface.stress() * STRESS
-            excess = surface.freedom.stress(stress + self._goal.pressure * np.eye(3))
-        forces = surface.freedom.forces(surface.forces() * FORCE, atoms.positions)
+            excess = freedom.stress(stress + self._goal.pressure * np.eye(3))
+        forces = freedom.forces(found, atoms)
         place, energies = (
             (atoms.get_positions(), atoms.cell.array.copy()),
             (surface.free_energy * units.Hartree, float(surface.mf.e_tot)),
         )
-        return world().broadcast(Step(*place, *energies, forces, stress, excess, tolerance, surface.mf.evaluations))
+        effort = tolerance, surface.mf.evaluations
+        return world().broadcast(Step(*place, *energies, forces, stress, excess, *effort, freedom.symmetric))
+
+    def _freedom(self, forces: Array, tolerance: float) -> Freedom:
+        """The symmetry is given up for good once the electrons break it, as in a Jahn-Teller molecule."""
+        kept = self._surface.freedom
+        assert kept
+        if not kept.symmetric:
+            return kept
+        free = kept.without_symmetry()
+        if self.steps and not self.steps[-1].symmetric:
+            return free
+        breaking = np.linalg.norm(free.forces(forces, self._atoms) - kept.forces(forces, self._atoms), axis=1).max()
+        if breaking < _NOISE + _NOISE_SHARE * tolerance * FORCE:
+            return kept
+        warnings.warn(
+            f"the electrons break the start's symmetry, with a force of {breaking:.2f} eV/A, so it is not kept",
+            stacklevel=2,
+        )
+        return free
+
+    def return_to(self, step: Step) -> None:
+        """Leave the mean field at this geometry, as tightly solved as a last one."""
+        self._surface.solve(step.on(self._atoms), self._final)
 
     def _has_arrived(self, step: Step, before: list[Step]) -> bool:
         settled = not before or abs(work(before[-1], step)) < self._goal.change
@@ -88,6 +115,7 @@ class Relaxation:
 
     def run(self, observe: Callable[[list[Step]], None]) -> str | None:
         """Returns why it has not converged, if it has not."""
+        earlier = list(self.steps)
         if self.steps:
             self.steps.pop().on(self._atoms)
         limit = len(self.steps) + self._goal.max_steps
@@ -99,4 +127,5 @@ class Relaxation:
             if len(self.steps) > limit:
                 return f"it has reached its limit of {self._goal.max_steps} steps"
             self._atoms.positions, self._atoms.cell = world().on_first(lambda: self._optimiser.propose(self.steps))
-        return f"the electrons have not converged at step {len(self.steps)}"
+        failed, self.steps = len(self.steps), max(self.steps, earlier, key=len)
+        return f"the electrons have not converged at step {failed}"

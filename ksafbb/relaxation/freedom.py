@@ -23,6 +23,11 @@ _STRAINS = {
     "volume": [np.eye(3)],
     "2dxy": [_X, _Y, _SHEARS[0]],
     "2dshape": [_X - _Y, _SHEARS[0]],
+    # Those that keep a kind of lattice, on pw.x's axes.
+    "axis z": [_X + _Y, _Z],
+    "axis 111": [np.eye(3), np.ones((3, 3))],
+    "monoclinic c": [_X, _Y, _Z, _SHEARS[0]],
+    "monoclinic b": [_X, _Y, _Z, _SHEARS[1]],
     **{
         name: [np.diag(np.eye(3)["xyz".index(axis)]) for axis in name]
         for name in ("x", "y", "z", "xy", "xz", "yz", "xyz")
@@ -54,11 +59,17 @@ def free_strains(atoms: Atoms, kind: str) -> Array:
 
 
 def free_directions(atoms: Atoms) -> Array:
-    """For each atom, the projector that its constraints apply to a force."""
-    forces = np.repeat(np.eye(3)[:, None], len(atoms), axis=1)
-    for constraint, trial in itertools.product(atoms.constraints, forces):
-        constraint.adjust_forces(atoms, trial)
-    return forces.transpose(1, 2, 0)
+    """For each atom, the orthogonal projector onto the moves that its constraints allow.
+
+    They are asked about moves, since FixScaled's projection of a force is wrong in an oblique cell.
+    """
+    if not atoms.constraints:
+        return np.tile(np.eye(3), (len(atoms), 1, 1))
+    trials = atoms.positions + np.eye(3)[:, None]
+    for constraint, trial in itertools.product(atoms.constraints, trials):
+        constraint.adjust_positions(atoms, trial)
+    moves = (trials - atoms.positions).round(10)
+    return np.array([_onto(own) for own in moves.swapaxes(0, 1)])
 
 
 def _frame(first: Array, second: Array) -> Array:
@@ -101,13 +112,13 @@ class Freedom:
     """
 
     def __init__(self, atoms: Atoms, strains: Array | None, symmetric: bool, alone: bool, field: Array | None) -> None:
-        self._directions, self._strains, self._alone = free_directions(atoms), strains, alone
+        self._start, self._strains, self._alone, directions = atoms.copy(), strains, alone, free_directions(atoms)
         self._spins_freely = alone and not atoms.pbc.any() and not atoms.constraints
-        self._kept = [*np.unique(self._directions.round(9), axis=0)], field
+        self._kept = [*np.unique(directions.round(9), axis=0)], field
         self._crystal: symmetry.Symmetry | None = None
         self._molecule: tuple[Array, Array] | None = None
         structure, moments = structure_of(atoms), atoms.get_initial_magnetic_moments().round(6)
-        labels = tuple(map(str, zip(structure.kinds, moments, (self._directions.round(6) + 0).tolist(), strict=True)))
+        labels = tuple(map(str, zip(structure.kinds, moments, (directions.round(6) + 0).tolist(), strict=True)))
         if symmetric and atoms.pbc.any():
             operations = symmetry.space_group(replace(structure, labels=labels))
             kept = self._respect(_cartesian(structure.cell, operations.rotations))
@@ -130,8 +141,16 @@ class Freedom:
         distinct, places = np.unique(rotations.round(6) + 0, axis=0, return_inverse=True)
         return np.array(list(map(respects, distinct)))[places.ravel()]
 
-    def forces(self, forces: Array, positions: Array) -> Array:
-        """A net force, or a free molecule's torque, comes from the mesh alone."""
+    @property
+    def symmetric(self) -> bool:
+        return bool(self._crystal or self._molecule)
+
+    def without_symmetry(self) -> "Freedom":
+        return Freedom(self._start, self._strains, False, self._alone, None)
+
+    def forces(self, forces: Array, atoms: Atoms) -> Array:
+        """At the geometry of `atoms`. A net force, or a free molecule's torque, comes from the mesh alone."""
+        positions = atoms.positions
         if self._alone:
             forces = forces - forces.mean(axis=0)
         if self._spins_freely:
@@ -141,7 +160,7 @@ class Freedom:
             forces = self._crystal.forces(forces)
         if self._molecule:
             forces = np.mean(forces[self._molecule[1]] @ self._molecule[0], axis=0)
-        return np.einsum("axy,ay->ax", self._directions, forces)
+        return np.einsum("axy,ay->ax", free_directions(atoms), forces)
 
     def stress(self, stress: Array) -> Array:
         assert self._strains is not None

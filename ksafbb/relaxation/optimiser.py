@@ -27,6 +27,7 @@ class Optimiser:
         from scipy.linalg import block_diag
 
         self._atoms, self._pairs = start.copy(), dict[int, tuple[Array, Array]]()
+        self._atoms.set_constraint()  # the projector does their work
         self._moved: Any = self._atoms
         if strains is not None:
             self._moved = FrechetCellFilter(self._atoms, exp_cell_factor=_STRAIN_LENGTH)
@@ -90,4 +91,6 @@ class Optimiser:
         if atoms.pbc.any():
             before.set_cell(atoms.cell, scale_atoms=True)
         pull = self._free[:size, :size] @ restoring_forces(before, atoms.positions - before.positions).ravel()
-        atoms.positions += np.linalg.solve(self._hessian()[:size, :size], pull).reshape(-1, 3)
+        bend = np.linalg.solve(self._hessian()[:size, :size], pull).reshape(-1, 3)
+        # The free directions are those of the first cell, and are strained with it.
+        atoms.positions += bend if self._moved is atoms else bend @ self._moved.deform_grad().T

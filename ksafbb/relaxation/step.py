@@ -18,6 +18,7 @@ class Step(NamedTuple):
     excess: Array | None  # likewise of the stress, with the applied pressure
     residual: float  # that the electrons were solved to
     evaluations: int
+    symmetric: bool  # whether the start's symmetry is still imposed
 
     @property
     def fmax(self) -> float:

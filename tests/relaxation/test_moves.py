@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from ase.build import bulk, fcc111, molecule
-from ase.constraints import FixAtoms, FixCartesian
+from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
 from ksafbb.relaxation.freedom import Freedom, _point_group, free_strains
+from ksafbb.relaxation.optimiser import Optimiser
+from ksafbb.relaxation.step import Step
 from ksafbb.relaxation.stiffness import model_hessian
 
 NOISE = np.random.default_rng(0).standard_normal((20, 3))
@@ -36,11 +38,24 @@ def test_the_hessian_gives_bulk_moduli_within_a_factor_of_two(name, measured):
 
 def test_a_fixed_atom_lowers_the_symmetry_that_is_kept():
     atoms = molecule("H2O")
-    forces = Freedom(atoms, None, True, True, None).forces(NOISE[:3], atoms.positions)
+    forces = Freedom(atoms, None, True, True, None).forces(NOISE[:3], atoms)
     assert forces[1] == pytest.approx(forces[2] * [1, -1, 1]) and abs(forces[1, 1]) > 0.01
     atoms.set_constraint([FixAtoms([1]), FixCartesian([0], [False, False, True])])
-    forces = Freedom(atoms, None, True, True, None).forces(NOISE[:3], atoms.positions)
+    forces = Freedom(atoms, None, True, True, None).forces(NOISE[:3], atoms)
     assert (abs(forces) > 1e-9).tolist() == [[False, True, False], [False] * 3, [False, True, True]]
+
+
+@pytest.mark.parametrize("strains", [None, "all"])
+def test_selective_dynamics_goes_along_an_oblique_lattice_vector(strains):
+    atoms = bulk("Si")
+    atoms.set_constraint([FixAtoms([0]), FixScaled([1], [True, False, True])])
+    forces, along = Freedom(atoms, None, False, False, None).forces(NOISE[:2], atoms), atoms.cell[1]
+    assert forces[1] == pytest.approx(along * (NOISE[1] @ along) / (along @ along))
+    stress = strains and 0.02 * (NOISE[2:5] + NOISE[2:5].T)
+    step = Step(atoms.get_positions(), atoms.cell.array.copy(), 0.0, 0.0, forces, stress, stress, 0.0, 0, False)
+    positions, cell = Optimiser(atoms, strains and free_strains(atoms, strains)).propose([step])
+    moves = positions @ np.linalg.inv(cell) - atoms.get_scaled_positions()
+    assert (abs(moves) > 1e-6).tolist() == [[False] * 3, [False, True, False]]
 
 
 def test_a_stretch_of_a_cubic_cell_is_not_averaged_away():

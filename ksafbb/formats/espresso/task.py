@@ -14,6 +14,17 @@ SPECTRA = ("nscf", "bands")
 _MOVING = ("relax", "md", "vc-relax", "vc-md")
 _STRAINS = ("all", "ibrav", "shape", "volume", "2dxy", "2dshape")
 _STRETCHES = ("x", "y", "z", "xy", "xz", "yz", "xyz")
+# The strains that keep each ibrav. The cell cannot tell, since it may start with more symmetry, as with c = a.
+_LATTICES = {
+    "volume": (1, 2, 3, -3),
+    "axis z": (4, 5, 6, 7),
+    "axis 111": (-5,),
+    "xyz": (8, 9, -9, 91, 10, 11),
+    "monoclinic c": (12, 13),
+    "monoclinic b": (-12, -13),
+    "all": (0, 14),
+}
+_ORTHORHOMBIC = {"G": "000", "X": "100", "Y": "010", "Z": "001", "S": "110", "T": "011", "U": "101", "R": "111"}
 
 
 def read_task(source: Source, geometry: Geometry, job: Job) -> None:
@@ -35,10 +46,23 @@ def read_task(source: Source, geometry: Geometry, job: Job) -> None:
     if ("outdir" in keywords or "prefix" in keywords) and (kind in SPECTRA or keywords.choice("disk_io") != "none"):
         folder = keywords.text("outdir") or os.environ.get("ESPRESSO_TMPDIR", "")
         job.task["checkpoint"] = os.path.join(folder, f"{keywords.text('prefix') or 'pwscf'}.ksafbb.h5")
+    if kind in SPECTRA:
+        _read_letters(keywords, geometry, job)
     if "relax" in kind:
         _read_relaxation(source, job)
     if kind == "vc-relax":
         _read_cell(keywords, geometry, job)
+
+
+def _read_letters(keywords: Namelists, geometry: Geometry, job: Job) -> None:
+    """pw.x names the points of a path by the input's axes, where ASE first sorts those by length."""
+    lattice, (a, b, c) = keywords.whole("ibrav"), abs(geometry.cell).max(axis=0)
+    if (keywords.choice("point_label_type") or "sc") != "sc":
+        job.task["unknown_letters"] = keywords.quote("point_label_type")
+    elif lattice == 8:
+        job.task["letters"] = {name: [int(half) / 2 for half in halves] for name, halves in _ORTHORHOMBIC.items()}
+    elif abs(lattice) > 8 and not {9: a < b, 10: a < b < c, 11: a < b < c}.get(lattice):
+        job.task["unknown_letters"] = f"ibrav={lattice} and these axes"
 
 
 def _read_relaxation(source: Source, job: Job) -> None:
@@ -56,7 +80,11 @@ def _read_cell(keywords: Namelists, geometry: Geometry, job: Job) -> None:
     if keywords.choice("cell_dynamics") == "none":
         return
     free = job.task["strains"] = keywords.choice("cell_dofree") or "all"
-    if free in _STRETCHES:  # pw.x moves the diagonal of the cell, which is a stretch only if no other vector leans
+    if free == "ibrav" and not keywords.whole("space_group"):
+        job.task["strains"] = next(name for name, kinds in _LATTICES.items() if keywords.whole("ibrav") in kinds)
+    elif free in ("2dxy", "2dshape") and abs(geometry.cell[2, :2]).max() > 1e-8:  # pw.x would hold that vector
+        job.task["refusal"] = f"{keywords.quote('cell_dofree')} with a third lattice vector that is not along z"
+    elif free in _STRETCHES:  # pw.x moves the diagonal of the cell, which is a stretch only if no other vector leans
         leaning = abs(geometry.cell - np.diag(geometry.cell.diagonal())).max(axis=0) > 1e-8
         if leaning[["xyz".index(axis) for axis in free]].any():
             job.task["refusal"] = f"{keywords.quote('cell_dofree')} with other lattice vectors along those axes"
