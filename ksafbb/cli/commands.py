@@ -90,6 +90,7 @@ def run(arguments: Namespace, options: dict[str, Any]) -> int:
     atoms = read_atoms(arguments.file)
     task = task_of(atoms.info)
     if command := _TASKS.get(task.get("calculation", "")):
+        command = bands if command is dos and "corners" in task else command  # an nscf job along a path
         flags = ["density_cube", "orbital_cube", *["forces", "stress"] * (command is not relax)]
         if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
             raise ValueError(

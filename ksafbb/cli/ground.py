@@ -4,6 +4,7 @@ import contextlib
 import os
 import warnings
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from ase import Atoms
 from .. import resume
 from ..api import prepare
 from ..checkpoint import file
-from ..common.options import RESTARTING
+from ..common.options import RESTARTING, Physics
 from ..formats import read_atoms
 from ..formats.espresso.task import SPECTRA
 from ..formats.job import KPOINT_OPTIONS, as_task, task_of
@@ -23,7 +24,8 @@ from . import choices, report
 from .outputs import Console
 
 _MUST_AGREE = {"ecut": "ecutwfc", "density_cutoff": "ecutrho", "xc": "the functional", "charge": "tot_charge"}
-_MUST_AGREE |= {"polarised": "nspin", "hubbard": "Hubbard U"}
+_MUST_AGREE |= {"polarised": "nspin", "hubbard": "Hubbard U", "hubbard_projectors": "the Hubbard projectors"}
+_MUST_AGREE |= {"isolated": "assume_isolated", "sawtooth": "the sawtooth field"}
 _MOVED = 1e-4  # bohr
 
 
@@ -40,12 +42,16 @@ def _reopened(path: str, options: dict[str, Any]) -> PlaneWaveKS:
     return resume.reopen(path, options | {"max_cycle": 0, "verbose": 0})
 
 
-def _check_same_job(mf: PlaneWaveKS, wanted: PlaneWaveKS, path: str) -> None:
+def _check_same_job(mf: PlaneWaveKS, wanted: PlaneWaveKS, path: str, given: Collection[str]) -> None:
+    """`given` are the flags, none of which can change that ground state."""
+    compared = {name: name for name in given if name not in ("pseudo", "ecut", "ecut_density")} | _MUST_AGREE
+    compared |= {"spin": "tot_magnetization"} if wanted._settings.spin is not None else {}
+
     def traits(run: PlaneWaveKS) -> dict[str, Any]:
         pseudos = run._settings.pseudopotentials(run._structure).values()
         found = {
             "the atoms": run._structure.symbols,
-            **{word: getattr(run._settings, name) for name, word in _MUST_AGREE.items()},
+            **{word: getattr(run._settings, name) for name, word in compared.items()},
         }
         return found | {"the pseudopotentials": [p.source.digest if p.source else p.name for p in pseudos]}
 
@@ -91,8 +97,10 @@ class Ground:
                     "the same outdir and prefix first, or give kmesh to have one solved now"
                 )
             atoms.info = as_task(atoms.info, also_refusals=True)
-            self.mf, self.saved_in = _reopened(path, {}), path
-            _check_same_job(self.mf, prepare(atoms, options), path)
+            physics = [name for name in options if name in Physics.declared()]
+            self.mf = _reopened(path, {name: value for name, value in options.items() if name not in physics})
+            self.saved_in = path
+            _check_same_job(self.mf, prepare(atoms, options), path, physics)
             return
         if kind in SPECTRA:
             atoms.info = {name: value for name, value in as_task(atoms.info).items() if name != "bands"}
@@ -102,8 +110,8 @@ class Ground:
             raise ValueError("bands and dos need plane waves: for a molecule give ecut or UPF pseudopotentials")
 
     def add_empty_levels(self, bands: int | None) -> None:
-        """With exact exchange only the ground state can have them."""
-        if not self.saved_in:
+        """With exact exchange only the ground state can have them. With smearing a checkpoint fixes their number."""
+        if not (self.saved_in and self.mf._settings.smearing):
             filled = max(self.mf._discretise().electrons.bands)
             self.mf._settings = replace(
                 self.mf._settings, bands=bands or self.mf._settings.bands or filled + 4 + filled // 2
@@ -122,8 +130,11 @@ class Ground:
         if self._outdir:
             choices.keep_in_outdir(mf, self._outdir)
         mf.callback = show_iteration
-        with contextlib.redirect_stdout(console.log):
+        with contextlib.redirect_stdout(console.log), warnings.catch_warnings():
+            if self.saved_in:  # the file's verdict stands: a hybrid would need a step to confirm it
+                warnings.filterwarnings("ignore", "not converged")
             mf.kernel()
+        mf.converged = mf.converged or bool(self.saved_in)
         source = f"from {self.saved_in}" if self.saved_in else f"after {mf.cycles} iterations"
         moment = f", with a moment of {mf.magnetic_moment:.3f}" * bool(np.round(mf.magnetic_moment, 3))
         console.say(

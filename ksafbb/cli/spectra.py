@@ -1,5 +1,6 @@
 """What `ksafbb bands` and `dos` do. Energies are in eV from the valence top or the Fermi level."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -34,6 +35,11 @@ def _window(arguments: Namespace) -> list[float] | None:
     if window and not checks.number("window", window[0]) < checks.number("window", window[1]):
         raise ValueError("--window takes the lower energy first")
     return window
+
+
+def _check_reach(window: list[float] | None, top: float) -> None:
+    if window and window[1] > top:
+        warnings.warn(f"the window goes beyond {top:.1f} eV, where states begin to lack: raise --bands", stacklevel=2)
 
 
 def _open(
@@ -96,7 +102,11 @@ def _path(arguments: Namespace, ground: Ground, zone: Zone) -> Path:
     if text is None and "corners" in ground.task:
         if npoints is not None or named:
             raise ValueError("--npoints and --point need --path, since this job has its own points")
-        return zone.through(ground.task["corners"], ground.task["steps"])
+        corners, steps = ground.task["corners"], ground.task["steps"]
+        if (cause := ground.task.get("unknown_letters")) and any(isinstance(c, str) and c != "G" for c in corners):
+            raise ValueError(f"pw.x's letters for k-points are not supported with {cause}: give their coordinates")
+        zone.special = ground.task.get("letters", zone.special)
+        return zone.through(corners, steps)
     if text is None and ground.task.get("calculation") == "bands":  # a mesh, or Gamma
         return zone.of(
             kpoints.regular(ground.stated.get("kmesh", (1, 1, 1)), ground.stated.get("kshift", (0, 0, 0))).points,
@@ -142,6 +152,7 @@ def bands(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
     files.write_csv(
         ["distance / A^-1", "label", "k1", "k2", "k3", *titles], ([x, name, *k, *e] for x, name, k, e in rows)
     )
+    _check_reach(window, energies[..., -1].min())
     files.write_plot("bands", found, window)
     lines = [
         f"{'path':<22}{found['path'] or 'as listed'}, {len(distances)} points, {count} bands",
@@ -151,8 +162,8 @@ def bands(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
 
 
 def _sample(spectra: Spectra, ground: Ground, kmesh: Any) -> sampling.Sample:
-    stated = ground.stated if kmesh is None and ground.task.get("calculation") == "nscf" else None
-    if stated is None:
+    stated = ground.stated
+    if kmesh is not None or ground.task.get("calculation") != "nscf" or "corners" in ground.task:
         return spectra.sample(kmesh)
     if "kpoints" not in stated:
         return spectra.sample(tuple(stated.get("kmesh", (1, 1, 1))), tuple(stated.get("kshift", (0, 0, 0))))
@@ -160,10 +171,11 @@ def _sample(spectra: Spectra, ground: Ground, kmesh: Any) -> sampling.Sample:
 
 
 def _electrons(result: Dos) -> float:
-    """Up to the Fermi level, or the middle of the gap."""
-    step, total = result.energies[1] - result.energies[0], result.total.sum(axis=0)
-    end = 0.0 if result.gap is None else (result.gap.width or np.inf) / 2
-    return float(np.interp(end, result.energies + step / 2, np.cumsum(total) * step))
+    """Up to each spin's Fermi level, or the middle of the gap."""
+    step = result.energies[1] - result.energies[0]
+    ends = result.fermi_levels if result.gap is None else [(result.gap.width or np.inf) / 2] * len(result.total)
+    counts = np.cumsum(result.total, axis=1) * step
+    return float(sum(np.interp(end, result.energies + step / 2, row) for end, row in zip(ends, counts, strict=True)))
 
 
 def dos(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = None) -> int:
@@ -190,6 +202,7 @@ def dos(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = Non
         "kmesh": None if mesh is None else mesh.shape,
         "width": result.width and result.width / ELECTRON_VOLT,
         "electrons": _electrons(result),
+        "fermi_levels": None if result.gap else np.divide(result.fermi_levels, ELECTRON_VOLT),
         "energies": (result.energies / ELECTRON_VOLT).round(6),
         "dos": (result.total * ELECTRON_VOLT).round(8),
         "projections": [
@@ -203,6 +216,7 @@ def dos(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = Non
     series = {"total": found["dos"]} | {f"{p['symbol']}{p['atom']} {p['l']}": p["dos"] for p in found["projections"]}
     titles = [f"{name}{f' {SPINS[spin]}' * (spins == 2)} / eV^-1" for name in series for spin in range(spins)]
     files.write_csv(["energy / eV", *titles], np.vstack([found["energies"], *series.values()]).T.tolist())
+    _check_reach(window, found["energies"][-1])
     files.write_plot("dos", found, window)
     method = f"Gaussians of {found['width']:g} eV" if result.width else "tetrahedra"
     points = "listed points" if mesh is None else " x ".join(map(str, mesh.shape))

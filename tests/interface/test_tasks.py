@@ -11,12 +11,16 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, molecule
+from ase.constraints import FixAtoms, FixScaled
 from systems import ROOT, path_of, silicon
 from task_references import TASKS, differences
 
 import ksafbb
 from ksafbb.cli import main
+from ksafbb.formats.job import task_of
+from ksafbb.relaxation.freedom import free_strains
 
 SILICON = ["si.xyz", "--ecut", "5", "--kmesh", "2", "2", "2"]
 SLOW = pytest.mark.slow
@@ -55,6 +59,15 @@ def edited(name, *changes, to="job.in"):
         text = text.replace(old, new)
     Path(to).write_text(text)
     return to
+
+
+def hydrogen(calculation, lattice, cards=""):
+    Path("job.in").write_text(
+        f"&control calculation='{calculation}', prefix='h' /\n"
+        f"&system a=4, ibrav={lattice}, nat=2, ntyp=1, ecutwfc=8, ecutrho=100 /\n{cards}\n"
+        "ATOMIC_SPECIES\nH 1 h_us.upf\nATOMIC_POSITIONS angstrom\nH 0 0 0\nH 0.75 0 0\n"
+    )
+    return "job.in"
 
 
 @pytest.mark.parametrize(
@@ -118,6 +131,59 @@ def test_a_molecule_in_a_gaussian_basis_keeps_its_symmetry(command):
     assert len(ase.io.read("nh3-relax.traj", ":")) == len(Path("nh3-relax.csv").read_text().splitlines()) - 1
 
 
+@pytest.mark.filterwarnings("default:the electrons break", "default:the relaxation has not")
+def test_a_jahn_teller_molecule_leaves_its_symmetry(command):
+    """An equilateral H3 has one electron in a pair of degenerate orbitals."""
+    Atoms("H3", [[0, 0, 0], [1, 0, 0], [0.5, 0.75**0.5, 0]]).write("h3.xyz")
+    for _ in range(2):
+        command("relax", "h3.xyz", "--basis", "sto-3g", "--xc", "hf", "--spin", 1, "--max-steps", 1, status=1)
+    sides = ksafbb.read("h3-relaxed.xyz").get_all_distances()[np.triu_indices(3, 1)]
+    assert np.ptp(sides) > 0.1 and len(ase.io.read("h3-relax.traj", ":")) == 3
+
+
+@pytest.mark.filterwarnings("default:the relaxation has not")
+def test_a_poscar_s_flags_reach_the_relaxed_structure(command):
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]], cell=[3, 3, 4, 90, 90, 120], pbc=True)
+    atoms.set_constraint([FixAtoms([0]), FixScaled([1], [True, True, False])])
+    atoms.write("POSCAR")
+    command("relax", "POSCAR", "--ecut", 4, "--kmesh", 1, 1, 1, "--smearing", 0, "--max-steps", 0, status=1)
+    assert ksafbb.read("POSCAR-relaxed.xyz").constraints[0].mask.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(("lattice", "count"), [("1", 1), ("6, c=4", 2), ("8, b=4, c=4", 3), ("0", 6)])
+def test_a_kept_ibrav_has_its_own_parameters_though_the_cell_is_cubic(lattice, count):
+    cell = "CELL_PARAMETERS alat\n1 0 0\n0 1 0\n0 0 1" * (lattice == "0")
+    atoms = ksafbb.read(hydrogen("vc-relax", lattice, f"&cell cell_dofree='ibrav' /\n{cell}"))
+    assert np.trace(free_strains(atoms, task_of(atoms.info)["strains"])) == pytest.approx(count)
+
+
+def test_a_path_has_pw_x_s_letters_and_may_be_an_nscf_job_s(command):
+    """The points are those that pw.x 6.7 prints."""
+    lattice, path = "8, b=3, c=3.5", "K_POINTS tpiba_b\n3\nX 1\nT 1\nZ 1"
+    command("run", hydrogen("scf", lattice))
+    found = command("run", hydrogen("nscf", lattice, path))
+    assert found["kpoints"] == [[0.5, 0, 0], [0, 0.5, 0.5], [0, 0, 0.5]] and found["path"] == "XTZ"
+    for flag, value in (("--smearing", 0.01), ("--checkpoint", "h.h5")):
+        assert not command("run", "job.in", flag, value, status=2) and flag[2:] in command.log
+    command("run", hydrogen("scf", "10, b=6, c=5"))
+    assert not command("run", hydrogen("bands", "10, b=6, c=5", path), status=2) and "letters" in command.log
+
+
+def test_a_fixed_moment_has_two_fermi_levels(command):
+    Atoms("H", cell=[1.6] * 3, pbc=True).write("h.xyz")
+    found = command("dos", "h.xyz", "--ecut", 6, "--kmesh", 2, 2, 2, "--spin", 0.4, "--dos-kmesh", 4, 4, 4)
+    counts = np.cumsum(found["dos"], axis=1) * 0.01
+    filled = [np.interp(end, found["energies"], row) for end, row in zip(found["fermi_levels"], counts, strict=True)]
+    assert filled == pytest.approx([0.7, 0.3], abs=0.01) and max(found["fermi_levels"]) == 0
+
+
+def test_a_hybrid_s_checkpoint_has_a_dos(command):
+    Atoms("O", cell=[4, 4, 4], pbc=True).write("o.xyz")
+    command("run", "o.xyz", "--ecut", 6, "--xc", "pbe0", "--spin", 2, "--checkpoint", "o.h5", "--conv-tol", 1e-5)
+    saved, found = Path("o.h5").read_bytes(), command("dos", "o.h5")
+    assert found["electrons"] == pytest.approx(6, abs=1e-4) and found["cbm"] and Path("o.h5").read_bytes() == saved
+
+
 def test_a_killed_relaxation_goes_on_to_the_same_structure(command):
     silicon(0.08).write("si.xyz")
     arguments = ["relax", *SILICON, "--smearing", "0", "--fmax", "0.0005", "--checkpoint", "si.h5"]
@@ -134,7 +200,8 @@ def test_a_killed_relaxation_goes_on_to_the_same_structure(command):
 @pytest.mark.filterwarnings("default:the relaxation has not")
 def test_a_relaxation_that_does_not_converge_keeps_its_best_structure(command):
     silicon(0.2).write("si.xyz")
-    found = command("relax", *SILICON, "--max-steps", 1, "--output", "best.vasp", status=1)
+    found = command("relax", *SILICON, "--max-steps", 1, "--output", "best.vasp", "--checkpoint", "si.h5", status=1)
+    assert ksafbb.restart("si.h5", verbose=0).conv_tol < 1e-7
     assert "has not converged" in command.log and found["energy"] == min(step["energy"] for step in found["steps"])
     assert ksafbb.read("best.vasp").positions == pytest.approx(np.array(found["positions"]), abs=1e-6)
     assert not command("relax", *SILICON, "--xc", "pbe", status=2) and "unfinished relaxation" in command.log
@@ -208,6 +275,7 @@ def test_an_unfinished_checkpoint_is_refused_until_it_is_finished(sample, comman
         (["relax", *SILICON, "--pressure", "1"], "needs --cell"),
         (["relax", *SILICON, "--fmax", "0"], "fmax"),
         (["relax", path_of("water"), "--cell"], "molecule"),
+        (["relax", path_of("water"), "--output", "water.vasp"], "cannot write this structure"),
         (["bands", *SILICON, "--csv", "si.xyz"], "not overwritten"),
         (["bands", *SILICON, "--plot", "si.jpeg"], ".png"),
         (["bands", *SILICON, "--path", "GQ"], "no point 'Q'"),
@@ -226,7 +294,11 @@ def test_a_mistake_is_one_line_and_leaves_nothing(arguments, cause, command):
 
 
 @pytest.mark.parametrize(
-    "change", [("press = 30", "cell_dofree='epitaxial_ab'"), ("K_POINTS", "CONSTRAINTS\n1\n'distance' 1 2\nK_POINTS")]
+    "change",
+    [
+        *(("press = 30", f"cell_dofree='{kind}'") for kind in ("epitaxial_ab", "2Dxy")),
+        ("K_POINTS", "CONSTRAINTS\n1\n'distance' 1 2\nK_POINTS"),
+    ],
 )
 def test_other_constraints_are_refused(change, command):
     assert not command("run", edited("si_cell", change), status=2) and "not supported" in command.log

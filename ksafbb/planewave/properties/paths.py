@@ -18,6 +18,8 @@ _SPACING = 0.022  # 1/bohr: the bottom of a light band is then missed by a few m
 _FEWEST, _MOST = 60, 100_000  # points
 _NAME = r"[A-Z][a-z0-9]*"
 _NEAR = 2e-3  # in fractions: a point that is typed with three decimals has the name of the exact one
+_ROUNDED = 6e-4  # ASE's tolerance for a lattice: one whose vectors are typed with three decimals keeps its kind
+_JUMP = 5.0  # times the steps on either side, as in bands.x
 
 
 class Path(NamedTuple):
@@ -39,16 +41,16 @@ class Zone:
         self._reciprocal = 2 * np.pi * np.linalg.inv(structure.cell).T
         self._rotations = symmetry.lattice_rotations(structure.cell)
         try:
-            standard = self._cell.bandpath(npoints=0, pbc=periodic if periodic.any() else True)
+            standard = self._cell.bandpath(npoints=0, eps=_ROUNDED, pbc=periodic if periodic.any() else True)
         except (ValueError, RuntimeError, AssertionError):  # a slab whose third vector is oblique
-            standard = self._cell.bandpath(npoints=0)
+            standard = self._cell.bandpath(npoints=0, eps=_ROUNDED)
         self.standard, self.special = str(standard.path), dict(standard.special_points)
 
     def name_of(self, point: Array) -> str | None:
-        """That of a special point that is the same, or else equivalent."""
-        for images in (point[None], point @ self._rotations):
+        """That of a special point that is the same, or else equivalent. Only a reciprocal vector takes U to K."""
+        for shifted, images in itertools.product((False, True), (point[None], point @ self._rotations)):
             for name, special in self.special.items():
-                if (abs(images - special - (images - special).round()).max(axis=1) < _NEAR).any():
+                if (abs(images - special - shifted * (images - special).round()).max(axis=1) < _NEAR).any():
                     return name
         return None
 
@@ -66,6 +68,9 @@ class Zone:
         points, places = np.vstack([ends[0], *legs]), np.cumsum([0, *map(len, legs)]).tolist()
         jumps = [place for place, count in zip(places[1:], steps, strict=True) if not count]
         lengths = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]) @ self._reciprocal, axis=1)
+        if set(steps) == {1}:  # a plain list does not mark its jumps
+            beside = np.maximum(lengths[:-2], lengths[2:])
+            jumps = (1 + np.flatnonzero((lengths[1:-1] > _JUMP * beside) & (beside > 0))).tolist()
         lengths[jumps] = 0.0
         names = {}
         for place, corner, end in zip(places, corners, ends, strict=True):

@@ -1,5 +1,6 @@
 """A ground state's band structure and its density of states, in hartree."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from .sampling import Sample
 ELECTRON_VOLT = 1 / 27.211386245988  # hartree
 _BIN, _WIDTH, _MARGIN = 0.01 * ELECTRON_VOLT, 0.1 * ELECTRON_VOLT, 0.5 * ELECTRON_VOLT
 _WIDEST = 10.0  # eV
+_SLACK = 1e-6  # electrons: a spin that fills its bands has its Fermi level at their top, and not anywhere in its gap
 _NEARLY_WHOLE = 0.05  # orbitals of one spin, where smearing may have moved a little across a gap
 
 
@@ -44,6 +46,7 @@ class Dos(NamedTuple):
     width: float | None  # None for tetrahedra
     sample: Sample
     levels: Array
+    fermi_levels: list[float]  # a metal's, for each spin and from the reference. A fixed moment parts them
 
 
 def refuse_exact_exchange(settings: Settings, wanted: str, remedy: str) -> None:
@@ -97,7 +100,18 @@ class Spectra(NamedTuple):
             (s, k, e) for s, rows in enumerate(energies) for k, e in zip(points, rows, strict=True)
         ]
         own = zip(self.model.labels, self.orbitals.levels, strict=True)
-        return find_gap(channels + [(s, self.model.kpoints.points[k], np.sort(e)) for (s, k), e in own], self._filled())
+        filled = self._filled()
+        gap = find_gap(channels + [(s, self.model.kpoints.points[k], np.sort(e)) for (s, k), e in own], filled)
+        if gap and filled and energies.shape[2] <= max(filled):  # the mesh alone, or one spin, would make it too wide
+            return Gap(gap.valence, None, None)
+        return gap
+
+    def _fermi_levels(self, tops: Array, states: Array) -> list[float]:
+        """For each spin, from its states in the bins that end at `tops`."""
+        electrons, counts = self.model.electrons, np.cumsum(states, axis=1)
+        if electrons.spins == 1 or electrons.free_moment:
+            return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * electrons.spins
+        return [float(np.interp(n - _SLACK, row, tops)) for n, row in zip(electrons.per_spin, counts, strict=True)]
 
     def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
         least = int(
@@ -175,13 +189,19 @@ class Spectra(NamedTuple):
             return middles * _BIN, electrons.capacity * np.array(states)
 
         if gap:
-            reference = gap.valence.energy
-        else:  # the Fermi level on this mesh
+            fermi_levels = [gap.valence.energy]
+        else:  # on this mesh
             middles, states = binned(0.0, energies.max() + margin, ones)
-            reference = float(np.interp(electrons.total, np.cumsum(states.sum(axis=(0, 1))), middles + _BIN / 2))
+            fermi_levels = self._fermi_levels(middles + _BIN / 2, states[:, 0])
+            if (energies[..., -1].min(axis=1) < fermi_levels).any():
+                warnings.warn(
+                    "the top band dips below the Fermi level, which may then be too high: give more bands", stacklevel=3
+                )
+        reference = max(fermi_levels)
         complete = max(energies[..., -1].min(), reference + margin)  # above it, bands that were not solved would add
         middles, states = binned(
             reference, complete, np.concatenate([ones, levels.shares], axis=3) if projection else ones
         )
         shells = projection.shells if projection else []
-        return Dos(middles, states[:, 0] / _BIN, states[:, 1:] / _BIN, shells, reference, gap, width, sample, energies)
+        total, parts, ends = states[:, 0] / _BIN, states[:, 1:] / _BIN, [level - reference for level in fermi_levels]
+        return Dos(middles, total, parts, shells, reference, gap, width, sample, energies, ends)

@@ -60,7 +60,25 @@ def test_an_edge_off_the_path_is_found_on_the_mesh(mf):
 def test_a_sheet_keeps_to_its_plane():
     sheet = graphene(vacuum=4.0)
     sheet.pbc = True
+    sheet.cell = sheet.cell.array.round(3)
     assert Zone(structure_of(sheet)).standard == "GMKG" and sampling.mesh_for(structure_of(sheet), 0.2)[2] == 1
+
+
+def test_a_list_of_points_has_its_jumps_and_names():
+    zone, given = Zone(structure_of(silicon())), silicon().cell.bandpath("GX,LG", npoints=40)
+    path = zone.of(given.kpts, None)
+    assert path.describe() == "GX,LG" and path.distances[-1] / units.Bohr == pytest.approx(
+        given.get_linear_kpoint_axis()[0][-1]
+    )
+    cubic = silicon().cell.array / silicon().cell.array.max() / 2
+    assert [zone.name_of(cubic @ k) for k in ([0.75, 0, -0.75], [-1, 0.25, 0.25])] == ["K", "U"]
+
+
+def test_too_few_bands_give_no_gap_or_fermi_level_in_silence():
+    mf = ksafbb.solve(silicon(), ecut=4, bands=6)
+    assert mf.band_structure("GX", npoints=3, bands=4).gap is None
+    with pytest.warns(UserWarning, match="top band dips"):
+        ksafbb.solve(aluminium(), ecut=4, kmesh=(2, 2, 2), smearing=0.02).dos((4, 4, 4), bands=2)
 
 
 @pytest.mark.parametrize(
