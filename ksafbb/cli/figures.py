@@ -13,6 +13,7 @@ _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
 _COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")  # safe for the colour-blind
 _SPINS = ({"color": _BLUE, "label": "spin up"}, {"color": _RED, "label": "spin down", "linestyle": (0, (4, 1.5))})
 _BELOW, _ABOVE = 15.0, 6.0  # eV that are shown: below the reference, and above the gap
+_DEGENERATE = 0.005  # eV
 _THIN = {"color": _GREY, "linewidth": 0.6, "zorder": 1}
 
 Found = dict[str, Any]
@@ -26,6 +27,7 @@ def _axes(found: Found, size: tuple[float, float]) -> tuple[Figure, Axes]:
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots()
     axes.tick_params(direction="in", top=True, right=True)
+    axes.locator_params(steps=[1, 2, 5, 10])
     axes.set_title(_formula(found["formula"]), loc="left")
     if found["gap"]:
         axes.set_title(
@@ -50,10 +52,17 @@ def _point_name(name: str, kpoint: np.ndarray) -> str:
     return "Γ" if name == "G" else _formula(name)
 
 
+def _once(levels: np.ndarray) -> np.ndarray:
+    """Without the stretches of a band that lie on the one below, since two dashed lines would fill each other's gaps."""
+    same = np.pad(np.diff(levels, prepend=-np.inf) < _DEGENERATE, ((1, 1), (0, 0)), "edge")
+    return np.where(same[:-2] & same[1:-1] & same[2:], np.nan, levels)
+
+
 def bands(found: Found, window: list[float] | None) -> Figure:
     (figure, axes), x, energies = _axes(found, (5.2, 4.0)), found["distances"], found["energies"]
     for spin, levels in enumerate(energies):
-        broken = (np.insert(values, found["jumps"], np.nan, axis=0) for values in (x, levels))
+        shown = _once(levels) if spin else levels
+        broken = (np.insert(values, found["jumps"], np.nan, axis=0) for values in (x, shown))
         lines = axes.plot(*broken, **_SPINS[spin] | {"label": None, "linewidth": 1.2, "marker": "_" * (len(x) == 1)})
         lines[0].set_label(_SPINS[spin]["label"])
     ticks: dict[float, list[str]] = {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...stiefel.algebra import Array, adjoint, diagonal, in_double
+from ...stiefel.algebra import Array, adjoint, in_double
 from ..model import Model
 from ..space.basis import Basis
 from ..space.centred import Group
@@ -33,9 +33,8 @@ class Projection:
     def shares(self, model: Model, basis: Basis, functions: Array, states: Array) -> Array:
         """With axes (member, band, shell). `functions` are the atomic orbitals."""
         algebra, weighted = model.layout.algebra, model.projectors.weighted(basis, functions)
-        overlap = in_double(algebra.gram(functions, weighted))
-        scales = diagonal(overlap).real[..., None] ** -0.5
-        values, vectors = np.linalg.eigh(scales * overlap * adjoint(scales))
+        # To normalise the Bloch sums first would give another basis, with p character at the bottom of an s band.
+        values, vectors = np.linalg.eigh(in_double(algebra.gram(functions, weighted)))
         roots = (values > _DEPENDENT) / np.sqrt(np.maximum(values, _DEPENDENT))
-        amplitudes = vectors * roots[:, None] @ adjoint(vectors) @ (scales * algebra.gram(weighted, states))
+        amplitudes = vectors * roots[:, None] @ adjoint(vectors) @ algebra.gram(weighted, states)
         return (abs(amplitudes) ** 2).swapaxes(1, 2) @ self._sums

@@ -140,6 +140,15 @@ def test_projections_sum_to_the_whole_and_respect_the_symmetry(mf, width):
     assert first.get_weights() == pytest.approx(second.get_weights()) and dos.get_all_weights().min() > -1e-4
 
 
+def test_lowdin_charges_are_those_of_projwfc_x():
+    atoms, pseudo = bulk("SiC", "zincblende", a=4.36), upf_files(Si="si_nc", C="c_paw")
+    dos = ksafbb.solve(atoms, pseudo=pseudo, ecut=8, ecut_density=70, kmesh=(2, 2, 2)).dos(
+        (2, 2, 2), projected=True, bands=5
+    )
+    charges = [count(dos.select(atom=atom, l=l).sum_all(), 0.2) for atom in "01" for l in "sp"]
+    assert charges == pytest.approx([0.8266, 1.9008, 1.1076, 4.0667], abs=1e-3)
+
+
 def test_the_spins_of_a_magnet_differ_by_its_moment():
     mf = ksafbb.solve(OXYGEN, ecut=10, kmesh=(3, 3, 3), smearing=0.01, smearing_method="gaussian")
     up, down = (count(series, 0.0) for series in mf.dos((3, 3, 3), width=0.01 * units.Hartree))
