@@ -11,10 +11,13 @@ from matplotlib.ticker import MaxNLocator
 
 _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
 _COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")  # safe for the colour-blind
-_SPINS = ({"color": _BLUE, "label": "spin up"}, {"color": _RED, "label": "spin down", "linestyle": (0, (4, 1.5))})
+_SPINS: tuple[dict[str, Any], ...] = (
+    {"color": _BLUE, "label": "spin up"},
+    {"color": _RED, "label": "spin down", "linestyle": (0, (4, 1.5))},
+)
 _BELOW, _ABOVE = 15.0, 6.0  # eV that are shown: below the reference, and above the gap
 _DEGENERATE = 0.005  # eV
-_THIN = {"color": _GREY, "linewidth": 0.6, "zorder": 1}
+_THIN: dict[str, Any] = {"color": _GREY, "linewidth": 0.6, "zorder": 1}
 
 Found = dict[str, Any]
 
@@ -53,7 +56,7 @@ def _point_name(name: str, kpoint: np.ndarray) -> str:
 
 
 def _once(levels: np.ndarray) -> np.ndarray:
-    """Without the stretches of a band that lie on the one below, since two dashed lines would fill each other's gaps."""
+    """Without a band where it lies on the one below, since two dashed lines would fill each other's gaps."""
     same = np.pad(np.diff(levels, prepend=-np.inf) < _DEGENERATE, ((1, 1), (0, 0)), "edge")
     return np.where(same[:-2] & same[1:-1] & same[2:], np.nan, levels)
 

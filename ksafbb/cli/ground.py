@@ -129,7 +129,7 @@ class Ground:
 
         if self._outdir:
             choices.keep_in_outdir(mf, self._outdir)
-        mf.callback = show_iteration
+        vars(mf)["callback"] = show_iteration
         with contextlib.redirect_stdout(console.log), warnings.catch_warnings():
             if self.saved_in:  # the file's verdict stands: a hybrid would need a step to confirm it
                 warnings.filterwarnings("ignore", "not converged")

@@ -207,6 +207,8 @@ def _text(found: dict[str, Any], start: Atoms, written: list[str]) -> str:
     )
     lines = ["", verdict, "", f"{'energy':<18}{found['energy']:16.6f} eV = {found['e_free']:.8f} Ha"]
     lines.append(f"{'largest force':<18}{found['fmax']:16.6f} eV/A")
+    if round(found.get("magnetic_moment") or 0.0, 3):
+        lines.append(f"{'magnetic moment':<18}{found['magnetic_moment']:16.6f}")
     if found["pressure"] is not None:
         lengths, angles = np.split(Atoms(cell=found["cell"]).cell.cellpar(), 2)
         lines.append(f"{'pressure':<18}{found['pressure']:16.6f} GPa, in a fresh basis for this cell")
@@ -250,13 +252,19 @@ def relax(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
         record.titles(),
     ]
 
-    def show_iteration(envs: dict[str, Any]) -> None:
-        while heading:  # as late as this, so that bad input leaves nothing on standard output
+    def introduce() -> None:
+        while heading:  # as late as the first step, so that bad input leaves nothing on standard output
             console.say(heading.pop(0))
+
+    def show_iteration(envs: dict[str, Any]) -> None:
+        introduce()
         console.progress(f"{len(relaxation.steps):5d}  iteration {envs['cycle']}, residual {envs['norm_gorb']:.1e}")
 
     def observe(steps: list[Step]) -> None:
+        if isinstance(mf, PlaneWaveKS) and (moments := surface.mf._model.structure.moments) is not None:
+            start.set_initial_magnetic_moments(moments)  # those of the start that won, for the next command
         record.save(steps)
+        introduce()
         console.say(record.row(steps))
 
     surface.mf.callback = show_iteration

@@ -86,7 +86,7 @@ def heading(mf: Any, chosen: Collection[str] = ()) -> str:
         if option in chosen:
             rows[name] += f" (chosen: --{option} sets it)"
     has_spin = settings.polarised or settings.spin is not None or mf._structure.moments is not None
-    if chosen and not has_spin and mf.starts == "auto" and _MAGNETS & {*mf._structure.symbols}:
+    if chosen and not has_spin and vars(mf)["starts"] == "auto" and _MAGNETS & {*mf._structure.symbols}:
         rows["spin"] = "none, since the file has no initial moments: --starts 2 tries a magnet too"
     return "".join(f"{name:<22}{value}\n" for name, value in rows.items())
 

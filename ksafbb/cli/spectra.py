@@ -196,7 +196,7 @@ def dos(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = Non
     spectra = _spectra(ground)
     result = spectra.dos(_sample(spectra, ground, kmesh), width, count, projected=True)
     symbols, mesh, spins = spectra.model.structure.symbols, result.sample.mesh, len(result.total)
-    found = _common(
+    found: dict[str, Any] = _common(
         ground, result.reference, result.gap, None if settings.isolated else Zone(spectra.model.structure)
     ) | {
         "kmesh": None if mesh is None else mesh.shape,

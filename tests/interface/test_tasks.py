@@ -184,6 +184,14 @@ def test_a_hybrid_s_checkpoint_has_a_dos(command):
     assert found["electrons"] == pytest.approx(6, abs=1e-4) and found["cbm"] and Path("o.h5").read_bytes() == saved
 
 
+def test_the_relaxed_structure_has_the_moments_that_a_search_found(command):
+    """A lone hydrogen atom is a doublet."""
+    Atoms("H", cell=[4, 4, 4], pbc=True).write("h.xyz")
+    found = command("relax", "h.xyz", "--ecut", 4, "--kmesh", 1, 1, 1, "--smearing", 0.002, "--starts", 2)
+    assert found["magnetic_moment"] == pytest.approx(1, abs=0.01)
+    assert ksafbb.read("h-relaxed.xyz").get_initial_magnetic_moments().any()
+
+
 def test_a_killed_relaxation_goes_on_to_the_same_structure(command):
     silicon(0.08).write("si.xyz")
     arguments = ["relax", *SILICON, "--smearing", "0", "--fmax", "0.0005", "--checkpoint", "si.h5"]

@@ -31,8 +31,7 @@ def read_task(source: Source, geometry: Geometry, job: Job) -> None:
     keywords = source.keywords
     kind = job.task["calculation"] = keywords.choice("calculation") or "scf"
     if kind in _MOVING:
-        unless = [AS_TASK] * ("relax" in kind)
-        job.warn(f"calculation={kind!r} is run as a single point: the atoms stay where they are", unless)
+        job.warn(f"calculation={kind!r} is run as a single point: the atoms stay where they are", [AS_TASK])
     elif kind in SPECTRA:
         job.warn(
             f"calculation={kind!r} is run as a self-consistent ground state: no earlier density is read", [AS_TASK]

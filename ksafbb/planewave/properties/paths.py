@@ -41,7 +41,7 @@ class Zone:
         self._reciprocal = 2 * np.pi * np.linalg.inv(structure.cell).T
         self._rotations = symmetry.lattice_rotations(structure.cell)
         try:
-            standard = self._cell.bandpath(npoints=0, eps=_ROUNDED, pbc=periodic if periodic.any() else True)
+            standard = self._cell.bandpath(npoints=0, eps=_ROUNDED, pbc=periodic.tolist() if periodic.any() else True)
         except (ValueError, RuntimeError, AssertionError):  # a slab whose third vector is oblique
             standard = self._cell.bandpath(npoints=0, eps=_ROUNDED)
         self.standard, self.special = str(standard.path), dict(standard.special_points)
