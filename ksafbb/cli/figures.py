@@ -18,6 +18,7 @@ _SPINS: tuple[dict[str, Any], ...] = (
 _BELOW, _ABOVE = 15.0, 6.0  # eV that are shown: below the reference, and above the gap
 _DEGENERATE = 0.005  # eV
 _THIN: dict[str, Any] = {"color": _GREY, "linewidth": 0.6, "zorder": 1}
+_DOTTED: dict[str, Any] = {"color": "black", "linewidth": 0.6, "linestyle": ":", "zorder": 3}
 
 Found = dict[str, Any]
 
@@ -55,6 +56,12 @@ def _point_name(name: str, kpoint: np.ndarray) -> str:
     return "Γ" if name == "G" else _formula(name)
 
 
+def _tick(names: list[str]) -> str:
+    """The two ends of a jump side by side. A point without a name takes three lines."""
+    columns = [name.split("\n") for name in dict.fromkeys(names)]
+    return "\n".join("|".join(row) for row in itertools.zip_longest(*columns, fillvalue="  "))
+
+
 def _once(levels: np.ndarray) -> np.ndarray:
     """Without a band where it lies on the one below, since two dashed lines would fill each other's gaps."""
     same = np.pad(np.diff(levels, prepend=-np.inf) < _DEGENERATE, ((1, 1), (0, 0)), "edge")
@@ -66,7 +73,8 @@ def bands(found: Found, window: list[float] | None) -> Figure:
     for spin, levels in enumerate(energies):
         shown = _once(levels) if spin else levels
         broken = (np.insert(values, found["jumps"], np.nan, axis=0) for values in (x, shown))
-        lines = axes.plot(*broken, **_SPINS[spin] | {"label": None, "linewidth": 1.2, "marker": "_" * (len(x) == 1)})
+        style: dict[str, Any] = _SPINS[spin] | {"label": None, "linewidth": 1.2, "marker": "_" * (len(x) == 1)}
+        lines = axes.plot(*broken, **style)
         lines[0].set_label(_SPINS[spin]["label"])
     ticks: dict[float, list[str]] = {}
     for place, name, kpoint in zip(x, found["labels"], found["kpoints"], strict=True):
@@ -74,8 +82,8 @@ def bands(found: Found, window: list[float] | None) -> Figure:
             ticks.setdefault(place, []).append(_point_name(name, kpoint))
     for place in ticks:
         axes.axvline(place, **_THIN)
-    axes.set_xticks([*ticks], ["|".join(dict.fromkeys(names)) for names in ticks.values()])
-    axes.axhline(0, linestyle=":", **_THIN | {"color": "black"})
+    axes.set_xticks([*ticks], list(map(_tick, ticks.values())))
+    axes.axhline(0, **_DOTTED)
     for edge in (found["vbm"], found["cbm"]) if found["gap"] else ():
         places = x[(found["kpoints"] == edge["kpoint"]).all(axis=1)]
         axes.plot(places, [edge["energy"]] * len(places), "o", color="black", markersize=3.5, clip_on=bool(window))
@@ -102,7 +110,7 @@ def dos(found: Found, window: list[float] | None) -> Figure:
     styles = itertools.cycle(itertools.product(("-", "--", ":"), _COLOURS))
     for name, (line, colour) in zip(visible, styles, strict=False):
         axes.plot(energies, (signs * parts[name]).T, line, color=colour, linewidth=1.1)[0].set_label(name)
-    axes.axvline(0, linestyle=":", **_THIN | {"color": "black", "zorder": 3})
+    axes.axvline(0, **_DOTTED)
     values = found["dos"][:, inside]
     filled = values[values > 0.0] if values.any() else np.ones(1)
     top = 1.08 * (
@@ -134,7 +142,7 @@ def relaxation(found: Found, formula: str, fmax: float) -> Figure:
         axes.tick_params(direction="in", which="both", top=True, right=True)
     every[0].set_title(_formula(formula), loc="left")
     every[1].set_yscale("log")
-    every[1].axhline(fmax, linestyle=":", **_THIN | {"color": "black"})
+    every[1].axhline(fmax, **_DOTTED)
     every[-1].set_xlabel("step")
     every[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
