@@ -13,7 +13,7 @@ from ..stiefel.stopping import Stop
 from . import filling, saddle, start
 from .descent import Descent
 from .fock import FockBuilder
-from .form import Form
+from .form import Form, Orbitals
 from .minima import Ledger
 from .monitor import Monitor
 from .record import SAME_ENERGY, Progress
@@ -128,9 +128,9 @@ class Run:
             outcome = self._descend(progress, trial, first)
         return outcome
 
-    def _following(self, progress: Progress, hamiltonian: Any) -> Progress:
-        """At the lowest states of `hamiltonian`, with the history so far."""
-        other, state = self._descent.begin(self._descent.filled(hamiltonian), hamiltonian), progress.state
+    def _following(self, progress: Progress, channels: list[Orbitals], hamiltonian: Any) -> Progress:
+        """At `channels`, the lowest states of `hamiltonian`, with the history so far."""
+        other, state = self._descent.begin(channels, hamiltonian), progress.state
         point, other.ledger = other.state.point, progress.ledger
         other.state = State([], state.iteration, seconds=state.seconds, history=list(state.history))
         other.state.begin_leg(point, keep_curvature=False)
@@ -147,7 +147,7 @@ class Run:
             channels = descent.filled(details.build.fock)
             if configuration(channels) in tried or filling.flaw(mf, self._form, channels, self._builder.s1e):
                 break
-            other = self._following(progress, details.build.fock)
+            other = self._following(progress, channels, details.build.fock)
             result = self._descend(other, trial=True)
             result = self._leave_saddles(other, result, trial=True) if descent.seeks_saddles else result
             e_tot = result.evaluation.details.build.e_tot
@@ -198,7 +198,9 @@ class Run:
             raise
         progress.state.seconds, ledger.is_settled = time.perf_counter() - began, True
         if ledger.minima[0].e_free < present.e_free - least_gain(mf):
-            progress = self._following(progress, search.take_lowest())
+            hamiltonian = search.take_lowest()
+            channels = start.filled_apart(mf, self._form, hamiltonian, self._builder.s1e, self._descent.x_orth)
+            progress = self._following(progress, channels, hamiltonian)
             self.monitor.allow_steps(progress)
             progress, outcome = self._minimise(progress, self._descent.objective(progress)(progress.state.point))
         if outcome.stop.converged:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 
 from ..stiefel.algebra import Array
 from . import filling
@@ -15,7 +16,17 @@ _MOST_SCF_STEPS = 4
 
 def filled(mf: Any, form: Form, hamiltonian: Any, s1e: Array, x_orth: Any) -> list[Orbitals]:
     """Eigenvectors and occupations by PySCF's own rules, which know of irreps, k-points and linear dependence."""
-    mo_energy, mo_coeff = mf.eig(hamiltonian, s1e, x=x_orth)
+    return _occupied(mf, form, *mf.eig(hamiltonian, s1e, x=x_orth))
+
+
+def filled_apart(mf: Any, form: Form, hamiltonian: Any, s1e: Array, x_orth: Any) -> list[Orbitals]:
+    """In a linear group PySCF gives the y partners the orbitals of the x, which loses an unevenly filled shell."""
+    with lib.temporary_env(mf.mol, groupname="C1"):
+        mo_energy, mo_coeff = mf.eig(hamiltonian, s1e, x=x_orth)
+    return _occupied(mf, form, mo_energy, mo_coeff)
+
+
+def _occupied(mf: Any, form: Form, mo_energy: Any, mo_coeff: Any) -> list[Orbitals]:
     return form.channels(mo_coeff, mo_energy, filling.occupations(mf, filling.untied(form, mo_energy), mo_coeff))
 
 
@@ -30,7 +41,7 @@ def natural_orbitals(builder: FockBuilder, form: Form, dm: Any, x_orth: Any) -> 
         dm = dm[0] + dm[1]
     if dm.shape != _matrix_shape(form, s1e):
         return None
-    channels = filled(builder.mf, form, -s1e @ dm @ s1e, builder.s1e, x_orth)  # the levels are minus the occupations
+    channels = filled_apart(builder.mf, form, -s1e @ dm @ s1e, builder.s1e, x_orth)  # levels are minus occupations
     return channels if all(abs(c.levels + c.occupations).max() < _NEARLY_WHOLE for c in channels) else None
 
 

@@ -162,3 +162,30 @@ def test_an_open_shell_is_turned_to_where_the_grid_favours_it():
     mf = afbb(mf).run()
     turns = map(mf.mol.ao_rotation_matrix, Rotation.random(50, random_state=1).as_matrix())
     assert mf.e_tot < min(mf.energy_tot(turn @ np.asarray(mf.make_rdm1()) @ turn.T) for turn in turns) + 1e-7
+
+
+def radical(**options):
+    return gto.M(atom="O 0 0 0; H 0 0 0.97", basis="sto-3g", spin=1, verbose=0, **options)
+
+
+@pytest.mark.parametrize("hole", ["E1x", "E1y"])
+@pytest.mark.parametrize("method", [scf.UHF, scf.ROHF])
+def test_a_density_keeps_its_unevenly_filled_shell_in_a_linear_group(method, hole):
+    theirs = method(radical(symmetry=True)).run(irrep_nelec={hole: (1, 0)})
+    mf = afbb(method(radical(symmetry=True))).run(theirs.make_rdm1())
+    assert abs(mf.make_rdm1() - theirs.make_rdm1()).max() < 1e-2 and mf.mol.groupname == "Coov"
+
+
+def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group():
+    class Excited(scf.uhf_symm.UHF):
+        def get_init_guess(self, *arguments, **options):
+            return excited
+
+    mol = gto.M(atom="O 0 0 0; H 0 0 1.9", basis="sto-3g", spin=1, symmetry=True, verbose=0)
+    excited = scf.UHF(mol).run(irrep_nelec={"A1": (3, 2)}).make_rdm1()
+    first = afbb(Excited(mol), starts=1, saddle_search=False).run()
+    mf = afbb(Excited(mol), starts=8, saddle_search=False).run()
+    assert mf.e_tot < first.e_tot - 1e-3 and mf.history[len(first.history)]["energy"] == pytest.approx(
+        mf.e_tot, abs=1e-7
+    )
+    assert mf.e_tot == pytest.approx(scf.UHF(mol).newton().kernel(dm0=mf.make_rdm1()), abs=1e-7)
