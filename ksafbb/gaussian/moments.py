@@ -70,7 +70,7 @@ def polarised(mol: Any, dm: Array, s1e: Array, moments: Array) -> Array:
 def free_atom(mol: Any, label: str, size: float) -> Array:
     """The total and the spin density of a neutral atom, in the high-spin state nearest to a moment of `size`."""
     atom = mol.copy().set(atom=[(label, (0, 0, 0))], charge=0, spin=None, magmom=[], symmetry=False, verbose=0)
-    atom.set(_nelectron=None, basis=mol._basis, ecp=mol._ecp, pseudo=mol._pseudo).build(False, False)
+    atom.set(_nelectron=None, output=None, basis=mol._basis, ecp=mol._ecp, pseudo=mol._pseudo).build(False, False)
     count = atom.nelectron
     possible = range(count % 2, min(count, 2 * atom.nao - count) + 1, 2)
     atom.spin = min((spin for spin in possible if spin), key=lambda spin: abs(spin - size - 1e-3), default=0)

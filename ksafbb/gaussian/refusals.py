@@ -24,8 +24,12 @@ def refuse_what_has_no_minimum(mf: Any) -> None:
         raise NotImplementedError("PySCF has no smearing for restricted open shells: use UHF or UKS")
 
 
-def replaced_filling() -> NotImplementedError:
-    return NotImplementedError(
+class ReplacedFilling(NotImplementedError):
+    """A type of its own, since it ends a run but only drops a further start."""
+
+
+def replaced_filling() -> ReplacedFilling:
+    return ReplacedFilling(
         "get_occ has been replaced, as by mom_occ, frac_occ, float_occ, dynamic_occ or a subclass, so the state need "
         f"not be a minimum: {USE_DIIS}, or mf.smearing() for fractional occupations"
     )

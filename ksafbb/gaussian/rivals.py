@@ -124,7 +124,7 @@ class Rivals:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 dm = self._mf.get_init_guess(self._mol, names[turn])
-        except (LookupError, RuntimeError, ValueError):  # PySCF lacks some guesses for some elements and classes
+        except Exception:  # PySCF's guesses fail in many ways for some elements and classes
             return None
         return self._fock(dm if isinstance(dm, np.ndarray) else np.asarray(dm))
 

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 from pyscf.lib import logger
 
 from ..common.convert import is_cell
-from . import moments, scout
+from . import filling, moments, scout
 from .descent import Descent
 from .minima import Ledger, Minimum
+from .refusals import ReplacedFilling
 from .rivals import Rivals
 
 _ROUND = ("free atoms", "turned shell", "swapped orbitals", "shaken levels", "flipped spins", "random", "another guess")
@@ -75,6 +77,19 @@ class Search:
                 break
         return kind, hamiltonian
 
+    def _try_next(self) -> tuple[str, float, Minimum | None]:
+        """In silence, or PySCF would warn of the levels of every start."""
+        mf, form = self._mf, self._descent.form
+        try:
+            with lib.temporary_env(mf, verbose=0):
+                kind, hamiltonian = self._next_start()
+                energy, found = scout.follow(self._descent, hamiltonian, self._ledger, self._tolerance)
+                if found:
+                    filling.occupations(mf, filling.untied(form, found.mo_energy), found.mo_coeff)
+        except ReplacedFilling:
+            return "ruled out by get_occ", np.inf, None
+        return kind, energy, found
+
     def _keeps_stated_moments(self, found: Minimum) -> bool:
         """Unasked, the search stays with the initial moments, if the first descent did."""
         mf = self._mf
@@ -92,8 +107,7 @@ class Search:
                     descent.stand_in.correct(descent.builder(descent.form.density(mf, lowest.mo_coeff, lowest.mo_occ)))
                     corrected_at, correction = lowest, descent.stand_in.correction
                 descent.stand_in.correction = correction
-            kind, hamiltonian = self._next_start()
-            energy, found = scout.follow(descent, hamiltonian, ledger, self._tolerance)
+            kind, energy, found = self._try_next()
             if found and self._keeps_stated_moments(found):
                 ledger.add(found, mf.conv_tol)
             elif found:

@@ -189,3 +189,21 @@ def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group
         mf.e_tot, abs=1e-7
     )
     assert mf.e_tot == pytest.approx(scf.UHF(mol).newton().kernel(dm0=mf.make_rdm1()), abs=1e-7)
+
+
+def test_a_guess_that_fails_in_pyscf_does_not_end_the_search():
+    mol = radical(symmetry=True)  # for which its Hueckel guess raises AttributeError
+    mf = afbb(scf.UHF(mol), starts=15).run(verbose=3, stdout=io.StringIO())
+    assert mf.starts_tried == 15 and mf.e_tot == pytest.approx(scf.UHF(mol).kernel(), abs=1e-7)
+    assert "SAP" not in mf.stdout.getvalue()  # nor do the starts write to the log
+
+
+def test_a_subclass_that_fills_a_start_otherwise_drops_that_start():
+    theirs = scf.RHF(water(basis="sto-3g")).run()
+
+    class ByOverlap(scf.hf.RHF):
+        def get_occ(self, mo_energy, mo_coeff):
+            overlaps = np.sum((theirs.mo_coeff[:, :5].T @ self.get_ovlp() @ mo_coeff) ** 2, axis=0)
+            return 2.0 * (overlaps >= np.sort(overlaps)[-5])
+
+    assert afbb(ByOverlap(theirs.mol), starts=8).kernel() == pytest.approx(theirs.e_tot, abs=1e-8)
