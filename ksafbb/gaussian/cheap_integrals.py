@@ -18,18 +18,25 @@ _WELL_CONDITIONED = 1e-4  # the least eigenvalue of an overlap that does not mag
 _WORTH_FACTORISING = 70  # basis functions
 
 
-def _cholesky_vectors(mol: Any, eri: Array, threads: Threads, dtype: type) -> Array:
-    """With pivots among the products of two functions on one atom, which nearly span the others."""
+def _pivot_candidates(mol: Any) -> Array:
+    """The products of two functions on one atom, which nearly span the others."""
     atoms = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
     first, second = np.tril_indices(mol.nao)
-    starts = np.cumsum(np.arange(len(first)))  # of the rows of the triangle that `eri` packs
-    candidates = np.flatnonzero(atoms[first] == atoms[second])
-    lower = eri.take(starts[candidates, None] + candidates, mode="clip")
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(lower, _CHOLESKY_TOLERANCE, lower=1)
+    return np.flatnonzero(atoms[first] == atoms[second])
+
+
+def _cholesky_vectors(mol: Any, eri: Array, threads: Threads, dtype: type) -> Array:
+    candidates, size = _pivot_candidates(mol), mol.nao * (mol.nao + 1) // 2
+    starts = np.cumsum(np.arange(size))  # of the rows of the triangle that `eri` packs
+    factor = np.zeros((len(candidates),) * 2, order="F")  # for an atom it is larger than `eri`, so there is no copy
+    for index, candidate in enumerate(candidates):
+        factor[index, : index + 1] = eri[starts[candidate] + candidates[: index + 1]]
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(factor, _CHOLESKY_TOLERANCE, lower=1, overwrite_a=1)
     inverse = scipy.linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=1)[0]
+    del factor
     rising = np.argsort(order[:rank])
     pivots, inverse = candidates[order[rising] - 1], inverse[:, rising].astype(dtype)
-    vectors = np.empty((rank, len(first)), dtype)
+    vectors = np.empty((rank, size), dtype)
     for row, pivot in zip(vectors, pivots, strict=True):
         row[:pivot] = eri[starts[pivot] : starts[pivot] + pivot]
 
@@ -39,7 +46,7 @@ def _cholesky_vectors(mol: Any, eri: Array, threads: Threads, dtype: type) -> Ar
         np.copyto(vectors[:count, piece], beyond, where=pairs >= pivots[:count, None])
         vectors[:, piece] = inverse @ vectors[:, piece]
 
-    threads.map(finish, bounded_slices(len(first), 512, threads.count))
+    threads.map(finish, bounded_slices(size, 512, threads.count))
     return vectors
 
 
@@ -63,11 +70,15 @@ class CheapIntegrals:
         mf, nao = builder.mf, builder.mf.mol.nao
         if nao < _WORTH_FACTORISING or mf.get_jk.__module__ not in ("pyscf.scf.hf", "pyscf.scf.uhf"):
             return False
-        size, pairs = 20 * nao**3, nao * (nao + 1) // 2  # bytes, for about five vectors to a basis function
+        size = 20 * nao**3  # bytes, for about five vectors to a basis function
         if mf._eri is None:  # what does not fit in memory goes to a temporary file
             return not mf.mol.omega and max(builder.allowance.left, shutil.disk_usage(lib.param.TMPDIR).free / 4) > size
+        pairs = nao * (nao + 1) // 2
         is_packed = isinstance(mf._eri, np.ndarray) and mf._eri.shape == (pairs * (pairs + 1) // 2,)
-        return is_packed and mf._eri[0] > _CHOLESKY_TOLERANCE and builder.allowance.left > 3 * size
+        if builder.was_given_integrals or not is_packed or not mf.mol.natm:  # a model's need have no such factors
+            return False
+        room = max(3 * size, size + 8 * len(_pivot_candidates(mf.mol)) ** 2)
+        return mf._eri[0] > _CHOLESKY_TOLERANCE and builder.allowance.left > room
 
     def _fitted(self) -> CachedFitting:
         if self._fitting is None:

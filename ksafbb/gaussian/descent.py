@@ -58,10 +58,15 @@ class Descent:
         self._method = (_TUNED_SMEARED if self.smeared else _TUNED) if self.tuned else Method()
         # PySCF's energy with k-point symmetry holds for symmetric orbitals alone.
         self.seeks_saddles = self.tuned and self.mf.saddle_search and not self.form.has_kpoint_symmetry
+        self.is_complex = False
 
     @cached_property
-    def stand_in(self) -> StandIn | None:
+    def _stand_in(self) -> StandIn | None:
         return stand_in_for(self.builder) if self.tuned and self.mf.stand_in else None
+
+    @property
+    def stand_in(self) -> StandIn | None:
+        return None if self.is_complex or self.builder.work.replaces_energy else self._stand_in
 
     def objective(self, progress: Progress, builder: Builder | None = None) -> Objective:
         builder = builder or self.builder

@@ -22,6 +22,7 @@ class FockBuilder:
     def __init__(self, mf: Any, threads: Threads, h1e: Array, s1e: Array) -> None:
         self.mf, self.threads, self.h1e, self.s1e = mf, threads, h1e, s1e
         self.count = self.exact_count = 0
+        self.was_given_integrals = mf._eri is not None
         self.allowance = Allowance(0.0)
         self.increments = 0  # since the last full build
         self._last: Build | None = None

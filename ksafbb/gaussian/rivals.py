@@ -43,7 +43,11 @@ class Rivals:
         self.has_atoms = self._mol.natm > 0 and self._s1e.shape == (self._mol.nao,) * 2 and not is_cell(self._mol)
         self._has_free_spin = descent.smeared and self._form.spins == 2 and not self._mf.fix_spin
         self._free_atoms: dict[str, Array] = {}
-        self.kinds: dict[str, Callable[[Minimum, Generator, int], Any]] = {
+
+    @property
+    def kinds(self) -> dict[str, Callable[[Minimum, Generator, int], Any]]:
+        """Stored, these would make a cycle that keeps the run's caches in memory."""
+        return {
             "free atoms": self._of_free_atoms,
             "turned shell": self._turned,
             "swapped orbitals": self._swapped,

@@ -40,8 +40,7 @@ class Run:
         mf, form, builder, descent = self._mf, self._form, self._builder, self._descent
         if dm0 is None and (not isinstance(mf.init_guess, str) or mf.init_guess.lower().startswith("chk")):
             dm0 = mf.get_init_guess(mf.mol, mf.init_guess, s1e=builder.s1e, **kwargs)
-        if np.iscomplexobj(dm0):
-            descent.stand_in = None
+        descent.is_complex = np.iscomplexobj(dm0)
         fock, x_orth = None, descent.x_orth
         channels = None if dm0 is None or descent.smeared else start.natural_orbitals(builder, form, dm0, x_orth)
         if channels is None:
@@ -50,6 +49,7 @@ class Run:
                 dm = start.random_density(mf, form, builder.s1e, x_orth, mf.seed)
             elif dm is None:
                 dm = mf.get_init_guess(mf.mol, mf.init_guess, s1e=builder.s1e, **kwargs)
+            descent.is_complex = np.iscomplexobj(dm)
             # PySCF may prune its grid by the first density that it meets.
             is_cheap = self._cheaply and dm0 is None and not getattr(mf, "small_rho_cutoff", 0) > 1e-20
             fock = ((is_cheap and descent.stand_in) or builder)(
@@ -76,8 +76,7 @@ class Run:
             state.move = None
         elif abs(build.e_tot - progress.e_tot) > SAME_ENERGY:
             return False
-        if np.iscomplexobj(build.dm):
-            self._descent.stand_in = None
+        self._descent.is_complex = np.iscomplexobj(build.dm)
         if progress.follows_potential:
             offset = state.history[-1].value - first.value
             first.value += offset

@@ -31,7 +31,9 @@ class Correction(NamedTuple):
 def _can_be_copied(mf: Any) -> bool:
     """Whether the energy is PySCF's own, of a molecule's real orbitals, and the Fock matrix is its derivative."""
     form, fitting = Form(mf), getattr(mf, "with_df", None)
-    modules = [str(getattr(getattr(mf, name), "__module__", "")) for name in _ENERGY_METHODS]
+    # Every layer counts, since a solvent's method calls the one beneath. functools.wraps would copy __module__.
+    methods = [vars(cls)[name] for cls in type(mf).__mro__ for name in _ENERGY_METHODS if name in vars(cls)]
+    modules = [getattr(method, "__globals__", {}).get("__name__", "") for method in methods]
     is_stock = vars(mf).keys().isdisjoint(_ENERGY_METHODS) and all(name.startswith("pyscf.") for name in modules)
     is_frozen = getattr(getattr(mf, "with_solvent", None), "frozen", False)
     is_collinear = form.capacity * form.spins == 2

@@ -1,13 +1,17 @@
 """Steps on the cheap copy of a mean field must end where PySCF's own solver does."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
-from pyscf import dft, scf
+from pyscf import dft, gto, lib, scf
 from systems import water
 
 import ksafbb
 from ksafbb import afbb
 from ksafbb.gaussian import cheap_integrals, run
+from ksafbb.gaussian.fock import FockBuilder
 
 pytestmark = pytest.mark.filterwarnings("ignore:not converged")
 
@@ -62,8 +66,22 @@ def test_it_is_not_used_for_what_it_cannot_represent():
             coulomb, exchange = super().get_jk(*arguments, **options)
             return coulomb, 0.8 * exchange
 
-    for plain, options in ((Screened(water()), {}), (scf.GHF(water()), {}), (scf.RHF(water()), {"stand_in": False})):
-        mf = afbb(plain, **options).run()
+    class Weakened(scf.hf.RHF):
+        def get_veff(self, mol, dm, *arguments):
+            return self.get_j(dm=dm) - 0.4 * self.get_k(dm=dm)
+
+    class Complex(scf.hf.RHF):
+        def get_init_guess(self, *arguments, **options):
+            return super().get_init_guess(*arguments, **options) + 0j
+
+    small = water(basis="sto-3g")
+    beneath_a_solvent = Weakened(small).ddCOSMO()
+    beneath_a_solvent.with_solvent.set(lmax=2, lebedev_order=7).grids.level = 0
+    own_integrals = scf.RHF(small).set(_eri=0.9 * small.intor("int2e", aosym="s8"))
+    unasked = afbb(scf.RHF(water()), stand_in=False)
+    for plain in (Screened(water()), scf.GHF(water()), beneath_a_solvent, Complex(small), own_integrals, unasked):
+        mf = afbb(plain).run()
+        plain = plain.undo_afbb().set(mo_coeff=None) if plain is mf else plain
         assert mf.exact_builds == mf.evaluations and mf.e_tot == pytest.approx(plain.kernel(), abs=1e-8)
 
 
@@ -79,3 +97,31 @@ def test_a_run_that_stops_on_the_stand_in_reports_an_exact_energy_and_resumes(tm
         ksafbb.restart(tmp_path / "run.h5", callback=interrupt)
     resumed = ksafbb.restart(tmp_path / "run.h5")
     assert resumed.converged and resumed.e_tot == pytest.approx(dft.RKS(water()).kernel(), abs=1e-8)
+
+
+def test_a_model_with_its_own_integrals_runs():
+    mol = gto.M(verbose=0).set(nelectron=2, nao=2, incore_anyway=True)
+    mf = scf.RHF(mol).set(_eri=np.array([1.0, 0, 0, 0, 0, 1]), init_guess="1e")  # Hubbard's dimer at U = t
+    mf.get_hcore, mf.get_ovlp = lambda *_: np.eye(2) - 1, lambda *_: np.eye(2)
+    assert afbb(mf).kernel() == pytest.approx(-2 + 1 / 2, abs=1e-9)
+
+
+def test_the_factors_of_an_atom_keep_within_max_memory(monkeypatch):
+    monkeypatch.setattr(lib, "current_memory", lambda: (0.0, 0.0))
+    mf = afbb(scf.RHF(gto.M(atom="He", basis="aug-cc-pvqz", verbose=0))).set(max_memory=20)
+    tracemalloc.start()
+    mf.kernel()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6 and mf.e_tot == pytest.approx(-2.861522, abs=1e-6)  # Woon and Dunning, 1994
+
+
+def test_the_caches_are_freed_when_the_run_ends():
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(thing) is FockBuilder for thing in gc.get_objects())
+        afbb(scf.RHF(water(basis="sto-3g")), starts=2).run()
+        assert sum(type(thing) is FockBuilder for thing in gc.get_objects()) == before
+    finally:
+        gc.enable()
