@@ -49,6 +49,11 @@ def described(mf: Any, s1e: Array, e_tot: float, e_free: float, mo_coeff: Any, m
     return Minimum(float(e_tot), float(e_free), spin_square, moments.of_density(mf, dm), mo_coeff, mo_occ, mo_energy)
 
 
+def least_gain(conv_tol: float) -> float:
+    """By which an energy must be lower to count as lower."""
+    return max(1e-7, 10 * conv_tol)
+
+
 @dataclass
 class Ledger:
     """All that a search needs to go on."""
@@ -68,9 +73,10 @@ class Ledger:
         return None
 
     def add(self, found: Minimum, conv_tol: float, overrule: bool = False) -> None:
-        """Of two twins the lower stays, or with `overrule` the new one."""
+        """Of two twins the lower stays, or with `overrule` the new one, which then also leads those that it ties with."""
         twin = self.twin_of(found, conv_tol)
         if twin is not None and not overrule and self.minima[twin].e_free <= found.e_free:
             return
         others = [known for index, known in enumerate(self.minima) if index != twin]
-        self.minima = sorted([*others, found], key=lambda minimum: minimum.e_free)
+        lead = overrule * least_gain(conv_tol)
+        self.minima = sorted([*others, found], key=lambda minimum: minimum.e_free - lead * (minimum is found))

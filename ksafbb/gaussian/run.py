@@ -14,10 +14,10 @@ from . import filling, saddle, start
 from .descent import Descent
 from .fock import FockBuilder
 from .form import Form, Orbitals
-from .minima import Ledger
+from .minima import Ledger, least_gain
 from .monitor import Monitor
 from .record import SAME_ENERGY, Progress
-from .search import Search, least_gain
+from .search import Search
 from .sectors import configuration
 
 _MOST_REFILLS = 8
@@ -196,7 +196,7 @@ class Run:
             save(if_due=False)
             raise
         progress.state.seconds, ledger.is_settled = time.perf_counter() - began, True
-        if ledger.minima[0].e_free < present.e_free - least_gain(mf):
+        if ledger.minima[0].e_free < present.e_free - least_gain(mf.conv_tol):
             hamiltonian = search.take_lowest()
             channels = start.filled_apart(mf, self._form, hamiltonian, self._builder.s1e, self._descent.x_orth)
             progress = self._following(progress, channels, hamiltonian)

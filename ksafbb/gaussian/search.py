@@ -10,7 +10,7 @@ from pyscf.lib import logger
 from ..common.convert import is_cell
 from . import filling, moments, scout
 from .descent import Descent
-from .minima import Ledger, Minimum
+from .minima import Ledger, Minimum, least_gain
 from .refusals import ReplacedFilling
 from .rivals import Rivals
 
@@ -24,11 +24,6 @@ _SMALL = 50  # basis functions, up to which a start without a grid costs next to
 _MOST = 40  # starts
 _LOWER, _APART, _NEAR = 1e-5, 1e-3, 0.1  # hartree, between the ends of two starts
 _ORIENTATIONS = 12  # tried for each axis about which the nuclei can turn
-
-
-def least_gain(mf: Any) -> float:
-    """By which an energy must be lower to count as lower."""
-    return max(1e-7, 10 * mf.conv_tol)
 
 
 class Search:
@@ -141,7 +136,7 @@ class Search:
             if abs(turned - dm).max() > 1e-2:
                 gain = lowest.e_tot - descent.builder(turned).e_tot
                 found = lowest._replace(e_tot=lowest.e_tot - gain, e_free=lowest.e_free - gain, mo_coeff=mo_coeff)
-                if found.e_free < self._ledger.minima[0].e_free - least_gain(mf):
+                if found.e_free < self._ledger.minima[0].e_free - least_gain(mf.conv_tol):
                     self._ledger.minima[0] = found
 
     def take_lowest(self) -> Any:

@@ -207,3 +207,11 @@ def test_a_subclass_that_fills_a_start_otherwise_drops_that_start():
             return 2.0 * (overlaps >= np.sort(overlaps)[-5])
 
     assert afbb(ByOverlap(theirs.mol), starts=8).kernel() == pytest.approx(theirs.e_tot, abs=1e-8)
+
+
+def test_the_first_minimum_is_the_result_even_if_another_ties_with_it():
+    mol = gto.M(atom="H 0 0 0; H 0 0 4", basis="sto-3g", verbose=0)  # opposed spins are lower by 5e-6 Ha
+    mf = afbb(scf.UHF(mol).smearing(sigma=0.005), starts=4, seed=1.0).set(conv_tol=1e-5)
+    mf.kernel(np.array([np.eye(2), np.zeros((2, 2))]))
+    assert [minimum.spin_square for minimum in mf.minima] == pytest.approx([2, 1], abs=1e-3)
+    assert mf.minima[0].e_tot == mf.e_tot == pytest.approx(scf.UHF(mol.copy().set(spin=2)).kernel(), abs=1e-7)
