@@ -73,7 +73,7 @@ class Ledger:
         return None
 
     def add(self, found: Minimum, conv_tol: float, overrule: bool = False) -> None:
-        """Of two twins the lower stays, or with `overrule` the new one, which then also leads those that it ties with."""
+        """Of two twins the lower stays, or with `overrule` the new one, which then goes before any that tie with it."""
         twin = self.twin_of(found, conv_tol)
         if twin is not None and not overrule and self.minima[twin].e_free <= found.e_free:
             return

@@ -137,7 +137,7 @@ class AFBB:
 
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         stated = {name: getattr(self, name) for name in ("solver", "seed", "conv_tol", "conv_tol_grad")}
-        self.seed = options.checked(stated)["seed"]  # NumPy takes no 1.0
+        self.seed = options.checked(stated).get("seed")  # NumPy takes no 1.0
         checks.whole("max_cycle", self.max_cycle)
         for name in ("saddle_search", "stand_in"):
             checks.flag(name, getattr(self, name))
