@@ -55,7 +55,7 @@ class CheapIntegrals:
 
     def __init__(self, builder: FockBuilder) -> None:
         mf, self._builder = builder.mf, builder
-        self._fitting: CachedFitting | None = None
+        self._fittings: dict[float | None, CachedFitting] = {}  # by omega
         self._vectors: Factorised | None = None
         self.is_single = False
         self._reference = self._last = np.zeros(0), np.zeros(0)  # a density and its Coulomb matrix
@@ -80,22 +80,22 @@ class CheapIntegrals:
         room = max(3 * size, size + 8 * len(_pivot_candidates(mf.mol)) ** 2)
         return mf._eri[0] > _CHOLESKY_TOLERANCE and builder.allowance.left > room
 
-    def _fitted(self) -> CachedFitting:
-        if self._fitting is None:
+    def _fitted(self, omega: float | None) -> CachedFitting:
+        if omega not in self._fittings:
             mf, allowance = self._builder.mf, self._builder.allowance
             fitting = df.DF(mf.mol).set(verbose=0, max_memory=mf.max_memory)
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), mf.mol.with_range_coulomb(omega):
                 warnings.simplefilter("ignore")  # of auxiliary sets that PySCF lacks, and then generates
                 fitting.build()
             allowance.left -= getattr(fitting._cderi, "nbytes", 0)
-            self._fitting = CachedFitting(fitting, self._builder.threads, allowance)
-        return self._fitting
+            self._fittings[omega] = CachedFitting(fitting, self._builder.threads, allowance)
+        return self._fittings[omega]
 
     def __call__(
         self, mol: Any, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, omega: Any = None
     ) -> tuple:
         if omega or self._vectors is None:
-            return self._fitted().get_jk(dm, hermi, with_j, with_k, omega=omega)
+            return self._fitted(omega or None).get_jk(dm, hermi, with_j, with_k)
         exchange = self._vectors.get_k(dm) if with_k else None
         if with_k and exchange is None:
             return self._builder.mf.get_jk(mol, dm, hermi, with_j, with_k)

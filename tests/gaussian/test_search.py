@@ -15,6 +15,7 @@ from systems import water
 import ksafbb
 from ksafbb import afbb
 from ksafbb.gaussian import scout
+from ksafbb.gaussian.minima import Minimum
 
 
 def ring(**options):
@@ -176,19 +177,17 @@ def test_a_density_keeps_its_unevenly_filled_shell_in_a_linear_group(method, hol
     assert abs(mf.make_rdm1() - theirs.make_rdm1()).max() < 1e-2 and mf.mol.groupname == "Coov"
 
 
-def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group():
-    class Excited(scf.uhf_symm.UHF):
-        def get_init_guess(self, *arguments, **options):
-            return excited
-
-    mol = gto.M(atom="O 0 0 0; H 0 0 1.9", basis="sto-3g", spin=1, symmetry=True, verbose=0)
-    excited = scf.UHF(mol).run(irrep_nelec={"A1": (3, 2)}).make_rdm1()
-    first = afbb(Excited(mol), starts=1, saddle_search=False).run()
-    mf = afbb(Excited(mol), starts=8, saddle_search=False).run()
-    assert mf.e_tot < first.e_tot - 1e-3 and mf.history[len(first.history)]["energy"] == pytest.approx(
-        mf.e_tot, abs=1e-7
-    )
-    assert mf.e_tot == pytest.approx(scf.UHF(mol).newton().kernel(dm0=mf.make_rdm1()), abs=1e-7)
+def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group(monkeypatch):
+    mol = gto.M(atom="O 0 0 0; H 0 0 0.97", basis="6-31g", spin=1, symmetry=True, verbose=0)
+    lowest = scf.UHF(mol).run(irrep_nelec={"E1x": (1, 0)})
+    excited = scf.UHF(mol).run(irrep_nelec={"A1": (3, 2)})
+    orbitals = lowest.mo_coeff, np.array(lowest.mo_occ), np.array(lowest.mo_energy)
+    found = Minimum(lowest.e_tot, lowest.e_tot, 0.75, np.eye(2)[0], *orbitals)
+    monkeypatch.setattr(scout, "follow", lambda *_: (found.e_tot, found))
+    mf = afbb(scf.UHF(mol), starts=2, saddle_search=False).run(excited.make_rdm1())
+    energies = np.array([step["energy"] for step in mf.history])
+    assert np.minimum(abs(energies - excited.e_tot), abs(energies - lowest.e_tot)).max() < 1e-6
+    assert abs(mf.make_rdm1() - lowest.make_rdm1()).max() < 1e-2
 
 
 def test_a_guess_that_fails_in_pyscf_does_not_end_the_search():
