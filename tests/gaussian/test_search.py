@@ -185,9 +185,8 @@ def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group
     found = Minimum(lowest.e_tot, lowest.e_tot, 0.75, np.eye(2)[0], *orbitals)
     monkeypatch.setattr(scout, "follow", lambda *_: (found.e_tot, found))
     mf = afbb(scf.UHF(mol), starts=2, saddle_search=False).run(excited.make_rdm1())
-    energies = np.array([step["energy"] for step in mf.history])
-    assert np.minimum(abs(energies - excited.e_tot), abs(energies - lowest.e_tot)).max() < 1e-6
-    assert abs(mf.make_rdm1() - lowest.make_rdm1()).max() < 1e-2
+    taken_up = next(step["energy"] for step in mf.history if abs(step["energy"] - excited.e_tot) > 1e-6)
+    assert taken_up == pytest.approx(lowest.e_tot, abs=1e-8) and mf.converged
 
 
 def test_a_guess_that_fails_in_pyscf_does_not_end_the_search():
