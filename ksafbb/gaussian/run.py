@@ -13,11 +13,11 @@ from ..stiefel.stopping import Stop
 from . import filling, saddle, start
 from .descent import Descent
 from .fock import FockBuilder
-from .form import Form
-from .minima import Ledger
+from .form import Form, Orbitals
+from .minima import Ledger, least_gain
 from .monitor import Monitor
 from .record import SAME_ENERGY, Progress
-from .search import Search, least_gain
+from .search import Search
 from .sectors import configuration
 
 _MOST_REFILLS = 8
@@ -40,8 +40,7 @@ class Run:
         mf, form, builder, descent = self._mf, self._form, self._builder, self._descent
         if dm0 is None and (not isinstance(mf.init_guess, str) or mf.init_guess.lower().startswith("chk")):
             dm0 = mf.get_init_guess(mf.mol, mf.init_guess, s1e=builder.s1e, **kwargs)
-        if np.iscomplexobj(dm0):
-            descent.stand_in = None
+        descent.is_complex = np.iscomplexobj(dm0)
         fock, x_orth = None, descent.x_orth
         channels = None if dm0 is None or descent.smeared else start.natural_orbitals(builder, form, dm0, x_orth)
         if channels is None:
@@ -50,6 +49,7 @@ class Run:
                 dm = start.random_density(mf, form, builder.s1e, x_orth, mf.seed)
             elif dm is None:
                 dm = mf.get_init_guess(mf.mol, mf.init_guess, s1e=builder.s1e, **kwargs)
+            descent.is_complex = np.iscomplexobj(dm)
             # PySCF may prune its grid by the first density that it meets.
             is_cheap = self._cheaply and dm0 is None and not getattr(mf, "small_rho_cutoff", 0) > 1e-20
             fock = ((is_cheap and descent.stand_in) or builder)(
@@ -76,8 +76,7 @@ class Run:
             state.move = None
         elif abs(build.e_tot - progress.e_tot) > SAME_ENERGY:
             return False
-        if np.iscomplexobj(build.dm):
-            self._descent.stand_in = None
+        self._descent.is_complex = np.iscomplexobj(build.dm)
         if progress.follows_potential:
             offset = state.history[-1].value - first.value
             first.value += offset
@@ -128,9 +127,9 @@ class Run:
             outcome = self._descend(progress, trial, first)
         return outcome
 
-    def _following(self, progress: Progress, hamiltonian: Any) -> Progress:
-        """At the lowest states of `hamiltonian`, with the history so far."""
-        other, state = self._descent.begin(self._descent.filled(hamiltonian), hamiltonian), progress.state
+    def _following(self, progress: Progress, channels: list[Orbitals], hamiltonian: Any) -> Progress:
+        """At `channels`, the lowest states of `hamiltonian`, with the history so far."""
+        other, state = self._descent.begin(channels, hamiltonian), progress.state
         point, other.ledger = other.state.point, progress.ledger
         other.state = State([], state.iteration, seconds=state.seconds, history=list(state.history))
         other.state.begin_leg(point, keep_curvature=False)
@@ -147,7 +146,7 @@ class Run:
             channels = descent.filled(details.build.fock)
             if configuration(channels) in tried or filling.flaw(mf, self._form, channels, self._builder.s1e):
                 break
-            other = self._following(progress, details.build.fock)
+            other = self._following(progress, channels, details.build.fock)
             result = self._descend(other, trial=True)
             result = self._leave_saddles(other, result, trial=True) if descent.seeks_saddles else result
             e_tot = result.evaluation.details.build.e_tot
@@ -197,8 +196,10 @@ class Run:
             save(if_due=False)
             raise
         progress.state.seconds, ledger.is_settled = time.perf_counter() - began, True
-        if ledger.minima[0].e_free < present.e_free - least_gain(mf):
-            progress = self._following(progress, search.take_lowest())
+        if ledger.minima[0].e_free < present.e_free - least_gain(mf.conv_tol):
+            hamiltonian = search.take_lowest()
+            channels = start.filled_apart(mf, self._form, hamiltonian, self._builder.s1e, self._descent.x_orth)
+            progress = self._following(progress, channels, hamiltonian)
             self.monitor.allow_steps(progress)
             progress, outcome = self._minimise(progress, self._descent.objective(progress)(progress.state.point))
         if outcome.stop.converged:

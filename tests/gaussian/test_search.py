@@ -15,6 +15,7 @@ from systems import water
 import ksafbb
 from ksafbb import afbb
 from ksafbb.gaussian import scout
+from ksafbb.gaussian.minima import Minimum
 
 
 def ring(**options):
@@ -162,3 +163,53 @@ def test_an_open_shell_is_turned_to_where_the_grid_favours_it():
     mf = afbb(mf).run()
     turns = map(mf.mol.ao_rotation_matrix, Rotation.random(50, random_state=1).as_matrix())
     assert mf.e_tot < min(mf.energy_tot(turn @ np.asarray(mf.make_rdm1()) @ turn.T) for turn in turns) + 1e-7
+
+
+def radical(**options):
+    return gto.M(atom="O 0 0 0; H 0 0 0.97", basis="sto-3g", spin=1, verbose=0, **options)
+
+
+@pytest.mark.parametrize("hole", ["E1x", "E1y"])
+@pytest.mark.parametrize("method", [scf.UHF, scf.ROHF])
+def test_a_density_keeps_its_unevenly_filled_shell_in_a_linear_group(method, hole):
+    theirs = method(radical(symmetry=True)).run(irrep_nelec={hole: (1, 0)})
+    mf = afbb(method(radical(symmetry=True))).run(theirs.make_rdm1())
+    assert abs(mf.make_rdm1() - theirs.make_rdm1()).max() < 1e-2 and mf.mol.groupname == "Coov"
+
+
+def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group(monkeypatch):
+    mol = gto.M(atom="O 0 0 0; H 0 0 0.97", basis="6-31g", spin=1, symmetry=True, verbose=0)
+    lowest = scf.UHF(mol).run(irrep_nelec={"E1x": (1, 0)})
+    excited = scf.UHF(mol).run(irrep_nelec={"A1": (3, 2)})
+    orbitals = lowest.mo_coeff, np.array(lowest.mo_occ), np.array(lowest.mo_energy)
+    found = Minimum(lowest.e_tot, lowest.e_tot, 0.75, np.eye(2)[0], *orbitals)
+    monkeypatch.setattr(scout, "follow", lambda *_: (found.e_tot, found))
+    mf = afbb(scf.UHF(mol), starts=2, saddle_search=False).run(excited.make_rdm1())
+    taken_up = next(step["energy"] for step in mf.history if abs(step["energy"] - excited.e_tot) > 1e-6)
+    assert taken_up == pytest.approx(lowest.e_tot, abs=1e-8) and mf.converged
+
+
+def test_a_guess_that_fails_in_pyscf_does_not_end_the_search():
+    mol = radical(symmetry=True)  # for which its Hueckel guess raises AttributeError
+    mf = afbb(scf.UHF(mol), starts=15).run(verbose=3, stdout=io.StringIO())
+    assert mf.starts_tried == 15 and mf.e_tot == pytest.approx(scf.UHF(mol).kernel(), abs=1e-7)
+    assert "SAP" not in mf.stdout.getvalue()  # nor do the starts write to the log
+
+
+def test_a_subclass_that_fills_a_start_otherwise_drops_that_start():
+    theirs = scf.RHF(water(basis="sto-3g")).run()
+
+    class ByOverlap(scf.hf.RHF):
+        def get_occ(self, mo_energy, mo_coeff):
+            overlaps = np.sum((theirs.mo_coeff[:, :5].T @ self.get_ovlp() @ mo_coeff) ** 2, axis=0)
+            return 2.0 * (overlaps >= np.sort(overlaps)[-5])
+
+    assert afbb(ByOverlap(theirs.mol), starts=8).kernel() == pytest.approx(theirs.e_tot, abs=1e-8)
+
+
+def test_the_first_minimum_is_the_result_even_if_another_ties_with_it():
+    mol = gto.M(atom="H 0 0 0; H 0 0 4", basis="sto-3g", verbose=0)  # opposed spins are lower by 5e-6 Ha
+    mf = afbb(scf.UHF(mol).smearing(sigma=0.005), starts=4, seed=1.0).set(conv_tol=1e-5)
+    mf.kernel(np.array([np.eye(2), np.zeros((2, 2))]))
+    assert [minimum.spin_square for minimum in mf.minima] == pytest.approx([2, 1], abs=1e-3)
+    assert mf.minima[0].e_tot == mf.e_tot == pytest.approx(scf.UHF(mol.copy().set(spin=2)).kernel(), abs=1e-7)
