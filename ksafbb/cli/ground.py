@@ -131,7 +131,7 @@ class Ground:
             choices.keep_in_outdir(mf, self._outdir)
         vars(mf)["callback"] = show_iteration
         with contextlib.redirect_stdout(console.log), warnings.catch_warnings():
-            if self.saved_in:  # the file's verdict stands: a hybrid would need a step to confirm it
+            if self.saved_in:  # the file's verdict stands
                 warnings.filterwarnings("ignore", "not converged")
             mf.kernel()
         mf.converged = mf.converged or bool(self.saved_in)

@@ -14,7 +14,7 @@ def fix(atoms: Atoms, fixed: NDArray, along: Literal["xyz", "cell"]) -> None:
     from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
     in_part = FixCartesian if along == "xyz" else FixScaled
-    constraints: list[Any] = []
+    constraints: list[Any] = list(atoms.constraints)
     for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
         indices = np.flatnonzero((fixed == mask).all(axis=1))
         constraints.append(FixAtoms(indices) if mask.all() else in_part(indices, mask))

@@ -48,13 +48,16 @@ def _last_frame(data: bytes) -> tuple[Atoms, int]:
 
 
 def _read_constraints(atoms: Atoms, constraints: list[dict[str, Any]]) -> None:
-    fixed = np.zeros((len(atoms), 3), bool)
+    fixed, scaled = np.zeros((2, len(atoms), 3), bool)
     for constraint in constraints:
         arguments = constraint["kwargs"]
         if constraint["name"] == "FixAtoms":
             fixed[arguments["indices"]] = True
-        elif constraint["name"] == "FixCartesian":
-            fixed[arguments["a"]] |= np.array(arguments["mask"], bool)
+        elif constraint["name"] in ("FixCartesian", "FixScaled"):
+            (scaled if constraint["name"] == "FixScaled" else fixed)[arguments["a"]] |= np.array(
+                arguments["mask"], bool
+            )
         else:
             warnings.warn(f"the constraint {constraint['name']!r:.40} is not read", stacklevel=2)
+    fix(atoms, scaled, along="cell")
     fix(atoms, fixed, along="xyz")

@@ -108,6 +108,16 @@ def test_a_trajectory_gives_its_last_frame(tmp_path):
     assert atoms.get_initial_magnetic_moments().tolist() == [1, 0]
 
 
+def test_a_trajectory_keeps_flags_along_the_lattice_vectors(tmp_path):
+    written = ase.Atoms("H2", [[0, 0, 0], [0, 0, 1]], cell=[[4, 0, 0], [2, 4, 0], [0, 1, 4]], pbc=True)
+    written.constraints = [ase.constraints.FixAtoms([0]), ase.constraints.FixScaled([1], [True, False, False])]
+    written.write(tmp_path / "a.traj")
+    atoms = ksafbb.read(tmp_path / "a.traj")
+    for each in (written, atoms):
+        each.set_positions(each.positions + 1)
+    assert atoms.positions == pytest.approx(written.positions)
+
+
 @pytest.mark.parametrize("name", ["a.mol", "a.com", "a.inp", "coord", "a.txt"])
 def test_xyz_under_another_formats_name_is_still_xyz(name, tmp_path):
     assert str(read(tmp_path, "2\n\nO 0 0 0\nH 0 0 1\n", name).symbols) == "OH"

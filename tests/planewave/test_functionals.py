@@ -40,6 +40,20 @@ def test_exact_exchange_is_the_same_with_symmetry_and_without():
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
 
 
+def test_an_open_shell_turns_to_its_lowest_orientation():
+    """The three p orbitals are alike in a cube, so every seed must end level, and not on a saddle between them."""
+    atom = Atoms("Si", cell=[5, 5, 5], pbc=True)
+    first, second = (ksafbb.solve(atom, xc="pbe0", ecut=6, spin=2, seed=seed, max_cycle=60) for seed in (0, 1))
+    assert first.converged and second.converged and first.e_tot == pytest.approx(second.e_tot, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+@pytest.mark.parametrize("steps", [4, 100])
+def test_a_saved_hybrid_run_is_reported_as_it_ended(steps, tmp_path):
+    mf = ksafbb.solve(silicon(), xc="pbe0", ecut=4, max_cycle=steps, checkpoint=tmp_path / "run.h5")
+    assert ksafbb.restart(tmp_path / "run.h5", max_cycle=0).converged == mf.converged == (steps == 100)
+
+
 def test_exchange_cancels_one_electrons_hartree_energy():
     mf = ksafbb.solve(Atoms("H2", [[0, 0, 0], [0, 0, 1.1]]), charge=1, spin=1, xc="hf", ecut=8)
     assert mf.scf_summary["exact_exchange"] == pytest.approx(-mf.scf_summary["hartree"], abs=1e-5)

@@ -22,9 +22,12 @@ from .objective import Objective
 Descent = Callable[[Rule, bool], Outcome]  # from the state's point, and whether its steps are shown and saved
 
 _SEMILOCAL_UNTIL = 4e-3  # residual for the root of an electron
+_OPEN_SHELL_UNTIL = 2e-5  # likewise: turning an open shell is a soft mode, which would take many builds
 _ROUGH_UNTIL = 2e-3  # likewise
 _SHARE = 0.05  # of the residual at a build, that a descent leaves
 _DESCENTS, _OVERSHOOT = 4, 0.15  # that are extrapolated from, and the share by which a first one is prolonged
+_PATIENCE = 6  # evaluations, after which a descent is content with half the residual
+_REACH = 0.3  # the longest extrapolation, about an angle between orbitals
 _CONTRACTION = 0.2  # of the residual from one build to the next, until it has been seen
 
 
@@ -38,7 +41,8 @@ def _at_once(state: State, evaluation: Evaluation) -> Stop:
 
 def approach(objective: Objective, state: State, descend: Descent) -> None:
     """Improve a guess with the semilocal stand-in. Only its evaluations and its time stay on record."""
-    enough = _SEMILOCAL_UNTIL * np.sqrt(objective.model.electrons.total)
+    electrons = objective.model.electrons
+    enough = (_SEMILOCAL_UNTIL if electrons.spins == 1 else _OPEN_SHELL_UNTIL) * np.sqrt(electrons.total)
     with objective.model.semilocal():
         descend(lambda s, _: Stop.GRADIENT if s.history[-1].residual < enough or s.iteration >= 100 else None, False)
     state.history, state.iteration, state.move = [], 0, None
@@ -49,6 +53,7 @@ class _Leg:
 
     def __init__(self, final: AbsoluteRule, exact: bool) -> None:
         self._final, self._exact, self.residuals, self.values = final, exact, list[float](), list[float]()
+        self._evaluations = list[int]()
 
     @property
     def confirms_start(self) -> bool:
@@ -69,7 +74,11 @@ class _Leg:
         if state.iteration >= self._final.max_iterations:
             return Stop.MAX_ITERATIONS
         enough = max(enough, 0.1 * _target(self._final), single * gradient_rounding(evaluation))
-        done = len(self.values) > 1 and self.residuals[-1] < enough
+        self._evaluations.append(state.evaluations)
+        # A GGA is rough where one spin's density vanishes, and can hold the residual up.
+        patience = _PATIENCE if self.residuals[-1] < self.residuals[0] / 2 else 2 * _PATIENCE
+        is_slow = state.evaluations - self._evaluations[0] >= patience
+        done = is_slow or (len(self.values) > 1 and self.residuals[-1] < enough)
         return Stop.GRADIENT if done or (single and has_stalled(state.leg, evaluation)) else None
 
 
@@ -78,6 +87,7 @@ class _Extrapolation:
 
     def __init__(self, space: Space) -> None:
         self._space, self._ends, self._moves = space, list[Blocks](), list[Blocks]()
+        self._reach = self._length = _REACH
 
     def forget(self) -> None:
         self._ends, self._moves = [], []
@@ -89,11 +99,22 @@ class _Extrapolation:
         changes = [difference(self._space, other, move) for _, other in earlier]
         products = np.array([[self._space.inner(a, b) for b in (*changes, move)] for a in changes])
         weights = np.linalg.lstsq(products[:, :-1], -products[:, -1], rcond=1e-6)[0].tolist() if changes else []
-        point = [x + (0.0 if changes else _OVERSHOOT) * d for x, d in zip(end, move, strict=True)]
+        further = [(0.0 if changes else _OVERSHOOT) * d for d in move]
         for weight, (other, _) in zip(weights, earlier, strict=True):
-            for x, theirs, last in zip(point, other, end, strict=True):
-                x += weight * (theirs - last)
-        return self._space.restore(point)
+            for d, theirs, last in zip(further, other, end, strict=True):
+                d += weight * (theirs - last)
+        length, moved = self._space.norm(further), self._space.norm(move)
+        scale = self._reach / max(length, self._reach)
+        if length > moved and self._space.inner(further, move) < 0:  # that fixed point is a saddle
+            scale = -scale
+        self._length = min(length, self._reach)
+        return self._space.restore([x + scale * d for x, d in zip(end, further, strict=True)])
+
+    def retreat(self) -> Blocks:
+        """To where the last extrapolation began, since it has led uphill."""
+        self._reach, end = self._length / 3, self._ends[-1]
+        self.forget()
+        return end
 
 
 def _target(rule: AbsoluteRule) -> float:
@@ -114,6 +135,13 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
         state.seconds += time.perf_counter() - started
         state.move = None  # its gradient was another operator's
 
+    if state.iteration >= rule.max_iterations:  # no step is allowed, so a saved run's last two are judged
+        saved = [step.value for step in state.history[-2:]]
+        build(state.point, _Build.EXACT)
+        evaluation = descend(_at_once, True).evaluation
+        is_settled = len(saved) == 2 and all(abs(value - evaluation.value) < rule.change for value in saved)
+        has_converged = is_settled and state.history[-1].residual < rule.residual
+        return Outcome(Stop.GRADIENT if has_converged else Stop.MAX_ITERATIONS, evaluation)
     extrapolation, promised = _Extrapolation(objective.space), np.inf
     while True:
         quality = _Build.ROUGH if expected > rough_until and not state.iteration else _Build.SINGLE
@@ -130,11 +158,14 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
             break
         first, rounding = leg.residuals[0], gradient_rounding(evaluation)
         expected, last = first * (min(first / last, 1.0) if last else _CONTRACTION), first
-        if leg.values[0] > promised:
-            extrapolation.forget()
-        promised, state.point = leg.values[-1] + evaluation.noise + evaluation.slack, extrapolation(start, state.point)
+        if leg.values[-1] > promised:
+            state.point, promised = extrapolation.retreat(), np.inf
+        else:
+            promised = leg.values[-1] + evaluation.noise + evaluation.slack
+            state.point = extrapolation(start, state.point)
         if quality is _Build.ROUGH:
             extrapolation.forget()
+            promised = np.inf
         del start, evaluation  # orbital-sized
     state.move = None
     return Outcome(stop, descend(_at_once, False).evaluation)
