@@ -15,7 +15,16 @@ D3_DAMPINGS = {
 }
 _VERSIONS = (*D3_DAMPINGS, "d4")
 _NAME = re.compile(rf"({'|'.join(_VERSIONS)})(2b|atm)?(?::([\w()+-]+))?")
-_SPELLINGS = {"pbe,pbe": "pbe", "b3lyp5": "b3lyp", "bp86": "bp"}  # the libraries'
+# It has PBE's exchange where libxc's has PW91's.
+X3LYP_OF_PW_X = "0.218*hf+0.073*lda+0.542385*b88+0.166615*pbe,0.129*vwn_rpa+0.871*lyp"
+_SPELLINGS = {  # the libraries' names, also for the hybrids that a pw.x input spells out
+    "pbe,pbe": "pbe",
+    "b3lyp5": "b3lyp",
+    "bp86": "bp",
+    r"[\d.]+\*hf\+[\d.]+\*pbe,pbe": "pbe0",
+    r"-[\d.]+\*wpbeh\+pbe\+[\d.]+\*sr_hf\([\d.]+\),pbe": "hse06",
+    re.escape(X3LYP_OF_PW_X): "x3lyp",
+}
 
 
 class Dispersion(NamedTuple):
@@ -28,7 +37,8 @@ class Dispersion(NamedTuple):
         found = _NAME.fullmatch(disp)
         assert found
         three_body = found[2] == "atm" or (found[1] == "d4" and not found[2])
-        return cls(found[1], three_body, found[3] or _SPELLINGS.get(xc.lower(), xc.lower()))
+        names = (name for pattern, name in _SPELLINGS.items() if re.fullmatch(pattern, xc.lower()))
+        return cls(found[1], three_body, found[3] or next(names, xc.lower()))
 
 
 def check(name: str, value: Any) -> str | bool:

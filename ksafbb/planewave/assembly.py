@@ -130,7 +130,10 @@ class Terms:
             return None
         shells = combinations.hubbard_shells(self.structure, self.settings, self.atoms)
         orthogonal = self.settings.hubbard_projectors == "ortho-atomic"
-        return Hubbard(self.structure, self.atoms, shells, orthogonal, self.projectors, self.symmetry, self.layout)
+        atoms = self.atoms
+        if all(self.pseudos[kind].orbitals for kind in shells):  # as in pw.x, a file without orbitals then adds none
+            atoms = {kind: atoms[kind] for kind, p in self.pseudos.items() if p.orbitals or not p.source}
+        return Hubbard(self.structure, atoms, shells, orthogonal, self.projectors, self.symmetry, self.layout)
 
     @cached_property
     def exchange(self) -> ExactExchange | None:

@@ -41,6 +41,8 @@ def check(settings: Settings, functional: Functional, pseudos: Mapping[str, Pseu
         raise ValueError("dipole corrects a slab, and does not apply to an isolated system")
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
+    if (sawtooth := settings.sawtooth) and sawtooth[3] and settings.field_axis != sawtooth[0]:
+        raise ValueError(f"dipole={settings.dipole} cannot go with the job's field along lattice vector {sawtooth[0]}")
     if isinstance(settings.disp, str):
         damping(Dispersion.named(settings.disp, settings.xc))
 
@@ -70,9 +72,11 @@ def hubbard_shells(
         if abs(u) >= _LOOKS_LIKE_EV:
             warnings.warn(f"U={u:g} for {key} is in hartree: if you meant eV, give {u / 27.211386:.4f}", stacklevel=2)
     for kind, symbol in elements.items():
-        if entry := stated.get(kind) or stated.get(symbol):
-            if (index := atoms[kind].find(entry[0])) is None:
-                labels = ", ".join(shell.label for shell in atoms[kind].shells)
-                raise ValueError(f"hubbard names the shell {entry[0]} of {kind}, whose pseudopotential has {labels}")
+        if not (entry := stated.get(kind) or stated.get(symbol)):
+            continue
+        if (index := atoms[kind].find(entry[0])) is not None:
             shells[kind] = index, entry[1]
+        elif entry[1] or kind == symbol or symbol not in stated:  # else it only exempts a species from its element's U
+            labels = ", ".join(shell.label for shell in atoms[kind].shells)
+            raise ValueError(f"hubbard names the shell {entry[0]} of {kind}, whose pseudopotential has {labels}")
     return shells

@@ -34,10 +34,12 @@ def _hint(entry: dict[str, Any]) -> Hint:
 
 def _read_hints(path: Path) -> dict[str, Hint]:
     """Nothing for JSON that is about something else."""
+    content = path.read_bytes()
     try:
-        table = json.loads(path.read_bytes())
+        table = json.loads(content)
     except (ValueError, RecursionError) as error:
-        if re.search("sssp|cutoff|hint|djson", path.name, re.IGNORECASE):
+        has_keys = re.search(rb"\b(cutoff_wfc|cutoff|hints|normal)['\"]", content.replace(b"\0", b""))
+        if has_keys or re.search("sssp|cutoff|hint|djson", path.name, re.IGNORECASE):
             raise ValueError(f"cannot read the cutoffs in {path}: {error}") from None
         return {}
     table = table.get("pseudos_metadata", table) if isinstance(table, dict) else {}

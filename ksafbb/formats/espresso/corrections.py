@@ -1,5 +1,6 @@
 """pw.x's keywords for exact exchange, dispersion and the sawtooth potential."""
 
+from ...common.dispersion import X3LYP_OF_PW_X
 from ...common.espresso_functionals import is_hybrid
 from ..job import Job
 from .namelist import Namelists
@@ -25,6 +26,11 @@ def read_dispersion(keywords: Namelists, job: Job) -> None:
         job.refuse(f"{keywords.quote('dftd3_version')} (a dispersion correction other than D3)", ["disp"])
 
 
+def _plain(value: float) -> str:
+    """PySCF would split a functional's name at the sign of an exponent."""
+    return f"{value:.10f}".rstrip("0").rstrip(".")
+
+
 def _read_mixing(keywords: Namelists, job: Job) -> None:
     """The functional is spelt out where its numbers are not libxc's."""
     xc, fraction, omega = (
@@ -33,15 +39,19 @@ def _read_mixing(keywords: Namelists, job: Job) -> None:
         keywords.real("screening_parameter", -1),
     )
     share = 0.25 if fraction < 0 else fraction
-    if xc == "hse06":
-        omega = omega if omega > 0 else _HSE_SCREENING
-        job.options["xc"] = f"-{share:.8g}*wpbeh+pbe+{share:.8g}*sr_hf({omega:.8g}),pbe"
-    elif xc == "pbe0" and share != 0.25:
-        job.options["xc"] = f"{share:.8g}*hf+{1 - share:.8g}*pbe,pbe"
-    elif xc != "pbe0" and fraction >= 0:
+    if omega >= 0 and (omega > 0) != (xc == "hse06"):
+        job.refuse(f"{keywords.quote('screening_parameter')} with {xc} (HSE is screened, and no other is)", ["xc"])
+    if fraction >= 0 and xc not in ("pbe0", "hse06"):
         job.refuse(f"{keywords.quote('exx_fraction')} with {xc} (only PBE0 and HSE can be changed)", ["xc"])
-    if job.options.get("xc") != xc and "disp" in job.options:
-        job.options["disp"] += f":{xc}"
+    elif share > 1:
+        job.refuse(f"{keywords.quote('exx_fraction')} (a fraction is at most 1)", ["xc"])
+    elif xc == "hse06":
+        omega = omega if omega > 0 else _HSE_SCREENING
+        job.options["xc"] = f"-{_plain(share)}*wpbeh+pbe+{_plain(share)}*sr_hf({_plain(omega)}),pbe"
+    elif xc == "pbe0" and share != 0.25:
+        job.options["xc"] = f"{_plain(share)}*hf+{_plain(1 - share)}*pbe,pbe"
+    elif xc == "x3lyp":
+        job.options["xc"] = X3LYP_OF_PW_X
 
 
 def read_exchange(keywords: Namelists, job: Job) -> None:

@@ -17,8 +17,13 @@ Shells = dict[str, tuple[str, float]]  # by a species' label, a shell and U in h
 
 def read_hubbard(source: Source, species: list[Species], job: Job) -> Shells:
     keywords, card = source.keywords, source.cards.get("HUBBARD")
-    if card and keywords.flag("lda_plus_u"):
-        raise ValueError(f"line {card.line}: the HUBBARD card cannot go with lda_plus_u")
+    older = {
+        "lda_plus_u": keywords.flag("lda_plus_u"),
+        "Hubbard_U": card and any(keywords.array("hubbard_u", number).values()),
+        "U_projection_type": card and keywords.choice("u_projection_type") not in ("", card.option),
+    }
+    if card and any(older.values()):
+        raise ValueError(f"line {card.line}: the HUBBARD card cannot go with {', '.join(filter(older.get, older))}")
     if not card and not keywords.flag("lda_plus_u"):
         return {}
     projectors = card.option if card else keywords.choice("u_projection_type") or "atomic"
@@ -27,6 +32,8 @@ def read_hubbard(source: Source, species: list[Species], job: Job) -> Shells:
     else:
         where = "the HUBBARD card's option" if card else "U_projection_type"
         job.refuse(f"{where} {projectors!r:.40} (only atomic and ortho-atomic are)", ["hubbard_projectors"])
+    if keywords.whole("lda_plus_u_kind"):
+        job.refuse(f"{keywords.quote('lda_plus_u_kind')} (DFT+U beyond Dudarev's single U)")
     for name in ("starting_ns_eigenvalue", "hubbard_occ"):
         if name in keywords:
             job.warn(f"{name} is not used, and another orbital order may result: starts tries several")
@@ -44,8 +51,6 @@ def _usual_shell(symbol: str) -> str:
 
 
 def _from_keywords(keywords: Namelists, species: list[Species], job: Job) -> Shells:
-    if keywords.whole("lda_plus_u_kind"):
-        job.refuse(f"{keywords.quote('lda_plus_u_kind')} (DFT+U beyond Dudarev's single U)")
     shells = {}
     for index, u in keywords.array("hubbard_u", number).items():
         if len(index) != 1 or not 0 < index[0] <= len(species):

@@ -51,10 +51,6 @@ def _not_none(keywords: Namelists, name: str) -> bool:
     return keywords.choice(name) not in ("", "none")
 
 
-def _with_u(test: Test) -> Test:
-    return lambda keywords, name: keywords.flag("lda_plus_u") and test(keywords, name)
-
-
 def _step_is_on(keywords: Namelists, name: str) -> bool:
     return bool(keywords.real("qcutz") and keywords.real(name))
 
@@ -65,6 +61,7 @@ class Lacking(NamedTuple):
     what: str
     switches: dict[str, Test]
     parameters: str = ""
+    needs_u: bool = False  # whether it counts only with lda_plus_u or the HUBBARD card
 
 
 _ON = Namelists.flag
@@ -75,11 +72,11 @@ LACKING = [
         "DFT+U beyond Dudarev's single U",
         dict.fromkeys(
             "hubbard_j0 hubbard_j hubbard_v hubbard_u_back hubbard_alpha hubbard_alpha_back hubbard_beta".split(),  # noqa: SIM905
-            _with_u(_nonzero),
+            _nonzero,
         )
-        | {"hubbard_parameters": _with_u(lambda k, name: k.choice(name) == "file"), "hub_pot_fix": _with_u(_ON)}
-        | {"orbital_resolved": _ON},
+        | {"hubbard_parameters": lambda k, name: k.choice(name) == "file", "hub_pot_fix": _ON, "orbital_resolved": _ON},
         "hubbard_occ starting_ns_eigenvalue reserv reserv_back backall lback l1back",
+        needs_u=True,
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),
     Lacking(

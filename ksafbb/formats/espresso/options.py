@@ -4,7 +4,7 @@ import os
 import re
 
 from ...common.checks import suggestion
-from ...common.espresso_functionals import libxc_name
+from ...common.espresso_functionals import is_hybrid, libxc_name
 from ..job import AS_TASK, Job
 from ..words import is_number, number
 from .corrections import read_dispersion, read_exchange, read_sawtooth
@@ -40,12 +40,19 @@ def read_options(source: Source, species: list[Species], shells: Shells, job: Jo
     read_dispersion(keywords, job)
     read_exchange(keywords, job)
     read_sawtooth(keywords, job)
-    if stated := {one.label if by_label else one.symbol: shells[one.label] for one in species if one.label in shells}:
+    if stated := _keyed_shells(species, shells, by_label):
         job.options["hubbard"] = stated
     else:
         job.options.pop("hubbard_projectors", None)
     _refuse_what_is_lacking(source, job)
     _warn_of_what_is_unknown(source, job)
+
+
+def _keyed_shells(species: list[Species], shells: Shells, by_label: bool) -> Shells:
+    """The key Fe holds for every species of iron, so beside a species labelled Fe the others need a U of zero."""
+    stated = {one.label if by_label else one.symbol: shells[one.label] for one in species if one.label in shells}
+    without = [one for one in species if by_label and one.label not in stated and one.symbol in stated]
+    return stated | {one.label: (stated[one.symbol][0], 0.0) for one in without}
 
 
 def starting_moments(keywords: Namelists, species: list[Species]) -> list[float]:
@@ -149,11 +156,14 @@ def _read_functional(keywords: Namelists, species: list[Species], job: Job) -> N
         else:
             cause = f"name {' and '.join(told)}" if told else "do not name their functional"
             job.warn(f"the missing pseudopotentials {cause}, so the default is used: pass xc", ["xc", "pseudo"])
+    elif is_hybrid(own := species[0].functional):  # which the keywords of exact exchange then change
+        job.options["xc"] = own
 
 
 def _refuse_what_is_lacking(source: Source, job: Job) -> None:
     keywords = source.keywords
-    for lacking in LACKING:
+    has_u = keywords.flag("lda_plus_u") or "HUBBARD" in source.cards
+    for lacking in (one for one in LACKING if has_u or not one.needs_u):
         if on := [name for name, is_on in lacking.switches.items() if name in keywords and is_on(keywords, name)]:
             job.refuse(f"{', '.join(map(keywords.quote, on))} ({lacking.what})")
     for name, what in LACKING_CARDS.items():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ase.data import atomic_masses, atomic_numbers
 
+from ...common.espresso_functionals import libxc_name
 from ..words import at_line, element, elements_beginning, is_number, number, symbol_of
 from .cards import Row
 from .source import Source
@@ -25,6 +26,15 @@ class Species(NamedTuple):
     @property
     def valence(self) -> float:
         return _valence(self.path, self.symbol)
+
+    @property
+    def functional(self) -> str:
+        """The file's, or nothing if it is unknown, which the solver reports."""
+        stated = _in_header(self.path, r"""\bfunctional *= *["']([^"']+)|^(.{20}).*Exchange-Correlation""")
+        try:
+            return libxc_name(stated or "")
+        except ValueError:
+            return ""
 
 
 def pseudo_folders(source: Source) -> list[Path]:

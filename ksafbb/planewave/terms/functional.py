@@ -64,6 +64,19 @@ def _within_weizsaecker(variables: Array) -> tuple[Array, Array]:
     return variables, factors
 
 
+def _ask_libxc(xc: str, variables: Array) -> tuple[Array, list[Array]]:
+    """The energy per electron and the first derivatives, from variables in double precision, which it may change.
+
+    Between an antiferromagnet's sublattices the spins' gradients cancel, and libxc gives NaN unless a little is left.
+    """
+    from pyscf.dft import libxc
+
+    if len(variables) == 2 and variables.ndim == 3:
+        up, down = variables[:, 1:4]
+        up[:, np.einsum("xp,xp->p", up + down, up + down) < 1e-14 * np.einsum("xp,xp->p", up, up)] *= 1 - 3e-7
+    return libxc.eval_xc(xc, variables if len(variables) == 2 else variables[0], len(variables) - 1)[:2]
+
+
 class _LdaTable:
     """An unpolarised LDA in single precision, interpolated between the numbers whose low bits are zero.
 
@@ -111,23 +124,17 @@ class Functional:
         return _LdaTable(self._xc)
 
     def _libxc(self, density: Array, gradient: Array) -> tuple[Array, Array, Array]:
-        from pyscf.dft import libxc
-
-        spins = len(density)
         argument = np.concatenate([density[:, None], gradient], axis=1, dtype=float)
-        argument = argument if self.uses_gradient else argument[:, 0]
-        per_electron, first = libxc.eval_xc(self._xc, argument if spins == 2 else argument[0], spins - 1)[:2]
+        per_electron, first = _ask_libxc(self._xc, argument if self.uses_gradient else argument[:, 0])
         return per_electron, np.atleast_2d(first[0].T), np.atleast_2d(first[self.uses_gradient].T)
 
     def _meta(self, variables: Array, derivatives: Array) -> Array:
-        from pyscf.dft import libxc
-
         derivatives[...], energy, spins = 0, np.zeros(variables.shape[2]), len(variables)
         kept = np.flatnonzero(variables[:, 0].sum(axis=0) > _VACUUM / 10)
         if not len(kept):
             return energy
         cut, factors = _within_weizsaecker(variables[..., kept])
-        per_electron, first = libxc.eval_xc(self._xc, cut if spins == 2 else cut[0], spins - 1)[:2]
+        per_electron, first = _ask_libxc(self._xc, cut)
         by_n, by_sigma, by_tau = (np.atleast_2d(first[index].T) for index in (0, 1, 3))
         gradient, total = cut[:, 1:4], cut[:, 0].sum(axis=0)
         by_gradient = 2 * by_sigma[::2, None] * gradient + (by_sigma[1] * gradient[::-1] if spins == 2 else 0.0)

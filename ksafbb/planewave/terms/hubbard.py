@@ -60,7 +60,7 @@ class Hubbard(ResponsiveTerm):
         columns: list[int] = []  # of each p among A
         scales, strengths = list[float](), list[float]()  # of each A to unit norm, and U for each p
         for kind, members in structure.species().items():
-            if kind not in shells and not orthogonal:
+            if kind not in (atoms if orthogonal else shells):
                 continue
             atom, start = atoms[kind], len(scales)
             self._groups.append(Group(atom.orbitals, members))
