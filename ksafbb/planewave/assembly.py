@@ -157,7 +157,7 @@ class Terms:
                 return IsolatedPairMesh(structure.fractions, *arguments)
             return PairMesh(*arguments)
 
-        unfolding = Unfolding(self.kpoints, self.symmetry.operations, settings.exchange_mesh)
+        unfolding = Unfolding(self.kpoints, self.symmetry.operations, settings.exchange_mesh, self.symmetry.flip)
         return ExactExchange(unfolding, mesh, self.labels, self.millers, self.electrons.spins, self.layout)
 
     @cached_property

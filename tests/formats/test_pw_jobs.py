@@ -60,7 +60,7 @@ def job(tmp_path, monkeypatch):
             "K_POINTS crystal\n2\n0 0 0 1\n.5 0 0 3",
             {"kpoints": [[0, 0, 0, 0.25], [0.5, 0, 0, 0.75]], "kstars": True},
         ),
-        ("noncolin=.false., vdw_corr='none', lda_plus_u=F, Hubbard_U(1)=4, ecfixed=20, nqx1=2, edir=3", "", {}),
+        ("noncolin=.false., vdw_corr='none', lda_plus_u=F, Hubbard_U(1)=4, ecfixed=20, edir=3", "", {}),
         ("input_dft='none', tefield=.true., eamp=0, nbnd=0, ecutrho=0, B_field(3)=0, mixing_beta=.3", "", {}),
         ("", "ATOMIC_VELOCITIES\nFe1 0 0 1\nFe2 0 0 1\nATOMIC_FORCES\nFe1 0 0 0\nFe2 0 0 0", {}),
     ],
@@ -80,14 +80,19 @@ def test_cartesian_k_points_become_fractions(job):
 @pytest.mark.parametrize(
     ("system", "cards", "named", "settled_by"),
     [
-        ("noncolin=.true., lspinorb=.true., vdw_corr='dft-d3'", "", "noncolin.*lspinorb.*vdw_corr='dft-d3'", None),
-        ("lda_plus_u=.true., london=T, tefield=T, dipfield=T", "", "lda_plus_u.*london.*tefield.*dipfield", None),
+        ("noncolin=.true., lspinorb=.true., vdw_corr='dft-d2'", "", "vdw_corr='dft-d2'.*noncolin.*lspinorb", None),
+        ("lda_plus_u=.true., Hubbard_J0(1)=1, london=T, lelfield=T", "", "hubbard_j0.*london.*lelfield", None),
         ("constrained_magnetization='total', qcutz=9, ecfixed=9", "", "constrained_magnetization.*ecfixed", None),
         ("calculation='cp', nspin=4, nelec=9", "", "calculation='cp'.*nspin=4.*nelec", None),
-        ("", "HUBBARD (atomic)\nU Fe1-3d 4.0", "HUBBARD", None),
+        ("", "HUBBARD (atomic)\nU Fe1-3d 4.0\nJ0 Fe1-3d 1.0", "J0.*HUBBARD", "hubbard"),
+        ("Hubbard_alpha(1)=.1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "hubbard_alpha", None),
+        ("lda_plus_u_kind=1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "lda_plus_u_kind", None),
         ("", "ATOMIC_FORCES\nFe1 0 0 .1\nFe2 0 0 0", "ATOMIC_FORCES", None),
         ("input_dft='vdW-DF'", "", "input_dft.*vdW-DF", "xc"),
-        ("input_dft='hse', exx_fraction=.3", "", "exx_fraction", "xc"),
+        ("input_dft='b3lyp', exx_fraction=.3", "", "exx_fraction", "xc"),
+        ("input_dft='pbe0', exx_fraction=25", "", "exx_fraction", "xc"),
+        ("input_dft='pbe0', screening_parameter=.2", "", "screening_parameter", "xc"),
+        ("input_dft='hse', screening_parameter=0", "", "screening_parameter", "xc"),
         ("occupations='tetrahedra_opt'", "", "tetrahedra_opt", "smearing"),
         ("occupations='from_input'", "OCCUPATIONS\n1 1", "from_input", "smearing"),
         ("occupations='smearing'", "", "degauss", "smearing"),
@@ -118,6 +123,21 @@ def test_what_is_not_used_is_named_when_run(system, cards, named, job):
     atoms = job(system, cards)
     with pytest.warns(UserWarning, match=named):
         options_of(atoms)
+
+
+@pytest.mark.parametrize("system", ["lda_plus_u=T", "Hubbard_U(2)=3", "U_projection_type='ortho-atomic'"])
+def test_the_hubbard_card_does_not_hide_the_older_keywords(system, job):
+    with pytest.raises(ValueError, match=f"HUBBARD card cannot go with {system[:9]}"):
+        job(system, "HUBBARD atomic\nU Fe1-3d 4.0")
+
+
+@pytest.mark.parametrize(
+    "head",
+    ['<PP_HEADER functional="PBE0"/>', "<PP_HEADER>\n PB0X PW   PB0X PBC    PBE0 Exchange-Correlation functional"],
+)
+def test_a_hybrid_that_only_the_files_name_takes_its_keywords(head, job, tmp_path):
+    (tmp_path / "Fe.upf").write_text(head)
+    assert job("exx_fraction=1d-5").info["xc"] == "0.00001*hf+0.99999*pbe,pbe"
 
 
 def test_the_users_k_points_and_cutoff_take_the_place_of_all_that_goes_with_them(job):

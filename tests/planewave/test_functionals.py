@@ -1,6 +1,7 @@
 """Hybrids, meta-GGAs, DFT+U, dispersion and the dipole correction as whole runs. test_jobs.py has them beside pw.x."""
 
 import pickle
+import re
 import sys
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyscf import dft, gto
 from systems import boxed_water, gradient_of, silicon, silicon_carbide, upf_files, water
 
 import ksafbb
+from ksafbb.planewave.terms.functional import Functional
 
 PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 70}
 RUNS = {
@@ -38,6 +40,26 @@ def test_exact_exchange_is_the_same_with_symmetry_and_without():
     on, off = (ksafbb.solve(silicon(), xc="hf", ecut=4, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
     assert len(on.kpts) < len(off.kpts) and on.e_tot == pytest.approx(off.e_tot, abs=1e-7)
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
+
+
+def test_a_hybrid_gains_nothing_by_breaking_the_symmetry_that_its_density_is_given():
+    """The doubled chain would pair its atoms in exchange alone."""
+    chain, options = Atoms("H", cell=[3, 3, 1.8], pbc=True), {"xc": "pbe0", "ecut": 4, "smearing": 0.005}
+    cell = ksafbb.solve(chain, kmesh=(1, 1, 4), mesh=(12, 12, 8), **options)
+    doubled = ksafbb.solve(chain.repeat((1, 1, 2)), kmesh=(1, 1, 2), mesh=(12, 12, 16), init_guess="random", **options)
+    assert doubled.e_free == pytest.approx(2 * cell.e_free, abs=1e-6)
+    assert doubled.stress() == pytest.approx(cell.stress(), abs=1e-6)
+
+
+@pytest.mark.parametrize("xc", ["r2scan", "tpss", "revpbe", "hse06"])
+def test_the_spins_gradients_may_cancel(xc):
+    """As they do between the sublattices of an antiferromagnet."""
+    functional = Functional(xc)
+    point = np.array([[0.1, 0.05, 0.02, 0, 0.03], [0.1, -0.05, -0.02, 0, 0.03]])[:, : 4 + functional.uses_tau, None]
+    step = 1e-5 * np.random.default_rng(0).standard_normal(point.shape)
+    functional(point, derivatives := np.zeros_like(point))
+    ahead, behind = (functional(point + sign * step, np.zeros_like(point)).sum() for sign in (1, -1))
+    assert np.sum(derivatives * step) == pytest.approx((ahead - behind) / 2, rel=1e-4)
 
 
 def test_exchange_cancels_one_electrons_hartree_energy():
@@ -101,6 +123,25 @@ def test_a_molecules_dispersion_is_pyscfs(disp):
     expected = dft.RKS(mol, "pbe").set(disp=disp).get_dispersion()
     spelt = {"xc": "pbe", "disp": disp} if ":" in disp else {"xc": f"PBE-{disp.upper()}"}
     assert ksafbb.solve(mol, ecut=2, **spelt).scf_summary["dispersion"] == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_jobs_dispersion_follows_the_callers_functional(jobs):
+    atoms = ksafbb.read(jobs / "si_hse_d3.in")
+    plain = ksafbb.solve(Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=True), ecut=2, xc="pbe-d3zeroatm")
+    assert ksafbb.solve(atoms, xc="pbe").scf_summary["dispersion"] == pytest.approx(plain.scf_summary["dispersion"])
+
+
+def test_a_field_is_not_moved_to_another_axis(jobs):
+    with pytest.raises(ValueError, match="dipole=0 cannot go with the job's field"):
+        ksafbb.solve(jobs / "sic_dipole_d3.in", dipole=0)
+
+
+def test_a_file_without_orbitals_adds_none_to_the_projectors(jobs):
+    job = (jobs / "sic_u_ortho.in").read_text().replace("2 2 2 0 0 0", "1 1 1 1 1 1")
+    bare = re.sub('number_of_wfc="[^"]*"', 'number_of_wfc="0"', (jobs.parent / "pseudos" / "si_nc.upf").read_text())
+    (jobs.parent / "pseudos" / "si_bare.upf").write_text(bare)
+    (jobs / "bare.in").write_text(job.replace("si_nc", "si_bare"))
+    assert ksafbb.solve(jobs / "bare.in", conv_tol=1e-8).e_tot == pytest.approx(-13.825473, abs=2e-5)  # pw.x 6.7's
 
 
 def test_a_missing_library_is_named(monkeypatch):

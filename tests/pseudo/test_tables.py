@@ -110,6 +110,7 @@ def test_a_folder_supplies_files_and_cutoffs_and_can_be_installed(sssp_like, cap
         (lambda folder: (folder / "SSSP_x.json").unlink(), "several files for Si"),
         (lambda folder: (folder / "C.pbe-paw.upf").unlink(), "lacks that file"),
         (lambda folder: (folder / "SSSP_x.json").write_text("{"), "cannot read the cutoffs"),
+        (lambda folder: (folder / "mine.json").write_text('{"Si": {"cutoff_wfc": 9,}}'), "cutoffs in .*mine.json"),
         (lambda folder: (folder / "SSSP_x.json").write_text('{"Si": {"cutoff_wfc": "x"}}'), "cutoffs for Si"),
         (lambda folder: [(folder / name).unlink() for name in ("SSSP_x.json", "Si.other.upf")], "no hint for Si, C"),
         (lambda folder: folder.rename(folder.with_name("gone")), "no such file or folder"),

@@ -1,5 +1,7 @@
 """The orbitals at k - q, for each q of a mesh, from those at the irreducible k-points."""
 
+import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +30,10 @@ class Image(NamedTuple):
 
 
 class Unfolding:
-    def __init__(self, kpoints: KPoints, operations: Operations, qmesh: Mesh) -> None:
-        self._points, self._operations = kpoints.points, operations
+    """`flip` is a further operation, which exchanges the spins."""
+
+    def __init__(self, kpoints: KPoints, operations: Operations, qmesh: Mesh, flip: Operations | None = None) -> None:
+        self._points, self._operations, self._flip = kpoints.points, operations, flip
         self.qmesh, self.qpoints = qmesh, regular(qmesh, (0, 0, 0)).points
         plain_first = np.argsort((operations.rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
         self._origins: dict[int, tuple[int, int, int]] = {}  # source, operation and sign
@@ -51,6 +55,24 @@ class Unfolding:
         for point, key in zip(wanted, keys(wanted).tolist(), strict=True):
             source, operation, sign = self._origins[key]
             rotation, translation = (part[operation] for part in self._operations)
-            shift = np.round(sign * self._points[source] @ rotation - point).astype(int)
-            images.append(Image(source, self._points[source], rotation, translation, sign, shift))
+            images.append(self._image(source, rotation, translation, sign, point))
         return images
+
+    def _image(self, source: int, rotation: Array, translation: Array, sign: int, point: Array) -> Image:
+        shift = np.round(sign * self._points[source] @ rotation - point).astype(int)
+        return Image(source, self._points[source], rotation, translation, sign, shift)
+
+    @cached_property
+    def copies(self) -> list[list[tuple[bool, Image]]]:
+        """For each k-point, all the images that fall on it, and whether they are of the other spin."""
+        points, (rotations, translations) = self._points, self._operations
+        group = [(False, *operation) for operation in zip(rotations, translations, strict=True)]
+        for turn, step in zip(*self._flip, strict=True) if self._flip else ():
+            group += [(True, rotation @ turn, rotation @ step + translation) for _, rotation, translation in group]
+        signs = (1, -1) if len(points) * len(group) > 1 else (1,)  # else nothing assumes time reversal
+        copies, own = [list[tuple[bool, Image]]() for _ in points], keys(points)
+        for (flipped, rotation, translation), sign in itertools.product(group, signs):
+            for source, target in np.argwhere(keys(sign * points @ rotation)[:, None] == own).tolist():
+                if flipped or source == target:
+                    copies[target].append((flipped, self._image(source, rotation, translation, sign, points[target])))
+        return copies

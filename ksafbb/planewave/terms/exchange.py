@@ -21,15 +21,11 @@ from ..space.precision import Precisions
 from ..space.stacks import Stack
 from ..space.unfolding import Unfolding
 from .base import Derivatives, OrbitalTerm
+from .exchange_symmetry import Averaging, Channel
 from .pair_mesh import PairMesh
 
 TILE = 16  # orbitals that stand on the mesh together
 _DEPENDENT = 1e-12  # an eigenvalue of X*VX, over the largest
-
-
-class _Channel(NamedTuple):
-    coefficients: Array  # complex, with all rows
-    fillings: Array  # of one spin's orbitals, up to the last that counts
 
 
 class _Tile(NamedTuple):
@@ -53,11 +49,12 @@ class ExactExchange(OrbitalTerm):
         layout: Layout,
     ) -> None:
         self._unfolding, self._mesh, self._labels, self._millers = unfolding, cache(mesh), labels, millers
-        self._spins, self._layout = spins, layout
+        self._spins, self._layout, self._averages = spins, layout, False
         self.release()
 
     def release(self) -> None:
-        self._channels: dict[tuple[int, int], _Channel] = {}
+        self._channels: dict[tuple[int, int], Channel] = {}
+        self._sources = self._channels  # what they exchange with: themselves, or their average over the symmetry
         self._compressed: dict[tuple[int, int], tuple[Precisions, Array]] = {}  # by a stack's first channel
 
     def take(self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks) -> None:
@@ -67,12 +64,15 @@ class ExactExchange(OrbitalTerm):
         for label, x, f in zip(self._labels, whole, fillings, strict=True):
             count = np.flatnonzero(abs(f) > np.finfo(x.dtype).eps).max(initial=-1) + 1
             x = x if np.iscomplexobj(x) else complex_from_real(x)
-            self._channels[label] = _Channel(x, (f[:count] * self._spins / 2).astype(x.real.dtype))
+            self._channels[label] = Channel(x, (f[:count] * self._spins / 2).astype(x.real.dtype))
+        averaging, on_first = Averaging(self._unfolding, self._millers, self._channels), self._layout.world.on_first
+        self._averages = self._averages or on_first(averaging.is_broken)
+        self._sources = on_first(averaging.averaged) if self._averages else self._channels
 
     def _tiles(self, label: tuple[int, int], columns: int, mutual: bool) -> list[_Tile]:
         """This process's. Pairs that are `mutual` are met in one order only."""
         length = min(TILE, -(-columns // (self._layout.threads.free * self._layout.pool.size))) if mutual else TILE
-        counts = [len(self._channels[label[0], image.source].fillings) for image in self._unfolding.partners(label[1])]
+        counts = [len(self._sources[label[0], image.source].fillings) for image in self._unfolding.partners(label[1])]
         pieces = bounded_slices(columns, length)
         tiles = [
             _Tile(piece, q, slice(partners.start, min(partners.stop, count)))
@@ -92,13 +92,13 @@ class ExactExchange(OrbitalTerm):
             if tile.columns != held:
                 held, fields = tile.columns, mesh.fields(self._millers[label[1]], x[:, tile.columns])
             image = images[tile.q]
-            source = self._channels[label[0], image.source]
+            source = self._sources[label[0], image.source]
             waves = image.of(self._millers[image.source], source.coefficients[:, tile.partners].astype(x.dtype))
             yield tile, fields, mesh.fields(*waves), source.fillings[tile.partners].astype(x.real.dtype)
 
     def _image(self, mesh: PairMesh, label: tuple[int, int], x: Array | None) -> Array:
         """V x, or else V of the channel's own orbitals, for which each pair at q = 0 serves both its members."""
-        own, miller, mutual = self._channels[label], self._millers[label[1]], x is None
+        own, miller, mutual = self._channels[label], self._millers[label[1]], x is None and not self._averages
         x = own.coefficients if x is None else x
         own_fillings = np.pad(own.fillings, (0, own.coefficients.shape[1] - len(own.fillings)))
 

@@ -1,0 +1,82 @@
+"""The density matrix that makes the exchange operator, averaged over the crystal's symmetry as the density is.
+
+Orbitals that break the symmetry would otherwise gain exchange without paying its Hartree energy, and end below the true
+minimum. That is rare, and the average brings more orbitals, so it is taken only once they are seen to.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...stiefel.algebra import Array, Blocks, adjoint, in_double, is_single
+from ..space.unfolding import Unfolding
+
+Label = tuple[int, int]  # a spin and a k-point
+
+_BROKEN = 3e-3  # the squared change of a density matrix under an operation, above what a guess leaves
+_TRIED = 10  # operations, of which a broken symmetry loses half or more
+_PLACES = 1 << 40, 1 << 20, 1  # by which a sphere's Miller indices rise
+
+
+class Channel(NamedTuple):
+    coefficients: Array  # complex, with all rows
+    fillings: Array  # of one spin's orbitals, up to the last that counts
+
+    @property
+    def filled(self) -> Array:
+        return self.coefficients[:, : len(self.fillings)]
+
+
+class Averaging(NamedTuple):
+    unfolding: Unfolding
+    millers: Blocks
+    channels: Mapping[Label, Channel]
+
+    def _copies(self, label: Label, most: int | None = None) -> Iterator[Channel]:
+        """The filled orbitals that the group brings to a channel, in its own rows."""
+        spin, kpoint = label
+        own, copies = self.millers[kpoint] @ _PLACES, self.unfolding.copies[kpoint]
+        for index in np.random.default_rng(kpoint).permutation(len(copies))[:most]:
+            flipped, image = copies[index]
+            source = self.channels[spin ^ flipped, image.source]
+            miller, values = image.of(self.millers[image.source], source.filled)
+            rows = np.searchsorted(own, wanted := miller @ _PLACES) % len(own)
+            inside = own[rows] == wanted  # a rounded cell may split the last shell
+            moved = np.zeros((len(own), values.shape[1]), values.dtype)
+            moved[rows[inside]] = values[inside]
+            yield Channel(moved, source.fillings)
+
+    def is_broken(self) -> bool:
+        """Tried on one combination of each channel's orbitals."""
+        for label, channel in self.channels.items():
+            if len(self.unfolding.copies[label[1]]) == 1:
+                continue
+            phases = np.exp(1j * np.arange(len(channel.fillings)) ** 2).astype(channel.coefficients.dtype)
+            probe, expected = (channel.filled @ phases).conj(), channel.filled @ (channel.fillings * phases)
+            for x, f in self._copies(label, _TRIED):
+                if np.linalg.norm(x @ (f * (probe @ x).conj()) - expected) ** 2 > _BROKEN:
+                    return True
+        return False
+
+    def _averaged(self, label: Label) -> Channel:
+        """Natural orbitals, found in a span that grows by what each copy has outside it."""
+        own = self.channels[label]
+        least = 1e-5 if is_single(own.coefficients) else 1e-9
+        span, matrix = np.zeros((len(own.coefficients), 0), complex), np.zeros((0, 0), complex)
+        for x, f in self._copies(label):
+            outside = in_double(x) * np.sqrt(abs(f))
+            outside -= span @ (adjoint(span) @ outside)
+            weights, directions = np.linalg.eigh(adjoint(outside) @ outside)
+            further = outside @ directions[:, weights > least]
+            span = np.hstack([span, np.linalg.qr(further - span @ (adjoint(span) @ further))[0]])
+            amounts = adjoint(span) @ x
+            matrix = np.pad(matrix, (0, further.shape[1])) + amounts * f @ adjoint(amounts)
+        fillings, rotation = np.linalg.eigh(matrix / len(self.unfolding.copies[label[1]]))
+        kept = abs(fillings) > least
+        return Channel(
+            (span @ rotation[:, kept]).astype(own.coefficients.dtype), fillings[kept].astype(own.fillings.dtype)
+        )
+
+    def averaged(self) -> dict[Label, Channel]:
+        return {label: self._averaged(label) for label in self.channels}
