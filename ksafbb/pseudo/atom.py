@@ -21,12 +21,10 @@ class PseudoAtom(NamedTuple):
 
     def find(self, name: str) -> int | None:
         """The shell with a name such as 3d, or for d alone the outermost such that holds electrons."""
-        fitting = [
-            (shell.label == name, shell.electrons > 0, index)
-            for index, shell in enumerate(self.shells)
-            if shell.label.endswith(name) or name.endswith(shell.label)
-        ]
-        return max(fitting)[2] if fitting else None
+        alike = {index: shell for index, shell in enumerate(self.shells) if shell.label[-1] == name[-1]}
+        if len(name) > 1 and any(len(shell.label) > 1 for shell in alike.values()):  # a file may not number them
+            alike = {index: shell for index, shell in alike.items() if shell.label == name}
+        return max(alike, key=lambda index: (alike[index].electrons > 0, index), default=None)
 
 
 def _configuration(number: int) -> dict[tuple[int, int], int]:

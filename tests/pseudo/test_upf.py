@@ -14,6 +14,8 @@ from upf_versions import in_version_1, text_of
 
 import ksafbb
 from ksafbb.pseudo import upf
+from ksafbb.pseudo.atom import PseudoAtom
+from ksafbb.pseudo.description import AtomicShell
 from ksafbb.pseudo.harmonics import solid_harmonics
 from ksafbb.pseudo.radial import Tabulated, scaled_bessels, simpson_weights
 
@@ -25,6 +27,13 @@ def fingerprint(text, encoding="utf-8"):
     radials = [pseudo.short_range, pseudo.projectors, pseudo.core, pseudo.density, pseudo.orbitals]
     radials += [pseudo.augmentation and pseudo.augmentation.radials]
     return np.concatenate([pseudo.coupling, *(part(SQUARES) for part in radials if part)], axis=None)
+
+
+@pytest.mark.parametrize(("name", "index"), [("f", 2), ("4f", 2), ("5f", None), ("s", 1), ("5s", 0), ("5p", 4)])
+def test_a_shell_is_the_one_that_pw_x_takes(name, index):
+    """AtomPAW lists an empty partial wave without a number after each bound one."""
+    shells = [("5s", 2), ("6s", 2), ("4f", 1), ("f", 0), ("p", 6), ("p", 0)]
+    assert PseudoAtom(None, None, tuple(AtomicShell(*shell) for shell in shells)).find(name) == index
 
 
 def test_tables_match_the_transform_of_a_gaussian():
