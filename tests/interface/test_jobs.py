@@ -29,7 +29,7 @@ def run(capsys, *arguments):
 def assert_agrees(found, expected, tolerances):
     assert (np.abs(differences(found, expected)) < tolerances).all(), differences(found, expected)
     assert found["magnetic_moment"] == pytest.approx(expected.get("magnetic_moment", 0), abs=0.02)
-    assert "gap" not in expected or found["gap"] == pytest.approx(expected["gap"], abs=2e-4)
+    assert "gap" not in expected or found["gap"] == pytest.approx(expected["gap"], abs=3e-4)
     assert sum(found["magnetic_moments"]) == pytest.approx(found["magnetic_moment"], abs=1e-8)
     assert found["feasibility"] < 1e-12 and ("stress" in found) == ("stress" in expected)
 

@@ -109,6 +109,14 @@ def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path):
     assert resumed.stress() == pytest.approx(whole.stress(), abs=1e-5)
 
 
+@pytest.mark.parametrize("solver", ["afbb", "scf"])
+def test_a_finished_hybrid_is_converged_without_a_further_step(solver, tmp_path):
+    """As an nscf job reopens it."""
+    mf = ksafbb.solve(silicon(), ecut=3, xc="pbe0", solver=solver, checkpoint=tmp_path / "run.h5")
+    reopened = ksafbb.restart(tmp_path / "run.h5", max_cycle=0)
+    assert reopened.converged and reopened.e_tot == pytest.approx(mf.e_tot, abs=1e-8)
+
+
 def test_occupation_matrices_give_the_hubbard_energy():
     mf = ksafbb.solve(boxed_water(), ecut=8, charge=1, spin=1, hubbard="O:2p:0.2")
     ((atom, matrices),) = mf.occupation_matrices.items()

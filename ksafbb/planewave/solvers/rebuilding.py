@@ -45,20 +45,18 @@ def approach(objective: Objective, state: State, descend: Descent) -> None:
 
 
 class _Leg:
-    """The rule of one descent."""
+    """The rule of one descent. `change` is that of the last step, if this is the point where a saved run ended."""
 
-    def __init__(self, final: AbsoluteRule, exact: bool) -> None:
-        self._final, self._exact, self.residuals, self.values = final, exact, list[float](), list[float]()
+    def __init__(self, final: AbsoluteRule, exact: bool, change: float) -> None:
+        self._final, self._exact, self._change = final, exact, change
+        self.residuals, self.values = list[float](), list[float]()
 
     @property
     def confirms_start(self) -> bool:
         """The tolerances hold where the operator was built: the residual, and the change that one more step makes."""
-        return (
-            self._exact
-            and len(self.values) == 2
-            and self.residuals[0] < self._final.residual
-            and abs(self.values[1] - self.values[0]) < self._final.change
-        )
+        if not self._exact or len(self.values) not in (1, 2) or self.residuals[0] >= self._final.residual:
+            return False
+        return abs(self.values[1] - self.values[0] if len(self.values) == 2 else self._change) < self._final.change
 
     def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
         self.residuals.append(state.history[-1].residual)
@@ -115,12 +113,13 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
         state.move = None  # its gradient was another operator's
 
     extrapolation, promised = _Extrapolation(objective.space), np.inf
+    change = state.history[-1].value - state.history[-2].value if len(state.history) > 1 else np.inf
     while True:
         quality = _Build.ROUGH if expected > rough_until and not state.iteration else _Build.SINGLE
         if expected < max(_target(rule), 10 * rounding) or not is_single(state.point[0]):
             quality = _Build.EXACT
         build(state.point, quality)
-        start, leg = state.point, _Leg(rule, quality is _Build.EXACT)
+        start, leg, change = state.point, _Leg(rule, quality is _Build.EXACT, change), np.inf
         stop, evaluation = descend(leg, True)
         if leg.confirms_start:
             state.begin_leg(start, keep_curvature=True)
