@@ -43,7 +43,11 @@ class Rivals:
         self.has_atoms = self._mol.natm > 0 and self._s1e.shape == (self._mol.nao,) * 2 and not is_cell(self._mol)
         self._has_free_spin = descent.smeared and self._form.spins == 2 and not self._mf.fix_spin
         self._free_atoms: dict[str, Array] = {}
-        self.kinds: dict[str, Callable[[Minimum, Generator, int], Any]] = {
+
+    @property
+    def kinds(self) -> dict[str, Callable[[Minimum, Generator, int], Any]]:
+        """Stored, these would make a cycle that keeps the run's caches in memory."""
+        return {
             "free atoms": self._of_free_atoms,
             "turned shell": self._turned,
             "swapped orbitals": self._swapped,
@@ -124,7 +128,7 @@ class Rivals:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 dm = self._mf.get_init_guess(self._mol, names[turn])
-        except (LookupError, RuntimeError, ValueError):  # PySCF lacks some guesses for some elements and classes
+        except Exception:  # PySCF's guesses fail in many ways for some elements and classes
             return None
         return self._fock(dm if isinstance(dm, np.ndarray) else np.asarray(dm))
 

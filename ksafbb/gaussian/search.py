@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 from pyscf.lib import logger
 
 from ..common.convert import is_cell
-from . import moments, scout
+from . import filling, moments, scout
 from .descent import Descent
-from .minima import Ledger, Minimum
+from .minima import Ledger, Minimum, least_gain
+from .refusals import ReplacedFilling
 from .rivals import Rivals
 
 _ROUND = ("free atoms", "turned shell", "swapped orbitals", "shaken levels", "flipped spins", "random", "another guess")
@@ -22,11 +24,6 @@ _SMALL = 50  # basis functions, up to which a start without a grid costs next to
 _MOST = 40  # starts
 _LOWER, _APART, _NEAR = 1e-5, 1e-3, 0.1  # hartree, between the ends of two starts
 _ORIENTATIONS = 12  # tried for each axis about which the nuclei can turn
-
-
-def least_gain(mf: Any) -> float:
-    """By which an energy must be lower to count as lower."""
-    return max(1e-7, 10 * mf.conv_tol)
 
 
 class Search:
@@ -75,6 +72,19 @@ class Search:
                 break
         return kind, hamiltonian
 
+    def _try_next(self) -> tuple[str, float, Minimum | None]:
+        """In silence, or PySCF would warn of the levels of every start."""
+        mf, form = self._mf, self._descent.form
+        try:
+            with lib.temporary_env(mf, verbose=0):
+                kind, hamiltonian = self._next_start()
+                energy, found = scout.follow(self._descent, hamiltonian, self._ledger, self._tolerance)
+                if found:
+                    filling.occupations(mf, filling.untied(form, found.mo_energy), found.mo_coeff)
+        except ReplacedFilling:
+            return "ruled out by get_occ", np.inf, None
+        return kind, energy, found
+
     def _keeps_stated_moments(self, found: Minimum) -> bool:
         """Unasked, the search stays with the initial moments, if the first descent did."""
         mf = self._mf
@@ -92,8 +102,7 @@ class Search:
                     descent.stand_in.correct(descent.builder(descent.form.density(mf, lowest.mo_coeff, lowest.mo_occ)))
                     corrected_at, correction = lowest, descent.stand_in.correction
                 descent.stand_in.correction = correction
-            kind, hamiltonian = self._next_start()
-            energy, found = scout.follow(descent, hamiltonian, ledger, self._tolerance)
+            kind, energy, found = self._try_next()
             if found and self._keeps_stated_moments(found):
                 ledger.add(found, mf.conv_tol)
             elif found:
@@ -127,7 +136,7 @@ class Search:
             if abs(turned - dm).max() > 1e-2:
                 gain = lowest.e_tot - descent.builder(turned).e_tot
                 found = lowest._replace(e_tot=lowest.e_tot - gain, e_free=lowest.e_free - gain, mo_coeff=mo_coeff)
-                if found.e_free < self._ledger.minima[0].e_free - least_gain(mf):
+                if found.e_free < self._ledger.minima[0].e_free - least_gain(mf.conv_tol):
                     self._ledger.minima[0] = found
 
     def take_lowest(self) -> Any:

@@ -60,7 +60,25 @@ def test_an_edge_off_the_path_is_found_on_the_mesh(mf):
 def test_a_sheet_keeps_to_its_plane():
     sheet = graphene(vacuum=4.0)
     sheet.pbc = True
+    sheet.cell = sheet.cell.array.round(3)
     assert Zone(structure_of(sheet)).standard == "GMKG" and sampling.mesh_for(structure_of(sheet), 0.2)[2] == 1
+
+
+def test_a_list_of_points_has_its_jumps_and_names():
+    zone, given = Zone(structure_of(silicon())), silicon().cell.bandpath("GX,LG", npoints=40)
+    path = zone.of(given.kpts, None)
+    assert path.describe() == "GX,LG" and path.distances[-1] / units.Bohr == pytest.approx(
+        given.get_linear_kpoint_axis()[0][-1]
+    )
+    cubic = silicon().cell.array / silicon().cell.array.max() / 2
+    assert [zone.name_of(cubic @ k) for k in ([0.75, 0, -0.75], [-1, 0.25, 0.25])] == ["K", "U"]
+
+
+def test_too_few_bands_give_no_gap_or_fermi_level_in_silence():
+    mf = ksafbb.solve(silicon(), ecut=4, bands=6)
+    assert mf.band_structure("GX", npoints=3, bands=4).gap is None
+    with pytest.warns(UserWarning, match="top band dips"):
+        ksafbb.solve(aluminium(), ecut=4, kmesh=(2, 2, 2), smearing=0.02).dos((4, 4, 4), bands=2)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +138,15 @@ def test_projections_sum_to_the_whole_and_respect_the_symmetry(mf, width):
     first, second = (dos.select(atom=atom).sum_all() for atom in "01")
     assert count(dos.total(), 0.2) == pytest.approx(8, abs=1e-4) and 3.9 < count(first, 0.2) < 4
     assert first.get_weights() == pytest.approx(second.get_weights()) and dos.get_all_weights().min() > -1e-4
+
+
+def test_lowdin_charges_are_those_of_projwfc_x():
+    atoms, pseudo = bulk("SiC", "zincblende", a=4.36), upf_files(Si="si_nc", C="c_paw")
+    dos = ksafbb.solve(atoms, pseudo=pseudo, ecut=8, ecut_density=70, kmesh=(2, 2, 2)).dos(
+        (2, 2, 2), projected=True, bands=5
+    )
+    charges = [count(dos.select(atom=atom, l=l).sum_all(), 0.2) for atom in "01" for l in "sp"]
+    assert charges == pytest.approx([0.8266, 1.9008, 1.1076, 4.0667], abs=1e-3)
 
 
 def test_the_spins_of_a_magnet_differ_by_its_moment():
