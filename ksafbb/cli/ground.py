@@ -130,11 +130,8 @@ class Ground:
         if self._outdir:
             choices.keep_in_outdir(mf, self._outdir)
         vars(mf)["callback"] = show_iteration
-        with contextlib.redirect_stdout(console.log), warnings.catch_warnings():
-            if self.saved_in:  # the file's verdict stands
-                warnings.filterwarnings("ignore", "not converged")
+        with contextlib.redirect_stdout(console.log):
             mf.kernel()
-        mf.converged = mf.converged or bool(self.saved_in)
         source = f"from {self.saved_in}" if self.saved_in else f"after {mf.cycles} iterations"
         moment = f", with a moment of {mf.magnetic_moment:.3f}" * bool(np.round(mf.magnetic_moment, 3))
         console.say(

@@ -20,12 +20,13 @@ READ = """
     lda_plus_u lda_plus_u_kind u_projection_type hubbard_u vdw_corr dftd3_version dftd3_threebody
     tefield dipfield edir emaxpos eopreg eamp
     outdir prefix disk_io nstep etot_conv_thr forc_conv_thr cell_dynamics press press_conv_thr cell_dofree
+    point_label_type
 """
 
 # These steer pw.x's own algorithm, its output, or the way in which the ions move.
 SKIPPED = """
     title verbosity restart_mode wf_collect iprint isave ndr ndw dt wfcdir lkpoint_dir max_seconds
-    ekin_conv_thr memory saverho refg max_xml_steps point_label_type
+    ekin_conv_thr memory saverho refg max_xml_steps
     input_xml_schema_file vdw_table_name symmetry_with_labels use_spinflip lecrpa
 
     nr1s nr2s nr3s nr1b nr2b nr3b noinv no_t_rev force_symmorphic use_all_frac starting_charge la2f spline_ps report
@@ -51,10 +52,6 @@ def _not_none(keywords: Namelists, name: str) -> bool:
     return keywords.choice(name) not in ("", "none")
 
 
-def _with_u(test: Test) -> Test:
-    return lambda keywords, name: keywords.flag("lda_plus_u") and test(keywords, name)
-
-
 def _step_is_on(keywords: Namelists, name: str) -> bool:
     return bool(keywords.real("qcutz") and keywords.real(name))
 
@@ -65,6 +62,7 @@ class Lacking(NamedTuple):
     what: str
     switches: dict[str, Test]
     parameters: str = ""
+    needs_u: bool = False  # whether it counts only with lda_plus_u or the HUBBARD card
 
 
 _ON = Namelists.flag
@@ -75,11 +73,11 @@ LACKING = [
         "DFT+U beyond Dudarev's single U",
         dict.fromkeys(
             "hubbard_j0 hubbard_j hubbard_v hubbard_u_back hubbard_alpha hubbard_alpha_back hubbard_beta".split(),  # noqa: SIM905
-            _with_u(_nonzero),
+            _nonzero,
         )
-        | {"hubbard_parameters": _with_u(lambda k, name: k.choice(name) == "file"), "hub_pot_fix": _with_u(_ON)}
-        | {"orbital_resolved": _ON},
+        | {"hubbard_parameters": lambda k, name: k.choice(name) == "file", "hub_pot_fix": _ON, "orbital_resolved": _ON},
         "hubbard_occ starting_ns_eigenvalue reserv reserv_back backall lback l1back",
+        needs_u=True,
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),
     Lacking(
