@@ -10,6 +10,34 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # for xdist's workers, whose idle threads would spin on shared cores
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
+# Costly cases of tests whose other cases are quick.
+SLOW_CASES = {
+    "test_energy_equals_diis": ("k padding", "krohf", "kghf", "kuks"),
+    "test_gradients_and_mp2_equal_diis": ("krhf", "pcm"),
+    "test_orbitals_at_k_points_keep_their_irreps": ("KUKS",),
+    "test_small_case_reaches_the_lowest_energy": ("crc_rhf", "c2_2a_uhf"),
+    "test_a_kill_at_any_moment": ("water-options1-3",),
+    "test_a_checkpoint_starts_another_calculation": ("kpoints-<lambda>",),
+    "test_a_resumed_run_loses_nothing": ("kpoints",),
+    "test_pyscf_reads_a_gaussian_checkpoint": ("kpoints",),
+    "test_results_equal_the_serial_ones": ("3",),
+    "test_ranks_give_the_serial_result": ("3-task1",),
+    "test_a_checkpoint_moves_between_any_numbers_of_ranks": ("al_fcc-options1",),
+    "test_a_command_that_fails_on_one_rank_says_one_line": ("0",),
+    "test_a_relaxation_ends_where_pw_x_does": ("small/water",),
+    "test_small_jobs": ("si_hf_spherical",),
+    "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
+    "test_preconditioner_saves_evaluations": ("0",),
+    "test_round_trip_with_rounded_coordinates": ("hall",),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if hasattr(item, "callspec") and item.callspec.id in SLOW_CASES.get(item.originalname, ()):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True)
 def one_blas_thread_beside_pyscf(request):

@@ -222,6 +222,7 @@ def test_search_leaves_a_stable_answer_as_it_is():
     assert searched.e_tot == pytest.approx(unsearched.e_tot, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_saddle_beside_a_narrow_valley_is_left():
     mf = dft.RKS(water(atom="Li 0 0 0; F 0 0 8"), xc="pbe")
     mf.grids.level = 1

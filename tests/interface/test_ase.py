@@ -14,6 +14,7 @@ import ksafbb
 from ksafbb.ase import AFBB
 
 
+@pytest.mark.slow
 def test_relaxing_water_with_warm_starts(monkeypatch):
     visited, solve = [], AFBB._solve
 

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:not converged")
 
 
 def plugged(build):
-    return lambda checkpoint=None, **options: ksafbb.afbb(build(), checkpoint=checkpoint).run(**options)
+    """One start, since rounding decides how long a search takes. gaussian/test_search.py resumes those."""
+    return lambda checkpoint=None, **options: ksafbb.afbb(build(), checkpoint=checkpoint, starts=1).run(**options)
 
 
 def solved(build, **system):
@@ -57,7 +58,7 @@ RUNS = {
     "scf paw": solved(silicon_carbide, ecut=6, ecut_density=70, pseudo=upf_files(C="c_paw"), solver="scf"),
     "rhf": solved(water, xc="hf"),
     "gaussian plain": solved(water, xc="hf", solver="afbb-plain"),
-    "gaussian smeared": solved(water, xc="hf", smearing=0.1),
+    "gaussian smeared": solved(water, xc="hf", smearing=0.1, starts=1),
     "rohf": plugged(lambda: scf.ROHF(water(charge=1, spin=1))),
     "symmetry": plugged(lambda: scf.UHF(water(charge=1, spin=1, symmetry=True))),
     "fitted": plugged(coarse_fitted),

@@ -76,6 +76,7 @@ def test_real_and_complex_orbitals_agree():
     assert complex_.e_tot == pytest.approx(real.e_tot, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_boxed_cation_matches_a_large_gaussian_basis():
     """A periodic Coulomb interaction would be 0.1 Ha off."""
     basis = [[l, [a, 1.0]] for l, count in enumerate((12, 5, 2)) for a in 0.06 * 2.0 ** (np.arange(count) + 1.5 * l)]
