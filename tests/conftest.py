@@ -7,7 +7,7 @@ from job_references import unpack
 from threadpoolctl import threadpool_limits
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
-os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # for xdist's workers, whose idle threads would spin on shared cores
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # or the idle threads of xdist's workers spin on shared cores
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 # Costly cases of tests whose other cases are quick.
