@@ -53,10 +53,10 @@ def _read_constraints(atoms: Atoms, constraints: list[dict[str, Any]]) -> None:
         arguments = constraint["kwargs"]
         if constraint["name"] == "FixAtoms":
             fixed[arguments["indices"]] = True
-        elif constraint["name"] in ("FixCartesian", "FixScaled"):
-            (scaled if constraint["name"] == "FixScaled" else fixed)[arguments["a"]] |= np.array(
-                arguments["mask"], bool
-            )
+        elif constraint["name"] == "FixCartesian":
+            fixed[arguments["a"]] |= np.array(arguments["mask"], bool)
+        elif constraint["name"] == "FixScaled":
+            scaled[arguments["a"]] |= np.array(arguments["mask"], bool)
         else:
             warnings.warn(f"the constraint {constraint['name']!r:.40} is not read", stacklevel=2)
     fix(atoms, scaled, along="cell")
