@@ -33,6 +33,7 @@ class LevelGradient(NamedTuple):
     mismatch: Blocks  # eta - H: a descent direction that stays finite where an occupation is frozen
     fermi_levels: list[float]  # on the scale of H, from which eta may have drifted by a constant
     rise: Blocks  # what those levels would add to the free energy
+    slopes: Blocks  # |f_i - f_j| / |e_i - e_j|, between the natural orbitals
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
@@ -143,4 +144,4 @@ class Ensemble:
         parts = self.map(task, self.reservoirs, filling.rotations, responses, mismatches)
         gradient, mismatch, rise = ([part[index] for part in parts] for index in range(3))
         fermi_levels = [float(mu - shift) for mu, shift in zip(filling.fermi_levels, shifts, strict=True)]
-        return LevelGradient(gradient, mismatch, fermi_levels, rise)
+        return LevelGradient(gradient, mismatch, fermi_levels, rise, [abs(response) for response in responses])

@@ -25,9 +25,7 @@ from ...stiefel.state import Evaluation
 from ..hamiltonian import Energy, energy_of
 from ..model import Model
 from .preconditioner import SoftStates, precondition
-
-# How far eta moves towards H for a unit step of the orbitals, over the least G: a longer cell screens more stiffly.
-_LEVEL_STEP, _LEVEL_STEP_RANGE = 0.5, (0.12, 0.5)
+from .screening import Screening
 
 
 class Details(NamedTuple):
@@ -188,9 +186,7 @@ class SmearedOrbitals(Objective):
         constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
         self.space = model.layout.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(model)
-        self._level_step = np.clip(
-            _LEVEL_STEP * np.linalg.norm(model.grid.reciprocal, axis=1).min(), *_LEVEL_STEP_RANGE
-        )
+        self._screening = Screening(model, self.ensemble, self.space) if preconditioned else None
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
@@ -224,11 +220,15 @@ class SmearedOrbitals(Objective):
         falls += [abs(np.sum(g.conj() * m, axis=(1, 2))) for g, m in zip(levels.gradient, levels.mismatch, strict=True)]
         rises = [2 * np.sum(np.maximum(-f, 0.0) * s, axis=1) for f, s in weighed] + levels.rise
         squared_residual, rise = self.space.total([np.transpose(pair) for pair in zip(falls, rises, strict=True)])
+        gradient, steps = gradient + levels.gradient, None
+        if self._screening:
+            steps = images + [self._screening.level_step * m for m in levels.mismatch]
+            self._screening.correct(steps, point, gradient, filling, levels.slopes)
         return Evaluation(
             sum(energy.terms.values()) - self.ensemble.temperature * filling.entropy,
-            gradient + levels.gradient,
+            gradient,
             is_tangent=True,
-            preconditioned=images + [self._level_step * m for m in levels.mismatch] if self._preconditioned else None,
+            preconditioned=steps,
             residual=float(np.sqrt(squared_residual)),
             noise=self._noise(energy),
             slack=2 * float(rise),

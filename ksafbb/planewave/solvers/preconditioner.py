@@ -14,9 +14,10 @@ SHIFT = 0.5  # hartree
 _RESPONSE = 0.25  # hartree: what the change of the potential adds to an excitation energy
 
 
-def _denominators(basis: Basis, rows: Rows, depths: Array, factor: float, dtype: np.dtype) -> Array:
-    kinetic = ((basis.kinetic[..., None][rows] / factor) ** 2).astype(dtype)
-    squares = kinetic + (((np.maximum(depths, 0.0) + SHIFT) / factor) ** 2).astype(dtype)[:, None]
+def denominators(kinetic: Array, depths: Array, factor: float, dtype: np.dtype) -> Array:
+    """With axes (member, row, orbital)."""
+    shifts = (((np.maximum(depths, 0.0) + SHIFT) / factor) ** 2).astype(dtype)
+    squares = ((kinetic / factor) ** 2).astype(dtype)[..., None] + shifts[:, None]
     return np.sqrt(squares, out=squares)
 
 
@@ -25,9 +26,8 @@ def precondition(algebra: Algebra, basis: Basis, vectors: Array, depths: Array, 
     depths = depths if basis.real else np.repeat(depths, 2, axis=1)
 
     def task(rows: Rows, out: Array) -> None:
-        np.divide(
-            as_real(vectors[rows]), _denominators(basis, rows, depths, factor, vectors.real.dtype), out=as_real(out)
-        )
+        divisors = denominators(basis.kinetic[:, rows[1]], depths, factor, vectors.real.dtype)
+        np.divide(as_real(vectors[rows]), divisors, out=as_real(out))
 
     return algebra.fill_rows(task, vectors)
 
@@ -36,7 +36,7 @@ def soft_weights(algebra: Algebra, basis: Basis, empty: Array, empty_levels: Arr
     """1 / (e_a - e_i + response) less <a|precondition|a>, with axes (member, empty state, orbital)."""
 
     def task(rows: Rows) -> Array:
-        inverses = 1 / _denominators(basis, rows, levels[:, -1:] - levels, 1.0, empty.real.dtype)
+        inverses = 1 / denominators(basis.kinetic[:, rows[1]], levels[:, -1:] - levels, 1.0, empty.real.dtype)
         return (abs(empty[rows]) ** 2).swapaxes(1, 2) @ inverses
 
     exact = 1 / (empty_levels[:, :, None] - levels[:, None] + _RESPONSE)
