@@ -40,6 +40,14 @@ def test_warnings_for_a_metal_and_for_too_few_bands():
         ksafbb.solve(aluminium(), ecut=6, kmesh=(3, 3, 3), smearing=0.05, bands=2)
 
 
+def test_the_bands_reach_past_a_crowd_of_empty_levels():
+    """Titanium's empty d bands lie just above the Fermi level, and a narrow width puts nothing in them."""
+    atoms = ase.build.bulk("Ti", "bcc", a=3.3, cubic=True).repeat((1, 1, 2))
+    options = {"ecut": 8, "pseudo": "gth-pade-q4", "smearing": 0.003, "smearing_method": "gaussian", "kmesh": (2, 2, 1)}
+    mf = ksafbb.solve(atoms, **options)
+    assert mf.converged and mf.mo_occ.shape[1] > 14 and mf.mo_occ[:, 13:].max() < 1e-6
+
+
 def test_every_start_keeps_the_added_bands(tmp_path):
     options = {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.06}
     first = ksafbb.solve(aluminium(), checkpoint=tmp_path / "run.h5", **options)

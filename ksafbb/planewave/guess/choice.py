@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...common import checks
+from ...stiefel.algebra import Blocks
 from ..model import Model
 from ..solvers.objective import ensemble_of
 from ..space.electrons import TOP_BAND_LIMIT
@@ -19,6 +20,8 @@ STIRRED = object()  # as init_guess, for a search
 _NAMED = ("atomic", "random")
 _EMPTY = TOP_BAND_LIMIT / 100  # in the guess, whose levels are not the final ones
 _SPARE_BANDS = 3  # a last band among close levels converges slowly
+# An empty level this near the Fermi level, in hartree, slows the descent unless it is among the bands.
+_NEAR, _CROWDED_GROWTH = 0.08, 1.25
 _MOST_GROWTH = 4  # times the first count of bands: a hot molecule would go on to fill its box's continuum
 
 
@@ -35,15 +38,24 @@ def _bands_are_open(model: Model) -> bool:
     return model.settings.smearing is not None and model.settings.bands is None
 
 
+def _bands_in_use(model: Model, spectrum: Blocks, crowded: int) -> int:
+    """Those that hold electrons, and up to `crowded` those that lie near the Fermi level."""
+    ensemble, counts = ensemble_of(model), []
+    filling = ensemble.fill_levels(spectrum)
+    for levels, f, reservoir in zip(spectrum, filling.occupations, ensemble.reservoirs, strict=True):
+        near = np.sum(levels < filling.fermi_levels[reservoir] + _NEAR, axis=1).max()
+        counts.append(max(np.sum(abs(f) > _EMPTY * model.electrons.capacity, axis=1).max(), min(near, crowded)))
+    return int(max(model.layout.world.join(counts)))
+
+
 def _atomic(model: Model, seed: int, stirred: bool = False) -> Guess:
     """Where their number is open, bands are added until the top one is empty."""
     guess = atomic_guess(model, seed, stirred)
     most = min(_MOST_GROWTH * max(model.electrons.bands), *map(len, model.millers))
+    crowded = int(_CROWDED_GROWTH * max(model.electrons.bands))
     while _bands_are_open(model):
         assert guess.spectrum
-        occupations = ensemble_of(model).fill_levels(guess.spectrum).occupations
-        counts = [int(np.sum(abs(f) > _EMPTY * model.electrons.capacity, axis=1).max()) for f in occupations]
-        filled = max(model.layout.world.join(counts))
+        filled = _bands_in_use(model, guess.spectrum, crowded)
         if filled < max(model.electrons.bands) or not model.widen(min(filled + _SPARE_BANDS, most)):
             break
         del guess  # orbital-sized
