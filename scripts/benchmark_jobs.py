@@ -9,6 +9,8 @@ import re
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import ase.build
@@ -118,10 +120,18 @@ def kpoints(repeats: int) -> None:
         row(side, len(found["mo_occ"]), found["evaluations"], seconds, round(found["megabytes"]))
 
 
+def twice_at_once(job: Path) -> tuple[float, dict]:
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(lambda _: ours(job, ranks=1), range(2)), key=lambda turn: turn[0])
+
+
 def ranks(repeats: int) -> None:
-    heading("Single-thread ranks, as whole commands", "Job", "1 rank / s", "2 ranks / s", "Speed-up")
+    """Two cores share a cache and the memory's bandwidth. Two separate runs at once show what that leaves to gain."""
+    columns = "1 rank / s", "2 ranks / s", "Speed-up", "Two runs at once / s", "The machine's speed-up"
+    heading("Single-thread ranks, as whole commands", "Job", *columns)
     for name in ("cu", "al32"):
         job = folder_of("dojo") / f"{name}.in"
-        (one, first), (two, second) = alternately(1, *(lambda job=job, n=n: ours(job, ranks=n) for n in (1, 2)))
+        contestants = partial(ours, job, ranks=1), partial(ours, job, ranks=2), partial(twice_at_once, job)
+        (one, first), (two, second), (both, _) = alternately(repeats, *contestants)
         assert abs(first["e_free"] - second["e_free"]) < 1e-7
-        row(name, one, two, one / two)
+        row(name, one, two, one / two, both, 2 * one / both)
