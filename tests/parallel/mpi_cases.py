@@ -56,6 +56,11 @@ def results():
         }
     moved = silicon(0.07)
     found["scanner"] = {"energy": mf.as_scanner()(moved)}
+    rod = aluminium().repeat((1, 1, 5))
+    rod.rattle(0.1, seed=0)
+    for name, options in (("real", {}), ("complex", {"kmesh": (2, 1, 1)})):  # the path shows the preconditioner
+        history = ksafbb.solve(rod, ecut=4, smearing=0.02, **options).history
+        found[f"screened, {name}"] = {"energy": history[-1]["energy"] / 100, "third step": history[3]["energy"] / 3}
     return found
 
 

@@ -44,11 +44,12 @@ class _SinglePrecisionRule:
 
 
 def tuned_method(model: Model, in_series: bool) -> Method:
-    """A long metallic cell has many stiff modes, each of which wants a secant pair."""
+    """A long metallic cell has more stiff modes than screening removes, and each wants a secant pair."""
     is_long = np.linalg.norm(model.grid.reciprocal, axis=1).min() < _LONG_CELL
+    early = model.plan.early_pairs * (2 if model.settings.smearing and is_long else 1)
     return Method(
         memory=model.plan.pairs,
-        early_memory=None if (model.settings.smearing and is_long) or in_series else model.plan.early_pairs,
+        early_memory=None if in_series else early,
         first_step=0.9,
         bounded_start=True,
         shortest_move=1e-14,

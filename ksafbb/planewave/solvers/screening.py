@@ -20,6 +20,7 @@ from .preconditioner import denominators
 _LARGEST_G = 1.0  # 1/bohr: about the screening wavenumber of a metal
 _MOST_WAVES = 12
 _SMOOTH_SHARE = 1 / 15  # of the plane waves: those below a sixth of the cutoff, which still locate a d shell
+_WAVES_PER_BAND, _LARGEST_SHARE = 3, 1 / 4  # more of them at a low cutoff, where the bands fill that share
 _LEAST_NORM = 1e-3  # of an orbital's smooth part
 # How far eta moves towards H for a unit step of the orbitals, over the least G that is not screened, and at least.
 _LEVEL_STEP, _LEAST_LEVEL_STEP = 0.5, 0.12
@@ -45,7 +46,8 @@ class Screening:
         self._model, self._ensemble, self._space = model, ensemble, space
         self._waves = long_waves(model.structure.cell, model.symmetry, _LARGEST_G, _MOST_WAVES)
         self.level_step = max(_LEVEL_STEP * self._waves.next_g, _LEAST_LEVEL_STEP)
-        self._count = math.ceil(_SMOOTH_SHARE * min(map(len, model.millers)))
+        size, wanted = min(map(len, model.millers)), _WAVES_PER_BAND * max(model.electrons.bands)
+        self._count = math.ceil(np.clip(wanted, _SMOOTH_SHARE * size, _LARGEST_SHARE * size))
         self._mine = model.layout.pool.share(self._count)
         bases = {stack.basis for stack in model.stacks if len(self._waves.miller)}
         self._smooth = {basis: SmoothPart(basis, self._waves, self._count, self._mine) for basis in bases}

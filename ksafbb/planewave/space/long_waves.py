@@ -33,10 +33,10 @@ def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> 
         firsts = np.tile(phase * (np.arange(len(lengths)) == star), (2, 1))  # a flip averages over two spins
         return grid.to_real(stars.expand(stars.reduce(stars.expand(firsts))))[0].ravel()
 
-    functions, squares, next_g = np.zeros((0, grid.size)), [], largest_g
+    functions, squares, next_g = np.zeros((0, grid.size)), list[float](), largest_g
     for shell in sorted(set(lengths.tolist()) - {0.0}):
         values = np.array(
-            [averaged(star, phase) for star in np.flatnonzero(lengths == shell) for phase in (1 + 0j, 1j)]
+            [averaged(star, phase) for star in np.flatnonzero(lengths == shell).tolist() for phase in (1 + 0j, 1j)]
         )
         _, sizes, found = np.linalg.svd(values / np.sqrt(grid.size), full_matrices=False)
         found = found[sizes > 1e-3]  # a screw, a glide or an inversion forbids the others
