@@ -7,6 +7,8 @@ from pyscf.data.nist import BOHR
 from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
+from ksafbb.api import prepare
+from ksafbb.planewave.guess.choice import _bands_in_use
 from ksafbb.planewave.hamiltonian import Hamiltonian
 
 TIGHT = {"conv_tol": 1e-12}
@@ -40,12 +42,19 @@ def test_warnings_for_a_metal_and_for_too_few_bands():
         ksafbb.solve(aluminium(), ecut=6, kmesh=(3, 3, 3), smearing=0.05, bands=2)
 
 
-def test_the_bands_reach_past_a_crowd_of_empty_levels():
-    """Titanium's empty d bands lie just above the Fermi level, and a narrow width puts nothing in them."""
-    atoms = ase.build.bulk("Ti", "bcc", a=3.3, cubic=True).repeat((1, 1, 2))
-    options = {"ecut": 8, "pseudo": "gth-pade-q4", "smearing": 0.003, "smearing_method": "gaussian", "kmesh": (2, 2, 1)}
-    mf = ksafbb.solve(atoms, **options)
-    assert mf.converged and mf.mo_occ.shape[1] > 14 and mf.mo_occ[:, 13:].max() < 1e-6
+@pytest.mark.parametrize(("crowded", "expected"), [(9, 5), (4, 4), (1, 2)])
+def test_empty_levels_near_the_fermi_level_count_up_to_a_limit(crowded, expected):
+    model = prepare(aluminium(), {"ecut": 5, "smearing": 0.001})._discretise()
+    levels = np.array([[-0.3, 0.0, 0.03, 0.04, 0.05, 0.2, 0.3]])  # three electrons half fill the second
+    assert _bands_in_use(model, [levels], crowded) == expected
+
+
+@pytest.mark.slow
+def test_a_slab_with_a_crowd_of_empty_d_bands_converges_quickly(tables):
+    atoms = ase.build.hcp0001("Ti", (1, 1, 5), vacuum=4, periodic=True)
+    options = {"ecut": 15, "ecut_density": 90, "kmesh": (3, 3, 1), "smearing": 0.004, "smearing_method": "gaussian"}
+    mf = ksafbb.solve(atoms, pseudo=str(tables / "pseudos" / "sssp"), **options)
+    assert mf.converged and mf.evaluations < 45
 
 
 def test_every_start_keeps_the_added_bands(tmp_path):
