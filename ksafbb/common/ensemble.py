@@ -6,6 +6,7 @@ The chemical potential mu makes the electron count exact (Freysoldt, Boeck and N
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -78,6 +79,7 @@ class Ensemble:
             return -np.inf
         low, high = levels.min() - 50 * self.temperature, levels.max() + 50 * self.temperature
 
+        @cache
         def excess(mu: float, smearing: Smearing = self.smearing) -> float:
             # Electrons above mu and holes below it are summed apart, which keeps their digits in a wide gap.
             whole = weights[levels < mu].sum() - electrons / self.capacity
@@ -87,10 +89,14 @@ class Ensemble:
 
         if excess(low) >= 0 or excess(high) <= 0:  # an empty or a full reservoir
             return float(low if excess(low) >= 0 else high)
+        rising = partial(excess, smearing=self.smearing if self.smearing.monotonic else GAUSSIAN)
+        order = np.argsort(levels)  # a metal's root lies near the last level that would be filled without smearing
+        edge = levels[order].take(np.searchsorted(np.cumsum(weights[order]), electrons / self.capacity), mode="clip")
+        narrow = edge - self.temperature / 2, edge + self.temperature / 2
+        near = _root(rising, *(narrow if rising(narrow[0]) < 0 < rising(narrow[1]) else (low, high)))
         if self.smearing.monotonic:
-            return _root(excess, low, high)
+            return near
         # There may be several roots. The one meant is the nearest to that of Gaussian smearing, or the gap itself.
-        near = _root(lambda mu: excess(mu, GAUSSIAN), low, high)
         surplus, step = excess(near), self.temperature / 4
         while abs(surplus) > _EXACT_COUNT:
             further = near - np.sign(surplus) * step

@@ -98,7 +98,11 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
         rotations = symmetry.lattice_rotations(structure.cell)
         if exact:
             rotations = rotations[symmetry.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)]
-        listed = kpoints.with_stars(listed, rotations)
+        own = {matrix.tobytes() for matrix in (*operations.rotations, *-operations.rotations)}
+        is_new = any(
+            matrix.tobytes() not in own for matrix in rotations
+        )  # or each star would shrink to its point again
+        listed = kpoints.with_stars(listed, rotations if is_new else symmetry.IDENTITY.rotations)
     return kpoints.irreducible(listed, operations.rotations)
 
 
