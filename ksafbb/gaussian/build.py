@@ -139,9 +139,6 @@ def _smeared(mf: Any, physics: MolecularPhysics) -> Any:
         if physics.smearing_method:
             raise ValueError("smearing_method needs smearing, the width in hartree")
         return mf
-    if mf.do_disp():
-        asked = mf.disp or mf.xc
-        raise ValueError(f"with smearing PySCF leaves out the dispersion correction of {asked!r}: use one or the other")
     fix_spin = bool(mf.mol.spin) or (physics.spin is not None and mf.istype("UHF"))
     mf = mf.smearing(sigma=physics.smearing, method=method, fix_spin=fix_spin)
     return mf.set(_free_by_default=not fix_spin)
@@ -162,6 +159,7 @@ def gaussian_mean_field(system: gto.Mole | Structure, physics: MolecularPhysics,
         if dispersion_of(xc) not in (None, physics.disp):
             raise ValueError(f"xc={xc!r} and disp={physics.disp!r} name different dispersion corrections")
         mf.disp = physics.disp or None
+    mf = _smeared(mf, physics)
     check_corrections(mf)
     limit = {"max_cycle": mf.max_cycle} if controls.solver == "scf" else {}
-    return afbb(_smeared(mf, physics)).set(_from_solve=True, **limit)
+    return afbb(mf).set(_from_solve=True, **limit)

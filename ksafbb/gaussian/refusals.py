@@ -41,11 +41,11 @@ def check_corrections(mf: Any) -> None:
         ("dispersion", mf.do_disp(), dispersion.dispersion, mf.get_dispersion),
         ("gCP", mf.do_gcp(), gcp._gcp, mf.get_gcp),
     ):
+        asked = getattr(mf, "disp", None) or getattr(mf, "xc", "hf")
         if wanted and package is None and getattr(method, "__module__", "").startswith("pyscf."):
-            asked = getattr(mf, "disp", None) or getattr(mf, "xc", "hf")
             raise ValueError(f"the {name} correction of {asked!r} needs another package: pip install pyscf-dispersion")
         if wanted and is_smeared(mf):
-            raise ValueError(f"with smearing PySCF leaves out the {name} correction: use one or the other")
+            raise ValueError(f"with smearing PySCF leaves out the {name} correction of {asked!r}: use one or the other")
 
 
 def _check_functional(mf: Any) -> None:

@@ -54,7 +54,7 @@ class _Leg:
     def __init__(self, final: AbsoluteRule, exact: bool, change: float) -> None:
         self._final, self._exact, self._change = final, exact, change
         self.residuals, self.values = list[float](), list[float]()
-        self._evaluations = list[int]()
+        self._first_evaluation: int | None = None
 
     @property
     def confirms_start(self) -> bool:
@@ -72,10 +72,10 @@ class _Leg:
         if state.iteration >= self._final.max_iterations:
             return Stop.MAX_ITERATIONS
         enough = max(enough, 0.1 * _target(self._final), single * gradient_rounding(evaluation))
-        self._evaluations.append(state.evaluations)
+        self._first_evaluation = self._first_evaluation or state.evaluations
         # A GGA is rough where one spin's density vanishes, and can hold the residual up.
         patience = _PATIENCE if self.residuals[-1] < self.residuals[0] / 2 else 2 * _PATIENCE
-        is_slow = state.evaluations - self._evaluations[0] >= patience
+        is_slow = state.evaluations - self._first_evaluation >= patience
         done = is_slow or (len(self.values) > 1 and self.residuals[-1] < enough)
         return Stop.GRADIENT if done or (single and has_stalled(state.leg, evaluation)) else None
 
