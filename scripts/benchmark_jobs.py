@@ -31,6 +31,10 @@ def folder_of(table: str) -> Path:
     return Path(data).resolve() / "jobs" / table
 
 
+def is_picked(name: str) -> bool:
+    return re.fullmatch(os.environ.get("KSAFBB_JOBS", ".*"), name) is not None
+
+
 def ours(job: Path, *flags: str, ranks: int | None = None) -> tuple[float, dict]:
     """With `ranks`, each has one thread."""
     programs = Path(sys.executable).parent
@@ -52,7 +56,7 @@ def race(table: str, repeats: int) -> None:
     heading(f"Everyday jobs: {table}", "Job", *columns, "Error in energy, force and stress")
     references, ratios = json.loads((folder_of(table) / "pw_x.json").read_text()), []
     for name, reference in references.items():
-        if not re.fullmatch(os.environ.get("KSAFBB_JOBS", ".*"), name):
+        if not is_picked(name):
             continue
         job = folder_of(table) / f"{name}.in"
         turns = 1 if reference["seconds"] > LONG else repeats
@@ -129,7 +133,7 @@ def ranks(repeats: int) -> None:
     """Two cores share a cache and the memory's bandwidth. Two separate runs at once show what that leaves to gain."""
     columns = "1 rank / s", "2 ranks / s", "Speed-up", "Two runs at once / s", "The machine's speed-up"
     heading("Single-thread ranks, as whole commands", "Job", *columns)
-    for name in ("cu", "al32"):
+    for name in filter(is_picked, ("cu", "al32")):
         job = folder_of("dojo") / f"{name}.in"
         contestants = partial(ours, job, ranks=1), partial(ours, job, ranks=2), partial(twice_at_once, job)
         (one, first), (two, second), (both, _) = alternately(repeats, *contestants)
