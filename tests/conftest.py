@@ -27,6 +27,7 @@ SLOW_CASES = {
     "test_a_relaxation_ends_where_pw_x_does": ("small/water",),
     "test_small_jobs": ("si_hf_spherical",),
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
+    "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
     "test_preconditioner_saves_evaluations": ("0",),
     "test_round_trip_with_rounded_coordinates": ("hall",),
 }
