@@ -52,7 +52,7 @@ def test_empty_levels_near_the_fermi_level_count_up_to_a_limit(crowded, expected
 @pytest.mark.slow
 def test_a_slab_with_a_crowd_of_empty_d_bands_converges_quickly(tables):
     atoms = ase.build.hcp0001("Ti", (1, 1, 5), vacuum=4, periodic=True)
-    options = {"ecut": 15, "ecut_density": 90, "kmesh": (3, 3, 1), "smearing": 0.004, "smearing_method": "gaussian"}
+    options = {"ecut": 15, "ecut_density": 140, "kmesh": (3, 3, 1), "smearing": 0.004, "smearing_method": "gaussian"}
     mf = ksafbb.solve(atoms, pseudo=str(tables / "pseudos" / "sssp"), **options)
     assert mf.converged and mf.evaluations < 45
 
