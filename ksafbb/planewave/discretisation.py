@@ -99,9 +99,8 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
         if exact:
             rotations = rotations[symmetry.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)]
         own = {matrix.tobytes() for matrix in (*operations.rotations, *-operations.rotations)}
-        is_new = any(
-            matrix.tobytes() not in own for matrix in rotations
-        )  # or each star would shrink to its point again
+        # If the crystal has them all, each star would only shrink to its point again.
+        is_new = any(matrix.tobytes() not in own for matrix in rotations)
         listed = kpoints.with_stars(listed, rotations if is_new else symmetry.IDENTITY.rotations)
     return kpoints.irreducible(listed, operations.rotations)
 

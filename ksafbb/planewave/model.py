@@ -106,9 +106,7 @@ class Model(Terms):
         augmentations = [pseudo.augmentation.radials.ls for pseudo in self.pseudos.values() if pseudo.augmentation]
         tables = sum(len(ls) + (max(ls) + 1) ** 2 for ls in augmentations) * 0.4 / self.symmetry.order
         further, fields = 0.0, self.electrons.spins * 12 * self.functional.uses_tau
-        if (
-            settings.smearing
-        ):  # screening.py keeps 12 smooth copies of the orbitals and 15 small matrices, and works on more
+        if settings.smearing:  # screening keeps 12 smooth copies of the orbitals and 15 small matrices
             bands, busy = max(self.electrons.bands), min(len(labels), self.layout.threads.count)
             further += 4 * parts * bands * (12 * min(3 * bands, waves / 4) + 15 * bands) * (len(labels) + 2 * busy)
         if settings.hubbard:  # S p in both precisions, and five arrays of all atomic orbitals for one stack

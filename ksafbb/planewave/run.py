@@ -82,14 +82,15 @@ class Run:
     def _begin(self, resuming: bool) -> None:
         model, controls, started, plain = self._model, self._controls, time.perf_counter(), self._solver == "afbb-plain"
         init_guess = ("random" if plain else "atomic") if controls.init_guess is None else controls.init_guess
+        preconditioned = self._solver == "afbb"
         if resuming and self._saver:
             if saved := record.resume(model, self._saver.path):
-                self._objective = make_objective(model, preconditioned=self._solver == "afbb")
+                self._objective = make_objective(model, preconditioned)
                 self._state, self._frontier, self._densities, self._objective.soft, self._objective.cores = saved
                 return
             init_guess, self._donor = self._saver.path, None
         guess = first_guess(model, init_guess, self._donor, controls.seed, record.read_donor)
-        self._objective = make_objective(model, preconditioned=self._solver == "afbb")
+        self._objective = make_objective(model, preconditioned)
         self._objective.soft, self._objective.cores = guess.soft, guess.cores
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=not plain))

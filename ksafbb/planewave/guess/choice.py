@@ -49,7 +49,7 @@ def _bands_in_use(model: Model, spectrum: Blocks, crowded: int) -> int:
 
 
 def _atomic(model: Model, seed: int, stirred: bool = False) -> Guess:
-    """Where their number is open, bands are added until the top one is empty."""
+    """Where their number is open, bands are added until the top one is no longer in use."""
     guess = atomic_guess(model, seed, stirred)
     most = min(_MOST_GROWTH * max(model.electrons.bands), *map(len, model.millers))
     crowded = int(_CROWDED_GROWTH * max(model.electrons.bands))
