@@ -3,8 +3,8 @@
 from setuptools import Extension, setup
 
 KERNEL = Extension(
-    "ksafbb.planewave.space._kernel",
-    ["ksafbb/planewave/space/_kernel.c"],
+    "ksafbb.planewave.transforms._kernel",
+    ["ksafbb/planewave/transforms/_kernel.c"],
     extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"],
     optional=True,
 )

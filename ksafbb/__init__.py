@@ -6,25 +6,29 @@ The names in `__all__` and `ksafbb.ase.AFBB` are the public interface. The modul
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from . import old_pickles
+
+old_pickles.register()
+
+__version__ = "0.2.0"
 __all__ = ["afbb", "minimize", "nearest_correlation", "read", "restart", "solve"]
 
 if TYPE_CHECKING:
-    from .api import solve
-    from .formats import read
     from .gaussian.mixin import afbb
+    from .io.read import read
     from .problems.correlation import nearest_correlation
-    from .resume import restart
     from .stiefel.minimize import minimize
+    from .workflows.restart import restart
+    from .workflows.solve import solve
 
 # Imported on first use, so that the optimiser and `ksafbb --help` do without PySCF.
 _HOMES = {
     "afbb": ".gaussian.mixin",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
-    "read": ".formats",
-    "restart": ".resume",
-    "solve": ".api",
+    "read": ".io.read",
+    "restart": ".workflows.restart",
+    "solve": ".workflows.solve",
 }
 
 

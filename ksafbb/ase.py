@@ -10,14 +10,14 @@ from ase import Atoms, units
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, SCFError, all_changes, compare_atoms
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from .api import prepare
-from .checkpoint.saver import Saver
-from .common.convert import structure_of
-from .common.options import check_names
-from .formats.header import stated
+from .core.convert import structure_of
+from .core.options import check_names
+from .io.checkpoint.saver import Saver
+from .io.header import stated
 from .parallel.processes import failing_together
-from .planewave import record
-from .planewave.meanfield import Scanner
+from .planewave.calculation import checkpointing
+from .planewave.calculation.mean_field import Scanner
+from .workflows.solve import prepare
 
 __all__ = ["AFBB"]
 
@@ -118,7 +118,7 @@ class AFBB(Calculator):
             self.mean_field = prepare(atoms, dict(self.parameters)).as_scanner()
         mf, self._solved = self.mean_field, atoms.copy()
         mf.checkpoint, mf.callback = self._checkpoint(), self.parameters.get("callback")  # a copy has lost its callback
-        mf._saver = self._saver and self._saver.for_kind(record.KIND if isinstance(mf, Scanner) else "gaussian")
+        mf._saver = self._saver and self._saver.for_kind(checkpointing.KIND if isinstance(mf, Scanner) else "gaussian")
         try:
             mf(atoms if isinstance(mf, Scanner) else structure_of(atoms).positions)
         finally:

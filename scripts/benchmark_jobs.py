@@ -19,7 +19,7 @@ import pw_x
 from benchmark_planewave import bare_products
 from measure import alternately, geometric_mean, heading, row, run_with_peak_memory
 
-from ksafbb.api import prepare
+from ksafbb.workflows.solve import prepare
 
 TOLERANCES = {"dojo": (1e-5, 1e-4, 3e-6), "sssp": (5e-5, 2e-4, 5e-6)}  # energy of an atom, force, stress
 LONG = 10.0  # seconds: a job that takes pw.x longer runs once

@@ -166,7 +166,7 @@ def mpi(repeats: int) -> None:
 
 
 def checkpoint(repeats: int) -> None:
-    from ksafbb.checkpoint.saver import Saver
+    from ksafbb.io.checkpoint.saver import Saver
 
     heading("Time spent saving", "System", "Run / s", "Saves", "Share")
     original, costs = Saver.save, []

@@ -11,7 +11,7 @@ import pw_x
 from measure import MOLECULES
 from pyscf.data.nist import BOHR
 
-from ksafbb.planewave.space.basis import sphere_indices
+from ksafbb.planewave.fields.grid import sphere_indices
 
 
 def strained(atoms, strain):

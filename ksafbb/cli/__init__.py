@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..common.options import PUBLIC, RESTARTING
+from ..core.options import PUBLIC, RESTARTING
 from ..parallel.launcher import is_first_process
 
 _BAD_INPUT, _INTERRUPTED = 2, 130

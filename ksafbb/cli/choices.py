@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ..api import prepare
-from ..checkpoint import file
-from ..checkpoint.saver import Saver
-from ..common.convert import structure_of
-from ..formats.header import parse_option
-from ..formats.job import KPOINT_OPTIONS, MARK
+from ..core.convert import structure_of
+from ..core.vacuum import periodic_axes
+from ..io.checkpoint import file
+from ..io.checkpoint.saver import Saver
+from ..io.header import parse_option
+from ..io.job import KPOINT_OPTIONS, MARK
 from ..parallel.processes import world
-from ..planewave import record
-from ..planewave.meanfield import PlaneWaveKS
-from ..planewave.properties.sampling import mesh_for, periodic_axes
+from ..planewave.calculation import checkpointing
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..symmetry.kmesh_choice import mesh_for
+from ..workflows.solve import prepare
 
 SPACING = 0.12  # 1/bohr between k-points
 _SMEARING = {"smearing": 0.01, "smearing_method": "cold"}
@@ -108,7 +109,7 @@ def keep_in_outdir(mf: PlaneWaveKS, name: str) -> None:
 
 def let_replace(mf: Any, path: Path) -> None:
     """The checkpoint may be that of another calculation."""
-    mf.checkpoint, mf._saver = path, Saver(path, record.KIND if isinstance(mf, PlaneWaveKS) else "gaussian")
+    mf.checkpoint, mf._saver = path, Saver(path, checkpointing.KIND if isinstance(mf, PlaneWaveKS) else "gaussian")
     mf._saver.replacing = True
 
 

@@ -9,13 +9,14 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from .. import comparison, resume
-from ..api import prepare
-from ..common import checks, progress
-from ..formats import read_atoms
-from ..formats.job import task_of
+from ..core import checks, progress
+from ..io.job import task_of
+from ..io.read import read_atoms
 from ..parallel.launcher import is_first_process
-from ..planewave.meanfield import PlaneWaveKS
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..workflows import comparison
+from ..workflows import restart as resume
+from ..workflows.solve import prepare
 from . import report
 from .choices import keep_in_outdir
 from .outputs import check_outputs, check_plot, show
@@ -130,7 +131,7 @@ def compare(arguments: Namespace, options: dict[str, Any]) -> int:
     if arguments.csv and is_first_process():
         comparison.write_csv(arguments.csv, all_rows)
     if arguments.plot and is_first_process():
-        from .plot import write_plot  # matplotlib is slow to import
+        from ..workflows.comparison_figure import write_plot  # matplotlib is slow to import
 
         write_plot(arguments.plot, systems)
     return 0 if all(any(row["converged"] for row in rows) for rows in systems) else 1

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from .. import resume
-from ..api import prepare
-from ..checkpoint import file
-from ..common.options import RESTARTING, Physics
-from ..formats import read_atoms
-from ..formats.espresso.task import SPECTRA
-from ..formats.job import KPOINT_OPTIONS, as_task, task_of
-from ..planewave import record
-from ..planewave.meanfield import PlaneWaveKS
+from ..core.options import RESTARTING, Physics
+from ..io.checkpoint import file
+from ..io.job import KPOINT_OPTIONS, as_task, task_of
+from ..io.pw_input.task import SPECTRA
+from ..io.read import read_atoms
+from ..planewave.calculation import checkpointing
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..workflows import restart as resume
+from ..workflows.solve import prepare
 from . import choices, report
 from .outputs import Console
 
@@ -35,7 +35,7 @@ def _reopened(path: str, options: dict[str, Any]) -> PlaneWaveKS:
         remedy = "ksafbb restart can change it" if fixed[0] in RESTARTING else "start from the structure to change it"
         raise ValueError(f"the checkpoint {path} fixes {fixed[0]}: {remedy}")
     kind, (finished,) = file.read(path, "converged")
-    if kind != record.KIND:
+    if kind != checkpointing.KIND:
         raise ValueError(f"{path} holds a run in a Gaussian basis: bands and dos need plane waves")
     if not finished:
         raise ValueError(f"{path} holds no converged ground state to start from: finish it with ksafbb restart")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..checkpoint.file import is_hdf5
+from ..io.checkpoint.file import is_hdf5
 from ..parallel.launcher import is_first_process
 from ..parallel.processes import world
 from .report import plain
@@ -109,7 +109,7 @@ class Files:
 
     def write_plot(self, kind: str, *data: Any) -> None:
         def write(name: str) -> None:
-            from . import figures  # matplotlib is slow to import
+            from ..workflows import figures  # matplotlib is slow to import
 
             getattr(figures, kind)(*data).savefig(name, dpi=300)
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
-from ..common import checks
-from ..formats import read_atoms
-from ..formats.job import MARK, as_task, task_of
+from ..core import checks
+from ..io.job import MARK, as_task, task_of
+from ..io.read import read_atoms
 from ..parallel.processes import world
-from ..planewave.meanfield import PlaneWaveKS
-from ..relaxation.descent import Goal, Relaxation, best_step
-from ..relaxation.freedom import free_strains
-from ..relaxation.step import Step
-from ..relaxation.surface import Surface
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..workflows.relaxation.descent import Goal, Relaxation, best_step
+from ..workflows.relaxation.step import Step
+from ..workflows.relaxation.strains import free_strains
+from ..workflows.relaxation.surface import Surface
 from . import choices, report
 from .outputs import Console
 from .relax_record import Record, earlier_steps, identity_of, summary_text

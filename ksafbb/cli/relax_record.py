@@ -1,6 +1,5 @@
 """What a relaxation leaves: its table, its files, and the record that it resumes from."""
 
-import contextlib
 import json
 import tempfile
 import time
@@ -13,14 +12,14 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ..checkpoint.saver import fingerprint
-from ..common.options import Physics
-from ..formats import header
-from ..formats.constraints import fix
-from ..planewave.meanfield import PlaneWaveKS
-from ..relaxation.descent import FORCE, STRESS, Goal, best_step
-from ..relaxation.freedom import free_directions
-from ..relaxation.step import Step
+from ..core.options import Physics
+from ..io import header
+from ..io.checkpoint.saver import fingerprint
+from ..io.structures.constraints import free_directions
+from ..io.write import _format_of, _with_flags
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..workflows.relaxation.descent import FORCE, STRESS, Goal, best_step
+from ..workflows.relaxation.step import Step
 from .outputs import Files, replace_file
 
 _COLUMNS = "step", "energy", "fmax", "smax", "pressure", "volume", "evaluations"
@@ -57,30 +56,6 @@ def earlier_steps(name: str, identity: str) -> list[Step]:
         f"{name} holds an unfinished relaxation with another structure or other options, and is left as it is: "
         "move or remove it to begin anew"
     )
-
-
-def _format_of(name: str, several: bool) -> str:
-    from ase.io.formats import UnknownFileTypeError, filetype, ioformats  # slow to import
-
-    ending = "a" + Path(name.removesuffix(".gz")).suffix  # first, since ASE takes POSCAR-relaxed.xyz for a POSCAR
-    for candidate in (ending, Path(name).name):
-        with contextlib.suppress(UnknownFileTypeError, KeyError):
-            kind = ioformats[filetype(candidate, read=False)]
-            if kind.can_write and not (several and kind.single) and kind.name not in ("espresso-in", "db", "json"):
-                return str(kind.name)
-    raise ValueError(
-        f"cannot write {name}: name a file such as {'.traj or .xyz' if several else '.xyz, .cif or .vasp'}"
-    )
-
-
-def _with_flags(start: Atoms, kind: str) -> Atoms:
-    """With the constraints that a format can hold: a POSCAR's go along the lattice vectors, and others along xyz."""
-    atoms, free = start.copy(), free_directions(start)
-    axes = atoms.cell.complete().array if kind == "vasp" else np.eye(3)
-    atoms.set_constraint()
-    if kind in ("vasp", "extxyz", "traj"):
-        fix(atoms, np.linalg.norm(axes @ free - axes, axis=2) > 1e-6, along="cell" if kind == "vasp" else "xyz")
-    return atoms
 
 
 def _summary(index: int, step: Step) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..planewave.meanfield import PlaneWaveKS
-from ..planewave.properties.sampling import mesh_for
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..symmetry.kmesh_choice import mesh_for
 
 _ATTRIBUTES = (
     "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",

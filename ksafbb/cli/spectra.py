@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ..common import checks
-from ..common.convert import BOHR
-from ..formats.words import number
-from ..planewave.properties import sampling
-from ..planewave.properties.edges import Gap
-from ..planewave.properties.for_ase import LETTERS, SPINS, gap_in_ev
-from ..planewave.properties.paths import Path, Zone
-from ..planewave.properties.spectra import (
+from ..core import checks
+from ..core.convert import BOHR
+from ..io.text.words import number
+from ..planewave.postprocess.band_edges import Gap
+from ..planewave.postprocess.for_ase import LETTERS, SPINS, gap_in_ev
+from ..planewave.postprocess.spectra import (
     ELECTRON_VOLT,
     Dos,
     Spectra,
@@ -23,8 +21,9 @@ from ..planewave.properties.spectra import (
     check_width,
     refuse_exact_exchange,
 )
-from ..planewave.space import kpoints
-from ..planewave.terms.functional import Functional
+from ..symmetry import kmesh_choice, kpoints
+from ..symmetry.band_paths import Path, Zone
+from ..xc.functional import Functional
 from . import choices
 from .ground import Ground
 from .outputs import Files
@@ -161,13 +160,13 @@ def bands(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
     return _finish(ground, files, found, lines + _folding(ground))
 
 
-def _sample(spectra: Spectra, ground: Ground, kmesh: Any) -> sampling.Sample:
+def _sample(spectra: Spectra, ground: Ground, kmesh: Any) -> kmesh_choice.Sample:
     stated = ground.stated
     if kmesh is not None or ground.task.get("calculation") != "nscf" or "corners" in ground.task:
         return spectra.sample(kmesh)
     if "kpoints" not in stated:
         return spectra.sample(tuple(stated.get("kmesh", (1, 1, 1))), tuple(stated.get("kshift", (0, 0, 0))))
-    return sampling.Sample(np.array(stated["kpoints"])[:, :3], np.array(stated["kpoints"])[:, 3])
+    return kmesh_choice.Sample(np.array(stated["kpoints"])[:, :3], np.array(stated["kpoints"])[:, 3])
 
 
 def _electrons(result: Dos) -> float:

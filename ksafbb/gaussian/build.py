@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 from pyscf import dft, gto, scf
 
-from ..common import checks
-from ..common.functionals import check_functional, dispersion_of
-from ..common.options import Controls, Physics
-from ..common.structure import Structure
+from ..core import checks
+from ..core.options import Controls, Physics
+from ..core.structure import Structure
 from ..parallel.launcher import launched_processes
+from ..xc.libxc_checks import check_functional, dispersion_of
 from . import library, moments
 from .mixin import afbb
 from .recipe import check_basis_names

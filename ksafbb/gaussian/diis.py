@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..common.progress import history_of
+from ..core.progress import history_of
 from ..stiefel.state import State, Step
 from .form import Form, is_smeared
 from .guess import given_density, named_density

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..common import checks
+from ..core import checks
 from . import moments
 from .form import Form
 from .projection import density_from_checkpoint

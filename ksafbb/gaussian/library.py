@@ -12,7 +12,7 @@ from pyscf import gto
 from pyscf.gto import basis as shipped
 from pyscf.lib.exceptions import BasisNotFoundError
 
-from ..common import checks
+from ..core import checks
 
 # Valence sets whose files hold no ECP: the name, the first element without a core, and the ECP if PySCF has it.
 _VALENCE_FAMILIES = (

@@ -10,9 +10,9 @@ import numpy as np
 from pyscf import lib
 from pyscf.scf import hf
 
-from ..checkpoint.saver import Saver
-from ..checkpoint.signals import signals_held
-from ..common import checks, options, progress
+from ..core import checks, options, progress
+from ..io.checkpoint.saver import Saver
+from ..io.checkpoint.signals import signals_held
 from ..parallel.threads import Threads
 from ..stiefel.algebra import Array
 from ..stiefel.state import State

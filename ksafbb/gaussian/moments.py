@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import scf
 from scipy.linalg import block_diag
 
-from ..common.convert import is_cell
+from ..core.convert import is_cell
 from ..stiefel.algebra import Array, matrix_power
 from .form import Form
 

@@ -7,9 +7,9 @@ import numpy as np
 from pyscf.lib import logger
 from pyscf.scf import chkfile
 
-from ..checkpoint.signals import signals_held
-from ..checkpoint.state import state_size
-from ..common.progress import history_of
+from ..core.progress import history_of
+from ..io.checkpoint.signals import signals_held
+from ..io.checkpoint.state import state_size
 from ..stiefel.state import Evaluation, State
 from ..stiefel.stopping import AbsoluteRule, Rule, Stop
 from .filling import occupations, untied

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.ensemble import Ensemble
-from ..common.smearing import FERMI_DIRAC, GAUSSIAN
+from ..core.ensemble import Ensemble
+from ..core.smearing import FERMI_DIRAC, GAUSSIAN
 from ..stiefel.algebra import Array, Blocks, adjoint, hermitian_part
 from ..stiefel.constraints import Grassmann, Stiefel, Unconstrained
 from ..stiefel.curvature import random_like

@@ -9,8 +9,8 @@ import scipy.linalg
 from pyscf import gto
 from pyscf.pbc import gto as pbc_gto
 
-from ..checkpoint import file
-from ..common.convert import is_cell
+from ..core.convert import is_cell
+from ..io.checkpoint import file
 from ..stiefel.algebra import Array, adjoint, matrix_power
 from . import recipe
 from .form import Form

@@ -10,7 +10,7 @@ from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
 
-from ..common.convert import is_cell
+from ..core.convert import is_cell
 
 _MOLECULE_OPTIONS = ("charge", "spin", "cart", "symmetry", "symmetry_subgroup", "nucmod", "omega")
 _CELL_OPTIONS = ("dimension", "low_dim_ft_type", "precision", "rcut", "mesh", "use_loose_rcut")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..checkpoint import file
-from ..checkpoint.saver import Saver, fingerprint
-from ..checkpoint.state import pack_state, state_size, unpack_state
-from ..common.options import SAVED
+from ..core.options import SAVED
+from ..io.checkpoint import file
+from ..io.checkpoint.saver import Saver, fingerprint
+from ..io.checkpoint.state import pack_state, state_size, unpack_state
 from ..stiefel.state import State
 from . import recipe
 from .form import Form

@@ -6,7 +6,7 @@ from typing import Any
 from pyscf.dft import libxc
 from pyscf.scf import dispersion, gcp
 
-from ..common.functionals import check_functional
+from ..xc.libxc_checks import check_functional
 from . import library, moments, recipe
 from .form import Form, is_smeared
 

@@ -10,7 +10,7 @@ from pyscf import gto
 from pyscf.data import elements
 from scipy.linalg import block_diag
 
-from ..common.convert import is_cell
+from ..core.convert import is_cell
 from ..stiefel.algebra import Array, Blocks, adjoint, matrix_power
 from . import moments, start
 from .descent import Descent

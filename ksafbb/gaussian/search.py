@@ -7,7 +7,7 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
-from ..common.convert import is_cell
+from ..core.convert import is_cell
 from . import filling, moments, scout
 from .descent import Descent
 from .minima import Ledger, Minimum, least_gain

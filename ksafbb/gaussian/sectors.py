@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.convert import is_cell
+from ..core.convert import is_cell
 from ..stiefel.algebra import Array, Blocks, adjoint
 from .form import Orbitals
 

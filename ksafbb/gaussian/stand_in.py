@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import dft, gto, lib
 
-from ..common.convert import is_cell
+from ..core.convert import is_cell
 from ..stiefel.algebra import Array
 from . import fast_exchange
 from .cheap_integrals import CheapIntegrals

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ..common.checks import suggestion
+from ..core.checks import suggestion
 from . import gth, store, upf
 from .description import Pseudopotential
 from .folder import Folder, Hint

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.harmonics import expand_shells, gaunt, of_l
 from ..stiefel.algebra import Array
-from .harmonics import expand_shells, gaunt, of_l
 from .radial import Radials
 
 Pair = tuple[int, int, int]  # two projector shells, the lower first, and an L of their product

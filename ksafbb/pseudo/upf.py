@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from ase.data import atomic_numbers
 
-from ..common.special import erfc
+from ..core.special import erfc
 from ..stiefel.algebra import Array
 from . import markup
 from .atom import valence_shells

@@ -13,9 +13,9 @@ from pyscf.scf import dispersion
 from systems import water
 
 import ksafbb
-from ksafbb.api import prepare
-from ksafbb.common.functionals import dispersion_of
 from ksafbb.gaussian import library
+from ksafbb.workflows.solve import prepare
+from ksafbb.xc.libxc_checks import dispersion_of
 
 H_ATOM = scf.UHF(water(atom="H 0 0 0", spin=1)).kernel()
 

@@ -22,7 +22,8 @@ pytestmark = [
 
 def launch(ranks, *arguments):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
+    paths = [str(Path(__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     return subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment)
 
 

@@ -11,7 +11,7 @@ from pyscf import dft, gto
 from systems import boxed_water, gradient_of, silicon, silicon_carbide, upf_files, water
 
 import ksafbb
-from ksafbb.planewave.terms.functional import Functional
+from ksafbb.xc.functional import Functional
 
 PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 70}
 RUNS = {

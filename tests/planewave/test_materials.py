@@ -7,9 +7,9 @@ from pyscf.data.nist import BOHR
 from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
-from ksafbb.api import prepare
+from ksafbb.planewave.energy.hamiltonian import Hamiltonian
 from ksafbb.planewave.guess.choice import _bands_in_use
-from ksafbb.planewave.hamiltonian import Hamiltonian
+from ksafbb.workflows.solve import prepare
 
 TIGHT = {"conv_tol": 1e-12}
 

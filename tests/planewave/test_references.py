@@ -8,7 +8,7 @@ from pyscf import dft, gto
 from systems import WATER, path_of, reference
 
 import ksafbb
-from ksafbb.api import prepare
+from ksafbb.workflows.solve import prepare
 
 QUICK = {"benzene", "alanine", "c12h26", "graphene16", "qdot"}
 

@@ -13,10 +13,10 @@ from systems import silicon, silicon_carbide, upf_files
 from upf_versions import in_version_1, text_of
 
 import ksafbb
+from ksafbb.core.harmonics import solid_harmonics
 from ksafbb.pseudo import upf
 from ksafbb.pseudo.atom import PseudoAtom
 from ksafbb.pseudo.description import AtomicShell
-from ksafbb.pseudo.harmonics import solid_harmonics
 from ksafbb.pseudo.radial import Tabulated, scaled_bessels, simpson_weights
 
 SQUARES = np.array([0.0, 0.3, 4.0, 31.0])
@@ -167,6 +167,7 @@ def test_mixed_functionals_and_a_low_density_cutoff_get_warnings():
 
 def test_every_published_file_reads(tables):
     paths = [path for path in tables.glob("pseudos/*/*") if path.suffix.lower() == ".upf"]
+    paths = [path for path in paths if path.parent.name != "psl_fr"]  # those need spin-orbit coupling
     for path in paths:
         pseudo = upf.read(path)
         assert 4 * np.pi * pseudo.density(np.zeros(1))[0, 0] == pytest.approx(pseudo.charge, abs=2.1), path

@@ -9,19 +9,19 @@ from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
 from ...stiefel.constraints import Grassmann
 from ...stiefel.secants import Secants
-from ..density import Density, potential_of
-from ..hamiltonian import Hamiltonian
-from ..model import Model
-from ..solvers.bands import gap_between
-from ..solvers.cores import core_corrections
+from ..basis.atom_centred import AtomCentred, Group
+from ..basis.spheres import Basis
+from ..basis.stacks import Stack
+from ..energy.density import Density, potential_of
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.kohn_sham import Model
+from ..fields.field import Field
+from ..fields.superposition import Form, Superposition, spherical
 from ..solvers.eigensolver import ritz_pairs, smooth_noise
+from ..solvers.empty_states import gap_between
 from ..solvers.preconditioner import SoftStates, soft_weights
-from ..space.basis import Basis
-from ..space.centred import AtomCentred, Group
-from ..space.field import Field
-from ..space.stacks import Stack
-from ..space.superposition import Form, Superposition, spherical
-from ..terms.one_centre import free_occupancies
+from ..solvers.projector_preconditioner import core_corrections
+from ..terms.paw import free_occupancies
 
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
 _STIRRING, _STIRRING_LENGTH = 0.05, 0.7  # hartree and bohr

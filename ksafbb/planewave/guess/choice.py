@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...common import checks
+from ...core import checks
 from ...stiefel.algebra import Blocks
-from ..model import Model
+from ..energy.kohn_sham import Model
+from ..physics.electrons import TOP_BAND_LIMIT
 from ..solvers.objective import ensemble_of
-from ..space.electrons import TOP_BAND_LIMIT
 from .atomic import Guess, atomic_guess, random_guess
 from .warm import Donor, warm_guess
 

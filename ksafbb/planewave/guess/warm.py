@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.structure import Structure
+from ...core.structure import Structure
 from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
 from ...stiefel.curves import nearest_orthonormal
 from ...stiefel.secants import Secants
-from ..model import Model
+from ..basis.spheres import complex_from_real
+from ..basis.stacks import Stack
+from ..energy.kohn_sham import Model
 from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
-from ..space.basis import complex_from_real
-from ..space.stacks import Stack
 from .atomic import AtomicOrbitals, Guess, atomic_guess
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals

@@ -9,8 +9,8 @@ from ...stiefel.loop import Loop, Observer, Outcome
 from ...stiefel.method import Method
 from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import AbsoluteRule, Stop
-from ..model import Model
-from .frontier import Frontier
+from ..energy.kohn_sham import Model
+from .gap_check import Frontier
 from .objective import Objective
 
 _HANDOVER = 2.5  # times the tolerance: about two steps from the end

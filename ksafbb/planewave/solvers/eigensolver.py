@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...stiefel.algebra import Array, adjoint, as_real, diagonal, diagonal_matrix, hermitian_part, squared_lengths
-from ..hamiltonian import Hamiltonian
-from ..model import Model
-from ..space.stacks import Stack
+from ..basis.stacks import Stack
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.kohn_sham import Model
 from .preconditioner import precondition
 
 _SUBSPACE = 3  # times the number of states

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...stiefel.algebra import Array, Blocks, as_real
-from ..density import Density
-from ..space.field import Field
-from ..space.grid import Grid
+from ..energy.density import Density
+from ..fields.field import Field
+from ..fields.grid import Grid
 
 _HISTORY = 8
 _FRACTION = 0.8  # of the residual that is added at short wavelengths

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.ensemble import Ensemble, Filling
-from ...common.smearing import SHAPES
+from ...core.ensemble import Ensemble, Filling
+from ...core.smearing import SHAPES
 from ...stiefel.algebra import (
     Array,
     Blocks,
@@ -22,10 +22,10 @@ from ...stiefel.algebra import (
 from ...stiefel.constraints import Grassmann, Unconstrained
 from ...stiefel.space import Space
 from ...stiefel.state import Evaluation
-from ..hamiltonian import Energy, energy_of
-from ..model import Model
+from ..energy.hamiltonian import Energy, energy_of
+from ..energy.kohn_sham import Model
+from .kerker import Screening
 from .preconditioner import SoftStates, precondition
-from .screening import Screening
 
 
 class Details(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...stiefel.algebra import Algebra, Array, Blocks, Rows, as_real, in_single
-from ..space.basis import Basis
+from ..basis.spheres import Basis
 
 SHIFT = 0.5  # hartree
 _RESPONSE = 0.25  # hartree: what the change of the potential adds to an excitation energy

@@ -9,9 +9,9 @@ from ...stiefel.algebra import Array, Blocks, is_single
 from ...stiefel.loop import Observer, Outcome
 from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import Rule
-from ..density import Density, potential_of
-from ..hamiltonian import Hamiltonian
-from ..space.field import Field
+from ..energy.density import Density, potential_of
+from ..energy.hamiltonian import Hamiltonian
+from ..fields.field import Field
 from .eigensolver import lowest_states
 from .mixing import PulayMixer
 from .objective import Objective

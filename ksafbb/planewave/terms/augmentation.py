@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ...core.harmonics import harmonic_gradients, of_l, solid_harmonics
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
-from ...pseudo.harmonics import harmonic_gradients, of_l, solid_harmonics
 from ...stiefel.algebra import Array, is_single
-from ..space.centred import AxisPhases
-from ..space.grid import Grid
-from ..space.precision import Precisions
-from ..space.stars import Stars
+from ..basis.atom_centred import AxisPhases
+from ..fields.grid import Grid
+from ..fields.precision import Precisions
+from ..fields.stars import Stars
 from .base import Derivatives
 
 _CHUNK = 1 << 18  # numbers in a piece of the table or of the phases

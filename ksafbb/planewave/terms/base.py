@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...stiefel.algebra import Array, Blocks
-from ..space.field import Field, Sum
-from ..space.stacks import Stack
+from ..basis.stacks import Stack
+from ..fields.field import Field, Sum
 
 
 class Derivatives(NamedTuple):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.structure import Structure
+from ...core.structure import Structure
+from ...core.vacuum import vacuum_gaps
 from ...stiefel.algebra import Array
-from ..space.coulomb import vacuum_gaps
-from ..space.field import Field, Sum, total
-from ..space.grid import Grid
+from ..fields.field import Field, Sum, total
+from ..fields.grid import Grid
 from .base import DensityTerm, Derivatives
 
 _TURN = 1.0  # bohr in which the sawtooth turns back

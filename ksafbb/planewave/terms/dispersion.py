@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 
-from ...common.dispersion import D3_DAMPINGS, Dispersion
+from ...core.dispersion_names import D3_DAMPINGS, Dispersion
 from ...stiefel.algebra import Array
-from .ions import IonEnergy
+from ..electrostatics.ewald import IonEnergy
 
 _D3_REACH = 9000**0.5, 40.0, 40.0  # bohr, for pairs, triples and coordination numbers, as in pw.x
 

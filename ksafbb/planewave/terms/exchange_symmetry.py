@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...stiefel.algebra import Array, Blocks, adjoint, in_double, is_single
-from ..space.unfolding import Unfolding
+from ...symmetry.unfolding import Unfolding
 
 Label = tuple[int, int]  # a spin and a k-point
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...stiefel.algebra import Array
-from ..space.field import Field, Sum, total
-from ..space.grid import Grid
-from ..space.precision import Precisions
+from ..fields.field import Field, Sum, total
+from ..fields.grid import Grid
+from ..fields.precision import Precisions
 from .base import DensityTerm, Derivatives
 
 

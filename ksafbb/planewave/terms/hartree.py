@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..space.coulomb import Coulomb, IsolatedCoulomb
-from ..space.field import Field, Sum, total
+from ..electrostatics.isolated import Coulomb, IsolatedCoulomb
+from ..fields.field import Field, Sum, total
 from .base import DensityTerm, Derivatives
 
 

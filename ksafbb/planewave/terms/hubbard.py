@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.structure import Structure
+from ...core.harmonics import expand_shells
+from ...core.structure import Structure
 from ...parallel.layout import Layout
 from ...pseudo.atom import PseudoAtom
-from ...pseudo.harmonics import expand_shells
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint
-from ..space.basis import Basis
-from ..space.centred import AtomCentred, Group
-from ..space.field import Field, Sum
-from ..space.precision import Precisions
-from ..space.stacks import Stack
-from ..space.symmetry import Symmetry
+from ...symmetry.space_group import Symmetry
+from ..basis.atom_centred import AtomCentred, Group
+from ..basis.spheres import Basis
+from ..basis.stacks import Stack
+from ..fields.field import Field, Sum
+from ..fields.precision import Precisions
 from .base import Derivatives, ResponsiveTerm
 from .projectors import Projectors
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...stiefel.algebra import Algebra, Array, Rows, as_real
-from ..space.stacks import Stack
+from ..basis.stacks import Stack
 from .base import Derivatives, OrbitalTerm
 
 

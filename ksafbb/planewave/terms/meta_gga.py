@@ -6,10 +6,10 @@ import numpy as np
 
 from ...parallel.layout import Layout
 from ...stiefel.algebra import Array, Blocks
-from ..space.field import Field, Sum
-from ..space.passage import Passage
-from ..space.realspace import RealSpace
-from ..space.stacks import Stack
+from ..basis.stacks import Stack
+from ..fields.double_grid import Passage
+from ..fields.field import Field, Sum
+from ..transforms.real_space import RealSpace
 from .base import Derivatives, ResponsiveTerm
 from .xc import ExchangeCorrelation
 

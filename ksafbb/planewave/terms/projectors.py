@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from ...common.structure import Structure
+from ...core.structure import Structure
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, as_real
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
-from ..space.basis import Basis
-from ..space.centred import AtomCentred, Group, each_group
-from ..space.stacks import Stack
+from ..basis.atom_centred import AtomCentred, Group, each_group
+from ..basis.spheres import Basis
+from ..basis.stacks import Stack
 from .base import Derivatives
 
 _CHUNK = 1 << 18  # numbers in a piece of the projectors

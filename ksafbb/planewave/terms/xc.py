@@ -4,17 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...common.structure import Structure
+from ...core.structure import Structure
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
-from ..space.field import Field, Sum
-from ..space.grid import Grid
-from ..space.precision import Precisions
-from ..space.superposition import Superposition, spherical
+from ...xc.functional import Functional
+from ..fields.field import Field, Sum
+from ..fields.grid import Grid
+from ..fields.precision import Precisions
+from ..fields.superposition import Superposition, spherical
 from .base import DensityTerm, Derivatives
-from .functional import Functional
 
 _CHUNK = 1 << 15  # points
 

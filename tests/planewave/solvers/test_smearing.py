@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from systems import aluminium, gradient_of, silicon
 
 import ksafbb
-from ksafbb.common.smearing import SHAPES
+from ksafbb.core.smearing import SHAPES
 
 TIGHT = {"conv_tol": 1e-12}
 DELTAS = {  # of x = (mu - level) / width, as their authors give them

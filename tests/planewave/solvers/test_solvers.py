@@ -6,8 +6,8 @@ from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
 from ksafbb.parallel.memory import MemoryPlan
-from ksafbb.planewave import model
-from ksafbb.planewave.hamiltonian import Hamiltonian, energy_of
+from ksafbb.planewave.energy import kohn_sham as model
+from ksafbb.planewave.energy.hamiltonian import Hamiltonian, energy_of
 
 CASES = {
     "gamma": (boxed_water, {"ecut": 10}),

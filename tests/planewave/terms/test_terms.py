@@ -10,22 +10,23 @@ from pyscf.pbc.df import FFTDF
 from pyscf.pbc.df.ft_ao import ft_ao
 from systems import random_matrix, upf_files
 
-from ksafbb.common.options import Physics
-from ksafbb.common.structure import Structure
-from ksafbb.planewave.density import Potential, density_of
+from ksafbb.core.options import Physics
+from ksafbb.core.structure import Structure
+from ksafbb.planewave.basis.spheres import complex_from_real
+from ksafbb.planewave.basis.stacks import by_channel
+from ksafbb.planewave.energy.density import Potential, density_of
+from ksafbb.planewave.energy.hamiltonian import Hamiltonian
+from ksafbb.planewave.energy.hamiltonian import energy_of as energy_with_last_build
+from ksafbb.planewave.energy.kohn_sham import Model
+from ksafbb.planewave.fields.field import Field, Sum
 from ksafbb.planewave.guess.atomic import random_guess
-from ksafbb.planewave.hamiltonian import Hamiltonian
-from ksafbb.planewave.hamiltonian import energy_of as energy_with_last_build
-from ksafbb.planewave.model import Model
-from ksafbb.planewave.properties.derivatives import by_term
-from ksafbb.planewave.settings import resolve
+from ksafbb.planewave.physics.settings import resolve
+from ksafbb.planewave.postprocess.derivatives import by_term
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
-from ksafbb.planewave.space import kernel, transform
-from ksafbb.planewave.space.basis import complex_from_real
-from ksafbb.planewave.space.field import Field, Sum
-from ksafbb.planewave.space.stacks import by_channel
-from ksafbb.planewave.terms.functional import Functional
+from ksafbb.planewave.transforms import compiled as kernel
+from ksafbb.planewave.transforms import pruned as transform
 from ksafbb.stiefel.curvature import moved, random_like
+from ksafbb.xc.functional import Functional
 
 LATTICE = np.array([[6.0, 0.3, 0.0], [0.5, 6.5, 0.2], [-0.4, 0.1, 5.6]])
 POSITIONS = np.array([[0.3, 0.2, 0.1], [2.9, 1.8, 1.5], [4, 4, 3], [1, 4.5, 2.2]])

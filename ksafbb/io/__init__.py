@@ -1,0 +1,1 @@
+"""Reads and writes files: structures, pw.x's inputs, checkpoints and cubes."""

@@ -1,0 +1,1 @@
+"""Parses structure files, one module for each format."""

@@ -1,0 +1,109 @@
+"""Which word of an XYZ row holds what."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+from ase.data import chemical_symbols
+
+from ...text.words import element, fields, is_number, number
+
+_CHARGES = ("initial_charges", "charges", "charge", "partial_charges", "formal_charges", "mulliken", "q")
+
+
+class Columns(NamedTuple):
+    element: int = 0
+    position: int = 1
+    moment: int | None = None
+    charge: int | None = None
+    label: int | None = None  # of a pw.x job's species
+    free: range = range(0)  # ASE's move_mask
+
+    @property
+    def width(self) -> int:
+        return 1 + max(self.element, self.position + 2, self.moment or 0, self.charge or 0, self.label or 0, *self.free)
+
+
+def words_of(line: str) -> list[str]:
+    """Mathematica writes 1e-6 as 1*^-6, and so does the QM9 set."""
+    return fields(line.partition("#")[0].replace('"', " ").replace("*^", "e"))
+
+
+def declared(properties: str) -> Columns:
+    words, spans, column, label = properties.lower().split(":"), dict[str, range](), 0, None
+    if len(words) % 3 or not all(re.fullmatch("[0-9]{1,6}", width) for width in words[2::3]):
+        raise ValueError(f"Properties={properties:.60} is not a list of name:type:columns")
+    for name, width in zip(words[::3], map(int, words[2::3]), strict=True):
+        if name == "species" and name in spans:
+            label = column
+        spans.setdefault(name, range(column, column + width))
+        column += width
+    if len(spans.get("initial_magmoms", ())) > 1:
+        raise ValueError("initial_magmoms has several columns, and spin is collinear")
+    starts = {name: span.start for name, span in spans.items()}
+    if "pos" not in starts or not {"species", "z"} & set(starts):
+        raise ValueError("Properties must name the columns species and pos")
+    if "initial_magmoms" not in spans and (moments := {"magmoms", "magmom", "magnetic_moments"} & set(spans)):
+        warnings.warn(f"the column {min(moments)} is not read: name it initial_magmoms to start from it", stacklevel=2)
+    charge = next((starts[name] for name in _CHARGES if len(spans.get(name, ())) == 1), None)
+    free = spans["move_mask"] if len(spans.get("move_mask", ())) in (1, 3) else range(0)
+    return Columns(
+        starts.get("species", starts.get("z", 0)), starts["pos"], starts.get("initial_magmoms"), charge, label, free
+    )
+
+
+def _symbol(word: str) -> str | None:
+    try:
+        return element(word)
+    except ValueError:
+        return None
+
+
+def _is_nuclear_charge(words: list[str]) -> bool:
+    """GAMESS puts it before the coordinates."""
+    looks_so = len(words) > 4 and re.fullmatch(r"[1-9]\d{0,2}(\.0?)?", words[1]) and is_number(words[4])
+    return bool(looks_so) and _symbol(words[1]) == _symbol(words[0])
+
+
+def _is_numbered(words: list[str]) -> bool:
+    """Whether a row's number seems to stand before its element."""
+    if len(words) < 5 or not words[0].isdecimal() or not _symbol(words[1]):
+        return False
+    return not is_number(words[1]) or (words[1].isdecimal() and "." in words[4])
+
+
+def inferred(rows: list[list[str]]) -> Columns:
+    """Another layout than element, x, y, z counts only if every row has it."""
+    if not rows:
+        return Columns()
+    if all(map(_is_numbered, rows)):
+        numbering = [words[0] for words in rows]
+        in_order = any(numbering == [str(first + i) for i in range(len(rows))] for first in (0, 1))
+        if in_order or not any(is_number(words[1]) for words in rows):
+            has_type = all(
+                len(words) == 6 and words[2] == "0" and "." in words[5] for words in rows
+            )  # Gaussian's output
+            return Columns(1, 3 if has_type else 2)
+    if all(map(_is_nuclear_charge, rows)) and any(_symbol(words[0]) != chemical_symbols[1] for words in rows):
+        return Columns(0, 2)
+    if all(len(words) == 4 and is_number(words[0]) and not is_number(words[3]) and _symbol(words[3]) for words in rows):
+        return Columns(3, 0)
+    return Columns()
+
+
+def atom_of(words: list[str], columns: Columns) -> tuple[str, list[float]]:
+    if len(words) < columns.width:
+        more = f" in {columns.width} columns" * (columns.width > 4)
+        raise ValueError(f"expected an element and three coordinates{more}, not {' '.join(words)!r:.60}")
+    symbol = element(words[columns.element])
+    if columns == Columns() and (_is_nuclear_charge(words) or (_is_numbered(words) and is_number(words[1]))):
+        raise ValueError(f"{words[1]!r} may be a coordinate or an atomic number: keep the element and x, y, z alone")
+    return symbol, [number(word) for word in words[columns.position : columns.position + 3]]
+
+
+def is_atom(words: list[str], columns: Columns | None = None) -> bool:
+    try:
+        atom_of(words, columns or inferred([words]))
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,37 @@
+"""What a pw.x input asks for beyond one ground state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from .job import task_of
+
+
+@dataclass(frozen=True)
+class Task:
+    """The typed form of the task in `Atoms.info`. None stands for what the input does not state."""
+
+    calculation: str | None = None  # pw.x's word, or None for a structure that is no job
+    checkpoint: str | None = None  # in the outdir
+    max_seconds: float | None = None
+    restart: bool = False  # restart_mode='restart'
+    positions_from_file: bool = False  # whether the geometry is that of the last job in the outdir
+    # A relaxation.
+    fmax: float | None = None  # eV/Å
+    change: float | None = None  # eV, of the energy in the last step
+    max_steps: int | None = None
+    strains: str | None = None  # the name of those that are free, if the cell may move
+    smax: float | None = None  # GPa
+    pressure: float | None = None  # GPa
+    refusal: str | None = None  # what the relaxation asks for in vain
+    # A path through the Brillouin zone.
+    corners: list[Any] | None = None  # each a letter or three fractions
+    steps: list[int] | None = None  # from each corner to the next, where 0 is a jump
+    letters: dict[str, list[float]] | None = None  # pw.x's names of points, for this input's lattice
+    unknown_letters: str | None = None  # why those names are not known
+
+    @classmethod
+    def of(cls, info: Mapping[str, Any]) -> Self:
+        """Read the task from a structure's `info`."""
+        stated = task_of(info)
+        return cls(**{entry.name: stated[entry.name] for entry in fields(cls) if entry.name in stated})

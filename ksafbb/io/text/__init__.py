@@ -1,0 +1,1 @@
+"""Turns a file's bytes into clean text, and its words into numbers and elements."""

@@ -1,0 +1,113 @@
+"""Functions on atoms in plane waves: 4 pi (-i)^l F(|k + G|^2) |k + G|^l Y_lm exp(-i(k + G).R) / sqrt(volume)."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics
+from ...pseudo.radial import Radials
+from ...stiefel.algebra import Array
+from .spheres import Basis
+
+
+class Group(NamedTuple):
+    """The same shells on each of some atoms. Its functions run over (atom, shell, m)."""
+
+    radials: Radials
+    atoms: Array
+
+    @property
+    def ls(self) -> Array:
+        """Of each function on one atom."""
+        return np.repeat(self.radials.ls, 2 * np.array(self.radials.ls) + 1)
+
+    @property
+    def size(self) -> int:
+        return len(self.atoms) * len(self.ls)
+
+
+def each_group(groups: Sequence[Group], array: Array) -> Iterator[Array]:
+    """Views with axes (member, atom, function, last) of an array with axes (member, all functions, last)."""
+    start = 0
+    for group in groups:
+        yield array[:, start : start + group.size].reshape(len(array), len(group.atoms), len(group.ls), array.shape[2])
+        start += group.size
+
+
+class AxisPhases:
+    """exp(2 pi i (h + k).x), as a product over the three axes."""
+
+    def __init__(self, miller: Array, kpoints: Array, fractions: Array) -> None:
+        rows = miller.reshape(-1, 3).T
+        self._low, self._miller = [int(axis.min(initial=0)) for axis in rows], miller
+        self._tables = [
+            np.exp(2j * np.pi * np.outer(np.arange(low, axis.max(initial=0) + 1), x))
+            for x, low, axis in zip(fractions.T, self._low, rows, strict=True)
+        ]
+        self._offsets = np.exp(2j * np.pi * kpoints @ fractions.T)[:, None] if kpoints.any() else None
+
+    def __call__(self, atoms: Array, rows: slice, dtype: np.dtype) -> Array:
+        """With axes (member, atom, row)."""
+        first, *others = (
+            table[:, atoms].astype(dtype, order="C").take(self._miller[:, rows, axis] - self._low[axis], axis=0)
+            for axis, table in enumerate(self._tables)
+        )
+        for factor in others if self._offsets is None else (*others, self._offsets[..., atoms].astype(dtype)):
+            first *= factor
+        return np.ascontiguousarray(first.swapaxes(1, 2))
+
+
+class AtomCentred:
+    def __init__(self, basis: Basis, groups: Sequence[Group], fractions: Array) -> None:
+        self.basis, self.groups, self.count = basis, groups, sum(group.size for group in groups)
+        self._phases = AxisPhases(basis.miller[:, basis.rows], basis.kpoints, fractions)
+        self._top = max((max(group.radials.ls) for group in groups), default=0)
+        self._scale = 4 * np.pi / np.sqrt(basis.volume)
+
+    def forms(self, rows: slice = slice(None)) -> list[Array]:
+        """For each group, the real factors with axes (member, function, row)."""
+        harmonics = solid_harmonics(self._top, self.basis.vectors(rows)) * (self._scale * self.basis.present[:, rows])
+        forms = []
+        for group in self.groups:
+            shells, lms = expand_shells(group.radials.ls)
+            forms.append((group.radials(2 * self.basis.kinetic[:, rows])[shells] * harmonics[lms]).swapaxes(0, 1))
+        return forms
+
+    def write_bras(self, forms: list[Array], rows: slice, out: Array) -> Array:
+        """Fill `out`, with axes (member, function, row), with the functions' complex conjugates."""
+        dtype = np.result_type(out, np.complex64)
+        for group, form, part in zip(self.groups, forms, each_group(self.groups, out), strict=True):
+            phases = self._phases(group.atoms, rows, dtype)
+            if not self.basis.real:
+                np.multiply(phases[:, :, None], (form * 1j ** group.ls[:, None]).astype(dtype)[:, None], out=part)
+                continue
+            by_parity = phases.real + phases.imag, phases.real - phases.imag  # cas(x), and cas(x + pi / 2)
+            form = (form * (-1) ** (group.ls[:, None] // 2)).astype(out.dtype)
+            for index, l in enumerate(group.ls):
+                np.multiply(by_parity[l % 2], form[:, index, None], out=part[:, :, index])
+        return out
+
+    def bras(self, dtype: np.dtype, rows: slice = slice(None), forms: list[Array] | None = None) -> Array:
+        members, length = self.basis.kinetic[:, rows].shape
+        return self.write_bras(forms or self.forms(rows), rows, np.empty((members, self.count, length), dtype))
+
+    def derivatives(self, rows: slice, partners: Array, atoms: int) -> Array:
+        """Of Re sum(bras * partners): by each atom's position, and in three more rows by the strain."""
+        vectors, squares, result = self.basis.vectors(rows), 2 * self.basis.kinetic[:, rows], np.zeros((atoms + 3, 3))
+        harmonics, gradients = solid_harmonics(self._top, vectors), harmonic_gradients(self._top, vectors)
+        flat_vectors = vectors.reshape(-1, 3)
+        for group, part in zip(self.groups, each_group(self.groups, partners), strict=True):
+            shells, lms = expand_shells(group.radials.ls)
+            radials, phases = group.radials(squares)[shells], self._phases(group.atoms, rows, np.dtype(complex))
+            factors = self._scale * 1j**group.ls * (1 - 1j if self.basis.real else 1)  # cas(x) = Re (1 - i) exp(ix)
+            forms = radials * harmonics[lms]  # (function, member, row)
+            by_atom = np.einsum("mafg,fmg->amg", part, forms * factors[:, None, None]) * phases.swapaxes(0, 1)
+            result[group.atoms] = -by_atom.imag.reshape(len(group.atoms), -1) @ flat_vectors
+            by_form = (np.einsum("mafg,mag->fmg", part, phases) * factors[:, None, None]).real
+            stretch = 2 * np.einsum("fmg,fmg,fmg->mg", by_form, group.radials.slopes(squares)[shells], harmonics[lms])
+            by_harmonic = np.tensordot(np.equal.outer(np.arange(len(harmonics)), lms), by_form * radials, 1)
+            slopes = np.einsum("lmg,xlmg->mgx", by_harmonic, gradients) + stretch[..., None] * vectors
+            # A strain takes k + G to (1 - strain)(k + G), and changes the 1 / sqrt(volume).
+            result[-3:] -= slopes.reshape(-1, 3).T @ flat_vectors + by_atom.real.sum() / 2 * np.eye(3)
+        return result

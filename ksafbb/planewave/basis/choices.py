@@ -1,0 +1,146 @@
+"""Which symmetries and k-points a calculation uses, and the checks of its meshes and cutoffs."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...core.structure import Mesh, Structure
+from ...core.vacuum import vacuum_gaps
+from ...pseudo.description import Pseudopotential
+from ...stiefel.algebra import Array, Blocks
+from ...symmetry import kpoints, space_group
+from ...symmetry.kpoints import KPoints
+from ...symmetry.space_group import Operations
+from ..fields.grid import Grid, default_mesh, exact_mesh
+from ..physics.settings import Settings
+
+_THINNEST_VACUUM = 7.0  # bohr between the nuclei of an isolated system and their images
+_INDEFINITE = -0.2  # an eigenvalue of S. A few published files go a little below 0, and still have a minimum
+_LOST_AUGMENTATION = 0.0015  # electrons that a pair's augmentation charge may have left at the density's cutoff
+
+
+def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh | None]:
+    """The density's, and the orbitals' if they have their own.
+
+    Any mesh that holds a product of two orbitals gives the same energy. With k-points the least even one repays the
+    transfer, since the kernel halves an even axis.
+    """
+    dense, needed = settings.mesh or default_mesh(structure.cell, settings.density_cutoff), 4 * settings.ecut
+    least = exact_mesh(structure.cell, needed)
+    if settings.density_cutoff < needed or (dense < least).any():
+        return dense, None
+    first, second, third = (least + 1).tolist()
+    smooth = first, second, third
+    return dense, smooth if settings.density_cutoff > needed or (settings.has_kpoints and smooth != dense) else None
+
+
+def aliases(structure: Structure, settings: Settings) -> bool:
+    return settings.mesh is not None and bool(
+        (settings.mesh < exact_mesh(structure.cell, settings.density_cutoff)).any()
+    )
+
+
+def _uses_symmetry(structure: Structure, settings: Settings) -> bool:
+    return settings.symmetry and settings.has_kpoints and settings.external is None and bool(structure.symbols)
+
+
+def _respected(operations: Operations, settings: Settings, exact: bool) -> Array:
+    """Which of them the k-mesh, a sawtooth and the q-mesh of any `exact` exchange respect."""
+    rotations, translations = operations
+    kept = np.ones(len(rotations), bool)
+    if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
+        kept &= space_group.maps_mesh(rotations.swapaxes(1, 2), settings.kmesh)
+    if exact:
+        kept &= space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)
+    if (axis := settings.field_axis) is not None:
+        kept &= (rotations[:, axis] == np.eye(3)[axis]).all(axis=1) & (
+            np.cos(2 * np.pi * translations[:, axis]) > 1 - 1e-9
+        )
+    return kept
+
+
+def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
+    """A plain mesh keeps those that map it onto itself. Any other k-points stand for their stars."""
+    if not _uses_symmetry(structure, settings):
+        return space_group.IDENTITY
+    operations = space_group.operations_of(structure)
+    operations = operations.where(_respected(operations, settings, exact))
+    if settings.mesh and aliases(structure, settings):
+        operations = space_group.on_mesh(operations, structure.cell, settings.mesh)
+    return operations
+
+
+def find_flip(
+    structure: Structure, settings: Settings, exact: bool, operations: Operations, points: KPoints
+) -> Operations | None:
+    """An operation that exchanges an antiferromagnet's spins. Without it a descent may leave for another order."""
+    if not _uses_symmetry(structure, settings) or settings.spin or aliases(structure, settings):
+        return None
+    flips = space_group.spin_flips(structure)
+    if not len(flips.rotations):
+        return None
+    flips = flips.where(_respected(flips, settings, exact))
+    for index, rotation in enumerate(flips.rotations):
+        if kpoints.is_invariant(points, operations.rotations, rotation):
+            return flips.where(np.array([index]))
+    return None
+
+
+def find_kpoints(structure: Structure, settings: Settings, operations: Operations, exact: bool) -> KPoints:
+    if settings.kpoints is None:
+        listed = kpoints.regular(settings.kmesh, settings.kshift)
+    else:
+        listed = KPoints(np.array(settings.kpoints)[:, :3], np.array(settings.kpoints)[:, 3])
+        if not settings.symmetry:
+            return listed._replace(weights=listed.weights / listed.weights.sum())
+    if settings.kstars and _uses_symmetry(structure, settings):
+        rotations = space_group.lattice_rotations(structure.cell)
+        if exact:
+            rotations = rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)]
+        own = {matrix.tobytes() for matrix in (*operations.rotations, *-operations.rotations)}
+        # If the crystal has them all, each star would only shrink to its point again.
+        is_new = any(matrix.tobytes() not in own for matrix in rotations)
+        listed = kpoints.with_stars(listed, rotations if is_new else space_group.IDENTITY.rotations)
+    return kpoints.irreducible(listed, operations.rotations)
+
+
+def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: Blocks, orbitals: int) -> None:
+    lattice, cutoff, waves = structure.cell, settings.density_cutoff, min(map(len, millers))
+    if orbitals > waves:
+        raise ValueError(
+            f"there are more orbitals ({orbitals}) than plane waves ({waves}): raise ecut={settings.ecut:g}"
+        )
+    if settings.mesh is not None or cutoff < 4 * settings.ecut:
+        default = default_mesh(lattice, max(cutoff, 4 * settings.ecut))
+        if (grid.mesh < np.max([np.ptp(miller, axis=0) + 1 for miller in millers], axis=0)).any():
+            raise ValueError(f"mesh={grid.mesh} cannot hold the orbitals: the default is {default}")
+        if cutoff < 4 * settings.ecut * (1 - 1e-9):
+            warnings.warn(f"ecut_density={cutoff:g} is below 4 ecut, and cuts the density short", stacklevel=2)
+        elif (grid.mesh < exact_mesh(lattice, cutoff) - 2).any():
+            warnings.warn(f"mesh={grid.mesh} aliases the density: the default is {default}", stacklevel=2)
+    if settings.isolated:
+        heights = 2 * np.pi / np.linalg.norm(grid.reciprocal, axis=1)
+        if (vacuum := min(vacuum_gaps(structure.fractions)[1] * heights)) < _THINNEST_VACUUM:
+            message = f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
+            warnings.warn(message, stacklevel=2)
+
+
+def check_augmentation(pseudos: Mapping[str, Pseudopotential], settings: Settings) -> None:
+    for kind, pseudo in pseudos.items():
+        if not pseudo.augmentation:
+            continue
+        if (least := pseudo.least_overlap(settings.ecut)) <= 0:
+            message = (
+                f"the overlap of {kind}'s pseudopotential {pseudo.name} is not positive definite at ecut="
+                f"{settings.ecut:g}: its least eigenvalue is {least:.2g}"
+            )
+            if least < _INDEFINITE:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=2)
+        if pseudo.lost_augmentation(settings.density_cutoff) > _LOST_AUGMENTATION:
+            warnings.warn(
+                f"ecut_density={settings.density_cutoff:g} is too low for the augmentation charges of {kind} "
+                f"({pseudo.name}): 8 to 12 times ecut is usual",
+                stacklevel=2,
+            )

@@ -1,0 +1,86 @@
+"""The cell's longest waves that have the crystal's symmetry, and their products with smooth orbitals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.threads import Threads, bounded_slices
+from ...stiefel.algebra import Array, in_single
+from ...symmetry.space_group import Symmetry
+from ..fields.grid import Grid, default_mesh
+from ..fields.stars import Stars
+from .spheres import Basis
+
+_CHUNK = 1 << 16  # numbers of shifted orbitals at a time
+
+
+class LongWaves(NamedTuple):
+    """Orthonormal real functions, sum_q amplitudes[function, q] exp(iq.r), each with one |q|."""
+
+    miller: Array  # of each q
+    amplitudes: Array
+    g_squared: Array  # of each function
+    next_g: float  # 1/bohr: no symmetric wave below it is left out
+
+
+def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> LongWaves:
+    """Whole shells of 0 < |G| <= largest_g, for as long as they give at most `most` functions."""
+    grid = Grid(cell, default_mesh(cell, largest_g**2 / 2), largest_g**2 / 2, has_scipy=False)
+    stars, mesh = Stars(grid, symmetry), np.array(grid.mesh)
+    lengths = np.linalg.norm(stars.miller @ grid.reciprocal, axis=1).round(6)
+
+    def averaged(star: int, phase: complex) -> Array:
+        firsts = np.tile(phase * (np.arange(len(lengths)) == star), (2, 1))  # a flip averages over two spins
+        return grid.to_real(stars.expand(stars.reduce(stars.expand(firsts))))[0].ravel()
+
+    functions, squares, next_g = np.zeros((0, grid.size)), list[float](), largest_g
+    for shell in sorted(set(lengths.tolist()) - {0.0}):
+        values = np.array(
+            [averaged(star, phase) for star in np.flatnonzero(lengths == shell).tolist() for phase in (1 + 0j, 1j)]
+        )
+        _, sizes, found = np.linalg.svd(values / np.sqrt(grid.size), full_matrices=False)
+        found = found[sizes > 1e-3]  # a screw, a glide or an inversion forbids the others
+        if len(functions) + len(found) > most:
+            next_g = shell
+            break
+        functions, squares = np.vstack([functions, found / np.sqrt(grid.element)]), squares + [shell**2] * len(found)
+    amplitudes = np.fft.fftn(functions.reshape(-1, *mesh), axes=(1, 2, 3), norm="forward")
+    used = (abs(amplitudes) > 1e-6 / np.sqrt(grid.volume)).any(axis=0)
+    return LongWaves((np.argwhere(used) + mesh // 2) % mesh - mesh // 2, amplitudes[:, used], np.array(squares), next_g)
+
+
+class SmoothPart:
+    """The `count` softest plane waves of a basis. `mine` are those of them on which this process works."""
+
+    def __init__(self, basis: Basis, waves: LongWaves, count: int, mine: slice) -> None:
+        self.rows = basis.lowest(count)
+        miller = np.take_along_axis(basis.miller, self.rows[..., None], axis=1)
+        self.kinetic = np.sum(((miller[:, mine] + basis.kpoints[:, None]) @ basis.reciprocal) ** 2, axis=2) / 2
+        miller = miller + basis.kpoints.round().astype(int)[:, None]  # about the origin, to keep the table small
+        width = 2 * (abs(miller).max(axis=(0, 1)) + abs(waves.miller).max(axis=0)) + 1
+        strides = np.array([1, width[0], width[0] * width[1]])
+        sources = []
+        for keys in miller @ strides:
+            table = np.full(width.prod(), count, np.int32)  # a wave that is cut off gets a row of zeros
+            table[keys] = np.arange(count)
+            shifted = keys[mine] - (waves.miller @ strides)[:, None]  # G - q
+            sources.append(table[np.vstack([shifted, -shifted]) if basis.real else shifted])
+        self._sources = np.array(sources)  # (member, q, row)
+        # cas(a) cas(b) = cos(a - b) + sin(a + b)
+        amplitudes = np.hstack([waves.amplitudes.real, -waves.amplitudes.imag]) if basis.real else waves.amplitudes
+        self._amplitudes = in_single(amplitudes)
+
+    def products(self, orbitals: Array, threads: Threads) -> Array:
+        """Of orbitals on all of these plane waves, with axes (member, function, own row, band)."""
+        (members, shifts, rows), bands = self._sources.shape, orbitals.shape[2]
+        padded, result = (
+            np.pad(orbitals, [(0, 0), (0, 1), (0, 0)]),
+            np.empty((members, len(self._amplitudes), rows, bands), orbitals.dtype),
+        )
+
+        def task(piece: slice) -> None:
+            for x, sources, out in zip(padded, self._sources[..., piece], result[:, :, piece], strict=True):
+                out[:] = (self._amplitudes @ x.take(sources, axis=0).reshape(shifts, -1)).reshape(out.shape)
+
+        threads.map(task, bounded_slices(rows, _CHUNK // (shifts * bands), threads.free))
+        return result

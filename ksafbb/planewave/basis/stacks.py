@@ -1,0 +1,89 @@
+"""Stacks: the orbitals of one spin at several k-points, as one block with axes (member, row, band).
+
+A step is then a few batched products for each stack, and threads share the stacks. A channel is a spin at a k-point.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices, even_slices
+from ...stiefel.algebra import Array, Blocks
+from ...symmetry.kpoints import KPoints
+from .spheres import Basis
+
+_STACK = 1 << 17  # complex numbers, so that a stack stays in the cache between its products
+_WORTH_SPLITTING = 1 << 13
+
+
+class Stack(NamedTuple):
+    spin: int
+    kpoints: Array  # the members' indices
+    basis: Basis
+    weights: Array  # of the k-points
+    bands: int
+
+
+def make_stacks(
+    lattice: Array, kpoints: KPoints, millers: Blocks, real: bool, bands: Sequence[int], layout: Layout
+) -> list[Stack]:
+    """For this process's channels, in their order. The two spins share a basis where they can."""
+    channels = [(spin, k) for spin, count in enumerate(bands) if count for k in range(len(millers))][layout.blocks]
+    stacks, bases, each = [], {}, len(millers[0]) * max(bands)
+    spins = sorted({spin for spin, _ in channels})
+    for spin in spins:
+        mine = np.array([k for s, k in channels if s == spin])
+        threads = layout.threads.count if len(mine) * each > _WORTH_SPLITTING else 1
+        multiple = threads // len(spins) if threads % len(spins) == 0 else threads
+        pieces = bounded_slices(len(mine), _STACK // each, multiple)
+        for piece in pieces if layout.pool.size == 1 else even_slices(len(mine), len(mine)):
+            members = mine[piece]
+            if (key := members.tobytes()) not in bases:
+                spheres = [millers[k] for k in members]
+                bases[key] = Basis(
+                    lattice, kpoints.points[members], spheres, real, layout.pool.share(max(map(len, spheres)))
+                )
+            stacks.append(Stack(spin, members, bases[key], kpoints.weights[members], bands[spin]))
+    return stacks
+
+
+def first_member(stack: Stack) -> Stack:
+    basis, size = stack.basis, stack.basis.sizes[0]
+    if len(stack.kpoints) > 1:
+        basis = Basis(basis.lattice, basis.kpoints[:1], [basis.miller[0, :size]], basis.real, slice(0, size))
+    return stack._replace(kpoints=stack.kpoints[:1], basis=basis, weights=stack.weights[:1])
+
+
+def by_channel(stacks: Sequence[Stack], blocks: Blocks) -> Blocks:
+    """Views of each member's orbitals without their padding. Axes before the members' are kept."""
+    return [
+        block[..., member, :rows, :]
+        for stack, block in zip(stacks, blocks, strict=True)
+        for member, rows in enumerate(stack.basis.present.sum(axis=1))
+    ]
+
+
+def small_by_channel(blocks: Blocks, axis: int = 0) -> Blocks:
+    return [member for block in blocks for member in np.moveaxis(block, axis, 0)]
+
+
+def _members(stacks: Sequence[Stack], channels: Blocks) -> list[Blocks]:
+    ends = np.cumsum([len(stack.kpoints) for stack in stacks])
+    return [channels[end - len(stack.kpoints) : end] for stack, end in zip(stacks, ends, strict=True)]
+
+
+def small_stacked(stacks: Sequence[Stack], channels: Blocks, axis: int = 0) -> Blocks:
+    return [np.stack(members, axis) for members in _members(stacks, channels)]
+
+
+def stacked(stacks: Sequence[Stack], channels: Blocks) -> Blocks:
+    """The inverse of `by_channel`."""
+    blocks = []
+    for stack, members in zip(stacks, _members(stacks, channels), strict=True):
+        *leading, _, columns = members[0].shape
+        blocks.append(np.zeros((*leading, *stack.basis.present.shape, columns), members[0].dtype))
+        for view, member in zip(by_channel([stack], blocks[-1:]), members, strict=True):
+            view[...] = member
+    return blocks

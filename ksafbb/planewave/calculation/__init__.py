@@ -1,0 +1,1 @@
+"""One calculation from its start to its result, with its checkpoint."""

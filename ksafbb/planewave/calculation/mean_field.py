@@ -1,0 +1,254 @@
+"""A plane-wave calculation that reads like a PySCF mean field."""
+
+import contextlib
+import copy
+import pickle
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ...core import checks, progress
+from ...core.options import Controls
+from ...core.structure import Structure
+from ...io.checkpoint.saver import Saver
+from ...parallel.processes import world
+from ...stiefel.algebra import Array
+from ...stiefel.state import State
+from ...symmetry.space_group import Operations
+from ..energy.kohn_sham import Model
+from ..guess.choice import STIRRED
+from ..guess.warm import Donor
+from ..physics.electrons import TOP_BAND_LIMIT
+from ..physics.settings import Settings
+from . import checkpointing, search
+from .result import Result
+from .run import Run, Solution, claim
+
+Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
+_OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
+_NO_MOMENT = 0.05
+
+
+def _can_be_pickled(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+class PlaneWaveKS(Result):
+    """What `ksafbb.solve` returns in plane waves. docs/planewaves.md lists the attributes.
+
+    The options that steer a run are attributes, which may be set before another `kernel()`.
+    Those that define the energy are read-only.
+    """
+
+    init_guess: Any
+    _extras: Sequence[str] = ()  # what a job asks to have reported
+
+    def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
+        vars(self).update({entry.name: entry.default for entry in fields(Controls)})
+        self._structure, self._settings, self._follow = structure, settings, follow
+        self._saver: Saver | None = None
+        self._donor: Donor | None = None
+
+    def kernel(self) -> float:
+        """Find the ground state, going on from the present orbitals if there are any. Returns `e_tot`."""
+        with world().failing_together():
+            controls, scanning = Controls.among(vars(self)), isinstance(self, Scanner)
+            if controls.checkpoint is None or self._saver is None or self._saver.path != controls.checkpoint:
+                self._saver = Saver(controls.checkpoint, checkpointing.KIND) if controls.checkpoint else None
+            self.converged = False
+            model, resuming, found = self._open(controls, scanning)
+            solution = self._descend(model, controls, found, self._donor, resuming)
+            while found.pending and controls.max_cycle and solution.stop.converged:
+                solution = self._try(found.pending.pop(0), controls, found) or solution
+            self.minima = found.minima
+        if world().rank == 0:
+            self._comment(controls, solution)
+        return self.e_tot
+
+    def _open(self, controls: Controls, scanning: bool) -> tuple[Model, bool, search.Search]:
+        """The model, whether the checkpoint holds an earlier run of it, and the starts that are to follow."""
+        model, saved = self._discretise(), None
+        if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:
+            self._saver.sealed, path = not controls.max_cycle, self._saver.path
+            operations, flips = checkpointing.saved_symmetry(model, path)
+            same = all(map(np.array_equal, operations, model.symmetry.operations))
+            if saved := checkpointing.saved_search(path):  # it may have led to another magnetic order
+                model = Model(
+                    *checkpointing.saved_problem(path), controls.solver, controls.max_memory, operations, flips
+                )
+            elif not same or flips != bool(model.symmetry.flip):
+                model = self._discretise(operations, flips)
+        if saved:
+            return model, resuming, search.Search.recalled(saved)
+        further = controls.starts - 1 if isinstance(controls.starts, int) else 0
+        return model, resuming, search.plan(model, further, controls.seed) if further else search.Search()
+
+    def _descend(
+        self, model: Model, controls: Controls, found: search.Search, donor: Donor | None, resuming: bool = False
+    ) -> Solution:
+        """One run, which becomes the result."""
+        printer, scanning = progress.Printer(), isinstance(self, Scanner)
+        with model.working():
+            saved = found.saved() if found.pending or found.minima else None
+            run = Run(model, controls, self._saver, donor, scanning, saved)
+            solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
+            self._keep(model, solution)
+        if self.converged:
+            found.add(self._minimum())
+        self._donor = Donor.of(
+            model.structure,
+            model.labels,
+            model.kpoints.points,
+            model.millers,
+            coefficients=self._ground.orbitals.coefficients,
+            levels=self._ground.orbitals.levels,
+            gap=solution.frontier.gap,
+            secants=solution.state.secants,
+            soft=solution.soft,
+            cores=solution.cores,
+            shapes=[(*stack.basis.kinetic.shape, stack.bands) for stack in model.stacks],
+        ).following(self._donor if scanning and controls.max_memory is None else None)
+        return solution
+
+    def _minimum(self) -> search.Minimum:
+        return search.Minimum(
+            self.e_tot, self.e_free, self.magnetic_moments, self.mo_energy, self.mo_occ, self.mo_coeff
+        )
+
+    def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
+        """A further start. Returns the new result, if there is one."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first start has given them
+            model = Model(*search.problem(self._model, start), controls.solver, controls.max_memory)
+        rival = PlaneWaveKS(model.structure, model.settings, self._follow)
+        guess = STIRRED if start.moments is None else "atomic"
+        solution = rival._descend(model, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        lower = rival.converged and found.add(rival._minimum())
+        if self._saver:  # the file takes the lowest minimum, and the starts that are left
+            best = rival if lower else self
+            return self._descend(best._model, controls, found, best._donor)
+        if lower:
+            vars(self).update({name: value for name, value in vars(rival).items() if name not in _OWN})
+        return solution if lower else None
+
+    def _discretise(self, operations: Operations | None = None, flips: bool = True) -> Model:
+        controls = Controls.among(vars(self))
+        return Model(self._structure, self._settings, controls.solver, controls.max_memory, operations, flips)
+
+    def _forces_and_stress(self, strained: bool = False) -> tuple[Array, Any]:
+        with world().failing_together() if self._lacks_derivatives(strained) else contextlib.nullcontext():
+            return super()._forces_and_stress(strained)
+
+    def _attach(self, path: Path) -> None:
+        self.checkpoint, self._saver = path, Saver(path, checkpointing.KIND, resuming=True)
+
+    def run(self, **options: Any) -> "PlaneWaveKS":
+        """Set the options that steer a run, and run."""
+        for name, value in options.items():
+            setattr(self, checks.one_of("an option of run", name, Controls.declared()), value)
+        self.kernel()
+        return self
+
+    def _report(self, controls: Controls, printer: progress.Printer, state: State, rounding: float) -> None:
+        if controls.verbose < 4 and controls.callback is None:
+            return
+        self.history, step = progress.history_of(state.history), state.history[-1]
+        if controls.verbose >= 4 and world().rank == 0:
+            printer(self.history, rounding)
+        if controls.callback:
+            figures = {"cycle": state.iteration, "e_tot": step.value, "norm_gorb": step.residual, "rounding": rounding}
+            controls.callback({"mf": self, "history": self.history, **figures})
+
+    def _comment(self, controls: Controls, solution: Solution) -> None:
+        if controls.verbose >= 3:
+            print(f"{'converged' if self.converged else 'not converged:'} energy = {self.e_tot:.12f}")
+            if len(self.minima) > 1:
+                rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
+                print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
+        initial, final = self._model.structure.moments, self.magnetic_moments
+        signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
+        if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
+            warnings.warn(
+                "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
+            )
+        if not self.converged:
+            progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
+        if solution.frontier.metallic:
+            warnings.warn(
+                f"the system looks metallic (its gap is {solution.frontier.gap:.4f} Ha), so full orbitals may not "
+                "describe its ground state: try smearing=0.005",
+                stacklevel=3,
+            )
+        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._model.electrons.capacity
+        if self._settings.smearing and top > TOP_BAND_LIMIT:
+            warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self) | {"_built": None}, memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function that cannot be pickled is left behind: a callback, or an external potential but for its values."""
+        state = vars(self) | {"_built": None}
+        if not _can_be_pickled(state["callback"]):
+            state["callback"] = None
+        if not _can_be_pickled(self._settings.external):
+            sampled = replace(self._settings, external=(self._built or self._discretise()).external_potential)
+            state |= {"_settings": sampled} | (
+                {"_ground": self._ground._replace(settings=sampled)} if "_ground" in state else {}
+            )
+        return state
+
+    def nuc_grad_method(self) -> "Gradients":
+        return Gradients(self)
+
+    def as_scanner(self) -> "Scanner":
+        """A copy to call with each new geometry, which starts from the orbitals of the last."""
+        scanner = copy.copy(self)
+        scanner.__class__ = Scanner
+        assert isinstance(scanner, Scanner)
+        return scanner
+
+
+class Scanner(PlaneWaveKS):
+    def __call__(self, system: Any) -> float:
+        """The energy of a Mole, a Cell or an ase.Atoms. What it does not state is as in the last calculation."""
+        with world().failing_together():
+            self.converged = False
+            self._structure, self._settings = self._follow(system, self._structure, self._settings)
+            return self.kernel()
+
+
+class Gradients:
+    """The nuclear gradient of the free energy: minus the forces, in hartree/bohr."""
+
+    def __init__(self, base: PlaneWaveKS) -> None:
+        self.base = base
+
+    def kernel(self) -> Array:
+        self.de = -self.base._forces_and_stress()[0]
+        return self.de
+
+    def as_scanner(self) -> Callable[[Any], tuple[float, Array]]:
+        """A function from a geometry to its free energy and its gradient."""
+        scanner = self.base.as_scanner()
+
+        def scan(system: Any) -> tuple[float, Array]:
+            scanner(system)
+            return scanner.e_free, Gradients(scanner).kernel()
+
+        return scan

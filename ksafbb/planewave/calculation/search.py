@@ -1,0 +1,124 @@
+"""Further starts in the search for the lowest minimum: other magnetic orders, and states that break the symmetry."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.structure import Structure
+from ...stiefel.algebra import Array
+from ...symmetry import kpoints, space_group
+from ..energy.kohn_sham import Model
+from ..physics.settings import Settings
+
+SAME = 1e-6  # hartree between the energies of one minimum, for up to ten atoms
+_MOMENT = 3.0  # the most that an atom is given to begin with
+_LISTED_SITES, _DRAWN_ORDERS = 10, 300
+
+
+class Start(NamedTuple):
+    """Plain data, as a checkpoint holds it."""
+
+    moments: list[float] | None  # None keeps those of the lowest minimum so far
+    symmetric: bool  # otherwise the guess is stirred too
+    seed: int
+
+
+class Minimum(NamedTuple):
+    """One that a checkpoint recalls has no orbitals, unless it is the lowest."""
+
+    e_tot: float
+    e_free: float
+    magnetic_moments: Array
+    mo_energy: Any = None
+    mo_occ: Any = None
+    mo_coeff: Any = None
+    spin_square: None = None  # which a crystal does not have
+
+
+@dataclass
+class Search:
+    pending: list[Start] = field(default_factory=list)
+    minima: list[Minimum] = field(default_factory=list)  # lowest first
+
+    def add(self, found: Minimum) -> bool:
+        """Returns whether it is a new lowest."""
+        tolerance = SAME * max(len(found.magnetic_moments) / 10, 1.0)
+        same = [index for index, known in enumerate(self.minima) if abs(known.e_free - found.e_free) < tolerance]
+        if not same:
+            self.minima = sorted([*self.minima, found], key=lambda minimum: minimum.e_free)
+        elif self.minima[same[0]].mo_coeff is None:
+            self.minima[same[0]] = found
+        return not same and self.minima[0] is found
+
+    def saved(self) -> dict[str, Any]:
+        minima = [(m.e_tot, m.e_free, m.magnetic_moments.tolist()) for m in self.minima]
+        return {"pending": self.pending, "minima": minima}
+
+    @classmethod
+    def recalled(cls, saved: dict[str, Any]) -> "Search":
+        minima = [Minimum(e_tot, e_free, np.array(moments)) for e_tot, e_free, moments in saved["minima"]]
+        return cls([Start(*entry) for entry in saved["pending"]], minima)
+
+
+def _amplitudes(model: Model) -> Array:
+    """The initial moments' sizes, or else Hund's for the atoms with open d or f shells, or else for all open shells."""
+    if (moments := model.structure.moments) is not None and moments.any():
+        return abs(moments)
+    shells = np.array([(*model.pseudos[kind].shells, 0, 0, 0, 0)[:4] for kind in model.structure.kinds], float)
+    room = 4 * np.arange(4) + 2
+    unpaired = np.minimum(shells % room, -shells % room)
+    return np.minimum((unpaired[:, 2:] if unpaired[:, 2:].any() else unpaired).sum(axis=1), _MOMENT)
+
+
+def _magnetic_orders(model: Model, generator: np.random.Generator) -> list[Array]:
+    """Distinct by their Ising energies: all parallel, and then those with the most antiparallel neighbours."""
+    structure, electrons = model.structure, model.electrons
+    if not structure.symbols or model.settings.occupancy == 1 or (electrons.spins == 1 and model.settings.spin == 0):
+        return []
+    amplitudes = _amplitudes(model)
+    if not len(sites := np.flatnonzero(amplitudes)):
+        return []
+    signs = generator.choice([1, -1], (_DRAWN_ORDERS, len(sites)))
+    if len(sites) <= _LISTED_SITES:
+        signs = np.array(list(itertools.product([1], *[(1, -1)] * (len(sites) - 1))))
+    own = np.zeros(len(sites)) if structure.moments is None else np.sign(structure.moments[sites])
+    orders = np.vstack([own, np.ones(len(sites)), signs]) * amplitudes[sites]
+    steps = structure.fractions[sites, None] - structure.fractions[sites]
+    images = np.indices((3, 3, 3)).reshape(3, -1).T[:, None, None] - 1
+    couplings = np.exp(-np.linalg.norm((steps - steps.round() + images) @ structure.cell, axis=3) / 2).sum(axis=0)
+    energies = np.einsum("oa,ab,ob->o", orders, couplings, orders).round(6)
+    distinct = [index for index in np.unique(energies, return_index=True)[1] if index]
+    if not model.settings.smearing or model.settings.spin is not None:  # the net moment is fixed
+        net = abs(electrons.per_spin[0] - electrons.per_spin[-1])
+        distinct = [i for i in distinct if net or i != 1]
+    result = np.zeros((len(distinct), len(amplitudes)))
+    result[:, sites] = orders[sorted(distinct, key=lambda index: index != 1)]
+    up = electrons.per_spin[0] >= electrons.per_spin[-1]
+    return [order if (order.sum() >= 0) == up else -order for order in result]
+
+
+def plan(model: Model, count: int, seed: int) -> Search:
+    """`count` starts after the first. Every third is stirred, and all are once the magnetic orders have run out."""
+    orders, pending = _magnetic_orders(model, np.random.default_rng(seed)), []
+    for index in range(1, count + 1):
+        order = orders.pop(0).tolist() if orders and index % 3 else None
+        pending.append(Start(order, order is not None and model.settings.symmetry, seed + index))
+    return Search(pending)
+
+
+def problem(best: Model, start: Start) -> tuple[Structure, Settings]:
+    """With the k-points of `best` and any fixed net moment, so that the energies can be compared."""
+    structure, settings, electrons = best.structure, best.settings, best.electrons
+    changes: dict[str, Any] = {"symmetry": start.symmetric}
+    if start.moments is not None:
+        structure, changes["polarised"] = replace(structure, moments=np.array(start.moments)), True
+        if not settings.smearing:
+            changes["spin"] = electrons.per_spin[0] - electrons.per_spin[-1]
+    if settings.has_kpoints and (settings.kpoints or any(settings.kshift) or settings.kstars):
+        stars = kpoints.with_stars(best.kpoints, best.symmetry.rotations.rotations)
+        rows = np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations)).tolist()
+        changes |= {"kpoints": rows, "kmesh": None, "kshift": None, "kstars": False}
+        changes |= {"qmesh": settings.exchange_mesh} if best.exchange else {}
+    return structure, replace(settings, **changes)

@@ -1,0 +1,64 @@
+"""The energy of the point ions: Ewald's sum in a uniform background, or the plain sum in an isolated system."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.special import erfc
+from ...parallel.threads import bounded_slices
+from ...stiefel.algebra import Array
+from ..fields.grid import sphere_indices
+
+_DECAY = 5.9  # erfc and the Gaussian are below 1e-15 here
+
+
+class IonEnergy(NamedTuple):
+    energy: float
+    forces: Array
+    strain_derivative: Array
+
+
+def _pair_sum(separations: Array, charges: Array, alpha: float) -> IonEnergy:
+    """1/2 sum_ab Z_a Z_b erfc(alpha r) / r over separations R_a - R_b with axes (a, b, xyz)."""
+    squares = np.einsum("abx,abx->ab", separations, separations)
+    a, b = np.nonzero((squares > 0) & (alpha**2 * squares < _DECAY**2))
+    vectors, r, products = separations[a, b], np.sqrt(squares[a, b]), charges[a] * charges[b]
+    energies = products * erfc(alpha * r) / r
+    pushes = vectors.T * ((energies + products * 2 * alpha / np.sqrt(np.pi) * np.exp(-((alpha * r) ** 2))) / r**2)
+    forces = np.transpose([np.bincount(a, push, len(charges)) for push in pushes])
+    return IonEnergy(energies.sum() / 2, forces, -pushes @ vectors / 2)
+
+
+def _wave_sum(g: Array, positions: Array, charges: Array, alpha: float, volume: float) -> IonEnergy:
+    """The long range, from the waves g and their opposites."""
+    g_squared = np.einsum("gx,gx->g", g, g)
+    kernel = 4 * np.pi / volume * np.exp(-g_squared / (4 * alpha**2)) / g_squared
+    phases = np.exp(1j * (g @ positions.T))
+    structure_factor = phases @ charges
+    energies = kernel * abs(structure_factor) ** 2
+    forces = 2 * charges[:, None] * ((phases.T * (kernel * structure_factor.conj())).imag @ g)
+    stretch = (g.T * (2 * energies * (1 / g_squared + 1 / (4 * alpha**2)))) @ g
+    return IonEnergy(energies.sum(), forces, stretch - energies.sum() * np.eye(3))
+
+
+def isolated_ions(positions: Array, charges: Array) -> IonEnergy:
+    return _pair_sum(positions[:, None] - positions, charges, 0.0)
+
+
+def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy:
+    volume, inverse = abs(np.linalg.det(lattice)), np.linalg.inv(lattice)
+    alpha = 3.0 * (max(len(charges), 30) / volume**2) ** (1 / 6)  # balances the two sums
+    background = -np.pi * charges.sum() ** 2 / (2 * volume * alpha**2)
+    self_energy = -alpha / np.sqrt(np.pi) * (charges @ charges)
+    parts = [IonEnergy(background + self_energy, np.zeros_like(positions), -background * np.eye(3))]
+
+    fractions = (positions[:, None] - positions) @ inverse
+    nearest = (fractions - fractions.round()) @ lattice
+    reach = (_DECAY / alpha * np.linalg.norm(inverse, axis=0) + 0.5).astype(int)
+    parts += [_pair_sum(nearest + (image - reach) @ lattice, charges, alpha) for image in np.ndindex(*(2 * reach + 1))]
+
+    miller = sphere_indices(lattice, 2 * (alpha * _DECAY) ** 2, np.zeros((1, 3)))[0]
+    half = miller[: len(miller) // 2] @ (2 * np.pi * inverse.T)
+    parts += [_wave_sum(half[piece], positions, charges, alpha, volume) for piece in bounded_slices(len(half), 2048)]
+    energy, forces, strain_derivative = (np.sum(values, axis=0) for values in zip(*parts, strict=True))
+    return IonEnergy(float(energy), forces, strain_derivative)

@@ -1,0 +1,1 @@
+"""Densities and potentials on FFT grids."""

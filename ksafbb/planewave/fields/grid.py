@@ -1,0 +1,150 @@
+"""The real-space mesh of densities and potentials, and its Fourier space."""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy  # which loads fft on first use
+
+from ...core.structure import Mesh
+from ...stiefel.algebra import Array, Blocks, as_real
+
+_WORTH_THREADS = 100_000  # points
+_WORTH_IMPORTING = 70_000  # points: SciPy transforms twice as fast as NumPy, and takes a quarter of a second to import
+_LONGEST_AXIS = 100_000
+
+
+def smooth_size(least: int) -> int:
+    """The least number from `least` up with no prime factor but 2, 3 and 5."""
+    return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)
+
+
+def exact_mesh(lattice: Array, cutoff: float) -> Array:
+    """The points along each lattice vector that hold the waves with G^2 / 2 <= cutoff."""
+    reach = np.sqrt(2 * cutoff) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+    if reach.max() > _LONGEST_AXIS / 2:
+        raise ValueError(f"this ecut in this cell needs more than the limit of {_LONGEST_AXIS} points on an axis")
+    return 2 * reach.astype(int) + 1
+
+
+def default_mesh(lattice: Array, cutoff: float) -> Mesh:
+    first, second, third = (smooth_size(int(size)) for size in exact_mesh(lattice, cutoff))
+    return first, second, third
+
+
+def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
+    """The Miller indices (wave, 3) of each k-point, which is in units of the reciprocal vectors."""
+    reach = np.sqrt(2 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+    reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(int)
+    axes = [np.arange(-int(r + 0.51), int(r + 0.51) + 1) for r in reach]
+    box = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    vectors = box @ reciprocal
+    room = 2 * ecut * (1 + 1e-12) - np.einsum("gx,gx->g", vectors, vectors)  # a shell is never split by rounding
+    shifts = (kpoints - whole) @ reciprocal
+    return [box[vectors @ (2 * k) + k @ k <= room] - offset for k, offset in zip(shifts, whole, strict=True)]
+
+
+class Grid:
+    """f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of scipy's rfftn."""
+
+    def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1, has_scipy: bool = True) -> None:
+        self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
+        self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T  # (vector, xyz)
+        self.volume = abs(float(np.linalg.det(lattice)))
+        self.size = int(np.prod(mesh))
+        self.workers = workers if self.size > _WORTH_THREADS else 1
+        self._by_numpy = self.size < _WORTH_IMPORTING and not has_scipy
+        self.element = self.volume / self.size
+        self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
+
+    def wavevector(self, xyz: int) -> Array:
+        h, k, l = np.ix_(*(index * b for index, b in zip(self.miller, self.reciprocal[:, xyz], strict=True)))
+        return h + k + l
+
+    @cached_property
+    def g_squared(self) -> Array:
+        (h, k, l), metric = np.ix_(*self.miller), self.reciprocal @ self.reciprocal.T
+        plane = metric[0, 0] * h**2 + 2 * metric[0, 1] * h * k + metric[1, 1] * k**2
+        return plane + l * (2 * metric[0, 2] * h + 2 * metric[1, 2] * k + metric[2, 2] * l)
+
+    @cached_property
+    def sphere(self) -> Array:
+        """Where G^2/2 <= cutoff, less any Nyquist plane, whose waves lack a partner."""
+        h, k, l = (2 * abs(index) < n for index, n in zip(np.ix_(*self.miller), self.mesh, strict=True))
+        return (self.g_squared <= 2 * self.cutoff * (1 + 1e-12)) & (h & k) & l
+
+    @cached_property
+    def sphere_miller(self) -> Array:
+        """Of the entries in `sphere`, with axes (wave, 3)."""
+        return np.transpose([index[at] for index, at in zip(self.miller, np.nonzero(self.sphere), strict=True)]).astype(
+            int
+        )
+
+    def flat_index(self, miller: Array) -> Array:
+        """Where waves with l >= 0 stand in a flattened Fourier array."""
+        return np.ravel_multi_index(tuple(np.moveaxis(miller, -1, 0)), self.sphere.shape, mode="wrap")
+
+    def on_sphere(self, form: Callable[[Array], Array]) -> Array:
+        """A function of G^2, and zero beyond the cutoff."""
+        values = np.zeros_like(self.g_squared)
+        values[self.sphere] = form(self.g_squared[self.sphere])
+        return values
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How many waves of the full space each entry stands for."""
+        return np.where(self.miller[2] == 0, 1.0, 2.0)
+
+    def points(self) -> Array:
+        """Positions, with axes (*mesh, xyz)."""
+        return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
+
+    def to_fourier(self, field: Array) -> Array:
+        if self._by_numpy:
+            waves = np.fft.rfftn(field, axes=(-3, -2, -1), norm="forward")
+            return waves.astype(np.result_type(field, np.complex64), order="C", copy=False)
+        return scipy.fft.rfftn(field, axes=(-3, -2, -1), norm="forward", workers=self.workers)
+
+    def to_real(self, fourier: Array) -> Array:
+        if self._by_numpy:
+            values = np.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward")
+            return values.astype(fourier.real.dtype, order="C", copy=False)
+        return scipy.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward", workers=self.workers)
+
+    def integrate(self, first: Array, second: Array) -> float:
+        """The integral of a product, summed line by line so that single precision keeps its digits."""
+        return float(np.einsum("...i,...i->...", first, second).sum(dtype=float)) * self.element
+
+    def integrate_waves(self, first: Array, second: Array) -> float:
+        """The same from Fourier arrays."""
+        lines = np.einsum("...i,...i->...", as_real(first), as_real(second)).sum(dtype=float)
+        plane = (first[..., 0].conj() * second[..., 0]).real.sum(dtype=float)
+        return float(2 * lines - plane) * self.volume
+
+    def _axis_phases(self, fractions: Array) -> list[Array]:
+        return [np.exp(-2j * np.pi * np.outer(index, f)) for index, f in zip(self.miller, fractions.T, strict=True)]
+
+    def structure_factor(self, fractions: Array, amounts: Array | float = 1.0) -> Array:
+        """sum_a amount_a exp(-iG.R_a)."""
+        h, k, l = self._axis_phases(fractions)
+        return (h[:, None] * k * amounts) @ l.T
+
+    def sum_at(self, fractions: Array, coupling: Array) -> Array:
+        """sum_G coupling(G) exp(-iG.R_a), for each atom."""
+        h, k, l = self._axis_phases(fractions)
+        return np.einsum("hka,ha,ka->a", (coupling * self.multiplicity) @ l, h, k).real
+
+    def pull_on(self, fractions: Array, coupling: Array) -> Array:
+        """-dE/dR_a for E = sum_a sum_G coupling(G) exp(-iG.R_a), with axes (atom, xyz)."""
+        h, k, l = self._axis_phases(fractions)
+        weighted = coupling * self.multiplicity
+        plain, along = (weighted @ factors for factors in (l, self.miller[2][:, None] * l))
+        first, second = self.miller[0][:, None] * h, self.miller[1][:, None] * k
+        sums = [np.einsum("hka,ha,ka->a", *parts) for parts in ((plain, first, k), (plain, h, second), (along, h, k))]
+        return -np.transpose(sums).imag @ self.reciprocal
+
+    def second_moment(self, weight: Array) -> Array:
+        """sum_G weight(G) G_a G_b, over the sphere."""
+        vectors = self.sphere_miller @ self.reciprocal
+        return (vectors.T * (weight * self.multiplicity)[self.sphere]) @ vectors

@@ -1,0 +1,87 @@
+"""The average of a field over the space group."""
+
+import numpy as np
+
+from ...stiefel.algebra import Array
+from ...symmetry.space_group import Symmetry
+from .grid import Grid
+from .precision import Precisions
+
+
+class Stars:
+    """In Fourier space, where a translation need not lie on the mesh: f(hR) = f(h) exp(2 pi i h.t).
+
+    A symmetric field within the cutoff is fixed by one wave of each star. `sizes` counts their waves, -G included.
+    """
+
+    def __init__(self, grid: Grid, symmetry: Symmetry) -> None:
+        self._grid, miller, (rotations, translations) = grid, grid.sphere_miller, symmetry.rotations
+        width = 2 * max(grid.mesh)
+        strides = np.array([1.0, width, width**2])  # -G has the opposite key, and a positive key has l >= 0
+        keys = miller @ strides
+        for rotation in rotations:
+            first = abs(miller @ (rotation @ strides)) <= keys
+            miller, keys = miller[first], keys[first]
+        for translation in symmetry.translations.translations[1:]:
+            miller = miller[np.cos(2 * np.pi * (miller @ translation)) > 1 - 1e-4]
+        self.miller = miller
+        images = (miller.astype(float) @ rotations).astype(int)  # (operation, star, 3)
+        phases = np.exp(2j * np.pi * translations @ miller.T)
+        self._mirrored = images[..., 2] < 0
+        self._sources = grid.flat_index(np.where(self._mirrored[..., None], -images, images))
+        self._to_first = Precisions(phases.conj() / len(rotations))
+
+        in_plane = images[..., 2] == 0  # where the half space holds both G and -G
+        self._targets, chosen = np.unique(
+            np.append(self._sources, grid.flat_index(-images[in_plane])), return_index=True
+        )
+
+        def of_targets(values: Array, opposite: Array) -> Array:
+            return np.append(values, opposite[in_plane])[chosen]
+
+        stars = np.broadcast_to(np.arange(len(miller)), phases.shape)
+        self._stars, self._from_first = of_targets(stars, stars), Precisions(of_targets(phases, phases))
+        self._conjugated = of_targets(self._mirrored, in_plane)
+        self.sizes = np.bincount(self._stars, grid.multiplicity[self._targets % len(grid.multiplicity)], len(miller))
+        self._flip = None
+        if symmetry.flip:
+            (rotation,), (translation,) = symmetry.flip
+            mirrored = (images := miller @ rotation)[:, 2] < 0
+            places = grid.flat_index(np.where(mirrored[:, None], -images, images))
+            self._flip = places, mirrored, Precisions(np.exp(-2j * np.pi * miller @ translation))
+
+    def reduce(self, waves: Array) -> Array:
+        """The average's first wave of each star, with axes (spin, star)."""
+        values = waves.reshape(len(waves), -1).take(self._sources, axis=1)
+        np.conjugate(values, out=values, where=self._mirrored)
+        values *= self._to_first.like(waves)
+        firsts = values.sum(axis=1)
+        if self._flip is None:
+            return firsts
+        places, mirrored, phases = self._flip
+        others = self.expand(firsts[::-1]).reshape(len(waves), -1).take(places, axis=1)
+        return (firsts + np.conjugate(others, out=others, where=mirrored) * phases.like(waves)) / 2
+
+    def expand(self, firsts: Array) -> Array:
+        values = firsts.take(self._stars, axis=1) * self._from_first.like(firsts)
+        np.conjugate(values, out=values, where=self._conjugated)
+        waves = np.zeros((len(firsts), *self._grid.sphere.shape), firsts.dtype)
+        for spin, out in zip(values, waves, strict=True):
+            out.reshape(-1)[self._targets] = spin
+        return waves
+
+
+class Orbits:
+    """In real space, for a mesh that aliases the density. The group must map the mesh onto itself."""
+
+    def __init__(self, grid: Grid, symmetry: Symmetry) -> None:
+        points, labels = np.indices(grid.mesh).reshape(3, -1).T / grid.mesh, np.arange(grid.size)
+        for operations in (symmetry.translations, symmetry.rotations):
+            for rotation, translation in zip(*operations, strict=True):
+                images = ((points @ rotation.T + translation) * grid.mesh).round().astype(int)
+                labels = np.minimum(labels, labels[np.ravel_multi_index(tuple(images.T), grid.mesh, mode="wrap")])
+        _, self._orbits, self._sizes = np.unique(labels, return_inverse=True, return_counts=True)
+
+    def average(self, values: Array) -> Array:
+        means = [(np.bincount(self._orbits, spin.ravel()) / self._sizes).astype(values.dtype) for spin in values]
+        return np.take(means, self._orbits, axis=1).reshape(values.shape)

@@ -1,0 +1,1 @@
+"""Describes what is calculated, apart from how it is discretised."""

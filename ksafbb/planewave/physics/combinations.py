@@ -1,0 +1,82 @@
+"""What the further terms cannot go with. All is refused before any work."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...core import checks
+from ...core.dispersion_names import Dispersion
+from ...core.options import EXCHANGE
+from ...core.structure import Structure
+from ...pseudo.atom import PseudoAtom
+from ...pseudo.description import Pseudopotential
+from ...xc.functional import Functional
+from ..terms.dispersion import damping
+from .settings import Settings
+
+_LOOKS_LIKE_EV = 1.0  # hartree
+
+
+def check(settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential]) -> None:
+    need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
+    if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
+        raise ValueError(
+            f"the functional {settings.xc!r} needs {need}, which as a hybrid or a meta-GGA is unsupported with "
+            f"ultrasoft and PAW potentials, and {', '.join(augmented)}: use norm-conserving ones"
+        )
+    if functional.uses_tau and (cores := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):
+        warnings.warn(
+            f"the core correction of {', '.join(cores)} has no kinetic energy density, which a meta-GGA would need to "
+            "be consistent: as in pw.x, it adds to the density alone",
+            stacklevel=2,
+        )
+    if functional.exact:
+        _check_exchange(settings, functional)
+    elif stated := [name for name in EXCHANGE if getattr(settings, name) is not None]:
+        raise ValueError(f"{stated[0]} belongs to exact exchange, which the functional {settings.xc!r} does not have")
+    if settings.hubbard_projectors != "ortho-atomic" and not settings.hubbard:
+        raise ValueError("hubbard_projectors needs hubbard")
+    if settings.field_axis is not None and settings.isolated:
+        raise ValueError("dipole corrects a slab, and does not apply to an isolated system")
+    if settings.dipole is not None and settings.charge:
+        raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
+    if (sawtooth := settings.sawtooth) and sawtooth[3] and settings.field_axis != sawtooth[0]:
+        raise ValueError(f"dipole={settings.dipole} cannot go with the job's field along lattice vector {sawtooth[0]}")
+    if isinstance(settings.disp, str):
+        damping(Dispersion.named(settings.disp, settings.xc))
+
+
+def _check_exchange(settings: Settings, functional: Functional) -> None:
+    assert functional.exact
+    if settings.kpoints and len(settings.kpoints) > 1 and not settings.qmesh:
+        raise ValueError("exact exchange on a list of kpoints needs qmesh")
+    if settings.kpoints is None and np.mod(settings.kmesh, settings.exchange_mesh).any():
+        raise ValueError(f"qmesh={settings.qmesh} must divide kmesh={settings.kmesh} along each axis")
+    if settings.exxdiv == "spherical" and (functional.exact.short or settings.gamma_extrapolation):
+        raise ValueError("exxdiv='spherical' cannot go with a range-separated functional, nor with gamma_extrapolation")
+    if settings.isolated and not settings.exxdiv and settings.gamma_extrapolation is not None:
+        raise ValueError("gamma_extrapolation does not apply to an isolated system, whose exchange has no divergence")
+    if (settings.ecut_exchange or np.inf) < settings.ecut:
+        raise ValueError(f"ecut_exchange={settings.ecut_exchange:g} must be at least ecut={settings.ecut:g}")
+
+
+def hubbard_shells(
+    structure: Structure, settings: Settings, atoms: Mapping[str, PseudoAtom]
+) -> dict[str, tuple[int, float]]:
+    """For each species that has one, the index of its shell and U."""
+    stated, elements, shells = settings.hubbard or {}, structure.elements(), {}
+    for key, (_, u) in stated.items():
+        if key not in (present := [*elements, *elements.values()]):
+            raise ValueError(f"hubbard names {key!r:.20}, of which there is no atom{checks.suggestion(key, present)}")
+        if abs(u) >= _LOOKS_LIKE_EV:
+            warnings.warn(f"U={u:g} for {key} is in hartree: if you meant eV, give {u / 27.211386:.4f}", stacklevel=2)
+    for kind, symbol in elements.items():
+        if not (entry := stated.get(kind) or stated.get(symbol)):
+            continue
+        if (index := atoms[kind].find(entry[0])) is not None:
+            shells[kind] = index, entry[1]
+        elif entry[1] or kind == symbol or symbol not in stated:  # else it only exempts a species from its element's U
+            labels = ", ".join(shell.label for shell in atoms[kind].shells)
+            raise ValueError(f"hubbard names the shell {entry[0]} of {kind}, whose pseudopotential has {labels}")
+    return shells

@@ -1,0 +1,46 @@
+"""Bands and densities of states as ASE's objects, in eV."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...symmetry.band_paths import Zone
+from .band_edges import Edge, Gap
+from .spectra import ELECTRON_VOLT, Bands, Dos
+
+SPINS, LETTERS = ("up", "down"), "spdfg"
+
+
+def gap_in_ev(gap: Gap | None, zone: Zone | None) -> dict[str, Any]:
+    """A metal's is 0, and it is None if no empty level is known."""
+
+    def edge(found: Edge | None) -> dict[str, Any] | None:
+        if found is None:
+            return None
+        place = {"kpoint": (found.kpoint + 0.0).tolist(), "label": zone and zone.name_of(found.kpoint)}
+        return {"energy": found.energy / ELECTRON_VOLT, "spin": found.spin, **place}
+
+    if gap is None:
+        return {"gap": 0.0, "direct": None, "direct_gap": None, "vbm": None, "cbm": None}
+    width, direct = (value and value / ELECTRON_VOLT for value in (gap.width, gap.direct))
+    edges = {"vbm": edge(gap.valence), "cbm": edge(gap.conduction)}
+    return {"gap": width, "direct": gap.is_direct if width else None, "direct_gap": direct, **edges}
+
+
+def band_structure(bands: Bands, zone: Zone) -> Any:
+    from ase.spectrum.band_structure import BandStructure  # slow to import
+
+    result = BandStructure(zone.for_ase(bands.path), bands.energies / ELECTRON_VOLT, bands.reference / ELECTRON_VOLT)
+    vars(result).update(gap_in_ev(bands.gap, zone))
+    return result
+
+
+def dos(found: Dos, symbols: Sequence[str]) -> Any:
+    from ase.spectrum.doscollection import GridDOSCollection
+
+    series, infos = [], []
+    for spin, (total, parts) in enumerate(zip(found.total, found.projected, strict=True)):
+        own = {"spin": SPINS[spin]} if len(found.total) == 2 else {}
+        series += [*parts, total - parts.sum(axis=0)]
+        infos += [own | {"atom": str(atom), "symbol": symbols[atom], "l": LETTERS[l]} for atom, l in found.shells]
+        infos.append(own | dict.fromkeys(("atom", "symbol", "l") if found.shells else (), "rest"))
+    return GridDOSCollection.from_data(found.energies / ELECTRON_VOLT, [row * ELECTRON_VOLT for row in series], infos)

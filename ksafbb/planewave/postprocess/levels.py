@@ -1,0 +1,166 @@
+"""Levels at any k-points, in the potential of a ground state's density."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...parallel.threads import bounded_slices
+from ...stiefel.algebra import Array
+from ..basis.spheres import Basis
+from ..basis.stacks import Stack
+from ..energy.density import Density, Potential, potential_of
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.kohn_sham import Model
+from ..fields.field import Field
+from ..fields.grid import sphere_indices
+from ..guess.atomic import AtomicOrbitals
+from ..solvers.eigensolver import lowest_states, ritz_pairs, smooth_noise
+from .projections import Projection
+
+Progress = Callable[[int, int], object]  # of how many k-points are done, and how many there are
+
+_TOLERANCE = (
+    7e-4  # of a residual in single precision. Its square, over the distance to the unsolved levels, is the error
+)
+_SPARE, _SPARE_TOLERANCE = 2, 3e-2  # loose states above those wanted, which then cannot be passed over
+_STEPS = 200
+_NOISE = 0.01  # of an orbital's norm: it brings in what the start lacks by symmetry
+_REACH = 0.27  # hartree above the lowest empty level that the bands cover by default
+_SAMPLES = 6  # k-points at which those bands are counted
+_STACK = 1 << 16  # complex numbers
+
+
+class Levels(NamedTuple):
+    energies: Array  # (spin, k-point, band)
+    shares: Array | None = None  # (spin, k-point, band, shell of the Projection)
+
+
+def _host(model: Model, points: Array) -> Model:
+    """The model again, with complex orbitals if the points need them, and a pool of processes for each point."""
+    outermost = points[np.argsort(-abs(points).sum(axis=1))[: model.layout.world.size]]
+    changes: dict[str, Any] = {"kmesh": None, "kshift": None, "kstars": False, "symmetry": False, "orbitals": None}
+    settings = replace(model.settings, kpoints=outermost.tolist(), **changes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the run has given them
+        return Model(model.structure, settings, operations=model.symmetry.operations)
+
+
+class _Counted(Hamiltonian):
+    """Counts its applications to each stack, by the stack's id."""
+
+    def __init__(self, model: Model, potential: Potential) -> None:
+        super().__init__(model, potential)
+        self.steps: Counter[int] = Counter()
+
+    def apply(self, stack: Stack, x: Array) -> tuple[Array, Array]:
+        self.steps[id(stack)] += 1
+        return super().apply(stack, x)
+
+
+class _Solver:
+    def __init__(self, host: Model, density: Density) -> None:
+        self._host, self._atomic = host, AtomicOrbitals(host)
+        potential = potential_of(host, density._replace(field=Field(host.grid, density.field.values)))[1]
+        self._hamiltonian = _Counted(host, potential)
+
+    def stacks(self, points: Array, indices: Array, bands: int) -> list[Stack]:
+        """One for each spin, on one basis."""
+        host, cell = self._host, self._host.structure.cell
+        spheres = sphere_indices(cell, host.settings.ecut, points[indices])
+        if bands > (waves := min(map(len, spheres))):
+            raise ValueError(f"there are more bands ({bands}) than plane waves ({waves}): raise ecut")
+        rows = host.layout.pool.share(max(map(len, spheres)))
+        basis = Basis(cell, points[indices], spheres, host.settings.real, rows)
+        return [Stack(spin, indices, basis, np.ones(len(indices)), bands) for spin in range(host.electrons.spins)]
+
+    def functions(self, basis: Basis) -> Array:
+        return self._atomic.functions(basis, self._host.structure.fractions)
+
+    def estimate(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
+        """Upper bounds on the levels, and the lowest states among the atomic orbitals and the softest plane waves."""
+        basis = stack.basis
+        waves = basis.lowest(min(2 * stack.bands + 10, basis.sizes.min()))
+        levels, combinations = ritz_pairs(*self._hamiltonian.subspace(stack, functions, waves))
+        atomic, plane = np.split(combinations[..., : stack.bands + _SPARE], [functions.shape[2]], axis=1)
+        states = self._host.layout.algebra.multiply(functions, atomic)
+        basis.add_at(states, waves, plane)
+        return levels, states
+
+    def solve(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
+        host, start = self._host, self.estimate(stack, functions)[1]
+        start += _NOISE * smooth_noise(host, stack, start.shape[2], seed=0)
+        tolerances = np.where(np.arange(start.shape[2]) < stack.bands, _TOLERANCE, _SPARE_TOLERANCE)
+        levels, states = lowest_states(self._hamiltonian, stack, start, tolerances, _STEPS)
+        if self._hamiltonian.steps.pop(id(stack)) > _STEPS:
+            warnings.warn(f"some levels have not converged in {_STEPS} steps: the highest may be wrong", stacklevel=2)
+        return levels[:, : stack.bands], states[..., : stack.bands]
+
+    def count_bands(self, points: Array, fermi_level: float) -> int:
+        """Enough to reach well above the Fermi level, or else the bottom of the conduction band."""
+        electrons = self._host.electrons
+        filled = count = int(np.ceil(max(electrons.per_spin) / electrons.capacity))
+        sample = np.unique(np.linspace(0, len(points) - 1, _SAMPLES).astype(int))
+        most = min(map(len, sphere_indices(self._host.structure.cell, self._host.settings.ecut, points[sample]))) // 2
+        for _ in range(2):  # the second time with as many plane waves as the first has called for
+            spectra = []
+            for index in sample:
+                stacks = self.stacks(points, np.array([index]), min(count + 4, most))
+                functions = self.functions(stacks[0].basis)
+                spectra += [self.estimate(stack, functions)[0][0] for stack in stacks]
+                self.release()
+            bottom = max(min(levels[filled] for levels in spectra), fermi_level)
+            count = max(int(np.sum(levels < bottom + _REACH)) for levels in spectra) + 1
+        return self._host.layout.world.broadcast(max(min(count, most), filled + 1))
+
+    def release(self) -> None:
+        """What is kept for each basis."""
+        for term in (self._host.real_space, self._host.projectors, self._host.hubbard):
+            if term:
+                term.release()
+
+
+def solve_levels(
+    model: Model,
+    density: Density,
+    points: Array,
+    bands: int | None,
+    fermi_level: float,
+    projection: Projection | None = None,
+    progress: Progress | None = None,
+) -> Levels:
+    """Pools of processes and then threads take the k-points in turn, and no orbitals are kept."""
+    points = points - points.round()
+    host = _host(model, points)
+    layout = host.layout
+    with host.working():
+        solver = _Solver(host, density)
+        count = bands or solver.count_bands(points, fermi_level)
+
+        def task(indices: Array) -> list[tuple[int, int, Array, Array | None]]:
+            stacks, found = solver.stacks(points, indices, count), []
+            functions = solver.functions(stacks[0].basis)
+            for stack in stacks:
+                levels, states = solver.solve(stack, functions)
+                shares = projection.shares(host, stack.basis, functions, states) if projection else [None] * len(levels)
+                found += [(stack.spin, *row) for row in zip(indices, levels, shares, strict=True)]
+            return found
+
+        mine, each = np.arange(len(points))[layout.across.rank :: layout.across.size], len(host.millers[0]) * count
+        longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 else 1, layout.threads.count
+        pieces = [piece for part in bounded_slices(len(mine), longest, threads) if len(piece := mine[part])]
+        rows: list[tuple[int, int, Array, Array | None]] = []
+        for first in range(0, len(pieces), threads):
+            batch = pieces[first : first + threads]
+            layout.share_blocks([len(piece) * each for piece in batch])
+            rows += [row for found in layout.map(task, batch) for row in found]
+            solver.release()
+            if progress:
+                progress(len(rows) * len(points) // (len(mine) * host.electrons.spins), len(points))
+        rows = sorted(layout.across.join(rows), key=lambda row: row[:2])
+    shape = host.electrons.spins, len(points), count
+    shares = np.array([row[3] for row in rows]).reshape(*shape, -1) if projection else None
+    return Levels(np.array([row[2] for row in rows], float).reshape(shape), shares)

@@ -1,0 +1,210 @@
+"""A ground state's band structure and its density of states, in hartree."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core import checks
+from ...core.structure import Mesh
+from ...stiefel.algebra import Array, in_single
+from ...symmetry import kmesh_choice
+from ...symmetry.band_paths import Path
+from ...symmetry.kmesh_choice import Sample
+from ...xc.functional import Functional
+from ..basis import stacks
+from ..energy.density import Density
+from ..energy.kohn_sham import Model
+from ..guess.atomic import AtomicOrbitals
+from ..physics.settings import Settings
+from ..solvers.objective import Orbitals
+from . import broadening
+from .band_edges import Channel, Gap, find_gap
+from .levels import Levels, Progress, solve_levels
+from .projections import Projection
+
+ELECTRON_VOLT = 1 / 27.211386245988  # hartree
+_BIN, _WIDTH, _MARGIN = 0.01 * ELECTRON_VOLT, 0.1 * ELECTRON_VOLT, 0.5 * ELECTRON_VOLT
+_WIDEST = 10.0  # eV
+_SLACK = 1e-6  # electrons: a spin that fills its bands has its Fermi level at their top, and not anywhere in its gap
+_NEARLY_WHOLE = 0.05  # orbitals of one spin, where smearing may have moved a little across a gap
+
+
+class Bands(NamedTuple):
+    path: Path
+    energies: Array  # (spin, k-point, band)
+    reference: float  # the top of the valence band, or a metal's Fermi level
+    gap: Gap | None
+
+
+class Dos(NamedTuple):
+    energies: Array  # the middles of the bins, from the reference
+    total: Array  # states for each hartree and cell, with axes (spin, bin). A lone spin counts for both
+    projected: Array  # (spin, shell, bin)
+    shells: list[tuple[int, int]]  # an atom and an l
+    reference: float
+    gap: Gap | None
+    width: float | None  # None for tetrahedra
+    sample: Sample
+    levels: Array
+    fermi_levels: list[float]  # a metal's, for each spin and from the reference. A fixed moment parts them
+
+
+def refuse_exact_exchange(settings: Settings, wanted: str, remedy: str) -> None:
+    if Functional(settings.xc).exact:
+        raise ValueError(
+            f"{wanted} cannot be had with {settings.xc}, since exact exchange is known only at the k-points of the "
+            f"ground state: {remedy}"
+        )
+
+
+def check_bands(settings: Settings) -> None:
+    if settings.isolated:
+        raise ValueError("an isolated system has no band structure: dos gives its levels")
+    refuse_exact_exchange(settings, "a band structure", "use a semilocal functional, or dos on that mesh")
+
+
+def check_dos(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> None:
+    if kmesh is not None and (kmesh != settings.kmesh or shift not in (None, settings.kshift) or settings.kpoints):
+        if settings.isolated:
+            raise ValueError("a k-mesh does not apply to an isolated system")
+        refuse_exact_exchange(settings, "a density of states on another mesh", "give no mesh for it")
+
+
+def check_width(width: Any) -> float:
+    """From eV."""
+    if checks.positive("width", width) > _WIDEST:
+        raise ValueError(f"a width of {width:g} eV would wipe out the density of states")
+    return width * ELECTRON_VOLT
+
+
+class Spectra(NamedTuple):
+    """`orbitals` are whole, by channel. `fermi_level` is the highest filled level where there is no smearing."""
+
+    model: Model
+    density: Density
+    orbitals: Orbitals
+    fermi_level: float
+    progress: Progress | None = None
+
+    def _filled(self) -> list[int] | None:
+        """The full bands of each spin, unless the count itself makes a metal."""
+        electrons = self.model.electrons
+        counts = self.density.field.values.sum(axis=(1, 2, 3)) * self.model.grid.element / electrons.capacity
+        whole = abs(counts - counts.round()).max() < _NEARLY_WHOLE and counts.round().any()
+        whole = whole and abs(counts.round().sum() * electrons.capacity - electrons.total) < 1e-6
+        return counts.round().astype(int).tolist() if whole else None
+
+    def _gap(self, points: Array, energies: Array) -> Gap | None:
+        """The ground state's mesh may hold an edge, or a metal's crossing, that the points miss."""
+        channels: list[Channel] = [
+            (s, k, e) for s, rows in enumerate(energies) for k, e in zip(points, rows, strict=True)
+        ]
+        own = zip(self.model.labels, self.orbitals.levels, strict=True)
+        filled = self._filled()
+        gap = find_gap(channels + [(s, self.model.kpoints.points[k], np.sort(e)) for (s, k), e in own], filled)
+        if gap and filled and energies.shape[2] <= max(filled):  # the mesh alone, or one spin, would make it too wide
+            return Gap(gap.valence, None, None)
+        return gap
+
+    def _fermi_levels(self, tops: Array, states: Array) -> list[float]:
+        """For each spin, from its states in the bins that end at `tops`."""
+        electrons, counts = self.model.electrons, np.cumsum(states, axis=1)
+        if electrons.spins == 1 or electrons.free_moment:
+            return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * electrons.spins
+        return [float(np.interp(n - _SLACK, row, tops)) for n, row in zip(electrons.per_spin, counts, strict=True)]
+
+    def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
+        least = int(
+            np.ceil(max(self._filled() or np.divide(self.model.electrons.per_spin, self.model.electrons.capacity)))
+        )
+        if bands is not None and bands < least:
+            raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
+        return solve_levels(self.model, self.density, points, bands, self.fermi_level, projection, self.progress)
+
+    def bands(self, path: Path, count: int | None) -> Bands:
+        check_bands(self.model.settings)
+        distinct, places = np.unique(path.points.round(12) + 0.0, axis=0, return_inverse=True)
+        energies = self._solve(distinct, count).energies[:, places.ravel()]
+        gap = self._gap(path.points, energies)
+        return Bands(path, energies, gap.valence.energy if gap else self.fermi_level, gap)
+
+    def _own_levels(self, projection: Projection | None) -> Levels:
+        """Those of the ground state. Those that a spin lacks are put far above."""
+        model, known = self.model, self.orbitals.levels
+        shape = model.electrons.spins, len(model.kpoints.points), max(map(len, known))
+        energies = np.full(shape, max(levels.max() for levels in known) + 1.0)
+        shares = np.zeros((*shape, len(projection.shells) if projection else 0))
+        found: list[Any] = [0.0] * len(known)
+        if projection:
+            with model.working():
+                atomic, blocks = AtomicOrbitals(model), model.layout.mine(self.orbitals.coefficients)
+                parts = [
+                    projection.shares(
+                        model, s.basis, atomic.functions(s.basis, model.structure.fractions), in_single(x)
+                    )
+                    for s, x in zip(model.stacks, stacks.stacked(model.stacks, blocks), strict=True)
+                ]
+                found = model.layout.across.join(stacks.small_by_channel(parts))
+        for (spin, k), levels, part in zip(model.labels, known, found, strict=True):
+            energies[spin, k, : len(levels)], shares[spin, k, : len(levels)] = levels, part
+        return Levels(energies, shares)
+
+    def sample(self, kmesh: Mesh | None, shift: Mesh | None = None) -> Sample:
+        """By default a denser mesh, where the levels can be had on one."""
+        model, settings, rotations = self.model, self.model.settings, self.model.symmetry.operations.rotations
+        check_dos(settings, kmesh, shift)
+        if not model.exchange:
+            kmesh = kmesh or (
+                (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(model.structure, settings.kmesh)
+            )
+            return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), rotations)
+        if settings.kpoints:
+            return Sample(*model.kpoints)
+        whole, keys = (
+            kmesh_choice.on_mesh(settings.kmesh, settings.kshift, rotations),
+            kmesh_choice.star_keys(model.kpoints.points, rotations),
+        )
+        places = np.equal.outer(kmesh_choice.star_keys(whole.points, rotations), keys).argmax(axis=1)
+        return Sample(*model.kpoints, places[whole.mesh])
+
+    def dos(self, sample: Sample, width: float | None, count: int | None, projected: bool) -> Dos:
+        """Without a `width` by tetrahedra, where there is a mesh for them."""
+        model, electrons = self.model, self.model.electrons
+        if model.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
+            raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
+        projection = Projection(model) if projected and model.structure.symbols else None
+        levels = self._own_levels(projection) if model.exchange else self._solve(sample.points, count, projection)
+        if width is None and (sample.mesh is None or sample.mesh.size == 1):
+            width = _WIDTH
+        if width is None:
+            broaden = broadening.tetrahedra(sample, model.grid.reciprocal)
+        else:
+            broaden = broadening.gaussians(sample.weights, width / _BIN)
+        energies, gap = levels.energies, self._gap(sample.points, levels.energies)
+        margin, ones = _MARGIN + broadening.TAILS * (width or 0.0), np.ones((*energies.shape, 1))
+
+        def binned(reference: float, top: float, shares: Array) -> tuple[Array, Array]:
+            """The bins' middles, of which one is the reference, and the states with axes (spin, share, bin)."""
+            middles = np.arange(np.floor((energies.min() - margin - reference) / _BIN), (top - reference) / _BIN)
+            places = (energies - reference) / _BIN - middles[0] + 0.5
+            states = [broadening.histogram(broaden, *pair, len(middles)) for pair in zip(places, shares, strict=True)]
+            return middles * _BIN, electrons.capacity * np.array(states)
+
+        if gap:
+            fermi_levels = [gap.valence.energy]
+        else:  # on this mesh
+            middles, states = binned(0.0, energies.max() + margin, ones)
+            fermi_levels = self._fermi_levels(middles + _BIN / 2, states[:, 0])
+            if (energies[..., -1].min(axis=1) < fermi_levels).any():
+                warnings.warn(
+                    "the top band dips below the Fermi level, which may then be too high: give more bands", stacklevel=3
+                )
+        reference = max(fermi_levels)
+        complete = max(energies[..., -1].min(), reference + margin)  # above it, bands that were not solved would add
+        middles, states = binned(
+            reference, complete, np.concatenate([ones, levels.shares], axis=3) if projection else ones
+        )
+        shells = projection.shells if projection else []
+        total, parts, ends = states[:, 0] / _BIN, states[:, 1:] / _BIN, [level - reference for level in fermi_levels]
+        return Dos(middles, total, parts, shells, reference, gap, width, sample, energies, ends)

@@ -1,0 +1,52 @@
+"""The gap of a system with full orbitals: where there is none, a stationary point may be a saddle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...stiefel.algebra import Array, Blocks, adjoint
+from ...stiefel.state import Evaluation, State
+from ..basis.stacks import Stack
+from ..energy.hamiltonian import Hamiltonian
+from .empty_states import empty_states, gap_between
+from .objective import Objective
+
+METALLIC = 0.005  # hartree
+_SAFE_AT_GAMMA, _SAFE_ON_MESH = 0.15, 0.04  # an estimate that needs no check; a minimal basis overestimates the gap
+_SLOW_DESCENT = 30  # steps, which raise a doubt whatever the estimate
+_TOLERANCE = 0.01  # residual of the lowest empty state
+_NEAR = 0.01  # hartree: a filled level this close to the empty one, or above it, is mixed with it
+_ANGLE = 0.2
+
+
+@dataclass
+class Frontier:
+    gap: float = 0.0
+    measured_at: int = -1  # the iteration, if the gap is more than an estimate
+
+    @property
+    def metallic(self) -> bool:
+        return self.measured_at >= 0 and self.gap < METALLIC
+
+    def examine(self, objective: Objective, state: State, evaluation: Evaluation) -> Blocks | None:
+        """Measure the gap if it is in doubt. Where it is closed, returns a point with the states at its edges mixed."""
+        model, details = objective.model, evaluation.details
+        safe = _SAFE_ON_MESH if model.settings.has_kpoints else _SAFE_AT_GAMMA
+        fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8
+        if details.filling or model.exchange or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
+            return None
+        hamiltonian = Hamiltonian(model, details.energy.potential)
+
+        def task(stack: Stack, x: Array, matrix: Array) -> tuple[Array, Array, Array, bool]:
+            levels, rotation = np.linalg.eigh(matrix)
+            count = min(1, stack.basis.sizes.min() - stack.bands)
+            lowest, states = empty_states(hamiltonian, stack, x, count, _TOLERANCE, x[..., :0])
+            near = levels > lowest.min(axis=1, initial=np.inf, keepdims=True) - _NEAR
+            if near.any():
+                x = x + model.layout.algebra.multiply(states, _ANGLE * adjoint(rotation @ near[..., None]))
+            return levels, lowest, x, bool(near.any())
+
+        found = model.layout.map(task, model.stacks, state.point, details.hamiltonians)
+        occupied, empty, stirred, closed = map(list, zip(*found, strict=True))
+        self.gap, self.measured_at = gap_between(model, occupied, empty), state.iteration
+        return objective.space.restore(stirred) if any(model.layout.world.join(closed)) else None

@@ -1,0 +1,52 @@
+"""The preconditioner's correction near the nuclei, where H - eS is far from the kinetic energy.
+
+An ultrasoft or PAW atom has states of almost no norm, which are soft, and states of a large one, which are stiff. With
+K the plain preconditioner, K + K B C B* K acts as 1 / |H - eS| on the functions K B of each atom. This extends Hasnip
+and Pickard's correction for S (CPC 174, 24, 2006) to H.
+"""
+
+import numpy as np
+
+from ...core.harmonics import expand_shells
+from ...stiefel.algebra import Array, Blocks, adjoint, matrix_power
+from ..basis.atom_centred import AtomCentred, Group
+from ..basis.stacks import first_member
+from ..energy.hamiltonian import Hamiltonian
+from .preconditioner import SHIFT
+
+_LEAST, _MOST = 0.25, 30.0  # factors on K. The first leaves room for the atoms' overlap, so that K stays positive
+_DEPENDENT = 1e-5
+
+
+def _spherical(matrix: Array, ls: tuple[int, ...]) -> Array:
+    """Between the shells: the average over m."""
+    shells, lms = expand_shells(ls)
+    members = np.equal.outer(np.arange(len(ls)), shells) / np.sqrt(2 * np.array(ls) + 1)[:, None]
+    return members @ (matrix[0].real * np.equal.outer(lms, lms)) @ members.T
+
+
+def _correction(hamiltonian: Array, overlap: Array, plain: Array, top: float) -> Array:
+    """From the matrices of H, S and 1 / K between the functions K B."""
+    scale = 1 / np.sqrt(np.maximum(plain.diagonal(), 1e-30))
+    values, vectors = np.linalg.eigh(plain * np.outer(scale, scale))
+    frame = scale[:, None] * vectors[:, values > _DEPENDENT] / np.sqrt(values[values > _DEPENDENT])
+    shifted, weight = (frame.T @ matrix @ frame for matrix in (hamiltonian - top * overlap, SHIFT * overlap))
+    factors, modes = np.linalg.eigh(
+        matrix_power(shifted @ shifted + weight @ weight + 1e-8 * np.eye(len(weight)), -0.5)
+    )
+    return (frame @ modes) * (np.clip(factors, _LEAST, _MOST) - 1) @ (frame @ modes).T
+
+
+def core_corrections(hamiltonian: Hamiltonian, top: float) -> Blocks:
+    """C for each species, from its first atom at one k-point. `top` is the highest occupied level."""
+    model = hamiltonian.model
+    stack, algebra, corrections = first_member(model.stacks[0]), model.layout.algebra, []
+    inverse = np.sqrt(stack.basis.kinetic**2 + SHIFT**2).astype(np.float32)[..., None]
+    for group, pseudo in zip(model.projectors.groups, model.projectors.pseudos, strict=True):
+        one_atom = AtomCentred(stack.basis, [Group(group.radials, group.atoms[:1])], model.structure.fractions)
+        projectors = np.ascontiguousarray(adjoint(one_atom.bras(stack.basis.dtype(single=True))))
+        functions = projectors / inverse
+        matrices = *hamiltonian.subspace(stack, functions, np.zeros((1, 0), int)), algebra.gram(functions, projectors)
+        h, s, plain = (_spherical(matrix, group.radials.ls) for matrix in matrices)
+        corrections.append(pseudo.between_projectors(_correction(h, s, plain, top)))
+    return model.layout.world.broadcast(corrections)

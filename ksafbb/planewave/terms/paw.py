@@ -1,0 +1,133 @@
+"""PAW's energy inside the spheres: Hartree and XC of the all-electron density, less those of the pseudo-density.
+
+The split is Kresse and Joubert's (PRB 59, 1758, 1999), with the angular rule and the radial gradient of pw.x.
+"""
+
+import numpy as np
+
+from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics, sphere_rule
+from ...parallel.layout import Layout
+from ...pseudo.description import OneCentre, Pseudopotential
+from ...pseudo.radial import simpson_weights
+from ...stiefel.algebra import Array
+from ...xc.functional import Functional
+
+_SIGNS = np.array([1.0, -1.0])  # all-electron, pseudo
+_RELATIVE_STEP, _LONGEST_STEP = 0.11, 0.035  # between the radii that are used, the latter in bohr
+_STENCIL = 6
+
+
+def _running_integral(values: Array) -> Array:
+    """From the first point to each, over the index: the trapezoidal rule with Euler and Maclaurin's first term."""
+    slopes = np.gradient(values, axis=-1)
+    return np.cumsum(values, axis=-1) - (values + values[..., :1]) / 2 - (slopes - slopes[..., :1]) / 12
+
+
+def _coulomb_matrix(data: OneCentre, ls: Array) -> Array:
+    """Between the pairs' charges, where they have the same LM."""
+    end = min(data.inside + 3, len(data.r))
+    r, spacings, l, charges = data.r[:end], data.spacings[:end], ls[:, None], data.charges[..., :end]
+    inner = _running_integral(charges * r**l * spacings) / r ** (l + 1)
+    outer = _running_integral((charges / r ** (l + 1) * spacings)[..., ::-1])[..., ::-1] * r**l
+    matrix = np.tensordot(_SIGNS, (charges * spacings) @ (4 * np.pi / (2 * l + 1) * (inner + outer)).swapaxes(1, 2), 1)
+    return (matrix + matrix.T) / 2
+
+
+def _thinned(r: Array, weights: Array) -> tuple[Array, Array]:
+    """Some of the radii, and the weights that the rule gives them through interpolation over the index."""
+    chosen = [len(r) - 1]
+    while chosen[-1] > 0:
+        radius = r[chosen[-1]]
+        step = min(_LONGEST_STEP, radius * (_RELATIVE_STEP if radius > 2e-3 else 3 * _RELATIVE_STEP))
+        chosen.append(min(int(np.searchsorted(r, radius - step)), chosen[-1] - 1))
+    knots, points = np.array(chosen[::-1]), np.arange(len(r))
+    near = np.clip(np.searchsorted(knots, points) - _STENCIL // 2, 0, len(knots) - _STENCIL)[:, None] + np.arange(
+        _STENCIL
+    )
+    at, same = knots[near].astype(float), np.eye(_STENCIL, dtype=bool)
+    ratios = (points[:, None] - at)[:, None] / np.where(same, 1.0, at[:, :, None] - at[:, None])
+    lagrange = np.where(same, 1.0, ratios).prod(axis=2)
+    return knots, np.bincount(near.ravel(), (weights[:, None] * lagrange).ravel())
+
+
+class _Quadrature:
+    """XC on some radii and directions, from the amounts of each pair's charge with axes (spin, LM, pair)."""
+
+    def __init__(self, data: OneCentre, functional: Functional, points: Array, weights: Array, top: int) -> None:
+        directions, angular = sphere_rule(3 * top + 2 * functional.uses_gradient if top else 0)
+        densities = np.concatenate([data.charges / data.r**2, np.sqrt(4 * np.pi) * data.cores[:, None]], axis=1)
+        radial, harmonics = [densities], [solid_harmonics(top, directions)]
+        if functional.uses_gradient:  # along r, and along two tangents
+            east = np.cross([0.0, 0.0, 1.0], directions)
+            east /= np.linalg.norm(east, axis=1, keepdims=True)
+            gradients = harmonic_gradients(top, directions)
+            radial += [np.gradient(densities, data.r, axis=-1), densities / data.r, densities / data.r]
+            harmonics += [
+                harmonics[0],
+                *(np.einsum("xld,dx->ld", gradients, t) for t in (east, np.cross(east, directions))),
+            ]
+        self._functional, self._harmonics = functional, np.array(harmonics)  # (variable, LM, direction)
+        self._radial = np.array(radial)[..., points].swapaxes(1, 2).reshape(len(radial), densities.shape[1], -1)
+        self._weights = np.outer(angular, np.outer(_SIGNS, weights * data.r[points] ** 2))
+
+    def __call__(self, amounts: Array, dtype: np.dtype) -> tuple[float, Array]:
+        """The energy, and its derivatives by the amounts."""
+        spins, harmonics = len(amounts), self._harmonics.astype(dtype)
+        amounts = np.pad(amounts[:, : harmonics.shape[1]], [(0, 0), (0, 0), (0, 1)])
+        amounts[:, 0, -1] = 1 / spins  # the core
+        variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
+        flat = variables.reshape(spins, len(harmonics), -1)
+        energy = self._functional(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
+        weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
+        return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
+
+
+class OneCentreEnergy:
+    """For one species. XC is summed on a tenth of the radii, and corrected by what that misses in the free atom."""
+
+    name = "one-centre"
+
+    def __init__(self, pseudo: Pseudopotential, functional: Functional, layout: Layout) -> None:
+        assert pseudo.one_centre and pseudo.augmentation
+        data, ls, self._layout = pseudo.one_centre, np.array(pseudo.augmentation.radials.ls), layout
+        pairs, lms, weights = pseudo.multipoles
+        kept = ls[pairs] <= data.top
+        self._channels, self._weights = (lms[kept], pairs[kept]), weights[kept]
+        self._shape = (data.top + 1) ** 2, len(ls)
+        self._coulomb = _coulomb_matrix(data, ls)
+        simpson = simpson_weights(data.spacings)
+        inside = data.spacings[: data.inside - 1] * np.append(np.ones(data.inside - 2), 0.5)
+        thinned = _thinned(data.r[: len(inside)], inside)
+        self._xc = _Quadrature(data, functional, *thinned, data.top)
+        free = self._amounts(free_occupancies(pseudo)[None])
+        whole = _Quadrature(data, functional, np.arange(len(simpson)), simpson, top=0)
+        thin = _Quadrature(data, functional, *thinned, top=0)
+        self._offset = whole(free, np.dtype(float))[0] - thin(free, np.dtype(float))[0]
+
+    def _amounts(self, occupancies: Array) -> Array:
+        amounts = np.zeros((len(occupancies), *self._shape))
+        amounts[:, *self._channels] = np.tensordot(occupancies, self._weights, ((1, 2), (1, 2)))
+        return amounts
+
+    def evaluate(self, occupancies: Array, atoms: Array, counts: Array, dtype: np.dtype) -> tuple[float, Array]:
+        """The energy of these atoms, each counted so often, and its derivatives by the occupancies."""
+        world, couplings = self._layout.world, np.zeros_like(occupancies)
+
+        def task(index: int) -> float:
+            amounts = self._amounts(occupancies[:, atoms[index]])
+            energy, derivatives = self._xc(amounts, dtype)
+            hartree = amounts.sum(axis=0) @ self._coulomb
+            couplings[:, atoms[index]] = counts[index] * np.tensordot(
+                (derivatives + hartree)[:, *self._channels], self._weights, 1
+            )
+            return counts[index] * (energy + self._offset + np.sum(amounts * hartree) / 2)
+
+        energy = sum(self._layout.threads.map(task, range(len(atoms))[world.share(len(atoms))]))
+        return float(world.sum(float(energy))), world.sum(couplings)
+
+
+def free_occupancies(pseudo: Pseudopotential) -> Array:
+    """Of the projectors in the spherical free atom. Only PAW's are known, or needed."""
+    shells, _ = expand_shells(pseudo.projectors.ls)
+    occupations = pseudo.one_centre.occupations if pseudo.one_centre else np.zeros(len(pseudo.projectors.ls))
+    return np.diag((np.maximum(occupations, 0.0) / (2 * np.array(pseudo.projectors.ls) + 1))[shells])

@@ -1,0 +1,1 @@
+"""Transforms orbitals between plane waves and the real-space grid."""

@@ -1,0 +1,147 @@
+"""The work on orbitals in real space: the density, and the action of a local potential."""
+
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.layout import Layout
+from ...parallel.memory import BATCH_BYTES
+from ...parallel.threads import bounded_slices
+from ...stiefel.algebra import Array
+from ..basis.spheres import Basis
+from ..basis.stacks import Stack
+from ..fields.grid import Grid
+from .pruned import Transform, axis_order
+
+
+class _Batch(NamedTuple):
+    """Some columns of one member, or all those of several."""
+
+    members: slice
+    columns: slice
+    shape: tuple[int, int, int]  # of its fields: (member, field, point)
+
+
+class RealSpace:
+    """`density` may keep a stack's fields for the next `apply`: the share `stored` of them in single precision."""
+
+    def __init__(self, grid: Grid, layout: Layout, stored: float) -> None:
+        self.grid, self._layout, self._stored = grid, layout, stored
+        self._order = axis_order(grid.mesh)
+        self.release()
+
+    def release(self) -> None:
+        self._transforms: dict[tuple[Basis, int, int], tuple[np.dtype, Transform]] = {}
+        self._buffers: dict[object, Array] = {}
+        self._kept: dict[int, tuple[Array, list[_Batch], dict[int, Array]]] = {}  # by the id of a stack
+
+    def _buffer(self, key: object, count: int, dtype: np.dtype) -> Array:
+        """Reused memory. It is sized for double precision at once, since untouched pages cost nothing."""
+        if key not in self._buffers or self._buffers[key].nbytes < count * dtype.itemsize:
+            self._buffers[key] = np.empty(count)
+        return self._buffers[key].view(dtype)[:count]
+
+    def _batches(self, basis: Basis, columns: int, dtype: np.dtype) -> list[_Batch]:
+        parts, count, threads = 1 if basis.real else 2, len(basis.sizes), self._layout.threads.free
+        longest = BATCH_BYTES // (parts * self.grid.size * dtype.itemsize)
+        pieces = bounded_slices(columns, longest, threads if count < threads else 1)
+        together = 1 << max(longest // max(columns, 1), 1).bit_length() - 1  # a power of 2, so that few maps are made
+        return [
+            _Batch(members, piece, (members.stop - members.start, parts * (piece.stop - piece.start), self.grid.size))
+            for members in bounded_slices(count, together)
+            for piece in pieces
+        ]
+
+    def _tools(self, basis: Basis, batch: _Batch, dtype: np.dtype) -> tuple[Transform, Array, Array]:
+        """The batch's transform, and this thread's room for its fields and for the stages between."""
+        key, thread = (basis, batch.members.start, batch.members.stop), threading.get_ident()
+        known = self._transforms.get(key)
+        if known is None or known[0] != dtype:
+            known = self._transforms[key] = (
+                dtype,
+                Transform(basis.miller[batch.members], self.grid.mesh, basis.real, dtype),
+            )
+        count = batch.shape[0] * batch.shape[1]
+        fields = self._buffer(("fields", thread), count * self.grid.size, dtype).reshape(batch.shape)
+        return known[1], fields, self._buffer(("stages", thread), known[1].scratch_size(count), dtype)
+
+    def _whole_columns(self, basis: Basis, x: Array) -> Array:
+        pool = self._layout.pool
+        return x if pool.size == 1 else pool.to_columns(x[0], basis.width)[None]
+
+    def _own_rows(self, basis: Basis, result: Array, columns: int) -> Array:
+        if self._layout.pool.size > 1:
+            result = self._layout.pool.to_rows(result[0], columns)[None]
+        result[basis.padding] = 0
+        return result
+
+    def _weights(self, stack: Stack, x: Array, occupations: Array) -> Array:
+        """Of each field in the density, and zero where rounding would hide it."""
+        mine = occupations[:, self._layout.pool.share(x.shape[2])]
+        weights = stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)
+        return np.repeat(weights, 1 if stack.basis.real else 2, axis=1).astype(x.real.dtype, order="C")
+
+    def permuted(self, potential: Array) -> Array:
+        """From axes (spin, *mesh) to what `apply` takes."""
+        return (potential.transpose(0, *(1 + axis for axis in self._order)) / self.grid.size).reshape(
+            len(potential), -1
+        )
+
+    def unpermuted(self, fields: Array) -> Array:
+        """From sums of what `density` gives, for each spin, to electrons per volume with axes (spin, *mesh)."""
+        shaped = fields.reshape(len(fields), *(self.grid.mesh[axis] for axis in self._order))
+        return np.ascontiguousarray(shaped.transpose(0, *(1 + np.argsort(self._order)))) / self.grid.volume
+
+    def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
+        """sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
+        dtype, basis, columns = x.real.dtype, stack.basis, self._whole_columns(stack.basis, x)
+        weights = self._weights(stack, x, occupations)
+        batches = self._batches(basis, columns.shape[2], dtype)
+        share = min(self._stored * 4 / dtype.itemsize, 1.0)
+        chosen = [i for i in range(len(batches)) if int((i + 1) * share) > int(i * share)]  # evenly, for all threads
+        sizes = [int(np.prod(batches[i].shape)) for i in chosen]
+        store = np.split(self._buffer(id(stack), sum(sizes), dtype), np.cumsum(sizes))
+        kept = {i: room.reshape(batches[i].shape) for i, room in zip(chosen, store, strict=False)}
+
+        def task(_: int, run: Sequence[int]) -> Array:
+            total = np.zeros(self.grid.size, dtype)
+            for index in run:
+                members, piece, (count, fields, points) = batch = batches[index]
+                parts = fields // (piece.stop - piece.start)
+                if index not in kept:
+                    used = np.flatnonzero(weights[members, ::parts][:, piece].any(axis=0))
+                    if not len(used):
+                        continue
+                    piece = slice(piece.start, piece.start + used[-1] + 1)
+                    batch = _Batch(members, piece, (count, parts * (used[-1] + 1), points))
+                transform, spare, scratch = self._tools(basis, batch, dtype)
+                transform.to_mesh(columns[members, :, piece], kept.get(index, spare), scratch)
+                squares = np.square(kept.get(index, spare), out=spare).reshape(-1, points)
+                total += np.dot(weights[members, parts * piece.start : parts * piece.stop].ravel(), squares)
+            return total
+
+        first, *others = self._layout.threads.share(task, range(len(batches)))
+        self._kept[id(stack)] = columns, batches, kept
+        return sum(others, first)
+
+    def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
+        """The coefficients of V psi. With `reuse`, x is what `density` has just met."""
+        dtype, basis, kept = x.real.dtype, stack.basis, self._kept.pop(id(stack), None)
+        if not (reuse and kept):
+            whole = self._whole_columns(basis, x)
+            kept = whole, self._batches(basis, whole.shape[2], dtype), {}
+        columns, batches, stored = kept
+        result, values = np.empty(columns.shape, x.dtype), potential[stack.spin].astype(dtype, copy=False)
+
+        def task(index: int) -> None:
+            members, piece, _ = batch = batches[index]
+            transform, fields, scratch = self._tools(basis, batch, dtype)
+            if index not in stored:
+                transform.to_mesh(columns[members, :, piece], fields, scratch)
+            np.multiply(stored.get(index, fields), values, out=fields)
+            transform.to_sphere(fields, scratch, result[members, :, piece])
+
+        self._layout.threads.map(task, range(len(batches)))
+        return self._own_rows(basis, result, x.shape[2])

@@ -1,0 +1,1 @@
+"""Space groups, k-points and paths through the Brillouin zone."""

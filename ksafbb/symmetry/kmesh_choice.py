@@ -1,0 +1,45 @@
+"""The k-points of a ground state that the user has left open, and those of a density of states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.structure import Mesh, Structure
+from ..core.vacuum import periodic_axes
+from ..stiefel.algebra import Array
+from . import kpoints
+
+_DOS_SPACING = 0.06  # 1/bohr
+
+
+class Sample(NamedTuple):
+    points: Array
+    weights: Array
+    mesh: Array | None = None  # for each point of a whole mesh, the index of the one that stands for it
+
+
+def mesh_for(structure: Structure, spacing: float) -> Mesh:
+    first, second, third = np.where(
+        periodic_axes(structure), kpoints.mesh_for_spacing(structure.cell, spacing), 1
+    ).tolist()
+    return first, second, third
+
+
+def denser_mesh(structure: Structure, ground: Mesh) -> Mesh:
+    """Even, and for many points a multiple of 6, since band edges lie at halves and thirds."""
+    counts = np.maximum(mesh_for(structure, _DOS_SPACING), np.where(np.equal(ground, 1), 1, np.add(ground, 1)))
+    rounded = np.where(counts > 15, 6 * np.ceil((counts - 1) / 6), counts + counts % 2 * (counts > 1))
+    first, second, third = rounded.astype(int).tolist()
+    return first, second, third
+
+
+def star_keys(points: Array, rotations: Array) -> Array:
+    """Equal for points that a rotation, time reversal or a reciprocal vector takes into each other."""
+    both = np.unique(np.concatenate([rotations, -rotations]), axis=0).astype(float)
+    return np.min([kpoints.keys(points @ rotation) for rotation in both], axis=0)
+
+
+def on_mesh(mesh: Mesh, shift: Mesh, rotations: Array) -> Sample:
+    whole = kpoints.regular(mesh, shift).points
+    _, first, stars, sizes = np.unique(star_keys(whole, rotations), True, True, True)
+    return Sample(whole[first], sizes / len(whole), stars.reshape(mesh))

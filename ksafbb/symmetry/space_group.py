@@ -1,0 +1,162 @@
+"""The crystal's space group, and averages over it of what belongs to atoms or to the cell."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.harmonics import expand_shells, rotation_matrix
+from ..core.structure import Mesh, Structure
+from ..stiefel.algebra import Array
+
+_TOLERANCE = 1e-5  # bohr
+
+
+class Operations(NamedTuple):
+    """A group. Fractional coordinates x go to rotation x + translation."""
+
+    rotations: Array
+    translations: Array
+
+    def where(self, keep: Array) -> "Operations":
+        return Operations(self.rotations[keep], self.translations[keep])
+
+
+IDENTITY = Operations(np.eye(3, dtype=int)[None], np.zeros((1, 3)))
+
+
+def _is_whole(array: Array, tolerance: Array | float = 1e-9) -> Array:
+    return np.all(abs(array - np.round(array)) <= tolerance, axis=tuple(range(1, array.ndim)))
+
+
+def maps_mesh(matrices: Array, mesh: Mesh) -> Array:
+    return _is_whole(matrices * np.divide.outer(mesh, mesh))
+
+
+def _search(lattice: Array, fractions: Array, kinds: list[int]) -> Operations:
+    import spglib
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about its global error handling
+        found = spglib.get_symmetry((lattice.tolist(), fractions.tolist(), kinds), _TOLERANCE)
+    return IDENTITY if found is None else Operations(found["rotations"].astype(int), found["translations"])
+
+
+def _is_group(operations: Operations) -> bool:
+    """Whether each product of two rotations' operations is in the list, up to a pure translation of the list."""
+    rotations, translations = operations
+    pure = translations[(rotations == IDENTITY.rotations).all(axis=(1, 2))]
+    distinct = {rotation.tobytes(): index for index, rotation in enumerate(rotations)}
+    rotations, translations = operations.where(np.array(list(distinct.values())))
+    if len(pure) * len(rotations) != len(operations.rotations):
+        return False
+    matches = ((rotations[:, None] @ rotations)[:, :, None] == rotations).all(axis=(3, 4))
+    products = np.einsum("aij,bj->abi", rotations, translations) + translations[:, None]
+    misses = (products - translations[matches.argmax(axis=2)])[:, :, None] - pure
+    return bool(matches.any(axis=2).all() and abs(misses - misses.round()).max(axis=3).min(axis=2).max() < 1e-4)
+
+
+def _checked(operations: Operations) -> Operations:
+    """An average over anything but a group would be wrong, and no symmetry is always right."""
+    return operations if len(operations.rotations) and _is_group(operations) else IDENTITY
+
+
+def operations_of(structure: Structure) -> Operations:
+    moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
+    kinds = list(zip(structure.kinds, moments, strict=True))
+    return _checked(_search(structure.cell, structure.fractions, [kinds.index(kind) for kind in kinds]))
+
+
+def spin_flips(structure: Structure) -> Operations:
+    """The operations that take each initial moment to its opposite. The pure translations come first."""
+    moments = np.zeros(1) if structure.moments is None else structure.moments.round(6)
+    if not moments.any() or abs(moments.sum()) > 1e-9:
+        return IDENTITY.where(np.zeros(1, bool))
+    operations = operations_of(replace(structure, moments=abs(moments)))
+    operations = operations.where((moments[_atom_images(structure, operations)] == -moments).all(axis=1))
+    return operations.where(np.argsort((operations.rotations != np.eye(3)).any(axis=(1, 2)), kind="stable"))
+
+
+def _atom_images(structure: Structure, operations: Operations) -> Array:
+    """The atom on which each operation puts each atom."""
+    fractions, images = structure.fractions, []
+    for rotation, translation in zip(*operations, strict=True):
+        misses = (fractions @ rotation.T + translation)[:, None] - fractions
+        images.append(np.square((misses - misses.round()) @ structure.cell).sum(axis=2).argmin(axis=1))
+    return np.array(images)
+
+
+def lattice_rotations(lattice: Array) -> Array:
+    return _search(lattice, np.zeros((1, 3)), [0]).rotations
+
+
+def on_mesh(operations: Operations, lattice: Array, mesh: Mesh) -> Operations:
+    """The subgroup that maps a real-space mesh onto itself."""
+    slack = _TOLERANCE * np.array(mesh) / np.linalg.norm(lattice, axis=1)
+    kept = maps_mesh(operations.rotations, mesh) & _is_whole(operations.translations * mesh, slack)
+    return _checked(operations.where(kept))
+
+
+class Symmetry:
+    """The group is the product of `translations` and `rotations`, so averaging over each in turn averages over it.
+
+    `flip` is one further operation, which exchanges the spins. It reduces no k-points, but the averages include it.
+    """
+
+    def __init__(self, structure: Structure, operations: Operations, flip: Operations | None = None) -> None:
+        self._structure, self.operations, self.flip = structure, operations, flip
+        self.order = len(operations.rotations) * (2 if flip else 1)
+        self.translations = operations.where((operations.rotations == IDENTITY.rotations).all(axis=(1, 2)))
+        self.rotations = operations.where(np.sort(np.unique(operations.rotations, axis=0, return_index=True)[1]))
+        self._turns: dict[tuple[int, ...], list[Array]] = {}
+
+    def _in_cartesian(self, operations: Operations) -> Array:
+        cell = self._structure.cell
+        left, _, right = np.linalg.svd(cell.T @ operations.rotations @ np.linalg.inv(cell.T))
+        return left @ right  # orthogonal, though the cell be rounded
+
+    @cached_property
+    def _cartesian(self) -> Array:
+        return self._in_cartesian(self.rotations)
+
+    @cached_property
+    def _atom_images(self) -> list[Array]:
+        return [
+            _atom_images(self._structure, part) for part in (self.translations, self.rotations, self.flip or IDENTITY)
+        ]
+
+    def representatives(self, atoms: Array) -> tuple[Array, Array]:
+        """Among `atoms`, the place of the first of each set of equivalent ones, and the size of that set."""
+        if self.order == 1:
+            return np.arange(len(atoms)), np.ones(len(atoms))
+        shifted, turned, (flipped,) = self._atom_images
+        firsts = shifted.min(axis=0)[turned].min(axis=0)
+        return np.unique(np.minimum(firsts, firsts[flipped])[atoms], return_index=True, return_counts=True)[1:]
+
+    def matrices(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
+        """For axes (spin, atom, i, j), where i and j run over shells with these l. It is its own adjoint."""
+        if self.order == 1:
+            return matrices
+        if ls not in self._turns:
+            shells, lms = expand_shells(ls)
+            self._turns[ls] = [
+                np.array([rotation_matrix(max(ls), rotation) for rotation in rotations])[:, None, lms[:, None], lms]
+                * np.equal.outer(shells, shells)
+                for rotations in (self._cartesian, self._in_cartesian(self.flip or IDENTITY))
+            ]
+        turns, (last,) = self._turns[ls]
+        shifted, turned, (flipped,) = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
+        mean = np.mean(turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns, axis=1)
+        return (mean + last.swapaxes(1, 2) @ mean[::-1, flipped] @ last) / 2 if self.flip else mean
+
+    def forces(self, forces: Array) -> Array:
+        if self.order == 1:
+            return forces
+        shifted, turned, (flipped,) = self._atom_images
+        mean = np.mean(forces[shifted].mean(axis=0)[turned] @ self._cartesian, axis=0)
+        return (mean + mean[flipped] @ self._in_cartesian(self.flip)[0]) / 2 if self.flip else mean
+
+    def stress(self, stress: Array) -> Array:
+        return np.mean(self._cartesian @ stress @ self._cartesian.swapaxes(1, 2), axis=0)

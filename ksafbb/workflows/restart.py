@@ -1,0 +1,65 @@
+"""`restart`: the mean field that a checkpoint describes, run to its end."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ..core import checks
+from ..core.options import RESTARTING, SAVED, checked
+from ..io.checkpoint import file
+from ..parallel.processes import failing_together
+from ..planewave.calculation import checkpointing
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from .statements import Follower
+
+
+def restart(path: str | os.PathLike, **options: Any) -> Any:
+    """Go on with the run in a checkpoint, saving to the same file, and return the mean field as `solve` does.
+
+    Keyword Args:
+        conv_tol, conv_tol_grad, max_memory: as in `solve`. By default those of the saved run.
+        max_cycle: the most iterations from here on.
+        callback, verbose: as in `solve`.
+    """
+    with failing_together():
+        mean_field = reopen(path, options)
+        mean_field.kernel()
+    return mean_field
+
+
+def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
+    """The mean field, ready to run."""
+    for name in options:
+        if name not in RESTARTING:
+            raise TypeError(f"restart takes no option {name!r}: the file fixes all but {', '.join(RESTARTING)}")
+    path, options = checks.path("path", path), checked(options)
+    kind, (system, saved) = file.read(path, "system", "controls")
+    with file.interpreting(path):
+        saved = json.loads(saved)
+        mean_field = _BUILDERS[kind](path, system, saved)
+        # A run that a low limit stopped should not meet it again.
+        saved["max_cycle"] = max(saved["max_cycle"], mean_field.max_cycle)
+        for name, value in (checked({name: saved[name] for name in SAVED}) | options).items():
+            setattr(mean_field, name, value)
+    mean_field._attach(path)
+    return mean_field
+
+
+def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneWaveKS:
+    return PlaneWaveKS(*checkpointing.rebuild(path, system), Follower())
+
+
+def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:
+    from ..gaussian import recipe  # PySCF is slow to import
+    from ..gaussian.mixin import afbb
+    from ..gaussian.record import STEERING, customised_error
+
+    method = json.loads(system["method"])
+    if method["customised"]:
+        raise customised_error(path, ", ".join(method["customised"]))
+    mean_field = recipe.build_method(recipe.build_molecule(json.loads(system["molecule"])), method)
+    return afbb(mean_field, **{name: saved.get(name) for name in STEERING})
+
+
+_BUILDERS = {checkpointing.KIND: _plane_waves, "gaussian": _gaussian}

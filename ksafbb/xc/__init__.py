@@ -1,0 +1,1 @@
+"""Exchange-correlation functionals: their names, their checks, and their values at points."""

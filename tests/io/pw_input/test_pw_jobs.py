@@ -1,0 +1,225 @@
+"""A pw.x input as a whole job."""
+
+import json
+import re
+import subprocess
+import sys
+
+import ase.io
+import numpy as np
+import pytest
+from ase.io.espresso_namelist.keys import pw_keys
+from reading import options_of, read
+from systems import ROOT
+
+import ksafbb
+from ksafbb.io import header
+from ksafbb.io.pw_input import keywords
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+SPECIES = "Fe1 56 Fe.upf\nFe2 56 Fe.upf\n"
+
+
+@pytest.fixture
+def job(tmp_path, monkeypatch):
+    """Reads an input with these additions. Its folder has the heads of two UPF files, one of each version."""
+    monkeypatch.delenv("ESPRESSO_PSEUDO", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    (tmp_path / "Fe.upf").write_text('<UPF>\n<PP_HEADER element="Fe"\n z_valence="  1.6E+01"/>')
+    (tmp_path / "old.upf").write_text("<PP_HEADER>\n 0 Version\n Fe  Element\n 8.000  Z valence\n</PP_HEADER>")
+
+    def job(system="", cards="", species=SPECIES):
+        text = f"&system\n ibrav=3, celldm(1)=10, nat=2, ntyp=2, ecutwfc=30\n {system}\n/\nATOMIC_SPECIES\n{species}"
+        return read(tmp_path, f"{text}ATOMIC_POSITIONS alat\nFe1 0 0 0\nFe2 .25 .25 .25\n{cards}", "job.in")
+
+    return job
+
+
+@pytest.mark.parametrize(
+    ("system", "cards", "options"),
+    [
+        ("", "K_POINTS {gamma}", {}),
+        ("ecutrho=240, conv_thr=1d-8, nbnd=20", "", {"ecut_density": 120, "conv_tol": 5e-9, "bands": 20}),
+        ("input_dft='PBEsol', tot_charge=-.5", "", {"xc": "pbesol", "charge": -0.5}),
+        ("tprnfor=.TRUE., tstress=T", "", {"forces": True, "stress": True}),
+        ("nr1=20, nr2=24, nr3=30, assume_isolated='m-t'", "", {"mesh": [20, 24, 30], "isolated": True}),
+        ("occupations='smearing', degauss=.02", "", {"smearing": 0.01, "smearing_method": "gaussian"}),
+        ("occupations='smearing', degauss=.02, smearing='M-V'", "", {"smearing": 0.01, "smearing_method": "cold"}),
+        ("occupations='smearing', degauss=.04, smearing='fd'", "", {"smearing": 0.02, "smearing_method": "fermi"}),
+        ("degauss=.02, smearing='mp'", "", {}),
+        ("nspin=2, tot_magnetization=0", "", {"polarised": True, "spin": 0}),
+        ("nspin=2, tot_magnetization=2.5", "", {"polarised": True, "spin": 2.5}),
+        ("nspin=2, tot_magnetization=-10000", "", {"polarised": True}),
+        ("tot_magnetization=-1", "", {}),
+        ("", "K_POINTS automatic\n2 3 4 0 0 0", {"kmesh": [2, 3, 4], "kstars": True}),
+        ("", "K_POINTS (automatic)\n2,3,4,1,0,1", {"kmesh": [2, 3, 4], "kshift": [1, 0, 1], "kstars": True}),
+        ("nosym=.true.", "K_POINTS automatic\n2 2 2 0 0 0", {"kmesh": [2, 2, 2], "symmetry": False}),
+        (
+            "",
+            "K_POINTS crystal\n2\n0 0 0 1\n.5 0 0 3",
+            {"kpoints": [[0, 0, 0, 0.25], [0.5, 0, 0, 0.75]], "kstars": True},
+        ),
+        ("noncolin=.false., vdw_corr='none', lda_plus_u=F, Hubbard_U(1)=4, ecfixed=20, edir=3", "", {}),
+        ("input_dft='none', tefield=.true., eamp=0, nbnd=0, ecutrho=0, B_field(3)=0, mixing_beta=.3", "", {}),
+        ("", "ATOMIC_VELOCITIES\nFe1 0 0 1\nFe2 0 0 1\nATOMIC_FORCES\nFe1 0 0 0\nFe2 0 0 0", {}),
+    ],
+)
+def test_keywords_become_options(system, cards, options, job, tmp_path):
+    atoms = job(system, cards)
+    assert options_of(atoms) == {"ecut": 15, "pseudo": {"Fe": str(tmp_path.resolve() / "Fe.upf")}} | options
+    assert json.loads(json.dumps(atoms.info)) == atoms.info and set(atoms.info) <= set(header.KEYS)
+
+
+def test_cartesian_k_points_become_fractions(job):
+    """The H and P points of a bcc lattice, as pw.x prints them in crystal coordinates."""
+    points = job(cards="K_POINTS\n2\n1 0 0 1\n.5 .5 .5 1").info["kpoints"]
+    assert points == pytest.approx(np.array([[0.5, -0.5, -0.5, 0.5], [0.75, 0.25, -0.25, 0.5]]))
+
+
+@pytest.mark.parametrize(
+    ("system", "cards", "named", "settled_by"),
+    [
+        ("noncolin=.true., lspinorb=.true., vdw_corr='dft-d2'", "", "vdw_corr='dft-d2'.*noncolin.*lspinorb", None),
+        ("lda_plus_u=.true., Hubbard_J0(1)=1, london=T, lelfield=T", "", "hubbard_j0.*london.*lelfield", None),
+        ("constrained_magnetization='total', qcutz=9, ecfixed=9", "", "constrained_magnetization.*ecfixed", None),
+        ("calculation='cp', nspin=4, nelec=9", "", "calculation='cp'.*nspin=4.*nelec", None),
+        ("", "HUBBARD (atomic)\nU Fe1-3d 4.0\nJ0 Fe1-3d 1.0", "J0.*HUBBARD", "hubbard"),
+        ("Hubbard_alpha(1)=.1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "hubbard_alpha", None),
+        ("lda_plus_u_kind=1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "lda_plus_u_kind", None),
+        ("", "ATOMIC_FORCES\nFe1 0 0 .1\nFe2 0 0 0", "ATOMIC_FORCES", None),
+        ("input_dft='vdW-DF'", "", "input_dft.*vdW-DF", "xc"),
+        ("input_dft='b3lyp', exx_fraction=.3", "", "exx_fraction", "xc"),
+        ("input_dft='pbe0', exx_fraction=25", "", "exx_fraction", "xc"),
+        ("input_dft='pbe0', screening_parameter=.2", "", "screening_parameter", "xc"),
+        ("input_dft='hse', screening_parameter=0", "", "screening_parameter", "xc"),
+        ("occupations='tetrahedra_opt'", "", "tetrahedra_opt", "smearing"),
+        ("occupations='from_input'", "OCCUPATIONS\n1 1", "from_input", "smearing"),
+        ("occupations='smearing'", "", "degauss", "smearing"),
+        ("assume_isolated='esm', esm_bc='bc1'", "", "assume_isolated='esm'", "isolated"),
+        ("", "K_POINTS tpiba_b\n2\ngG 10\nX 1", "tpiba_b", "kmesh"),
+    ],
+)
+def test_what_is_lacking_is_read_and_refused_when_run(system, cards, named, settled_by, job):
+    atoms = job(system, cards)
+    with pytest.raises(ValueError, match=named):
+        options_of(atoms, ["ecut"])
+    if settled_by:
+        assert options_of(atoms, [settled_by])["ecut"] == 15
+
+
+@pytest.mark.parametrize(
+    ("system", "cards", "named"),
+    [
+        ("calculation='vc-relax'", "", "calculation='vc-relax' is run as a single point"),
+        ("ecutrh=100", "", "ecutrh .did you mean 'ecutrho'"),
+        ("/\n nbnd=9", "", "line 4 .'nbnd=9'"),
+        ("", "K_POINT automatic\n2 2 2 0 0 0", "line 11 .'K_POINT automatic'"),
+        ("", "K_POINTS gamma\n2 2 2 0 0 0", "line 12 .'2 2 2 0 0 0'"),
+        ("nr1=20", "", "nr1, nr2 and nr3"),
+    ],
+)
+def test_what_is_not_used_is_named_when_run(system, cards, named, job):
+    atoms = job(system, cards)
+    with pytest.warns(UserWarning, match=named):
+        options_of(atoms)
+
+
+@pytest.mark.parametrize("system", ["lda_plus_u=T", "Hubbard_U(2)=3", "U_projection_type='ortho-atomic'"])
+def test_the_hubbard_card_does_not_hide_the_older_keywords(system, job):
+    with pytest.raises(ValueError, match=f"HUBBARD card cannot go with {system[:9]}"):
+        job(system, "HUBBARD atomic\nU Fe1-3d 4.0")
+
+
+@pytest.mark.parametrize(
+    "head",
+    ['<PP_HEADER functional="PBE0"/>', "<PP_HEADER>\n PB0X PW   PB0X PBC    PBE0 Exchange-Correlation functional"],
+)
+def test_a_hybrid_that_only_the_files_name_takes_its_keywords(head, job, tmp_path):
+    (tmp_path / "Fe.upf").write_text(head)
+    assert job("exx_fraction=1d-5").info["xc"] == "0.00001*hf+0.99999*pbe,pbe"
+
+
+def test_the_users_k_points_and_cutoff_take_the_place_of_all_that_goes_with_them(job):
+    atoms = job("nr1=9, nr2=9, nr3=9", "K_POINTS automatic\n2 2 2 1 1 1")
+    assert set(options_of(atoms, ["kspacing", "ecut"])) == {"ecut", "pseudo"}
+    assert options_of(atoms, ["kshift"])["kmesh"] == [2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("system", "moments"),
+    [
+        ("nspin=2, starting_magnetization=.25, -1", [4, -8]),
+        ("nspin=2, starting_magnetization(2)=.5", [0, 4]),
+        ("nspin=2, starting_magnetization=3, -.5", [3, -0.5]),
+        ("starting_magnetization(1)=.5", [0, 0]),
+    ],
+)
+def test_two_files_for_one_element_and_their_moments(system, moments, job, tmp_path):
+    atoms = job(system, species="Fe1 56 Fe.upf\nFe2 56 'old.upf'\n")
+    assert atoms.get_initial_magnetic_moments().tolist() == moments
+    assert atoms.arrays["species"].tolist() == ["Fe1", "Fe2"]
+    assert atoms.info["pseudo"] == {"Fe1": str(tmp_path / "Fe.upf"), "Fe2": str(tmp_path / "old.upf")}
+
+
+def test_the_search_for_files_keeps_its_order(job, tmp_path, monkeypatch):
+    folders = [tmp_path / name for name in ("work/p", "p", "environment", "home/espresso/pseudo", "")]
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "Fe.upf").touch()
+    monkeypatch.chdir(tmp_path / "work")
+    monkeypatch.setenv("ESPRESSO_PSEUDO", str(folders[2]))
+    for folder in folders:
+        assert job("pseudo_dir='./p/'").info["pseudo"] == {"Fe": str(folder / "Fe.upf")}
+        (folder / "Fe.upf").unlink()
+
+
+def test_missing_files_are_named_when_run_and_tell_the_functional(job):
+    atoms = job("pseudo_dir='/nowhere'", species="Fe1 56 Fe.rel-pbesol-n.UPF\nFe2 56 Fe.upf\n")
+    with pytest.warns(UserWarning) as remarks:
+        assert options_of(atoms) == {"ecut": 15, "xc": "pbesol"}
+    assert re.search("NOT FOUND: Fe.rel-pbesol-n.UPF, searched for in /nowhere, .*GTH", str(remarks[0].message))
+    assert "pbesol is taken from the names" in str(remarks[1].message)
+    assert "pseudo" not in options_of(atoms, ["pseudo", "xc"])
+
+
+@pytest.mark.parametrize(("name", "reader"), [("a.traj", ase.io.read), ("a.traj", ksafbb.read), ("a.xyz", ksafbb.read)])
+@pytest.mark.parametrize("points", ["automatic\n2 2 2 1 1 1", "crystal\n1\n.5 0 0 1"])
+def test_a_job_survives_being_written_by_ase(name, reader, points, job, tmp_path):
+    atoms = job("tprnfor=T, tstress=T, occupations='tetrahedra', input_dft='pz', nosym=T", f"K_POINTS {points}")
+    atoms.write(tmp_path / name)
+    again = reader(tmp_path / name)
+    assert options_of(again, ["smearing"]) == options_of(atoms, ["smearing"])
+    with pytest.raises(ValueError, match="tetrahedra"):
+        options_of(again)
+
+
+def test_the_record_of_another_run_is_no_job():
+    info = {"xc": "PBE", "kmesh": np.array([2, 2, 2]), "smearing": 0.1, "stress": np.zeros(6), "ecut": 5}
+    assert options_of(ase.Atoms("H", info=info)) == {"ecut": 5}
+
+
+def test_every_keyword_that_ase_lists_has_its_place_and_is_in_the_manual():
+    assert {name.lower() for names in pw_keys.values() for name in names} <= keywords.KNOWN
+    named = set(re.findall(r"\w+", (ROOT / "docs" / "espresso.md").read_text().lower()))
+    assert {*keywords.READ.split(), *(name for lacking in keywords.LACKING for name in lacking.switches)} <= named
+
+
+def test_the_parser_imports_nothing_slow(job, tmp_path):
+    """`common` is stood in for, as its own imports are not the parser's."""
+    job("input_dft='pbe', nspin=2, starting_magnetization(1)=.5", "K_POINTS automatic\n2 2 2 1 1 1")
+    program = f"""
+import sys, types
+sys.modules["ksafbb.core.convert"] = types.SimpleNamespace(structure_of=id)
+import ksafbb, ksafbb.io.header
+ksafbb.read({str(tmp_path / "job.in")!r})
+print(sorted({{"pyscf", "ase.io", "gemmi", "spglib", "scipy"}} & set(sys.modules)))
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT).stdout == "[]\n"
+
+
+def test_faulty_kpoints_stop_only_a_run_that_needs_them(job):
+    atoms = job(cards="K_POINTS automatic\n$k $k $k 0 0 0")
+    assert "kmesh" not in options_of(atoms, ["kmesh"])
+    with pytest.raises(ValueError, match=r"job\.in: line 12"):
+        options_of(atoms)

@@ -1,0 +1,69 @@
+"""The README and docs/ as a reader meets them."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from systems import MOLECULES, ROOT
+
+from ksafbb.cli import main
+from ksafbb.core.options import PUBLIC
+from ksafbb.pseudo import store
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    """Python blocks and ksafbb commands, in order."""
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        if language == "python":
+            yield block
+        elif language == "sh":
+            commands = re.findall(r"(?:^|\.venv/bin/)ksafbb (.*)", block, re.MULTILINE)
+            yield from (shlex.split(command, comments=True) for command in commands)
+
+
+def without_dojo(command):
+    """GTH tables stand in for the files that would have to be fetched."""
+    return shlex.split(shlex.join(command).replace("--pseudo dojo", "--xc pbe --ecut 12"))
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "molecules").symlink_to(MOLECULES)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.setenv("KSAFBB_CACHE", str(tmp_path / "cache"))
+    if data := os.environ.get("KSAFBB_TEST_DATA"):
+        store.install("dojo", Path(data, "pseudos", "dojo"))
+    names = {}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(example, names)
+            assert all(getattr(value, "converged", True) for value in names.values())
+        else:
+            assert main(example if data else without_dojo(example)) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
+
+
+def test_the_table_of_options_names_them_all():
+    table = (ROOT / "docs" / "options.md").read_text().partition("## The command line")[0]
+    names = [name for cell in re.findall(r"^\| (`.*?) \|", table, re.MULTILINE) for name in re.findall(r"\w+", cell)]
+    assert sorted(names) == sorted(PUBLIC)
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = re.findall(r"^.*\.venv/bin/pytest.*$", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert command in (ROOT / ".ci" / "run").read_text().splitlines()
