@@ -9,7 +9,31 @@ from types import ModuleType
 from typing import Any
 
 # For each module that has gone, where its pickled classes and functions are now.
-_PLANE_WAVE_HOMES: dict[str, dict[str, str]] = {}
+_PLANE_WAVE_HOMES: dict[str, dict[str, str]] = {
+    "checkpoint": {},
+    "checkpoint.saver": {"Saver": "io.checkpoint.saver.Saver"},
+    "common": {},
+    "common.structure": {"Structure": "core.structure.Structure"},
+    "planewave.density": {name: f"planewave.energy.density.{name}" for name in ("Density", "Potential")},
+    "planewave.hamiltonian": {"Energy": "planewave.energy.hamiltonian.Energy"},
+    "planewave.meanfield": {
+        name: f"planewave.calculation.mean_field.{name}" for name in ("PlaneWaveKS", "Scanner", "Gradients")
+    },
+    "planewave.result": {"GroundState": "planewave.calculation.result.GroundState"},
+    "planewave.search": {"Minimum": "planewave.calculation.search.Minimum"},
+    "planewave.settings": {"Settings": "planewave.physics.settings.Settings"},
+    "planewave.guess.warm": {"Donor": "planewave.guess.warm_start.WarmStart"},
+    "planewave.space": {},
+    "planewave.space.field": {"Field": "planewave.fields.field.Field"},
+    "planewave.space.grid": {"Grid": "planewave.fields.grid.Grid"},
+    "planewave.space.symmetry": {"Operations": "symmetry.space_group.Operations"},
+    "statements": {"Follower": "workflows.statements.Follower"},
+}
+# What builds an object from the plain data of a later pickle.
+_BUILDERS = {
+    "plane-wave result": "planewave.calculation.mean_field.from_pickle",
+    "follower": "workflows.statements.follower_from_pickle",
+}
 
 
 _GAUSSIAN_HOMES: dict[str, dict[str, str]] = {}
@@ -23,8 +47,17 @@ class _FormerModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name not in self._homes:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        module, _, attribute = self._homes[name].rpartition(".")
-        return getattr(importlib.import_module(f".{module}", __package__), attribute)
+        return _load(self._homes[name])
+
+
+def _load(home: str) -> Any:
+    module, _, attribute = home.rpartition(".")
+    return getattr(importlib.import_module(f".{module}", __package__), attribute)
+
+
+def rebuild(kind: str, tree: dict[str, Any]) -> Any:
+    """Build an object from plain data. Pickles name this function, so it must stay here."""
+    return _load(_BUILDERS[kind])(tree)
 
 
 def register() -> None:

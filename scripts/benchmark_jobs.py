@@ -65,7 +65,7 @@ def race(table: str, repeats: int) -> None:
         within = (errors < TOLERANCES[table]).all() and abs(
             found["magnetic_moment"] - reference.get("magnetic_moment", 0)
         ) < 0.02
-        limit = found["evaluations"] * bare_products(prepare(job, {})._discretise())
+        limit = found["evaluations"] * bare_products(prepare(job, {}).discretise())
         ratios.append(other / mine)
         figures = (
             found["evaluations"],

@@ -196,7 +196,7 @@ def bare_products(model) -> float:
     def task(stack, x) -> None:
         model.real_space.density(stack, x, np.ones(x.shape[::2]))
         image = model.real_space.apply(stack, x, potential, reuse=True)
-        projectors.add(stack.basis, projectors.overlaps(stack.basis, x), image)
+        projectors.add(stack.spheres, projectors.overlaps(stack.spheres, x), image)
         for _ in range(ORBITAL_PRODUCTS // 2):
             algebra.multiply(x, algebra.gram(x, image))
 
@@ -211,6 +211,6 @@ def limit(repeats: int) -> None:
         mf = ksafbb.solve(read(name))
         step, bare = (
             float(np.median(np.diff([entry["seconds"] for entry in mf.history[:-3]]))),
-            bare_products(mf._model),
+            bare_products(mf._ks),
         )
         row(name, f"{1e3 * bare:.1f}", f"{1e3 * step:.1f}", step / bare)

@@ -10,10 +10,12 @@ from ase import Atoms
 
 from ..core.convert import structure_of
 from ..core.vacuum import periodic_axes
+from ..io.atomic import check_writable
 from ..io.checkpoint import file
 from ..io.checkpoint.saver import Saver
 from ..io.header import parse_option
 from ..io.job import KPOINT_OPTIONS, MARK
+from ..io.reuse import Place
 from ..parallel.processes import world
 from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
@@ -97,7 +99,7 @@ def keep_in_outdir(mf: PlaneWaveKS, name: str) -> None:
 
     def make_room() -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        file.prepare(path)
+        check_writable(path)
 
     try:
         world().on_first(make_room)
@@ -110,7 +112,7 @@ def keep_in_outdir(mf: PlaneWaveKS, name: str) -> None:
 def let_replace(mf: Any, path: Path) -> None:
     """The checkpoint may be that of another calculation."""
     mf.checkpoint, mf._saver = path, Saver(path, checkpointing.KIND if isinstance(mf, PlaneWaveKS) else "gaussian")
-    mf._saver.replacing = True
+    mf._saver.place = Place.OUTDIR
 
 
 def inputs_of(name: str, options: dict[str, Any], mf: Any = None) -> list[Any]:

@@ -26,8 +26,7 @@ from .spectra import bands, dos
 _TASKS = {"relax": relax, "vc-relax": relax, "nscf": dos, "bands": bands}  # by pw.x's calculation
 
 
-def _asked_by_job(mf: Any) -> list[str]:
-    extras = vars(mf).get("_extras", [])
+def _asked_by_job(mf: Any, extras: Any) -> list[str]:
     if "stress" in extras and mf.isolated:
         warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
         return [name for name in extras if name != "stress"]
@@ -44,7 +43,9 @@ def _check_extras(mf: Any, arguments: Namespace) -> None:
         raise ValueError(f"--orbital-cube takes the orbital's index first, not {arguments.orbital_cube[0]!r}")
 
 
-def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> int:
+def _solve(
+    arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any], asked: Any = ()
+) -> int:
     log = sys.stderr if arguments.json else sys.stdout
     index, orbital_file = arguments.orbital_cube or ("", None)
     check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
@@ -64,7 +65,7 @@ def _solve(arguments: Namespace, options: dict[str, Any], build: Callable[[dict[
     if 0 < verbose < 4 and is_first_process():
         options = options | {"verbose": 0, "callback": show_step}
     mf = build(options)
-    extras = {name for name in ("forces", "stress") if getattr(arguments, name)} | set(_asked_by_job(mf))
+    extras = {name for name in ("forces", "stress") if getattr(arguments, name)} | set(_asked_by_job(mf, asked))
     _check_extras(mf, arguments)
     if verbose >= 4:
         introduce()
@@ -105,7 +106,7 @@ def run(arguments: Namespace, options: dict[str, Any]) -> int:
             keep_in_outdir(mf, task["checkpoint"])
         return mf
 
-    return _solve(arguments, options, build)
+    return _solve(arguments, options, build, atoms.info.get("pw_job", {}).get("results", ()))
 
 
 def restart(arguments: Namespace, options: dict[str, Any]) -> int:

@@ -112,7 +112,7 @@ class Ground:
     def add_empty_levels(self, bands: int | None) -> None:
         """With exact exchange only the ground state can have them. With smearing a checkpoint fixes their number."""
         if not (self.saved_in and self.mf._settings.smearing):
-            filled = max(self.mf._discretise().electrons.bands)
+            filled = max(self.mf.discretise().basis.bands)
             self.mf._settings = replace(
                 self.mf._settings, bands=bands or self.mf._settings.bands or filled + 4 + filled // 2
             )

@@ -87,7 +87,7 @@ def relax(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = N
         console.progress(f"{len(relaxation.steps):5d}  iteration {envs['cycle']}, residual {envs['norm_gorb']:.1e}")
 
     def observe(steps: list[Step]) -> None:
-        if isinstance(mf, PlaneWaveKS) and (moments := surface.mf._model.structure.moments) is not None:
+        if isinstance(mf, PlaneWaveKS) and (moments := surface.mf.solved_problem[0].moments) is not None:
             start.set_initial_magnetic_moments(moments)  # those of the start that won, for the next command
         record.save(steps)
         introduce()

@@ -53,7 +53,7 @@ def _open(
 
 
 def _spectra(ground: Ground) -> Spectra:
-    return ground.mf._spectra(lambda done, count: ground.console.progress(f"k-points: {done} of {count}"))
+    return ground.mf.spectra(lambda done, count: ground.console.progress(f"k-points: {done} of {count}"))
 
 
 def _unconverged(ground: Ground) -> int:
@@ -194,9 +194,9 @@ def dos(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = Non
         return _unconverged(ground)
     spectra = _spectra(ground)
     result = spectra.dos(_sample(spectra, ground, kmesh), width, count, projected=True)
-    symbols, mesh, spins = spectra.model.structure.symbols, result.sample.mesh, len(result.total)
+    symbols, mesh, spins = spectra.ks.model.structure.symbols, result.sample.mesh, len(result.total)
     found: dict[str, Any] = _common(
-        ground, result.reference, result.gap, None if settings.isolated else Zone(spectra.model.structure)
+        ground, result.reference, result.gap, None if settings.isolated else Zone(spectra.ks.model.structure)
     ) | {
         "kmesh": None if mesh is None else mesh.shape,
         "width": result.width and result.width / ELECTRON_VOLT,
@@ -221,6 +221,6 @@ def dos(arguments: Namespace, options: dict[str, Any], atoms: Atoms | None = Non
     points = "listed points" if mesh is None else " x ".join(map(str, mesh.shape))
     lines = [f"{'density of states':<22}{method} on {points}, {result.levels.shape[2]} bands"]
     lines.append(
-        f"{'electrons':<22}{found['electrons']:.4f} in the filled states, of {spectra.model.electrons.total:g}"
+        f"{'electrons':<22}{found['electrons']:.4f} in the filled states, of {spectra.ks.model.electrons.total:g}"
     )
     return _finish(ground, files, found, lines + _gap_lines(found, spins))

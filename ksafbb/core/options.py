@@ -35,6 +35,11 @@ def _unchecked(name: str, value: Any) -> Any:
     return value
 
 
+def _rotations(name: str, value: Any) -> tuple[tuple[int, ...], ...]:
+    """Return rows of nine whole numbers."""
+    return tuple(tuple(checks.whole(name, entry) for entry in row) for row in value)
+
+
 _TEXT: dict[str, Any] = {}
 _NUMBER, _WHOLE, _SWITCH = {"type": float, "metavar": "X"}, {"type": int, "metavar": "N"}, {"switch": True}
 _TRIPLE = _WHOLE | {"nargs": 3}
@@ -157,6 +162,8 @@ class Physics(_Record):
     # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.
     sawtooth: tuple[int, float, float, float, bool] | None = _option(None, checks.sawtooth, None)
     kstars: bool = _option(False, checks.flag, None)  # the k-points stand for their stars under the lattice's group
+    # In a relaxation, the rotations that give the k-points' stars: those of the start, whatever the structure becomes.
+    krotations: tuple[tuple[int, ...], ...] | None = _option(None, _rotations, None)
     polarised: bool = _option(False, checks.flag, None)  # two spins, even with no moment to begin with
 
 

@@ -18,6 +18,8 @@ _WORTH_THREADS = 1 << 18  # numbers: for fewer, waking a thread costs more than 
 
 
 class SharedAlgebra(Algebra):
+    """Shares the rows of tall matrices among threads, and sums over the processes of a pool."""
+
     def __init__(self, threads: Threads, pool: Group) -> None:
         self._threads, self._pool = threads, pool
 
@@ -34,26 +36,9 @@ class SharedAlgebra(Algebra):
         return self._pool.sum(super().sum_over_rows(task, like))
 
 
-class SharedSpace(Space):
-    """The blocks of one pool, with sums over all pools."""
-
-    layout: "Layout"
-
-    def map(self, task: Callable[..., T], *vectors: Sequence) -> list[T]:
-        count = self.layout.block_count  # any further blocks are small
-        large, small = (
-            [blocks[part] for blocks in (self.constraints, *vectors)] for part in (slice(count), slice(count, None))
-        )
-        return self.layout.map(task, *large) + list(map(task, *small))
-
-    def total(self, per_block: Any) -> Array:
-        return self.layout.across.sum(super().total(per_block))
-
-    def error(self, point: Blocks) -> float:
-        return max(self.layout.across.join([super().error(point)]))
-
-
 class Layout:
+    """Divides the processes into pools. Each pool takes some of the `blocks` channels."""
+
     def __init__(self, world: Group, blocks: int) -> None:
         pools = max(count for count in range(1, min(world.size, blocks) + 1) if world.size % count == 0)
         index, place = divmod(world.rank, world.size // pools)
@@ -64,35 +49,62 @@ class Layout:
         self.threads = Threads(world.on_this_node)
         self.algebra = SharedAlgebra(self.threads, self.pool)
 
-    def share_blocks(self, sizes: list[int]) -> None:
-        """Threads take whole blocks of these sizes, or else share the rows of each in turn. Only one may call MPI."""
-        self.block_count, threads = len(sizes), self.threads.count
-        even = len(sizes) % threads == 0 or len(sizes) > 6 * threads
-        self._by_block = self.pool.size == 1 and (even or max(sizes) < _WORTH_THREADS)
-
-    def _runs(self, task: Callable[[Sequence[tuple]], T], blocks: Sequence[Sequence]) -> list[T]:
-        rows = list(zip(*blocks, strict=True))
-        return self.threads.share(lambda _, run: task(run), rows) if self._by_block else [task(rows)]
-
-    def map(self, task: Callable[..., T], *blocks: Sequence) -> list[T]:
-        return [result for run in self._runs(lambda run: [task(*row) for row in run], blocks) for result in run]
-
-    def add_up(self, task: Callable[..., Array], *blocks: Sequence) -> Array:
-        """The sum of `map`, without keeping its terms."""
-        return reduce(np.add, self._runs(lambda run: reduce(np.add, (task(*row) for row in run)), blocks))
-
-    def space(self, constraints: Sequence, weights: Sequence[Array]) -> Space:
-        space = SharedSpace(constraints, weights)
-        space.layout = self
-        return space
-
     def whole(self, blocks: Blocks, everywhere: bool = True) -> Blocks:
-        """All channels with all their rows (the last axis but one), on every process or on the first alone."""
+        """Gather all channels with all their rows (the last axis but one), on every process or on the first alone."""
         rows, pools = (self.pool.join, self.across.join) if everywhere else (self.pool.collect, self.across.collect)
         if self.pool.size > 1:
             blocks = [np.concatenate(pieces, axis=-2) for block in blocks if (pieces := rows([block]))]
         return pools(blocks)
 
     def mine(self, whole: Blocks) -> Blocks:
-        """The inverse of `whole`."""
+        """Take this process's part of what `whole` gives."""
         return [np.ascontiguousarray(block[..., self.pool.share(block.shape[-2]), :]) for block in whole[self.blocks]]
+
+
+class Schedule:
+    """Gives threads whole blocks of these sizes, or else lets them share the rows of each in turn.
+
+    Where a pool has several processes it is always the rows, since only one thread may call MPI.
+    """
+
+    def __init__(self, layout: Layout, sizes: Sequence[int]) -> None:
+        self.layout, self.block_count = layout, len(sizes)
+        threads = layout.threads.count
+        is_even = len(sizes) % threads == 0 or len(sizes) > 6 * threads
+        self._by_block = layout.pool.size == 1 and (is_even or max(sizes) < _WORTH_THREADS)
+
+    def _runs(self, task: Callable[[Sequence[tuple]], T], blocks: Sequence[Sequence]) -> list[T]:
+        rows = list(zip(*blocks, strict=True))
+        return self.layout.threads.share(lambda _, run: task(run), rows) if self._by_block else [task(rows)]
+
+    def map(self, task: Callable[..., T], *blocks: Sequence) -> list[T]:
+        """Apply `task` to each block, with one argument from each list."""
+        return [result for run in self._runs(lambda run: [task(*row) for row in run], blocks) for result in run]
+
+    def add_up(self, task: Callable[..., Array], *blocks: Sequence) -> Array:
+        """Sum what `map` would give, without keeping its terms."""
+        return reduce(np.add, self._runs(lambda run: reduce(np.add, (task(*row) for row in run)), blocks))
+
+    def space(self, constraints: Sequence, weights: Sequence[Array]) -> Space:
+        """Build the optimiser's space over these blocks."""
+        space = SharedSpace(constraints, weights)
+        space.schedule = self
+        return space
+
+
+class SharedSpace(Space):
+    """Holds the blocks of one pool, and sums over all pools."""
+
+    schedule: Schedule
+
+    def map(self, task: Callable[..., T], *vectors: Sequence) -> list[T]:
+        count = self.schedule.block_count  # any further blocks are small
+        large = [blocks[:count] for blocks in (self.constraints, *vectors)]
+        small = [blocks[count:] for blocks in (self.constraints, *vectors)]
+        return self.schedule.map(task, *large) + list(map(task, *small))
+
+    def total(self, per_block: Any) -> Array:
+        return self.schedule.layout.across.sum(super().total(per_block))
+
+    def error(self, point: Blocks) -> float:
+        return max(self.schedule.layout.across.join([super().error(point)]))

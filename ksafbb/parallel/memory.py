@@ -15,6 +15,7 @@ _FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
 _LEAN_PAIRS = ((100e6, 2, 12), (40e6, 3, 12), (0.0, 4, _MOST_PAIRS))
 _LEAN_FIELDS = 200 * MEGABYTE
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
+_THREAD_ADDRESSES = 100 * MEGABYTE  # that a thread reserves, for its stack, its heap and BLAS's buffer
 
 
 def _machine_limit() -> float:
@@ -27,6 +28,25 @@ def _machine_limit() -> float:
         return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return limit
+
+
+def _address_space_limit() -> float:
+    """Return what `ulimit -v` and `ulimit -d` leave a run, beside the libraries that are mapped but not resident."""
+    try:
+        import resource  # Windows has none
+    except ImportError:
+        return math.inf
+    try:
+        mapped, resident, _, _, _, data, _ = (
+            int(pages) * resource.getpagesize() for pages in Path("/proc/self/statm").read_text().split()
+        )
+    except (OSError, ValueError):
+        mapped = resident = data = 0
+    limits = [math.inf]
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(max(limit - max(used - resident, 0), 0))
+    return min(limits)
 
 
 @dataclass(frozen=True)
@@ -55,6 +75,9 @@ class MemoryPlan:
 
 def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Group) -> MemoryPlan:
     limit = 0.8 * _machine_limit() / world.on_this_node if max_memory is None else max_memory * MEGABYTE
+    ulimit = _address_space_limit() - sizes.threads * _THREAD_ADDRESSES
+    is_ulimit = any(world.join([ulimit < limit]))
+    limit = max(min(limit, ulimit), 0.0)
     pair = sizes.orbitals * (1.5 if sizes.smeared else 1.0) * (solver == "afbb")  # in single precision
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
@@ -71,6 +94,8 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
         allowed = (
             f"this machine offers {limit / MEGABYTE:.0f} MB" if max_memory is None else f"max_memory is {max_memory:g}"
         )
+        if is_ulimit:
+            allowed = f"ulimit leaves it {limit / MEGABYTE:.0f} MB"
         raise MemoryError(
             f"this calculation needs {math.ceil(need / MEGABYTE)} MB, and {allowed}: "
             "allow more, lower ecut, or spread it over MPI processes"

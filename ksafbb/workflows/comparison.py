@@ -77,7 +77,7 @@ def _row(path: str, options: dict[str, Any], solver: str, seeds: Sequence[int | 
 
 def _check(mf: Any) -> None:
     if isinstance(mf, PlaneWaveKS):
-        mf._discretise()
+        mf.discretise()
         check_init_guess(mf.init_guess or "atomic")
     else:
         mf._given_density(None)

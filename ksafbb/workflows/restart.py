@@ -34,7 +34,7 @@ def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
         if name not in RESTARTING:
             raise TypeError(f"restart takes no option {name!r}: the file fixes all but {', '.join(RESTARTING)}")
     path, options = checks.path("path", path), checked(options)
-    kind, (system, saved) = file.read(path, "system", "controls")
+    kind, (system, saved) = file.read_together(path, "system", "controls")
     with file.interpreting(path):
         saved = json.loads(saved)
         mean_field = _BUILDERS[kind](path, system, saved)
@@ -47,6 +47,7 @@ def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
 
 
 def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneWaveKS:
+    checkpointing.check_fingerprint(path, system, saved)
     return PlaneWaveKS(*checkpointing.rebuild(path, system), Follower())
 
 

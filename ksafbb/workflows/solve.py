@@ -51,7 +51,7 @@ def _selects_plane_waves(options: Mapping[str, Any]) -> bool:
 
 
 def prepare(system: Any, options: Mapping[str, Any]) -> Any:
-    """The mean field, ready to run. Its `_extras` are what a job asks to have reported."""
+    """The mean field, ready to run."""
     declared.check_names(options)
     pseudo = options.get("pseudo")  # a Gaussian basis also takes PySCF's own tables of numbers
     numeric = isinstance(pseudo, Mapping) and any(isinstance(entry, list) for entry in pseudo.values())
@@ -77,7 +77,6 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     if plane_waves:
         follower = statements.Follower.after(system, joined, given)
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
-        mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]
     else:
         from ..gaussian.build import MolecularPhysics, gaussian_mean_field  # PySCF is slow to import
 

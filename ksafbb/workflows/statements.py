@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import old_pickles
 from ..core.convert import built, is_cell, is_mole, structure_of
 from ..core.options import EXCHANGE, Physics
 from ..core.structure import Structure
@@ -18,7 +19,6 @@ from ..planewave.physics.settings import Settings, resolve
 from ..symmetry.kpoints import mesh_for_spacing
 from ..xc.functional import Functional
 
-EXTRAS = ("forces", "stress")  # what a job asks to have reported
 _NEGLIGIBLE_CHARGE = 0.05  # in a sum of rounded partial charges
 _KPOINT_OPTIONS = ("kmesh", "kshift", "kspacing", "kpoints", "kstars")
 
@@ -126,6 +126,10 @@ class Follower:
         derived = frozenset(name for name in ("ecut", "ecut_density", "xc") if options.get(name) is None)
         return cls(frozenset(given), is_mole(system), not by_option, options.get("kspacing"), derived)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle plain data alone, so that no private class is named."""
+        return old_pickles.rebuild, ("follower", dict(vars(self)))
+
     def __call__(self, system: Any, previous: Structure, settings: Settings) -> tuple[Structure, Settings]:
         system = built(system) if is_mole(system) else system
         structure = structure_of(system)
@@ -162,3 +166,7 @@ class Follower:
                 raise ValueError("this scanner is for a periodic system, and the new geometry has no cell")
             structure = boxed(structure, settings.charge or 0, previous)
         return structure, settings
+
+
+def follower_from_pickle(tree: dict[str, Any]) -> Follower:
+    return Follower(**tree)

@@ -44,7 +44,7 @@ def test_warnings_for_a_metal_and_for_too_few_bands():
 
 @pytest.mark.parametrize(("crowded", "expected"), [(9, 5), (4, 4), (1, 2)])
 def test_empty_levels_near_the_fermi_level_count_up_to_a_limit(crowded, expected):
-    model = prepare(aluminium(), {"ecut": 5, "smearing": 0.001})._discretise()
+    model = prepare(aluminium(), {"ecut": 5, "smearing": 0.001}).discretise()
     levels = np.array([[-0.3, 0.0, 0.03, 0.04, 0.05, 0.2, 0.3]])  # three electrons half fill the second
     assert _bands_in_use(model, [levels], crowded) == expected
 
@@ -78,11 +78,11 @@ def test_descent_does_not_rest_on_graphenes_saddle(seed):
 
 def test_bands_are_eigenvalues_of_the_dense_hamiltonian():
     mf = ksafbb.solve(silicon(0.05), ecut=4, kmesh=(2, 1, 1), bands=9, **TIGHT)
-    hamiltonian, dense = Hamiltonian(mf._model, mf._ground.energy.potential), []
-    for stack in mf._model.stacks:
-        units = stack.basis.present[..., None] * np.eye(stack.basis.width, dtype=complex)
+    hamiltonian, dense = Hamiltonian(mf._ks, mf._ground.energy.potential), []
+    for stack in mf._ks.basis.stacks:
+        units = stack.spheres.present[..., None] * np.eye(stack.spheres.width, dtype=complex)
         dense += [
-            h[:size, :size] for h, size in zip(hamiltonian.apply(stack, units)[0], stack.basis.sizes, strict=True)
+            h[:size, :size] for h, size in zip(hamiltonian.apply(stack, units)[0], stack.spheres.sizes, strict=True)
         ]
     assert mf.mo_energy == pytest.approx(np.array([np.linalg.eigvalsh(h)[:9] for h in dense]), abs=1e-6)
     assert mf.gap == pytest.approx(mf.mo_energy[:, 4].min() - mf.mo_energy[:, 3].max()) and mf.feasibility < 1e-13

@@ -15,8 +15,8 @@ QUICK = {"benzene", "alanine", "c12h26", "graphene16", "qdot"}
 
 @pytest.mark.parametrize("entry", reference("gamma"), ids=lambda entry: entry["system"])
 def test_sizes_are_the_papers(entry):
-    (stack,) = prepare(path_of(entry["system"]), {})._discretise().stacks
-    assert (stack.basis.width, stack.bands) == (entry["plane_waves"], entry["orbitals"])
+    (stack,) = prepare(path_of(entry["system"]), {}).discretise().basis.stacks
+    assert (stack.spheres.width, stack.bands) == (entry["plane_waves"], entry["orbitals"])
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,18 @@
-"""Writing a tree to a file atomically, and reading it back without running anything that the file says."""
+"""Writes a tree to an HDF5 file atomically, and reads it back without running anything that the file says."""
 
 import contextlib
-import glob
 import io
 import os
-import stat
-from collections.abc import Iterator, Sequence
+import shutil
+import zlib
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...parallel.processes import world
+from .. import atomic
 from .signals import signals_held
 
 if TYPE_CHECKING:  # it is imported where it is used, since most runs have no checkpoint
@@ -21,7 +23,7 @@ VERSION = 2
 Tree = dict[str, Any]  # of trees, lists, arrays, numbers and strings. An entry that is None is left out.
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_CHECKSUMMED = 1024  # numbers in the smallest array that carries a checksum
+_CHECKSUMMED = 1024  # numbers in the smallest array that carries HDF5's own checksum. The others share a CRC
 _CHUNK = 1 << 18  # numbers
 
 
@@ -48,93 +50,95 @@ class _Sink(io.FileIO):
             return size or 0
 
 
-def _put(group: "h5py.Group", name: str, value: Any) -> None:
+def _crc(name: str, value: Any) -> int:
+    data = (
+        value.encode() if isinstance(value, str) else value if isinstance(value, bytes) else np.asarray(value).tobytes()
+    )
+    return zlib.crc32(data, zlib.crc32(name.encode()))
+
+
+def _put(group: "h5py.Group", name: str, value: Any) -> int:
+    """Store a value. Returns the sum of the CRCs of its small datasets."""
     if isinstance(value, dict):
         child = group.create_group(name)
-        for key, entry in value.items():
-            _put(child, key, entry)
-    elif isinstance(value, list):  # PySCF's convention for lists
-        _put(group, f"{name}__from_list__", {f"{index:06d}": entry for index, entry in enumerate(value)})
-    elif isinstance(value, np.ndarray) and value.size >= _CHECKSUMMED:
+        return sum(_put(child, key, entry) for key, entry in value.items())
+    if isinstance(value, list):  # PySCF's convention for lists
+        return _put(group, f"{name}__from_list__", {f"{index:06d}": entry for index, entry in enumerate(value)})
+    if isinstance(value, np.ndarray) and value.size >= _CHECKSUMMED:
         pieces = -(-value.size // _CHUNK)
         chunks = (-(-len(value) // pieces), *value.shape[1:])
         group.create_dataset(name, data=value, chunks=chunks, fletcher32=True)
     elif value is not None:
         group[name] = value
+        return _crc(name, value)
+    return 0
 
 
-def _partial_name(path: Path, tag: object) -> str:
-    return f".{path.name}.{tag}.partial"
+def _put_entries(file: "h5py.File", tree: Tree) -> None:
+    for name, value in tree.items():
+        file.pop(name, None)
+        crc = _put(file, name, value)
+        if name in file:
+            file[name].attrs["crc"] = crc
 
 
-def _fill(sink: _Sink, kind: str, tree: Tree) -> None:
+def _fill(sink: _Sink, kind: str | None, tree: Tree) -> None:
+    """Make a file of this kind, or with None change the one that is there."""
     import h5py
 
-    with h5py.File(sink, "w", libver=("v110", "v110")) as file:
-        file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
-        for name, value in tree.items():
-            _put(file, name, value)
+    with h5py.File(sink, "w" if kind else "r+", libver=("v110", "v110")) as file:
+        if kind:
+            file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
+        _put_entries(file, tree)
 
 
-def _inherit_access(path: Path, descriptor: int) -> None:
-    """The owner, the group, the extended attributes with their ACL, and the mode, as far as this user may set them."""
-    old = path.stat()
-    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
-        with contextlib.suppress(OSError):
-            os.fchown(descriptor, owner, group)
-    with contextlib.suppress(OSError, AttributeError):  # Linux alone has these calls
-        for name in os.listxattr(path):
-            with contextlib.suppress(OSError):
-                os.setxattr(descriptor, name, os.getxattr(path, name))
-    with contextlib.suppress(OSError):  # some file systems have no modes
-        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+def _write_to(partial: Path, kind: str | None, tree: Tree) -> None:
+    with _Sink(partial, "r+") as sink:
+        with signals_held():
+            _fill(sink, kind, tree)
+        if sink.failure:
+            raise sink.failure
 
 
 def write(path: Path, kind: str, tree: Tree) -> None:
     """Replace `path` in one step, once the whole new file is on the disk."""
-    partial = path.with_name(_partial_name(path, os.getpid()))
-    mode = 0o600 if path.exists() else 0o666  # private until it has the old file's permissions
-    try:
-        with _Sink(partial, "w+", opener=lambda name, flags: os.open(name, flags, mode)) as sink:
-            with signals_held():
-                _fill(sink, kind, tree)
-            if sink.failure:
-                raise sink.failure
-            with contextlib.suppress(FileNotFoundError):
-                _inherit_access(path, sink.fileno())
-            os.fsync(sink.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic.replacing(path) as partial:
+        _write_to(partial, kind, tree)
 
 
-def prepare(path: Path) -> None:
-    """Remove what killed runs left beside `path`, and make sure that its folder can be written."""
-    for stale in path.parent.glob(_partial_name(Path(glob.escape(path.name)), "[0-9]*")):
-        stale.unlink(missing_ok=True)
-    probe = path.with_name(_partial_name(path, os.getpid()))
-    try:
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        raise ValueError(f"cannot write the checkpoint {path}: {error.strerror}") from None
+def amend(path: Path, entries: Tree) -> None:
+    """Replace some top-level entries of a checkpoint, in one step too."""
+    with atomic.replacing(path) as partial:
+        shutil.copyfile(path, partial)
+        _write_to(partial, None, entries)
 
 
-def _get(group: "h5py.Group", name: str) -> Any:
+def _get(group: "h5py.Group", name: str, crcs: list[int]) -> Any:
+    """Read a value, and add the CRCs of its small datasets to `crcs`."""
     import h5py
 
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise KeyError(f"{name} is a link")
     item = group[name]
     if isinstance(item, h5py.Group):
-        tree = {key.removesuffix("__from_list__"): _get(item, key) for key in sorted(item)}
+        tree = {key.removesuffix("__from_list__"): _get(item, key, crcs) for key in sorted(item)}
         return list(tree.values()) if name.endswith("__from_list__") else tree
     if item.external or item.is_virtual or item.id.get_storage_size() < item.size:
         raise KeyError(f"{name} is not stored in the file")
     value = item[()]
+    if not item.fletcher32:
+        crcs.append(_crc(name, value))
     if isinstance(value, bytes):
         return value.decode()
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _checked_entry(file: "h5py.File", name: str) -> Any:
+    crcs: list[int] = []
+    value = _get(file, name, crcs)
+    if file[name].attrs.get("crc", sum(crcs)) != sum(crcs):  # release 0.1.0 wrote none
+        raise KeyError(f"{name} does not match its checksum")
+    return value
 
 
 @contextlib.contextmanager
@@ -158,20 +162,26 @@ def _opened(path: Path) -> Iterator["h5py.File"]:
             raise ValueError(f"the checkpoint {path} is truncated or damaged: {error}") from None
 
 
-def _entries(path: Path, names: Sequence[str]) -> tuple[str, Sequence[Any]]:
+def _entries(path: Path, names: Sequence[str], optional: Collection[str]) -> tuple[str, Sequence[Any]]:
     with _opened(path) as file:
-        return str(file.attrs["kind"]), [_get(file, name) for name in names]
+        absent = [name for name in optional if name not in file]
+        return str(file.attrs["kind"]), [None if name in absent else _checked_entry(file, name) for name in names]
 
 
-def read(path: str | os.PathLike, *names: str) -> tuple[str, Sequence[Any]]:
-    """The kind of the calculation, and the named top-level entries."""
+def read(path: str | os.PathLike, *names: str, optional: Collection[str] = ()) -> tuple[str, Sequence[Any]]:
+    """Return the kind of the calculation and the named top-level entries. An `optional` one may be None."""
     with signals_held():
-        return _entries(Path(path), names)
+        return _entries(Path(path), names, optional)
+
+
+def read_together(path: str | os.PathLike, *names: str, optional: Collection[str] = ()) -> tuple[str, Sequence[Any]]:
+    """Read in the first process, whose disk the others may not see, and give every process the entries."""
+    return world().on_first(lambda: read(path, *names, optional=optional))
 
 
 @contextlib.contextmanager
 def interpreting(path: str | os.PathLike) -> Iterator[None]:
-    """Around code that takes a file's trees apart."""
+    """Report a missing or malformed entry as a damaged checkpoint, while its trees are taken apart."""
     try:
         yield
     except (KeyError, IndexError, TypeError, AttributeError) as error:

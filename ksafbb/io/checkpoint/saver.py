@@ -1,8 +1,10 @@
-"""When a run saves, and which files it may replace."""
+"""Saves a run to its checkpoint as often as the time allows, where the rule of reuse lets it."""
 
 import copy
 import hashlib
 import json
+import os
+import shutil
 import time
 import warnings
 from collections.abc import Callable
@@ -11,15 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from .. import atomic
+from ..reuse import Place, Start, Verdict, Work, decide
 from . import file
 from .file import Tree
+from .origin import Origin, read_origin
 
 _TIME_SHARE = 0.015  # of the run, for the saves between the first and the last: with those two, under 5%
 _BYTES_PER_SECOND = 3e8  # assumed of a save that is larger than the last one
 
 
 def fingerprint(*parts: Any) -> str:
-    """Tells one calculation from another."""
+    """Return a hash that tells one calculation from another."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):  # rounded, since a geometry can come back changed in its last bit
@@ -30,33 +35,37 @@ def fingerprint(*parts: Any) -> str:
 
 
 class Saver:
-    """One mean field's hold on a file."""
+    """One mean field's hold on a file. With `resuming`, the mean field was rebuilt from that file."""
 
+    place = Place.NAMED_CHECKPOINT
+    mirror: Path | None = None  # a job's outdir, which gets every save too
+    relaxation: str | None = None  # the fingerprint of the one whose geometries are saved
     sealed = False  # for a run that only reports what the file holds
-    replacing = False  # whether the checkpoint of another calculation gives way, as in pw.x's outdir
+    dormant = False  # for a run that saves only if it is stopped
+    _origin: Origin | None = None
 
     def __init__(self, path: Path, kind: str, resuming: bool = False) -> None:
         self.path, self._kind, self.resuming = path, kind, resuming
         self._mine: set[str] = set()  # the fingerprints that this saver has claimed
-        self._identity = ""
         self._aliases: dict[str, str] = {}  # a calculation rebuilt from the file goes by the file's fingerprint
         self._last_save, self._last_cost, self._last_size = -np.inf, 0.0, 0
 
     def for_kind(self, kind: str) -> "Saver":
-        """The same hold, for a calculation in either basis."""
+        """Return the same hold, for a calculation in either basis."""
         twin = copy.copy(self)
         twin._kind = kind
         return twin
 
-    def _occupant(self) -> str | None:
-        if not self.path.exists() or (self.path.is_file() and not self.path.stat().st_size):
-            return None
-        if not self.path.is_file():
-            raise ValueError(f"the checkpoint {self.path} is not a regular file")
-        try:
-            return str(file.read(self.path, "fingerprint")[1][0])
-        except ValueError as error:
-            raise ValueError(f"{error}. It is left as it is: remove it, or choose another name") from None
+    def claims(self) -> dict[str, Any]:
+        """Describe the hold as plain data, for a pickle."""
+        return {"path": self.path, "resuming": self.resuming, "mine": self._mine, "aliases": self._aliases}
+
+    @classmethod
+    def with_claims(cls, claims: dict[str, Any], kind: str) -> "Saver":
+        """Take up the hold that `claims` has described."""
+        saver = cls(claims["path"], kind, claims["resuming"])
+        saver._mine, saver._aliases = set(claims["mine"]), dict(claims["aliases"])
+        return saver
 
     def another_calculation(self) -> ValueError:
         return ValueError(
@@ -64,44 +73,113 @@ class Saver:
             "continue it with restart, remove it, or choose another name"
         )
 
-    def claim(self, identity: str, scanning: bool) -> bool:
-        """Begin a run. Returns whether the file holds an earlier run of the same calculation.
+    def _verdict(self, earlier: Origin | None, wanted: Origin, scanning: bool) -> Verdict:
+        if earlier is None:
+            return decide(self.place, None, Work(wanted.identity))
+        if scanning and earlier.identity in self._mine:
+            owners: tuple[str | None, str | None] = "this scan", "this scan"
+        else:
+            owners = earlier.relaxation, wanted.relaxation
+        found = Work(earlier.identity, earlier.start, owners[0])
+        return decide(self.place, found, Work(wanted.identity, wanted.start, owners[1]))
+
+    def _going_on(self, earlier: Origin, wanted: Origin) -> Origin:
+        """Return the origin of a resumed run, and warn if that did not begin as the user now asks."""
+        if differing := wanted.start.differences(earlier.start, can_add_starts=True):
+            warnings.warn(
+                f"the run in {self.path} goes on, though it began with another {' and '.join(differing)}: "
+                "remove that file, or name another, to begin anew",
+                stacklevel=2,
+            )
+        starts = max(earlier.start.starts or 0, wanted.start.starts or 0) or None
+        kept = wanted if wanted.relaxation or self.place is Place.OUTDIR else earlier
+        return kept._replace(start=Start(earlier.start.init_guess, starts))
+
+    def claim(self, identity: str, scanning: bool, start: Start | None = None) -> bool:
+        """Begin a run. Returns whether it goes on from an earlier run in the file.
 
         While `scanning`, the run may replace the geometries that this saver wrote before.
         """
-        occupant, self.sealed = self._occupant(), False
-        if self.resuming and occupant:
-            self._aliases[identity], self.resuming = occupant, False
-        identity = self._aliases.get(identity, identity)
-        if occupant not in (None, identity) and not (self.replacing or (scanning and occupant in self._mine)):
+        earlier, self.sealed = read_origin(self.path), False
+        if self.resuming and earlier:
+            self._aliases[identity], self.resuming = earlier.identity, False
+        is_again = identity in self._aliases or identity in self._mine  # its start is then no new request
+        wanted = Origin(
+            self._aliases.get(identity, identity), Start() if is_again else start or Start(), self.relaxation
+        )
+        verdict = self._verdict(earlier, wanted, scanning)
+        if verdict is Verdict.REFUSE:
             raise self.another_calculation()
-        try:
-            file.prepare(self.path)
-        except ValueError:
-            if occupant != identity:  # an archived checkpoint can still be read, and each save will warn
-                raise
-        self._mine, self._identity = {identity, occupant or identity}, identity
+        resumes = verdict is Verdict.RESUME
+        if not self.dormant:
+            self._check_folder(may_be_archived=resumes)
+        self._origin = self._going_on(earlier, wanted) if earlier and resumes else wanted
+        if not self._mine and not self.dormant:
+            self._supersede(resumes, may_remove=wanted.start.init_guess is not None)
+        self._mine = {wanted.identity, earlier.identity} if earlier else {wanted.identity}
         self._last_save = -np.inf
-        return occupant == identity
+        return resumes
+
+    def _check_folder(self, may_be_archived: bool) -> None:
+        try:
+            atomic.check_writable(self.path)
+        except OSError as error:
+            if not may_be_archived:  # that can still be read, and each save will warn
+                raise ValueError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
+
+    def _supersede(self, resumes: bool, may_remove: bool) -> None:
+        """Clear an outdir of the last job's ground state, which a later job would take for this one's after a kill."""
+        outdir = self.path if self.place is Place.OUTDIR else self.mirror
+        if resumes:
+            self._update_mirror()
+        elif outdir and may_remove:  # and not if the guess is to come from that file
+            outdir.unlink(missing_ok=True)
+
+    def _update_mirror(self) -> None:
+        if self.mirror is None or (self.mirror.exists() and self.mirror.samefile(self.path)):
+            return
+        with atomic.replacing(self.mirror) as partial:
+            shutil.copyfile(self.path, partial)
 
     def is_due(self, size: int) -> bool:
-        """Whether a save of `size` bytes keeps within the time share. The first is always due."""
+        """Tell whether a save of `size` bytes keeps within the time share. The first is always due."""
         cost = self._last_cost + max(size - self._last_size, 0) / _BYTES_PER_SECOND
-        return bool((time.perf_counter() - self._last_save) * _TIME_SHARE >= cost)
+        return not self.dormant and bool((time.perf_counter() - self._last_save) * _TIME_SHARE >= cost)
+
+    def _write(self, write: Callable[[Origin], None]) -> None:
+        """Change the file if it is still this run's. A failure leaves the last checkpoint, and only warns."""
+        assert self._origin
+        try:
+            if (occupant := read_origin(self.path)) and occupant.identity not in self._mine:
+                raise self.another_calculation()
+            write(self._origin)
+            self._update_mirror()
+        except (OSError, ValueError) as error:
+            if isinstance(error, TimeoutError) and error.errno is None:  # from the user's alarm, and not the disk
+                raise
+            warnings.warn(f"the checkpoint {self.path} was not saved, and the run goes on: {error}", stacklevel=3)
 
     def save(self, size: int, build: Callable[[], Tree]) -> None:
-        """A failure costs the run nothing, and leaves the last checkpoint."""
+        """Write the tree that `build` returns."""
+        if self.dormant:
+            return
         start = time.perf_counter()
         tree = build()  # with the other processes, which do not know of the seal
         if self.sealed:
             return
-        try:
-            if self._occupant() not in (None, *self._mine):
-                raise self.another_calculation()
-            file.write(self.path, self._kind, {"fingerprint": self._identity, **tree})
-        except (OSError, ValueError) as error:
-            if isinstance(error, TimeoutError) and error.errno is None:  # from the user's alarm, and not the disk
-                raise
-            warnings.warn(f"the checkpoint {self.path} was not saved, and the run goes on: {error}", stacklevel=2)
+        self._write(lambda origin: file.write(self.path, self._kind, origin.entries() | tree))
         self._last_save = time.perf_counter()
         self._last_cost, self._last_size = self._last_save - start, size
+
+    def mark_relaxed(self) -> None:
+        """Note in the file that its geometry is the end of its relaxation."""
+        if self._origin and not self.dormant:
+            self._origin = self._origin._replace(relaxed=True)
+            self._write(lambda origin: file.amend(self.path, origin.entries()))
+
+    def remove(self) -> None:
+        """Delete the file if it holds this run, or this relaxation."""
+        if self._origin and (occupant := read_origin(self.path)):
+            is_own_geometry = self.relaxation is not None and occupant.relaxation == self.relaxation
+            if is_own_geometry or occupant.identity == self._origin.identity:
+                os.unlink(self.path)

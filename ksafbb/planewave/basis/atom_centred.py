@@ -8,7 +8,7 @@ import numpy as np
 from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics
 from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array
-from .spheres import Basis
+from .spheres import Spheres
 
 
 class Group(NamedTuple):
@@ -59,19 +59,21 @@ class AxisPhases:
 
 
 class AtomCentred:
-    def __init__(self, basis: Basis, groups: Sequence[Group], fractions: Array) -> None:
-        self.basis, self.groups, self.count = basis, groups, sum(group.size for group in groups)
-        self._phases = AxisPhases(basis.miller[:, basis.rows], basis.kpoints, fractions)
+    def __init__(self, spheres: Spheres, groups: Sequence[Group], fractions: Array) -> None:
+        self.spheres, self.groups, self.count = spheres, groups, sum(group.size for group in groups)
+        self._phases = AxisPhases(spheres.miller[:, spheres.rows], spheres.kpoints, fractions)
         self._top = max((max(group.radials.ls) for group in groups), default=0)
-        self._scale = 4 * np.pi / np.sqrt(basis.volume)
+        self._scale = 4 * np.pi / np.sqrt(spheres.volume)
 
     def forms(self, rows: slice = slice(None)) -> list[Array]:
         """For each group, the real factors with axes (member, function, row)."""
-        harmonics = solid_harmonics(self._top, self.basis.vectors(rows)) * (self._scale * self.basis.present[:, rows])
+        harmonics = solid_harmonics(self._top, self.spheres.vectors(rows)) * (
+            self._scale * self.spheres.present[:, rows]
+        )
         forms = []
         for group in self.groups:
             shells, lms = expand_shells(group.radials.ls)
-            forms.append((group.radials(2 * self.basis.kinetic[:, rows])[shells] * harmonics[lms]).swapaxes(0, 1))
+            forms.append((group.radials(2 * self.spheres.kinetic[:, rows])[shells] * harmonics[lms]).swapaxes(0, 1))
         return forms
 
     def write_bras(self, forms: list[Array], rows: slice, out: Array) -> Array:
@@ -79,7 +81,7 @@ class AtomCentred:
         dtype = np.result_type(out, np.complex64)
         for group, form, part in zip(self.groups, forms, each_group(self.groups, out), strict=True):
             phases = self._phases(group.atoms, rows, dtype)
-            if not self.basis.real:
+            if not self.spheres.real:
                 np.multiply(phases[:, :, None], (form * 1j ** group.ls[:, None]).astype(dtype)[:, None], out=part)
                 continue
             by_parity = phases.real + phases.imag, phases.real - phases.imag  # cas(x), and cas(x + pi / 2)
@@ -89,18 +91,22 @@ class AtomCentred:
         return out
 
     def bras(self, dtype: np.dtype, rows: slice = slice(None), forms: list[Array] | None = None) -> Array:
-        members, length = self.basis.kinetic[:, rows].shape
+        members, length = self.spheres.kinetic[:, rows].shape
         return self.write_bras(forms or self.forms(rows), rows, np.empty((members, self.count, length), dtype))
 
     def derivatives(self, rows: slice, partners: Array, atoms: int) -> Array:
         """Of Re sum(bras * partners): by each atom's position, and in three more rows by the strain."""
-        vectors, squares, result = self.basis.vectors(rows), 2 * self.basis.kinetic[:, rows], np.zeros((atoms + 3, 3))
+        vectors, squares, result = (
+            self.spheres.vectors(rows),
+            2 * self.spheres.kinetic[:, rows],
+            np.zeros((atoms + 3, 3)),
+        )
         harmonics, gradients = solid_harmonics(self._top, vectors), harmonic_gradients(self._top, vectors)
         flat_vectors = vectors.reshape(-1, 3)
         for group, part in zip(self.groups, each_group(self.groups, partners), strict=True):
             shells, lms = expand_shells(group.radials.ls)
             radials, phases = group.radials(squares)[shells], self._phases(group.atoms, rows, np.dtype(complex))
-            factors = self._scale * 1j**group.ls * (1 - 1j if self.basis.real else 1)  # cas(x) = Re (1 - i) exp(ix)
+            factors = self._scale * 1j**group.ls * (1 - 1j if self.spheres.real else 1)  # cas(x) = Re (1 - i) exp(ix)
             forms = radials * harmonics[lms]  # (function, member, row)
             by_atom = np.einsum("mafg,fmg->amg", part, forms * factors[:, None, None]) * phases.swapaxes(0, 1)
             result[group.atoms] = -by_atom.imag.reshape(len(group.atoms), -1) @ flat_vectors

@@ -1,23 +1,41 @@
-"""Which symmetries and k-points a calculation uses, and the checks of its meshes and cutoffs."""
+"""Chooses the FFT grids, the symmetry operations, the k-points and the number of bands, and checks the cutoffs."""
 
+import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ...core.structure import Mesh, Structure
-from ...core.vacuum import vacuum_gaps
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks
 from ...symmetry import kpoints, space_group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.space_group import Operations
 from ..fields.grid import Grid, default_mesh, exact_mesh
+from ..physics.electrons import Electrons
 from ..physics.settings import Settings
 
-_THINNEST_VACUUM = 7.0  # bohr between the nuclei of an isolated system and their images
+TOP_BAND_LIMIT = 1e-4  # share of a full orbital that smearing may put in the top band
 _INDEFINITE = -0.2  # an eigenvalue of S. A few published files go a little below 0, and still have a minimum
 _LOST_AUGMENTATION = 0.0015  # electrons that a pair's augmentation charge may have left at the density's cutoff
+
+
+def count_bands(electrons: Electrons, settings: Settings) -> tuple[int, ...]:
+    """Return how many orbitals of each spin are minimised at first. With smearing the guess may add more."""
+    per_spin, capacity, stated = electrons.per_spin, electrons.capacity, settings.bands
+    if not settings.smearing:
+        occupied = tuple(int(count) // capacity for count in per_spin)
+        if stated is not None and stated < max(occupied):
+            raise ValueError(f"bands={stated} is fewer than the {max(occupied)} occupied orbitals")
+        return occupied
+    filled = (sum(per_spin) / 2 if electrons.free_moment else max(per_spin)) / capacity
+    if stated is not None and stated < filled - 1e-9:
+        raise ValueError(f"bands={stated} is fewer than the {filled:g} orbitals that the electrons fill")
+    most = max(per_spin) / capacity
+    bands = stated or max(math.ceil(1.25 * most), math.ceil(most) + 4)
+    return tuple(bands if count or electrons.free_moment else 0 for count in per_spin)
 
 
 def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh | None]:
@@ -51,6 +69,9 @@ def _respected(operations: Operations, settings: Settings, exact: bool) -> Array
     kept = np.ones(len(rotations), bool)
     if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
         kept &= space_group.maps_mesh(rotations.swapaxes(1, 2), settings.kmesh)
+    if settings.krotations:
+        allowed = {tuple(sign * entry for entry in row) for row in settings.krotations for sign in (1, -1)}
+        kept &= [tuple(rotation.ravel()) in allowed for rotation in rotations]
     if exact:
         kept &= space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)
     if (axis := settings.field_axis) is not None:
@@ -87,17 +108,36 @@ def find_flip(
     return None
 
 
+def _unfolding_rotations(structure: Structure, settings: Settings, exact: bool) -> Array | None:
+    """Return the rotations whose stars the listed k-points stand for, if those are not just the crystal's own."""
+    if settings.krotations:
+        return np.reshape(settings.krotations, (-1, 3, 3))
+    if not (settings.kstars and _uses_symmetry(structure, settings)):
+        return None
+    rotations = space_group.lattice_rotations(structure.cell)
+    return rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)] if exact else rotations
+
+
+def with_fixed_kpoints(structure: Structure, settings: Settings, exact: bool) -> Settings:
+    """Return settings that sample the same k-points as this structure does, whatever symmetry a later one has."""
+    is_plain_mesh = settings.kpoints is None and not any(settings.kshift) and not settings.kstars
+    if is_plain_mesh or not _uses_symmetry(structure, settings):
+        return settings
+    rotations = _unfolding_rotations(structure, settings, exact)
+    if rotations is None:
+        rotations = np.unique(find_operations(structure, settings, exact).rotations, axis=0)
+    return replace(settings, krotations=tuple(map(tuple, rotations.reshape(-1, 9).tolist())))
+
+
 def find_kpoints(structure: Structure, settings: Settings, operations: Operations, exact: bool) -> KPoints:
     if settings.kpoints is None:
         listed = kpoints.regular(settings.kmesh, settings.kshift)
     else:
         listed = KPoints(np.array(settings.kpoints)[:, :3], np.array(settings.kpoints)[:, 3])
-        if not settings.symmetry:
+        if not settings.symmetry and not settings.krotations:
             return listed._replace(weights=listed.weights / listed.weights.sum())
-    if settings.kstars and _uses_symmetry(structure, settings):
-        rotations = space_group.lattice_rotations(structure.cell)
-        if exact:
-            rotations = rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)]
+    rotations = _unfolding_rotations(structure, settings, exact)
+    if rotations is not None:
         own = {matrix.tobytes() for matrix in (*operations.rotations, *-operations.rotations)}
         # If the crystal has them all, each star would only shrink to its point again.
         is_new = any(matrix.tobytes() not in own for matrix in rotations)
@@ -119,11 +159,6 @@ def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: 
             warnings.warn(f"ecut_density={cutoff:g} is below 4 ecut, and cuts the density short", stacklevel=2)
         elif (grid.mesh < exact_mesh(lattice, cutoff) - 2).any():
             warnings.warn(f"mesh={grid.mesh} aliases the density: the default is {default}", stacklevel=2)
-    if settings.isolated:
-        heights = 2 * np.pi / np.linalg.norm(grid.reciprocal, axis=1)
-        if (vacuum := min(vacuum_gaps(structure.fractions)[1] * heights)) < _THINNEST_VACUUM:
-            message = f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
-            warnings.warn(message, stacklevel=2)
 
 
 def check_augmentation(pseudos: Mapping[str, Pseudopotential], settings: Settings) -> None:

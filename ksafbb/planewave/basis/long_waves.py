@@ -1,5 +1,6 @@
 """The cell's longest waves that have the crystal's symmetry, and their products with smooth orbitals."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ from ...stiefel.algebra import Array, in_single
 from ...symmetry.space_group import Symmetry
 from ..fields.grid import Grid, default_mesh
 from ..fields.stars import Stars
-from .spheres import Basis
+from .spheres import Spheres
 
+MOST_LONG_WAVES = 12
+_SMOOTH_SHARE = 1 / 15  # of the plane waves: those below a sixth of the cutoff, which still locate a d shell
+_WAVES_PER_BAND, _LARGEST_SHARE = 3, 1 / 4  # more of them at a low cutoff, where the bands fill that share
 _CHUNK = 1 << 16  # numbers of shifted orbitals at a time
 
 
@@ -49,14 +53,24 @@ def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> 
     return LongWaves((np.argwhere(used) + mesh // 2) % mesh - mesh // 2, amplitudes[:, used], np.array(squares), next_g)
 
 
+def count_smooth_waves(waves: float, bands: int) -> int:
+    """Return how many of a k-point's plane waves make up the orbitals' smooth part."""
+    return math.ceil(np.clip(_WAVES_PER_BAND * bands, _SMOOTH_SHARE * waves, _LARGEST_SHARE * waves))
+
+
+def kerker_numbers(waves: float, bands: int) -> float:
+    """Return how many numbers the Kerker preconditioner keeps for one channel: smooth orbitals, and small matrices."""
+    return bands * (MOST_LONG_WAVES * count_smooth_waves(waves, bands) + (MOST_LONG_WAVES + 3) * bands)
+
+
 class SmoothPart:
     """The `count` softest plane waves of a basis. `mine` are those of them on which this process works."""
 
-    def __init__(self, basis: Basis, waves: LongWaves, count: int, mine: slice) -> None:
-        self.rows = basis.lowest(count)
-        miller = np.take_along_axis(basis.miller, self.rows[..., None], axis=1)
-        self.kinetic = np.sum(((miller[:, mine] + basis.kpoints[:, None]) @ basis.reciprocal) ** 2, axis=2) / 2
-        miller = miller + basis.kpoints.round().astype(int)[:, None]  # about the origin, to keep the table small
+    def __init__(self, spheres: Spheres, waves: LongWaves, count: int, mine: slice) -> None:
+        self.rows = spheres.lowest(count)
+        miller = np.take_along_axis(spheres.miller, self.rows[..., None], axis=1)
+        self.kinetic = np.sum(((miller[:, mine] + spheres.kpoints[:, None]) @ spheres.reciprocal) ** 2, axis=2) / 2
+        miller = miller + spheres.kpoints.round().astype(int)[:, None]  # about the origin, to keep the table small
         width = 2 * (abs(miller).max(axis=(0, 1)) + abs(waves.miller).max(axis=0)) + 1
         strides = np.array([1, width[0], width[0] * width[1]])
         sources = []
@@ -64,10 +78,10 @@ class SmoothPart:
             table = np.full(width.prod(), count, np.int32)  # a wave that is cut off gets a row of zeros
             table[keys] = np.arange(count)
             shifted = keys[mine] - (waves.miller @ strides)[:, None]  # G - q
-            sources.append(table[np.vstack([shifted, -shifted]) if basis.real else shifted])
+            sources.append(table[np.vstack([shifted, -shifted]) if spheres.real else shifted])
         self._sources = np.array(sources)  # (member, q, row)
         # cas(a) cas(b) = cos(a - b) + sin(a + b)
-        amplitudes = np.hstack([waves.amplitudes.real, -waves.amplitudes.imag]) if basis.real else waves.amplitudes
+        amplitudes = np.hstack([waves.amplitudes.real, -waves.amplitudes.imag]) if spheres.real else waves.amplitudes
         self._amplitudes = in_single(amplitudes)
 
     def products(self, orbitals: Array, threads: Threads) -> Array:

@@ -14,7 +14,7 @@ def complex_from_real(coefficients: Array) -> Array:
     return ((1 - 1j) * coefficients + (1 + 1j) * coefficients[::-1]) / 2
 
 
-class Basis:
+class Spheres:
     """The spheres of a stack's members, padded to one length. A padded row of any block is zero.
 
     `miller` lists the whole spheres. The other arrays hold the rows that are this process's.

@@ -4,7 +4,7 @@ A step is then a few batched products for each stack, and threads share the stac
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,16 +12,17 @@ from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices, even_slices
 from ...stiefel.algebra import Array, Blocks
 from ...symmetry.kpoints import KPoints
-from .spheres import Basis
+from .spheres import Spheres
 
 _STACK = 1 << 17  # complex numbers, so that a stack stays in the cache between its products
 _WORTH_SPLITTING = 1 << 13
 
 
-class Stack(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Stack:
     spin: int
     kpoints: Array  # the members' indices
-    basis: Basis
+    spheres: Spheres
     weights: Array  # of the k-points
     bands: int
 
@@ -31,7 +32,7 @@ def make_stacks(
 ) -> list[Stack]:
     """For this process's channels, in their order. The two spins share a basis where they can."""
     channels = [(spin, k) for spin, count in enumerate(bands) if count for k in range(len(millers))][layout.blocks]
-    stacks, bases, each = [], {}, len(millers[0]) * max(bands)
+    stacks, shared, each = [], {}, len(millers[0]) * max(bands)
     spins = sorted({spin for spin, _ in channels})
     for spin in spins:
         mine = np.array([k for s, k in channels if s == spin])
@@ -40,20 +41,22 @@ def make_stacks(
         pieces = bounded_slices(len(mine), _STACK // each, multiple)
         for piece in pieces if layout.pool.size == 1 else even_slices(len(mine), len(mine)):
             members = mine[piece]
-            if (key := members.tobytes()) not in bases:
-                spheres = [millers[k] for k in members]
-                bases[key] = Basis(
-                    lattice, kpoints.points[members], spheres, real, layout.pool.share(max(map(len, spheres)))
+            if (key := members.tobytes()) not in shared:
+                own = [millers[k] for k in members]
+                shared[key] = Spheres(
+                    lattice, kpoints.points[members], own, real, layout.pool.share(max(map(len, own)))
                 )
-            stacks.append(Stack(spin, members, bases[key], kpoints.weights[members], bands[spin]))
+            stacks.append(Stack(spin, members, shared[key], kpoints.weights[members], bands[spin]))
     return stacks
 
 
 def first_member(stack: Stack) -> Stack:
-    basis, size = stack.basis, stack.basis.sizes[0]
+    spheres, size = stack.spheres, stack.spheres.sizes[0]
     if len(stack.kpoints) > 1:
-        basis = Basis(basis.lattice, basis.kpoints[:1], [basis.miller[0, :size]], basis.real, slice(0, size))
-    return stack._replace(kpoints=stack.kpoints[:1], basis=basis, weights=stack.weights[:1])
+        spheres = Spheres(
+            spheres.lattice, spheres.kpoints[:1], [spheres.miller[0, :size]], spheres.real, slice(0, size)
+        )
+    return replace(stack, kpoints=stack.kpoints[:1], spheres=spheres, weights=stack.weights[:1])
 
 
 def by_channel(stacks: Sequence[Stack], blocks: Blocks) -> Blocks:
@@ -61,7 +64,7 @@ def by_channel(stacks: Sequence[Stack], blocks: Blocks) -> Blocks:
     return [
         block[..., member, :rows, :]
         for stack, block in zip(stacks, blocks, strict=True)
-        for member, rows in enumerate(stack.basis.present.sum(axis=1))
+        for member, rows in enumerate(stack.spheres.present.sum(axis=1))
     ]
 
 
@@ -83,7 +86,7 @@ def stacked(stacks: Sequence[Stack], channels: Blocks) -> Blocks:
     blocks = []
     for stack, members in zip(stacks, _members(stacks, channels), strict=True):
         *leading, _, columns = members[0].shape
-        blocks.append(np.zeros((*leading, *stack.basis.present.shape, columns), members[0].dtype))
+        blocks.append(np.zeros((*leading, *stack.spheres.present.shape, columns), members[0].dtype))
         for view, member in zip(by_channel([stack], blocks[-1:]), members, strict=True):
             view[...] = member
     return blocks

@@ -5,13 +5,14 @@ import os
 import zlib
 from dataclasses import fields, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.structure import Structure
 from ...io.checkpoint import file
 from ...io.checkpoint.file import Tree
+from ...io.checkpoint.saver import fingerprint
 from ...io.checkpoint.state import pack_state, unpack_state
 from ...pseudo import upf
 from ...stiefel.algebra import Array, Blocks
@@ -19,30 +20,31 @@ from ...stiefel.state import State
 from ...symmetry import space_group
 from ...symmetry.space_group import Operations
 from ..basis import stacks
-from ..energy.kohn_sham import Model
-from ..guess.warm import Donor
+from ..energy.kohn_sham import KohnSham
+from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
-from ..solvers.gap_check import Frontier
+from ..solvers.gap_check import GapCheck
 from ..solvers.objective import Objective
 from ..solvers.preconditioner import SoftStates
-from ..solvers.scf import Densities
+from ..solvers.scf import MixingState
+from ..terms.external import External
 
 KIND = "planewave"
 # A later option is written only if it is set, so that a calculation keeps the fingerprint that it had in version 1.
 _FIRST_OPTIONS = "ecut xc mesh pseudo charge spin kmesh smearing bands isolated orbitals symmetry occupancy".split()  # noqa: SIM905
 
 
-def describe(model: Model) -> Tree:
+def describe(ks: KohnSham) -> Tree:
     """All that defines the energy. A UPF file goes by its checksum, since it may be moved."""
-    structure, settings = model.structure, model.settings
+    structure, settings = ks.model.structure, ks.basis.settings
     later = [
         f.name
         for f in fields(Settings)
         if f.name not in ("external", "files") and getattr(settings, f.name) != f.default
     ]
     options = {name: getattr(settings, name) for name in dict.fromkeys([*_FIRST_OPTIONS, *later])}
-    if any(pseudo.source for pseudo in model.pseudos.values()):
-        options["pseudo"] = {kind: p.source.digest if p.source else p.name for kind, p in model.pseudos.items()}
+    if any(pseudo.source for pseudo in ks.model.pseudos.values()):
+        options["pseudo"] = {kind: p.source.digest if p.source else p.name for kind, p in ks.model.pseudos.items()}
     system = {
         "symbols": " ".join(structure.symbols),
         "positions": structure.positions,
@@ -50,7 +52,7 @@ def describe(model: Model) -> Tree:
         "moments": structure.moments,
         "origin": structure.origin,
         "settings": json.dumps(options),
-        "external": model.external_potential,
+        "external": external.values.double if (external := ks.terms.find(External)) else None,
     }
     return system | ({"labels": json.dumps(structure.labels)} if structure.labels else {})
 
@@ -60,8 +62,8 @@ def _compressed(content: bytes) -> Array:
     return np.frombuffer(zlib.compress(content, 1), np.uint8)
 
 
-def carried_files(model: Model) -> list[Tree]:
-    sources = {kind: pseudo.source for kind, pseudo in model.pseudos.items() if pseudo.source}
+def carried_files(ks: KohnSham) -> list[Tree]:
+    sources = {kind: pseudo.source for kind, pseudo in ks.model.pseudos.items() if pseudo.source}
     return [{"species": kind, "name": s.name, "content": _compressed(s.content)} for kind, s in sources.items()]
 
 
@@ -83,53 +85,64 @@ def rebuild(path: os.PathLike, system: Tree) -> tuple[Structure, Settings]:
     )
 
 
-def saved_symmetry(model: Model, path: os.PathLike) -> tuple[Operations, bool]:
+def check_fingerprint(path: os.PathLike, system: Tree, controls: dict[str, Any]) -> None:
+    """Refuse a damaged structure in a file of release 0.1.0, whose small arrays have no checksum."""
+    _, (identity, origin) = file.read_together(path, "fingerprint", "origin", optional=["origin"])
+    if origin is not None or "search" in controls:  # a search keeps the fingerprint of its first start
+        return
+    described = {"moments": None, "external": None} | system
+    described.pop("pseudopotentials", None)
+    if fingerprint(described, controls["solver"], controls["seed"]) != identity:
+        raise ValueError(f"the checkpoint {path} is damaged: its structure does not match its fingerprint")
+
+
+def saved_symmetry(ks: KohnSham, path: os.PathLike) -> tuple[Operations, bool]:
     """The operations, and whether a further one exchanges the spins.
 
     Version 1 lists none. It used those that map the real-space mesh onto itself.
     """
-    _, (basis,) = file.read(path, "basis")
+    _, (basis,) = file.read_together(path, "basis")
     with file.interpreting(path):
         if "rotations" in basis:
             return Operations(basis["rotations"].astype(int), basis["translations"]), bool(basis.get("flips"))
-    return space_group.on_mesh(model.symmetry.operations, model.structure.cell, model.mesh), False
+    return space_group.on_mesh(ks.basis.symmetry.operations, ks.model.structure.cell, ks.basis.mesh), False
 
 
 def saved_search(path: os.PathLike) -> Tree | None:
-    _, (controls,) = file.read(path, "controls")
+    _, (controls,) = file.read_together(path, "controls")
     with file.interpreting(path):
         return json.loads(controls).get("search")
 
 
 def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
-    _, (system,) = file.read(path, "system")
+    _, (system,) = file.read_together(path, "system")
     with file.interpreting(path):
         return rebuild(path, system)
 
 
 def pack(
-    model: Model, state: State, frontier: Frontier, densities: Densities | None, objective: Objective, finished: bool
+    ks: KohnSham, state: State, gap_check: GapCheck, densities: MixingState | None, objective: Objective, finished: bool
 ) -> Tree:
     """Every process takes part, and the first one gets the whole."""
-    layout, count, soft = model.layout, len(model.stacks), objective.soft
+    layout, count, soft = ks.basis.layout, len(ks.basis.stacks), objective.soft
 
     def whole(blocks: Blocks) -> Blocks:  # the blocks after the orbitals are not split by rows
-        tall, small = stacks.by_channel(model.stacks, blocks[:count]), stacks.small_by_channel(blocks[count:], -3)
+        tall, small = stacks.by_channel(ks.basis.stacks, blocks[:count]), stacks.small_by_channel(blocks[count:], -3)
         return layout.whole(tall, everywhere=False) + layout.across.collect(small)
 
     extras = {
-        "frontier": vars(frontier),
+        "frontier": vars(gap_check),
         "densities": vars(densities) if densities and not finished else None,
         "soft_states": whole(soft.states + soft.weights) if soft and not finished else None,
-        "core_corrections": objective.cores,
+        "core_corrections": objective.corrections,
     }
     return {
         "basis": {
-            "labels": np.array(model.labels),
-            "kpoints": model.kpoints.points,
-            "millers": [m.astype(np.int16) for m in model.millers],
-            **model.symmetry.operations._asdict(),
-            "flips": model.symmetry.flip is not None,
+            "labels": np.array(ks.basis.channels),
+            "kpoints": ks.basis.kpoints.points,
+            "millers": [m.astype(np.int16) for m in ks.basis.millers],
+            **ks.basis.symmetry.operations._asdict(),
+            "flips": ks.basis.symmetry.flip is not None,
         },
         "state": pack_state(state, finished, whole) | extras,
     }
@@ -141,39 +154,42 @@ def _widened(blocks: Blocks, axis: int) -> Blocks:
     return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(2)]) for b in blocks]
 
 
-def resume(
-    model: Model, path: os.PathLike
-) -> tuple[State, Frontier, Densities, SoftStates | None, Blocks | None] | None:
-    """None if the file's plane waves are not the model's, which may gain bands to fit the file."""
-    _, (tree, basis) = file.read(path, "state", "basis")
-    count, layout = len(model.labels), model.layout
+class SavedRun(NamedTuple):
+    ks: KohnSham  # with the file's number of bands
+    state: State
+    gap_check: GapCheck
+    mixing: MixingState
+    soft: SoftStates | None
+    corrections: Blocks | None
+
+
+def resume(ks: KohnSham, path: os.PathLike) -> SavedRun | None:
+    """Read this process's part of a saved run. Returns None if the file's plane waves are not these."""
+    _, (tree, saved_basis) = file.read_together(path, "state", "basis")
+    count, layout = len(ks.basis.channels), ks.basis.layout
 
     def mine(blocks: Blocks) -> Blocks:
-        tall, small = stacks.stacked(model.stacks, layout.mine(blocks[:count])), blocks[count:][layout.blocks]
-        return tall + (stacks.small_stacked(model.stacks, small, -3) if small else [])
+        tall, small = stacks.stacked(ks.basis.stacks, layout.mine(blocks[:count])), blocks[count:][layout.blocks]
+        return tall + (stacks.small_stacked(ks.basis.stacks, small, -3) if small else [])
 
     with file.interpreting(path):
-        if len(basis["millers"]) != len(model.millers) or not all(map(np.array_equal, basis["millers"], model.millers)):
+        millers = saved_basis["millers"]
+        if len(millers) != len(ks.basis.millers) or not all(map(np.array_equal, millers, ks.basis.millers)):
             return None
-        if model.settings.smearing:
-            model.widen(tree["point"][0].shape[1])
+        if ks.model.smearing:
+            ks = ks.with_bands(tree["point"][0].shape[1])
         soft = None
         if saved := tree.get("soft_states"):
             blocks = mine(_widened(saved[:count], 1) + _widened(saved[count:], 0))
-            soft = SoftStates(blocks[: len(model.stacks)], blocks[len(model.stacks) :])
-        return (
-            unpack_state(tree, mine),
-            Frontier(**tree["frontier"]),
-            Densities(**tree.get("densities", {})),
-            soft,
-            tree.get("core_corrections"),
-        )
+            soft = SoftStates(blocks[: len(ks.basis.stacks)], blocks[len(ks.basis.stacks) :])
+        gap_check, mixing = GapCheck(**tree["frontier"]), MixingState(**tree.get("densities", {}))
+        return SavedRun(ks, unpack_state(tree, mine), gap_check, mixing, soft, tree.get("core_corrections"))
 
 
-def read_donor(path: os.PathLike) -> Donor:
-    if (kind := file.read(path)[0]) != KIND:
+def read_warm_start(path: os.PathLike) -> WarmStart:
+    if (kind := file.read_together(path)[0]) != KIND:
         raise ValueError(f"{path} holds orbitals in a {kind} basis, which cannot start a plane-wave run")
-    _, (system, basis, point) = file.read(path, "system", "basis", "state/point__from_list__")
+    _, (system, basis, point) = file.read_together(path, "system", "basis", "state/point__from_list__")
     with file.interpreting(path):
         structure, count = _structure(system), len(basis["labels"])
         orbitals: list[Any] = point[:count]
@@ -182,4 +198,4 @@ def read_donor(path: os.PathLike) -> Donor:
             levels[block], rotation = np.linalg.eigh(eta)
             orbitals[block] = orbitals[block] @ rotation
         millers = [miller.astype(int) for miller in basis["millers"]]
-        return Donor.of(structure, basis["labels"], basis["kpoints"], millers, coefficients=orbitals, levels=levels)
+        return WarmStart.of(structure, basis["labels"], basis["kpoints"], millers, coefficients=orbitals, levels=levels)

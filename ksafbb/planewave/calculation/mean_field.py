@@ -2,15 +2,15 @@
 
 import contextlib
 import copy
-import pickle
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from ... import old_pickles
 from ...core import checks, progress
 from ...core.options import Controls
 from ...core.structure import Structure
@@ -19,26 +19,18 @@ from ...parallel.processes import world
 from ...stiefel.algebra import Array
 from ...stiefel.state import State
 from ...symmetry.space_group import Operations
-from ..energy.kohn_sham import Model
-from ..guess.choice import STIRRED
-from ..guess.warm import Donor
-from ..physics.electrons import TOP_BAND_LIMIT
+from ..basis.choices import TOP_BAND_LIMIT
+from ..energy.kohn_sham import KohnSham
+from ..guess.choice import PERTURBED
+from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
-from . import checkpointing, search
+from . import checkpointing, pickling, search
 from .result import Result
 from .run import Run, Solution, claim
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
 _OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
 _NO_MOMENT = 0.05
-
-
-def _can_be_pickled(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
 
 
 class PlaneWaveKS(Result):
@@ -49,13 +41,12 @@ class PlaneWaveKS(Result):
     """
 
     init_guess: Any
-    _extras: Sequence[str] = ()  # what a job asks to have reported
 
     def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
         vars(self).update({entry.name: entry.default for entry in fields(Controls)})
         self._structure, self._settings, self._follow = structure, settings, follow
         self._saver: Saver | None = None
-        self._donor: Donor | None = None
+        self._previous: WarmStart | None = None
 
     def kernel(self) -> float:
         """Find the ground state, going on from the present orbitals if there are any. Returns `e_tot`."""
@@ -64,8 +55,8 @@ class PlaneWaveKS(Result):
             if controls.checkpoint is None or self._saver is None or self._saver.path != controls.checkpoint:
                 self._saver = Saver(controls.checkpoint, checkpointing.KIND) if controls.checkpoint else None
             self.converged = False
-            model, resuming, found = self._open(controls, scanning)
-            solution = self._descend(model, controls, found, self._donor, resuming)
+            ks, resuming, found = self._open(controls, scanning)
+            solution = self._descend(ks, controls, found, self._previous, resuming)
             while found.pending and controls.max_cycle and solution.stop.converged:
                 solution = self._try(found.pending.pop(0), controls, found) or solution
             self.minima = found.minima
@@ -73,49 +64,51 @@ class PlaneWaveKS(Result):
             self._comment(controls, solution)
         return self.e_tot
 
-    def _open(self, controls: Controls, scanning: bool) -> tuple[Model, bool, search.Search]:
+    def _open(self, controls: Controls, scanning: bool) -> tuple[KohnSham, bool, search.Search]:
         """The model, whether the checkpoint holds an earlier run of it, and the starts that are to follow."""
-        model, saved = self._discretise(), None
-        if (resuming := claim(model, controls, self._saver, scanning)) and self._saver:
+        ks = first = self.discretise()
+        saved = None
+        if (resuming := claim(ks, controls, self._saver, scanning)) and self._saver:
             self._saver.sealed, path = not controls.max_cycle, self._saver.path
-            operations, flips = checkpointing.saved_symmetry(model, path)
-            same = all(map(np.array_equal, operations, model.symmetry.operations))
+            operations, flips = checkpointing.saved_symmetry(ks, path)
+            same = all(map(np.array_equal, operations, ks.basis.symmetry.operations))
             if saved := checkpointing.saved_search(path):  # it may have led to another magnetic order
-                model = Model(
+                ks = KohnSham.of(
                     *checkpointing.saved_problem(path), controls.solver, controls.max_memory, operations, flips
                 )
-            elif not same or flips != bool(model.symmetry.flip):
-                model = self._discretise(operations, flips)
-        if saved:
-            return model, resuming, search.Search.recalled(saved)
-        further = controls.starts - 1 if isinstance(controls.starts, int) else 0
-        return model, resuming, search.plan(model, further, controls.seed) if further else search.Search()
+            elif not same or flips != bool(ks.basis.symmetry.flip):
+                ks = self.discretise(operations, flips)
+        found = search.Search.recalled(saved, controls.seed) if saved else search.Search()
+        found.extend(first, controls.starts - 1 if isinstance(controls.starts, int) else 0, controls.seed)
+        return ks, resuming, found
 
     def _descend(
-        self, model: Model, controls: Controls, found: search.Search, donor: Donor | None, resuming: bool = False
+        self, ks: KohnSham, controls: Controls, found: search.Search, previous: WarmStart | None, resuming: bool = False
     ) -> Solution:
         """One run, which becomes the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
-        with model.working():
+        with ks.working():
             saved = found.saved() if found.pending or found.minima else None
-            run = Run(model, controls, self._saver, donor, scanning, saved)
+            run = Run(ks, controls, self._saver, previous, scanning, saved)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
-            self._keep(model, solution)
+            self._keep(solution)
+            solution.ks.release()
+        ks = solution.ks
         if self.converged:
             found.add(self._minimum())
-        self._donor = Donor.of(
-            model.structure,
-            model.labels,
-            model.kpoints.points,
-            model.millers,
+        self._previous = WarmStart.of(
+            ks.model.structure,
+            ks.basis.channels,
+            ks.basis.kpoints.points,
+            ks.basis.millers,
             coefficients=self._ground.orbitals.coefficients,
             levels=self._ground.orbitals.levels,
-            gap=solution.frontier.gap,
+            gap=solution.gap_check.gap,
             secants=solution.state.secants,
             soft=solution.soft,
-            cores=solution.cores,
-            shapes=[(*stack.basis.kinetic.shape, stack.bands) for stack in model.stacks],
-        ).following(self._donor if scanning and controls.max_memory is None else None)
+            corrections=solution.corrections,
+            shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks],
+        ).following(self._previous if scanning and controls.max_memory is None else None)
         return solution
 
     def _minimum(self) -> search.Minimum:
@@ -127,21 +120,26 @@ class PlaneWaveKS(Result):
         """A further start. Returns the new result, if there is one."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the first start has given them
-            model = Model(*search.problem(self._model, start), controls.solver, controls.max_memory)
-        rival = PlaneWaveKS(model.structure, model.settings, self._follow)
-        guess = STIRRED if start.moments is None else "atomic"
-        solution = rival._descend(model, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+            ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
+        rival = PlaneWaveKS(ks.model.structure, ks.basis.settings, self._follow)
+        guess = PERTURBED if start.moments is None else "atomic"
+        solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
         lower = rival.converged and found.add(rival._minimum())
         if self._saver:  # the file takes the lowest minimum, and the starts that are left
             best = rival if lower else self
-            return self._descend(best._model, controls, found, best._donor)
+            return self._descend(best._ks, controls, found, best._previous)
         if lower:
             vars(self).update({name: value for name, value in vars(rival).items() if name not in _OWN})
         return solution if lower else None
 
-    def _discretise(self, operations: Operations | None = None, flips: bool = True) -> Model:
+    def redefine(self, structure: Structure, settings: Settings) -> None:
+        """Set what the next run solves."""
+        self._structure, self._settings = structure, settings
+
+    def discretise(self, operations: Operations | None = None, flips: bool = True) -> KohnSham:
+        """Build the energy that the next run minimises, which checks all input."""
         controls = Controls.among(vars(self))
-        return Model(self._structure, self._settings, controls.solver, controls.max_memory, operations, flips)
+        return KohnSham.of(self._structure, self._settings, controls.solver, controls.max_memory, operations, flips)
 
     def _forces_and_stress(self, strained: bool = False) -> tuple[Array, Any]:
         with world().failing_together() if self._lacks_derivatives(strained) else contextlib.nullcontext():
@@ -173,7 +171,7 @@ class PlaneWaveKS(Result):
             if len(self.minima) > 1:
                 rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
                 print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
-        initial, final = self._model.structure.moments, self.magnetic_moments
+        initial, final = self._ks.model.structure.moments, self.magnetic_moments
         signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
@@ -181,13 +179,13 @@ class PlaneWaveKS(Result):
             )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
-        if solution.frontier.metallic:
+        if solution.gap_check.metallic:
             warnings.warn(
-                f"the system looks metallic (its gap is {solution.frontier.gap:.4f} Ha), so full orbitals may not "
+                f"the system looks metallic (its gap is {solution.gap_check.gap:.4f} Ha), so full orbitals may not "
                 "describe its ground state: try smearing=0.005",
                 stacklevel=3,
             )
-        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._model.electrons.capacity
+        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
 
@@ -201,17 +199,15 @@ class PlaneWaveKS(Result):
         vars(twin).update(copy.deepcopy(vars(self) | {"_built": None}, memo))
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A function that cannot be pickled is left behind: a callback, or an external potential but for its values."""
-        state = vars(self) | {"_built": None}
-        if not _can_be_pickled(state["callback"]):
-            state["callback"] = None
-        if not _can_be_pickled(self._settings.external):
-            sampled = replace(self._settings, external=(self._built or self._discretise()).external_potential)
-            state |= {"_settings": sampled} | (
-                {"_ground": self._ground._replace(settings=sampled)} if "_ground" in state else {}
-            )
-        return state
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Pickle plain data alone, so that no private class is named."""
+        return old_pickles.rebuild, ("plane-wave result", pickling.pack(vars(self), isinstance(self, Scanner)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the attributes of a pickle of release 0.1.0."""
+        state.pop("_extras", None)
+        state["_previous"] = state.pop("_donor")
+        vars(self).update(state)
 
     def nuc_grad_method(self) -> "Gradients":
         return Gradients(self)
@@ -252,3 +248,10 @@ class Gradients:
             return scanner.e_free, Gradients(scanner).kernel()
 
         return scan
+
+
+def from_pickle(tree: dict[str, Any]) -> PlaneWaveKS:
+    """Rebuild a mean field from the plain data of its pickle."""
+    mean_field = object.__new__(Scanner if tree["is_scanner"] else PlaneWaveKS)
+    vars(mean_field).update(pickling.unpack(tree))
+    return mean_field

@@ -15,7 +15,7 @@ from ...symmetry.band_paths import Zone
 from ...symmetry.space_group import Operations
 from ..basis import stacks
 from ..energy.hamiltonian import Energy
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
 from ..postprocess import cube, derivatives, for_ase
 from ..postprocess.levels import Progress
@@ -38,21 +38,35 @@ class GroundState(NamedTuple):
 
 
 class Result:
+    _structure: Structure
     _settings: Settings
     _ground: GroundState
-    _built: Model | None = None
+    _built: KohnSham | None = None
     _derivatives: tuple[Array, Array | None] | None = None
     converged: bool = False
 
     @property
-    def _model(self) -> Model:
+    def _ks(self) -> KohnSham:
         """That of the last run. A copy builds its own."""
         if self._built is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the run has given them
                 structure, settings, operations, flips, *_ = self._ground
-                self._built = Model(structure, settings, operations=operations, flips=flips)
+                self._built = KohnSham.of(structure, settings, operations=operations, flips=flips)
         return self._built
+
+    @property
+    def structure(self) -> Structure:
+        return self._structure
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def solved_problem(self) -> tuple[Structure, Settings]:
+        """Those of the result. They have the initial moments and the symmetry of the start that won."""
+        return self._ground.structure, self._ground.settings
 
     @property
     def _density(self) -> Array:
@@ -73,7 +87,7 @@ class Result:
     @property
     def pseudopotentials(self) -> dict[str, str]:
         """For each species, the name of its GTH table or its file."""
-        return {kind: pseudo.name for kind, pseudo in self._model.pseudos.items()}
+        return {kind: pseudo.name for kind, pseudo in self._ks.model.pseudos.items()}
 
     @property
     def isolated(self) -> bool:
@@ -81,54 +95,54 @@ class Result:
 
     @property
     def mesh(self) -> tuple[int, int, int]:
-        return self._model.mesh
+        return self._ks.basis.mesh
 
     @property
     def kpts(self) -> Array:
         """The irreducible k-points, in 1/bohr."""
-        return self._model.kpoints.points @ self._model.grid.reciprocal
+        return self._ks.basis.kpoints.points @ self._ks.basis.grid.reciprocal
 
     @property
     def kweights(self) -> Array:
-        return self._model.kpoints.weights
+        return self._ks.basis.kpoints.weights
 
     @property
     def gvectors(self) -> Any:
         """G for each row of `mo_coeff`, in 1/bohr: one array, or one for each k-point."""
-        vectors = [miller @ self._model.grid.reciprocal for miller in self._model.millers]
+        vectors = [miller @ self._ks.basis.grid.reciprocal for miller in self._ks.basis.millers]
         return vectors if self._settings.has_kpoints else vectors[0]
 
-    def _keep(self, model: Model, solution: Solution) -> None:
-        layout, state, details, found = model.layout, solution.state, solution.details, solution.orbitals
-        coefficients = layout.whole(stacks.by_channel(model.stacks, found.coefficients))
+    def _keep(self, solution: Solution) -> None:
+        """Make a run's solution the result."""
+        ks = solution.ks
+        layout, state, details, found = ks.basis.layout, solution.state, solution.details, solution.orbitals
+        coefficients = layout.whole(stacks.by_channel(ks.basis.stacks, found.coefficients))
         hamiltonians, occupations = (layout.across.join(stacks.small_by_channel(blocks)) for blocks in found[1:])
         orbitals = Orbitals(coefficients, hamiltonians, occupations)
-        symmetry = model.symmetry.operations, model.symmetry.flip is not None
-        self._ground = GroundState(model.structure, model.settings, *symmetry, orbitals, details.energy)
-        self._built, self._derivatives, levels = model, None, orbitals.levels
+        symmetry = ks.basis.symmetry.operations, ks.basis.symmetry.flip is not None
+        self._ground = GroundState(ks.model.structure, ks.basis.settings, *symmetry, orbitals, details.energy)
+        self._built, self._derivatives, levels = ks, None, orbitals.levels
         self.converged, self.cycles, self.evaluations = solution.stop.converged, state.iteration, state.evaluations
         self.history = progress.history_of(state.history)
         self.residual, self.feasibility = state.history[-1].residual, solution.feasibility
         self.scf_summary = dict(details.energy.terms)
         self.e_tot, self.e_free = sum(self.scf_summary.values()), solution.free_energy
-        self.e_zero = extrapolated(self.e_tot, self.e_free, SHAPES[model.settings.smearing_method])
-        orbital_count = sum(model.electrons.bands[spin] for spin, _ in model.labels)
-        self.h_applications = float(layout.across.sum(sum(model.orbitals_applied))) / orbital_count
+        self.e_zero = extrapolated(self.e_tot, self.e_free, SHAPES[ks.model.smearing_method])
+        orbital_count = sum(ks.basis.bands[spin] for spin, _ in ks.basis.channels)
+        self.h_applications = float(layout.across.sum(sum(ks.orbitals_applied))) / orbital_count
         self.mo_coeff = self._by_spin_and_k(coefficients, lambda k: coefficients[k][:, :0], list)
         self.mo_energy, self.mo_occ = (
             self._by_spin_and_k(v, lambda _: np.zeros(0), np.array) for v in ([e.copy() for e in levels], occupations)
         )
         self._summarise_levels(np.concatenate(levels), np.concatenate(occupations), details.fermi_levels)
-        counts = self._density.sum(axis=(1, 2, 3)) * model.grid.element
-        self.magnetic_moment, self.magnetic_moments = (
-            float(counts[0] - counts[-1]),
-            atomic_moments(model, self._density),
-        )
-        self.occupation_matrices = occupation_matrices(model, details.energy.density)
-        self.vacuum_levels = vacuum_levels(model, details.energy.density)
+        magnetisation = ks.model.spin.magnetisation(self._density)
+        self.magnetic_moment = 0.0 if magnetisation is None else float(magnetisation.sum() * ks.basis.grid.element)
+        self.magnetic_moments = atomic_moments(ks, self._density)
+        self.occupation_matrices = occupation_matrices(ks, details.energy.density)
+        self.vacuum_levels = vacuum_levels(ks, details.energy.density)
 
     def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
-        filled = occupations > self._model.electrons.capacity / 2
+        filled = occupations > self._ks.model.electrons.capacity / 2
         self.homo = float(levels[filled].max()) if filled.any() else None
         self.lumo = None if filled.all() else float(levels[~filled].min())
         self.gap = None if self.homo is None or self.lumo is None else self.lumo - self.homo
@@ -136,14 +150,14 @@ class Result:
 
     def _by_spin_and_k(self, blocks: Blocks, empty: Callable[[int], Array], over_k: Callable) -> Any:
         """PySCF's nesting: spin first if it is resolved, then k-points if there is a mesh."""
-        model = self._model
-        found = dict(zip(model.labels, blocks, strict=True))
+        ks = self._ks
+        found = dict(zip(ks.basis.channels, blocks, strict=True))
         spins = [
-            [found[spin, k] if (spin, k) in found else empty(k) for k in range(len(model.millers))]
-            for spin in range(model.electrons.spins)
+            [found[spin, k] if (spin, k) in found else empty(k) for k in range(len(ks.basis.millers))]
+            for spin in range(ks.model.spin.channels)
         ]
         nested = [over_k(by_k) if self._settings.has_kpoints else by_k[0] for by_k in spins]
-        return tuple(nested) if len(nested) == 2 else nested[0]
+        return ks.model.spin.nested(nested)
 
     def _lacks_derivatives(self, strained: bool) -> bool:
         return self._derivatives is None or (strained and self._derivatives[1] is None)
@@ -152,30 +166,30 @@ class Result:
         if not self.converged:
             warnings.warn("the orbitals have not converged, so this derivative is not exact", stacklevel=3)
         if self._lacks_derivatives(strained):
-            model, (coefficients, *small) = self._model, self._ground.orbitals
-            with model.working():
-                tall = stacks.stacked(model.stacks, model.layout.mine(coefficients))
+            ks, (coefficients, *small) = self._ks, self._ground.orbitals
+            with ks.working():
+                tall = stacks.stacked(ks.basis.stacks, ks.basis.layout.mine(coefficients))
                 orbitals = Orbitals(
-                    tall, *(stacks.small_stacked(model.stacks, part[model.layout.blocks]) for part in small)
+                    tall, *(stacks.small_stacked(ks.basis.stacks, part[ks.basis.layout.blocks]) for part in small)
                 )
-                self._derivatives = derivatives.forces_and_stress(model, orbitals, self._ground.energy, strained)
+                self._derivatives = derivatives.forces_and_stress(ks, orbitals, self._ground.energy, strained)
         assert self._derivatives
         return self._derivatives
 
     def stress(self) -> Array:
         """d(free energy)/d(strain) over the volume, in hartree/bohr^3, for a fixed set of plane waves."""
-        if self._settings.isolated:
+        if not self._ks.model.boundary.has_stress:
             raise ValueError("an isolated system has no stress: its energy does not depend on the box")
         if self._settings.external is not None:
             raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
         return self._forces_and_stress(strained=True)[1].copy()
 
-    def _spectra(self, progress: Progress | None = None) -> Spectra:
-        """With a fixed moment there are two Fermi levels, and the higher counts."""
+    def spectra(self, progress: Progress | None = None) -> Spectra:
+        """Prepare bands and densities of states. With a fixed moment the higher of the two Fermi levels counts."""
         if not self.converged:
             raise ValueError("there is no converged ground state to start from: run kernel() until it converges")
         fermi_level = float(np.max(self.homo if self.mu is None else self.mu))  # type: ignore[arg-type]
-        return Spectra(self._model, self._ground.energy.density, self._ground.orbitals, fermi_level, progress)
+        return Spectra(self._ks, self._ground.energy.density, self._ground.orbitals, fermi_level, progress)
 
     def band_structure(self, path: Any = None, npoints: int | None = None, bands: int | None = None) -> Any:
         """ASE's BandStructure, in eV. Its `reference` is the valence top or the Fermi level, and it knows its `gap`.
@@ -186,8 +200,8 @@ class Result:
             bands: by default enough to reach about 6 eV above the lowest empty level.
         """
         check_bands(self._settings)
-        spectra = self._spectra()
-        zone = Zone(spectra.model.structure)
+        spectra = self.spectra()
+        zone = Zone(spectra.ks.model.structure)
         found = spectra.bands(zone.of(path, _count("npoints", npoints)), _count("bands", bands))
         return for_ase.band_structure(found, zone)
 
@@ -202,29 +216,33 @@ class Result:
             projected: a series for each atom and angular momentum, and one for the rest. Else one for each spin.
             bands: as for `band_structure`.
         """
-        spectra = self._spectra()
+        spectra = self.spectra()
         sample = spectra.sample(None if kmesh is None else checks.triple("kmesh", kmesh))
         width = None if width is None else check_width(width)
         found = spectra.dos(sample, width, _count("bands", bands), checks.flag("projected", projected))
-        return for_ase.dos(found, spectra.model.structure.symbols)
+        return for_ase.dos(found, spectra.ks.model.structure.symbols)
 
     def density(self) -> Array:
         """Electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
-        return (self._density[0] if len(self._density) == 1 else self._density).copy()
+        return np.array(self._ks.model.spin.nested(list(self._density)))
 
     def write_density(self, path: str | os.PathLike, spin: int | None = None) -> None:
         """As a cube file: the total density, or that of spin 0 or 1."""
-        values = self._density.sum(axis=0) if spin is None else self._density[_index("spin", spin, len(self._density))]
-        self._model.layout.world.on_first(lambda: cube.write_cube(path, self._model, values, "electron density"))
+        values = (
+            self._ks.model.spin.total(self._density)
+            if spin is None
+            else self._density[_index("spin", spin, len(self._density))]
+        )
+        cube.write_field(path, self._ks, values, "electron density")
 
     def write_orbital(self, path: str | os.PathLike, index: int, spin: int = 0, kpoint: int = 0) -> None:
         """As a cube file: column `index` of `mo_coeff`, or its modulus if it is complex."""
-        model = self._model
-        spin, kpoint = _index("spin", spin, model.electrons.spins), _index("kpoint", kpoint, len(model.millers))
-        block = self.mo_coeff[spin] if model.electrons.spins == 2 else self.mo_coeff
+        ks = self._ks
+        spin, kpoint = _index("spin", spin, ks.model.spin.channels), _index("kpoint", kpoint, len(ks.basis.millers))
+        block = self.mo_coeff[spin] if ks.model.spin.channels == 2 else self.mo_coeff
         block = block[kpoint] if self._settings.has_kpoints else block
-        values = cube.orbital_on_mesh(model, kpoint, block[:, _index("index", index, block.shape[1])])
-        model.layout.world.on_first(lambda: cube.write_cube(path, model, values, f"orbital {index}"))
+        values = cube.orbital_on_mesh(ks, kpoint, block[:, _index("index", index, block.shape[1])])
+        cube.write_field(path, ks, values, f"orbital {index}")
 
 
 def _count(name: str, value: Any) -> int | None:

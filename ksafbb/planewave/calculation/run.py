@@ -3,27 +3,30 @@
 import json
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.options import SAVED, Controls
 from ...io.checkpoint.file import Tree
+from ...io.checkpoint.origin import describe_guess
 from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import state_size
+from ...io.checkpoint.stopping import Stopped
+from ...io.reuse import Start
 from ...stiefel.algebra import Blocks, is_single
 from ...stiefel.loop import Loop, Outcome
 from ...stiefel.method import Method
 from ...stiefel.state import Evaluation, State
 from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from ..energy.hamiltonian import Hamiltonian
-from ..energy.kohn_sham import Model
-from ..guess.choice import STIRRED, first_guess
-from ..guess.warm import Donor
+from ..energy.kohn_sham import KohnSham
+from ..guess.choice import PERTURBED, first_guess
+from ..guess.warm_start import WarmStart
 from ..solvers import direct, exchange_loop, scf
 from ..solvers.empty_states import with_empty_states
-from ..solvers.gap_check import Frontier
-from ..solvers.objective import Details, Orbitals, make_objective
+from ..solvers.gap_check import GapCheck
+from ..solvers.objective import Details, Objective, Orbitals, make_objective
 from ..solvers.preconditioner import SoftStates
 from . import checkpointing
 
@@ -31,30 +34,42 @@ _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rou
 
 
 class Solution(NamedTuple):
+    ks: KohnSham  # with as many bands as the run took
     stop: Stop
     state: State
     details: Details
     free_energy: float
     orbitals: Orbitals
-    frontier: Frontier
+    gap_check: GapCheck
     feasibility: float
     soft: SoftStates | None
-    cores: Blocks | None
+    corrections: Blocks | None
 
 
-def claim(model: Model, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
+def _init_guess(controls: Controls) -> Any:
+    if controls.init_guess is not None:
+        return controls.init_guess
+    return "random" if controls.solver == "afbb-plain" else "atomic"
+
+
+def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
     """Whether the checkpoint holds an earlier run of this calculation, which must be the same in every process."""
-    world = model.layout.world
+    world = ks.basis.layout.world
     if saver is None and world.size == 1:
         return False
-    identity = fingerprint(checkpointing.describe(model), controls.solver, controls.seed)
+    identity = fingerprint(checkpointing.describe(ks), controls.solver, controls.seed)
     steering = controls.conv_tol, controls.conv_tol_grad, controls.max_cycle, str(controls.init_guess), saver is None
     if len(set(world.join([(identity, steering)]))) > 1:
         raise ValueError(
             "the MPI processes hold different structures or options, and they all work on one calculation: "
             "seed whatever is random, or start independent jobs"
         )
-    return saver is not None and world.on_first(lambda: saver.claim(identity, scanning))
+    if saver is None:
+        return False
+    starts = controls.starts if isinstance(controls.starts, int) else 1
+    return world.on_first(
+        lambda: saver.claim(identity, scanning, Start(describe_guess(_init_guess(controls), saver.path), starts))
+    )
 
 
 class Run:
@@ -65,50 +80,53 @@ class Run:
 
     def __init__(
         self,
-        model: Model,
+        ks: KohnSham,
         controls: Controls,
         saver: Saver | None,
-        donor: Donor | None,
+        previous: WarmStart | None,
         scanning: bool,
         search: Tree | None,
     ) -> None:
-        self._model, self._controls, self._saver, self._donor = model, controls, saver, donor
-        self._solver, self._world, self._is_cold = controls.solver, model.layout.world, False
+        self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
+        self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
         self._search = {"search": search} if search else {}
-        self._in_series = (
-            scanning and self._solver == "afbb" and not controls.max_memory and not model.settings.smearing
-        )
+        self._in_series = scanning and self._solver == "afbb" and not controls.max_memory and not ks.model.smearing
 
     def _begin(self, resuming: bool) -> None:
-        model, controls, started, plain = self._model, self._controls, time.perf_counter(), self._solver == "afbb-plain"
-        init_guess = ("random" if plain else "atomic") if controls.init_guess is None else controls.init_guess
-        preconditioned = self._solver == "afbb"
+        """Take the state from the checkpoint, or else make it from a guess."""
+        started, init_guess = time.perf_counter(), _init_guess(self._controls)
+        preconditioned, plain = self._solver == "afbb", self._solver == "afbb-plain"
         if resuming and self._saver:
-            if saved := checkpointing.resume(model, self._saver.path):
-                self._objective = make_objective(model, preconditioned)
-                self._state, self._frontier, self._densities, self._objective.soft, self._objective.cores = saved
+            if saved := checkpointing.resume(self._ks, self._saver.path):
+                self._ks, self._state = saved.ks, saved.state
+                self._gap_check, self._densities = saved.gap_check, saved.mixing
+                self._objective = make_objective(self._ks, preconditioned)
+                self._objective.soft, self._objective.corrections = saved.soft, saved.corrections
                 return
-            init_guess, self._donor = self._saver.path, None
-        guess = first_guess(model, init_guess, self._donor, controls.seed, checkpointing.read_donor)
-        self._objective = make_objective(model, preconditioned)
-        self._objective.soft, self._objective.cores = guess.soft, guess.cores
+            init_guess, self._previous = self._saver.path, None
+        seed, read = self._controls.seed, checkpointing.read_warm_start
+        self._ks, guess = first_guess(self._ks, init_guess, self._previous, seed, read)
+        self._objective = make_objective(self._ks, preconditioned)
+        self._objective.soft, self._objective.corrections = guess.soft, guess.corrections
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=not plain))
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
-        self._is_cold = self._donor is None and init_guess in ("atomic", "random", STIRRED)
-        self._frontier, self._densities = Frontier(guess.gap), scf.Densities()
+        self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
+        self._gap_check, self._densities = GapCheck(guess.gap), scf.MixingState()
         if guess.density and self._solver == "scf":
             self._densities.take(guess.density)
 
     def _save(self, finished: bool) -> None:
         assert self._saver
-        model, densities = self._model, self._densities if self._solver == "scf" else None
+        if self._saver.dormant:
+            return
+        ks, densities = self._ks, self._densities if self._solver == "scf" else None
 
         def build() -> Tree:
             controls = json.dumps({name: getattr(self._controls, name) for name in SAVED} | self._search)
-            packed = checkpointing.pack(model, self._state, self._frontier, densities, self._objective, finished)
-            system = checkpointing.describe(model) | {"pseudopotentials": checkpointing.carried_files(model) or None}
+            packed = checkpointing.pack(ks, self._state, self._gap_check, densities, self._objective, finished)
+            system = checkpointing.describe(ks) | {"pseudopotentials": checkpointing.carried_files(ks) or None}
             return {"system": system, "controls": controls, "converged": finished, **packed}
 
         if self._world.rank == 0:
@@ -125,44 +143,49 @@ class Run:
         def observe(state: State, evaluation: Evaluation) -> None:
             nonlocal saved_at_limit
             # At the limit the first state is saved, and not the best point that the run then falls back on.
-            if saver and not saved_at_limit and (controls.max_cycle or not self._resumed):
+            if saver and not saver.dormant and not saved_at_limit and (controls.max_cycle or not self._resumed):
                 saved_at_limit = state.iteration >= limit
                 if saved_at_limit or self._world.on_first(lambda: saver.is_due(state_size(state))):
                     self._save(finished=False)
             try:
                 report(state, evaluation.noise if is_single(state.point[0]) else 0.0)
+            except Stopped:  # by all processes, so they can save together
+                if saver and not saved_at_limit:
+                    self._save(finished=False)
+                self._world.join([])  # none may end before the file is whole
+                raise
             except BaseException:
                 if saver and not saved_at_limit and self._world.size == 1:
                     self._save(finished=False)
                 raise
 
-        def descend(rule: Rule, shown: bool) -> Outcome:
+        def descend(objective: Objective, rule: Rule, shown: bool) -> Outcome:
             if self._solver == "scf":
-                self._densities = scf.Densities()
-                return scf.iterate(self._objective, state, self._densities, rule, observe if shown else None, False)
-            return Loop(self._objective, self._objective.space, method, state).run(rule, observe if shown else None)
+                self._densities = scf.MixingState()
+                return scf.iterate(objective, state, self._densities, rule, observe if shown else None, False)
+            return Loop(objective, objective.space, method, state).run(rule, observe if shown else None)
 
-        method = direct.tuned_method(self._model, self._in_series) if self._solver == "afbb" else Method()
-        if self._model.exchange:
+        method = direct.tuned_method(self._ks, self._in_series) if self._solver == "afbb" else Method()
+        if self._ks.terms.exchange:
             if self._is_cold and controls.max_cycle:
                 exchange_loop.approach(self._objective, state, descend)
             return exchange_loop.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        return direct.minimise(self._objective, method, state, self._frontier, rule, observe)
+        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe)
 
     def execute(self, resuming: bool, report: Callable[[State, float], None]) -> Solution:
         """`report` gets each step, and the rounding error of its energy if that is in single precision."""
         self._resumed = resuming
         self._begin(resuming)
-        model, objective = self._model, self._objective
+        ks, objective = self._ks, self._objective
         stop, evaluation = self._solve(report)
         state, details = self._state, evaluation.details
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
         objective.soft = objective.soft if self._in_series else None
         if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
-            self._frontier.examine(objective, state, evaluation)
+            self._gap_check.examine(objective, state, evaluation)
         if self._saver and stop is not Stop.MAX_ITERATIONS:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
@@ -170,18 +193,19 @@ class Run:
             state.secants.forget_below(_CLEAR_CURVATURE)
             state.secants.rotate(objective.space.map(lambda c, x, y: c.gram(x, y), state.point, orbitals.coefficients))
         state.point = []
-        settings, counts = model.settings, model.electrons.bands
+        settings, counts = ks.basis.settings, ks.basis.bands
         if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x
-            orbitals = with_empty_states(Hamiltonian(model, details.energy.potential), orbitals, bands)
+            orbitals = with_empty_states(Hamiltonian(ks, details.energy.potential), orbitals, bands)
         feasibility = objective.orbital_space.error(orbitals.coefficients)
         return Solution(
+            ks,
             stop,
             state,
             details,
             evaluation.value,
             orbitals,
-            self._frontier,
+            self._gap_check,
             feasibility,
             objective.soft,
-            objective.cores,
+            objective.corrections,
         )

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.structure import Structure
 from ...stiefel.algebra import Array
 from ...symmetry import kpoints, space_group
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
 
 SAME = 1e-6  # hartree between the energies of one minimum, for up to ten atoms
@@ -41,6 +41,7 @@ class Minimum(NamedTuple):
 class Search:
     pending: list[Start] = field(default_factory=list)
     minima: list[Minimum] = field(default_factory=list)  # lowest first
+    planned: int = 0  # further starts, those that have been tried included
 
     def add(self, found: Minimum) -> bool:
         """Returns whether it is a new lowest."""
@@ -54,30 +55,42 @@ class Search:
 
     def saved(self) -> dict[str, Any]:
         minima = [(m.e_tot, m.e_free, m.magnetic_moments.tolist()) for m in self.minima]
-        return {"pending": self.pending, "minima": minima}
+        return {"pending": self.pending, "minima": minima, "planned": self.planned}
 
     @classmethod
-    def recalled(cls, saved: dict[str, Any]) -> "Search":
+    def recalled(cls, saved: dict[str, Any], seed: int) -> "Search":
         minima = [Minimum(e_tot, e_free, np.array(moments)) for e_tot, e_free, moments in saved["minima"]]
-        return cls([Start(*entry) for entry in saved["pending"]], minima)
+        pending = [Start(*entry) for entry in saved["pending"]]
+        at_least = pending[-1].seed - seed if pending else len(minima) - 1  # release 0.1.0 did not count them
+        return cls(pending, minima, saved.get("planned", at_least))
+
+    def extend(self, ks: KohnSham, count: int, seed: int) -> None:
+        """Plan further starts until there are `count`. `ks` is the energy of the first start."""
+        if count > self.planned:
+            self.pending += _further_starts(ks, count, seed)[self.planned :]
+            self.planned = count
 
 
-def _amplitudes(model: Model) -> Array:
+def _amplitudes(ks: KohnSham) -> Array:
     """The initial moments' sizes, or else Hund's for the atoms with open d or f shells, or else for all open shells."""
-    if (moments := model.structure.moments) is not None and moments.any():
+    if (moments := ks.model.structure.moments) is not None and moments.any():
         return abs(moments)
-    shells = np.array([(*model.pseudos[kind].shells, 0, 0, 0, 0)[:4] for kind in model.structure.kinds], float)
+    shells = np.array([(*ks.model.pseudos[kind].shells, 0, 0, 0, 0)[:4] for kind in ks.model.structure.kinds], float)
     room = 4 * np.arange(4) + 2
     unpaired = np.minimum(shells % room, -shells % room)
     return np.minimum((unpaired[:, 2:] if unpaired[:, 2:].any() else unpaired).sum(axis=1), _MOMENT)
 
 
-def _magnetic_orders(model: Model, generator: np.random.Generator) -> list[Array]:
+def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array]:
     """Distinct by their Ising energies: all parallel, and then those with the most antiparallel neighbours."""
-    structure, electrons = model.structure, model.electrons
-    if not structure.symbols or model.settings.occupancy == 1 or (electrons.spins == 1 and model.settings.spin == 0):
+    structure, electrons = ks.model.structure, ks.model.electrons
+    if (
+        not structure.symbols
+        or ks.basis.settings.occupancy == 1
+        or (len(electrons.per_spin) == 1 and ks.basis.settings.spin == 0)
+    ):
         return []
-    amplitudes = _amplitudes(model)
+    amplitudes = _amplitudes(ks)
     if not len(sites := np.flatnonzero(amplitudes)):
         return []
     signs = generator.choice([1, -1], (_DRAWN_ORDERS, len(sites)))
@@ -90,7 +103,7 @@ def _magnetic_orders(model: Model, generator: np.random.Generator) -> list[Array
     couplings = np.exp(-np.linalg.norm((steps - steps.round() + images) @ structure.cell, axis=3) / 2).sum(axis=0)
     energies = np.einsum("oa,ab,ob->o", orders, couplings, orders).round(6)
     distinct = [index for index in np.unique(energies, return_index=True)[1] if index]
-    if not model.settings.smearing or model.settings.spin is not None:  # the net moment is fixed
+    if not ks.model.smearing or ks.basis.settings.spin is not None:  # the net moment is fixed
         net = abs(electrons.per_spin[0] - electrons.per_spin[-1])
         distinct = [i for i in distinct if net or i != 1]
     result = np.zeros((len(distinct), len(amplitudes)))
@@ -99,26 +112,30 @@ def _magnetic_orders(model: Model, generator: np.random.Generator) -> list[Array
     return [order if (order.sum() >= 0) == up else -order for order in result]
 
 
-def plan(model: Model, count: int, seed: int) -> Search:
+def _further_starts(ks: KohnSham, count: int, seed: int) -> list[Start]:
     """`count` starts after the first. Every third is stirred, and all are once the magnetic orders have run out."""
-    orders, pending = _magnetic_orders(model, np.random.default_rng(seed)), []
+    orders, pending = _magnetic_orders(ks, np.random.default_rng(seed)), []
     for index in range(1, count + 1):
         order = orders.pop(0).tolist() if orders and index % 3 else None
-        pending.append(Start(order, order is not None and model.settings.symmetry, seed + index))
-    return Search(pending)
+        pending.append(Start(order, order is not None and ks.basis.settings.symmetry, seed + index))
+    return pending
 
 
-def problem(best: Model, start: Start) -> tuple[Structure, Settings]:
+def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
     """With the k-points of `best` and any fixed net moment, so that the energies can be compared."""
-    structure, settings, electrons = best.structure, best.settings, best.electrons
+    structure, settings, electrons = best.model.structure, best.basis.settings, best.model.electrons
     changes: dict[str, Any] = {"symmetry": start.symmetric}
     if start.moments is not None:
         structure, changes["polarised"] = replace(structure, moments=np.array(start.moments)), True
         if not settings.smearing:
             changes["spin"] = electrons.per_spin[0] - electrons.per_spin[-1]
-    if settings.has_kpoints and (settings.kpoints or any(settings.kshift) or settings.kstars):
-        stars = kpoints.with_stars(best.kpoints, best.symmetry.rotations.rotations)
+    if (
+        settings.has_kpoints
+        and not settings.krotations
+        and (settings.kpoints or any(settings.kshift) or settings.kstars)
+    ):
+        stars = kpoints.with_stars(best.basis.kpoints, best.basis.symmetry.rotations.rotations)
         rows = np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations)).tolist()
         changes |= {"kpoints": rows, "kmesh": None, "kshift": None, "kstars": False}
-        changes |= {"qmesh": settings.exchange_mesh} if best.exchange else {}
+        changes |= {"qmesh": settings.exchange_mesh} if best.terms.exchange else {}
     return structure, replace(settings, **changes)

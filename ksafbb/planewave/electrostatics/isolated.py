@@ -1,37 +1,38 @@
-"""The potential of a charge density: periodic, or isolated in its cell."""
+"""The boundary of a molecule in a box: it has no images."""
+
+import warnings
+from typing import Any
 
 import numpy as np
 import scipy
 
+from ...core.structure import Structure
 from ...core.vacuum import vacuum_gaps
 from ...stiefel.algebra import Array
+from ..fields.field import Field, PotentialSum
 from ..fields.grid import Grid
 from ..fields.precision import Precisions
+from ..spin import SpinLayout
+from .boundary import Boundary, PoissonSolver
+from .ewald import IonEnergy, isolated_ions
+from .exchange_kernel import ExchangeKernel
+from .pair_mesh import PairMesh
+
+_THINNEST_VACUUM = 7.0  # bohr between the nuclei and their images
 
 
-class PeriodicCoulomb:
-    """4 pi / G^2, with a uniform background in place of G = 0."""
+class IsolatedPoisson(PoissonSolver):
+    """Solves Poisson's equation without images, by convolution with 1/r on a doubled grid (Hockney's method).
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.kernel = np.zeros_like(grid.g_squared)
-        np.divide(4 * np.pi, grid.g_squared, out=self.kernel, where=grid.sphere & (grid.g_squared > 0))
-        self._kernel = Precisions(self.kernel)
-
-    def potential_waves(self, waves: Array) -> Array:
-        return waves * self._kernel.like(waves)
-
-
-class IsolatedCoulomb:
-    """1/r without images, by convolution on a doubled mesh (Hockney). The cell is cut open in its vacuum.
-
+    The cell is cut open in its vacuum.
     The kernel is erf(r / sqrt(2) w) / r, which is smooth on the mesh, plus the short-ranged rest from Fourier space.
     Exact exchange has full / r + short erfc(omega r) / r in its place.
     """
 
     def __init__(self, grid: Grid, fractions: Array, full: float = 1.0, short: float = 0.0, omega: float = 0.0) -> None:
-        self.grid = grid
-        self.width = 6.5 / np.sqrt(2 * grid.cutoff)  # a Gaussian of this width falls to 1e-9 at the density's cutoff
+        self.grid, self.lattice, self._fractions = grid, None, fractions
+        smoothing = 6.5 / np.sqrt(2 * grid.cutoff)  # a Gaussian of this width falls to 1e-9 at the density's cutoff
+        self.ion_width = smoothing
         self.first_point = np.round(vacuum_gaps(fractions)[0] * grid.mesh).astype(int) % grid.mesh
         corner = self.first_point / grid.mesh
         self.positions = ((fractions - corner) % 1 + corner) @ grid.lattice  # the molecule in one piece
@@ -45,10 +46,10 @@ class IsolatedCoulomb:
         def short_ranged(width: float) -> Array:
             return -4 * np.pi * np.expm1(-(width**2) / 2 * g_squared) / g_squared
 
-        kernel = whole = short_ranged(self.width) + long_ranged(self.width)
+        kernel = whole = short_ranged(smoothing) + long_ranged(smoothing)
         if short:
             reach = np.sqrt(0.5) / omega
-            kernel = full * whole + short * (whole - long_ranged(reach) if reach > self.width else short_ranged(reach))
+            kernel = full * whole + short * (whole - long_ranged(reach) if reach > smoothing else short_ranged(reach))
         elif full != 1:
             kernel = full * whole
         self._kernel = Precisions(kernel)
@@ -60,16 +61,66 @@ class IsolatedCoulomb:
         r = np.sqrt(plane + k * (2 * metric[0, 2] * i + 2 * metric[1, 2] * j + metric[2, 2] * k))
         return scipy.special.erf(r / (np.sqrt(2) * width)) / r
 
-    def potential(self, density: Array) -> Array:
+    def potential(self, charge: Array) -> Array:
         (n1, n2, n3), workers = self.grid.mesh, self.grid.workers
         # One axis at a time, which skips the lines that are all padding.
-        work = scipy.fft.rfft(np.roll(density, -self.first_point, (0, 1, 2)), 2 * n3, axis=2, workers=workers)
+        work = scipy.fft.rfft(np.roll(charge, -self.first_point, (0, 1, 2)), 2 * n3, axis=2, workers=workers)
         work = scipy.fft.fft(work, 2 * n2, axis=1, workers=workers)
         work = scipy.fft.fft(work, 2 * n1, axis=0, workers=workers)
-        work *= self._kernel.like(density)
+        work *= self._kernel.like(charge)
         work = scipy.fft.ifft(work, axis=0, overwrite_x=True, workers=workers)[:n1]
         work = scipy.fft.ifft(work, axis=1, overwrite_x=True, workers=workers)[:, :n2]
         return np.roll(scipy.fft.irfft(work, 2 * n3, axis=2, workers=workers)[..., :n3], self.first_point, (0, 1, 2))
 
+    def add_hartree_potential(self, density: Field, spin: SpinLayout, potential: PotentialSum) -> float:
+        charge = spin.total(density.values)
+        hartree = self.potential(charge)
+        spin.add_scalar_potential(potential.values, hartree)
+        return self.grid.integrate(charge, hartree) / 2
 
-Coulomb = PeriodicCoulomb | IsolatedCoulomb
+    def ion_energy(self, charges: Array) -> IonEnergy:
+        return isolated_ions(self.positions, charges)
+
+    def window(self) -> tuple[Array, Array, Array]:
+        """Show the molecule in one piece, at the lattice translation that is nearest to where the user put it."""
+        lattice, shift = self.grid.lattice, np.zeros(3)
+        if len(self.positions):
+            shift = np.mean(self._fractions - self.positions @ np.linalg.inv(lattice), axis=0).round() @ lattice
+        return self.first_point, self.first_point / self.grid.mesh @ lattice + shift, self.positions + shift
+
+
+class IsolatedPairMesh(PairMesh):
+    """Finds the potential of a pair density without images, and so without a divergence."""
+
+    def __init__(self, fractions: Array, *mesh: Any) -> None:
+        super().__init__(*mesh)
+        self._poisson = IsolatedPoisson(self.grid, fractions, *self._kernel.share)
+
+    def interaction(self, q: Array, dtype: np.dtype) -> Array:
+        return np.array(1 / self.grid.volume, dtype)
+
+    def potentials(self, products: Array, interaction: Array) -> Array:
+        for product in products:
+            for part in (product,) if self.real else (product.real, product.imag):
+                part[...] = interaction * self._poisson.potential(part)
+        return products
+
+
+class IsolatedBoundary(Boundary):
+    has_stress = False
+    needs_scipy = True
+    poisson_grids, exchange_grids, exchange_grids_per_thread = 45, 16, 20
+
+    def poisson_solver(self, structure: Structure, grid: Grid) -> PoissonSolver:
+        return IsolatedPoisson(grid, structure.fractions)
+
+    def pair_mesh(
+        self, structure: Structure, kernel: ExchangeKernel, real: bool, cutoff: float, rough: bool
+    ) -> PairMesh:
+        return IsolatedPairMesh(structure.fractions, structure.cell, kernel, real, cutoff, rough)
+
+    def check(self, structure: Structure) -> None:
+        heights = 1 / np.linalg.norm(np.linalg.inv(structure.cell), axis=0)
+        if (vacuum := min(vacuum_gaps(structure.fractions)[1] * heights)) < _THINNEST_VACUUM:
+            message = f"only {vacuum:.1f} bohr of vacuum separate the isolated system from its image: enlarge the cell"
+            warnings.warn(message, stacklevel=2)

@@ -2,7 +2,6 @@
 
 import itertools
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -10,7 +9,6 @@ import scipy
 from ...stiefel.algebra import Array
 from ..fields.grid import Grid, smooth_size
 from .exchange_kernel import ExchangeKernel, wave_squares
-from .isolated import IsolatedCoulomb
 
 _AXES = (-3, -2, -1)
 _KEPT_KERNELS = 1 << 23  # numbers
@@ -110,20 +108,3 @@ class PairMesh:
             )
             result[a, b] = result[b, a] = (ahead - behind) / (2 * _STRAIN)
         return result
-
-
-class IsolatedPairMesh(PairMesh):
-    """Without images, and so without a divergence."""
-
-    def __init__(self, fractions: Array, *mesh: Any) -> None:
-        super().__init__(*mesh)
-        self._coulomb = IsolatedCoulomb(self.grid, fractions, *self._kernel.share)
-
-    def interaction(self, q: Array, dtype: np.dtype) -> Array:
-        return np.array(1 / self.grid.volume, dtype)
-
-    def potentials(self, products: Array, interaction: Array) -> Array:
-        for product in products:
-            for part in (product,) if self.real else (product.real, product.imag):
-                part[...] = interaction * self._coulomb.potential(part)
-        return products

@@ -1,4 +1,4 @@
-"""From orbitals to the density, and from the density to its energy and its potential."""
+"""Computes the density of orbitals, and the energy and the potential of a density."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,81 +7,71 @@ import numpy as np
 
 from ...stiefel.algebra import Array, Blocks
 from ...stiefel.low_rank import LowRankGrassmann
-from ..fields.field import Field, Sum
-from .kohn_sham import Model
+from ..fields.field import Field, PotentialSum
+from .kohn_sham import KohnSham
 
 
 class Density(NamedTuple):
     field: Field  # of the valence electrons, augmentation included
-    occupancies: Blocks  # for each augmented species, of its projectors, with axes (spin, atom, i, j)
-    measured: Mapping[str, Array] = {}  # for each responsive term
+    occupancies: Blocks  # of each augmented species' projectors, with axes (spin, atom, i, j)
+    auxiliary: Mapping[str, Array] = {}  # by the name of its term: tau, or DFT+U's occupation matrices
 
 
 class Potential(NamedTuple):
-    """What H needs of the density."""
+    """What the Hamiltonian needs of the density."""
 
-    local: Array  # on the orbitals' mesh, with axes (spin, *mesh)
-    couplings: list[Blocks]  # D, for each spin and then each species
-    firsts: Array | None  # of the stars, if there are any
-    responses: Mapping[str, Array] = {}  # of each responsive term
-
-
-def _symmetrised(model: Model, index: int, matrices: Array) -> Array:
-    group = model.projectors.groups[index]
-    return model.symmetry.matrices(group.atoms, group.radials.ls, matrices)
+    local: Array  # on the smooth grid, with axes (spin, *mesh)
+    couplings: list[Blocks]  # the projectors' D, for each spin and then each species
+    star_amplitudes: Array | None  # the local potential on the dense grid, if that has stars
+    auxiliary: Mapping[str, Array] = {}  # by the name of its term
 
 
-def _occupancies(model: Model, joined: Array) -> Blocks:
-    """From all species' matrices end to end, for each spin."""
-    projectors = model.projectors
+def _symmetrised(ks: KohnSham, matrices: Blocks) -> Blocks:
+    """Average each augmented species' matrices between projectors over the space group."""
+    groups = [ks.projectors.groups[index] for index in ks.projectors.augmented]
+    pairs = zip(groups, matrices, strict=True)
+    return [ks.basis.symmetry.matrices(group.atoms, group.radials.ls, own) for group, own in pairs]
+
+
+def _occupancies(ks: KohnSham, joined: Array) -> Blocks:
+    """Sum the occupancies over the pools, and symmetrise them. `joined` has all species' end to end, for each spin."""
+    projectors = ks.projectors
     shapes = [(len(projectors.groups[index].atoms), *projectors.bare[index].shape) for index in projectors.augmented]
-    pieces = np.split(model.layout.across.sum(joined), np.cumsum(np.prod(shapes, axis=1))[:-1], axis=1)
-    return [
-        _symmetrised(model, index, piece.reshape(len(joined), *shape))
-        for index, piece, shape in zip(projectors.augmented, pieces, shapes, strict=True)
-    ]
+    pieces = np.split(ks.basis.layout.across.sum(joined), np.cumsum(np.prod(shapes, axis=1))[:-1], axis=1)
+    return _symmetrised(ks, [piece.reshape(len(joined), *shape) for piece, shape in zip(pieces, shapes, strict=True)])
 
 
-def density_of(model: Model, orbitals: Sequence[Array], occupations: Blocks) -> Density:
-    real_space, spins = model.real_space, model.electrons.spins
+def density_of(ks: KohnSham, orbitals: Sequence[Array], occupations: Blocks) -> Density:
+    """Compute the symmetrised density, from one block of orbitals for each stack."""
+    basis, spin = ks.basis, ks.model.spin
     matrices: list[Any] = [None] * len(orbitals)  # each stack's part of the occupancies
 
-    def by_spin(spin: int, values: Array) -> Array:
-        return values[None] if spins == 1 else np.outer(np.arange(spins) == spin, values)
-
     def part(block: int) -> Array:
-        stack, constraint, x, f = model.stacks[block], model.constraints[block], orbitals[block], occupations[block]
+        stack, constraint, x, f = basis.stacks[block], ks.constraints[block], orbitals[block], occupations[block]
         if isinstance(constraint, LowRankGrassmann):
-            found = model.projectors.occupancies(stack, constraint.reduced(x), f)
-            matrices[block] = by_spin(stack.spin, np.concatenate(found, axis=None))
-        return by_spin(stack.spin, real_space.density(stack, x, f))
+            found = ks.projectors.occupancies(stack, constraint.reduced(x), f)
+            matrices[block] = spin.from_channel(stack.spin, np.concatenate(found, axis=None))
+        return spin.from_channel(stack.spin, ks.real_space.density(stack, x, f))
 
-    values = real_space.unpermuted(model.layout.world.sum(model.layout.add_up(part, range(len(orbitals)))))
-    occupancies = _occupancies(model, np.sum(matrices, axis=0)) if model.projectors.augmented else []
-    augmentation: Any = 0.0
-    if occupancies:
-        pairs, dtype = zip(model.augmentations, occupancies, strict=True), np.result_type(values, np.complex64)
-        augmentation = model.layout.world.sum(sum(term.density(matrices, dtype) for term, matrices in pairs))
-    measured = {term.name: term.measure(model.stacks, orbitals, occupations, spins) for term in model.responsive_terms}
-    return Density(model.passage.up(values, augmentation), occupancies, measured)
+    smooth = ks.real_space.unpermuted(basis.layout.world.sum(basis.schedule.add_up(part, range(len(orbitals)))))
+    occupancies = _occupancies(ks, np.sum(matrices, axis=0)) if ks.projectors.augmented else []
+    augmentation = sum(term.charge(occupancies, smooth) for term in ks.terms.occupancy)
+    auxiliary = {term.name: term.auxiliary_density(orbitals, occupations) for term in ks.terms.auxiliary}
+    return Density(basis.double_grid.to_dense(smooth, augmentation), occupancies, auxiliary)
 
 
-def potential_of(model: Model, density: Density) -> tuple[dict[str, float], Potential]:
-    """The energies of the density's terms, and their potential."""
-    total, projectors, responses = Sum(density.field), model.projectors, {}
-    energies = {term.name: term.evaluate(density.field, total) for term in model.density_terms}
-    for term in model.responsive_terms:
-        energies[term.name], responses[term.name] = term.respond(density.field, density.measured[term.name], total)
-    couplings = [list(projectors.bare) for _ in total.values]
-    local, firsts = model.passage.down(total)
-    species = zip(projectors.augmented, model.augmentations, model.one_centres, density.occupancies, strict=True)
-    for index, augmentation, one_centre, occupancies in species:
-        assert firsts is not None
-        screening = augmentation.screening(firsts)
-        if one_centre:
-            atoms, counts = model.symmetry.representatives(projectors.groups[index].atoms)
-            energy, inside = one_centre.evaluate(occupancies, atoms, counts, total.values.dtype)
-            energies[one_centre.name], screening = energies.get(one_centre.name, 0.0) + energy, screening + inside
-        for by_species, matrices in zip(couplings, _symmetrised(model, index, screening), strict=True):
-            by_species[index] = by_species[index] + matrices
-    return energies, Potential(local, couplings, firsts, responses)
+def potential_of(ks: KohnSham, density: Density) -> tuple[dict[str, float], Potential]:
+    """Return the energies of the terms that depend on the density, and their potential."""
+    total, auxiliary = PotentialSum(density.field), {}
+    energies = {term.name: term.evaluate(density.field, total) for term in ks.terms.density}
+    for term in ks.terms.auxiliary:
+        energies[term.name], auxiliary[term.name] = term.evaluate(density.field, density.auxiliary[term.name], total)
+    local, star_amplitudes = ks.basis.double_grid.to_smooth(total)
+
+    additions = [np.zeros(matrices.shape) for matrices in density.occupancies]
+    for on_atoms in ks.terms.occupancy:
+        assert star_amplitudes is not None
+        if (energy := on_atoms.evaluate(density.occupancies, star_amplitudes, additions)) is not None:
+            energies[on_atoms.name] = energy
+    couplings = ks.terms.nonlocal_pseudopotential.couplings(_symmetrised(ks, additions))
+    return energies, Potential(local, couplings, star_amplitudes, auxiliary)

@@ -1,4 +1,4 @@
-"""H for a potential, and the energy of orbitals."""
+"""Applies the Kohn-Sham Hamiltonian, and evaluates the energy of orbitals."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -11,7 +11,7 @@ from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
 from ..basis.stacks import Stack
 from .density import Density, Potential, density_of, potential_of
-from .kohn_sham import Model
+from .kohn_sham import KohnSham
 
 
 class Energy(NamedTuple):
@@ -21,21 +21,23 @@ class Energy(NamedTuple):
 
 
 class Hamiltonian:
-    def __init__(self, model: Model, potential: Potential) -> None:
-        self.model, self._potential = model, potential
-        self._algebra, self._projectors = model.layout.algebra, model.projectors
-        self._local = model.real_space.permuted(potential.local)
+    def __init__(self, ks: KohnSham, potential: Potential) -> None:
+        self.ks, self._potential = ks, potential
+        self._algebra, self._projectors = ks.basis.layout.algebra, ks.projectors
+        self._orbital_terms, self._auxiliary_terms = ks.terms.orbital, ks.terms.auxiliary
+        self._nonlocal = ks.terms.nonlocal_pseudopotential
+        self._local = ks.real_space.permuted(potential.local)
 
     def _without_projectors(self, stack: Stack, x: Array, reuse: bool = False) -> tuple[Array, list[Array]]:
         """The image, and the orbital terms' expectation values."""
-        self.model.orbitals_applied.append(x.shape[0] * x.shape[2])
-        image = self.model.real_space.apply(stack, x, self._local, reuse)
-        self._add_responses(stack, x, image)
-        return image, [term.apply(stack, x, image) for term in self.model.orbital_terms]
+        self.ks.orbitals_applied.append(x.shape[0] * x.shape[2])
+        image = self.ks.real_space.apply(stack, x, self._local, reuse)
+        self._add_auxiliary(stack, x, image)
+        return image, [term.apply(stack, x, image) for term in self._orbital_terms]
 
-    def _add_responses(self, stack: Stack, x: Array, out: Array) -> None:
-        for term in self.model.responsive_terms:
-            term.apply(stack, x, self._potential.responses[term.name], out)
+    def _add_auxiliary(self, stack: Stack, x: Array, out: Array) -> None:
+        for term in self._auxiliary_terms:
+            term.apply(stack, x, self._potential.auxiliary[term.name], out)
 
     def _coupled(self, stack: Stack, overlaps: Array) -> Array:
         return self._projectors.weigh(self._potential.couplings[stack.spin], overlaps)
@@ -43,22 +45,22 @@ class Hamiltonian:
     def apply(self, stack: Stack, x: Array) -> tuple[Array, Array]:
         """H x and S x."""
         image, projectors = self._without_projectors(stack, x)[0], self._projectors
-        overlaps, weighted = projectors.overlaps(stack.basis, x), x.copy() if projectors.augmented else x
-        projectors.add(stack.basis, self._coupled(stack, overlaps), image)
+        overlaps, weighted = projectors.overlaps(stack.spheres, x), x.copy() if projectors.augmented else x
+        projectors.add(stack.spheres, self._coupled(stack, overlaps), image)
         if projectors.augmented:
-            projectors.add(stack.basis, projectors.weigh(projectors.charges, overlaps), weighted)
+            projectors.add(stack.spheres, projectors.weigh(projectors.charges, overlaps), weighted)
         return image, weighted
 
     def residual(self, stack: Stack, constraint: Grassmann, x: Array, f: Array) -> tuple[Array, Array, Array]:
         """H X - S X X*HX, X*HX, and the energies of the orbital terms and the projectors, for what `density_of` met."""
         projectors, (image, expectations) = self._projectors, self._without_projectors(stack, x, reuse=True)
         overlaps = (
-            constraint.reduced(x) if isinstance(constraint, LowRankGrassmann) else projectors.overlaps(stack.basis, x)
+            constraint.reduced(x) if isinstance(constraint, LowRankGrassmann) else projectors.overlaps(stack.spheres, x)
         )
-        amounts = bare = self._coupled(stack, overlaps)
+        amounts = self._coupled(stack, overlaps)
+        expectations.append(self._nonlocal.expectations(overlaps, amounts))
         matrix = self._algebra.gram(x, image) + adjoint(overlaps) @ amounts
         if projectors.augmented:
-            bare = projectors.weigh(projectors.bare, overlaps)
             amounts = amounts - projectors.weigh(projectors.charges, overlaps) @ matrix
         small = matrix.astype(x.dtype)
 
@@ -66,8 +68,7 @@ class Hamiltonian:
             image[rows] -= x[rows] @ small
 
         self._algebra.over_rows(subtract, x)
-        projectors.add(stack.basis, amounts, image)
-        expectations.append(np.sum(overlaps.conj() * bare, axis=1).real)
+        projectors.add(stack.spheres, amounts, image)
         return image, hermitian_part(matrix), np.sum(np.array(expectations) * f, axis=2) @ stack.weights
 
     @cached_property
@@ -76,58 +77,60 @@ class Hamiltonian:
 
     def _between_waves(self, stack: Stack, waves: Array) -> Array:
         """T + V between some plane waves, which needs no transform."""
-        basis, local = stack.basis, self._local_waves[stack.spin]
-        miller = np.take_along_axis(basis.miller, waves[..., None], axis=1)
+        spheres, local = stack.spheres, self._local_waves[stack.spin]
+        miller = np.take_along_axis(spheres.miller, waves[..., None], axis=1)
 
         def at(indices: Array) -> Array:
             return local[tuple(indices[..., axis] % points for axis, points in enumerate(local.shape))]
 
         matrix = at(miller[:, :, None] - miller[:, None])
-        if basis.real:  # cas(a) cas(b) = cos(a - b) + sin(a + b)
+        if spheres.real:  # cas(a) cas(b) = cos(a - b) + sin(a + b)
             matrix = matrix.real - at(miller[:, :, None] + miller[:, None]).imag
-        return matrix + diagonal_matrix(np.sum(((miller + basis.kpoints[:, None]) @ basis.reciprocal) ** 2, axis=2) / 2)
+        return matrix + diagonal_matrix(
+            np.sum(((miller + spheres.kpoints[:, None]) @ spheres.reciprocal) ** 2, axis=2) / 2
+        )
 
     def subspace(self, stack: Stack, x: Array, waves: Array) -> tuple[Array, Array]:
         """The matrices of H and of S among the columns of x and then the plane waves with these rows."""
-        basis, projectors, image = stack.basis, self._projectors, self._without_projectors(stack, x)[0]
+        spheres, projectors, image = stack.spheres, self._projectors, self._without_projectors(stack, x)[0]
 
         def bordered(tall: Array, corner: Array) -> Array:
-            edge = self.model.layout.pool.sum(basis.pick(tall, waves))
+            edge = self.ks.basis.layout.pool.sum(spheres.pick(tall, waves))
             return np.block([[self._algebra.gram(x, tall), adjoint(edge)], [edge, corner]])
 
         corner = self._between_waves(stack, waves)
-        if self.model.responsive_terms and waves.size:
+        if self._auxiliary_terms and waves.size:
             units, further = np.zeros((2, *x.shape[:2], waves.shape[1]), x.dtype)
-            basis.add_at(units, waves, diagonal_matrix(np.ones(waves.shape)))
-            self._add_responses(stack, units, further)
-            corner = corner + self.model.layout.pool.sum(basis.pick(further, waves))
+            spheres.add_at(units, waves, diagonal_matrix(np.ones(waves.shape)))
+            self._add_auxiliary(stack, units, further)
+            corner = corner + self.ks.basis.layout.pool.sum(spheres.pick(further, waves))
         hamiltonian = bordered(image, corner)
         overlap = bordered(x, diagonal_matrix(np.ones(waves.shape)))
-        overlaps = np.concatenate([projectors.overlaps(basis, x), projectors.on_waves(basis, waves)], axis=2)
+        overlaps = np.concatenate([projectors.overlaps(spheres, x), projectors.on_waves(spheres, waves)], axis=2)
         if projectors.augmented:
             overlap = overlap + adjoint(overlaps) @ projectors.weigh(projectors.charges, overlaps)
         return hamiltonian + adjoint(overlaps) @ self._coupled(stack, overlaps), overlap
 
 
 def energy_of(
-    model: Model,
+    ks: KohnSham,
     orbitals: Sequence[Array],
     occupations: Blocks,
     use: Callable[[int, Array, Array], Any] = lambda *found: found[1:],
 ) -> tuple[Energy, list]:
     """Also `use` of each stack's index, its residual and X*HX, which it meets while they are in the cache."""
-    density = density_of(model, orbitals, occupations)
-    density_energies, potential = potential_of(model, density)
-    hamiltonian = Hamiltonian(model, potential)
+    density = density_of(ks, orbitals, occupations)
+    density_energies, potential = potential_of(ks, density)
+    hamiltonian = Hamiltonian(ks, potential)
 
     def task(index: int) -> tuple[Array, Any]:
-        stack, constraint = model.stacks[index], model.constraints[index]
+        stack, constraint = ks.basis.stacks[index], ks.constraints[index]
         residual, matrix, energies = hamiltonian.residual(stack, constraint, orbitals[index], occupations[index])
         return energies, use(index, residual, matrix)
 
-    energies, results = zip(*model.layout.map(task, range(len(orbitals))), strict=True)
-    names = [*(term.name for term in model.orbital_terms), "nonlocal"]
-    terms = dict(zip(names, model.layout.across.sum(sum(energies)).tolist(), strict=True))
-    terms |= {term.name: terms[term.name] + term.offset for term in model.orbital_terms}
-    terms |= density_energies | {name: term.energy for name, term in model.ion_terms.items()}
+    energies, results = zip(*ks.basis.schedule.map(task, range(len(orbitals))), strict=True)
+    names = [term.name for term in (*ks.terms.orbital, ks.terms.nonlocal_pseudopotential)]
+    terms = dict(zip(names, ks.basis.layout.across.sum(sum(energies)).tolist(), strict=True))
+    terms |= {term.name: terms[term.name] + term.offset for term in ks.terms.orbital}
+    terms |= density_energies | {term.name: term.result.energy for term in ks.terms.ion}
     return Energy(terms, density, potential), list(results)

@@ -1,35 +1,35 @@
-"""The way of a field between the orbitals' mesh and the density's, on which it is averaged over the symmetry."""
+"""Carries fields between the orbitals' smooth FFT grid and the density's dense one (Laasonen et al., PRB 47, 10142)."""
 
 from typing import NamedTuple
 
 from ...stiefel.algebra import Array
-from .field import Field, Sum, Transfer
+from .field import Field, PotentialSum, Transfer
 from .grid import Grid
 from .stars import Orbits, Stars
 
 
-class Passage(NamedTuple):
-    """`down` is the adjoint of `up`. Values have axes (spin, *mesh)."""
+class DoubleGrid(NamedTuple):
+    """Interpolates a field from the smooth FFT grid to the dense one, and symmetrises it. Axes: (spin, *mesh)."""
 
-    grid: Grid  # the density's
-    transfer: Transfer | None  # None if the orbitals have that mesh too
-    stars: Stars | None  # None where a field can stay on the mesh
-    orbits: Orbits | None  # in place of the stars' symmetry, where the mesh is too coarse for it
+    grid: Grid  # the dense one
+    transfer: Transfer | None  # None if the orbitals have that grid too
+    stars: Stars | None  # None where a field needs no Fourier transform on its way
+    orbits: Orbits | None  # symmetrises in place of the stars, where the grid is too coarse for them
 
-    def up(self, values: Array, firsts: Array | float = 0.0) -> Field:
-        """`firsts` is a further field to add, by the first waves of its stars."""
+    def to_dense(self, values: Array, star_amplitudes: Array | float = 0.0) -> Field:
+        """Return the symmetrised density. `star_amplitudes` are those of a field to add, such as the augmentation."""
         if self.stars is None:
             return Field(self.grid, self.orbits.average(values) if self.orbits else values)
         waves = self.transfer.to_dense(values) if self.transfer else self.grid.to_fourier(values)
-        field = Field(self.grid, waves=self.stars.expand(self.stars.reduce(waves) + firsts))
+        field = Field(self.grid, waves=self.stars.expand(self.stars.reduce(waves) + star_amplitudes))
         return Field(self.grid, self.orbits.average(field.values)) if self.orbits else field
 
-    def down(self, potential: Sum) -> tuple[Array, Array | None]:
-        """Its values on the orbitals' mesh, and the first waves of its stars if there are any."""
+    def to_smooth(self, potential: PotentialSum) -> tuple[Array, Array | None]:
+        """Apply the adjoint of `to_dense`. Returns the values on the smooth grid, and any amplitudes of the stars."""
         if self.stars is None or self.orbits:
             values = self.orbits.average(potential.on_mesh().values) if self.orbits else potential.on_mesh().values
             if self.stars is None:
                 return values, None
-        firsts = self.stars.reduce(self.grid.to_fourier(values) if self.orbits else potential.in_waves())
-        waves = self.stars.expand(firsts)
-        return self.transfer.to_smooth(waves) if self.transfer else self.grid.to_real(waves), firsts
+        amplitudes = self.stars.reduce(self.grid.to_fourier(values) if self.orbits else potential.in_waves())
+        waves = self.stars.expand(amplitudes)
+        return self.transfer.to_smooth(waves) if self.transfer else self.grid.to_real(waves), amplitudes

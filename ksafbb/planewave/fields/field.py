@@ -6,10 +6,6 @@ from ...stiefel.algebra import Array
 from .grid import Grid
 
 
-def total(by_spin: Array) -> Array:
-    return by_spin[0] if len(by_spin) == 1 else by_spin[0] + by_spin[1]
-
-
 class Field:
     """Given in one form, and transformed once if the other is asked for."""
 
@@ -29,7 +25,7 @@ class Field:
         return self._waves
 
 
-class Sum:
+class PotentialSum:
     """Terms add to either part, and one transform joins them."""
 
     def __init__(self, like: Field) -> None:

@@ -55,17 +55,17 @@ class Stars:
         values = waves.reshape(len(waves), -1).take(self._sources, axis=1)
         np.conjugate(values, out=values, where=self._mirrored)
         values *= self._to_first.like(waves)
-        firsts = values.sum(axis=1)
+        star_amplitudes = values.sum(axis=1)
         if self._flip is None:
-            return firsts
+            return star_amplitudes
         places, mirrored, phases = self._flip
-        others = self.expand(firsts[::-1]).reshape(len(waves), -1).take(places, axis=1)
-        return (firsts + np.conjugate(others, out=others, where=mirrored) * phases.like(waves)) / 2
+        others = self.expand(star_amplitudes[::-1]).reshape(len(waves), -1).take(places, axis=1)
+        return (star_amplitudes + np.conjugate(others, out=others, where=mirrored) * phases.like(waves)) / 2
 
-    def expand(self, firsts: Array) -> Array:
-        values = firsts.take(self._stars, axis=1) * self._from_first.like(firsts)
+    def expand(self, star_amplitudes: Array) -> Array:
+        values = star_amplitudes.take(self._stars, axis=1) * self._from_first.like(star_amplitudes)
         np.conjugate(values, out=values, where=self._conjugated)
-        waves = np.zeros((len(firsts), *self._grid.sphere.shape), firsts.dtype)
+        waves = np.zeros((len(star_amplitudes), *self._grid.sphere.shape), star_amplitudes.dtype)
         for spin, out in zip(values, waves, strict=True):
             out.reshape(-1)[self._targets] = spin
         return waves

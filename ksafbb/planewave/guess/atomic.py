@@ -10,17 +10,17 @@ from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
 from ...stiefel.constraints import Grassmann
 from ...stiefel.secants import Secants
 from ..basis.atom_centred import AtomCentred, Group
-from ..basis.spheres import Basis
+from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..energy.density import Density, potential_of
 from ..energy.hamiltonian import Hamiltonian
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..fields.superposition import Form, Superposition, spherical
 from ..solvers.eigensolver import ritz_pairs, smooth_noise
 from ..solvers.empty_states import gap_between
 from ..solvers.preconditioner import SoftStates, soft_weights
-from ..solvers.projector_preconditioner import core_corrections
+from ..solvers.projector_preconditioner import projector_corrections
 from ..terms.paw import free_occupancies
 
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
@@ -35,16 +35,16 @@ class Guess(NamedTuple):
     density: Density | None = None  # a better one than the orbitals' own, for SCF to begin with
     secants: Secants | None = None  # the curvature learnt at a nearby geometry
     soft: SoftStates | None = None
-    cores: Blocks | None = None  # the preconditioner's correction for each species
+    corrections: Blocks | None = None  # the preconditioner's correction for each species
     spectrum: Blocks | None = None  # all the levels that are known, those above the bands included
 
 
-def random_guess(model: Model, seed: int) -> Guess:
+def random_guess(ks: KohnSham, seed: int) -> Guess:
     def task(stack: Stack, constraint: Grassmann) -> Array:
-        return constraint.restore(in_double(smooth_noise(model, stack, stack.bands, seed)))
+        return constraint.restore(in_double(smooth_noise(ks, stack, stack.bands, seed)))
 
-    levels = [np.zeros((len(stack.kpoints), stack.bands)) for stack in model.stacks]
-    return Guess(model.layout.map(task, model.stacks, model.constraints), levels)
+    levels = [np.zeros((len(stack.kpoints), stack.bands)) for stack in ks.basis.stacks]
+    return Guess(ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), levels)
 
 
 def _neutral(density: Radials, charge: float) -> Form:
@@ -55,115 +55,114 @@ def _neutral(density: Radials, charge: float) -> Form:
 
 
 class AtomicOrbitals:
-    def __init__(self, model: Model) -> None:
-        atoms = model.atoms
-        self._model, self._groups = (
-            model,
-            [Group(atoms[kind].orbitals, at) for kind, at in model.structure.species().items()],
+    def __init__(self, ks: KohnSham) -> None:
+        atoms = ks.basis.free_atoms
+        self._ks, self._groups = (
+            ks,
+            [Group(atoms[kind].orbitals, at) for kind, at in ks.model.structure.species().items()],
         )
         self.densities = Superposition(
-            model.grid,
-            model.structure,
-            {kind: _neutral(atoms[kind].density, p.charge) for kind, p in model.pseudos.items()},
+            ks.basis.grid,
+            ks.model.structure,
+            {kind: _neutral(atoms[kind].density, p.charge) for kind, p in ks.model.pseudos.items()},
         )
-        for radials in [group.radials for group in self._groups + model.projectors.groups]:
-            radials.prepare(np.sqrt(2 * model.settings.ecut))
+        for radials in [group.radials for group in self._groups + ks.projectors.groups]:
+            radials.prepare(np.sqrt(2 * ks.basis.settings.ecut))
 
     def density(self, orbital_order: np.random.Generator | None = None) -> Density:
-        model = self._model
-        structure, per_spin = model.structure, np.array(model.electrons.per_spin)
-        moments = np.zeros(len(model.charges)) if structure.moments is None else structure.moments / model.charges
-        amounts = np.clip(1 + np.outer((1, -1)[: len(per_spin)], moments), 0.01, 2.0)
+        ks = self._ks
+        structure, per_spin = ks.model.structure, np.array(ks.model.electrons.per_spin)
+        moments = np.zeros(len(ks.model.charges)) if structure.moments is None else structure.moments / ks.model.charges
+        amounts = np.clip(ks.model.spin.atomic_shares(moments), 0.01, 2.0)
         waves = np.array([self.densities.waves(row) for row in amounts])
         if not structure.symbols:
             waves[:, 0, 0, 0] = 1.0
-        waves *= (per_spin / (model.grid.volume * waves[:, 0, 0, 0].real))[:, None, None, None]
-        amounts *= (per_spin / np.maximum(amounts @ model.charges, 1e-30))[:, None]
-        groups, pseudos = model.projectors.groups, model.projectors.pseudos
+        waves *= (per_spin / (ks.basis.grid.volume * waves[:, 0, 0, 0].real))[:, None, None, None]
+        amounts *= (per_spin / np.maximum(amounts @ ks.model.charges, 1e-30))[:, None]
+        groups, pseudos = ks.projectors.groups, ks.projectors.pseudos
         occupancies = [
-            amounts[:, groups[i].atoms, None, None] * free_occupancies(pseudos[i]) for i in model.projectors.augmented
+            amounts[:, groups[i].atoms, None, None] * free_occupancies(pseudos[i]) for i in ks.projectors.augmented
         ]
-        measured = {}
-        if model.hubbard:
+        auxiliary = {}
+        if ks.terms.hubbard:
             signs = moments if moments.any() else moments + per_spin[0] - per_spin[-1]
-            measured[model.hubbard.name] = model.hubbard.first_occupations(signs, len(per_spin), orbital_order)
-        return Density(Field(model.grid, waves=waves.astype(np.complex64)), occupancies, measured)
+            auxiliary[ks.terms.hubbard.name] = ks.terms.hubbard.first_occupations(signs, orbital_order)
+        return Density(Field(ks.basis.grid, waves=waves.astype(np.complex64)), occupancies, auxiliary)
 
-    def functions(self, basis: Basis, fractions: Array) -> Array:
+    def functions(self, spheres: Spheres, fractions: Array) -> Array:
         """The atomic orbitals as columns, in single precision."""
-        centred = AtomCentred(basis, self._groups, fractions)
-        functions = np.empty((*basis.kinetic.shape, centred.count), basis.dtype(single=True))
+        centred = AtomCentred(spheres, self._groups, fractions)
+        functions = np.empty((*spheres.kinetic.shape, centred.count), spheres.dtype(single=True))
 
         def task(rows: Rows) -> None:
             functions[rows] = adjoint(centred.bras(functions.dtype, rows[1]))
 
-        self._model.layout.algebra.over_rows(task, functions)
+        self._ks.basis.layout.algebra.over_rows(task, functions)
         return functions
 
 
 def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals) -> tuple[Array, Array, Array]:
     """The stack's orbitals, the next states if the plan keeps any, and all levels."""
-    model, basis = hamiltonian.model, stack.basis
-    functions = atomic.functions(basis, model.structure.fractions)
+    ks, spheres = hamiltonian.ks, stack.spheres
+    functions = atomic.functions(spheres, ks.model.structure.fractions)
     # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills.
-    most = min((2 if model.structure.symbols else 16) * stack.bands, basis.sizes.min())
-    for count in (most,) if model.settings.smearing or functions.shape[2] < stack.bands else (0, most):
-        waves = basis.lowest(count) if count else np.zeros((len(functions), 0), int)
+    most = min((2 if ks.model.structure.symbols else 16) * stack.bands, spheres.sizes.min())
+    for count in (most,) if ks.model.smearing or functions.shape[2] < stack.bands else (0, most):
+        waves = spheres.lowest(count) if count else np.zeros((len(functions), 0), int)
         levels, combinations = ritz_pairs(*hamiltonian.subspace(stack, functions, waves))
         if np.isfinite(levels).sum(axis=1).min() >= stack.bands:
             break
 
     def states(columns: Array) -> Array:
-        result = model.layout.algebra.multiply(functions, columns[:, : functions.shape[2]])
-        basis.add_at(result, waves, columns[:, functions.shape[2] :])
+        result = ks.basis.layout.algebra.multiply(functions, columns[:, : functions.shape[2]])
+        spheres.add_at(result, waves, columns[:, functions.shape[2] :])
         return result
 
     known = np.isfinite(levels).sum(axis=1).min()
-    kept = combinations[..., : min(known, stack.bands * (1 + model.plan.soft_states))]
+    kept = combinations[..., : min(known, stack.bands * (1 + ks.plan.soft_states))]
     return states(kept[..., : stack.bands]), states(kept[..., stack.bands :]), levels[:, :known]
 
 
-def _random_potential(model: Model, seed: int) -> Array:
-    grid, spins = model.smooth_grid, model.electrons.spins
+def _random_potential(ks: KohnSham, seed: int) -> Array:
+    grid, spins = ks.basis.smooth_grid, ks.model.spin.channels
     waves = grid.to_fourier(np.random.default_rng([seed, 1]).standard_normal((spins, *grid.mesh)))
     values = grid.to_real(waves * np.exp(-(_STIRRING_LENGTH**2) / 2 * grid.g_squared) * (grid.g_squared > 0))
     return (values * (_STIRRING / (values.std() or 1.0))).astype(np.float32)
 
 
-def atomic_guess(model: Model, seed: int, stirred: bool = False) -> Guess:
+def atomic_guess(ks: KohnSham, seed: int, perturbed: bool = False) -> Guess:
     """A `stirred` one feels a random potential, and fills any Hubbard shells at random."""
-    with model.semilocal():
-        guess = _atomic_guess(model, seed, stirred)
-    return guess._replace(density=None) if model.functional.uses_tau else guess
+    guess = _atomic_guess(ks.semilocal(), seed, perturbed)
+    return guess._replace(density=None) if ks.model.functional.uses_tau else guess
 
 
-def _atomic_guess(model: Model, seed: int, stirred: bool) -> Guess:
-    atomic = AtomicOrbitals(model)
-    density = atomic.density(np.random.default_rng(seed) if stirred else None)
-    potential = potential_of(model, density)[1]
-    if stirred:
-        potential = potential._replace(local=potential.local + _random_potential(model, seed))
-    hamiltonian = Hamiltonian(model, potential)
+def _atomic_guess(ks: KohnSham, seed: int, perturbed: bool) -> Guess:
+    atomic = AtomicOrbitals(ks)
+    density = atomic.density(np.random.default_rng(seed) if perturbed else None)
+    potential = potential_of(ks, density)[1]
+    if perturbed:
+        potential = potential._replace(local=potential.local + _random_potential(ks, seed))
+    hamiltonian = Hamiltonian(ks, potential)
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, ...]:
         states, above, spectrum = _lowest_states(hamiltonian, stack, atomic)
-        states += _NOISE * smooth_noise(model, stack, stack.bands, seed)
+        states += _NOISE * smooth_noise(ks, stack, stack.bands, seed)
         levels, empty = np.split(spectrum, [stack.bands], axis=1)
-        weights = soft_weights(model.layout.algebra, stack.basis, above, empty[:, : above.shape[2]], levels)
+        weights = soft_weights(ks.basis.layout.algebra, stack.spheres, above, empty[:, : above.shape[2]], levels)
         return constraint.restore(states), levels, empty if empty.size else levels[:, -1:], spectrum, above, weights
 
-    found = model.layout.map(task, model.stacks, model.constraints)
+    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints)
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
-    gap, cores = gap_between(model, levels, empty), None
-    if model.projectors.augmented:
-        count = math.ceil(model.electrons.per_spin[model.stacks[0].spin] / model.electrons.capacity)
-        cores = core_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
+    gap, corrections = gap_between(ks, levels, empty), None
+    if ks.projectors.augmented:
+        count = math.ceil(ks.model.electrons.per_spin[ks.basis.stacks[0].spin] / ks.model.electrons.capacity)
+        corrections = projector_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
     return Guess(
         orbitals,
         levels,
         gap,
-        None if stirred else density,
-        soft=SoftStates(*soft) if model.plan.soft_states else None,
-        cores=cores,
+        None if perturbed else density,
+        soft=SoftStates(*soft) if ks.plan.soft_states else None,
+        corrections=corrections,
         spectrum=spectrum,
     )

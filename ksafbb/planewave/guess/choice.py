@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ...core import checks
+from ...parallel.processes import world
 from ...stiefel.algebra import Blocks
-from ..energy.kohn_sham import Model
-from ..physics.electrons import TOP_BAND_LIMIT
+from ..basis.choices import TOP_BAND_LIMIT
+from ..energy.kohn_sham import KohnSham
 from ..solvers.objective import ensemble_of
 from .atomic import Guess, atomic_guess, random_guess
-from .warm import Donor, warm_guess
+from .warm_start import WarmStart, warm_guess
 
-STIRRED = object()  # as init_guess, for a search
+PERTURBED = object()  # as init_guess, for a search
 _NAMED = ("atomic", "random")
 _EMPTY = TOP_BAND_LIMIT / 100  # in the guess, whose levels are not the final ones
 _SPARE_BANDS = 3  # a last band among close levels converges slowly
@@ -26,7 +27,9 @@ _MOST_GROWTH = 4  # times the first count of bands: a hot molecule would go on t
 
 
 def check_init_guess(start: Any) -> Any:
-    if not isinstance(start, str | os.PathLike) or not (start in _NAMED or os.path.isfile(start)):
+    """Refuse what is neither the name of a guess nor a file on the first process's disk."""
+    is_text = isinstance(start, str | os.PathLike)
+    if not is_text or not (start in _NAMED or world().on_first(lambda: os.path.isfile(start))):
         raise ValueError(
             f"init_guess must be 'atomic', 'random' or a checkpoint that exists, not {start!r:.80}"
             + checks.suggestion(start, _NAMED)
@@ -34,64 +37,74 @@ def check_init_guess(start: Any) -> Any:
     return start
 
 
-def _bands_are_open(model: Model) -> bool:
-    return model.settings.smearing is not None and model.settings.bands is None
+def _bands_are_open(ks: KohnSham) -> bool:
+    return ks.model.smearing is not None and ks.basis.settings.bands is None
 
 
-def _bands_in_use(model: Model, spectrum: Blocks, crowded: int) -> int:
+def _bands_in_use(ks: KohnSham, spectrum: Blocks, crowded: int) -> int:
     """Those that hold electrons, and up to `crowded` those that lie near the Fermi level."""
-    ensemble, counts = ensemble_of(model), []
+    ensemble, counts = ensemble_of(ks), []
     filling = ensemble.fill_levels(spectrum)
     for levels, f, reservoir in zip(spectrum, filling.occupations, ensemble.reservoirs, strict=True):
         near = np.sum(levels < filling.fermi_levels[reservoir] + _NEAR, axis=1).max()
-        counts.append(max(np.sum(abs(f) > _EMPTY * model.electrons.capacity, axis=1).max(), min(near, crowded)))
-    return int(max(model.layout.world.join(counts)))
+        counts.append(max(np.sum(abs(f) > _EMPTY * ks.model.electrons.capacity, axis=1).max(), min(near, crowded)))
+    return int(max(ks.basis.layout.world.join(counts)))
 
 
-def _atomic(model: Model, seed: int, stirred: bool = False) -> Guess:
-    """Where their number is open, bands are added until the top one is no longer in use."""
-    guess = atomic_guess(model, seed, stirred)
-    most = min(_MOST_GROWTH * max(model.electrons.bands), *map(len, model.millers))
-    crowded = int(_CROWDED_GROWTH * max(model.electrons.bands))
-    while _bands_are_open(model):
+def _atomic(ks: KohnSham, seed: int, perturbed: bool = False) -> tuple[KohnSham, Guess]:
+    """Make the atomic guess. Where their number is open, add bands until the top one is no longer in use."""
+    guess = atomic_guess(ks, seed, perturbed)
+    most = min(_MOST_GROWTH * max(ks.basis.bands), *map(len, ks.basis.millers))
+    crowded = int(_CROWDED_GROWTH * max(ks.basis.bands))
+    while _bands_are_open(ks):
         assert guess.spectrum
-        filled = _bands_in_use(model, guess.spectrum, crowded)
-        if filled < max(model.electrons.bands) or not model.widen(min(filled + _SPARE_BANDS, most)):
+        in_use = _bands_in_use(ks, guess.spectrum, crowded)
+        if not in_use >= max(ks.basis.bands) < most:
             break
         del guess  # orbital-sized
-        guess = atomic_guess(model, seed, stirred)
-    return guess
+        ks = ks.with_bands(min(in_use + _SPARE_BANDS, most))
+        guess = atomic_guess(ks, seed, perturbed)
+    return ks, guess
 
 
-def _warm(model: Model, donor: Donor, seed: int) -> Guess | None:
-    if _bands_are_open(model) and donor.symbols == model.structure.symbols:
-        model.widen(min(donor.coefficients[0].shape[1], *map(len, model.millers)))
-    return warm_guess(model, donor, seed)
-
-
-def first_guess(model: Model, init_guess: Any, donor: Donor | None, seed: int, read: Callable[[Path], Donor]) -> Guess:
-    """`donor` takes the place of `init_guess`. `read` opens a checkpoint."""
-    guess = _chosen(model, init_guess, donor, seed, read)
-    shapes = [matrix.shape for matrix in model.projectors.bare]
-    if not model.projectors.augmented:
-        return guess._replace(cores=None)
-    fitting = [matrix.shape for matrix in guess.cores or []] == shapes
-    return guess if fitting else guess._replace(cores=atomic_guess(model, seed).cores)
-
-
-def _chosen(model: Model, init_guess: Any, donor: Donor | None, seed: int, read: Callable[[Path], Donor]) -> Guess:
-    if donor is not None:
-        return _warm(model, donor, seed) or _atomic(model, seed)
-    if init_guess is STIRRED or check_init_guess(init_guess) == "atomic":
-        return _atomic(model, seed, init_guess is STIRRED)
-    if init_guess == "random":
-        if _bands_are_open(model):
-            _atomic(model, seed)  # the number of bands, and so the energy, must not depend on the start
-        return random_guess(model, seed)
-    guess = _warm(model, read(checks.path("init_guess", init_guess)), seed)
-    if guess is None and model.layout.world.rank == 0:
+def _warm(ks: KohnSham, previous: WarmStart, seed: int, source: Any = None) -> tuple[KohnSham, Guess]:
+    """Start from earlier orbitals, or from the atoms if those do not fit. A named `source` then gets a warning."""
+    if _bands_are_open(ks) and previous.symbols == ks.model.structure.symbols:
+        ks = ks.with_bands(min(previous.coefficients[0].shape[1], *map(len, ks.basis.millers)))
+    if guess := warm_guess(ks, previous, seed):
+        return ks, guess
+    if source and ks.basis.layout.world.rank == 0:
         warnings.warn(
-            f"{init_guess} does not fit these k-points, bands or initial moments: the run starts from the atomic guess",
+            f"{source} does not fit these k-points, bands or initial moments: the run starts from the atomic guess",
             stacklevel=2,
         )
-    return guess or _atomic(model, seed)
+    return _atomic(ks, seed)
+
+
+def _chosen(
+    ks: KohnSham, init_guess: Any, previous: WarmStart | None, seed: int, read: Callable[[Path], WarmStart]
+) -> tuple[KohnSham, Guess]:
+    if previous is not None:
+        return _warm(ks, previous, seed)
+    if init_guess is PERTURBED or check_init_guess(init_guess) == "atomic":
+        return _atomic(ks, seed, init_guess is PERTURBED)
+    if init_guess == "random":
+        if _bands_are_open(ks):  # the number of bands, and so the energy, must not depend on the start
+            ks = _atomic(ks, seed)[0]
+        return ks, random_guess(ks, seed)
+    return _warm(ks, read(checks.path("init_guess", init_guess)), seed, init_guess)
+
+
+def first_guess(
+    ks: KohnSham, init_guess: Any, previous: WarmStart | None, seed: int, read: Callable[[Path], WarmStart]
+) -> tuple[KohnSham, Guess]:
+    """Return the energy with as many bands as the guess calls for, and the guess.
+
+    `previous` takes the place of `init_guess`. `read` opens a checkpoint.
+    """
+    ks, guess = _chosen(ks, init_guess, previous, seed, read)
+    if not ks.projectors.augmented:
+        return ks, guess._replace(corrections=None)
+    if [matrix.shape for matrix in guess.corrections or []] == [matrix.shape for matrix in ks.projectors.bare]:
+        return ks, guess
+    return ks, guess._replace(corrections=atomic_guess(ks, seed).corrections)

@@ -1,21 +1,14 @@
-"""What the further terms cannot go with. All is refused before any work."""
+"""Refuses the options that do not go together, before any work."""
 
 import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from ...core import checks
-from ...core.dispersion_names import Dispersion
 from ...core.options import EXCHANGE
-from ...core.structure import Structure
-from ...pseudo.atom import PseudoAtom
 from ...pseudo.description import Pseudopotential
 from ...xc.functional import Functional
-from ..terms.dispersion import damping
 from .settings import Settings
-
-_LOOKS_LIKE_EV = 1.0  # hartree
 
 
 def check(settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential]) -> None:
@@ -37,14 +30,12 @@ def check(settings: Settings, functional: Functional, pseudos: Mapping[str, Pseu
         raise ValueError(f"{stated[0]} belongs to exact exchange, which the functional {settings.xc!r} does not have")
     if settings.hubbard_projectors != "ortho-atomic" and not settings.hubbard:
         raise ValueError("hubbard_projectors needs hubbard")
-    if settings.field_axis is not None and settings.isolated:
-        raise ValueError("dipole corrects a slab, and does not apply to an isolated system")
+    if settings.isolated and (settings.dipole is not None or (settings.sawtooth and settings.sawtooth[4])):
+        raise ValueError("dipole (dipfield in a pw.x input) corrects a slab, and does not apply to an isolated system")
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
     if (sawtooth := settings.sawtooth) and sawtooth[3] and settings.field_axis != sawtooth[0]:
         raise ValueError(f"dipole={settings.dipole} cannot go with the job's field along lattice vector {sawtooth[0]}")
-    if isinstance(settings.disp, str):
-        damping(Dispersion.named(settings.disp, settings.xc))
 
 
 def _check_exchange(settings: Settings, functional: Functional) -> None:
@@ -59,24 +50,3 @@ def _check_exchange(settings: Settings, functional: Functional) -> None:
         raise ValueError("gamma_extrapolation does not apply to an isolated system, whose exchange has no divergence")
     if (settings.ecut_exchange or np.inf) < settings.ecut:
         raise ValueError(f"ecut_exchange={settings.ecut_exchange:g} must be at least ecut={settings.ecut:g}")
-
-
-def hubbard_shells(
-    structure: Structure, settings: Settings, atoms: Mapping[str, PseudoAtom]
-) -> dict[str, tuple[int, float]]:
-    """For each species that has one, the index of its shell and U."""
-    stated, elements, shells = settings.hubbard or {}, structure.elements(), {}
-    for key, (_, u) in stated.items():
-        if key not in (present := [*elements, *elements.values()]):
-            raise ValueError(f"hubbard names {key!r:.20}, of which there is no atom{checks.suggestion(key, present)}")
-        if abs(u) >= _LOOKS_LIKE_EV:
-            warnings.warn(f"U={u:g} for {key} is in hartree: if you meant eV, give {u / 27.211386:.4f}", stacklevel=2)
-    for kind, symbol in elements.items():
-        if not (entry := stated.get(kind) or stated.get(symbol)):
-            continue
-        if (index := atoms[kind].find(entry[0])) is not None:
-            shells[kind] = index, entry[1]
-        elif entry[1] or kind == symbol or symbol not in stated:  # else it only exempts a species from its element's U
-            labels = ", ".join(shell.label for shell in atoms[kind].shells)
-            raise ValueError(f"hubbard names the shell {entry[0]} of {kind}, whose pseudopotential has {labels}")
-    return shells

@@ -1,64 +1,52 @@
-"""Forces and stress. At a stationary point the orbitals and the occupations may be held fixed (Hellmann and Feynman).
+"""Forces and stress, at fixed orbitals and occupations (the Hellmann-Feynman theorem)."""
 
-Where the overlap S moves with the atoms, the constraint adds a term (Laasonen et al., PRB 47, 10142, 1993).
-"""
+from functools import reduce
 
 import numpy as np
 
-from ...stiefel.algebra import Array, hermitian_part
+from ...stiefel.algebra import Array
+from ..basis.derivatives import Derivatives
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Energy
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..solvers.objective import Orbitals
-from ..terms.base import Derivatives
 
 
-def by_term(model: Model, orbitals: Orbitals, energy: Energy, strained: bool = True) -> dict[str, Derivatives]:
-    """Before they are symmetrised. Unless `strained`, the strain derivative lacks what is costly."""
-    projectors, atoms = model.projectors, len(model.structure.symbols)
-    found = {term.name: term.derivatives(energy.density.field) for term in model.density_terms}
-    responsive, responses = model.responsive_terms, energy.potential.responses
-    orbital_terms = model.orbital_terms if strained else model.orbital_terms[:1]  # exact exchange exerts no force
-    if model.exchange and strained:
-        model.exchange.take(model.stacks, orbitals.coefficients, orbitals.occupations)
+def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = True) -> dict[str, Derivatives]:
+    """Return each term's derivatives, not yet symmetrised. Unless `strained`, the strain's lacks what is costly."""
+    terms, density, potential = ks.terms, energy.density, energy.potential
+    atoms = len(ks.model.structure.symbols)
+    found = {term.name: term.derivatives(density.field) for term in terms.density}
+    orbital_terms = [term for term in terms.orbital if strained or term is not terms.exchange]  # that has no force
+    auxiliary_terms, nonlocal_term = terms.auxiliary, terms.nonlocal_pseudopotential
+    if terms.exchange and strained:
+        terms.exchange.take(ks.basis.stacks, orbitals.coefficients, orbitals.occupations)
 
-    def packed(derivatives: Derivatives) -> Array:
-        return np.vstack([derivatives.forces + np.zeros((atoms, 3)), derivatives.strain + np.zeros((3, 3))])
+    def of_stack(stack: Stack, x: Array, hamiltonian: Array, f: Array) -> Array:
+        """Axes: (term, each atom's force and then the strain's three rows, xyz)."""
+        parts = [term.derivatives(stack, x, f) for term in orbital_terms]
+        parts += [term.orbital_derivatives(stack, x, f, potential.auxiliary[term.name]) for term in auxiliary_terms]
+        parts.append(nonlocal_term.derivatives(stack, x, f, hamiltonian, potential.couplings[stack.spin]))
+        zero = Derivatives(np.zeros((atoms, 3)), np.zeros((3, 3)))
+        return np.array([np.vstack(zero.plus(part)) for part in parts])
 
-    def part(stack: Stack, x: Array, matrix: Array, f: Array) -> Array:
-        overlaps = projectors.overlaps(stack.basis, x)
-        amounts = projectors.weigh(energy.potential.couplings[stack.spin], overlaps) * f[:, None]
-        amounts -= projectors.weigh(projectors.charges, overlaps) @ hermitian_part(matrix * f[:, None])
-        terms = [term.derivatives(stack, x, f) for term in orbital_terms]
-        terms += [term.orbital_derivatives(stack, x, f, responses[term.name]) for term in responsive]
-        return np.array([packed(term) for term in (*terms, projectors.derivatives(stack, x, amounts))])
-
-    names = [*(term.name for term in orbital_terms), *(term.name for term in responsive), "nonlocal"]
-    for name, both in zip(names, model.over_stacks(part, *orbitals), strict=True):
-        found[name] = Derivatives(both[:atoms], both[atoms:])
-    for coupled in responsive:
-        both = packed(found[coupled.name]) + packed(
-            coupled.derivatives(energy.density.field, energy.density.measured[coupled.name])
-        )
-        found[coupled.name] = Derivatives(both[:atoms], both[atoms:])
-    if projectors.augmented:
-        assert energy.potential.firsts is not None
-        forces, strain = np.zeros((atoms, 3)), np.zeros((3, 3))
-        for index, term, occupancies in zip(
-            projectors.augmented, model.augmentations, energy.density.occupancies, strict=True
-        ):
-            forces[projectors.groups[index].atoms], stretch = term.derivatives(occupancies, energy.potential.firsts)
-            strain += stretch
-        found["augmentation"] = Derivatives(forces, strain)
-    return found | {name: Derivatives(*term[1:]) for name, term in model.ion_terms.items()}
+    names = [term.name for term in (*orbital_terms, *auxiliary_terms, nonlocal_term)]
+    for name, rows in zip(names, ks.over_stacks(of_stack, *orbitals), strict=True):
+        found[name] = Derivatives(rows[:atoms], rows[atoms:])
+    for term in auxiliary_terms:
+        found[term.name] = found[term.name].plus(term.derivatives(density.field, density.auxiliary[term.name]))
+    for on_atoms in terms.occupancy:
+        assert potential.star_amplitudes is not None
+        found[on_atoms.name] = on_atoms.derivatives(density.occupancies, potential.star_amplitudes)
+    return found | {term.name: Derivatives(term.result.forces, term.result.strain_derivative) for term in terms.ion}
 
 
-def forces_and_stress(model: Model, orbitals: Orbitals, energy: Energy, strained: bool) -> tuple[Array, Array | None]:
+def forces_and_stress(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool) -> tuple[Array, Array | None]:
     """-dF/dR with axes (atom, xyz), and dF/d(strain) over the volume for a fixed set of plane waves.
 
     The stress of exact exchange costs a build, and is there only if it is asked for.
     """
-    terms = by_term(model, orbitals, energy, strained).values()
-    forces, strain = (np.array(sum(parts)) for parts in zip(*terms, strict=True))
-    stress = model.symmetry.stress((strain + strain.T) / 2) / model.grid.volume
-    return model.symmetry.forces(forces), stress if strained or not model.exchange else None
+    terms = by_term(ks, orbitals, energy, strained).values()
+    forces, strain = map(np.asarray, reduce(Derivatives.plus, terms))
+    stress = ks.basis.symmetry.stress((strain + strain.T) / 2) / ks.basis.grid.volume
+    return ks.basis.symmetry.forces(forces), stress if strained or not ks.terms.exchange else None

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...parallel.layout import Schedule
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array
-from ..basis.spheres import Basis
+from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..energy.density import Density, Potential, potential_of
 from ..energy.hamiltonian import Hamiltonian
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..fields.grid import sphere_indices
 from ..guess.atomic import AtomicOrbitals
@@ -39,55 +40,62 @@ class Levels(NamedTuple):
     shares: Array | None = None  # (spin, k-point, band, shell of the Projection)
 
 
-def _host(model: Model, points: Array) -> Model:
+def _host(ks: KohnSham, points: Array) -> KohnSham:
     """The model again, with complex orbitals if the points need them, and a pool of processes for each point."""
-    outermost = points[np.argsort(-abs(points).sum(axis=1))[: model.layout.world.size]]
-    changes: dict[str, Any] = {"kmesh": None, "kshift": None, "kstars": False, "symmetry": False, "orbitals": None}
-    settings = replace(model.settings, kpoints=outermost.tolist(), **changes)
+    outermost = points[np.argsort(-abs(points).sum(axis=1))[: ks.basis.layout.world.size]]
+    changes: dict[str, Any] = {
+        "kmesh": None,
+        "kshift": None,
+        "kstars": False,
+        "krotations": None,
+        "symmetry": False,
+        "orbitals": None,
+    }
+    settings = replace(ks.basis.settings, kpoints=outermost.tolist(), **changes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run has given them
-        return Model(model.structure, settings, operations=model.symmetry.operations)
+        return KohnSham.of(ks.model.structure, settings, operations=ks.basis.symmetry.operations)
 
 
 class _Counted(Hamiltonian):
-    """Counts its applications to each stack, by the stack's id."""
+    """Counts its applications to each stack."""
 
-    def __init__(self, model: Model, potential: Potential) -> None:
-        super().__init__(model, potential)
-        self.steps: Counter[int] = Counter()
+    def __init__(self, ks: KohnSham, potential: Potential) -> None:
+        super().__init__(ks, potential)
+        self.steps: Counter[Stack] = Counter()
 
     def apply(self, stack: Stack, x: Array) -> tuple[Array, Array]:
-        self.steps[id(stack)] += 1
+        self.steps[stack] += 1
         return super().apply(stack, x)
 
 
 class _Solver:
-    def __init__(self, host: Model, density: Density) -> None:
+    def __init__(self, host: KohnSham, density: Density) -> None:
         self._host, self._atomic = host, AtomicOrbitals(host)
-        potential = potential_of(host, density._replace(field=Field(host.grid, density.field.values)))[1]
+        potential = potential_of(host, density._replace(field=Field(host.basis.grid, density.field.values)))[1]
         self._hamiltonian = _Counted(host, potential)
 
     def stacks(self, points: Array, indices: Array, bands: int) -> list[Stack]:
         """One for each spin, on one basis."""
-        host, cell = self._host, self._host.structure.cell
-        spheres = sphere_indices(cell, host.settings.ecut, points[indices])
-        if bands > (waves := min(map(len, spheres))):
+        host, cell = self._host, self._host.model.structure.cell
+        millers = sphere_indices(cell, host.basis.settings.ecut, points[indices])
+        if bands > (waves := min(map(len, millers))):
             raise ValueError(f"there are more bands ({bands}) than plane waves ({waves}): raise ecut")
-        rows = host.layout.pool.share(max(map(len, spheres)))
-        basis = Basis(cell, points[indices], spheres, host.settings.real, rows)
-        return [Stack(spin, indices, basis, np.ones(len(indices)), bands) for spin in range(host.electrons.spins)]
+        rows = host.basis.layout.pool.share(max(map(len, millers)))
+        spheres = Spheres(cell, points[indices], millers, host.basis.settings.real, rows)
+        return [Stack(spin, indices, spheres, np.ones(len(indices)), bands) for spin in range(host.model.spin.channels)]
 
-    def functions(self, basis: Basis) -> Array:
-        return self._atomic.functions(basis, self._host.structure.fractions)
+    def functions(self, spheres: Spheres) -> Array:
+        return self._atomic.functions(spheres, self._host.model.structure.fractions)
 
     def estimate(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
         """Upper bounds on the levels, and the lowest states among the atomic orbitals and the softest plane waves."""
-        basis = stack.basis
-        waves = basis.lowest(min(2 * stack.bands + 10, basis.sizes.min()))
+        spheres = stack.spheres
+        waves = spheres.lowest(min(2 * stack.bands + 10, spheres.sizes.min()))
         levels, combinations = ritz_pairs(*self._hamiltonian.subspace(stack, functions, waves))
         atomic, plane = np.split(combinations[..., : stack.bands + _SPARE], [functions.shape[2]], axis=1)
-        states = self._host.layout.algebra.multiply(functions, atomic)
-        basis.add_at(states, waves, plane)
+        states = self._host.basis.layout.algebra.multiply(functions, atomic)
+        spheres.add_at(states, waves, plane)
         return levels, states
 
     def solve(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
@@ -95,36 +103,41 @@ class _Solver:
         start += _NOISE * smooth_noise(host, stack, start.shape[2], seed=0)
         tolerances = np.where(np.arange(start.shape[2]) < stack.bands, _TOLERANCE, _SPARE_TOLERANCE)
         levels, states = lowest_states(self._hamiltonian, stack, start, tolerances, _STEPS)
-        if self._hamiltonian.steps.pop(id(stack)) > _STEPS:
+        if self._hamiltonian.steps.pop(stack) > _STEPS:
             warnings.warn(f"some levels have not converged in {_STEPS} steps: the highest may be wrong", stacklevel=2)
         return levels[:, : stack.bands], states[..., : stack.bands]
 
     def count_bands(self, points: Array, fermi_level: float) -> int:
         """Enough to reach well above the Fermi level, or else the bottom of the conduction band."""
-        electrons = self._host.electrons
+        electrons = self._host.model.electrons
         filled = count = int(np.ceil(max(electrons.per_spin) / electrons.capacity))
         sample = np.unique(np.linspace(0, len(points) - 1, _SAMPLES).astype(int))
-        most = min(map(len, sphere_indices(self._host.structure.cell, self._host.settings.ecut, points[sample]))) // 2
+        most = (
+            min(
+                map(
+                    len, sphere_indices(self._host.model.structure.cell, self._host.basis.settings.ecut, points[sample])
+                )
+            )
+            // 2
+        )
         for _ in range(2):  # the second time with as many plane waves as the first has called for
             spectra = []
             for index in sample:
                 stacks = self.stacks(points, np.array([index]), min(count + 4, most))
-                functions = self.functions(stacks[0].basis)
+                functions = self.functions(stacks[0].spheres)
                 spectra += [self.estimate(stack, functions)[0][0] for stack in stacks]
                 self.release()
             bottom = max(min(levels[filled] for levels in spectra), fermi_level)
             count = max(int(np.sum(levels < bottom + _REACH)) for levels in spectra) + 1
-        return self._host.layout.world.broadcast(max(min(count, most), filled + 1))
+        return self._host.basis.layout.world.broadcast(max(min(count, most), filled + 1))
 
     def release(self) -> None:
         """What is kept for each basis."""
-        for term in (self._host.real_space, self._host.projectors, self._host.hubbard):
-            if term:
-                term.release()
+        self._host.release()
 
 
 def solve_levels(
-    model: Model,
+    ks: KohnSham,
     density: Density,
     points: Array,
     bands: int | None,
@@ -134,33 +147,38 @@ def solve_levels(
 ) -> Levels:
     """Pools of processes and then threads take the k-points in turn, and no orbitals are kept."""
     points = points - points.round()
-    host = _host(model, points)
-    layout = host.layout
+    host = _host(ks, points)
+    layout = host.basis.layout
     with host.working():
         solver = _Solver(host, density)
         count = bands or solver.count_bands(points, fermi_level)
 
         def task(indices: Array) -> list[tuple[int, int, Array, Array | None]]:
             stacks, found = solver.stacks(points, indices, count), []
-            functions = solver.functions(stacks[0].basis)
+            functions = solver.functions(stacks[0].spheres)
             for stack in stacks:
                 levels, states = solver.solve(stack, functions)
-                shares = projection.shares(host, stack.basis, functions, states) if projection else [None] * len(levels)
+                shares = (
+                    projection.shares(host, stack.spheres, functions, states) if projection else [None] * len(levels)
+                )
                 found += [(stack.spin, *row) for row in zip(indices, levels, shares, strict=True)]
             return found
 
-        mine, each = np.arange(len(points))[layout.across.rank :: layout.across.size], len(host.millers[0]) * count
+        mine, each = (
+            np.arange(len(points))[layout.across.rank :: layout.across.size],
+            len(host.basis.millers[0]) * count,
+        )
         longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 else 1, layout.threads.count
         pieces = [piece for part in bounded_slices(len(mine), longest, threads) if len(piece := mine[part])]
         rows: list[tuple[int, int, Array, Array | None]] = []
         for first in range(0, len(pieces), threads):
             batch = pieces[first : first + threads]
-            layout.share_blocks([len(piece) * each for piece in batch])
-            rows += [row for found in layout.map(task, batch) for row in found]
+            schedule = Schedule(layout, [len(piece) * each for piece in batch])
+            rows += [row for found in schedule.map(task, batch) for row in found]
             solver.release()
             if progress:
-                progress(len(rows) * len(points) // (len(mine) * host.electrons.spins), len(points))
+                progress(len(rows) * len(points) // (len(mine) * host.model.spin.channels), len(points))
         rows = sorted(layout.across.join(rows), key=lambda row: row[:2])
-    shape = host.electrons.spins, len(points), count
+    shape = host.model.spin.channels, len(points), count
     shares = np.array([row[3] for row in rows]).reshape(*shape, -1) if projection else None
     return Levels(np.array([row[2] for row in rows], float).reshape(shape), shares)

@@ -5,8 +5,8 @@ import numpy as np
 from ...stiefel.algebra import Array, adjoint, in_double
 from ...symmetry.space_group import Symmetry
 from ..basis.atom_centred import Group
-from ..basis.spheres import Basis
-from ..energy.kohn_sham import Model
+from ..basis.spheres import Spheres
+from ..energy.kohn_sham import KohnSham
 
 _DEPENDENT = 1e-6  # an eigenvalue of the overlap of the atomic orbitals
 
@@ -14,25 +14,25 @@ _DEPENDENT = 1e-6  # an eigenvalue of the overlap of the atomic orbitals
 class Projection:
     """`shells` lists the pairs (atom, l). A share is averaged over the atoms that the k-points' symmetry exchanges."""
 
-    def __init__(self, model: Model) -> None:
-        structure = model.structure
+    def __init__(self, ks: KohnSham) -> None:
+        structure = ks.model.structure
         functions = [
             (int(atom), int(l))
             for kind, atoms in structure.species().items()
             for atom in atoms
-            for l in Group(model.atoms[kind].orbitals, atoms).ls
+            for l in Group(ks.basis.free_atoms[kind].orbitals, atoms).ls
         ]
         self.shells = sorted(set(functions))
         (atoms, ls), (owners, own_ls) = np.reshape(self.shells, (-1, 2)).T, np.reshape(functions, (-1, 2)).T
         every = np.arange(len(structure.symbols))
-        averages = Symmetry(structure, model.symmetry.operations).matrices(
+        averages = Symmetry(structure, ks.basis.symmetry.operations).matrices(
             every, (0,), np.eye(len(every))[..., None, None]
         )
         self._sums = averages[..., 0, 0][np.ix_(owners, atoms)] * np.equal.outer(own_ls, ls)
 
-    def shares(self, model: Model, basis: Basis, functions: Array, states: Array) -> Array:
+    def shares(self, ks: KohnSham, spheres: Spheres, functions: Array, states: Array) -> Array:
         """With axes (member, band, shell). `functions` are the atomic orbitals."""
-        algebra, weighted = model.layout.algebra, model.projectors.weighted(basis, functions)
+        algebra, weighted = ks.basis.layout.algebra, ks.projectors.weighted(spheres, functions)
         # To normalise the Bloch sums first would give another basis, with p character at the bottom of an s band.
         values, vectors = np.linalg.eigh(in_double(algebra.gram(functions, weighted)))
         roots = (values > _DEPENDENT) / np.sqrt(np.maximum(values, _DEPENDENT))

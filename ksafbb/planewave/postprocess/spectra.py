@@ -14,7 +14,7 @@ from ...symmetry.kmesh_choice import Sample
 from ...xc.functional import Functional
 from ..basis import stacks
 from ..energy.density import Density
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..guess.atomic import AtomicOrbitals
 from ..physics.settings import Settings
 from ..solvers.objective import Orbitals
@@ -81,7 +81,7 @@ def check_width(width: Any) -> float:
 class Spectra(NamedTuple):
     """`orbitals` are whole, by channel. `fermi_level` is the highest filled level where there is no smearing."""
 
-    model: Model
+    ks: KohnSham
     density: Density
     orbitals: Orbitals
     fermi_level: float
@@ -89,8 +89,8 @@ class Spectra(NamedTuple):
 
     def _filled(self) -> list[int] | None:
         """The full bands of each spin, unless the count itself makes a metal."""
-        electrons = self.model.electrons
-        counts = self.density.field.values.sum(axis=(1, 2, 3)) * self.model.grid.element / electrons.capacity
+        electrons = self.ks.model.electrons
+        counts = self.density.field.values.sum(axis=(1, 2, 3)) * self.ks.basis.grid.element / electrons.capacity
         whole = abs(counts - counts.round()).max() < _NEARLY_WHOLE and counts.round().any()
         whole = whole and abs(counts.round().sum() * electrons.capacity - electrons.total) < 1e-6
         return counts.round().astype(int).tolist() if whole else None
@@ -100,30 +100,32 @@ class Spectra(NamedTuple):
         channels: list[Channel] = [
             (s, k, e) for s, rows in enumerate(energies) for k, e in zip(points, rows, strict=True)
         ]
-        own = zip(self.model.labels, self.orbitals.levels, strict=True)
+        own = zip(self.ks.basis.channels, self.orbitals.levels, strict=True)
         filled = self._filled()
-        gap = find_gap(channels + [(s, self.model.kpoints.points[k], np.sort(e)) for (s, k), e in own], filled)
+        gap = find_gap(channels + [(s, self.ks.basis.kpoints.points[k], np.sort(e)) for (s, k), e in own], filled)
         if gap and filled and energies.shape[2] <= max(filled):  # the mesh alone, or one spin, would make it too wide
             return Gap(gap.valence, None, None)
         return gap
 
     def _fermi_levels(self, tops: Array, states: Array) -> list[float]:
         """For each spin, from its states in the bins that end at `tops`."""
-        electrons, counts = self.model.electrons, np.cumsum(states, axis=1)
-        if electrons.spins == 1 or electrons.free_moment:
-            return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * electrons.spins
+        electrons, counts = self.ks.model.electrons, np.cumsum(states, axis=1)
+        if len(electrons.per_spin) == 1 or electrons.free_moment:
+            return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * len(electrons.per_spin)
         return [float(np.interp(n - _SLACK, row, tops)) for n, row in zip(electrons.per_spin, counts, strict=True)]
 
     def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
         least = int(
-            np.ceil(max(self._filled() or np.divide(self.model.electrons.per_spin, self.model.electrons.capacity)))
+            np.ceil(
+                max(self._filled() or np.divide(self.ks.model.electrons.per_spin, self.ks.model.electrons.capacity))
+            )
         )
         if bands is not None and bands < least:
             raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
-        return solve_levels(self.model, self.density, points, bands, self.fermi_level, projection, self.progress)
+        return solve_levels(self.ks, self.density, points, bands, self.fermi_level, projection, self.progress)
 
     def bands(self, path: Path, count: int | None) -> Bands:
-        check_bands(self.model.settings)
+        check_bands(self.ks.basis.settings)
         distinct, places = np.unique(path.points.round(12) + 0.0, axis=0, return_inverse=True)
         energies = self._solve(distinct, count).energies[:, places.ravel()]
         gap = self._gap(path.points, energies)
@@ -131,54 +133,54 @@ class Spectra(NamedTuple):
 
     def _own_levels(self, projection: Projection | None) -> Levels:
         """Those of the ground state. Those that a spin lacks are put far above."""
-        model, known = self.model, self.orbitals.levels
-        shape = model.electrons.spins, len(model.kpoints.points), max(map(len, known))
+        ks, known = self.ks, self.orbitals.levels
+        shape = ks.model.spin.channels, len(ks.basis.kpoints.points), max(map(len, known))
         energies = np.full(shape, max(levels.max() for levels in known) + 1.0)
         shares = np.zeros((*shape, len(projection.shells) if projection else 0))
         found: list[Any] = [0.0] * len(known)
         if projection:
-            with model.working():
-                atomic, blocks = AtomicOrbitals(model), model.layout.mine(self.orbitals.coefficients)
+            with ks.working():
+                atomic, blocks = AtomicOrbitals(ks), ks.basis.layout.mine(self.orbitals.coefficients)
                 parts = [
                     projection.shares(
-                        model, s.basis, atomic.functions(s.basis, model.structure.fractions), in_single(x)
+                        ks, s.spheres, atomic.functions(s.spheres, ks.model.structure.fractions), in_single(x)
                     )
-                    for s, x in zip(model.stacks, stacks.stacked(model.stacks, blocks), strict=True)
+                    for s, x in zip(ks.basis.stacks, stacks.stacked(ks.basis.stacks, blocks), strict=True)
                 ]
-                found = model.layout.across.join(stacks.small_by_channel(parts))
-        for (spin, k), levels, part in zip(model.labels, known, found, strict=True):
+                found = ks.basis.layout.across.join(stacks.small_by_channel(parts))
+        for (spin, k), levels, part in zip(ks.basis.channels, known, found, strict=True):
             energies[spin, k, : len(levels)], shares[spin, k, : len(levels)] = levels, part
         return Levels(energies, shares)
 
     def sample(self, kmesh: Mesh | None, shift: Mesh | None = None) -> Sample:
         """By default a denser mesh, where the levels can be had on one."""
-        model, settings, rotations = self.model, self.model.settings, self.model.symmetry.operations.rotations
+        ks, settings, rotations = self.ks, self.ks.basis.settings, self.ks.basis.symmetry.operations.rotations
         check_dos(settings, kmesh, shift)
-        if not model.exchange:
+        if not ks.terms.exchange:
             kmesh = kmesh or (
-                (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(model.structure, settings.kmesh)
+                (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
             )
             return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), rotations)
         if settings.kpoints:
-            return Sample(*model.kpoints)
+            return Sample(*ks.basis.kpoints)
         whole, keys = (
             kmesh_choice.on_mesh(settings.kmesh, settings.kshift, rotations),
-            kmesh_choice.star_keys(model.kpoints.points, rotations),
+            kmesh_choice.star_keys(ks.basis.kpoints.points, rotations),
         )
         places = np.equal.outer(kmesh_choice.star_keys(whole.points, rotations), keys).argmax(axis=1)
-        return Sample(*model.kpoints, places[whole.mesh])
+        return Sample(*ks.basis.kpoints, places[whole.mesh])
 
     def dos(self, sample: Sample, width: float | None, count: int | None, projected: bool) -> Dos:
         """Without a `width` by tetrahedra, where there is a mesh for them."""
-        model, electrons = self.model, self.model.electrons
-        if model.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
+        ks, electrons = self.ks, self.ks.model.electrons
+        if ks.terms.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
             raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
-        projection = Projection(model) if projected and model.structure.symbols else None
-        levels = self._own_levels(projection) if model.exchange else self._solve(sample.points, count, projection)
+        projection = Projection(ks) if projected and ks.model.structure.symbols else None
+        levels = self._own_levels(projection) if ks.terms.exchange else self._solve(sample.points, count, projection)
         if width is None and (sample.mesh is None or sample.mesh.size == 1):
             width = _WIDTH
         if width is None:
-            broaden = broadening.tetrahedra(sample, model.grid.reciprocal)
+            broaden = broadening.tetrahedra(sample, ks.basis.grid.reciprocal)
         else:
             broaden = broadening.gaussians(sample.weights, width / _BIN)
         energies, gap = levels.energies, self._gap(sample.points, levels.energies)

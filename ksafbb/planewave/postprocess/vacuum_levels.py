@@ -3,16 +3,16 @@
 import numpy as np
 
 from ..energy.density import Density
-from ..energy.kohn_sham import Model
-from ..fields.field import Sum
+from ..energy.kohn_sham import KohnSham
+from ..fields.field import PotentialSum
 
 
-def vacuum_levels(model: Model, density: Density) -> tuple[float, float] | None:
+def vacuum_levels(ks: KohnSham, density: Density) -> tuple[float, float] | None:
     """An electron's electrostatic potential below the slab and above it, in the planes beside the sawtooth's turn."""
-    if not model.dipole:
+    if not ks.terms.dipole:
         return None
-    (axis, start, width, *_), total = model.dipole.sawtooth, Sum(density.field)
-    for term in model.electrostatic_terms:
+    (axis, start, width, *_), total = ks.terms.dipole.sawtooth, PotentialSum(density.field)
+    for term in ks.terms.electrostatic:
         term.evaluate(density.field, total)
     planes = np.moveaxis(total.on_mesh().values[0], axis, 0).mean(axis=(1, 2))
     edges = np.ceil((start + width) * len(planes) - 1e-9), np.floor(start * len(planes) + 1e-9)

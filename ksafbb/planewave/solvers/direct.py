@@ -9,8 +9,8 @@ from ...stiefel.loop import Loop, Observer, Outcome
 from ...stiefel.method import Method
 from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import AbsoluteRule, Stop
-from ..energy.kohn_sham import Model
-from .gap_check import Frontier
+from ..energy.kohn_sham import KohnSham
+from .gap_check import GapCheck
 from .objective import Objective
 
 _HANDOVER = 2.5  # times the tolerance: about two steps from the end
@@ -43,12 +43,12 @@ class _SinglePrecisionRule:
         return Stop.SMALL_STEP if has_stalled(state.leg, evaluation) else None
 
 
-def tuned_method(model: Model, in_series: bool) -> Method:
+def tuned_method(ks: KohnSham, in_series: bool) -> Method:
     """A long metallic cell has more stiff modes than screening removes, and each wants a secant pair."""
-    is_long = np.linalg.norm(model.grid.reciprocal, axis=1).min() < _LONG_CELL
-    early = model.plan.early_pairs * (2 if model.settings.smearing and is_long else 1)
+    is_long = np.linalg.norm(ks.basis.grid.reciprocal, axis=1).min() < _LONG_CELL
+    early = ks.plan.early_pairs * (2 if ks.model.smearing and is_long else 1)
     return Method(
-        memory=model.plan.pairs,
+        memory=ks.plan.pairs,
         early_memory=None if in_series else early,
         first_step=0.9,
         bounded_start=True,
@@ -58,15 +58,15 @@ def tuned_method(model: Model, in_series: bool) -> Method:
 
 
 def minimise(
-    objective: Objective, method: Method, state: State, frontier: Frontier, rule: AbsoluteRule, observer: Observer
+    objective: Objective, method: Method, state: State, gap_check: GapCheck, rule: AbsoluteRule, observer: Observer
 ) -> Outcome:
     loop = Loop(objective, objective.space, method, state)
     if is_single(state.point[0]):
         outcome = loop.run(_SinglePrecisionRule(rule), observer)
         if outcome.stop.converged and not state.leg_start and state.iteration < _SHORT_DESCENT:
-            stirred = frontier.examine(objective, state, outcome.evaluation)
-            if stirred is not None:
-                state.begin_leg(stirred, keep_curvature=False)
+            perturbed = gap_check.examine(objective, state, outcome.evaluation)
+            if perturbed is not None:
+                state.begin_leg(perturbed, keep_curvature=False)
                 outcome = loop.run(_SinglePrecisionRule(rule), observer)
         if outcome.stop.converged:
             loop.stride(outcome.evaluation)

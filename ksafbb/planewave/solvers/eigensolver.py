@@ -5,23 +5,25 @@ import numpy as np
 from ...stiefel.algebra import Array, adjoint, as_real, diagonal, diagonal_matrix, hermitian_part, squared_lengths
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Hamiltonian
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from .preconditioner import precondition
 
 _SUBSPACE = 3  # times the number of states
 _DEPENDENT = 1e-4  # overlap eigenvalue below which a combination is dropped
 
 
-def smooth_noise(model: Model, stack: Stack, columns: int, seed: int) -> Array:
+def smooth_noise(ks: KohnSham, stack: Stack, columns: int, seed: int) -> Array:
     """Columns of about unit length, which do not depend on how the work is shared among processes."""
-    basis = stack.basis
-    noise = np.zeros((len(basis.sizes), basis.width, columns), basis.dtype(single=True))
-    for member, kpoint, size in zip(noise, stack.kpoints, basis.sizes, strict=True):
+    spheres = stack.spheres
+    noise = np.zeros((len(spheres.sizes), spheres.width, columns), spheres.dtype(single=True))
+    for member, kpoint, size in zip(noise, stack.kpoints, spheres.sizes, strict=True):
         np.random.default_rng([seed, stack.spin, kpoint]).random(dtype=np.float32, out=as_real(member[:size]))
     as_real(noise)[:] -= 0.5
-    envelope = basis.present / (1 + basis.kinetic**2)
-    envelope *= np.sqrt((12 if basis.real else 6) / model.layout.pool.sum(np.sum(envelope**2, axis=1, keepdims=True)))
-    return noise[:, basis.rows] * envelope.astype(np.float32)[..., None]
+    envelope = spheres.present / (1 + spheres.kinetic**2)
+    envelope *= np.sqrt(
+        (12 if spheres.real else 6) / ks.basis.layout.pool.sum(np.sum(envelope**2, axis=1, keepdims=True))
+    )
+    return noise[:, spheres.rows] * envelope.astype(np.float32)[..., None]
 
 
 def independent_combinations(overlap: Array) -> Array:
@@ -50,8 +52,8 @@ def lowest_states(
     least_steps: int = 0,
 ) -> tuple[Array, Array]:
     """Levels and states, orthogonal to `locked`. A state is left alone once its residual is within `tolerance`."""
-    algebra, projectors, count = hamiltonian.model.layout.algebra, hamiltonian.model.projectors, start.shape[2]
-    weighted_locked = None if locked is None else projectors.weighted(stack.basis, locked)
+    algebra, projectors, count = hamiltonian.ks.basis.layout.algebra, hamiltonian.ks.projectors, start.shape[2]
+    weighted_locked = None if locked is None else projectors.weighted(stack.spheres, locked)
 
     def lengths(vectors: Array) -> Array:
         return np.sqrt(algebra.sum_over_rows(lambda rows: squared_lengths(vectors[rows]), vectors))
@@ -92,7 +94,7 @@ def lowest_states(
                 diagonal_matrix(diagonal(adjoint(ritz) @ overlap @ ritz)),
             )
         new = precondition(
-            algebra, stack.basis, residuals.compress(active, axis=2), (levels[:, -1:] - levels)[:, active]
+            algebra, stack.spheres, residuals.compress(active, axis=2), (levels[:, -1:] - levels)[:, active]
         )
         new = orthonormal(outside(outside(new, arrays[1], arrays[-1]), locked, weighted_locked))
         if not new.shape[2]:

@@ -19,7 +19,9 @@ from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from .direct import gradient_rounding, has_stalled
 from .objective import Objective
 
-Descent = Callable[[Rule, bool], Outcome]  # from the state's point, and whether its steps are shown and saved
+Descent = Callable[
+    [Objective, Rule, bool], Outcome
+]  # from the state's point, and whether its steps are shown and saved
 
 _SEMILOCAL_UNTIL = 4e-3  # residual for the root of an electron
 _OPEN_SHELL_UNTIL = 2e-5  # likewise: turning an open shell is a soft mode, which would take many builds
@@ -41,10 +43,13 @@ def _at_once(state: State, evaluation: Evaluation) -> Stop:
 
 def approach(objective: Objective, state: State, descend: Descent) -> None:
     """Improve a guess with the semilocal stand-in. Only its evaluations and its time stay on record."""
-    electrons = objective.model.electrons
-    enough = (_SEMILOCAL_UNTIL if electrons.spins == 1 else _OPEN_SHELL_UNTIL) * np.sqrt(electrons.total)
-    with objective.model.semilocal():
-        descend(lambda s, _: Stop.GRADIENT if s.history[-1].residual < enough or s.iteration >= 100 else None, False)
+    electrons = objective.ks.model.electrons
+    enough = (_SEMILOCAL_UNTIL if len(electrons.per_spin) == 1 else _OPEN_SHELL_UNTIL) * np.sqrt(electrons.total)
+
+    def rule(state: State, _: Evaluation) -> Stop | None:
+        return Stop.GRADIENT if state.history[-1].residual < enough or state.iteration >= 100 else None
+
+    descend(objective.semilocal(), rule, False)
     state.history, state.iteration, state.move = [], 0, None
 
 
@@ -120,15 +125,15 @@ def _target(rule: AbsoluteRule) -> float:
 
 
 def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: Descent) -> Outcome:
-    model, expected, last = objective.model, np.inf, None
-    rough_until, rounding = _ROUGH_UNTIL * np.sqrt(model.electrons.total), 0.0
+    ks, expected, last = objective.ks, np.inf, None
+    rough_until, rounding = _ROUGH_UNTIL * np.sqrt(ks.model.electrons.total), 0.0
 
     def build(point: Blocks, quality: _Build) -> None:
-        assert model.exchange
+        assert ks.terms.exchange
         if quality is _Build.EXACT and is_single(point[0]):
             point = objective.with_precision(point, single=False)
         started = time.perf_counter()
-        model.exchange.build(model.stacks, *objective.natural(point), rough=quality is _Build.ROUGH)
+        ks.terms.exchange.build(ks.basis.stacks, *objective.natural(point), rough=quality is _Build.ROUGH)
         state.begin_leg(point, keep_curvature=True)
         state.seconds += time.perf_counter() - started
         state.move = None  # its gradient was another operator's
@@ -141,7 +146,7 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
             quality = _Build.EXACT
         build(state.point, quality)
         start, leg, change = state.point, _Leg(rule, quality is _Build.EXACT, change), np.inf
-        stop, evaluation = descend(leg, True)
+        stop, evaluation = descend(objective, leg, True)
         if leg.confirms_start:
             state.begin_leg(start, keep_curvature=True)
             break
@@ -160,4 +165,4 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
             promised = np.inf
         del start, evaluation  # orbital-sized
     state.move = None
-    return Outcome(stop, descend(_at_once, False).evaluation)
+    return Outcome(stop, descend(objective, _at_once, False).evaluation)

@@ -20,7 +20,7 @@ _ANGLE = 0.2
 
 
 @dataclass
-class Frontier:
+class GapCheck:
     gap: float = 0.0
     measured_at: int = -1  # the iteration, if the gap is more than an estimate
 
@@ -30,23 +30,23 @@ class Frontier:
 
     def examine(self, objective: Objective, state: State, evaluation: Evaluation) -> Blocks | None:
         """Measure the gap if it is in doubt. Where it is closed, returns a point with the states at its edges mixed."""
-        model, details = objective.model, evaluation.details
-        safe = _SAFE_ON_MESH if model.settings.has_kpoints else _SAFE_AT_GAMMA
+        ks, details = objective.ks, evaluation.details
+        safe = _SAFE_ON_MESH if ks.basis.settings.has_kpoints else _SAFE_AT_GAMMA
         fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8
-        if details.filling or model.exchange or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
+        if details.filling or ks.terms.exchange or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
             return None
-        hamiltonian = Hamiltonian(model, details.energy.potential)
+        hamiltonian = Hamiltonian(ks, details.energy.potential)
 
         def task(stack: Stack, x: Array, matrix: Array) -> tuple[Array, Array, Array, bool]:
             levels, rotation = np.linalg.eigh(matrix)
-            count = min(1, stack.basis.sizes.min() - stack.bands)
+            count = min(1, stack.spheres.sizes.min() - stack.bands)
             lowest, states = empty_states(hamiltonian, stack, x, count, _TOLERANCE, x[..., :0])
             near = levels > lowest.min(axis=1, initial=np.inf, keepdims=True) - _NEAR
             if near.any():
-                x = x + model.layout.algebra.multiply(states, _ANGLE * adjoint(rotation @ near[..., None]))
+                x = x + ks.basis.layout.algebra.multiply(states, _ANGLE * adjoint(rotation @ near[..., None]))
             return levels, lowest, x, bool(near.any())
 
-        found = model.layout.map(task, model.stacks, state.point, details.hamiltonians)
-        occupied, empty, stirred, closed = map(list, zip(*found, strict=True))
-        self.gap, self.measured_at = gap_between(model, occupied, empty), state.iteration
-        return objective.space.restore(stirred) if any(model.layout.world.join(closed)) else None
+        found = ks.basis.schedule.map(task, ks.basis.stacks, state.point, details.hamiltonians)
+        occupied, empty, perturbed, closed = map(list, zip(*found, strict=True))
+        self.gap, self.measured_at = gap_between(ks, occupied, empty), state.iteration
+        return objective.space.restore(perturbed) if any(ks.basis.layout.world.join(closed)) else None

@@ -5,7 +5,6 @@ Let P be the plain preconditioner, J the map from a step to the change in those 
 of the electron gas's, so it holds beside a vacuum and in a gap too. J is taken from the orbitals' smooth part alone.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,11 @@ import numpy as np
 from ...core.ensemble import Ensemble, Filling
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, flat, in_single, matrix_power
 from ...stiefel.space import Space
-from ..basis.long_waves import SmoothPart, long_waves
-from ..energy.kohn_sham import Model
+from ..basis.long_waves import MOST_LONG_WAVES, SmoothPart, count_smooth_waves, long_waves
+from ..energy.kohn_sham import KohnSham
 from .preconditioner import denominators
 
 _LARGEST_G = 1.0  # 1/bohr: about the screening wavenumber of a metal
-_MOST_WAVES = 12
-_SMOOTH_SHARE = 1 / 15  # of the plane waves: those below a sixth of the cutoff, which still locate a d shell
-_WAVES_PER_BAND, _LARGEST_SHARE = 3, 1 / 4  # more of them at a low cutoff, where the bands fill that share
 _LEAST_NORM = 1e-3  # of an orbital's smooth part
 # How far eta moves towards H for a unit step of the orbitals, over the least G that is not screened, and at least.
 _LEVEL_STEP, _LEAST_LEVEL_STEP = 0.5, 0.12
@@ -39,26 +35,25 @@ def _dots(first: Array, second: Array) -> Array:
     return flat(first) @ flat(second).swapaxes(1, 2)
 
 
-class Screening:
+class KerkerPreconditioner:
     """`space` is that of the orbitals and then the etas."""
 
-    def __init__(self, model: Model, ensemble: Ensemble, space: Space) -> None:
-        self._model, self._ensemble, self._space = model, ensemble, space
-        self._waves = long_waves(model.structure.cell, model.symmetry, _LARGEST_G, _MOST_WAVES)
+    def __init__(self, ks: KohnSham, ensemble: Ensemble, space: Space) -> None:
+        self._ks, self._ensemble, self._space = ks, ensemble, space
+        self._waves = long_waves(ks.model.structure.cell, ks.basis.symmetry, _LARGEST_G, MOST_LONG_WAVES)
         self.level_step = max(_LEVEL_STEP * self._waves.next_g, _LEAST_LEVEL_STEP)
-        size, wanted = min(map(len, model.millers)), _WAVES_PER_BAND * max(model.electrons.bands)
-        self._count = math.ceil(np.clip(wanted, _SMOOTH_SHARE * size, _LARGEST_SHARE * size))
-        self._mine = model.layout.pool.share(self._count)
-        bases = {stack.basis for stack in model.stacks if len(self._waves.miller)}
-        self._smooth = {basis: SmoothPart(basis, self._waves, self._count, self._mine) for basis in bases}
+        self._count = count_smooth_waves(min(map(len, ks.basis.millers)), max(ks.basis.bands))
+        self._mine = ks.basis.layout.pool.share(self._count)
+        bases = {stack.spheres for stack in ks.basis.stacks if len(self._waves.miller)}
+        self._smooth = {spheres: SmoothPart(spheres, self._waves, self._count, self._mine) for spheres in bases}
 
     def _multiplied(self, block: int, x: Array) -> tuple[Array, Array]:
         """Each long wave times smooth orbitals: the part outside their span, and the matrix between them.
 
         For that matrix they are made orthonormal, which gives back the charge of the hard waves and of augmentation.
         """
-        layout, own = self._model.layout, x[:, None, self._mine]
-        products = self._smooth[self._model.stacks[block].basis].products(x, layout.threads)
+        layout, own = self._ks.basis.layout, x[:, None, self._mine]
+        products = self._smooth[self._ks.basis.stacks[block].spheres].products(x, layout.threads)
         root = in_single(matrix_power(adjoint(x) @ x + _LEAST_NORM * np.eye(x.shape[2]), -0.5))[:, None]
         frame = own @ root
         bras = adjoint(frame)
@@ -71,9 +66,9 @@ class Screening:
         return products, inside @ root
 
     def _respond(self, block: int, point: Blocks, steps: Blocks, filling: Filling, slopes: Blocks) -> _Response:
-        layout, stack, reservoir = self._model.layout, self._model.stacks[block], self._ensemble.reservoirs[block]
-        smooth, u, f = self._smooth[stack.basis], in_single(filling.rotations[block]), abs(filling.occupations[block])
-        x, step = (layout.pool.sum(in_single(stack.basis.pick(v[block], smooth.rows))) @ u for v in (point, steps))
+        layout, stack, reservoir = self._ks.basis.layout, self._ks.basis.stacks[block], self._ensemble.reservoirs[block]
+        smooth, u, f = self._smooth[stack.spheres], in_single(filling.rotations[block]), abs(filling.occupations[block])
+        x, step = (layout.pool.sum(in_single(stack.spheres.pick(v[block], smooth.rows))) @ u for v in (point, steps))
         outside, matrices = self._multiplied(block, x)
         depths = filling.fermi_levels[reservoir] - filling.levels[block]
         moves = np.empty((len(x), outside.shape[1] + 1, *outside.shape[2:]), x.dtype)
@@ -85,7 +80,7 @@ class Screening:
         constants = np.zeros((len(x), len(self._ensemble.electrons), *u.shape[1:]), x.dtype)
         constants[:, reservoir] = np.eye(x.shape[2])
         matrices = -np.hstack([matrices, constants])  # a level that rises loses charge
-        level_step = adjoint(u) @ in_single(steps[len(self._model.stacks) + block]) @ u
+        level_step = adjoint(u) @ in_single(steps[len(self._ks.basis.stacks) + block]) @ u
         levels = np.hstack([self.level_step * matrices, level_step[:, None]])
         system = _dots(matrices * slopes[block][:, None], levels.astype(np.result_type(x, float)))
         waves, by_orbitals = outside.shape[1], layout.pool.sum(_dots(outside, moves))
@@ -93,29 +88,31 @@ class Screening:
         return _Response(np.tensordot(stack.weights, system, 1), moves[:, :-1], levels[:, :-1])
 
     def _subtract(self, potential: Array, responses: list[_Response], filling: Filling, steps: Blocks) -> None:
-        layout, stacks = self._model.layout, self._model.stacks
+        layout, stacks = self._ks.basis.layout, self._ks.basis.stacks
 
         def task(block: int, response: _Response, u: Array) -> None:
-            basis, (members, waves, rows, bands) = stacks[block].basis, response.orbitals.shape
+            spheres, (members, waves, rows, bands) = stacks[block].spheres, response.orbitals.shape
             own = in_single(potential[:waves]) @ response.orbitals.reshape(members, waves, rows * bands)
             whole = np.zeros((members, self._count, bands), own.dtype)
             whole[:, self._mine] = own.reshape(members, rows, bands) @ in_single(adjoint(u))
-            basis.add_at(steps[block], self._smooth[basis].rows, -layout.pool.sum(whole))
+            spheres.add_at(steps[block], self._smooth[spheres].rows, -layout.pool.sum(whole))
             steps[len(stacks) + block] -= u @ np.tensordot(potential, response.levels, (0, 1)) @ adjoint(u)
 
-        layout.map(task, range(len(stacks)), responses, filling.rotations)
+        self._ks.basis.schedule.map(task, range(len(stacks)), responses, filling.rotations)
 
     def correct(self, steps: Blocks, point: Blocks, gradient: Blocks, filling: Filling, slopes: Blocks) -> None:
         """Change `steps`, which are P gradient, in place. `slopes` are LevelGradient's."""
         if not self._smooth:
             return
-        model, layout = self._model, self._model.layout
-        responses = layout.map(lambda block: self._respond(block, point, steps, filling, slopes), range(len(slopes)))
+        ks, layout = self._ks, self._ks.basis.layout
+        responses = self._ks.basis.schedule.map(
+            lambda block: self._respond(block, point, steps, filling, slopes), range(len(slopes))
+        )
         system = layout.across.sum(sum(response.system for response in responses))
         # A constant holds its reservoir's count, as an infinite v would.
         inverse_v = np.append(self._waves.g_squared / (4 * np.pi), [1e-12] * len(self._ensemble.electrons))
         potential = np.linalg.solve(system[:, :-1] + np.diag(inverse_v), system[:, -1])
         self._subtract(potential, responses, filling, steps)
-        # P J* leaves out the correction in cores.py, so with that the result is not sure to descend.
-        if model.projectors.augmented and self._space.inner(gradient, steps) <= 0:
+        # P J* leaves out the correction in projector_preconditioner.py, so with that the result is not sure to descend.
+        if ks.projectors.augmented and self._space.inner(gradient, steps) <= 0:
             self._subtract(-potential, responses, filling, steps)

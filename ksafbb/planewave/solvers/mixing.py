@@ -6,6 +6,7 @@ from ...stiefel.algebra import Array, Blocks, as_real
 from ..energy.density import Density
 from ..fields.field import Field
 from ..fields.grid import Grid
+from ..spin import SpinLayout
 
 _HISTORY = 8
 _FRACTION = 0.8  # of the residual that is added at short wavelengths
@@ -14,14 +15,15 @@ _LEAST_DAMPING = 0.3  # a gap or a vacuum screens long waves by a finite factor 
 
 
 def _extras(density: Density) -> Blocks:
-    return [*density.occupancies, *(density.measured[name] for name in sorted(density.measured))]
+    return [*density.occupancies, *(density.auxiliary[name] for name in sorted(density.auxiliary))]
 
 
 class PulayMixer:
     """A vector has axes (charge or magnetisation, G). A density's other parts follow the G, and have no say."""
 
-    def __init__(self, grid: Grid, inputs: Blocks, residuals: Blocks) -> None:
+    def __init__(self, grid: Grid, spin: SpinLayout, inputs: Blocks, residuals: Blocks) -> None:
         self._grid, self.inputs, self.residuals = grid, inputs, residuals
+        self._spin = spin
         g_squared = np.maximum(grid.g_squared[grid.sphere], 1e-30)
         ones, self._waves = np.ones_like(g_squared), len(g_squared)
         self._damping = np.array([np.maximum(g_squared / (g_squared + _SCREENING**2), _LEAST_DAMPING), ones])
@@ -32,17 +34,17 @@ class PulayMixer:
     def _vector(self, density: Density) -> Array:
         waves = self._grid.to_fourier(density.field.values.astype(float))[:, self._grid.sphere]
         spins = np.hstack([waves, *(matrices.reshape(len(waves), -1) for matrices in _extras(density))])
-        return np.array(spins if len(spins) == 1 else [spins[0] + spins[1], spins[0] - spins[1]], order="C")
+        return np.ascontiguousarray(self._spin.to_charge_and_magnetisation(spins))
 
     def _density(self, vector: Array, like: Density) -> Density:
-        spins = vector if len(vector) == 1 else np.array([vector.mean(axis=0), (vector[0] - vector[1]) / 2])
+        spins = self._spin.from_charge_and_magnetisation(vector)
         ends = np.cumsum([self._waves, *(matrices[0].size for matrices in _extras(like))])
         fourier = np.zeros((len(vector), *self._grid.sphere.shape), complex)
         fourier[:, self._grid.sphere], *rest = np.split(spins, ends[:-1], axis=1)
         extras = [part.real.reshape(old.shape) for part, old in zip(rest, _extras(like), strict=True)]
         count = len(like.occupancies)
-        measured = dict(zip(sorted(like.measured), extras[count:], strict=True))
-        return Density(Field(self._grid, waves=fourier), extras[:count], measured)
+        auxiliary = dict(zip(sorted(like.auxiliary), extras[count:], strict=True))
+        return Density(Field(self._grid, waves=fourier), extras[:count], auxiliary)
 
     def next_density(self, density_in: Density, density_out: Density) -> Density:
         vector = self._vector(density_in)

@@ -1,8 +1,9 @@
 """The energy as an objective for the loop: with full orbitals, or with the occupations as variables too."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from ...stiefel.constraints import Grassmann, Unconstrained
 from ...stiefel.space import Space
 from ...stiefel.state import Evaluation
 from ..energy.hamiltonian import Energy, energy_of
-from ..energy.kohn_sham import Model
-from .kerker import Screening
+from ..energy.kohn_sham import KohnSham
+from .kerker import KerkerPreconditioner
 from .preconditioner import SoftStates, precondition
 
 
@@ -66,13 +67,13 @@ class Objective(ABC):
 
     space: Space
     soft: SoftStates | None = None
-    cores: Blocks | None = None  # see cores.py
+    corrections: Blocks | None = None  # see projector_preconditioner.py
 
-    def __init__(self, model: Model, preconditioned: bool) -> None:
-        self.model, self._preconditioned = model, preconditioned
-        self._algebra, self._count = model.layout.algebra, len(model.stacks)
-        self._weights = [stack.weights for stack in model.stacks]
-        self.orbital_space = model.layout.space(model.constraints, self._weights)
+    def __init__(self, ks: KohnSham, preconditioned: bool) -> None:
+        self.ks, self._preconditioned = ks, preconditioned
+        self._algebra, self._count = ks.basis.layout.algebra, len(ks.basis.stacks)
+        self._weights = [stack.weights for stack in ks.basis.stacks]
+        self.orbital_space = ks.basis.schedule.space(ks.constraints, self._weights)
 
     @abstractmethod
     def __call__(self, point: Blocks) -> Evaluation: ...
@@ -87,19 +88,25 @@ class Objective(ABC):
     def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
         """Orbitals in which the density matrix is diagonal, and their occupations."""
 
+    def semilocal(self) -> Self:
+        """Return the objective with PBE in place of a functional that needs orbitals."""
+        other = copy.copy(self)
+        other.ks = self.ks.semilocal()
+        return other
+
     def with_precision(self, point: Blocks, single: bool) -> Blocks:
         if single:
             return [in_single(x) for x in point[: self._count]] + point[self._count :]
         return self.space.map(lambda constraint, x: constraint.restore(in_double(x)), point)
 
     def _precondition(self, block: int, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
-        basis, projectors = self.model.stacks[block].basis, self.model.projectors
-        image = precondition(self._algebra, basis, vectors, depths, factor)
-        if not self.cores:
+        spheres, projectors = self.ks.basis.stacks[block].spheres, self.ks.projectors
+        image = precondition(self._algebra, spheres, vectors, depths, factor)
+        if not self.corrections:
             return image
-        amounts = projectors.weigh(self.cores, projectors.overlaps(basis, image)) / factor
-        projectors.add(basis, amounts, vectors := vectors.copy())
-        return precondition(self._algebra, basis, vectors, depths, factor)
+        amounts = projectors.weigh(self.corrections, projectors.overlaps(spheres, image)) / factor
+        projectors.add(spheres, amounts, vectors := vectors.copy())
+        return precondition(self._algebra, spheres, vectors, depths, factor)
 
     def _squares(self, residual: Array) -> Array:
         return self._algebra.sum_over_rows(lambda rows: squared_lengths(residual[rows]), residual)
@@ -112,10 +119,12 @@ class Objective(ABC):
 class FullOrbitals(Objective):
     """A point is one block of orbitals for each stack. The residual is f |HX - SX X*HX|."""
 
-    def __init__(self, model: Model, preconditioned: bool) -> None:
-        super().__init__(model, preconditioned)
+    def __init__(self, ks: KohnSham, preconditioned: bool) -> None:
+        super().__init__(ks, preconditioned)
         self.space = self.orbital_space
-        self._occupations = [np.full((len(s.weights), s.bands), float(model.electrons.capacity)) for s in model.stacks]
+        self._occupations = [
+            np.full((len(s.weights), s.bands), float(ks.model.electrons.capacity)) for s in ks.basis.stacks
+        ]
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         return list(orbitals)
@@ -124,7 +133,7 @@ class FullOrbitals(Objective):
         return point, self._occupations
 
     def __call__(self, point: Blocks) -> Evaluation:
-        factor = 2.0 * self.model.electrons.capacity
+        factor = 2.0 * self.ks.model.electrons.capacity
 
         def use(_: int, residual: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
             gradient = in_single(residual) if self._preconditioned else residual
@@ -132,7 +141,7 @@ class FullOrbitals(Objective):
             self._algebra.over_rows(lambda rows: np.multiply(gradient[rows], factor, out=gradient[rows]), gradient)
             return gradient, hamiltonian, squares
 
-        energy, parts = energy_of(self.model, point, self._occupations, use)
+        energy, parts = energy_of(self.ks, point, self._occupations, use)
         gradient, hamiltonians, squares = map(list, zip(*parts, strict=True))
 
         def apply(_: Grassmann, block: int, vector: Array) -> Array:
@@ -159,18 +168,18 @@ class FullOrbitals(Objective):
         return Orbitals(canonical, [diagonal_matrix(e) for e in levels], self._occupations)
 
 
-def ensemble_of(model: Model) -> Ensemble:
-    electrons = model.electrons
-    assert model.settings.smearing
+def ensemble_of(ks: KohnSham) -> Ensemble:
+    electrons = ks.model.electrons
+    assert ks.model.smearing
     return Ensemble(
-        model.settings.smearing,
+        ks.model.smearing,
         electrons.capacity,
-        [stack.weights for stack in model.stacks],
-        [0 if electrons.free_moment else stack.spin for stack in model.stacks],
+        [stack.weights for stack in ks.basis.stacks],
+        [0 if electrons.free_moment else stack.spin for stack in ks.basis.stacks],
         [electrons.total] if electrons.free_moment else electrons.per_spin,
-        model.layout.across.join,
-        SHAPES[model.settings.smearing_method],
-        model.layout.map,
+        ks.basis.layout.across.join,
+        SHAPES[ks.model.smearing_method],
+        ks.basis.schedule.map,
     )
 
 
@@ -181,12 +190,12 @@ class SmearedOrbitals(Objective):
     so that the answer attracts, and the line search allows for the rise that they promise.
     """
 
-    def __init__(self, model: Model, preconditioned: bool) -> None:
-        super().__init__(model, preconditioned)
+    def __init__(self, ks: KohnSham, preconditioned: bool) -> None:
+        super().__init__(ks, preconditioned)
         constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
-        self.space = model.layout.space(constraints, 2 * self._weights)
-        self.ensemble = ensemble_of(model)
-        self._screening = Screening(model, self.ensemble, self.space) if preconditioned else None
+        self.space = ks.basis.schedule.space(constraints, 2 * self._weights)
+        self.ensemble = ensemble_of(ks)
+        self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
@@ -194,7 +203,7 @@ class SmearedOrbitals(Objective):
 
     def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
         filling = self.ensemble.fill(point[self._count :])
-        return list(_Rotated(self.model.constraints, point[: self._count], filling.rotations)), filling.occupations
+        return list(_Rotated(self.ks.constraints, point[: self._count], filling.rotations)), filling.occupations
 
     def __call__(self, point: Blocks) -> Evaluation:
         filling, multiply = self.ensemble.fill(point[self._count :]), self._algebra.multiply
@@ -208,10 +217,10 @@ class SmearedOrbitals(Objective):
                 image = multiply(self._precondition(block, residual, depths), back)
             return multiply(residual, 2 * significant[..., None] * back), image, hamiltonian, squares
 
-        natural: Sequence[Array] = _Rotated(self.model.constraints, point[: self._count], filling.rotations)
+        natural: Sequence[Array] = _Rotated(self.ks.constraints, point[: self._count], filling.rotations)
         if is_single(point[0]):  # in double precision they would add to the peak of memory
-            natural = self.model.layout.map(natural.__getitem__, range(self._count))
-        energy, parts = energy_of(self.model, natural, filling.occupations, use)
+            natural = self.ks.basis.schedule.map(natural.__getitem__, range(self._count))
+        energy, parts = energy_of(self.ks, natural, filling.occupations, use)
         gradient, images, hamiltonians, squares = map(list, zip(*parts, strict=True))
         levels = self.ensemble.gradient(filling, hamiltonians)
         weighed = list(zip(filling.occupations, squares, strict=True))
@@ -221,9 +230,9 @@ class SmearedOrbitals(Objective):
         rises = [2 * np.sum(np.maximum(-f, 0.0) * s, axis=1) for f, s in weighed] + levels.rise
         squared_residual, rise = self.space.total([np.transpose(pair) for pair in zip(falls, rises, strict=True)])
         gradient, steps = gradient + levels.gradient, None
-        if self._screening:
-            steps = images + [self._screening.level_step * m for m in levels.mismatch]
-            self._screening.correct(steps, point, gradient, filling, levels.slopes)
+        if self._kerker:
+            steps = images + [self._kerker.level_step * m for m in levels.mismatch]
+            self._kerker.correct(steps, point, gradient, filling, levels.slopes)
         return Evaluation(
             sum(energy.terms.values()) - self.ensemble.temperature * filling.entropy,
             gradient,
@@ -242,5 +251,5 @@ class SmearedOrbitals(Objective):
         return Orbitals(natural, details.hamiltonians, details.filling.occupations)
 
 
-def make_objective(model: Model, preconditioned: bool = True) -> Objective:
-    return (SmearedOrbitals if model.settings.smearing else FullOrbitals)(model, preconditioned)
+def make_objective(ks: KohnSham, preconditioned: bool = True) -> Objective:
+    return (SmearedOrbitals if ks.model.smearing else FullOrbitals)(ks, preconditioned)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...stiefel.algebra import Algebra, Array, Blocks, Rows, as_real, in_single
-from ..basis.spheres import Basis
+from ..basis.spheres import Spheres
 
 SHIFT = 0.5  # hartree
 _RESPONSE = 0.25  # hartree: what the change of the potential adds to an excitation energy
@@ -21,22 +21,22 @@ def denominators(kinetic: Array, depths: Array, factor: float, dtype: np.dtype) 
     return np.sqrt(squares, out=squares)
 
 
-def precondition(algebra: Algebra, basis: Basis, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
+def precondition(algebra: Algebra, spheres: Spheres, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
     """`depths` are e_top - e_i, with axes (member, orbital). The columns should belong to nearly canonical orbitals."""
-    depths = depths if basis.real else np.repeat(depths, 2, axis=1)
+    depths = depths if spheres.real else np.repeat(depths, 2, axis=1)
 
     def task(rows: Rows, out: Array) -> None:
-        divisors = denominators(basis.kinetic[:, rows[1]], depths, factor, vectors.real.dtype)
+        divisors = denominators(spheres.kinetic[:, rows[1]], depths, factor, vectors.real.dtype)
         np.divide(as_real(vectors[rows]), divisors, out=as_real(out))
 
     return algebra.fill_rows(task, vectors)
 
 
-def soft_weights(algebra: Algebra, basis: Basis, empty: Array, empty_levels: Array, levels: Array) -> Array:
+def soft_weights(algebra: Algebra, spheres: Spheres, empty: Array, empty_levels: Array, levels: Array) -> Array:
     """1 / (e_a - e_i + response) less <a|precondition|a>, with axes (member, empty state, orbital)."""
 
     def task(rows: Rows) -> Array:
-        inverses = 1 / denominators(basis.kinetic[:, rows[1]], levels[:, -1:] - levels, 1.0, empty.real.dtype)
+        inverses = 1 / denominators(spheres.kinetic[:, rows[1]], levels[:, -1:] - levels, 1.0, empty.real.dtype)
         return (abs(empty[rows]) ** 2).swapaxes(1, 2) @ inverses
 
     exact = 1 / (empty_levels[:, :, None] - levels[:, None] + _RESPONSE)

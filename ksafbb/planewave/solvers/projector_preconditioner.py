@@ -37,16 +37,16 @@ def _correction(hamiltonian: Array, overlap: Array, plain: Array, top: float) ->
     return (frame @ modes) * (np.clip(factors, _LEAST, _MOST) - 1) @ (frame @ modes).T
 
 
-def core_corrections(hamiltonian: Hamiltonian, top: float) -> Blocks:
+def projector_corrections(hamiltonian: Hamiltonian, top: float) -> Blocks:
     """C for each species, from its first atom at one k-point. `top` is the highest occupied level."""
-    model = hamiltonian.model
-    stack, algebra, corrections = first_member(model.stacks[0]), model.layout.algebra, []
-    inverse = np.sqrt(stack.basis.kinetic**2 + SHIFT**2).astype(np.float32)[..., None]
-    for group, pseudo in zip(model.projectors.groups, model.projectors.pseudos, strict=True):
-        one_atom = AtomCentred(stack.basis, [Group(group.radials, group.atoms[:1])], model.structure.fractions)
-        projectors = np.ascontiguousarray(adjoint(one_atom.bras(stack.basis.dtype(single=True))))
+    ks = hamiltonian.ks
+    stack, algebra, corrections = first_member(ks.basis.stacks[0]), ks.basis.layout.algebra, []
+    inverse = np.sqrt(stack.spheres.kinetic**2 + SHIFT**2).astype(np.float32)[..., None]
+    for group, pseudo in zip(ks.projectors.groups, ks.projectors.pseudos, strict=True):
+        one_atom = AtomCentred(stack.spheres, [Group(group.radials, group.atoms[:1])], ks.model.structure.fractions)
+        projectors = np.ascontiguousarray(adjoint(one_atom.bras(stack.spheres.dtype(single=True))))
         functions = projectors / inverse
         matrices = *hamiltonian.subspace(stack, functions, np.zeros((1, 0), int)), algebra.gram(functions, projectors)
         h, s, plain = (_spherical(matrix, group.radials.ls) for matrix in matrices)
         corrections.append(pseudo.between_projectors(_correction(h, s, plain, top)))
-    return model.layout.world.broadcast(corrections)
+    return ks.basis.layout.world.broadcast(corrections)

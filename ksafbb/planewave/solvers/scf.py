@@ -23,46 +23,46 @@ _EMPTY = 0.01  # electrons in an orbital that is solved more loosely
 
 
 @dataclass
-class Densities:
+class MixingState:
     """What SCF carries beside the orbitals."""
 
     current: Array | None = None  # makes the next Hamiltonian
     occupancies: Blocks = field(default_factory=list)  # that go with it
-    measured: dict[str, Array] = field(default_factory=dict)  # likewise
+    measured: dict[str, Array] = field(default_factory=dict)  # the auxiliary densities, under their name in checkpoints
     inputs: Blocks = field(default_factory=list)
     residuals: Blocks = field(default_factory=list)
 
-    def take(self, density: Density) -> "Densities":
-        self.current, self.occupancies, self.measured = density.field.values, density.occupancies, {**density.measured}
+    def take(self, density: Density) -> "MixingState":
+        self.current, self.occupancies, self.measured = density.field.values, density.occupancies, {**density.auxiliary}
         return self
 
 
 def _diagonalise(objective: Objective, state: State, evaluation: Evaluation, density: Density) -> Blocks:
-    model, filling, electrons = objective.model, evaluation.details.filling, objective.model.electrons
-    hamiltonian = Hamiltonian(model, potential_of(model, density)[1])
+    ks, filling, electrons = objective.ks, evaluation.details.filling, objective.ks.model.electrons
+    hamiltonian = Hamiltonian(ks, potential_of(ks, density)[1])
     per_orbital = min(step.residual for step in state.history) / np.sqrt(electrons.total * electrons.capacity)
     tolerance = max(_EIGENSOLVER_SHARE * per_orbital, 1e-13)
 
     def task(block: int) -> tuple[Array, Array]:
         loosening = np.where(abs(filling.occupations[block]) < _EMPTY, 5.0, 1.0) if filling else 1.0
         # One step always, or the orbitals would not see a small change of the potential.
-        stack, x = model.stacks[block], state.point[block]
+        stack, x = ks.basis.stacks[block], state.point[block]
         return lowest_states(hamiltonian, stack, x, tolerance * loosening, _EIGENSOLVER_STEPS, least_steps=1)
 
-    solved = model.layout.map(task, range(len(model.stacks)))
+    solved = ks.basis.schedule.map(task, range(len(ks.basis.stacks)))
     return objective.point([states for _, states in solved], [levels for levels, _ in solved])
 
 
 def iterate(
     objective: Objective,
     state: State,
-    densities: Densities,
+    densities: MixingState,
     rule: Rule,
     observer: Observer | None,
     resumed: bool = True,
 ) -> Outcome:
     """Like Loop.run, a run that has not converged ends on its best point."""
-    mixer = PulayMixer(objective.model.grid, densities.inputs, densities.residuals)
+    mixer = PulayMixer(objective.ks.basis.grid, objective.ks.model.spin, densities.inputs, densities.residuals)
     clock_origin = time.perf_counter() - state.seconds
 
     def visit(point: Blocks) -> Evaluation:
@@ -90,7 +90,7 @@ def iterate(
         if is_single(state.point[0]) and state.history[-1].residual < _SINGLE_UNTIL:
             state.point = objective.with_precision(state.point, single=False)
         assert densities.current is not None
-        field_in = Field(objective.model.grid, densities.current.astype(state.point[0].real.dtype))
+        field_in = Field(objective.ks.basis.grid, densities.current.astype(state.point[0].real.dtype))
         density = Density(field_in, densities.occupancies, densities.measured)
         point = _diagonalise(objective, state, evaluation, density)
         evaluation = visit(point if is_single(point[0]) else objective.space.restore(point))

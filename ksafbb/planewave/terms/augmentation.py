@@ -12,19 +12,23 @@ from ...core.harmonics import harmonic_gradients, of_l, solid_harmonics
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...pseudo.description import Pseudopotential
-from ...stiefel.algebra import Array, is_single
+from ...stiefel.algebra import Array, Blocks, is_single
 from ..basis.atom_centred import AxisPhases
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
 from ..fields.grid import Grid
 from ..fields.precision import Precisions
 from ..fields.stars import Stars
-from .base import Derivatives
+from ..physics.model import Model
+from .base import Memory, OccupancyTerm
 
 _CHUNK = 1 << 18  # numbers in a piece of the table or of the phases
 _KEPT = 1 << 24  # numbers: tables and phases up to this size are kept in single precision
 
 
-class Augmentation:
-    """For one species. A channel is a pair of shells with one LM, and its table is |G|^L Y_LM F(G^2)."""
+class _SpeciesAugmentation:
+    """Tabulates |G|^L Y_LM F(G^2) for each multipole, which is a pair of shells with one LM."""
 
     def __init__(self, pseudo: Pseudopotential, fractions: Array, grid: Grid, stars: Stars, layout: Layout) -> None:
         assert pseudo.augmentation
@@ -75,7 +79,7 @@ class Augmentation:
         return self._layout.threads.map(run, range(len(self._pieces)))
 
     def _amounts(self, occupancies: Array) -> Array:
-        """With axes (spin, atom, channel)."""
+        """With axes (spin, atom, multipole)."""
         return np.tensordot(occupancies, self._weights, ((2, 3), (1, 2)))
 
     def _amplitudes(self, amounts: Array, table: Array) -> Array:
@@ -102,7 +106,7 @@ class Augmentation:
             :, None
         ] * phases
 
-    def screening(self, potential: Array) -> Array:
+    def couplings(self, potential: Array) -> Array:
         """The integral of the potential times each Q_ij, with axes (spin, atom, i, j), before it is symmetrised."""
 
         def task(index: int, piece: slice, phases: Array, table: Array) -> Array:
@@ -134,3 +138,46 @@ class Augmentation:
 
         both = self._layout.world.sum(sum(self._over_pieces(task, potential), np.zeros((len(self._atoms) + 3, 3))))
         return Derivatives(both[:-3], both[-3:])
+
+
+class Augmentation(OccupancyTerm):
+    """Adds Vanderbilt's augmentation charges to the density (PRB 41, 7892, 1990), whose terms hold their energy."""
+
+    name = "augmentation"
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return any(pseudo.augmentation for pseudo in model.pseudos.values())
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        pairs = [pseudo.augmentation.radials.ls for pseudo in basis.model.pseudos.values() if pseudo.augmentation]
+        tables = sum(len(ls) + (max(ls) + 1) ** 2 for ls in pairs)  # radial functions and harmonics, for each star
+        return Memory(grids=tables * 0.4 / basis.symmetry.order)
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        fractions, stars = basis.model.structure.fractions, basis.double_grid.stars
+        assert stars
+        self._atoms = [projectors.groups[index].atoms for index in projectors.augmented]
+        self._species = [
+            _SpeciesAugmentation(projectors.pseudos[index], fractions[atoms], basis.grid, stars, basis.layout)
+            for index, atoms in zip(projectors.augmented, self._atoms, strict=True)
+        ]
+
+    def charge(self, occupancies: Blocks, like: Array) -> Array:
+        dtype = np.result_type(like, np.complex64)
+        parts = (species.density(own, dtype) for species, own in zip(self._species, occupancies, strict=True))
+        return self._layout.world.sum(sum(parts))
+
+    def evaluate(self, occupancies: Blocks, potential: Array, couplings: Blocks) -> None:
+        for species, out in zip(self._species, couplings, strict=True):
+            out += species.couplings(potential)
+
+    def derivatives(self, occupancies: Blocks, potential: Array) -> Derivatives:
+        forces, strain = np.zeros_like(self._basis.model.structure.positions, float), np.zeros((3, 3))
+        for species, atoms, own in zip(self._species, self._atoms, occupancies, strict=True):
+            part = species.derivatives(own, potential)
+            forces[atoms] = part.forces
+            strain += part.strain
+        return Derivatives(forces, strain)

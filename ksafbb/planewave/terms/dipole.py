@@ -12,9 +12,13 @@ import numpy as np
 from ...core.structure import Structure
 from ...core.vacuum import vacuum_gaps
 from ...stiefel.algebra import Array
-from ..fields.field import Field, Sum, total
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..fields.field import Field, PotentialSum
 from ..fields.grid import Grid
-from .base import DensityTerm, Derivatives
+from ..physics.model import Model
+from .base import DensityTerm
 
 _TURN = 1.0  # bohr in which the sawtooth turns back
 _THINNEST_VACUUM = 10.0  # bohr between nuclei
@@ -48,11 +52,27 @@ class Sawtooth(NamedTuple):
         return values * (1 - self.width), np.where(turning, 1 - 1 / self.width, 1.0)
 
 
+def _sawtooth_of(model: Model, grid: Grid) -> Sawtooth:
+    """Take the stated sawtooth, or place one in the vacuum with any stated field."""
+    if model.dipole_axis is None:
+        assert model.sawtooth
+        return Sawtooth(*model.sawtooth)
+    field = Sawtooth(*model.sawtooth).field if model.sawtooth else 0.0
+    return Sawtooth.in_vacuum(model.structure, grid, model.dipole_axis)._replace(field=field)
+
+
 class Dipole(DensityTerm):
     name = "dipole"
 
-    def __init__(self, sawtooth: Sawtooth, structure: Structure, charges: Array, grid: Grid) -> None:
-        self.sawtooth, self._grid, axis = sawtooth, grid, sawtooth.axis
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return model.dipole_axis is not None or model.sawtooth is not None
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        structure, charges, grid = basis.model.structure, basis.model.charges, basis.grid
+        self.sawtooth = sawtooth = _sawtooth_of(basis.model, grid)
+        self._grid, axis = grid, sawtooth.axis
         self._height = 2 * np.pi / np.linalg.norm(grid.reciprocal[axis])
         self._normal = grid.reciprocal[axis] * self._height / (2 * np.pi)
         self._across = tuple(other for other in range(3) if other != axis)
@@ -62,14 +82,15 @@ class Dipole(DensityTerm):
 
     def _state(self, density: Field) -> tuple[float, float, float]:
         """The dipole, the energy of its correction, and the whole field on the slab."""
-        planes = total(density.values).sum(axis=self._across, dtype=float)
+        planes = self._spin.total(density.values).sum(axis=self._across, dtype=float)
         dipole = float(self._ions - self._grid.element * planes @ self._profile)
         response = 4 * np.pi * dipole / self._grid.volume * self.sawtooth.corrects
         return dipole, response * dipole / 2, self.sawtooth.field - response
 
-    def evaluate(self, density: Field, potential: Sum) -> float:
+    def evaluate(self, density: Field, potential: PotentialSum) -> float:
         dipole, correction, field = self._state(density)
-        potential.values += np.expand_dims(field * self._profile, self._across).astype(potential.values.dtype)
+        ramp = np.expand_dims(field * self._profile, self._across).astype(potential.values.dtype)
+        self._spin.add_scalar_potential(potential.values, ramp)
         return correction - self.sawtooth.field * dipole
 
     def derivatives(self, density: Field) -> Derivatives:

@@ -1,29 +1,34 @@
 """Exact exchange: E = -1/2 sum_k w_k mean_q sum_ij f_ik f_j,k-q (ij|ji), between orbitals of one spin.
 
-`build` applies the operator V to some orbitals X, and keeps Lin's compressed form VX (X*VX)^-1 (VX)* (JCTC 12, 2242,
-2016). Until the next build the term is linear in the density matrix. It is exact at X, with its gradient, and too high
-elsewhere, so whatever lowers it lowers the true energy.
+`build` applies the operator V to some orbitals X, and keeps Lin's adaptively compressed exchange operator (ACE),
+VX (X*VX)^-1 (VX)* (JCTC 12, 2242, 2016). Until the next build the term is linear in the density matrix. It is exact at
+X, with its gradient, and too high elsewhere, so whatever lowers it lowers the true energy.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...parallel.layout import Layout
 from ...parallel.memory import BATCH_BYTES
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array, Blocks, Rows, diagonal, hermitian_part, in_double, in_single
 from ...symmetry.unfolding import Unfolding
 from ..basis import stacks as stacking
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
 from ..basis.spheres import complex_from_real
 from ..basis.stacks import Stack
+from ..electrostatics.exchange_kernel import ExchangeKernel
 from ..electrostatics.pair_mesh import PairMesh
 from ..fields.precision import Precisions
-from .base import Derivatives, OrbitalTerm
+from ..physics.model import Model
+from .base import Memory, OrbitalTerm
 from .exchange_symmetry import Averaging, Channel
 
+_ROUGH_CUTOFF = 1.5  # times ecut, for the pair densities of a first build
 TILE = 16  # orbitals that stand on the mesh together
 _DEPENDENT = 1e-12  # an eigenvalue of X*VX, over the largest
 
@@ -34,22 +39,42 @@ class _Tile(NamedTuple):
     partners: slice
 
 
-class ExactExchange(OrbitalTerm):
-    """`labels` are the spin and the k-point of all channels. `mesh` gives the exact mesh or the rough one."""
+def _pair_mesh(basis: PlaneWaveBasis, rough: bool) -> PairMesh:
+    """Build the grid of the pair densities, with the settings' treatment of the divergence at q + G = 0."""
+    model, settings = basis.model, basis.settings
+    assert model.functional.exact
+    treatment, extrapolated = settings.exxdiv or "gygi-baldereschi", settings.gamma_extrapolation
+    if extrapolated is None:
+        extrapolated = treatment == "gygi-baldereschi"
+    kernel = ExchangeKernel(model.functional.exact, treatment, extrapolated, settings.exchange_mesh, settings.ecut)
+    cutoff = min(settings.ecut_exchange or settings.density_cutoff, (_ROUGH_CUTOFF if rough else 4) * settings.ecut)
+    if settings.exxdiv:  # it asks for a crystal's kernel, whatever the boundary
+        return PairMesh(model.structure.cell, kernel, settings.real, cutoff, rough)
+    return model.boundary.pair_mesh(model.structure, kernel, settings.real, cutoff, rough)
 
+
+class ExactExchange(OrbitalTerm):
     name = "exact_exchange"
 
-    def __init__(
-        self,
-        unfolding: Unfolding,
-        mesh: Callable[[bool], PairMesh],
-        labels: Sequence[tuple[int, int]],
-        millers: Blocks,
-        spins: int,
-        layout: Layout,
-    ) -> None:
-        self._unfolding, self._mesh, self._labels, self._millers = unfolding, cache(mesh), labels, millers
-        self._spins, self._layout, self._averages = spins, layout, False
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return model.functional.exact is not None
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        extent, boundary = basis.extent, basis.model.boundary
+        gathered = 16 * extent.waves * basis.layout.across.size  # all processes' orbitals, in complex form
+        compressed = (6.5 + extent.threads) * extent.column_bytes  # the operator, and the past descents
+        tile = min(TILE, max(basis.bands)) * extent.parts
+        grids = extent.threads * (4 * tile + 6 + boundary.exchange_grids_per_thread) + boundary.exchange_grids
+        return Memory(grids, extent.orbitals * (gathered + compressed))
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        symmetry = basis.symmetry
+        self._unfolding = Unfolding(basis.kpoints, symmetry.operations, basis.settings.exchange_mesh, symmetry.flip)
+        self._mesh = cache(partial(_pair_mesh, basis))
+        self._labels, self._millers, self._averages = basis.channels, basis.millers, False
         self.release()
 
     def release(self) -> None:
@@ -64,7 +89,7 @@ class ExactExchange(OrbitalTerm):
         for label, x, f in zip(self._labels, whole, fillings, strict=True):
             count = np.flatnonzero(abs(f) > np.finfo(x.dtype).eps).max(initial=-1) + 1
             x = x if np.iscomplexobj(x) else complex_from_real(x)
-            self._channels[label] = Channel(x, (f[:count] * self._spins / 2).astype(x.real.dtype))
+            self._channels[label] = Channel(x, (f[:count] * self._spin.share_of_one_spin).astype(x.real.dtype))
         averaging, on_first = Averaging(self._unfolding, self._millers, self._channels), self._layout.world.on_first
         self._averages = self._averages or on_first(averaging.is_broken)
         self._sources = on_first(averaging.averaged) if self._averages else self._channels
@@ -140,7 +165,7 @@ class ExactExchange(OrbitalTerm):
         return diagonal(matrix).real
 
     def _stacked(self, stack: Stack, images: Blocks) -> Array:
-        return stacking.stacked([stack], [image[stack.basis.rows] for image in images])[0]
+        return stacking.stacked([stack], [image[stack.spheres.rows] for image in images])[0]
 
     def build(
         self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks, rough: bool = False
@@ -154,7 +179,9 @@ class ExactExchange(OrbitalTerm):
             images = self._stacked(stack, [self._image(mesh, (stack.spin, k), None) for k in stack.kpoints])
             return np.sum(self._compress(stack, x, images) * f, axis=1) @ stack.weights
 
-        self.offset = -float(self._layout.across.sum(self._layout.add_up(task, stacks, orbitals, occupations))) / 2
+        self.offset = (
+            -float(self._layout.across.sum(self._basis.schedule.add_up(task, stacks, orbitals, occupations))) / 2
+        )
 
     def extend(self, stacks: Sequence[Stack], orbitals: Blocks, occupations: Blocks) -> None:
         """Make the compressed operator exact on empty orbitals too, to single precision."""
@@ -170,7 +197,7 @@ class ExactExchange(OrbitalTerm):
                 images[..., held:] = self._stacked(stack, [self._image(mesh, (stack.spin, k), e) for k, e in empties])
             self._compress(stack, x, images)
 
-        self._layout.map(task, stacks, orbitals, occupations)
+        self._basis.schedule.map(task, stacks, orbitals, occupations)
 
     def apply(self, stack: Stack, x: Array, out: Array) -> Array:
         vectors, inverses = self._compressed[stack.spin, stack.kpoints[0]]

@@ -1,19 +1,23 @@
 """A user's potential, which acts on the electrons alone: E = the integral of V n."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...stiefel.algebra import Array
-from ..fields.field import Field, Sum, total
-from ..fields.grid import Grid
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
-from .base import DensityTerm, Derivatives
+from ..physics.model import Model
+from .base import DensityTerm
 
 
-def sample(external: Callable[[Array], Array] | Array, grid: Grid, origin: Array) -> Array:
-    """The potential on the mesh, from its values there or from a function of positions with axes (..., xyz)."""
-    values = np.asarray(external(grid.points() + origin) if callable(external) else external)
+def external_potential(basis: PlaneWaveBasis) -> Array | None:
+    """Return the model's external potential on the grid. A function takes positions with axes (..., xyz)."""
+    external, grid = basis.model.external, basis.grid
+    if external is None:
+        return None
+    values = np.asarray(external(grid.points() + basis.model.structure.origin) if callable(external) else external)
     if values.shape != grid.mesh:
         raise ValueError(f"the external potential has shape {values.shape}, and the mesh {grid.mesh}")
     if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
@@ -24,13 +28,20 @@ def sample(external: Callable[[Array], Array] | Array, grid: Grid, origin: Array
 class External(DensityTerm):
     name = "external"
 
-    def __init__(self, values: Array) -> None:
-        self._values = Precisions(values)
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return model.external is not None
 
-    def evaluate(self, density: Field, potential: Sum) -> float:
-        values = self._values.like(density.values)
-        potential.values += values
-        return density.grid.integrate(total(density.values), values)
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        values = external_potential(basis)
+        assert values is not None
+        self.values = Precisions(values)
+
+    def evaluate(self, density: Field, potential: PotentialSum) -> float:
+        values = self.values.like(density.values)
+        self._spin.add_scalar_potential(potential.values, values)
+        return density.grid.integrate(self._spin.total(density.values), values)
 
     def derivatives(self, density: Field) -> Derivatives:
         return Derivatives(strain=np.nan)  # it has no rule for a strained cell

@@ -3,25 +3,28 @@
 n = sum_i f_i <p|S|x_i><x_i|S|p>. The p are the atomic orbitals A, or else A O^-1/2 with O = A*SA over all shells.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ...core import checks
 from ...core.harmonics import expand_shells
-from ...core.structure import Structure
-from ...parallel.layout import Layout
 from ...pseudo.atom import PseudoAtom
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint
-from ...symmetry.space_group import Symmetry
 from ..basis.atom_centred import AtomCentred, Group
-from ..basis.spheres import Basis
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
-from ..fields.field import Field, Sum
+from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
-from .base import Derivatives, ResponsiveTerm
-from .projectors import Projectors
+from ..physics.model import Model
+from .base import AuxiliaryTerm, Memory
 
+_LOOKS_LIKE_EV = 1.0  # hartree
 _DEPENDENT = 1e-9  # an eigenvalue of O
 
 
@@ -38,23 +41,49 @@ class Manifold(NamedTuple):
         return slice(None), self.places[:, :, None], self.places[:, None]
 
 
-class Hubbard(ResponsiveTerm):
-    """`shells` gives a species the index of a shell of its atom, and U. All atoms' n lie along one diagonal."""
+def _shells_with_u(model: Model, atoms: Mapping[str, PseudoAtom]) -> dict[str, tuple[int, float]]:
+    """Find the index of the shell, and U, for each species that has one."""
+    stated, elements, shells = model.hubbard or {}, model.structure.elements(), {}
+    for key, (_, u) in stated.items():
+        if key not in (present := [*elements, *elements.values()]):
+            raise ValueError(f"hubbard names {key!r:.20}, of which there is no atom{checks.suggestion(key, present)}")
+        if abs(u) >= _LOOKS_LIKE_EV:
+            warnings.warn(f"U={u:g} for {key} is in hartree: if you meant eV, give {u / 27.211386:.4f}", stacklevel=2)
+    for kind, symbol in elements.items():
+        if not (entry := stated.get(kind) or stated.get(symbol)):
+            continue
+        if (index := atoms[kind].find(entry[0])) is not None:
+            shells[kind] = index, entry[1]
+        elif entry[1] or kind == symbol or symbol not in stated:  # else it only exempts a species from its element's U
+            labels = ", ".join(shell.label for shell in atoms[kind].shells)
+            raise ValueError(f"hubbard names the shell {entry[0]} of {kind}, whose pseudopotential has {labels}")
+    return shells
+
+
+class Hubbard(AuxiliaryTerm):
+    """Its auxiliary density holds the occupation matrices n of all atoms along one diagonal."""
 
     name = "hubbard"
 
-    def __init__(
-        self,
-        structure: Structure,
-        atoms: Mapping[str, PseudoAtom],
-        shells: Mapping[str, tuple[int, float]],
-        orthogonal: bool,
-        projectors: Projectors,
-        symmetry: Symmetry,
-        layout: Layout,
-    ) -> None:
-        self._fractions, self._orthogonal = structure.fractions, orthogonal
-        self._projectors, self._symmetry, self._layout = projectors, symmetry, layout
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return bool(model.hubbard)
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        extent = basis.extent
+        atomic_orbitals = extent.column_bytes * 16 * len(basis.model.structure.symbols)
+        # S p in both precisions, and five arrays of all atomic orbitals for each thread's stack
+        return Memory(other_bytes=atomic_orbitals * (0.7 * extent.kpoints + 5 * extent.threads))
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        structure, pseudos, atoms = basis.model.structure, basis.model.pseudos, basis.free_atoms
+        shells = _shells_with_u(basis.model, atoms)
+        if all(pseudos[kind].orbitals for kind in shells):  # as in pw.x, a file without orbitals then adds none
+            atoms = {kind: atoms[kind] for kind, pseudo in pseudos.items() if pseudo.orbitals or not pseudo.source}
+        self._orthogonal = orthogonal = basis.model.hubbard_projectors == "ortho-atomic"
+        self._fractions, self._symmetry = structure.fractions, basis.symmetry
         self._groups: list[Group] = []
         self.manifolds: list[Manifold] = []
         columns: list[int] = []  # of each p among A
@@ -76,13 +105,13 @@ class Hubbard(ResponsiveTerm):
         self.release()
 
     def release(self) -> None:
-        self._kept: dict[Basis, Precisions] = {}
+        self._kept: dict[Spheres, Precisions] = {}
 
-    def _atomic(self, basis: Basis) -> tuple[Array, Array, Array, Array]:
+    def _atomic(self, spheres: Spheres) -> tuple[Array, Array, Array, Array]:
         """A, SA, and the eigenvalues and eigenvectors of O."""
-        bras = AtomCentred(basis, self._groups, self._fractions).bras(basis.dtype())
+        bras = AtomCentred(spheres, self._groups, self._fractions).bras(spheres.dtype())
         functions = np.ascontiguousarray(adjoint(bras) * self._scales)
-        weighted = self._projectors.weighted(basis, functions, exactly=True)
+        weighted = self._projectors.weighted(spheres, functions, exactly=True)
         if not self._orthogonal:
             return functions, weighted, np.ones((1, len(self._scales))), np.eye(len(self._scales))[None]
         values, vectors = np.linalg.eigh(self._layout.algebra.gram(functions, weighted))
@@ -96,12 +125,12 @@ class Hubbard(ResponsiveTerm):
         """C in p = A C."""
         return vectors / np.sqrt(values)[:, None] @ adjoint(vectors[:, self._columns])
 
-    def _duals(self, basis: Basis, like: Array) -> Array:
+    def _duals(self, spheres: Spheres, like: Array) -> Array:
         """S p."""
-        if basis not in self._kept:
-            _, weighted, values, vectors = self._atomic(basis)
-            self._kept[basis] = Precisions(weighted @ self._mixing(values, vectors))
-        return self._kept[basis].like(like)
+        if spheres not in self._kept:
+            _, weighted, values, vectors = self._atomic(spheres)
+            self._kept[spheres] = Precisions(weighted @ self._mixing(values, vectors))
+        return self._kept[spheres].like(like)
 
     def _symmetrised(self, matrices: Array) -> Array:
         result = np.zeros(matrices.shape)
@@ -110,19 +139,21 @@ class Hubbard(ResponsiveTerm):
             result[blocks] = self._symmetry.matrices(manifold.atoms, (manifold.l,), matrices[blocks])
         return result
 
-    def measure(self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks, spins: int) -> Array:
+    def auxiliary_density(self, orbitals: Sequence[Array], occupations: Blocks) -> Array:
+        stacks = self._basis.stacks
+
         def part(block: int) -> Array:
             stack, x = stacks[block], orbitals[block]
-            overlaps = self._layout.algebra.gram(self._duals(stack.basis, x), x)
-            weights = (stack.weights[:, None] * occupations[block] * spins / 2)[:, None]
+            overlaps = self._layout.algebra.gram(self._duals(stack.spheres, x), x)
+            weights = (stack.weights[:, None] * occupations[block] * self._spin.share_of_one_spin)[:, None]
             matrix = np.sum(overlaps * weights @ adjoint(overlaps), axis=0).real
-            return np.multiply.outer(np.arange(spins) == stack.spin, matrix)
+            return self._spin.from_channel(stack.spin, matrix)
 
-        return self._symmetrised(self._layout.across.sum(self._layout.add_up(part, range(len(stacks)))))
+        return self._symmetrised(self._layout.across.sum(self._basis.schedule.add_up(part, range(len(stacks)))))
 
-    def first_occupations(self, moments: Array, spins: int, generator: np.random.Generator | None) -> Array:
+    def first_occupations(self, moments: Array, generator: np.random.Generator | None) -> Array:
         """Spherical, by Hund's rule where an atom has a moment. With a generator, in random orbitals."""
-        result = np.zeros((spins, len(self._columns), len(self._columns)))
+        result = np.zeros((self._spin.components, len(self._columns), len(self._columns)))
         for manifold in self.manifolds:
             size = 2 * manifold.l + 1
             for atom, places in zip(manifold.atoms, manifold.places, strict=True):
@@ -136,37 +167,39 @@ class Hubbard(ResponsiveTerm):
                     matrix[np.ix_(places, places)] = block
         return self._symmetrised(result)
 
-    def respond(self, density: Field, measured: Array, potential: Sum) -> tuple[float, Array]:
-        weighted = self._strengths[:, None] * measured
-        energy = (np.trace(weighted, axis1=1, axis2=2).sum() - np.sum(weighted * measured)) / len(measured)
+    def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
+        weighted = self._strengths[:, None] * auxiliary
+        energy = (np.trace(weighted, axis1=1, axis2=2).sum() - np.sum(weighted * auxiliary)) / len(auxiliary)
         return float(energy), np.diag(self._strengths / 2) - weighted
 
-    def apply(self, stack: Stack, x: Array, response: Array, out: Array) -> None:
-        duals = self._duals(stack.basis, x)
-        amounts = (response[stack.spin] @ self._layout.algebra.gram(duals, x)).astype(x.dtype)
+    def apply(self, stack: Stack, x: Array, auxiliary_potential: Array, out: Array) -> None:
+        duals = self._duals(stack.spheres, x)
+        amounts = (auxiliary_potential[stack.spin] @ self._layout.algebra.gram(duals, x)).astype(x.dtype)
 
         def task(rows: Rows) -> None:
             out[rows] += duals[rows] @ amounts
 
         self._layout.algebra.over_rows(task, out)
 
-    def orbital_derivatives(self, stack: Stack, x: Array, occupations: Array, response: Array) -> Derivatives:
+    def orbital_derivatives(
+        self, stack: Stack, x: Array, occupations: Array, auxiliary_potential: Array
+    ) -> Derivatives:
         """With Y = A*SX the energy changes by 2 Re tr(M* d(C*Y)), where M = V C*Y f. So it moves with A and with S."""
-        basis, projectors = stack.basis, self._projectors
-        functions, weighted, values, vectors = self._atomic(basis)
+        spheres, projectors = stack.spheres, self._projectors
+        functions, weighted, values, vectors = self._atomic(spheres)
         mixing, overlaps = self._mixing(values, vectors), self._layout.algebra.gram(weighted, x)
-        pulls = response[stack.spin] @ adjoint(mixing) @ overlaps * occupations[:, None]
+        pulls = auxiliary_potential[stack.spin] @ adjoint(mixing) @ overlaps * occupations[:, None]
         direct, through_overlap = x @ adjoint(mixing @ pulls), np.zeros_like(functions)
         if self._orthogonal:  # d(O^-1/2) is dO times these divided differences, in the eigenvectors of O
             roots = np.sqrt(values)[..., None]
             differences = -1 / (roots * adjoint(roots) * (roots + adjoint(roots)))
             half = adjoint(vectors) @ overlaps @ adjoint(pulls) @ vectors[:, self._columns]
             through_overlap = functions @ (vectors @ (differences * (half + adjoint(half))) @ adjoint(vectors))
-        partners = projectors.weighted(basis, direct + through_overlap, exactly=True)
+        partners = projectors.weighted(spheres, direct + through_overlap, exactly=True)
         parts = [projectors.moved(self._groups, stack, partners, np.diag(self._scales)[None])]
         if projectors.augmented:
             pair = functions, direct + through_overlap / 2
             for first, second in (pair, pair[::-1]):
-                amounts = projectors.weigh(projectors.charges, projectors.overlaps(basis, second))
+                amounts = projectors.weigh(projectors.charges, projectors.overlaps(spheres, second))
                 parts.append(projectors.derivatives(stack, first, amounts))
         return Derivatives(*(sum(values) for values in zip(*parts, strict=True)))

@@ -1,20 +1,18 @@
-"""E = sum_i f_i sum_G |k + G|^2 / 2 |x_Gi|^2."""
+"""The kinetic energy, sum_i f_i sum_G |k + G|^2 / 2 |x_Gi|^2."""
 
 import numpy as np
 
-from ...stiefel.algebra import Algebra, Array, Rows, as_real
+from ...stiefel.algebra import Array, Rows, as_real
+from ..basis.derivatives import Derivatives
 from ..basis.stacks import Stack
-from .base import Derivatives, OrbitalTerm
+from .base import OrbitalTerm
 
 
 class Kinetic(OrbitalTerm):
     name = "kinetic"
 
-    def __init__(self, algebra: Algebra) -> None:
-        self._algebra = algebra
-
     def apply(self, stack: Stack, x: Array, out: Array) -> Array:
-        kinetic = stack.basis.kinetic.astype(x.real.dtype)[..., None]
+        kinetic = stack.spheres.kinetic.astype(x.real.dtype)[..., None]
 
         def task(rows: Rows) -> Array:
             real = as_real(x[rows])
@@ -23,16 +21,16 @@ class Kinetic(OrbitalTerm):
             image *= real
             return (
                 (np.ones(image.shape[1], image.dtype) @ image)
-                .reshape(len(x), x.shape[2], 2 - stack.basis.real)
+                .reshape(len(x), x.shape[2], 2 - stack.spheres.real)
                 .sum(axis=2)
             )
 
-        return self._algebra.sum_over_rows(task, x)
+        return self._layout.algebra.sum_over_rows(task, x)
 
     def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
         def task(rows: Rows) -> Array:
-            vectors = stack.basis.vectors(rows[1]).reshape(-1, 3)
+            vectors = stack.spheres.vectors(rows[1]).reshape(-1, 3)
             weights = abs(x[rows]) ** 2 @ (stack.weights[:, None] * occupations)[..., None]
             return -(vectors.T * weights.ravel()) @ vectors
 
-        return Derivatives(strain=self._algebra.sum_over_rows(task, x))
+        return Derivatives(strain=self._layout.algebra.sum_over_rows(task, x))

@@ -1,50 +1,53 @@
 """The local part of the pseudopotentials, cut at the density's cutoff, with its finite part at G = 0.
 
-In an isolated system the long range comes from a Gaussian charge on each ion, through the isolated kernel.
+Where the boundary asks for it, the long range comes from a Gaussian charge on each ion, by Poisson's equation.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from ...core.structure import Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
-from ..electrostatics.isolated import Coulomb, IsolatedCoulomb
-from ..fields.field import Field, Sum, total
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition
-from .base import DensityTerm, Derivatives
+from .base import DensityTerm
 
 
 class LocalPseudopotential(DensityTerm):
     name = "local"
 
-    def __init__(self, structure: Structure, pseudos: Mapping[str, Pseudopotential], coulomb: Coulomb) -> None:
-        def superposed(form: Callable[[Pseudopotential, Array], Array]) -> Superposition:
-            return Superposition(grid, structure, {kind: partial(form, pseudo) for kind, pseudo in pseudos.items()})
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        model, grid, width = basis.model, basis.grid, basis.poisson.ion_width
 
-        self._coulomb, grid = coulomb, coulomb.grid
-        width = coulomb.width if isinstance(coulomb, IsolatedCoulomb) else None
+        def superposed(form: Callable[[Pseudopotential, Array], Array]) -> Superposition:
+            forms = {kind: partial(form, pseudo) for kind, pseudo in model.pseudos.items()}
+            return Superposition(grid, model.structure, forms)
+
         self._short_range = superposed(lambda pseudo, g_squared: pseudo.local(g_squared, width))
         self._ions = superposed(lambda pseudo, g_squared: -pseudo.charge * np.exp(-((width or 0) ** 2) / 2 * g_squared))
         self._slopes = superposed(Pseudopotential.local_slope)
         potential = grid.to_real(self._short_range.waves())
-        if isinstance(coulomb, IsolatedCoulomb):
-            potential += coulomb.potential(grid.to_real(self._ions.waves()))
+        if width is not None:
+            potential += basis.poisson.potential(grid.to_real(self._ions.waves()))
         self._potential = Precisions(potential)
 
-    def evaluate(self, density: Field, potential: Sum) -> float:
+    def evaluate(self, density: Field, potential: PotentialSum) -> float:
         local = self._potential.like(density.values)
-        potential.values += local
-        return density.grid.integrate(total(density.values), local)
+        self._spin.add_scalar_potential(potential.values, local)
+        return density.grid.integrate(self._spin.total(density.values), local)
 
     def derivatives(self, density: Field) -> Derivatives:
-        grid, charge, waves = density.grid, total(density.values), total(density.waves)
+        grid, charge, waves = density.grid, self._spin.total(density.values), self._spin.total(density.waves)
         forces = self._short_range.forces(waves)
-        if isinstance(self._coulomb, IsolatedCoulomb):
-            return Derivatives(forces + self._ions.forces(grid.to_fourier(self._coulomb.potential(charge))))
+        if self._basis.poisson.ion_width is not None:
+            return Derivatives(forces + self._ions.forces(grid.to_fourier(self._basis.poisson.potential(charge))))
         return Derivatives(
             forces, self._slopes.stretch(waves) - grid.integrate(charge, self._potential.double) * np.eye(3)
         )

@@ -9,8 +9,12 @@ from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics
 from ...parallel.layout import Layout
 from ...pseudo.description import OneCentre, Pseudopotential
 from ...pseudo.radial import simpson_weights
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, Blocks
 from ...xc.functional import Functional
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..physics.model import Model
+from .base import OccupancyTerm
 
 _SIGNS = np.array([1.0, -1.0])  # all-electron, pseudo
 _RELATIVE_STEP, _LONGEST_STEP = 0.11, 0.035  # between the radii that are used, the latter in bohr
@@ -82,10 +86,8 @@ class _Quadrature:
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
 
 
-class OneCentreEnergy:
+class _SpeciesOneCentre:
     """For one species. XC is summed on a tenth of the radii, and corrected by what that misses in the free atom."""
-
-    name = "one-centre"
 
     def __init__(self, pseudo: Pseudopotential, functional: Functional, layout: Layout) -> None:
         assert pseudo.one_centre and pseudo.augmentation
@@ -124,6 +126,31 @@ class OneCentreEnergy:
 
         energy = sum(self._layout.threads.map(task, range(len(atoms))[world.share(len(atoms))]))
         return float(world.sum(float(energy))), world.sum(couplings)
+
+
+class PawOneCentre(OccupancyTerm):
+    name = "one-centre"
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return any(pseudo.one_centre for pseudo in model.pseudos.values())
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        self._species = {  # by their place among the augmented ones
+            place: _SpeciesOneCentre(projectors.pseudos[index], basis.model.functional, basis.layout)
+            for place, index in enumerate(projectors.augmented)
+            if projectors.pseudos[index].one_centre
+        }
+
+    def evaluate(self, occupancies: Blocks, potential: Array, couplings: Blocks) -> float:
+        projectors, total = self._projectors, 0.0
+        for place, species in self._species.items():
+            atoms, counts = self._basis.symmetry.representatives(projectors.groups[projectors.augmented[place]].atoms)
+            energy, derivatives = species.evaluate(occupancies[place], atoms, counts, potential.real.dtype)
+            couplings[place] += derivatives
+            total += energy
+        return total
 
 
 def free_occupancies(pseudo: Pseudopotential) -> Array:

@@ -1,36 +1,39 @@
 """Exchange and correlation: E = the integral of e(n, grad n), where n includes the pseudopotentials' core charges."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from ...core.structure import Structure
-from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
-from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
 from ...xc.functional import Functional
-from ..fields.field import Field, Sum
-from ..fields.grid import Grid
+from ..basis.derivatives import Derivatives
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition, spherical
-from .base import DensityTerm, Derivatives
+from ..physics.model import Model
+from .base import DensityTerm, Memory
 
 _CHUNK = 1 << 15  # points
 
 
 class ExchangeCorrelation(DensityTerm):
     name = "xc"
+    is_electrostatic = False
 
-    def __init__(
-        self,
-        functional: Functional,
-        structure: Structure,
-        pseudos: Mapping[str, Pseudopotential],
-        grid: Grid,
-        layout: Layout,
-    ) -> None:
-        self._functional, self._grid, self._layout = functional, grid, layout
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return not model.functional.uses_tau
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        return Memory(grids=basis.model.spin.components * (24 if basis.model.functional.uses_gradient else 8))
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors, functional: Functional | None = None) -> None:
+        super().__init__(basis, projectors)
+        structure, pseudos, grid = basis.model.structure, basis.model.pseudos, basis.grid
+        functional = functional or basis.model.functional
+        self._functional, self._grid = functional, grid
         cores = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
         self._cores = Superposition(grid, structure, {kind: spherical(core) for kind, core in cores.items()})
         self._slopes = Superposition(grid, structure, {kind: spherical(core.slopes) for kind, core in cores.items()})
@@ -70,7 +73,7 @@ class ExchangeCorrelation(DensityTerm):
         )
         return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
 
-    def _add_potential(self, derivatives: Array, potential: Sum) -> None:
+    def _add_potential(self, derivatives: Array, potential: PotentialSum) -> None:
         potential.values += derivatives[:, 0]
         if self._vectors is not None:
             vectors = self._vectors.like(derivatives)
@@ -78,10 +81,10 @@ class ExchangeCorrelation(DensityTerm):
                 v * self._grid.to_fourier(derivatives[:, xyz]) for xyz, v in enumerate(vectors, 1)
             )
 
-    def evaluate(self, density: Field, potential: Sum) -> float:
+    def evaluate(self, density: Field, potential: PotentialSum) -> float:
         return self.evaluate_with(density, None, potential)[0]
 
-    def evaluate_with(self, density: Field, tau: Array | None, potential: Sum) -> tuple[float, Array]:
+    def evaluate_with(self, density: Field, tau: Array | None, potential: PotentialSum) -> tuple[float, Array]:
         """Also the derivative by any tau."""
         energy, derivatives = self._pointwise(self._variables(density, tau))
         self._add_potential(derivatives, potential)
@@ -97,6 +100,13 @@ class ExchangeCorrelation(DensityTerm):
         strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
         if not self._core:
             return Derivatives(strain=strain)
-        self._add_potential(derivatives, potential := Sum(density))
+        self._add_potential(derivatives, potential := PotentialSum(density))
         felt = potential.in_waves().mean(axis=0)  # by the core, which is half of each spin
         return Derivatives(self._cores.forces(felt), strain + self._slopes.stretch(felt))
+
+
+class PbeStandIn(ExchangeCorrelation):
+    """Takes the place of a hybrid or a meta-GGA while there are no good orbitals."""
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors, Functional("pbe"))

@@ -12,7 +12,7 @@ import numpy as np
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array, as_real
-from ..basis.spheres import Basis
+from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..fields.grid import Grid
 from .real_space import RealSpace
@@ -92,16 +92,18 @@ class CompiledRealSpace(RealSpace):
         return super().unpermuted(fields.reshape(len(fields), -1, len(self._slots)).take(places, axis=2))
 
     def _call(
-        self, basis: Basis, x: Array, fields: slice, weights: Array | None, mesh: Array, image: Array | None
+        self, spheres: Spheres, x: Array, fields: slice, weights: Array | None, mesh: Array, image: Array | None
     ) -> None:
         real = as_real(x)
-        if (key := (basis.reach, real.dtype)) not in self._axes:
-            self._axes.setdefault(key, _Axes(list(self.grid.mesh), basis.reach, self._order, real.dtype))
+        if (key := (spheres.reach, real.dtype)) not in self._axes:
+            self._axes.setdefault(key, _Axes(list(self.grid.mesh), spheres.reach, self._order, real.dtype))
         axes = self._axes[key]
         scratch = self._buffer(threading.get_ident(), (axes.scratch + 2) * _VECTOR // 8, np.dtype(float)).ctypes.data
-        pointers = (None if a is None else a.ctypes.data for a in (basis.sizes, basis.miller, x, weights, mesh, image))
+        pointers = (
+            None if a is None else a.ctypes.data for a in (spheres.sizes, spheres.miller, x, weights, mesh, image)
+        )
         job = _Job(
-            *real.shape, fields.start, fields.stop, not basis.real, *pointers, scratch + -scratch % (2 * _VECTOR)
+            *real.shape, fields.start, fields.stop, not spheres.real, *pointers, scratch + -scratch % (2 * _VECTOR)
         )
         function = library().ksafbb_transform_single if real.itemsize == 4 else library().ksafbb_transform_double
         function(axes.pointer, ctypes.byref(job))
@@ -115,25 +117,25 @@ class CompiledRealSpace(RealSpace):
 
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
         columns, weights = (
-            np.ascontiguousarray(self._whole_columns(stack.basis, x)),
+            np.ascontiguousarray(self._whole_columns(stack.spheres, x)),
             self._weights(stack, x, occupations),
         )
 
         def task(fields: slice) -> Array:
             total = np.zeros(self._mesh[0] * self._mesh[1] * len(self._slots), weights.dtype)
-            self._call(stack.basis, columns, fields, weights, total, None)
+            self._call(stack.spheres, columns, fields, weights, total, None)
             return total
 
         first, *others = self._layout.threads.map(task, self._shares(columns))
         return sum(others, first)
 
     def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
-        columns = np.ascontiguousarray(self._whole_columns(stack.basis, x))
+        columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x))
         result, values = np.empty_like(columns), np.ascontiguousarray(potential[stack.spin], x.real.dtype)
         self._layout.threads.map(
-            lambda fields: self._call(stack.basis, columns, fields, None, values, result), self._shares(columns)
+            lambda fields: self._call(stack.spheres, columns, fields, None, values, result), self._shares(columns)
         )
-        return self._own_rows(stack.basis, result, x.shape[2])
+        return self._own_rows(stack.spheres, result, x.shape[2])
 
 
 def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:

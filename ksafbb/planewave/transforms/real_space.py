@@ -10,7 +10,7 @@ from ...parallel.layout import Layout
 from ...parallel.memory import BATCH_BYTES
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array
-from ..basis.spheres import Basis
+from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..fields.grid import Grid
 from .pruned import Transform, axis_order
@@ -33,9 +33,9 @@ class RealSpace:
         self.release()
 
     def release(self) -> None:
-        self._transforms: dict[tuple[Basis, int, int], tuple[np.dtype, Transform]] = {}
+        self._transforms: dict[tuple[Spheres, int, int], tuple[np.dtype, Transform]] = {}
         self._buffers: dict[object, Array] = {}
-        self._kept: dict[int, tuple[Array, list[_Batch], dict[int, Array]]] = {}  # by the id of a stack
+        self._kept: dict[Stack, tuple[Array, list[_Batch], dict[int, Array]]] = {}
 
     def _buffer(self, key: object, count: int, dtype: np.dtype) -> Array:
         """Reused memory. It is sized for double precision at once, since untouched pages cost nothing."""
@@ -43,8 +43,8 @@ class RealSpace:
             self._buffers[key] = np.empty(count)
         return self._buffers[key].view(dtype)[:count]
 
-    def _batches(self, basis: Basis, columns: int, dtype: np.dtype) -> list[_Batch]:
-        parts, count, threads = 1 if basis.real else 2, len(basis.sizes), self._layout.threads.free
+    def _batches(self, spheres: Spheres, columns: int, dtype: np.dtype) -> list[_Batch]:
+        parts, count, threads = 1 if spheres.real else 2, len(spheres.sizes), self._layout.threads.free
         longest = BATCH_BYTES // (parts * self.grid.size * dtype.itemsize)
         pieces = bounded_slices(columns, longest, threads if count < threads else 1)
         together = 1 << max(longest // max(columns, 1), 1).bit_length() - 1  # a power of 2, so that few maps are made
@@ -54,34 +54,34 @@ class RealSpace:
             for piece in pieces
         ]
 
-    def _tools(self, basis: Basis, batch: _Batch, dtype: np.dtype) -> tuple[Transform, Array, Array]:
+    def _tools(self, spheres: Spheres, batch: _Batch, dtype: np.dtype) -> tuple[Transform, Array, Array]:
         """The batch's transform, and this thread's room for its fields and for the stages between."""
-        key, thread = (basis, batch.members.start, batch.members.stop), threading.get_ident()
+        key, thread = (spheres, batch.members.start, batch.members.stop), threading.get_ident()
         known = self._transforms.get(key)
         if known is None or known[0] != dtype:
             known = self._transforms[key] = (
                 dtype,
-                Transform(basis.miller[batch.members], self.grid.mesh, basis.real, dtype),
+                Transform(spheres.miller[batch.members], self.grid.mesh, spheres.real, dtype),
             )
         count = batch.shape[0] * batch.shape[1]
         fields = self._buffer(("fields", thread), count * self.grid.size, dtype).reshape(batch.shape)
         return known[1], fields, self._buffer(("stages", thread), known[1].scratch_size(count), dtype)
 
-    def _whole_columns(self, basis: Basis, x: Array) -> Array:
+    def _whole_columns(self, spheres: Spheres, x: Array) -> Array:
         pool = self._layout.pool
-        return x if pool.size == 1 else pool.to_columns(x[0], basis.width)[None]
+        return x if pool.size == 1 else pool.to_columns(x[0], spheres.width)[None]
 
-    def _own_rows(self, basis: Basis, result: Array, columns: int) -> Array:
+    def _own_rows(self, spheres: Spheres, result: Array, columns: int) -> Array:
         if self._layout.pool.size > 1:
             result = self._layout.pool.to_rows(result[0], columns)[None]
-        result[basis.padding] = 0
+        result[spheres.padding] = 0
         return result
 
     def _weights(self, stack: Stack, x: Array, occupations: Array) -> Array:
         """Of each field in the density, and zero where rounding would hide it."""
         mine = occupations[:, self._layout.pool.share(x.shape[2])]
         weights = stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)
-        return np.repeat(weights, 1 if stack.basis.real else 2, axis=1).astype(x.real.dtype, order="C")
+        return np.repeat(weights, 1 if stack.spheres.real else 2, axis=1).astype(x.real.dtype, order="C")
 
     def permuted(self, potential: Array) -> Array:
         """From axes (spin, *mesh) to what `apply` takes."""
@@ -96,13 +96,13 @@ class RealSpace:
 
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
         """sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
-        dtype, basis, columns = x.real.dtype, stack.basis, self._whole_columns(stack.basis, x)
+        dtype, spheres, columns = x.real.dtype, stack.spheres, self._whole_columns(stack.spheres, x)
         weights = self._weights(stack, x, occupations)
-        batches = self._batches(basis, columns.shape[2], dtype)
+        batches = self._batches(spheres, columns.shape[2], dtype)
         share = min(self._stored * 4 / dtype.itemsize, 1.0)
         chosen = [i for i in range(len(batches)) if int((i + 1) * share) > int(i * share)]  # evenly, for all threads
         sizes = [int(np.prod(batches[i].shape)) for i in chosen]
-        store = np.split(self._buffer(id(stack), sum(sizes), dtype), np.cumsum(sizes))
+        store = np.split(self._buffer(stack, sum(sizes), dtype), np.cumsum(sizes))
         kept = {i: room.reshape(batches[i].shape) for i, room in zip(chosen, store, strict=False)}
 
         def task(_: int, run: Sequence[int]) -> Array:
@@ -116,32 +116,32 @@ class RealSpace:
                         continue
                     piece = slice(piece.start, piece.start + used[-1] + 1)
                     batch = _Batch(members, piece, (count, parts * (used[-1] + 1), points))
-                transform, spare, scratch = self._tools(basis, batch, dtype)
+                transform, spare, scratch = self._tools(spheres, batch, dtype)
                 transform.to_mesh(columns[members, :, piece], kept.get(index, spare), scratch)
                 squares = np.square(kept.get(index, spare), out=spare).reshape(-1, points)
                 total += np.dot(weights[members, parts * piece.start : parts * piece.stop].ravel(), squares)
             return total
 
         first, *others = self._layout.threads.share(task, range(len(batches)))
-        self._kept[id(stack)] = columns, batches, kept
+        self._kept[stack] = columns, batches, kept
         return sum(others, first)
 
     def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
         """The coefficients of V psi. With `reuse`, x is what `density` has just met."""
-        dtype, basis, kept = x.real.dtype, stack.basis, self._kept.pop(id(stack), None)
+        dtype, spheres, kept = x.real.dtype, stack.spheres, self._kept.pop(stack, None)
         if not (reuse and kept):
-            whole = self._whole_columns(basis, x)
-            kept = whole, self._batches(basis, whole.shape[2], dtype), {}
+            whole = self._whole_columns(spheres, x)
+            kept = whole, self._batches(spheres, whole.shape[2], dtype), {}
         columns, batches, stored = kept
         result, values = np.empty(columns.shape, x.dtype), potential[stack.spin].astype(dtype, copy=False)
 
         def task(index: int) -> None:
             members, piece, _ = batch = batches[index]
-            transform, fields, scratch = self._tools(basis, batch, dtype)
+            transform, fields, scratch = self._tools(spheres, batch, dtype)
             if index not in stored:
                 transform.to_mesh(columns[members, :, piece], fields, scratch)
             np.multiply(stored.get(index, fields), values, out=fields)
             transform.to_sphere(fields, scratch, result[members, :, piece])
 
         self._layout.threads.map(task, range(len(batches)))
-        return self._own_rows(basis, result, x.shape[2])
+        return self._own_rows(spheres, result, x.shape[2])

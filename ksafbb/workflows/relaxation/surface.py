@@ -41,11 +41,11 @@ class Surface:
         self.mf.starts = 1
         if not self._plane_waves:
             return Freedom(self._start, self._strains, self._symmetric, True, None)
-        model = self.mf._model
-        settings = self.mf._settings = model.settings
-        self._start.set_initial_magnetic_moments(model.structure.moments)
+        structure, settings = self.mf.solved_problem
+        self.mf.redefine(structure, settings)
+        self._start.set_initial_magnetic_moments(structure.moments)
         axis, free = settings.field_axis, settings.external is None
-        field = None if axis is None else np.linalg.inv(model.structure.cell)[:, axis]
+        field = None if axis is None else np.linalg.inv(structure.cell)[:, axis]
         pulled = bool(settings.sawtooth and settings.sawtooth[3])
         symmetric = self._symmetric and settings.symmetry and free
         return Freedom(

@@ -4,7 +4,7 @@ from ase import Atoms
 from systems import upf_files
 
 import ksafbb
-from ksafbb.planewave.solvers.kerker import Screening
+from ksafbb.planewave.solvers.kerker import KerkerPreconditioner
 
 
 def slab(layers):
@@ -13,7 +13,7 @@ def slab(layers):
 
 def solved_without_screening(monkeypatch, atoms, options):
     with monkeypatch.context() as patch:
-        patch.setattr(Screening, "correct", lambda *_: None)
+        patch.setattr(KerkerPreconditioner, "correct", lambda *_: None)
         return ksafbb.solve(atoms, **options)
 
 
@@ -37,7 +37,7 @@ def test_it_saves_evaluations_and_leads_to_scfs_energy(monkeypatch, options):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_correction_that_would_not_descend_is_taken_back(monkeypatch):
-    correct, changes = Screening.correct, []
+    correct, changes = KerkerPreconditioner.correct, []
 
     def spy(self, steps, point, gradient, *rest):
         for sign in (-1, 1):
@@ -45,7 +45,7 @@ def test_a_correction_that_would_not_descend_is_taken_back(monkeypatch):
             correct(self, steps, point, [sign * block for block in gradient], *rest)
             changes.append(max(abs(new - old).max() / abs(old).max() for new, old in zip(steps, before, strict=True)))
 
-    monkeypatch.setattr(Screening, "correct", spy)
+    monkeypatch.setattr(KerkerPreconditioner, "correct", spy)
     chain = Atoms("C3", [[0, 0, 0], [0, 0.1, 1.3], [0, 0, 2.7]], cell=[2.5, 2.5, 8], pbc=True)
     ksafbb.solve(chain, pseudo=upf_files(C="c_paw"), ecut=7, ecut_density=70, smearing=0.02, max_cycle=0)
     assert changes[0] < 1e-5 < 1e-2 < changes[1]

@@ -46,8 +46,8 @@ def test_baseline_is_no_straw_man(entry):
 @pytest.mark.parametrize("solver", ["afbb", "afbb-plain", "scf"])
 def test_converged_means_the_tolerances_hold_at_the_returned_orbitals(solver):
     mf = ksafbb.solve(boxed_water(), ecut=10, solver=solver, conv_tol=1e-13, conv_tol_grad=1e-7)
-    energy = energy_of(mf._model, [mf.mo_coeff[None]], [mf.mo_occ[None]])[0]
-    (image,), _ = Hamiltonian(mf._model, energy.potential).apply(mf._model.stacks[0], mf.mo_coeff[None])
+    energy = energy_of(mf._ks, [mf.mo_coeff[None]], [mf.mo_occ[None]])[0]
+    (image,), _ = Hamiltonian(mf._ks, energy.potential).apply(mf._ks.basis.stacks[0], mf.mo_coeff[None])
     assert mf.converged and sum(energy.terms.values()) == pytest.approx(mf.e_tot, abs=1e-12)
     assert 2 * np.linalg.norm(image - mf.mo_coeff * mf.mo_energy) < 1e-7
 

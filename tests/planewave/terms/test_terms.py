@@ -18,7 +18,7 @@ from ksafbb.planewave.energy.density import Potential, density_of
 from ksafbb.planewave.energy.hamiltonian import Hamiltonian
 from ksafbb.planewave.energy.hamiltonian import energy_of as energy_with_last_build
 from ksafbb.planewave.energy.kohn_sham import Model
-from ksafbb.planewave.fields.field import Field, Sum
+from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.postprocess.derivatives import by_term
@@ -122,7 +122,7 @@ def assert_terms_agree(measured, expected, tolerance):
 def test_the_hamiltonian_is_the_gradient(case):
     model, orbitals, occupations = prepared(case)
     noise = random_like(orbitals, np.random.default_rng(1))
-    change = [d * stack.basis.present[..., None] / 30 for d, stack in zip(noise, model.stacks, strict=True)]
+    change = [d * stack.spheres.present[..., None] / 30 for d, stack in zip(noise, model.stacks, strict=True)]
     ahead, behind = (
         sum(energy_of(model, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
         for h in (1e-6, -1e-6)
@@ -168,7 +168,7 @@ def test_gradient_of_the_free_energy(case, method):
     point[count:] = [
         eta + (n + n.conj().swapaxes(1, 2)) / 50 for eta, n in zip(point[count:], noise[count:], strict=True)
     ]
-    noise[:count] = [d * stack.basis.present[..., None] for d, stack in zip(noise, model.stacks, strict=False)]
+    noise[:count] = [d * stack.spheres.present[..., None] for d, stack in zip(noise, model.stacks, strict=False)]
     for part in (slice(count), slice(count, None)):
         direction = [0 * block for block in point]
         direction[part] = noise[part]
@@ -183,12 +183,12 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
     cell = gto.M(atom=atoms, a=LATTICE, unit="bohr", basis={"default": basis}, pseudo="gth-pade", mesh=[45] * 3)
     model = model_of(structure, ecut=28.0, orbitals="complex")
     (stack,), nothing = model.stacks, Field(model.grid, np.zeros((1, *model.mesh)))
-    functions = np.ascontiguousarray(ft_ao(cell, stack.basis.vectors()[0])) / np.sqrt(cell.vol)
-    model.density_terms[0].evaluate(nothing, local := Sum(nothing))
+    functions = np.ascontiguousarray(ft_ao(cell, stack.spheres.vectors()[0])) / np.sqrt(cell.vol)
+    model.density_terms[0].evaluate(nothing, local := PotentialSum(nothing))
     (image,), _ = Hamiltonian(model, Potential(local.values, [model.projectors.bare], None)).apply(
         stack, functions[None]
     )
-    assert abs(functions.conj().T @ (image - stack.basis.kinetic.T * functions) - FFTDF(cell).get_pp()).max() < 1e-6
+    assert abs(functions.conj().T @ (image - stack.spheres.kinetic.T * functions) - FFTDF(cell).get_pp()).max() < 1e-6
     assert model.ion_terms["ewald"].energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
 
 
@@ -232,7 +232,7 @@ def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
     model = model_of(Structure(("He",), np.array([[0.4, 11.5, 6.0]]), 12 * np.eye(3)), ecut=10.0, isolated=True)
     squares = np.sum(((model.grid.points() - model.structure.positions[0] + 6) % 12 - 6) ** 2, axis=-1)
     density = Field(model.grid, (np.exp(-squares / (2 * 0.8**2)) / (2 * np.pi * 0.8**2) ** 1.5)[None])
-    hartree = model.density_terms[1].evaluate(density, Sum(density))
+    hartree = model.density_terms[1].evaluate(density, PotentialSum(density))
     assert hartree == pytest.approx(1 / (2 * 0.8 * np.sqrt(np.pi)), abs=1e-9)
 
 

@@ -1,4 +1,4 @@
-"""The nonlocal part of the pseudopotentials, B D B*, and the overlap S = 1 + B q B* of ultrasoft and PAW ones."""
+"""The pseudopotentials' nonlocal projectors B, and the overlap S = 1 + B q B* of ultrasoft and PAW ones."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,10 +12,10 @@ from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, as_real
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
-from ..basis.atom_centred import AtomCentred, Group, each_group
-from ..basis.spheres import Basis
-from ..basis.stacks import Stack
-from .base import Derivatives
+from .atom_centred import AtomCentred, Group, each_group
+from .derivatives import Derivatives
+from .spheres import Spheres
+from .stacks import Stack
 
 _CHUNK = 1 << 18  # numbers in a piece of the projectors
 
@@ -41,25 +41,25 @@ class Projectors:
         self.augmented = [index for index, pseudo in enumerate(self.pseudos) if pseudo.augmentation]
         self.release()
 
-    def release(self, store: bool | None = None) -> None:
-        self._store = self._store if store is None else store
-        self._cache: dict[Basis, tuple[np.dtype, Callable[[slice], Array]]] = {}
+    def release(self) -> None:
+        """Free the stored projectors."""
+        self._cache: dict[Spheres, tuple[np.dtype, Callable[[slice], Array]]] = {}
 
-    def _pieces(self, basis: Basis) -> list[slice]:
-        members, rows = basis.kinetic.shape
+    def _pieces(self, spheres: Spheres) -> list[slice]:
+        members, rows = spheres.kinetic.shape
         return bounded_slices(rows, max(_CHUNK // (members * max(self.count, 1)), 256), self._layout.threads.free)
 
-    def _bras(self, basis: Basis, dtype: np.dtype) -> Callable[[slice], Array]:
-        known = self._cache.get(basis)
+    def _bras(self, spheres: Spheres, dtype: np.dtype) -> Callable[[slice], Array]:
+        known = self._cache.get(spheres)
         if known and known[0] == dtype:
             return known[1]
         del known
-        self._cache.pop(basis, None)
-        functions = AtomCentred(basis, self.groups, self._fractions)
+        self._cache.pop(spheres, None)
+        functions = AtomCentred(spheres, self.groups, self._fractions)
         if self._store:
-            stored = np.empty((len(basis.kinetic), self.count, basis.kinetic.shape[1]), dtype)
+            stored = np.empty((len(spheres.kinetic), self.count, spheres.kinetic.shape[1]), dtype)
             self._layout.threads.map(
-                lambda rows: functions.write_bras(functions.forms(rows), rows, stored[..., rows]), self._pieces(basis)
+                lambda rows: functions.write_bras(functions.forms(rows), rows, stored[..., rows]), self._pieces(spheres)
             )
         else:
             forms = functions.forms()
@@ -69,29 +69,29 @@ class Projectors:
                 stored[..., rows] if self._store else functions.bras(dtype, rows, [form[..., rows] for form in forms])
             )
 
-        self._cache[basis] = dtype, bras
+        self._cache[spheres] = dtype, bras
         return bras
 
-    def _matched(self, basis: Basis, x: Array) -> tuple[Array, Callable[[slice], Array]]:
+    def _matched(self, spheres: Spheres, x: Array) -> tuple[Array, Callable[[slice], Array]]:
         """Projectors that are stored in double precision serve for single too."""
-        known = self._cache.get(basis)
+        known = self._cache.get(spheres)
         dtype = np.result_type(x, known[0]) if known else x.dtype
-        return x.astype(dtype, copy=False), self._bras(basis, dtype)
+        return x.astype(dtype, copy=False), self._bras(spheres, dtype)
 
-    def overlaps(self, basis: Basis, x: Array) -> Array:
-        x, bras = self._matched(basis, x)
+    def overlaps(self, spheres: Spheres, x: Array) -> Array:
+        x, bras = self._matched(spheres, x)
         return self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x)
 
-    def add(self, basis: Basis, amounts: Array, out: Array) -> None:
+    def add(self, spheres: Spheres, amounts: Array, out: Array) -> None:
         """Add B amounts to `out`."""
         if not self.count:
             return
-        like, bras = self._matched(basis, out[:, :0])
+        like, bras = self._matched(spheres, out[:, :0])
         conjugate = amounts.conj().astype(like.dtype)
 
         def task(rows: Rows) -> None:
             product = bras(rows[1]).swapaxes(1, 2) @ conjugate
-            out[rows] += product if basis.real else np.conjugate(product, out=product)
+            out[rows] += product if spheres.real else np.conjugate(product, out=product)
 
         self._layout.algebra.over_rows(task, out)
 
@@ -102,27 +102,29 @@ class Projectors:
             np.matmul(matrix, part, out=out)
         return result
 
-    def weighted(self, basis: Basis, x: Array, exactly: bool = False) -> Array:
+    def weighted(self, spheres: Spheres, x: Array, exactly: bool = False) -> Array:
         """S x. With `exactly` the stored projectors, which may be in single precision, are left alone."""
         if self.augmented and exactly:
-            bras = AtomCentred(basis, self.groups, self._fractions).bras(x.dtype)
+            bras = AtomCentred(spheres, self.groups, self._fractions).bras(x.dtype)
             return x + adjoint(bras) @ self.weigh(self.charges, self._layout.pool.sum(bras @ x))
         if self.augmented:
-            self.add(basis, self.weigh(self.charges, self.overlaps(basis, x)), x := x.copy())
+            self.add(spheres, self.weigh(self.charges, self.overlaps(spheres, x)), x := x.copy())
         return x
 
-    def on_waves(self, basis: Basis, waves: Array) -> Array:
+    def on_waves(self, spheres: Spheres, waves: Array) -> Array:
         """The overlaps of the plane waves with these rows."""
         if not waves.size:
             return np.zeros((len(waves), self.count, 0))
-        millers = list(np.take_along_axis(basis.miller, waves[..., None], axis=1))
-        few = Basis(basis.lattice, basis.kpoints, millers, basis.real, slice(0, waves.shape[1]))
+        millers = list(np.take_along_axis(spheres.miller, waves[..., None], axis=1))
+        few = Spheres(spheres.lattice, spheres.kpoints, millers, spheres.real, slice(0, waves.shape[1]))
         return AtomCentred(few, self.groups, self._fractions).bras(few.dtype())
 
-    def constraint(self, basis: Basis) -> Grassmann:
+    def constraint(self, spheres: Spheres) -> Grassmann:
         if not self.augmented:
             return Grassmann(self._layout.algebra)
-        return LowRankGrassmann(self._layout.algebra, partial(self.overlaps, basis), partial(self.weigh, self.charges))
+        return LowRankGrassmann(
+            self._layout.algebra, partial(self.overlaps, spheres), partial(self.weigh, self.charges)
+        )
 
     def occupancies(self, stack: Stack, overlaps: Array, occupations: Array) -> Blocks:
         """For each augmented species, sum_k w_k sum_n f_n Re <x_n|i><j|x_n>, with axes (atom, i, j)."""
@@ -136,11 +138,11 @@ class Projectors:
 
     def moved(self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array) -> Derivatives:
         """The same, with any functions on the atoms in place of B."""
-        functions, atoms = AtomCentred(stack.basis, groups, self._fractions), len(self._fractions)
+        functions, atoms = AtomCentred(stack.spheres, groups, self._fractions), len(self._fractions)
         weighted = 2 * stack.weights[:, None, None] * amounts.conj()
         parts = self._layout.threads.map(
             lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms),
-            self._pieces(stack.basis),
+            self._pieces(stack.spheres),
         )
         both = self._layout.pool.sum(sum(parts, np.zeros((atoms + 3, 3))))
         return Derivatives(-both[:atoms], both[atoms:])

@@ -11,7 +11,7 @@ from ...stiefel.curves import nearest_orthonormal
 from ...stiefel.secants import Secants
 from ..basis.spheres import complex_from_real
 from ..basis.stacks import Stack
-from ..energy.kohn_sham import Model
+from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
 from .atomic import AtomicOrbitals, Guess, atomic_guess
@@ -24,7 +24,7 @@ _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons ou
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
 
-class Donor(NamedTuple):
+class WarmStart(NamedTuple):
     """Whole channels, one for each row of `labels`."""
 
     symbols: tuple[str, ...]
@@ -38,12 +38,12 @@ class Donor(NamedTuple):
     gap: float = 0.0
     secants: Secants | None = None  # for this process's stacks
     soft: SoftStates | None = None  # likewise
-    cores: Blocks | None = None
+    corrections: Blocks | None = None
     shapes: list[tuple[int, ...]] | None = None  # of those stacks
     earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
 
     @classmethod
-    def of(cls, structure: Structure, labels: Any, kpoints: Array, millers: Blocks, **known: Any) -> "Donor":
+    def of(cls, structure: Structure, labels: Any, kpoints: Array, millers: Blocks, **known: Any) -> "WarmStart":
         return cls(
             structure.symbols,
             structure.fractions,
@@ -58,7 +58,7 @@ class Donor(NamedTuple):
         mine, theirs = (self.labels, self.kpoints, *self.millers), (labels, kpoints, *millers)
         return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
 
-    def following(self, last: "Donor | None") -> "Donor":
+    def following(self, last: "WarmStart | None") -> "WarmStart":
         """With `last` and its own past as the past, if they share these plane waves."""
         if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
             return self
@@ -66,39 +66,41 @@ class Donor(NamedTuple):
         return self._replace(earlier=past[:_PAST_GEOMETRIES])
 
 
-def _keeps_magnetic_order(model: Model, donor: Donor) -> bool:
+def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
     """Whether the donor began with the moments that are asked for, and has not lost them.
 
     Equal spins are a stationary point, which a descent would never leave.
     """
-    moments = model.structure.moments
+    moments = ks.model.structure.moments
     if moments is None or not moments.any():
         return True
-    if donor.moments is None or not np.array_equal(np.sign(moments), np.sign(donor.moments)):
+    if previous.moments is None or not np.array_equal(np.sign(moments), np.sign(previous.moments)):
         return False
-    up, *others = np.flatnonzero(donor.labels[:, 1] == 0)
-    if not others or (np.ptp(model.electrons.per_spin) and not model.electrons.free_moment):  # a fixed net moment
+    up, *others = np.flatnonzero(previous.labels[:, 1] == 0)
+    if not others or (np.ptp(ks.model.electrons.per_spin) and not ks.model.electrons.free_moment):  # a fixed net moment
         return True
-    filled, down = donor.coefficients[up][:, : max(int(model.electrons.total) // 2, 1)], others[0]
-    count = min(filled.shape[1], len(donor.levels[down]))
-    outside = filled.shape[1] - np.linalg.norm(adjoint(donor.coefficients[down]) @ filled) ** 2
-    return bool(max(outside, abs(donor.levels[up][:count] - donor.levels[down][:count]).max()) > _UNPOLARISED)
+    filled, down = previous.coefficients[up][:, : max(int(ks.model.electrons.total) // 2, 1)], others[0]
+    count = min(filled.shape[1], len(previous.levels[down]))
+    outside = filled.shape[1] - np.linalg.norm(adjoint(previous.coefficients[down]) @ filled) ** 2
+    return bool(max(outside, abs(previous.levels[up][:count] - previous.levels[down][:count]).max()) > _UNPOLARISED)
 
 
-def _matching_block(donor: Donor, spin: int, k: Array) -> int | None:
-    same_k = np.flatnonzero(abs(donor.kpoints[donor.labels[:, 1]] - k).max(axis=1) < 1e-9)
-    return min(same_k.tolist(), key=lambda block: donor.labels[block, 0] != spin, default=None)
+def _matching_block(previous: WarmStart, spin: int, k: Array) -> int | None:
+    same_k = np.flatnonzero(abs(previous.kpoints[previous.labels[:, 1]] - k).max(axis=1) < 1e-9)
+    return min(same_k.tolist(), key=lambda block: previous.labels[block, 0] != spin, default=None)
 
 
-def _in_basis(stack: Stack, donor: Donor, channels: Blocks, blocks: list[int]) -> Array:
+def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[int]) -> Array:
     """From the donor's channel for each member. The waves that both spheres hold keep their coefficients."""
-    basis = stack.basis
-    result = np.zeros((*basis.kinetic.shape, stack.bands), basis.dtype())
-    for out, wanted, present, block in zip(result, basis.miller[:, basis.rows], basis.present, blocks, strict=True):
-        coefficients, miller = channels[block][:, : stack.bands], donor.millers[donor.labels[block, 1]]
-        if coefficients.dtype.kind != "c" and not basis.real:
+    spheres = stack.spheres
+    result = np.zeros((*spheres.kinetic.shape, stack.bands), spheres.dtype())
+    for out, wanted, present, block in zip(
+        result, spheres.miller[:, spheres.rows], spheres.present, blocks, strict=True
+    ):
+        coefficients, miller = channels[block][:, : stack.bands], previous.millers[previous.labels[block, 1]]
+        if coefficients.dtype.kind != "c" and not spheres.real:
             coefficients = complex_from_real(coefficients)
-        elif coefficients.dtype.kind == "c" and basis.real:  # the real functions that best span the complex ones
+        elif coefficients.dtype.kind == "c" and spheres.real:  # the real functions that best span the complex ones
             direct, mirrored = (1 + 1j) * coefficients, (1 - 1j) * coefficients[::-1]
             parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
             coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
@@ -108,87 +110,92 @@ def _in_basis(stack: Stack, donor: Donor, channels: Blocks, blocks: list[int]) -
     return result
 
 
-def _dragged(model: Model, atomic: AtomicOrbitals, stack: Stack, orbitals: Array, old_fractions: Array) -> Array:
+def _dragged(ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, orbitals: Array, old_fractions: Array) -> Array:
     """The part of the orbitals that lies in the atomic orbitals moves with the atoms."""
-    algebra = model.layout.algebra
-    old, new = (in_double(atomic.functions(stack.basis, f)) for f in (old_fractions, model.structure.fractions))
+    algebra = ks.basis.layout.algebra
+    old, new = (in_double(atomic.functions(stack.spheres, f)) for f in (old_fractions, ks.model.structure.fractions))
     combinations = independent_combinations(algebra.gram(old, old))
     weights = combinations @ adjoint(combinations) @ algebra.gram(old, orbitals)
-    return model.projectors.constraint(stack.basis).restore(algebra.subtract_product(orbitals, old - new, weights))
+    return ks.projectors.constraint(stack.spheres).restore(algebra.subtract_product(orbitals, old - new, weights))
 
 
-def _displacement(model: Model, fractions: Array, origin: Array) -> Array:
+def _displacement(ks: KohnSham, fractions: Array, origin: Array) -> Array:
     shifts = fractions - origin
-    return (shifts - shifts.round()) @ model.structure.cell
+    return (shifts - shifts.round()) @ ks.model.structure.cell
 
 
-def _extrapolation(model: Model, donor: Donor) -> Array:
+def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
     """The combination of the earlier displacements that is nearest to the new one.
 
     Each is penalised by its squared length, which is the size of the error of a linear model.
     """
-    if not donor.earlier or model.settings.smearing:
+    if not previous.earlier or ks.model.smearing:
         return np.zeros(0)
     new, *past = (
-        _displacement(model, fractions, donor.fractions).ravel()
-        for fractions in (model.structure.fractions, *(f for f, _ in donor.earlier))
+        _displacement(ks, fractions, previous.fractions).ravel()
+        for fractions in (ks.model.structure.fractions, *(f for f, _ in previous.earlier))
     )
     penalty = np.diag(np.sum(np.square(past), axis=1) + 1e-4)
     return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
 
 
 def _moved(
-    model: Model, atomic: AtomicOrbitals, stack: Stack, donor: Donor, blocks: list[int], orbitals: Array
+    ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, previous: WarmStart, blocks: list[int], orbitals: Array
 ) -> Array:
     """Dragged with the atoms, and corrected by what dragging missed between the earlier geometries."""
-    constraint = model.projectors.constraint(stack.basis)
-    latest = _dragged(model, atomic, stack, orbitals, donor.fractions)
+    constraint = ks.projectors.constraint(stack.spheres)
+    latest = _dragged(ks, atomic, stack, orbitals, previous.fractions)
     result = latest.copy()
-    for weight, (fractions, channels) in zip(_extrapolation(model, donor), donor.earlier, strict=False):
-        older = _dragged(model, atomic, stack, _in_basis(stack, donor, channels, blocks), fractions)
-        aligned = model.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
+    for weight, (fractions, channels) in zip(_extrapolation(ks, previous), previous.earlier, strict=False):
+        older = _dragged(ks, atomic, stack, _in_basis(stack, previous, channels, blocks), fractions)
+        aligned = ks.basis.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
         result += weight * (aligned - latest)
     return result
 
 
-def warm_guess(model: Model, donor: Donor, seed: int) -> Guess | None:
+def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
     """A channel that the donor cannot fill takes the atomic guess. None if the donor is of no use at all."""
-    if not _keeps_magnetic_order(model, donor):
+    if not _keeps_magnetic_order(ks, previous):
         return None
-    structure, world = model.structure, model.layout.world
+    structure, world = ks.model.structure, ks.basis.layout.world
     moved = 0.0
-    if structure.symbols and donor.symbols == structure.symbols:
-        moved = float(np.linalg.norm(_displacement(model, structure.fractions, donor.fractions), axis=1).max())
-    atomic = AtomicOrbitals(model) if moved else None
+    if structure.symbols and previous.symbols == structure.symbols:
+        moved = float(np.linalg.norm(_displacement(ks, structure.fractions, previous.fractions), axis=1).max())
+    atomic = AtomicOrbitals(ks) if moved else None
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:
         """Which members are filled, and their orbitals and levels. The others hold noise."""
-        matches = [_matching_block(donor, stack.spin, k) for k in stack.basis.kpoints]
-        found = np.array([b is not None and donor.coefficients[b].shape[1] >= stack.bands for b in matches])
+        matches = [_matching_block(previous, stack.spin, k) for k in stack.spheres.kpoints]
+        found = np.array([b is not None and previous.coefficients[b].shape[1] >= stack.bands for b in matches])
         if not found.any():
             return found, None, None
         blocks = [matches[member if filled else found.argmax()] or 0 for member, filled in enumerate(found)]
-        x = _in_basis(stack, donor, donor.coefficients, blocks)
-        found &= np.linalg.eigvalsh(model.layout.algebra.gram(x, x))[:, 0] > _LOST
+        x = _in_basis(stack, previous, previous.coefficients, blocks)
+        found &= np.linalg.eigvalsh(ks.basis.layout.algebra.gram(x, x))[:, 0] > _LOST
         if not found.all():
-            x[~found] = smooth_noise(model, stack, stack.bands, seed)[~found]
+            x[~found] = smooth_noise(ks, stack, stack.bands, seed)[~found]
         if atomic:
-            x = _moved(model, atomic, stack, donor, blocks, x)
-            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(model, stack, stack.bands, seed)
-        return found, constraint.restore(x), np.array([donor.levels[block][: stack.bands] for block in blocks])
+            x = _moved(ks, atomic, stack, previous, blocks, x)
+            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
+        return found, constraint.restore(x), np.array([previous.levels[block][: stack.bands] for block in blocks])
 
-    found, orbitals, levels = map(list, zip(*model.layout.map(task, model.stacks, model.constraints), strict=True))
+    found, orbitals, levels = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), strict=True))
     if all(world.join([members.all() for members in found])):
-        alike = moved < _SAME_CURVATURE and donor.has_basis(
-            structure.symbols, model.labels, model.kpoints.points, model.millers
+        alike = moved < _SAME_CURVATURE and previous.has_basis(
+            structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers
         )
-        alike = alike and [x.shape for x in orbitals] == donor.shapes
-        guess = Guess(orbitals, levels, donor.gap, cores=donor.cores if donor.symbols == structure.symbols else None)
-        return guess._replace(secants=donor.secants, soft=donor.soft) if all(world.join([alike])) else guess
+        alike = alike and [x.shape for x in orbitals] == previous.shapes
+        guess = Guess(
+            orbitals,
+            levels,
+            previous.gap,
+            corrections=previous.corrections if previous.symbols == structure.symbols else None,
+        )
+        return guess._replace(secants=previous.secants, soft=previous.soft) if all(world.join([alike])) else guess
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
-    if model.settings.smearing or not any(world.join([members.any() for members in found])):
+    if ks.model.smearing or not any(world.join([members.any() for members in found])):
         return None
-    guess = atomic_guess(model, seed)
+    guess = atomic_guess(ks, seed)
     for index, (members, x) in enumerate(zip(found, orbitals, strict=True)):
         if x is not None:
             guess.orbitals[index] = np.where(members[:, None, None], x, guess.orbitals[index])

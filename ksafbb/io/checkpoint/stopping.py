@@ -1,0 +1,77 @@
+"""Stops a run between two iterations, once its time is up or SIGTERM has come, so that it saves first."""
+
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ...parallel.processes import Group
+from .saver import Saver
+
+
+class Stopped(TimeoutError):
+    """Raised by all processes at once. A solver saves its state before it lets this pass."""
+
+
+class StopRequest:
+    """Watches the clock from its construction on, and within `catching_sigterm` that signal too."""
+
+    def __init__(self, max_seconds: float | None = None) -> None:
+        self.max_seconds, self._began = max_seconds, time.monotonic()
+        self._has_signal = False
+        self._last_cycle: int | None = None
+
+    @property
+    def is_late(self) -> bool:
+        return self.max_seconds is not None and time.monotonic() - self._began > self.max_seconds
+
+    def is_terminated(self, group: Group) -> bool:
+        """Tell whether any process has had SIGTERM."""
+        self._has_signal |= any(group.join([self._has_signal]))
+        return self._has_signal
+
+    def callback(self, saver: Saver, group: Group, wrapped: Callable | None) -> Callable[[dict[str, Any]], None]:
+        """Return a mean field's callback that calls `wrapped`, and then raises Stopped if that is due."""
+
+        def check(envs: dict[str, Any]) -> None:
+            if wrapped:
+                wrapped(envs)
+            # However short the limit, each run takes one step, so that repeating the command gets to the end.
+            has_moved = self._last_cycle is not None and envs["cycle"] > self._last_cycle
+            self._last_cycle = envs["cycle"]
+            if self.is_terminated(group):
+                cause = "SIGTERM has come"
+            elif self.max_seconds is not None and any(group.join([self.is_late and has_moved])):
+                cause = f"max_seconds={self.max_seconds:g} has passed"
+            else:
+                return
+            saver.dormant = False
+            raise Stopped(f"{cause}, so the run has stopped. It is saved in {saver.path}, and the same command goes on")
+
+        return check
+
+    @contextmanager
+    def catching_sigterm(self) -> Iterator[None]:
+        """Let SIGTERM end the process only after the block. A handler of the user's own stays in place."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+            yield
+            return
+
+        def note(*_: object) -> None:
+            self._has_signal = True
+
+        signal.signal(signal.SIGTERM, note)
+        try:
+            yield
+        except Stopped as stop:
+            if self._has_signal:
+                warnings.warn(str(stop), stacklevel=2)
+            raise
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            if self._has_signal:
+                signal.raise_signal(signal.SIGTERM)

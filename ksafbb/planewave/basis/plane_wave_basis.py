@@ -1,0 +1,133 @@
+"""The discretisation of a model: its grids, symmetry, k-points, plane waves and bands, and who holds which."""
+
+import copy
+from functools import cached_property, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...parallel.layout import Layout, Schedule
+from ...parallel.processes import world
+from ...pseudo.atom import PseudoAtom, free_atom
+from ...stiefel.algebra import Blocks
+from ...symmetry.space_group import IDENTITY, Operations, Symmetry
+from ..electrostatics.boundary import PoissonSolver
+from ..fields.double_grid import DoubleGrid
+from ..fields.field import Transfer
+from ..fields.grid import Grid, sphere_indices
+from ..fields.stars import Orbits, Stars
+from ..physics.model import Model
+from ..physics.settings import Settings
+from . import choices
+from .stacks import Stack, make_stacks
+
+
+class Extent(NamedTuple):
+    """Estimated sizes in this process, for the memory plan."""
+
+    waves: float  # at one k-point, in all processes of the pool
+    parts: int  # real numbers in a coefficient
+    column_bytes: float  # of one orbital in double precision
+    kpoints: int
+    channels: int
+    orbitals: int
+    threads: int
+
+
+class PlaneWaveBasis:
+    """Discretises a model as the settings say. Construction only counts, and what is large is built on first use.
+
+    `operations` are those of a checkpoint, whose k-points were reduced by them. Without `flips` none exchanges spins.
+    """
+
+    def __init__(
+        self, model: Model, settings: Settings, operations: Operations | None = None, flips: bool = True
+    ) -> None:
+        self.model, self.settings = model, settings
+        structure, is_hybrid = model.structure, model.functional.exact is not None
+        self.bands = choices.count_bands(model.electrons, settings)  # of each spin
+        self.mesh, smooth_mesh = choices.meshes(structure, settings)
+
+        operations = operations or choices.find_operations(structure, settings, is_hybrid)
+        self.kpoints = choices.find_kpoints(structure, settings, operations, is_hybrid)
+        flip = choices.find_flip(structure, settings, is_hybrid, operations, self.kpoints) if flips else None
+        self.symmetry = Symmetry(structure, operations, flip)
+        spins = [spin for spin, bands in enumerate(self.bands) if bands]
+        self.channels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all processes
+        self.layout = Layout(world(), len(self.channels))
+
+        needs_pyscf = not (model.functional.own and all(pseudo.source for pseudo in model.pseudos.values()))
+        has_scipy = needs_pyscf or model.boundary.needs_scipy or is_hybrid
+        grid = partial(Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_scipy)
+        self.grid = grid(self.mesh, settings.density_cutoff)
+        self.smooth_grid = grid(smooth_mesh, 4 * settings.ecut) if smooth_mesh else self.grid
+
+    def check(self) -> None:
+        """Refuse a discretisation that cannot hold the orbitals, and warn of a poor one."""
+        structure, settings = self.model.structure, self.settings
+        choices.check_meshes(structure, settings, self.grid, self.millers, max(*self.bands, settings.bands or 0))
+        self.model.boundary.check(structure)
+        choices.check_augmentation(self.model.pseudos, settings)
+
+    def with_bands(self, count: int) -> Self:
+        """Return the basis with this many bands. It shares all that does not depend on their number."""
+        wider = copy.copy(self)
+        wider.bands = tuple(count if old else 0 for old in self.bands)
+        for name in ("stacks", "schedule"):
+            vars(wider).pop(name, None)
+        return wider
+
+    @property
+    def extent(self) -> Extent:
+        settings, channels = self.settings, self.channels[self.layout.blocks]
+        waves = self.grid.volume * (2 * settings.ecut) ** 1.5 / (6 * np.pi**2)
+        parts = 1 if settings.real else 2
+        return Extent(
+            waves=waves,
+            parts=parts,
+            column_bytes=waves / self.layout.pool.size * 8 * parts,
+            kpoints=len({k for _, k in channels}),
+            channels=len(channels),
+            orbitals=sum(max(self.bands[spin], settings.bands or 0) for spin, _ in channels),
+            threads=self.layout.threads.count,
+        )
+
+    @cached_property
+    def millers(self) -> Blocks:
+        """The Miller indices of each k-point's plane waves."""
+        return sphere_indices(self.model.structure.cell, self.settings.ecut, self.kpoints.points)
+
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        """This process's channels, grouped into blocks of orbitals."""
+        cell = self.model.structure.cell
+        return make_stacks(cell, self.kpoints, self.millers, self.settings.real, self.bands, self.layout)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """How the threads share the stacks."""
+        return Schedule(self.layout, [stack.spheres.kinetic.size * stack.bands for stack in self.stacks])
+
+    @cached_property
+    def double_grid(self) -> DoubleGrid:
+        structure = self.model.structure
+        is_coarse = self.symmetry.order > 1 and choices.aliases(structure, self.settings)
+        symmetry = Symmetry(structure, IDENTITY) if is_coarse else self.symmetry
+        is_one_grid = self.smooth_grid is self.grid
+        is_augmented = any(pseudo.augmentation for pseudo in self.model.pseudos.values())
+        is_plain = symmetry.order == 1 and not is_augmented and self.grid.cutoff >= 4 * self.settings.ecut
+        return DoubleGrid(
+            self.grid,
+            transfer=None if is_one_grid else Transfer(self.smooth_grid, self.grid),
+            stars=None if is_plain and is_one_grid else Stars(self.grid, symmetry),
+            orbits=Orbits(self.grid, self.symmetry) if is_coarse else None,
+        )
+
+    @cached_property
+    def poisson(self) -> PoissonSolver:
+        return self.model.boundary.poisson_solver(self.model.structure, self.grid)
+
+    @cached_property
+    def free_atoms(self) -> dict[str, PseudoAtom]:
+        """The orbitals and the density of each species."""
+        return {kind: free_atom(pseudo, self.settings.ecut) for kind, pseudo in self.model.pseudos.items()}

@@ -1,0 +1,69 @@
+"""The physics of a calculation. Nothing here depends on a cutoff, a grid, the k-points or the processes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...core.dispersion_names import Dispersion
+from ...core.structure import Structure
+from ...pseudo.description import Pseudopotential
+from ...stiefel.algebra import Array
+from ...xc.functional import Functional
+from ..electrostatics.boundary import Boundary
+from ..electrostatics.isolated import IsolatedBoundary
+from ..electrostatics.periodic import PeriodicBoundary
+from ..spin import Collinear, SpinLayout, Unpolarised
+from . import combinations
+from .electrons import Electrons, count_electrons
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Defines a Kohn-Sham energy. `PlaneWaveBasis` discretises it."""
+
+    structure: Structure
+    pseudos: Mapping[str, Pseudopotential]  # by species
+    charges: Array  # of each ion
+    net_charge: float
+    electrons: Electrons
+    spin: SpinLayout
+    boundary: Boundary
+    functional: Functional
+    smearing: float | None  # its width
+    smearing_method: str
+    hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
+    hubbard_projectors: str
+    dispersion: Dispersion | None
+    dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
+    sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
+    external: Any  # a potential, as a function or as values on the grid
+
+    @classmethod
+    def of(cls, structure: Structure, settings: Settings) -> Self:
+        """Take the physics from the settings, and refuse what does not go together."""
+        pseudos = settings.pseudopotentials(structure)
+        functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
+        combinations.check(settings, functional, pseudos)
+        charges = np.array([pseudos[kind].charge for kind in structure.kinds], float)
+        electrons = count_electrons(float(charges.sum()), structure, settings)
+        return cls(
+            structure=structure,
+            pseudos=pseudos,
+            charges=charges,
+            net_charge=settings.charge or 0,
+            electrons=electrons,
+            spin=Collinear() if len(electrons.per_spin) == 2 else Unpolarised(),
+            boundary=IsolatedBoundary() if settings.isolated else PeriodicBoundary(),
+            functional=functional,
+            smearing=settings.smearing,
+            smearing_method=settings.smearing_method,
+            hubbard=settings.hubbard,
+            hubbard_projectors=settings.hubbard_projectors,
+            dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
+            dipole_axis=settings.dipole,
+            sawtooth=settings.sawtooth,
+            external=settings.external,
+        )
