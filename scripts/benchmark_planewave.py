@@ -188,21 +188,21 @@ def checkpoint(repeats: int) -> None:
     Saver.save = original
 
 
-def bare_products(model) -> float:
+def bare_products(ks) -> float:
     """Seconds for one evaluation's transforms and products alone, in single precision on all threads."""
-    potential = model.real_space.permuted(np.ones((2, *model.smooth_grid.mesh), np.float32))
-    algebra, projectors = model.layout.algebra, model.projectors
+    potential = ks.real_space.permuted(np.ones((2, *ks.basis.smooth_grid.mesh), np.float32))
+    algebra, projectors = ks.basis.layout.algebra, ks.projectors
 
     def task(stack, x) -> None:
-        model.real_space.density(stack, x, np.ones(x.shape[::2]))
-        image = model.real_space.apply(stack, x, potential, reuse=True)
+        ks.real_space.density(stack, x, np.ones(x.shape[::2]))
+        image = ks.real_space.apply(stack, x, potential, reuse=True)
         projectors.add(stack.spheres, projectors.overlaps(stack.spheres, x), image)
         for _ in range(ORBITAL_PRODUCTS // 2):
             algebra.multiply(x, algebra.gram(x, image))
 
-    with model.working():
-        orbitals = [smooth_noise(model, stack, stack.bands, 0) for stack in model.stacks]
-        return min(timed(model.layout.map, task, model.stacks, orbitals)[0] for _ in range(3))
+    with ks.working():
+        orbitals = [smooth_noise(ks, stack, stack.bands, 0) for stack in ks.basis.stacks]
+        return min(timed(ks.basis.schedule.map, task, ks.basis.stacks, orbitals)[0] for _ in range(3))
 
 
 def limit(repeats: int) -> None:

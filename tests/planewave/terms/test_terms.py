@@ -12,17 +12,21 @@ from systems import random_matrix, upf_files
 
 from ksafbb.core.options import Physics
 from ksafbb.core.structure import Structure
+from ksafbb.planewave.basis import choices
 from ksafbb.planewave.basis.spheres import complex_from_real
 from ksafbb.planewave.basis.stacks import by_channel
 from ksafbb.planewave.energy.density import Potential, density_of
 from ksafbb.planewave.energy.hamiltonian import Hamiltonian
 from ksafbb.planewave.energy.hamiltonian import energy_of as energy_with_last_build
-from ksafbb.planewave.energy.kohn_sham import Model
+from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.postprocess.derivatives import by_term
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
+from ksafbb.planewave.terms.hartree import Hartree
+from ksafbb.planewave.terms.ion_ion import IonIon
+from ksafbb.planewave.terms.local_pseudopotential import LocalPseudopotential
 from ksafbb.planewave.transforms import compiled as kernel
 from ksafbb.planewave.transforms import pruned as transform
 from ksafbb.stiefel.curvature import moved, random_like
@@ -73,22 +77,22 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def model_of(structure, **options):
-    return Model(structure, resolve(structure, Physics(**options)))
+def discretised(structure, **options):
+    return KohnSham.of(structure, resolve(structure, Physics(**options)))
 
 
-def energy_of(model, orbitals, occupations):
-    if model.exchange:
-        model.exchange.build(model.stacks, orbitals, occupations)
-    return energy_with_last_build(model, orbitals, occupations)
+def energy_of(ks, orbitals, occupations):
+    if ks.terms.exchange:
+        ks.terms.exchange.build(ks.basis.stacks, orbitals, occupations)
+    return energy_with_last_build(ks, orbitals, occupations)
 
 
 def prepared(case, **options):
-    model = model_of(
+    ks = discretised(
         Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), ecut=5.0, **CASES[case][1], **options
     )
-    occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in model.stacks]
-    return model, random_guess(model, 0).orbitals, occupations
+    occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in ks.basis.stacks]
+    return ks, random_guess(ks, 0).orbitals, occupations
 
 
 def differences(evaluate, step=1e-6):
@@ -98,16 +102,16 @@ def differences(evaluate, step=1e-6):
 
 def slopes_by_term(case, deformed, step):
     """Measured with the orbitals kept orthonormal in the changing overlap, and the analytic derivatives."""
-    model, orbitals, occupations = prepared(case)
+    ks, orbitals, occupations = prepared(case)
 
     def energies(h):
-        other = Model(deformed(model.structure, h), model.settings)
+        other = KohnSham.of(deformed(ks.model.structure, h), ks.basis.settings)
         return energy_of(other, [c.restore(x) for c, x in zip(other.constraints, orbitals, strict=True)], occupations)[
             0
         ].terms
 
-    energy, parts = energy_of(model, orbitals, occupations)
-    found = by_term(model, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
+    energy, parts = energy_of(ks, orbitals, occupations)
+    found = by_term(ks, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
     return differences(energies, step), found
 
 
@@ -120,19 +124,19 @@ def assert_terms_agree(measured, expected, tolerance):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_hamiltonian_is_the_gradient(case):
-    model, orbitals, occupations = prepared(case)
+    ks, orbitals, occupations = prepared(case)
     noise = random_like(orbitals, np.random.default_rng(1))
-    change = [d * stack.spheres.present[..., None] / 30 for d, stack in zip(noise, model.stacks, strict=True)]
+    change = [d * stack.spheres.present[..., None] / 30 for d, stack in zip(noise, ks.basis.stacks, strict=True)]
     ahead, behind = (
-        sum(energy_of(model, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
+        sum(energy_of(ks, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
         for h in (1e-6, -1e-6)
     )
-    hamiltonian = Hamiltonian(model, energy_of(model, orbitals, occupations)[0].potential)
+    hamiltonian = Hamiltonian(ks, energy_of(ks, orbitals, occupations)[0].potential)
 
     def part(stack, x, d, f):
         return 2 * np.vdot(d, hamiltonian.apply(stack, x)[0] * (stack.weights[:, None] * f)[:, None]).real
 
-    assert model.over_stacks(part, orbitals, change, occupations) == pytest.approx(
+    assert ks.over_stacks(part, orbitals, change, occupations) == pytest.approx(
         (ahead - behind) / 2e-6, rel=1e-6, abs=5e-8
     )
 
@@ -161,14 +165,14 @@ def test_stress_of_each_term(case):
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])
 @pytest.mark.parametrize("case", ["real", "spin kmesh", "augmented spin kmesh"])
 def test_gradient_of_the_free_energy(case, method):
-    model, orbitals, occupations = prepared(case, smearing=0.05, smearing_method=method)
-    objective, generator = make_objective(model, preconditioned=False), np.random.default_rng(4)
+    ks, orbitals, occupations = prepared(case, smearing=0.05, smearing_method=method)
+    objective, generator = make_objective(ks, preconditioned=False), np.random.default_rng(4)
     point = objective.point(orbitals, [1 - f for f in occupations])
     count, noise = len(orbitals), random_like(point, generator)
     point[count:] = [
         eta + (n + n.conj().swapaxes(1, 2)) / 50 for eta, n in zip(point[count:], noise[count:], strict=True)
     ]
-    noise[:count] = [d * stack.spheres.present[..., None] for d, stack in zip(noise, model.stacks, strict=False)]
+    noise[:count] = [d * stack.spheres.present[..., None] for d, stack in zip(noise, ks.basis.stacks, strict=False)]
     for part in (slice(count), slice(count, None)):
         direction = [0 * block for block in point]
         direction[part] = noise[part]
@@ -181,15 +185,13 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
     basis, structure = [[l, [0.6, 1.0]] for l in range(4)], Structure(("Ce", "O"), POSITIONS[:2], LATTICE)
     atoms = list(zip(structure.symbols, structure.positions.tolist(), strict=True))
     cell = gto.M(atom=atoms, a=LATTICE, unit="bohr", basis={"default": basis}, pseudo="gth-pade", mesh=[45] * 3)
-    model = model_of(structure, ecut=28.0, orbitals="complex")
-    (stack,), nothing = model.stacks, Field(model.grid, np.zeros((1, *model.mesh)))
+    ks = discretised(structure, ecut=28.0, orbitals="complex")
+    (stack,), nothing = ks.basis.stacks, Field(ks.basis.grid, np.zeros((1, *ks.basis.mesh)))
     functions = np.ascontiguousarray(ft_ao(cell, stack.spheres.vectors()[0])) / np.sqrt(cell.vol)
-    model.density_terms[0].evaluate(nothing, local := PotentialSum(nothing))
-    (image,), _ = Hamiltonian(model, Potential(local.values, [model.projectors.bare], None)).apply(
-        stack, functions[None]
-    )
+    ks.terms.find(LocalPseudopotential).evaluate(nothing, local := PotentialSum(nothing))
+    (image,), _ = Hamiltonian(ks, Potential(local.values, [ks.projectors.bare], None)).apply(stack, functions[None])
     assert abs(functions.conj().T @ (image - stack.spheres.kinetic.T * functions) - FFTDF(cell).get_pp()).max() < 1e-6
-    assert model.ion_terms["ewald"].energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
+    assert ks.terms.find(IonIon).result.energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:mesh=.* aliases")
@@ -202,37 +204,38 @@ def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
         monkeypatch.setattr(transform, "LONGEST_MATRIX_AXIS", 1000 * (way == "matrices"))
     elif not kernel.library():
         pytest.skip("the kernel has not been built")
-    model, orbitals, occupations = prepared(case, mesh=mesh)
-    vars(model).update(grid=model.smooth_grid, mesh=model.smooth_grid.mesh)  # one mesh for all
-    potential = random_matrix(np.random.default_rng(5), (model.electrons.spins, *model.mesh))
-    expected, permuted = np.zeros_like(potential), model.real_space.permuted(potential)
-    images = [model.real_space.apply(stack, x, permuted) for stack, x in zip(model.stacks, orbitals, strict=True)]
-    channels = model.labels, by_channel(model.stacks, orbitals), by_channel(model.stacks, images)
+    meshes = choices.meshes
+    monkeypatch.setattr(choices, "meshes", lambda *problem: (meshes(*problem)[1] or meshes(*problem)[0], None))
+    ks, orbitals, occupations = prepared(case, mesh=mesh)  # the density has the orbitals' grid
+    potential = random_matrix(np.random.default_rng(5), (ks.model.spin.components, *ks.basis.mesh))
+    expected, permuted = np.zeros_like(potential), ks.real_space.permuted(potential)
+    images = [ks.real_space.apply(stack, x, permuted) for stack, x in zip(ks.basis.stacks, orbitals, strict=True)]
+    channels = ks.basis.channels, by_channel(ks.basis.stacks, orbitals), by_channel(ks.basis.stacks, images)
     for (spin, k), x, image, f in zip(*channels, [f for block in occupations for f in block], strict=True):
-        x, image = (complex_from_real(a) if model.settings.real else a for a in (x, image))
-        box = np.zeros((*model.mesh, x.shape[1]), complex)
-        box[tuple(model.millers[k].T)] = x
+        x, image = (complex_from_real(a) if ks.basis.settings.real else a for a in (x, image))
+        box = np.zeros((*ks.basis.mesh, x.shape[1]), complex)
+        box[tuple(ks.basis.millers[k].T)] = x
         values = np.fft.ifftn(box, axes=(0, 1, 2), norm="forward")
-        expected[spin] += model.kpoints.weights[k] * abs(values) ** 2 @ f / model.grid.volume
+        expected[spin] += ks.basis.kpoints.weights[k] * abs(values) ** 2 @ f / ks.basis.grid.volume
         product = np.fft.fftn(values * potential[spin, ..., None], axes=(0, 1, 2), norm="forward")
-        assert abs(product[tuple(model.millers[k].T)] - image).max() < 1e-13
-    assert abs(density_of(model, orbitals, occupations).field.values - expected).max() < 1e-13
+        assert abs(product[tuple(ks.basis.millers[k].T)] - image).max() < 1e-13
+    assert abs(density_of(ks, orbitals, occupations).field.values - expected).max() < 1e-13
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_single_precision_is_near_double(case):
-    model, orbitals, occupations = prepared(case)
-    objective, _ = make_objective(model), energy_of(model, orbitals, occupations)
+    ks, orbitals, occupations = prepared(case)
+    objective, _ = make_objective(ks), energy_of(ks, orbitals, occupations)
     exact, rough = objective(orbitals), objective(objective.with_precision(orbitals, single=True))
     assert abs(rough.value - exact.value) < rough.noise
     assert max(abs(a - b).max() for a, b in zip(rough.gradient, exact.gradient, strict=True)) < 5e-5
 
 
 def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
-    model = model_of(Structure(("He",), np.array([[0.4, 11.5, 6.0]]), 12 * np.eye(3)), ecut=10.0, isolated=True)
-    squares = np.sum(((model.grid.points() - model.structure.positions[0] + 6) % 12 - 6) ** 2, axis=-1)
-    density = Field(model.grid, (np.exp(-squares / (2 * 0.8**2)) / (2 * np.pi * 0.8**2) ** 1.5)[None])
-    hartree = model.density_terms[1].evaluate(density, PotentialSum(density))
+    ks = discretised(Structure(("He",), np.array([[0.4, 11.5, 6.0]]), 12 * np.eye(3)), ecut=10.0, isolated=True)
+    squares = np.sum(((ks.basis.grid.points() - ks.model.structure.positions[0] + 6) % 12 - 6) ** 2, axis=-1)
+    density = Field(ks.basis.grid, (np.exp(-squares / (2 * 0.8**2)) / (2 * np.pi * 0.8**2) ** 1.5)[None])
+    hartree = ks.terms.find(Hartree).evaluate(density, PotentialSum(density))
     assert hartree == pytest.approx(1 / (2 * 0.8 * np.sqrt(np.pi)), abs=1e-9)
 
 
