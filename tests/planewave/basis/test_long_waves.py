@@ -52,7 +52,7 @@ def test_products_equal_those_on_a_mesh(options):
     spheres, mesh = basis.stacks[0].spheres, (12, 20, 40)
     smooth = SmoothPart(spheres, waves, 40, slice(5, 33))
     orbitals = random_matrix(np.random.default_rng(1), (len(spheres.sizes), 40, 3), not spheres.real)
-    found = smooth.products(orbitals.astype(spheres.dtype(single=True)), spheres.layout.threads)
+    found = smooth.products(orbitals.astype(spheres.dtype(single=True)), basis.layout.threads)
     points = np.indices(mesh).reshape(3, -1).T / mesh
     for miller, rows, x, products in zip(spheres.miller, smooth.rows, orbitals, found, strict=True):
         functions = np.exp(2j * np.pi * points @ miller[rows].T)
