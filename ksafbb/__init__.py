@@ -14,7 +14,7 @@ __version__ = "0.2.0"
 __all__ = ["afbb", "minimize", "nearest_correlation", "read", "restart", "solve"]
 
 if TYPE_CHECKING:
-    from .gaussian.mixin import afbb
+    from .gaussian.adapter.mixin import afbb
     from .io.read import read
     from .problems.correlation import nearest_correlation
     from .stiefel.minimize import minimize
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the optimiser and `ksafbb --help` do without PySCF.
 _HOMES = {
-    "afbb": ".gaussian.mixin",
+    "afbb": ".gaussian.adapter.mixin",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
     "read": ".io.read",

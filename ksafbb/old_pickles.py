@@ -12,7 +12,16 @@ from typing import Any
 _PLANE_WAVE_HOMES: dict[str, dict[str, str]] = {}
 
 
-_GAUSSIAN_HOMES: dict[str, dict[str, str]] = {}
+_GAUSSIAN_HOMES: dict[str, dict[str, str]] = {
+    "checkpoint.saver": {"Saver": "io.checkpoint.saver.Saver"},
+    "gaussian.layers": {"blank": "gaussian.adapter.mixin.empty_mean_field"},
+    "gaussian.minima": {"Minimum": "gaussian.solver.minima.Minimum"},
+    "gaussian.mixin": {
+        "AFBB": "gaussian.adapter.mixin.AFBB",
+        "afbb": "gaussian.adapter.mixin.afbb",
+        "_rewrap": "gaussian.adapter.mixin.afbb_with_attributes",
+    },
+}
 
 
 class _FormerModule(ModuleType):

@@ -15,6 +15,7 @@ ORDER = {
         *("old_pickles", "stiefel", "problems", "core", "parallel", "xc", "symmetry", "pseudo", "io"),
         *("planewave", "gaussian", "workflows", "interfaces", "ase", "cli"),
     ],
+    "ksafbb.gaussian": ["orbitals", "fock", "solver", "search", "checkpoint", "adapter"],
 }
 
 

@@ -1,1 +1,2 @@
-"""AFBB as the solver of a PySCF mean field."""
+"""Solves a PySCF mean field with AFBB. The folders, from the bottom up, are orbitals, fock, solver, search,
+checkpoint and adapter."""

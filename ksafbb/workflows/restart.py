@@ -51,15 +51,15 @@ def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneW
 
 
 def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:
-    from ..gaussian import recipe  # PySCF is slow to import
-    from ..gaussian.mixin import afbb
-    from ..gaussian.record import STEERING, customised_error
+    from ..gaussian.adapter.mixin import afbb  # PySCF is slow to import
+    from ..gaussian.checkpoint import description
+    from ..gaussian.checkpoint.recorder import SAVED_KEYWORDS, customised_error
 
     method = json.loads(system["method"])
     if method["customised"]:
         raise customised_error(path, ", ".join(method["customised"]))
-    mean_field = recipe.build_method(recipe.build_molecule(json.loads(system["molecule"])), method)
-    return afbb(mean_field, **{name: saved.get(name) for name in STEERING})
+    mean_field = description.build_method(description.build_molecule(json.loads(system["molecule"])), method)
+    return afbb(mean_field, **{name: saved.get(name) for name in SAVED_KEYWORDS})
 
 
 _BUILDERS = {checkpointing.KIND: _plane_waves, "gaussian": _gaussian}

@@ -79,7 +79,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
         mean_field._extras = [name for name in statements.EXTRAS if joined.get(name)]
     else:
-        from ..gaussian.build import MolecularPhysics, gaussian_mean_field  # PySCF is slow to import
+        from ..gaussian.adapter.from_options import MolecularPhysics, gaussian_mean_field  # PySCF is slow to import
 
         physics = MolecularPhysics.among(joined)
         mean_field = gaussian_mean_field(system if is_mole(system) else structure, physics, Controls.among(steering))

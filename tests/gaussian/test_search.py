@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from hard_cases import is_stable, newton_with_stability
+from ksafbb.gaussian.minima import Minimum
 from pyscf import dft, gto, scf
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -15,7 +16,6 @@ from systems import water
 import ksafbb
 from ksafbb import afbb
 from ksafbb.gaussian import scout
-from ksafbb.gaussian.minima import Minimum
 
 
 def ring(**options):

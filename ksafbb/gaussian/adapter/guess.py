@@ -1,0 +1,80 @@
+"""Chooses the starting density: from the caller, from earlier orbitals, from a checkpoint, or from initial moments."""
+
+import os
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from ...core import checks
+from ..checkpoint.projection import density_from_checkpoint
+from ..orbitals import moments
+from ..orbitals.channels import ChannelLayout
+from ..solver.first_orbitals import random_density
+
+_GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap", "chk", "chkfile", "random")
+
+
+def _guess_name(mf: Any) -> str | None:
+    return mf.init_guess.lower() if isinstance(mf.init_guess, str) else None
+
+
+def is_random_guess(mf: Any) -> bool:
+    return _guess_name(mf) == "random"
+
+
+def _checkpoint_density(mf: Any) -> Any:
+    """Project the checkpoint that init_guess names, or return None if it names no file."""
+    guess = mf.init_guess
+    if not isinstance(guess, str | os.PathLike) or str(guess).lower() in _GUESSES:
+        return None
+    if not os.path.isfile(guess):
+        raise ValueError(
+            f"init_guess must be one of {', '.join(_GUESSES)} or a checkpoint that exists, not {guess!r}"
+            + checks.suggestion(guess, _GUESSES)
+        )
+    return density_from_checkpoint(mf, checks.path("init_guess", guess))
+
+
+def guessed_density(mf: Any) -> Any:
+    """Build the density of the guess that init_guess names."""
+    if is_random_guess(mf):
+        s1e = mf.get_ovlp()
+        return random_density(mf, ChannelLayout(mf), s1e, mf.check_linear_dependency(s1e), mf.seed)
+    return mf.get_init_guess(mf.mol, mf.init_guess)
+
+
+def _with_initial_moments(mf: Any, inherited: Any) -> Any:
+    """Return a density that has the initial moments. An inherited one serves as it is, if it has their pattern."""
+    mol = mf.mol
+    if not mf._from_solve or ChannelLayout(mf).spins == 1 or mol.natm == 1 or not moments.initial_moments(mol).any():
+        return inherited
+    pattern = moments.adjusted_to_spin(moments.initial_moments(mol), mol.spin)
+    s1e = mf.get_ovlp()
+    moments.check_point_group(mol, pattern)
+    if not pattern.any():
+        return inherited
+    if inherited is not None and moments.density_keeps_pattern(mol, np.asarray(inherited), s1e, pattern):
+        return inherited
+    wants_atoms = inherited is not None or _guess_name(mf) in ("minao", "atom")
+    if wants_atoms and moments.have_both_signs(pattern):  # moments of one sign are held by the spin
+        return moments.superposition_of_atoms(mol, pattern)
+    with lib.temporary_env(mf, init_guess_breaksym=False):
+        guess = guessed_density(mf) if inherited is None else mf.get_init_guess(mol, "minao")
+    return moments.polarised_density(mol, np.asarray(guess), s1e, pattern)
+
+
+def inherits_orbitals(mf: Any) -> bool:
+    """Tell whether the start comes from an earlier calculation, and not from a guess of PySCF's."""
+    name = _guess_name(mf)
+    return name not in _GUESSES or name.startswith("chk") or (mf.mo_coeff is not None and mf.mo_occ is not None)
+
+
+def given_density(mf: Any, dm0: Any) -> Any:
+    """Return the density that the run is given, or None to leave the start to the guess in init_guess."""
+    if dm0 is not None:
+        is_from_scanner = mf.mo_coeff is None and mf.mo_occ is not None and getattr(dm0, "mo_occ", None) is mf.mo_occ
+        return _with_initial_moments(mf, dm0) if is_from_scanner else dm0
+    if mf.mo_coeff is not None and mf.mo_occ is not None:
+        return ChannelLayout(mf).density_matrix(mf, mf.mo_coeff, mf.mo_occ)
+    return _with_initial_moments(mf, _checkpoint_density(mf))

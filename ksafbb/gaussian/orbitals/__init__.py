@@ -1,0 +1,1 @@
+"""Arranges orbitals by spin, k-point and irrep, occupies them, and measures their magnetic moments."""

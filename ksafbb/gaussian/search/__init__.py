@@ -1,0 +1,1 @@
+"""Searches for the lowest minimum by descending from further starts."""

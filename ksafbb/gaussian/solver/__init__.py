@@ -1,0 +1,1 @@
+"""Minimises the energy from one start, and tests the result for stability."""
