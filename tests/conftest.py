@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 from job_references import unpack
-from threadpoolctl import threadpool_limits
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # or the idle threads of xdist's workers spin on shared cores
@@ -38,16 +37,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if hasattr(item, "callspec") and item.callspec.id in SLOW_CASES.get(item.originalname, ()):
             item.add_marker(pytest.mark.slow)
-
-
-@pytest.fixture(autouse=True)
-def one_blas_thread_beside_pyscf(request):
-    """PySCF's own solvers, the tests' references, are several times slower while BLAS's threads spin."""
-    if request.path.parent.name != "gaussian":
-        yield
-        return
-    with threadpool_limits(1, user_api="blas"):
-        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""Describes a molecule and a mean field as plain data, and rebuilds them. Nothing from a file is evaluated or imported."""
+"""Describes a molecule and a mean field as plain data, and rebuilds them. No text of a file is evaluated."""
 
 import re
 from collections.abc import Callable

@@ -10,16 +10,17 @@ from systems import water
 
 import ksafbb
 from ksafbb import afbb
-from ksafbb.gaussian import cheap_integrals, run
-from ksafbb.gaussian.fock import FockBuilder
+from ksafbb.gaussian.adapter import driver
+from ksafbb.gaussian.fock import approximate_jk
+from ksafbb.gaussian.fock.builder import FockBuilder
 
-pytestmark = pytest.mark.filterwarnings("ignore:not converged")
+pytestmark = [pytest.mark.filterwarnings("ignore:not converged"), pytest.mark.usefixtures("small_grids")]
 
 
 @pytest.fixture(autouse=True)
 def for_small_molecules_too(monkeypatch):
-    monkeypatch.setattr(run, "_WORTH_A_STAND_IN", 0)
-    monkeypatch.setattr(cheap_integrals, "_WORTH_FACTORISING", 0)
+    monkeypatch.setattr(driver, "_FEWEST_AOS_FOR_STAND_IN", 0)
+    monkeypatch.setattr(approximate_jk, "_FEWEST_AOS", 0)
 
 
 def cation():
@@ -30,16 +31,22 @@ def direct(mf):
     return mf.set(max_memory=1)
 
 
+def in_solvent(mf):
+    mf = mf.ddCOSMO()
+    mf.with_solvent.set(lmax=2, lebedev_order=7).grids.set(level=0, atom_grid={})
+    return mf
+
+
 KINDS = {
     "RHF": lambda: scf.RHF(water()),
     "ROHF": lambda: scf.ROHF(cation()),
     "symmetry": lambda: scf.UHF(water(charge=1, spin=1, symmetry=True)),
     "direct": lambda: direct(scf.UHF(cation())),
     "GGA": lambda: dft.RKS(water(), xc="pbe"),
-    "direct LDA": lambda: direct(dft.RKS(water())),
+    "direct LDA": lambda: dft.RKS(water()).set(_is_mem_enough=lambda: False),
     "fitted hybrid": lambda: dft.UKS(cation(), xc="pbe0").density_fit(),
     "range-separated": lambda: dft.RKS(water(), xc="hse06"),
-    "solvent": lambda: scf.RHF(water()).ddCOSMO(),
+    "solvent": lambda: in_solvent(scf.RHF(water())),
     "smeared": lambda: scf.RHF(water()).smearing(sigma=0.1),
 }
 
@@ -75,8 +82,7 @@ def test_it_is_not_used_for_what_it_cannot_represent():
             return super().get_init_guess(*arguments, **options) + 0j
 
     small = water(basis="sto-3g")
-    beneath_a_solvent = Weakened(small).ddCOSMO()
-    beneath_a_solvent.with_solvent.set(lmax=2, lebedev_order=7).grids.level = 0
+    beneath_a_solvent = in_solvent(Weakened(small))
     own_integrals = scf.RHF(small).set(_eri=0.9 * small.intor("int2e", aosym="s8"))
     unasked = afbb(scf.RHF(water()), stand_in=False)
     for plain in (Screened(water()), scf.GHF(water()), beneath_a_solvent, Complex(small), own_integrals, unasked):

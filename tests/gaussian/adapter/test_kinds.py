@@ -1,5 +1,8 @@
 """Every kind of mean field gives DIIS's answer, and serves what follows it."""
 
+import tempfile
+from functools import cache
+
 import numpy as np
 import pytest
 from pyscf import cc, dft, gto, mp, scf, tdscf
@@ -16,7 +19,15 @@ def cation(**options):
 
 
 def coarse(mf):
-    mf.grids.level = mf.nlcgrids.level = 1 if not mf.do_nlc() else 0
+    mf.grids.level = 0
+    mf.nlcgrids.atom_grid = 10, 26
+    return mf
+
+
+def coarse_cavity(mf):
+    mf.with_solvent.lebedev_order = 7
+    if hasattr(mf.with_solvent, "lmax"):
+        mf.with_solvent.set(lmax=2).grids.level = 0
     return mf
 
 
@@ -41,7 +52,7 @@ def crystal(**options):
             "a": np.diag([2.6, 2.7, 2.8]),
             "basis": "gth-dzv",
             "pseudo": "gth-pade",
-            "mesh": [15] * 3,
+            "mesh": [9] * 3,
             "verbose": 0,
         }
         | options
@@ -71,7 +82,7 @@ WITH_GRADIENTS = {
     "direct": lambda: direct(scf.UHF(cation())),
     "ecp": lambda: scf.RHF(diatomic("I 0 0 0; H 0 0 1.6", basis="lanl2dz", ecp={"I": "lanl2dz"})),
     "x2c": lambda: scf.RHF(water()).x2c(),
-    "pcm": lambda: scf.RHF(water()).PCM(),
+    "pcm": lambda: coarse_cavity(scf.RHF(water()).PCM()),
     "c2v": lambda: scf.RHF(water(symmetry=True)),
     "c2v rohf": lambda: scf.ROHF(cation(symmetry=True)),
     "irrep_nelec": lambda: scf.UHF(cation(symmetry=True)).set(irrep_nelec={"A1": (3, 2), "B1": (1, 1), "B2": (1, 1)}),
@@ -85,18 +96,20 @@ OTHERS = {
     "gks": lambda: coarse(dft.GKS(water(), xc="pbe")),
     "spinor x2c": lambda: scf.X2C(water(basis="sto-3g")),
     "vv10": lambda: coarse(dft.RKS(diatomic("H 0 0 0; H 0 0 0.74"), xc="wb97m-v")),
-    "ddcosmo": lambda: scf.UHF(cation()).ddCOSMO(),
+    "ddcosmo": lambda: coarse_cavity(scf.UHF(cation()).ddCOSMO()),
     "so3": lambda: scf.RHF(diatomic("Ne 0 0 0", symmetry=True, basis="cc-pvdz")),
     "no virtuals": lambda: scf.RHF(diatomic("He 0 0 0", basis="sto-3g")),
     "one electron": lambda: scf.UHF(diatomic("H 0 0 0", spin=1)),
-    "empty beta": lambda: dft.UKS(diatomic("H 0 0 0", spin=1)),
+    "empty beta": lambda: coarse(dft.UKS(diatomic("H 0 0 0", spin=1))),
     "linear dependence": lambda: scf.RHF(diatomic("He 0 0 0; ghost-He 0 0 0.0005", basis="cc-pvdz")),
     "hubbard": hubbard,
     "gamma rks": lambda: pbc_dft.RKS(crystal(), xc="pbe"),
     "gamma uhf": lambda: pbc_scf.UHF(crystal()),
     "one k": lambda: pbc_scf.RHF(crystal(), kpt=np.array([0.1, 0.2, 0.0])),
     "krhf": lambda: with_kpoints(pbc_scf.KRHF),
-    "krhf gdf": lambda: with_kpoints(pbc_scf.KRHF).density_fit(),
+    "krhf gdf": lambda: with_kpoints(pbc_scf.KRHF).density_fit(
+        auxbasis={"H": [[0, [a, 1.0]] for a in (4.0, 1.3, 0.4)]}
+    ),
     "kuks": lambda: with_kpoints(pbc_dft.KUKS),
     "krohf": lambda: with_kpoints(pbc_scf.KROHF, atom="He 0 0 0; H 1.3 1.3 1.4", spin=3).set(nelec=(6, 3)),
     "kghf": lambda: with_kpoints(pbc_scf.KGHF, (2, 1, 1)),
@@ -105,10 +118,23 @@ OTHERS = {
 }
 
 
+def run_with_chkfile(mf):
+    with tempfile.NamedTemporaryFile() as file:
+        mf.run(chkfile=file.name)
+        if mf.cycles:
+            assert scf.chkfile.load(file.name, "scf/e_tot") == mf.e_tot
+    return mf.set(chkfile=None)
+
+
+@cache
+def by_diis_and_afbb(kind):
+    build = (WITH_GRADIENTS | OTHERS)[kind]
+    return build().run(), run_with_chkfile(ksafbb.afbb(build()))
+
+
 @pytest.mark.parametrize("kind", WITH_GRADIENTS | OTHERS)
 def test_energy_equals_diis(kind):
-    build = (WITH_GRADIENTS | OTHERS)[kind]
-    theirs, ours = build().run(), ksafbb.afbb(build()).run()
+    theirs, ours = by_diis_and_afbb(kind)
     assert theirs.converged and ours.converged and not ours.saddles_left
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
     assert np.shape(ours.mo_coeff) == np.shape(theirs.mo_coeff)
@@ -117,8 +143,9 @@ def test_energy_equals_diis(kind):
 
 @pytest.mark.parametrize("kind", [*WITH_GRADIENTS, "ghf", "krhf"])
 def test_gradients_and_mp2_equal_diis(kind):
-    build, tight = (WITH_GRADIENTS | OTHERS)[kind], {"conv_tol": 1e-12, "conv_tol_grad": 1e-7, "max_cycle": 200}
-    theirs, ours = build().run(**tight), ksafbb.afbb(build()).run(**tight)
+    tight = {"conv_tol": 1e-12, "conv_tol_grad": 1e-7, "max_cycle": 200}
+    theirs, ours = by_diis_and_afbb(kind)
+    theirs, ours = theirs.copy().run(**tight), ours.copy().run(saddle_search=False, **tight)
     assert ours.converged
     if kind in WITH_GRADIENTS:
         assert abs(ours.nuc_grad_method().kernel() - theirs.nuc_grad_method().kernel()).max() < 1e-6
@@ -151,7 +178,7 @@ def lithium():
         a=3.4 * np.eye(3),
         basis=[[0, [0.12, 1.0]], [1, [0.15, 1.0]]],
         pseudo="gth-pade-q1",
-        mesh=[15] * 3,
+        mesh=[9] * 3,
         verbose=0,
     )
     return pbc_dft.KRKS(cell, cell.make_kpts((3, 2, 1)))
@@ -171,7 +198,10 @@ SMEARED = {
 @pytest.mark.parametrize("kind", SMEARED)
 def test_free_energy_equals_diis(kind):
     """DIIS can end on a saddle, as on the one without a moment for O2."""
-    theirs, ours = SMEARED[kind]().run(conv_tol=1e-11), ksafbb.afbb(SMEARED[kind](), saddle_search=False).run()
+    theirs, ours = (
+        SMEARED[kind]().run(conv_tol=1e-11),
+        run_with_chkfile(ksafbb.afbb(SMEARED[kind](), saddle_search=False)),
+    )
     assert theirs.converged and ours.converged and ours.evaluations < 60
     assert ours.e_free == pytest.approx(theirs.e_free, abs=1e-7)
     assert ours.entropy == pytest.approx(theirs.entropy, abs=2e-3)
@@ -182,7 +212,7 @@ def test_free_energy_equals_diis(kind):
         assert stable.e_free == pytest.approx(SMEARED[kind]().run(stable.make_rdm1()).e_free, abs=1e-7)
 
 
-def test_solve_picks_the_class_by_spin_and_functional():
+def test_solve_picks_the_class_by_spin_and_functional(small_grids):
     assert isinstance(ksafbb.solve(water()), dft.rks.RKS) and isinstance(ksafbb.solve(cation()), dft.uks.UKS)
     mol = water()
     mf = ksafbb.solve(mol, xc="hf", basis="sto-3g", charge=1, spin=1)

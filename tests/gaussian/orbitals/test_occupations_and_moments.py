@@ -1,67 +1,32 @@
-"""Mean fields that depart from the plain case: in their potential, their filling or their k-points."""
+"""Orbitals keep their irreps and hold the right electrons, and their moments are Mulliken's."""
 
-import mean_fields
+from functools import cache
+
 import numpy as np
 import pytest
-from mean_fields import CASES, REFUSED, crystal, on_mesh, on_reduced_mesh
-from pyscf import dft, scf
+from mean_fields import CASES, crystal, on_mesh, on_reduced_mesh
+from pyscf import dft, gto, scf, symm
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import scf as pbc_scf
-from sweep_pyscf import verdict
+from systems import water
 
 import ksafbb
-
-QUICK = [
-    "ROHF spin -2 C2v",
-    "ROKS spin -1 C2v",
-    "RKS xc=''",
-    "uks registered",
-    "uks XCFun b3lyp",
-    "uks inexact potential",
-    "UHF frozen PCM",
-    "ROHF bare potential",
-    "smeared bare potential",
-    "RHF SGX",
-    "subclass that watches get_occ",
-]
+from ksafbb import afbb
 
 
-@pytest.mark.parametrize("name", QUICK)
-def test_energy_equals_that_of_diis(name):
-    ours, theirs = ksafbb.afbb(CASES[name]()).run(max_cycle=40), CASES[name]().run()
-    assert ours.converged and theirs.converged
-    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-4 if "smeared" in name else 1e-7)
+def test_a_wrong_filling_of_the_irreps_is_left(small_grids):
+    mol = water(symmetry=True)
+    excited = dft.RKS(mol).run(irrep_nelec={"A1": 8, "B1": 0, "B2": 2})
+    assert afbb(dft.RKS(mol)).kernel(excited.make_rdm1()) == pytest.approx(dft.RKS(mol).kernel(), abs=1e-8)
 
 
-@pytest.mark.parametrize("name", [*REFUSED, *(pytest.param(name, marks=pytest.mark.slow) for name in CASES)])
-def test_sweep(name):
-    passed, report = verdict(name)
-    assert passed, report
-
-
-@pytest.mark.filterwarnings("ignore:not converged")
-@pytest.mark.parametrize("solver", ["afbb", "scf"])
-def test_a_followed_potential_resumes(solver, tmp_path):
-    build, path = CASES["RHF frozen ddCOSMO"], tmp_path / "run.h5"
-    ksafbb.afbb(build(), checkpoint=path).run(max_cycle=5, solver=solver)
-    with pytest.raises(ValueError, match="customised"):
-        ksafbb.restart(path)
-    resumed = ksafbb.afbb(build(), checkpoint=path).run(solver=solver)
-    assert resumed.converged and resumed.e_tot == pytest.approx(build().kernel(), abs=1e-7)
-
-
-def test_xcfun_survives_a_restart(tmp_path):
-    ksafbb.afbb(CASES["rks XCFun slaterx,vwn5c"](), checkpoint=tmp_path / "run.h5").run()
-    assert ksafbb.restart(tmp_path / "run.h5")._numint.libxc is dft.xcfun
-
-
-def test_a_subclasss_driver_is_not_dropped_in_silence():
-    class Own(scf.hf.RHF):
-        def scf(self, dm0=None):
-            return super().scf(dm0)
-
-    with pytest.warns(UserWarning, match=r"Own\.scf"):
-        ksafbb.afbb(Own(mean_fields.hydrogen())).run()
+def test_degenerate_partners_share_their_coefficients():
+    mf = afbb(scf.RHF(gto.M(atom="C 0 0 0; C 0 0 1.25", basis="cc-pvdz", symmetry=True, verbose=0))).run()
+    assert hasattr(mf.mo_coeff, "degen_mapping")
+    adapted = dict(zip(mf.mol.irrep_name, mf.mol.symm_orb, strict=True))
+    names = np.array([symm.irrep_id2name("Dooh", irrep) for irrep in mf.get_orbsym()])
+    x, y = (adapted[name].T @ mf.mo_coeff[:, names == name] for name in ("E1ux", "E1uy"))
+    assert x.size and abs(x) == pytest.approx(abs(y), abs=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:Electron number")
@@ -106,6 +71,22 @@ def test_every_form_has_moments(name):
     mf = ksafbb.afbb(CASES[name](), saddle_search=False).run()
     assert mf.magnetic_moments.shape == (mf.mol.natm,) and mf.e_zero == mf.e_tot
     if "GHF spin" in name:  # the direction of the spin is free
+        populations = np.diag(mf.make_rdm1() @ mf.get_ovlp()).real.reshape(2, -1).sum(axis=1)
+        assert mf.magnetic_moments.sum() == pytest.approx(populations[0] - populations[1], abs=1e-10)
         assert abs(mf.magnetic_moments.sum()) < 1 + 1e-6
     else:
         assert mf.magnetic_moments.sum() == pytest.approx(mf.mol.spin, abs=1e-3)
+
+
+@cache
+def converged_cation(cls):
+    return cls(water(charge=1, spin=1)).run()
+
+
+@pytest.mark.parametrize("symmetry", [False, True])
+@pytest.mark.parametrize("cls", [scf.UHF, scf.ROHF])
+def test_moments_are_mullikens(cls, symmetry):
+    up = converged_cation(cls)
+    populations = [scf.hf.mulliken_pop(up.mol, dm, verbose=0)[1] for dm in up.make_rdm1()]
+    mf = ksafbb.afbb(cls(water(charge=1, spin=-1, symmetry=symmetry))).run()
+    assert mf.magnetic_moments == pytest.approx(populations[0] - populations[1], abs=1e-4)

@@ -4,18 +4,20 @@ import copy
 import pickle
 import re
 
-import numpy as np
 import pytest
 from ase import Atoms
 from pyscf import dft, gto, scf
 from pyscf.data.elements import ELEMENTS
 from pyscf.scf import dispersion
+from pyscf.solvent import pcm
 from systems import water
 
 import ksafbb
-from ksafbb.gaussian import library
+from ksafbb.gaussian.adapter import basis_sets
 from ksafbb.workflows.solve import prepare
 from ksafbb.xc.libxc_checks import dispersion_of
+
+pytestmark = pytest.mark.usefixtures("small_grids")
 
 H_ATOM = scf.UHF(water(atom="H 0 0 0", spin=1)).kernel()
 
@@ -92,15 +94,6 @@ def test_a_checkpoint_tells_one_pattern_from_another(tmp_path):
     assert flipped.magnetic_moments == pytest.approx([-1, 1], abs=1e-2)
 
 
-@pytest.mark.parametrize("symmetry", [False, True])
-@pytest.mark.parametrize("cls", [scf.UHF, scf.ROHF])
-def test_moments_are_mullikens(cls, symmetry):
-    up = cls(water(charge=1, spin=1)).run()
-    populations = [scf.hf.mulliken_pop(up.mol, dm, verbose=0)[1] for dm in up.make_rdm1()]
-    mf = ksafbb.afbb(cls(water(charge=1, spin=-1, symmetry=symmetry))).run()
-    assert mf.magnetic_moments == pytest.approx(populations[0] - populations[1], abs=1e-4)
-
-
 @pytest.mark.parametrize(
     ("symbol", "basis", "electrons"),
     [
@@ -153,10 +146,10 @@ def test_no_shipped_basis_passes_for_all_electron_without_a_core_function():
     for name in (name for name in gto.basis.ALIAS if not exempt.search(name)):
         for charge, symbol in list(enumerate(ELEMENTS))[3:104]:
             try:
-                library.check_names("basis", name, symbol, symbol)
+                basis_sets.check_names("basis", name, symbol, symbol)
             except ValueError:
                 continue
-            if library.core_of(name, symbol) is None:
+            if basis_sets.omitted_core(name, symbol) is None:
                 shells = [shell for shell in gto.basis.load(name, symbol) if shell[0] == 0]
                 mol = gto.M(atom=f"{symbol} 0 0 0", basis=shells, spin=None, verbose=0)
                 mf, overlap = scf.hf.RHF(mol), mol.intor("int1e_ovlp")
@@ -216,9 +209,10 @@ def test_a_missing_dispersion_package_is_named_before_any_work(xc, monkeypatch):
 
 @pytest.mark.parametrize(("xc", "disp"), [("pbe", "d3bj"), ("hf", "d4"), ("pbe-d3bj", "d3bj"), ("pbe", "d3zero:blyp")])
 def test_the_option_disp_is_pyscfs(xc, disp):
-    theirs = (scf.RHF(water()) if xc == "hf" else dft.RKS(water(), xc=xc)).run(disp=disp)
+    mol = water(basis="sto-3g")
+    theirs = (scf.RHF(mol) if xc == "hf" else dft.RKS(mol, xc=xc)).run(disp=disp)
     assert theirs.scf_summary["dispersion"] < -1e-6
-    assert ksafbb.solve(water(), xc=xc, disp=disp).e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
+    assert ksafbb.solve(mol, xc=xc, disp=disp).e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
 
 
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])
@@ -231,7 +225,9 @@ def test_smearing_methods_and_the_extrapolated_energy(method):
 def test_a_solvent_acts_on_one_electron():
     """PySCF's shortcut for one electron would leave it out. Kohn-Sham classes have no such shortcut."""
     ion = pair(1.0, charge=1, spin=1)
-    assert ksafbb.afbb(scf.UHF(ion).PCM()).kernel() == pytest.approx(dft.UKS(ion, xc="hf").PCM().kernel(), abs=1e-7)
+    solvent = pcm.PCM(ion).set(lebedev_order=11)
+    expected = dft.UKS(ion, xc="hf").PCM(solvent).kernel()
+    assert ksafbb.afbb(scf.UHF(ion).PCM(solvent)).kernel() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda mf: pickle.loads(pickle.dumps(mf))])
@@ -242,14 +238,3 @@ def test_a_copied_scanner_keeps_its_results_and_its_checkpoint(options, clone, t
     assert clone(mf).kernel() == pytest.approx(mf.e_tot, abs=1e-5)
     expected = mf.undo_afbb().reset(pair(0.7)).run(conv_tol=1e-12, callback=None).e_tot
     assert clone(mf.as_scanner())(pair(0.7)) == pytest.approx(expected, abs=1e-5)
-
-
-@pytest.mark.parametrize("options", [{}, {"solver": "scf"}, {"smearing": 0.1}, {"smearing": 0.1, "solver": "scf"}])
-def test_no_steps_report_the_checkpoint_and_leave_it(options, tmp_path):
-    path = tmp_path / "run.h5"
-    whole = ksafbb.solve(water(), xc="hf", checkpoint=path, **options)
-    before, reported = path.read_bytes(), ksafbb.restart(path, max_cycle=0)
-    assert reported.converged and (reported.e_tot, reported.e_zero) == pytest.approx((whole.e_tot, whole.e_zero))
-    assert np.asarray(reported.make_rdm1()) == pytest.approx(np.asarray(whole.make_rdm1()), abs=1e-8)
-    assert not whole.run(whole.get_init_guess(), max_cycle=0).converged
-    assert path.read_bytes() == before

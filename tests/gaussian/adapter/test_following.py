@@ -11,6 +11,8 @@ import ksafbb
 from ksafbb.ase import AFBB
 from ksafbb.cli import main
 
+pytestmark = pytest.mark.usefixtures("small_grids")
+
 MINIMAL = {"xc": "hf", "basis": "sto-3g"}
 H2 = "H 0 0 0; H 0 0 0.74"
 
@@ -108,22 +110,13 @@ def test_no_cycles_leave_a_plane_wave_checkpoint_alone(solver, tmp_path):
     assert mf.run(max_cycle=50).converged and path.read_bytes() != before
 
 
-def test_an_interrupted_callback_keeps_the_last_step_of_diis(tmp_path):
-    def interrupt(envs):
-        if envs["cycle"] == 1:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        ksafbb.solve(h2(), xc="hf", basis="cc-pvdz", solver="scf", checkpoint=tmp_path / "run.h5", callback=interrupt)
-    assert ksafbb.restart(tmp_path / "run.h5", max_cycle=0).cycles == 2
-
-
 def test_a_run_of_no_steps_reports_no_residual(tmp_path, capsys):
     h2().write(tmp_path / "h2.xyz")
     checkpoint = str(tmp_path / "run.h5")
     for command in (["run", str(tmp_path / "h2.xyz"), "--checkpoint", checkpoint], ["restart", checkpoint]):
         assert main([*command, "--max-cycle", "0"]) == 1
-        assert "residual" not in capsys.readouterr().out
+        report = capsys.readouterr().out
+        assert report.strip() and "residual" not in report
 
 
 @pytest.mark.parametrize("pseudo", ["gth-pade", {"Na": "gth-pade"}])

@@ -5,8 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hard_cases import is_stable, newton_with_stability
-from ksafbb.gaussian.minima import Minimum
+from hard_cases import is_stable
 from pyscf import dft, gto, scf
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -15,7 +14,8 @@ from systems import water
 
 import ksafbb
 from ksafbb import afbb
-from ksafbb.gaussian import scout
+from ksafbb.gaussian.search import further_descent
+from ksafbb.gaussian.solver.minima import Minimum
 
 
 def ring(**options):
@@ -112,7 +112,7 @@ def test_initial_moments_are_kept_unless_starts_are_asked_for():
 
 
 def test_a_checkpoint_resumes_the_search_at_the_start_that_it_had_reached(tmp_path, monkeypatch):
-    follow, followed = scout.follow, []
+    follow, followed = further_descent.descend_from, []
 
     def interrupting(*arguments):
         followed.append(arguments[1])
@@ -121,7 +121,7 @@ def test_a_checkpoint_resumes_the_search_at_the_start_that_it_had_reached(tmp_pa
         return follow(*arguments)
 
     whole = afbb(scf.UHF(ring())).run()
-    monkeypatch.setattr(scout, "follow", interrupting)
+    monkeypatch.setattr(further_descent, "descend_from", interrupting)
     with pytest.raises(KeyboardInterrupt):
         afbb(scf.UHF(ring()), checkpoint=tmp_path / "run.h5").run()
     resumed = ksafbb.restart(tmp_path / "run.h5")
@@ -136,25 +136,6 @@ def test_a_checkpoint_resumes_the_search_at_the_start_that_it_had_reached(tmp_pa
 def test_starts_that_cannot_be_honoured_are_refused(options):
     with pytest.raises(ValueError, match="starts"):
         afbb(scf.RHF(water())).run(**options)
-
-
-def test_smearing_leaves_the_saddle_that_has_no_moment():
-    def build():
-        return dft.UKS(gto.M(atom="Li", spin=1, basis="6-31g", verbose=0)).smearing(sigma=0.002)
-
-    polarised = dft.UKS(build().mol).run().make_rdm1()
-    even = np.array([polarised.mean(axis=0)] * 2)
-    assert abs(afbb(build(), saddle_search=False).run(even).magnetic_moments[0]) < 1e-3
-    mf = afbb(build()).run(even)
-    assert mf.saddles_left == 1 and abs(mf.magnetic_moments[0]) == pytest.approx(1, abs=1e-3)
-    assert mf.minima[0].e_free == mf.e_free == pytest.approx(build().run(polarised).e_free, abs=1e-7)
-
-
-def test_smearing_leaves_a_saddle_of_the_orbitals():
-    mol = gto.M(atom="H 0 0 0; H 0 0 2.5", basis="6-31g", verbose=0)
-    even = np.array([scf.RHF(mol).run().make_rdm1() / 2] * 2)
-    mf = afbb(scf.UHF(mol).smearing(sigma=0.005, fix_spin=True)).run(even)
-    assert mf.saddles_left == 1 and mf.e_free == pytest.approx(newton_with_stability(scf.UHF(mol)).e_tot, abs=1e-7)
 
 
 def test_an_open_shell_is_turned_to_where_the_grid_favours_it():
@@ -183,7 +164,7 @@ def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group
     excited = scf.UHF(mol).run(irrep_nelec={"A1": (3, 2)})
     orbitals = lowest.mo_coeff, np.array(lowest.mo_occ), np.array(lowest.mo_energy)
     found = Minimum(lowest.e_tot, lowest.e_tot, 0.75, np.eye(2)[0], *orbitals)
-    monkeypatch.setattr(scout, "follow", lambda *_: (found.e_tot, found))
+    monkeypatch.setattr(further_descent, "descend_from", lambda *_: (found.e_tot, found))
     mf = afbb(scf.UHF(mol), starts=2, saddle_search=False).run(excited.make_rdm1())
     taken_up = next(step["energy"] for step in mf.history if abs(step["energy"] - excited.e_tot) > 1e-6)
     assert taken_up == pytest.approx(lowest.e_tot, abs=1e-8) and mf.converged

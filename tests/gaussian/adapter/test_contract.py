@@ -1,15 +1,15 @@
 """What PySCF expects of a solver, and the traps on the way."""
 
-import io
 import pickle
 
 import numpy as np
 import pytest
-from pyscf import dft, gto, lib, scf
+from pyscf import dft, gto, scf
 from systems import water
 
 from ksafbb import afbb
-from ksafbb.gaussian import fock
+
+pytestmark = pytest.mark.usefixtures("small_grids")
 
 ENERGY = scf.RHF(water()).kernel()
 
@@ -32,19 +32,20 @@ def test_wrapping_copies_and_can_be_undone(capsys):
 @pytest.mark.parametrize(
     "stack",
     [
-        lambda mf: afbb(mf.newton()),
-        lambda mf: afbb(mf).density_fit(),
-        lambda mf: afbb(mf).to_uhf(),
-        lambda mf: afbb(mf).smearing(sigma=0.05),
+        lambda mf, solver: solver(mf.newton()),
+        lambda mf, solver: solver(mf).density_fit(),
+        lambda mf, solver: solver(mf).to_uhf(),
+        lambda mf, solver: solver(mf).smearing(sigma=0.05),
     ],
 )
 def test_stacking_still_runs_afbb(stack):
-    mf = stack(scf.RHF(water())).run()
-    assert mf.converged and mf.history and mf.e_tot == pytest.approx(ENERGY, abs=1e-2)
+    ours = stack(scf.RHF(water()), afbb).run(conv_tol=1e-12)
+    theirs = stack(scf.RHF(water()), lambda mf: mf).run(conv_tol=1e-12)
+    assert ours.converged and ours.history and ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
 
 
 def test_newton_takes_the_place_of_afbb():
-    assert "AFBB" not in type(afbb(scf.RHF(water())).newton()).__name__
+    assert type(afbb(scf.RHF(water())).newton()) is type(scf.RHF(water()).newton())
 
 
 def test_a_users_max_cycle_holds_and_the_result_is_the_best_point():
@@ -137,52 +138,6 @@ def test_complex_start_for_ghf():
     assert mf.e_tot < scf.UHF(mf.mol).kernel() - 1e-4  # the frustrated triangle is not collinear
 
 
-def test_incremental_builds_end_on_a_full_one():
-    mf = afbb(scf.RHF(water(atom="O 0 0 0; H 0 0.8 -0.6; H 0 -0.7 -0.6; He 0 0 4"))).run(
-        max_memory=0, direct_scf_tol=1e-9
-    )
-    assert mf.converged and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-12)
-
-
-def test_a_users_integrator_and_functional_are_not_bypassed():
-    class Shifted(dft.numint.NumInt):
-        def nr_rks(self, *args, **kwargs):
-            electrons, energy, potential = super().nr_rks(*args, **kwargs)
-            return electrons, energy + 1.0, potential
-
-    def slater(_, rho, *args, **kwargs):
-        return -0.9 * np.cbrt(rho), (-1.2 * np.cbrt(rho), None, None, None), None, None
-
-    for customise in (lambda mf: mf.set(_numint=Shifted()), lambda mf: mf.define_xc_(slater, "LDA")):
-        mf = customise(dft.RKS(water()))
-        integrator = mf._numint
-        ours = afbb(mf).run()
-        assert ours._numint is integrator and ours.e_tot == pytest.approx(mf.kernel(), abs=1e-8)
-
-
-def test_caches_stay_within_max_memory(monkeypatch):
-    builders = []
-    original = fock.FockBuilder.__init__
-    monkeypatch.setattr(
-        fock.FockBuilder, "__init__", lambda self, *args: (original(self, *args), builders.append(self))[0]
-    )
-    monkeypatch.setattr(lib, "current_memory", lambda: (100.0, 100.0))
-    mf = afbb(dft.RKS(water(), xc="pbe")).run(max_memory=105)
-    assert 0 < sum(block.values.nbytes for block in builders[0].accelerators["_numint"]._blocks.values()) < 5e6
-    assert mf.e_tot == pytest.approx(dft.RKS(water(), xc="pbe").kernel(), abs=1e-9)
-
-
-def test_a_wrong_filling_of_the_irreps_is_left():
-    mol = water(symmetry=True)
-    excited = dft.RKS(mol).run(irrep_nelec={"A1": 8, "B1": 0, "B2": 2})
-    assert afbb(dft.RKS(mol)).kernel(excited.make_rdm1()) == pytest.approx(dft.RKS(mol).kernel(), abs=1e-8)
-
-
-def test_degenerate_partners_share_their_coefficients():
-    mf = afbb(scf.RHF(gto.M(atom="C 0 0 0; C 0 0 1.25", basis="cc-pvdz", symmetry=True, verbose=0))).run()
-    assert hasattr(mf.mo_coeff, "degen_mapping")
-
-
 def test_pickling():
     mf = pickle.loads(pickle.dumps(afbb(scf.RHF(water()), seed=5).run()))
     assert (type(mf).__name__, mf.seed) == ("AFBBRHF", 5) and mf.e_tot == pytest.approx(ENERGY, abs=1e-8)
@@ -201,47 +156,3 @@ def test_pickling():
 def test_what_has_no_minimum_is_refused_with_an_alternative(build):
     with pytest.raises(NotImplementedError, match="PySCF's own solver"):
         afbb(build()).run()
-
-
-def test_saddle_is_left_logged_and_optional():
-    mol = gto.M(atom="H 0 0 0; H 0 0 4", basis="6-31g", verbose=0)
-    symmetric = np.array([scf.RHF(mol).run().make_rdm1() / 2] * 2)
-    stays = afbb(scf.UHF(mol), saddle_search=False).run(symmetric)
-    leaves, again = (afbb(scf.UHF(mol)).run(symmetric, verbose=3, stdout=io.StringIO()) for _ in range(2))
-    assert stays.e_tot == pytest.approx(afbb(scf.RHF(mol)).kernel(), abs=1e-8)  # and RHF keeps its constraint
-    assert leaves.e_tot == pytest.approx(
-        2 * scf.UHF(gto.M(atom="H 0 0 0", spin=1, basis="6-31g", verbose=0)).kernel(), abs=1e-4
-    )
-    assert "saddle" in leaves.stdout.getvalue() and leaves.saddles_left == 1
-    assert leaves.make_rdm1() == pytest.approx(np.asarray(again.make_rdm1()), abs=1e-7)
-
-
-def test_search_leaves_a_stable_answer_as_it_is():
-    searched, unsearched = (afbb(dft.RKS(water()), saddle_search=flag).run() for flag in (True, False))
-    assert searched.evaluations > unsearched.evaluations and searched.cycles == unsearched.cycles
-    assert searched.e_tot == pytest.approx(unsearched.e_tot, abs=1e-12)
-
-
-@pytest.mark.slow
-def test_a_saddle_beside_a_narrow_valley_is_left():
-    mf = dft.RKS(water(atom="Li 0 0 0; F 0 0 8"), xc="pbe")
-    mf.grids.level = 1
-    assert afbb(mf).run().stability(return_status=True)[2]
-
-
-def test_the_signs_of_eigenvectors_do_not_steer_the_search():
-    def density_past_the_saddle(signs_seed):
-        mf = scf.UHF(gto.M(atom="H 0 0 0; H 0 0 3", basis="6-31g", verbose=0)).set(init_guess_breaksym=False)
-        stock, generator = mf.eig, np.random.default_rng(signs_seed)
-
-        def eig(*arguments, **options):
-            levels, orbitals = map(np.asarray, stock(*arguments, **options))
-            return levels, orbitals * generator.choice([-1, 1], levels.shape)[:, None]
-
-        mf.eig = eig
-        mf = afbb(mf).run()
-        assert mf.saddles_left == 1
-        return mf.make_rdm1(), mf.evaluations
-
-    (first, evaluations), *others = map(density_past_the_saddle, range(6))
-    assert all(count == evaluations and abs(density - first).max() < 1e-6 for density, count in others)

@@ -8,7 +8,7 @@ from ase import Atoms, units
 
 import ksafbb
 
-pytestmark = pytest.mark.filterwarnings("ignore:not converged")
+pytestmark = [pytest.mark.filterwarnings("ignore:not converged"), pytest.mark.usefixtures("small_grids")]
 
 # The formula, the positions in angstrom, and the initial moments.
 SYSTEMS = [
@@ -85,7 +85,8 @@ def test_a_result_or_a_documented_error(seed, tmp_path):
 
     direction = np.random.default_rng(seed).standard_normal((len(atoms), 3))
     direction /= np.linalg.norm(direction)
-    slope, scanner, ends = np.sum(mf.nuc_grad_method().kernel() * direction), mf.as_scanner(), []
+    gradient = mf.nuc_grad_method().set(grid_response=True).kernel()
+    slope, scanner, ends = np.sum(gradient * direction), mf.as_scanner(), []
     if is_erratic:
         scanner.set(solver="afbb")
     for sign in (1, -1):
