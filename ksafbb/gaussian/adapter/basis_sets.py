@@ -62,6 +62,7 @@ def names_for(table: Any, label: str, symbol: str) -> list[str]:
 
 
 def check_names(kind: str, table: Any, label: str, symbol: str) -> None:
+    """Raise ValueError unless PySCF's library has each basis set or pseudopotential that is named for an atom."""
     loader = (lambda name, element: gto.format_basis({element: name})) if kind == "basis" else shipped.load_pseudo
     for name in names_for(table, label, symbol):
         _load(loader, kind, name, symbol)

@@ -15,6 +15,7 @@ from . import basis_sets
 
 
 def refuse_what_has_no_minimum(mf: Any) -> None:
+    """Refuse four components, a replaced get_occ, and smearing at a fixed mu0 or with restricted open shells."""
     if mf.istype("DHF"):
         raise NotImplementedError(f"a four-component energy has no minimum: {USE_DIIS}, or X2C (mf.x2c())")
     if "get_occ" in vars(mf):
@@ -69,6 +70,7 @@ def _warn_of_hidden_driver(mf: Any) -> None:
 
 
 def check_mean_field(mf: Any) -> None:
+    """Check the functional, its corrections and the molecule before a run."""
     _check_functional(mf)
     check_corrections(mf)
     _check_molecule(mf)

@@ -80,6 +80,7 @@ def _is_given_by_name(basis: Any) -> bool:
 
 
 def describe_molecule(mol: Any) -> dict[str, Any]:
+    """Describe a Mole or a Cell in the types of JSON, with lengths in bohr."""
     description = {
         "symbols": [mol.atom_symbol(atom) for atom in range(mol.natm)],
         "coordinates": mol.atom_coords(),
@@ -97,6 +98,7 @@ def describe_molecule(mol: Any) -> dict[str, Any]:
 
 
 def build_molecule(description: dict[str, Any]) -> Any:
+    """Build the Mole or the Cell that `describe_molecule` described."""
     mol = pbc_gto.Cell(a=np.array(description["lattice"], float)) if "lattice" in description else gto.Mole()
     positions = np.array(description["coordinates"], float).tolist()
     mol.atom = [(str(symbol), position) for symbol, position in zip(description["symbols"], positions, strict=True)]

@@ -49,6 +49,7 @@ def _spin_orbitals(system: dict, scf: dict, old: Any, k: int | None) -> list[tup
 
 
 def density_from_checkpoint(mf: Any, path: os.PathLike) -> Array:
+    """Project a checkpoint's orbitals onto the mean field's basis, and return their density matrix."""
     if (kind := file.read(path)[0]) != KIND:
         raise ValueError(f"{path} holds orbitals in a {kind} basis, which cannot start a run in a Gaussian basis")
     _, (system, scf) = file.read(path, "system", "scf")

@@ -29,6 +29,7 @@ def _symmetry_images(kpts: Any, k: int, coefficients: Array, nao: int) -> list[A
 
 
 def keeps_kpoint_symmetry(mf: Any, layout: ChannelLayout, channels: list[Orbitals], s1e: Array) -> bool:
+    """Tell whether each k-point's density matrix is invariant under its little group."""
     if not layout.has_kpoint_symmetry or mf.kpts.nkpts_ibz == mf.kpts.nkpts:
         return True
     tolerance = _TOLERANCE_ON_A_GRID if mf.istype("KohnShamDFT") else _TOLERANCE

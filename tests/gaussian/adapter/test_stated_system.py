@@ -143,6 +143,7 @@ def test_afbb_warns_of_a_missing_ecp():
 def test_no_shipped_basis_passes_for_all_electron_without_a_core_function():
     """The lowest level of a bare nucleus is -Z^2 / 2. Sets contracted for relativity reach a part of it."""
     exempt = re.compile(r"fit|ri$|sapgrasp|weigend|demon|ahlrichs|dk|^ano(rcc)?$")
+    checked = set()
     for name in (name for name in gto.basis.ALIAS if not exempt.search(name)):
         for charge, symbol in list(enumerate(ELEMENTS))[3:104]:
             try:
@@ -155,6 +156,8 @@ def test_no_shipped_basis_passes_for_all_electron_without_a_core_function():
                 mf, overlap = scf.hf.RHF(mol), mol.intor("int1e_ovlp")
                 level = mf.eig(mf.get_hcore(), overlap, x=mf.check_linear_dependency(overlap))[0][0]
                 assert level < -0.95 * charge**2 / 2, (name, symbol)
+                checked.add((name, symbol))
+    assert {("sto3g", "C"), ("ccpvdz", "Fe"), ("def2svp", "Kr")} <= checked and ("def2svp", "Rb") not in checked
 
 
 def test_a_moles_fractional_charge_is_not_rounded():

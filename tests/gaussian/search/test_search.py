@@ -1,7 +1,9 @@
 """The search for the lowest minimum. Expected energies are those of PySCF's Newton solver, from a start made for it."""
 
+import gzip
 import io
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from pyscf import dft, gto, scf
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
 from scipy.spatial.transform import Rotation
-from systems import water
+from systems import ROOT, water
 
 import ksafbb
 from ksafbb import afbb
@@ -130,6 +132,17 @@ def test_a_checkpoint_resumes_the_search_at_the_start_that_it_had_reached(tmp_pa
     assert len(followed) == again.starts_tried
     for mf in (resumed, again):
         assert [m.e_tot for m in mf.minima] == pytest.approx([m.e_tot for m in whole.minima], abs=1e-8)
+
+
+def test_a_search_that_release_0_1_0_began_goes_on(tmp_path, monkeypatch):
+    """The sample is `afbb(UHF(ring()), starts=8).run(DOMAINS)`, interrupted in its fourth start."""
+    sample = ROOT / "tests" / "data" / "pickles" / "gaussian_unfinished_search.h5.gz"
+    (tmp_path / "run.h5").write_bytes(gzip.decompress(sample.read_bytes()))
+    descend_from = Mock(wraps=further_descent.descend_from)
+    monkeypatch.setattr(further_descent, "descend_from", descend_from)
+    resumed = ksafbb.restart(tmp_path / "run.h5")
+    assert resumed.converged and (resumed.starts_tried, descend_from.call_count) == (8, 5)
+    assert (resumed.e_tot, resumed.minima[-1].e_tot) == pytest.approx((LOWEST, HIGHER), abs=1e-8)
 
 
 @pytest.mark.parametrize("options", [{"starts": 0}, {"starts": "many"}, {"starts": 2, "solver": "scf"}])
