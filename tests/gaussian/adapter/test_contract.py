@@ -14,8 +14,8 @@ pytestmark = pytest.mark.usefixtures("small_grids")
 ENERGY = scf.RHF(water()).kernel()
 
 
-def radical(spin=1):
-    return water(charge=1, spin=spin)
+def radical(spin=1, **options):
+    return water(charge=1, spin=spin, **options)
 
 
 def test_wrapping_copies_and_can_be_undone(capsys):
@@ -126,8 +126,8 @@ def test_scanner_follows_geometry_and_basis():
 
 @pytest.mark.parametrize("cls", [scf.ROHF, dft.ROKS])
 def test_negative_spin(cls):
-    mf = afbb(cls(radical(-1))).run()
-    assert mf.converged and mf.e_tot == pytest.approx(cls(radical(1)).kernel(), abs=1e-8)
+    mf = afbb(cls(radical(-1, basis="sto-3g"))).run()
+    assert mf.converged and mf.e_tot == pytest.approx(cls(radical(1, basis="sto-3g")).kernel(), abs=1e-8)
 
 
 def test_complex_start_for_ghf():

@@ -107,7 +107,7 @@ OTHERS = {
     "gamma uhf": lambda: pbc_scf.UHF(crystal()),
     "one k": lambda: pbc_scf.RHF(crystal(), kpt=np.array([0.1, 0.2, 0.0])),
     "krhf": lambda: with_kpoints(pbc_scf.KRHF),
-    "krhf gdf": lambda: with_kpoints(pbc_scf.KRHF).density_fit(
+    "krhf gdf": lambda: with_kpoints(pbc_scf.KRHF, basis=[[0, [1.2, 1.0]], [0, [0.4, 1.0]]]).density_fit(
         auxbasis={"H": [[0, [a, 1.0]] for a in (4.0, 1.3, 0.4)]}
     ),
     "kuks": lambda: with_kpoints(pbc_dft.KUKS),

@@ -33,9 +33,11 @@ def pair(distance=4.0, **options):
 @pytest.mark.parametrize("options", [{}, {"solver": "scf"}, {"solver": "afbb-plain"}, {"smearing": 0.001}])
 @pytest.mark.parametrize("moments", [(1, -1), (-1, 1), (1, 1, -1), (1, -1, 1), (-1, -1, 1, 1)])
 def test_moments_select_the_state(moments, options):
-    mf = ksafbb.solve(chain(moments), basis="6-31g", xc="hf", **options)
+    basis = "6-31g" if len(moments) == 2 else "sto-3g"
+    atom = scf.UHF(water(atom="H 0 0 0", spin=1, basis=basis)).kernel()
+    mf = ksafbb.solve(chain(moments), basis=basis, xc="hf", **options)
     assert mf.magnetic_moments == pytest.approx(moments, abs=1e-2)
-    assert mf.e_tot == pytest.approx(len(moments) * H_ATOM, abs=1e-3)
+    assert mf.e_tot == pytest.approx(len(moments) * atom, abs=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"basis": "sto-3g"}, {"spin": 0}, {"init_guess": "sap"}])

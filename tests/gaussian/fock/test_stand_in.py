@@ -41,11 +41,11 @@ KINDS = {
     "RHF": lambda: scf.RHF(water()),
     "ROHF": lambda: scf.ROHF(cation()),
     "symmetry": lambda: scf.UHF(water(charge=1, spin=1, symmetry=True)),
-    "direct": lambda: direct(scf.UHF(cation())),
+    "direct": lambda: direct(scf.UHF(water(atom="H 0 0 0; H 0 0 0.8; H 0 0.3 2.2", spin=1))),
     "GGA": lambda: dft.RKS(water(), xc="pbe"),
     "direct LDA": lambda: dft.RKS(water()).set(_is_mem_enough=lambda: False),
     "fitted hybrid": lambda: dft.UKS(cation(), xc="pbe0").density_fit(),
-    "range-separated": lambda: dft.RKS(water(), xc="hse06"),
+    "range-separated": lambda: dft.RKS(water(atom="H 0 0 0; H 0 0 0.8; He 0 1.5 1"), xc="hse06"),
     "solvent": lambda: in_solvent(scf.RHF(water())),
     "smeared": lambda: scf.RHF(water()).smearing(sigma=0.1),
 }

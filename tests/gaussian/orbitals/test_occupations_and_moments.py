@@ -50,8 +50,9 @@ def test_levels_that_tie_add_no_electrons(cls):
 
 @pytest.mark.parametrize("cls", [pbc_dft.KRKS, pbc_dft.KUKS])
 def test_orbitals_at_k_points_keep_their_irreps(cls, tmp_path):
-    theirs = on_reduced_mesh(cls, time_reversal=False).run()
-    ours = ksafbb.afbb(on_reduced_mesh(cls, time_reversal=False), checkpoint=tmp_path / "run.h5").run()
+    theirs = on_reduced_mesh(cls, time_reversal=False)
+    ours = ksafbb.afbb(cls(theirs.cell, theirs.kpts), checkpoint=tmp_path / "run.h5").run()
+    theirs.run()
     tags = [c.orbsym for c in (ours.mo_coeff[0] if cls is pbc_dft.KUKS else ours.mo_coeff)]
     assert np.array_equal(ours.get_orbsym(), theirs.get_orbsym())
     assert np.array_equal(tags, np.reshape(theirs.get_orbsym(), (-1, 4, 5))[0])
