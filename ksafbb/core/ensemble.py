@@ -6,16 +6,13 @@ The chemical potential mu makes the electron count exact (Freysoldt, Boeck and N
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..stiefel.algebra import Array, Blocks, adjoint, diagonal, diagonal_matrix, hermitian_part, in_double
-from .smearing import FERMI_DIRAC, GAUSSIAN, Smearing
-
-_EXACT_COUNT = 1e-10  # orbitals, as in pw.x
+from .fermi_level import fermi_level
+from .smearing import FERMI_DIRAC, Smearing
 
 
 class Filling(NamedTuple):
@@ -35,22 +32,6 @@ class LevelGradient(NamedTuple):
     fermi_levels: list[float]  # on the scale of H, from which eta may have drifted by a constant
     rise: Blocks  # what those levels would add to the free energy
     slopes: Blocks  # |f_i - f_j| / |e_i - e_j|, between the natural orbitals
-
-
-def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Ridders' method, for a function that changes sign between the two. scipy.optimize is slow to import."""
-    (at_low, at_high), root = map(function, (low, high)), np.inf
-    while True:
-        middle = (low + high) / 2
-        at_middle, scale = function(middle), max(abs(at_low), abs(at_high))
-        spread = np.sqrt((at_middle / scale) ** 2 - (at_low / scale) * (at_high / scale))
-        last, root = root, middle + (middle - low) * np.sign(at_low - at_high) * at_middle / scale / (spread or 1.0)
-        if (at_root := function(root)) == 0 or high - low < 4e-16 * max(1.0, abs(root)):
-            return float(root)
-        if abs(root - last) < 4e-16 * max(1.0, abs(root)) and abs(at_root) < 1e-12:
-            return float(root)
-        points = sorted([(low, at_low), (middle, at_middle), (root, at_root), (high, at_high)])
-        (low, at_low), (high, at_high) = next((a, b) for a, b in pairwise(points) if (a[1] > 0) != (b[1] > 0))
 
 
 @dataclass(frozen=True)
@@ -74,44 +55,16 @@ class Ensemble:
             pools.append((np.concatenate([w for w, _ in members]), np.concatenate([v for _, v in members])))
         return pools
 
-    def _fermi_level(self, weights: Array, levels: Array, electrons: float) -> float:
-        if not len(levels):
-            return -np.inf
-        low, high = levels.min() - 50 * self.temperature, levels.max() + 50 * self.temperature
-
-        @cache
-        def excess(mu: float, smearing: Smearing = self.smearing) -> float:
-            # Electrons above mu and holes below it are summed apart, which keeps their digits in a wide gap.
-            whole = weights[levels < mu].sum() - electrons / self.capacity
-            return float(
-                weights @ smearing.rest((levels - mu) / self.temperature) + (whole if abs(whole) > 1e-11 else 0.0)
-            )
-
-        if excess(low) >= 0 or excess(high) <= 0:  # an empty or a full reservoir
-            return float(low if excess(low) >= 0 else high)
-        rising = partial(excess, smearing=self.smearing if self.smearing.monotonic else GAUSSIAN)
-        order = np.argsort(levels)  # a metal's root lies near the last level that would be filled without smearing
-        edge = levels[order].take(np.searchsorted(np.cumsum(weights[order]), electrons / self.capacity), mode="clip")
-        narrow = edge - self.temperature / 2, edge + self.temperature / 2
-        near = _root(rising, *(narrow if rising(narrow[0]) < 0 < rising(narrow[1]) else (low, high)))
-        if self.smearing.monotonic:
-            return near
-        # There may be several roots. The one meant is the nearest to that of Gaussian smearing, or the gap itself.
-        surplus, step = excess(near), self.temperature / 4
-        while abs(surplus) > _EXACT_COUNT:
-            further = near - np.sign(surplus) * step
-            if (beyond := excess(further)) * surplus < 0:
-                return _root(excess, *sorted((near, further)))
-            near, surplus = further, beyond
-        return near
-
     def fill(self, etas: Blocks) -> Filling:
         pairs = self.map(lambda eta: np.linalg.eigh(hermitian_part(in_double(eta))), etas)
         return self.fill_levels([pair[0] for pair in pairs])._replace(rotations=[pair[1] for pair in pairs])
 
     def fill_levels(self, levels: Blocks) -> Filling:
         pools = self._pooled(levels)
-        fermi = [self._fermi_level(*pool, count) for pool, count in zip(pools, self.electrons, strict=True)]
+        fermi = [
+            fermi_level(pooled, self.capacity * weights, count, self.temperature, self.smearing)
+            for (weights, pooled), count in zip(pools, self.electrons, strict=True)
+        ]
         entropy = 0.0
         for (weights, pooled), mu in zip(pools, fermi, strict=True):
             entropy += self.capacity * float(weights @ self.smearing.entropy((pooled - mu) / self.temperature))
