@@ -1,4 +1,4 @@
-"""Smeared occupations as variables of the minimisation.
+"""Smeared occupations as variables of the minimisation: ensemble density-functional theory.
 
 Each block of orbitals has a Hermitian matrix eta, a trial Hamiltonian, and the occupation matrix f(eta - mu).
 The chemical potential mu makes the electron count exact (Freysoldt, Boeck and Neugebauer, PRB 79, 241103, 2009).
@@ -11,31 +11,44 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stiefel.algebra import Array, Blocks, adjoint, diagonal, diagonal_matrix, hermitian_part, in_double
-from .fermi_level import fermi_level
+from .fermi_level import Distribution, distribute
 from .smearing import FERMI_DIRAC, Smearing
+
+_DEGENERATE = 1e-4  # widths between two levels, below which their difference quotient becomes a derivative
 
 
 class Filling(NamedTuple):
+    """The occupations that follow from eta."""
+
     levels: Blocks  # eigenvalues of eta
     rotations: Blocks  # its eigenvectors: from the variables to the natural orbitals
     occupations: Blocks
-    fermi_levels: list[float]  # one for each reservoir
+    distributions: list[Distribution]  # one for each reservoir
     entropy: float  # in units of k
+
+    @property
+    def fermi_levels(self) -> list[float]:
+        return [distribution.mu for distribution in self.distributions]
 
 
 class LevelGradient(NamedTuple):
-    """Where the occupation rises with the level, the free energy is greatest at the answer. `gradient` then has the
-    opposite sign, so that it still leads there."""
+    """The free energy's gradient by eta, and what the preconditioner and the line search need beside it.
+
+    Where the occupation rises with the level, the free energy is greatest at the answer. `gradient` then has the
+    opposite sign, so that it still leads there.
+    """
 
     gradient: Blocks  # dF/d(eta)
     mismatch: Blocks  # eta - H: a descent direction that stays finite where an occupation is frozen
     fermi_levels: list[float]  # on the scale of H, from which eta may have drifted by a constant
-    rise: Blocks  # what those levels would add to the free energy
+    rise: Blocks  # what the directions with the opposite sign would add to the free energy
     slopes: Blocks  # |f_i - f_j| / |e_i - e_j|, between the natural orbitals
 
 
 @dataclass(frozen=True)
 class Ensemble:
+    """Fills blocks of orbitals with the electrons of one or two reservoirs, each with its own Fermi level."""
+
     temperature: float  # kT, or the width
     capacity: float  # electrons in a full orbital
     weights: Sequence[float | Array]  # of each block, or of each member of a stack
@@ -46,7 +59,7 @@ class Ensemble:
     map: Callable[..., list] = lambda task, *blocks: list(map(task, *blocks))
 
     def _pooled(self, per_block: Blocks) -> list[tuple[Array, Array]]:
-        """For each reservoir, the weight and the entry of every orbital."""
+        """Collect, for each reservoir, the weights and the entries of its orbitals from all processes."""
         blocks = self.gather(list(zip(self.reservoirs, self.weights, per_block, strict=True)))
         pools = []
         for reservoir in range(len(self.electrons)):
@@ -56,36 +69,39 @@ class Ensemble:
         return pools
 
     def fill(self, etas: Blocks) -> Filling:
+        """Diagonalise each eta, and occupy its eigenvectors."""
         pairs = self.map(lambda eta: np.linalg.eigh(hermitian_part(in_double(eta))), etas)
         return self.fill_levels([pair[0] for pair in pairs])._replace(rotations=[pair[1] for pair in pairs])
 
     def fill_levels(self, levels: Blocks) -> Filling:
-        pools = self._pooled(levels)
-        fermi = [
-            fermi_level(pooled, self.capacity * weights, count, self.temperature, self.smearing)
-            for (weights, pooled), count in zip(pools, self.electrons, strict=True)
-        ]
+        """Occupy given levels. The result has no rotations."""
+        distributions = []
         entropy = 0.0
-        for (weights, pooled), mu in zip(pools, fermi, strict=True):
-            entropy += self.capacity * float(weights @ self.smearing.entropy((pooled - mu) / self.temperature))
-        scaled = [(block - fermi[r]) / self.temperature for r, block in zip(self.reservoirs, levels, strict=True)]
-        occupations = [self.capacity * ((x < 0) + self.smearing.rest(x)) for x in scaled]
-        return Filling(levels, [], occupations, fermi, entropy)
+        for (weights, pooled), electrons in zip(self._pooled(levels), self.electrons, strict=True):
+            found = distribute(pooled, self.capacity * weights, electrons, self.temperature, self.smearing)
+            entropy += self.capacity * float(weights @ found.smearing.entropy((pooled - found.mu) / self.temperature))
+            distributions.append(found)
+        occupations = []
+        for reservoir, block in zip(self.reservoirs, levels, strict=True):
+            mu, smearing = distributions[reservoir]
+            occupations.append(self.capacity * smearing.occupation((block - mu) / self.temperature))
+        return Filling(levels, [], occupations, distributions, entropy)
 
-    def _response(self, levels: Array, mu: float) -> Array:
-        """-(f_i - f_j) / (e_i - e_j), and -f' where the levels meet."""
-        x = (levels - mu) / self.temperature
-        step, rest = (x < 0).astype(float), self.smearing.rest(x)  # kept apart so that nothing cancels
+    def _response(self, levels: Array, distribution: Distribution) -> Array:
+        """Return the matrix -(f_i - f_j) / (e_i - e_j), with -f' where two levels meet."""
+        x = (levels - distribution.mu) / self.temperature
+        step = (x < 0).astype(float)  # kept apart from the rest, so that nothing cancels
+        rest = distribution.smearing.rest(x)
         gaps = x[..., None] - x[..., None, :]
         falls = (step[..., None] - step[..., None, :]) + (rest[..., None] - rest[..., None, :])
-        meeting = abs(gaps) <= 1e-4
+        meeting = abs(gaps) <= _DEGENERATE
         response = -falls / np.where(meeting, 1.0, gaps)
-        response[meeting] = self.smearing.slope((x[..., None] - gaps / 2)[meeting])
+        response[meeting] = distribution.smearing.slope((x[..., None] - gaps / 2)[meeting])
         return self.capacity / self.temperature * response
 
     def gradient(self, filling: Filling, hamiltonians: Blocks) -> LevelGradient:
-        """`hamiltonians` are taken between the natural orbitals. The result is in the frame of the variables."""
-        responses = self.map(lambda r, e: self._response(e, filling.fermi_levels[r]), self.reservoirs, filling.levels)
+        """Return the gradient by eta, in the frame of the variables. `hamiltonians` are between natural orbitals."""
+        responses = self.map(self._response, filling.levels, [filling.distributions[r] for r in self.reservoirs])
         mismatches = [diagonal_matrix(e) - hermitian_part(h) for e, h in zip(filling.levels, hamiltonians, strict=True)]
         # A common shift of a reservoir's levels moves only mu. The floor averages plainly where no level responds.
         slopes = self._pooled([abs(diagonal(response)) + 1e-100 for response in responses])

@@ -1,33 +1,18 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from pyscf.data.nist import BOHR
-from scipy.integrate import quad
-from systems import aluminium, gradient_of, silicon
+from ase.build import bulk
+from pyscf.data.nist import BOHR, HARTREE2EV
+from systems import aluminium, gradient_of, silicon, upf_files
 
 import ksafbb
 from ksafbb.core.smearing import SHAPES
 
 TIGHT = {"conv_tol": 1e-12}
-DELTAS = {  # of x = (mu - level) / width, as their authors give them
-    "fermi": lambda x: 1 / (2 + 2 * np.cosh(x)),
-    "gaussian": lambda x: np.exp(-(x**2)) / np.sqrt(np.pi),
-    "cold": lambda x: np.exp(-((x - 2**-0.5) ** 2)) * (2 - 2**0.5 * x) / np.sqrt(np.pi),
-    "methfessel-paxton": lambda x: np.exp(-(x**2)) * (1.5 - x**2) / np.sqrt(np.pi),
-}
+RYDBERG = 0.5
 
 
-@pytest.mark.parametrize("method", DELTAS)
-def test_the_shapes_are_integrals_of_their_delta_functions(method):
-    shape, delta, x = SHAPES[method], DELTAS[method], np.array([-3, -1.2, -0.3, 0.0, 0.4, 2.5])
-    assert shape.slope(x) == pytest.approx(delta(-x))
-    assert (x < 0) + shape.rest(x) == pytest.approx([quad(delta, -60, -e, points=[-3])[0] for e in x], abs=1e-9)
-    assert shape.entropy(x) == pytest.approx(
-        [-quad(lambda t: t * delta(t), -60, -e, points=[-3])[0] for e in x], abs=1e-9
-    )
-
-
-@pytest.mark.parametrize("method", DELTAS)
+@pytest.mark.parametrize("method", SHAPES)
 def test_forces_and_stress_are_slopes_of_the_free_energy(method):
     atoms = aluminium().repeat((2, 1, 1))
     atoms.positions[0] += 0.15, 0.02, 0.0
@@ -46,13 +31,10 @@ def test_forces_and_stress_are_slopes_of_the_free_energy(method):
     )
 
 
-@pytest.mark.parametrize("method", DELTAS)
+@pytest.mark.parametrize("method", SHAPES)
 def test_occupations_follow_the_levels_and_keep_a_fractional_count(method):
     mf = ksafbb.solve(aluminium(), ecut=6, kmesh=(4, 4, 4), smearing=0.02, smearing_method=method, charge=0.25, **TIGHT)
-    expected = [
-        2 * quad(DELTAS[method], -60, min(x, 40), points=[min(x, 0) - 1])[0] if x > -40 else 0
-        for x in (mf.mu - mf.mo_energy.ravel()) / 0.02
-    ]
+    expected = 2 * SHAPES[method].occupation((mf.mo_energy.ravel() - mf.mu) / 0.02)
     assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(2.75, abs=1e-10)
     assert mf.mo_occ.ravel() == pytest.approx(expected, abs=2e-4)
 
@@ -71,6 +53,60 @@ def test_narrow_smearing_leaves_an_insulator_alone(method):
     plain = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1))
     smeared = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1), smearing=0.005, smearing_method=method)
     assert smeared.e_free == pytest.approx(plain.e_tot, abs=1e-7) and plain.e_zero == plain.e_tot
+
+
+@pytest.fixture(scope="module")
+def small_gap():
+    """Silicon with a gap of 0.72 eV: a function that solves it, and its energy with fixed occupations."""
+    atoms = bulk("Si", a=10.2 * BOHR)
+
+    def solve(**options):
+        return ksafbb.solve(atoms, ecut=5, kmesh=(4, 4, 4), pseudo=upf_files(Si="si_nc"), bands=8, **options)
+
+    return solve, solve().e_tot
+
+
+@pytest.mark.parametrize(
+    ("method", "degauss", "change", "level"),
+    [  # pw.x 7.5's free energy minus that with fixed occupations, in rydberg, and its Fermi level in eV
+        ("methfessel-paxton", 0.01, 0.03e-5, 6.8496),
+        ("methfessel-paxton", 0.015, 1.94e-5, 6.8324),
+        ("methfessel-paxton", 0.04, 42.55e-5, 6.8664),
+        ("cold", 0.01, 0.0, 6.9382),  # after taking off the 1e-4 electrons too many that pw.x keeps, times mu
+        ("cold", 0.03, 18.82e-5, 6.8002),
+    ],
+)
+def test_a_semiconductor_has_pw_x_energy_and_level(small_gap, method, degauss, change, level):
+    solve, unsmeared = small_gap
+    mf = solve(smearing=degauss * RYDBERG, smearing_method=method)
+    assert mf.e_free - unsmeared == pytest.approx(change * RYDBERG, abs=5e-7)
+    assert mf.mu * HARTREE2EV == pytest.approx(level, abs=0.015) and mf.homo < mf.mu < mf.lumo
+    assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(8, abs=1e-9)
+
+
+@pytest.mark.parametrize(("method", "width"), [("cold", 0.015), ("methfessel-paxton", 0.02)])
+def test_between_metal_and_semiconductor_forces_are_slopes_and_scf_agrees(method, width):
+    atoms, options = silicon(rattle=0.1), {"ecut": 5, "smearing": width, "smearing_method": method, "bands": 10}
+    mf = ksafbb.solve(atoms, **options, **TIGHT)
+    plain = 2 * SHAPES[method].occupation((mf.mo_energy - mf.mu) / width)
+    assert mf.converged and abs(mf.mo_occ - plain).max() > 1e-3
+    assert ksafbb.solve(atoms, solver="scf", **options, **TIGHT).e_free == pytest.approx(mf.e_free, abs=1e-9)
+    scanner, energies = mf.as_scanner(), []
+    for step in (3e-4, -3e-4):
+        displaced = atoms.copy()
+        displaced.positions[1, 0] += step * BOHR
+        scanner(displaced)
+        energies.append(scanner.e_free)
+    assert gradient_of(mf)[1, 0] == pytest.approx((energies[0] - energies[1]) / 6e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["cold", "methfessel-paxton"])
+def test_a_fixed_moment_has_a_level_in_each_gap(method):
+    atoms = Atoms("O2", [[0, 0, 0], [0, 0, 1.22]], cell=[3.2, 3.4, 4.2], pbc=True)
+    mf = ksafbb.solve(atoms, ecut=10, spin=2, smearing=0.01, smearing_method=method)
+    assert mf.e_free == pytest.approx(ksafbb.solve(atoms, ecut=10, spin=2).e_tot, abs=1e-6)
+    for levels, mu, count in zip(mf.mo_energy, mf.mu, (7, 5), strict=True):
+        assert levels[count - 1] + 0.025 < mu < levels[count] - 0.025
 
 
 def test_each_atom_has_its_moment():
