@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
@@ -227,6 +228,15 @@ def _saying_if_slow() -> Iterator[None]:
         yield
 
 
+def _start_ase_quietly() -> None:
+    """Let ASE find mpi4py now, without its notice that it will stop doing so. We never use ASE's communicator."""
+    import ase.parallel
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        _ = ase.parallel.world.size
+
+
 @cache
 def world() -> Group:
     """All the processes that mpirun started, or this one alone."""
@@ -242,6 +252,7 @@ def world() -> Group:
         raise ValueError(
             f"mpirun started {count} processes but mpi4py sees one: they come from different MPI libraries"
         )
+    _start_ase_quietly()
     return World(MPI)
 
 

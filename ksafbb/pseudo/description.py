@@ -65,6 +65,7 @@ class Pseudopotential:
     one_centre: OneCentre | None = None
     source: Source | None = None
     offset: float = 0.0  # of the local part's Fourier integral, at q = 0 alone
+    suggested_cutoffs: tuple[float, float] = (0.0, 0.0)  # the header's, for the orbitals and the density, or 0
 
     @property
     def kind(self) -> str:

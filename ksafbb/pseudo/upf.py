@@ -140,6 +140,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         one_centre=_one_centre(upf),
         source=source,
         offset=0.0 if upf.local is None else 4 * np.pi * upf.charge * float(screened[0, 0] - 0.25),
+        suggested_cutoffs=(_RYDBERG * upf.cutoffs[0], _RYDBERG * upf.cutoffs[1]),
     )
 
 

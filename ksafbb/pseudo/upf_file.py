@@ -11,6 +11,8 @@ from .description import Pair
 from .markup import Tag, number, numbers, truth, whole
 
 _MOST_POINTS, _MOST_SHELLS, _HIGHEST_L, _MOST_COEFFICIENTS = 50_000, 24, 3, 30
+_NULL_MULTIPOLE = 1e-12
+_HIGHEST_CUTOFF = 2e4  # rydberg
 
 
 class Shell(NamedTuple):
@@ -45,6 +47,7 @@ class UpfFile:
     orbitals: list[Shell] = field(default_factory=list)
     augmentation: dict[Pair, Array] | None = None  # r^2 Q
     paw: Paw | None = None
+    cutoffs: tuple[float, float] = (0.0, 0.0)  # suggested for the orbitals and the density, or 0
 
 
 def _shell_pairs(upf: UpfFile) -> list[tuple[int, int]]:
@@ -87,6 +90,16 @@ def _counted(parent: Tag, stem: str, count: int) -> list[Tag]:
     return found[:count]
 
 
+def _suggested_cutoffs(words: list[str]) -> tuple[float, float]:
+    """Read the header's two cutoffs. They are only advice, so what is no cutoff counts as none."""
+    try:
+        orbitals, density = (number(word, "a cutoff") for word in words)
+    except ValueError:
+        return 0.0, 0.0
+    # ONCVPSP suggests none, and writes a radius as rho_cutoff.
+    return (orbitals, density) if 0 < orbitals < _HIGHEST_CUTOFF else (0.0, 0.0)
+
+
 def _version_2(root: Tag) -> UpfFile:
     header = root.child("PP_HEADER")
 
@@ -102,6 +115,7 @@ def _version_2(root: Tag) -> UpfFile:
         header.word("functional")[0],
         number(*header.word("z_valence")),
         *_common(root, points, flag("core_correction"), flag("is_coulomb")),
+        cutoffs=_suggested_cutoffs([header.word(name, "0")[0] for name in ("wfc_cutoff", "rho_cutoff")]),
     )
     if count := whole(*header.word("number_of_wfc", "0"), 0, _MOST_SHELLS):
         chis = _counted(root.child("PP_PSWFC"), "PP_CHI", count)
@@ -129,15 +143,30 @@ def _version_2(root: Tag) -> UpfFile:
     return upf
 
 
+def _is_stated_null(section: Tag, count: int, first: int, second: int, l: int) -> bool:
+    """Tell whether a PAW file states that this multipole is negligible. Only then may it leave out its function."""
+    tag = section.optional("PP_MULTIPOLES")
+    moments = numbers(" ".join(tag.pieces), tag.name) if tag else np.zeros(0)  # axes (L, shell, shell)
+    index = (l * count + second) * count + first
+    threshold = number(*section.word("augmentation_epsilon", "0"))
+    return index < len(moments) and abs(moments[index]) <= max(threshold, _NULL_MULTIPOLE)
+
+
 def _augmentation_2(upf: UpfFile, section: Tag) -> dict[Pair, Array]:
-    def function(stem: str, first: int, second: int, suffix: str = "") -> Array:
-        tag = section.optional(f"{stem}.{second + 1}.{first + 1}{suffix}")
-        tag = tag or section.child(f"{stem}.{first + 1}.{second + 1}{suffix}")
+    """Read r^2 Q for each pair of shells and each L."""
+    pairs, count = _shell_pairs(upf), len(upf.projectors)
+
+    def function(stem: str, first: int, second: int, l: int | None = None) -> Array:
+        suffix = "" if l is None else f".{l}"
+        name = f"{stem}.{first + 1}.{second + 1}{suffix}"
+        tag = section.optional(f"{stem}.{second + 1}.{first + 1}{suffix}") or section.optional(name)
+        if tag is None and _is_stated_null(section, count, first, second, l or 0):
+            return np.zeros(len(upf.r))
+        tag = tag or section.child(name)
         return np.zeros(len(upf.r)) if truth(*tag.word("is_null", "F")) else tag.values(len(upf.r))
 
-    pairs, count = _shell_pairs(upf), len(upf.projectors)
     if truth(*section.word("q_with_l", "F")):
-        return {(*pair, l): function("PP_QIJL", *pair, f".{l}") for pair in pairs for l in _product_ls(upf, *pair)}
+        return {(*pair, l): function("PP_QIJL", *pair, l) for pair in pairs for l in _product_ls(upf, *pair)}
     inner, series = np.zeros(0), np.zeros((count, count, 0, 0))
     if terms := whole(*section.word("nqf", "0"), 0, _MOST_COEFFICIENTS):
         inner = section.child("PP_RINNER").values(whole(*section.word("nqlc"), 1, 2 * _HIGHEST_L + 3))
@@ -202,11 +231,13 @@ def _version_1(root: Tag) -> UpfFile:
     if kind.upper() not in ("NC", "US", "1/R"):
         raise ValueError(f"its kind {kind!r:.20} is unsupported in UPF version 1")
     functional = header.line()[:20].strip()
-    charge, _, _ = header.values(1)[0], header.line(), header.line()  # the energy, and cutoffs
+    charge = header.values(1)[0]
+    header.line()  # the atom's energy
+    cutoffs = _suggested_cutoffs(header.line().split()[:2])
     (top,), (points,) = header.wholes((-1, _HIGHEST_L + 1)), header.wholes((5, _MOST_POINTS))
     orbitals, count = header.wholes((0, _MOST_SHELLS), (0, _MOST_SHELLS))
     common = _common(root, points, truth(has_core, "the core correction in PP_HEADER"), kind.upper() == "1/R")
-    upf = UpfFile(element, functional, float(charge), *common)
+    upf = UpfFile(element, functional, float(charge), *common, cutoffs=cutoffs)
     chis = _Records(root.child("PP_PSWFC")) if orbitals else header
     for _ in range(orbitals):
         label, l, occupation = chis.words(3)

@@ -103,8 +103,30 @@ _WHOLE_NAMES = _HYBRIDS | {
     "RSCAN": "rscan",
     "R2SCAN": "r2scan",
 }
-# libxc's numbers, in pw.x 7's form XC-000I-000I-101L-130L-000I-000I.
-_BY_NUMBERS = {
+# pw.x's indices of local exchange, local correlation, and the gradient correction of each.
+_INDEXED_TERMS = (
+    {0: "NOX", 1: "SLA", 3: "RXC"},
+    dict(enumerate(("NOC", "PZ", "VWN", "LYP", "PW", "WIG", "HL", "OBZ", "OBW", "GL"))),
+    {0: "NOGX", 1: "B88", 2: "GGX", 3: "PBX", 4: "REVX", 6: "OPTX", 10: "PSX", 11: "WCX", 13: "RW86", 16: "C09X"}
+    | {17: "SOX", 19: "Q2DX", 21: "PW86", 22: "B86B", 25: "EVX", 44: "HHNX"},
+    {0: "NOGC", 1: "P86", 2: "GGC", 3: "BLYP", 4: "PBC", 8: "PSC", 12: "Q2DC"},
+)
+_BY_INDICES: dict[tuple[int, ...], str] = {  # the functionals that are no sum of those terms
+    (1, 11, 0, 0, 0, 0): "VWN RPA",
+    (0, 0, 5, 5, 0, 0): "HCTH",
+    (5, 0, 0, 0, 0, 0): "HF",
+    (6, 4, 8, 4, 0, 0): "PBE0",
+    (1, 4, 12, 4, 0, 0): "HSE",
+    (7, 12, 9, 7, 0, 0): "B3LYP",
+    (7, 13, 9, 7, 0, 0): "B3LYP V1R",
+    (9, 14, 28, 13, 0, 0): "X3LYP",
+    (6, 4, 42, 3, 0, 0): "BHAHLYP",
+    (0, 0, 0, 0, 1, 0): "TPSS",
+    (0, 0, 0, 0, 2, 0): "M06L",
+    (0, 0, 0, 0, 5, 0): "SCAN",
+    (0, 0, 0, 0, 6, 0): "SCAN0",
+}
+_BY_NUMBERS: dict[tuple[int, ...], str] = {  # libxc's numbers of the functionals that have a usual spelling
     (1, 7): "lda,vwn",
     (1, 9): "lda,pz",
     (1, 12): "lda,pw",
@@ -119,6 +141,10 @@ _BY_NUMBERS = {
     (263, 267): "scan",
     (497, 498): "r2scan",
 }
+_OWN_FORM = "pw.x has a form of its own"
+_FLAT_POINTS = "pw.x drops all exchange at mesh points where the density is flat, as on sites of high symmetry"
+_UNLIKE_PW_X = dict.fromkeys(("sogga", "q2d", "m06l", "bhandhlyp", "wigner", "ob_pw"), _OWN_FORM)
+_UNLIKE_PW_X |= dict.fromkeys(("olyp", "optx", "hcth_120"), _FLAT_POINTS)
 
 
 def libxc_name(text: str) -> str:
@@ -139,11 +165,47 @@ def is_hybrid(name: str) -> bool:
     return name in _HYBRIDS.values()
 
 
+def difference_from_pw_x(text: str) -> str | None:
+    """Say why pw.x's energy will differ from ours for the functional that it calls `text`, if it will."""
+    name = libxc_name(text)
+    if text.strip().upper() == "VWN":
+        return "pw.x reads VWN as correlation with no exchange. libxc's Slater exchange is added here, as for SLA+VWN"
+    causes = [cause for part in name.split(",") if (cause := _UNLIKE_PW_X.get(part))]
+    return f"libxc's {name} is used, so the energy can differ from pw.x's: {causes[0]}" if causes else None
+
+
 def _from_numbers(words: list[str]) -> str | None:
-    if words[:1] != ["XC"] or not all(re.fullmatch("000[IL]|[0-9]{3}L", word) for word in words[1:]):
+    """Read pw.x 7's form XC-001I-004I-000I-130L-000I-000I. I marks pw.x's own index, and L a number of libxc.
+
+    The places are exchange and correlation of the LDA, of the GGA and of the meta-GGA.
+    """
+    if words[:1] != ["XC"] or len(words) > 7 or not all(re.fullmatch("[0-9]{3}[IL]", word) for word in words[1:]):
         return None
-    numbers = [int(word[:3]) for word in words[1:] if int(word[:3])]
-    return _BY_NUMBERS.get((numbers[0], numbers[1])) if len(numbers) == 2 else None
+    places = [*words[1:], *["000I"] * (7 - len(words))]
+    own, libxc = (tuple(int(word[:3]) * (word[3] == mark) for word in places) for mark in "IL")
+    if not any(libxc) and own in _BY_INDICES:
+        return _WHOLE_NAMES[_BY_INDICES[own]]
+    if not any(own) and (usual := _BY_NUMBERS.get(tuple(filter(None, libxc)))):
+        return usual
+    exchange, correlation = (_numbered_part(part, own[part::2], libxc[part::2]) for part in (0, 1))
+    if not exchange or correlation is None:
+        return None
+    name = f"{exchange},{correlation}"
+    return _USUAL_SPELLING.get(name, name)
+
+
+def _numbered_part(part: int, own: tuple[int, ...], libxc: tuple[int, ...]) -> str | None:
+    """Name the exchange (part 0) or the correlation (part 1), from its numbers for the LDA, GGA and meta-GGA."""
+    if not any(libxc):
+        terms = _INDEXED_TERMS[part].get(own[0], ""), _INDEXED_TERMS[part + 2].get(own[1], "")
+        return None if own[2] else (_EXCHANGE, _CORRELATION)[part].get(terms)
+    if any(own) or libxc.count(0) != 2:  # libxc's GGAs hold their local part, which would count twice
+        return None
+    from pyscf.dft.libxc import XC_CODES  # slow to import
+
+    family = ("LDA", "GGA", "MGGA")[libxc.index(max(libxc))]
+    pattern = re.compile(f"{family}_{('XC?', 'C')[part]}(_|$)")
+    return next((name.lower() for name, code in XC_CODES.items() if code == max(libxc) and pattern.match(name)), None)
 
 
 def _from_terms(words: list[str]) -> str | None:

@@ -20,11 +20,11 @@ pytestmark = [
 ]
 
 
-def launch(ranks, *arguments):
+def launch(ranks, *arguments, cwd=None):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
     paths = [str(Path(__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-    return subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment)
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment, cwd=cwd)
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +111,12 @@ def test_a_calculator_makes_its_directory_on_all_ranks(tmp_path):
     options = f"ecut=4, directory={str(tmp_path / 'new')!r}, checkpoint='run.h5'"
     done = launch(2, "-c", HEAD + f"atoms.calc = ksafbb.ase.AFBB({options}); atoms.get_forces()")
     assert (done.returncode, done.stderr) == (0, "") and (tmp_path / "new" / "run.h5").exists()
+
+
+def test_a_relaxation_prints_no_warning_of_ases(tmp_path):
+    (path := tmp_path / "h2.xyz").write_text('2\nLattice="3 0 0 0 3 0 0 0 3"\nH 0 0 0\nH 0 0 0.9\n')
+    done = launch(2, "-m", "ksafbb", "relax", path, "--ecut", 6, "--kmesh", 1, 1, 1, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_rank_says_that_it_waits_for_one_that_has_not_started_mpi(tmp_path):

@@ -6,7 +6,8 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from systems import MOLECULES, silicon, silicon_carbide
+from ase import Atoms
+from systems import MOLECULES, PSEUDOS, silicon, silicon_carbide, upf_files
 from upf_versions import text_of
 
 import ksafbb
@@ -104,6 +105,12 @@ def test_a_folder_supplies_files_and_cutoffs_and_can_be_installed(sssp_like, cap
     assert ksafbb.solve(silicon_carbide(), pseudo="mine").e_tot == pytest.approx(mf.e_tot, abs=1e-10)
 
 
+def without_hints(folder):
+    (folder / "SSSP_x.json").unlink()
+    (folder / "Si.other.upf").unlink()
+    (folder / "C.pbe-paw.upf").write_text(text_of("c_paw").replace("wfc_cutoff", "other"))
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -112,7 +119,7 @@ def test_a_folder_supplies_files_and_cutoffs_and_can_be_installed(sssp_like, cap
         (lambda folder: (folder / "SSSP_x.json").write_text("{"), "cannot read the cutoffs"),
         (lambda folder: (folder / "mine.json").write_text('{"Si": {"cutoff_wfc": 9,}}'), "cutoffs in .*mine.json"),
         (lambda folder: (folder / "SSSP_x.json").write_text('{"Si": {"cutoff_wfc": "x"}}'), "cutoffs for Si"),
-        (lambda folder: [(folder / name).unlink() for name in ("SSSP_x.json", "Si.other.upf")], "no hint for Si, C"),
+        (without_hints, "no hint for Si, C"),
         (lambda folder: folder.rename(folder.with_name("gone")), "no such file or folder"),
     ],
 )
@@ -133,3 +140,39 @@ def test_the_registry_is_the_published_tables(tables):
     assert {symbol: entry["ecut"] for symbol, entry in store.dojo_registry().items()} == {
         s: h["normal"] for s, h in hints.items()
     }
+
+
+def pair(symbols):
+    return Atoms(symbols, [[0, 0, 0], [0, 0, 0.75]], cell=[1.6, 1.6, 1.8], pbc=True)
+
+
+def test_without_ecut_the_header_gives_both_cutoffs(tmp_path):
+    """pw.x 7.5 gives these, in rydberg. With a stated ecutwfc it ignores the header."""
+    job = tmp_path / "job.in"
+    text = (
+        f"&control\npseudo_dir='{PSEUDOS}'\n/\n&system\nibrav=1, celldm(1)=3.5, nat=2, ntyp=1\n/\n"
+        "ATOMIC_SPECIES\nH 1 h_paw.upf.gz\nATOMIC_POSITIONS bohr\nH 0 0 0\nH 0 0 1.4\nK_POINTS gamma\n"
+    )
+    job.write_text(text)
+    mf = ksafbb.solve(job)
+    assert (2 * mf.ecut, 2 * mf.ecut_density) == pytest.approx((39.5189, 177.4300), abs=1e-4)
+    assert 2 * mf.e_tot == pytest.approx(-3.43225567, abs=1e-5)
+    assert ksafbb.solve(job, ecut=20.5).ecut_density in (None, 82)
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+def test_a_header_serves_other_files_with_a_warning_but_no_gth_table():
+    with pytest.warns(UserWarning, match="files of Si suggest no cutoff"):
+        mf = ksafbb.solve(pair("SiC"), pseudo=upf_files(Si="si_nc", C="c_paw"), max_cycle=1)
+    assert 2 * mf.ecut == pytest.approx(36.8963, abs=1e-4)
+    with pytest.raises(ValueError, match=r"no hint for Si \("):
+        ksafbb.solve(pair("SiC"), pseudo=upf_files(C="c_paw"))
+
+
+def test_a_table_that_release_0_1_installed_still_opens(monkeypatch):
+    """`ksafbb pseudo install` of 0.1.0 stored this folder."""
+    monkeypatch.setenv("KSAFBB_CACHE", str(PSEUDOS.with_name("cache_0.1.0")))
+    assert store.installed() == ["mine"]
+    mf = ksafbb.solve(pair("H2"), pseudo="mine")
+    assert (mf.ecut, mf.ecut_density, mf.pseudopotentials["H"]) == (10, 60, "H.us.upf.gz")
+    assert mf.e_tot == pytest.approx(-1.887375196, abs=1e-7)

@@ -26,7 +26,9 @@ def fingerprint(text, encoding="utf-8"):
     pseudo = upf.from_bytes("x.upf", text.encode(encoding))
     radials = [pseudo.short_range, pseudo.projectors, pseudo.core, pseudo.density, pseudo.orbitals]
     radials += [pseudo.augmentation and pseudo.augmentation.radials]
-    return np.concatenate([pseudo.coupling, *(part(SQUARES) for part in radials if part)], axis=None)
+    return np.concatenate(
+        [pseudo.coupling, pseudo.suggested_cutoffs, *(part(SQUARES) for part in radials if part)], axis=None
+    )
 
 
 @pytest.mark.parametrize(("name", "index"), [("f", 2), ("4f", 2), ("5f", None), ("s", 1), ("5s", 0), ("5p", 4)])
@@ -151,6 +153,19 @@ def test_fuzzing_gives_a_result_or_a_value_error(text):
     assert 20 < refused < 120 and peak < 100e6
 
 
+def test_a_paw_file_may_leave_out_the_functions_of_null_multipoles():
+    text = text_of("c_paw")
+    moments = re.search(r"<PP_MULTIPOLES[^>]*>([^<]*)", text)[1]
+    nulled = np.array(moments.split(), float).reshape(3, 4, 4)
+    nulled[2, 2, 3] = nulled[2, 3, 2] = 3e-13
+    section = r"(?s)<PP_QIJL.3.4.2 .*</PP_QIJL.3.4.2>"
+    marked, left_out = re.sub(section, '<PP_QIJL.3.4.2 is_null="T"/>', text), re.sub(section, "", text)
+    stated = left_out.replace(moments, " ".join(map(str, nulled.ravel())))
+    assert np.array_equal(fingerprint(stated), fingerprint(marked))
+    with pytest.raises(ValueError, match=r"PP_QIJL\.3\.4\.2 is missing"):
+        fingerprint(left_out)
+
+
 def test_a_file_without_orbitals_gets_a_guess(tmp_path):
     (path := tmp_path / "Si.upf").write_text(re.sub(r'number_of_wfc="\d+"', 'number_of_wfc="0"', text_of("si_nc")))
     bare, full = (ksafbb.solve(silicon(), ecut=6, pseudo=pseudo) for pseudo in ({"Si": path}, upf_files(Si="si_nc")))
@@ -167,9 +182,12 @@ def test_mixed_functionals_and_a_low_density_cutoff_get_warnings():
 
 def test_every_published_file_reads(tables):
     paths = [path for path in tables.glob("pseudos/*/*") if path.suffix.lower() == ".upf"]
-    paths = [path for path in paths if path.parent.name != "psl_fr"]  # those need spin-orbit coupling
     for path in paths:
-        pseudo = upf.read(path)
+        try:
+            pseudo = upf.read(path)
+        except ValueError as error:  # only a fully relativistic file may be refused
+            assert path.parent.name.endswith("_fr") and re.search("spin-orbit|cannot be averaged", str(error))
+            continue
         assert 4 * np.pi * pseudo.density(np.zeros(1))[0, 0] == pytest.approx(pseudo.charge, abs=2.1), path
     assert len(paths) > 100
 

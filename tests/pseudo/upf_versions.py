@@ -40,7 +40,7 @@ def in_version_1(name, terms=0):
         "US Ultrasoft" if upf.augmentation else "NC Norm - Conserving",
         f"{'F' if upf.core is None else 'T'} Nonlinear Core Correction",
         " SLA  PW   PBX  PBC    PBE  Exchange-Correlation functional",
-        f"{upf.charge} Z valence\n0.0 Total energy\n0.0 0.0 Suggested cutoff for wfc and rho",
+        f"{upf.charge} Z valence\n0.0 Total energy\n{upf.cutoffs[0]} {upf.cutoffs[1]} Suggested cutoff for wfc and rho",
         f"{max(shell.l for shell in upf.projectors)} Max angular momentum component\n{len(upf.r)} Number of points",
         f"{len(upf.orbitals)} {len(upf.projectors)} Number of Wavefunctions, Number of Projectors\n",
     ]

@@ -4,7 +4,7 @@ import os
 import re
 
 from ...core.checks import suggestion
-from ...xc.espresso_names import is_hybrid, libxc_name
+from ...xc.espresso_names import difference_from_pw_x, is_hybrid, libxc_name
 from ..job import AS_TASK, Job
 from ..text.words import is_number, number
 from .corrections import read_dispersion, read_exchange, read_sawtooth
@@ -145,6 +145,8 @@ def _read_functional(keywords: Namelists, species: list[Species], job: Job) -> N
     if keywords.choice("input_dft") not in ("", "none"):
         try:
             job.options["xc"] = libxc_name(keywords.text("input_dft"))
+            if difference := difference_from_pw_x(keywords.text("input_dft")):
+                job.warn(f"input_dft: {difference}", ["xc"])
         except ValueError as error:
             job.refuse(f"input_dft ({error})", ["xc"])
     elif "pseudo" not in job.options:

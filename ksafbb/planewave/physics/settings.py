@@ -11,10 +11,11 @@ from ...core import checks, dispersion_names
 from ...core.options import Physics, Triple
 from ...core.structure import Structure
 from ...pseudo import choice, gth
+from ...pseudo.cutoffs import default_cutoffs
 from ...pseudo.description import Pseudopotential
 from ...pseudo.folder import Hint
 from ...symmetry.kpoints import mesh_for_spacing
-from ...xc.espresso_names import libxc_name
+from ...xc.espresso_names import difference_from_pw_x, libxc_name
 from ...xc.functional import Functional
 
 DEFAULT_XC = "lda,vwn"
@@ -114,22 +115,30 @@ def _functional(stated: str | None, files: Mapping[str, Pseudopotential]) -> str
         Functional(xc)
     except ValueError as error:
         raise ValueError(f"{error}" + f" (it is that of {next(iter(made_with), '')})" * (stated is None)) from None
+    if (
+        stated is None
+        and made_with
+        and (difference := difference_from_pw_x(next(iter(files.values())).functional or ""))
+    ):
+        warnings.warn(difference, stacklevel=2)
     if others := [f"{name} was made with {own}" for name, own in made_with.items() if not _same_functional(own, xc)]:
         warnings.warn(f"the functionals are mixed: this run uses {xc}, and {', '.join(others)}", stacklevel=2)
     return xc
 
 
-def _cutoffs(options: Physics, hints: Mapping[str, Hint | None]) -> tuple[float, float | None]:
+def _cutoffs(
+    options: Physics, hints: Mapping[str, Hint | None], files: Mapping[str, Pseudopotential]
+) -> tuple[float, float | None]:
     known, ecut = [hint for hint in hints.values() if hint], options.ecut
     if ecut is None:
-        if not known or len(known) < len(hints):
-            lacking = [kind for kind, hint in hints.items() if not hint]
+        if not (default := default_cutoffs(hints, files)):
+            lacking = [k for k, hint in hints.items() if not (hint or (k in files and files[k].suggested_cutoffs[0]))]
             raise ValueError(
                 "this system is solved in plane waves, which need ecut: the orbitals' cutoff in hartree"
                 + f". The files give no hint for {', '.join(lacking)} (a JSON of cutoffs goes with the files)"
                 * bool(options.pseudo and lacking)
             )
-        ecut = max(hint.ecut for hint in known)
+        known, ecut = [default], default.ecut
     elif ecut >= _LOOKS_LIKE_EV:
         warnings.warn(f"ecut={ecut:g} is in hartree: if you meant eV, give {ecut / 27.211386:.1f}", stacklevel=2)
     hinted = max((hint.ecut_density for hint in known), default=0.0)
@@ -154,7 +163,7 @@ def resolve(structure: Structure, options: Physics) -> Settings:
         raise ValueError(f"xc={options.xc!r} and disp={options.disp!r} name different dispersion corrections")
     values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
-    values["ecut"], values["ecut_density"] = _cutoffs(options, hints)
+    values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
             raise ValueError("kspacing cannot go with kmesh or kpoints, and does not apply to an isolated system")
