@@ -17,6 +17,7 @@ class Job:
     refusals: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[dict[str, Any]] = field(default_factory=list)
     task: dict[str, Any] = field(default_factory=dict)  # what the command line does beyond one ground state
+    missing: list[str] = field(default_factory=list)  # the pseudopotentials' files that were not found
 
     def refuse(self, text: str, unless: Collection[str] = ()) -> None:
         """`unless` names the options, any of which settles the matter if the user passes it."""
@@ -33,6 +34,13 @@ def task_of(info: Mapping[str, Any]) -> dict[str, Any]:
     """Nothing for a structure that is no job."""
     remarks = info.get(MARK)
     return dict(remarks["task"]) if isinstance(remarks, Mapping) and isinstance(remarks.get("task"), Mapping) else {}
+
+
+def missing_pseudopotentials(info: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the names of the files that a job asks for and that were not found."""
+    remarks = info.get(MARK)
+    names = remarks.get("missing") if isinstance(remarks, Mapping) else None
+    return tuple(map(str, names)) if isinstance(names, list) else ()
 
 
 def as_task(info: Mapping[str, Any], also_refusals: bool = False) -> dict[str, Any]:

@@ -1,10 +1,10 @@
 """What a pw.x input asks for beyond one ground state."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from .job import task_of
+from .job import missing_pseudopotentials, task_of
 
 
 @dataclass(frozen=True)
@@ -12,10 +12,15 @@ class Task:
     """The typed form of the task in `Atoms.info`. None stands for what the input does not state."""
 
     calculation: str | None = None  # pw.x's word, or None for a structure that is no job
-    checkpoint: str | None = None  # in the outdir
+    checkpoint: str | None = None  # in the outdir, with ~ and environment variables expanded
+    read_only: bool = False  # disk_io='none': the checkpoint may be read, and is not written
     max_seconds: float | None = None
     restart: bool = False  # restart_mode='restart'
-    positions_from_file: bool = False  # whether the geometry is that of the last job in the outdir
+    # Whether the positions and the cell are those of the last job in the outdir. If there is none, pw.x takes the
+    # input's for a ground state or a relaxation, and stops an nscf or bands job.
+    positions_from_file: bool = False
+    starts_from_file: bool = False  # whether startingpot or startingwfc asks for that job's state as the first guess
+    missing_pseudopotentials: Sequence[str] = ()  # the files whose absence makes the job fall back to GTH tables
     # A relaxation.
     fmax: float | None = None  # eV/Å
     change: float | None = None  # eV, of the energy in the last step
@@ -33,5 +38,5 @@ class Task:
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> Self:
         """Read the task from a structure's `info`."""
-        stated = task_of(info)
+        stated = task_of(info) | {"missing_pseudopotentials": missing_pseudopotentials(info)}
         return cls(**{entry.name: stated[entry.name] for entry in fields(cls) if entry.name in stated})

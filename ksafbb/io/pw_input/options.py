@@ -131,6 +131,7 @@ def is_keyed_by_label(species: list[Species], shells: Shells) -> bool:
 
 def _read_pseudopotentials(source: Source, species: list[Species], by_label: bool, job: Job) -> None:
     if missing := [*dict.fromkeys(one.file_name for one in species if one.path is None)]:
+        job.missing = missing
         job.warn(
             f"PSEUDOPOTENTIALS NOT FOUND: {_listed(missing)}, searched for in "
             f"{', '.join(map(str, pseudo_folders(source)))}. GTH tables are used for every atom, so the result "

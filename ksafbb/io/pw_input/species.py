@@ -37,10 +37,15 @@ class Species(NamedTuple):
             return ""
 
 
+def expand_path(name: str) -> str:
+    """Replace ~ and the environment variables that are set, as a shell would."""
+    return os.path.expanduser(os.path.expandvars(name))
+
+
 def pseudo_folders(source: Source) -> list[Path]:
     """In the order of the search."""
     stated, environment = (
-        os.path.expanduser(name) for name in (source.keywords.text("pseudo_dir"), os.getenv("ESPRESSO_PSEUDO", ""))
+        expand_path(name) for name in (source.keywords.text("pseudo_dir"), os.getenv("ESPRESSO_PSEUDO", ""))
     )
     folders: list[str | Path] = [stated, source.folder / stated] if stated else []
     folders += [environment] if environment else []

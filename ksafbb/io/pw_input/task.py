@@ -9,6 +9,7 @@ from ..job import AS_TASK, Job
 from .geometry import Geometry
 from .namelist import Namelists
 from .source import Source
+from .species import expand_path
 
 SPECTRA = ("nscf", "bands")
 _MOVING = ("relax", "md", "vc-relax", "vc-md")
@@ -42,15 +43,35 @@ def read_task(source: Source, geometry: Geometry, job: Job) -> None:
         job.results.append("forces")
     if keywords.flag("tstress") or kind in ("vc-relax", "vc-md"):
         job.results.append("stress")
-    if ("outdir" in keywords or "prefix" in keywords) and (kind in SPECTRA or keywords.choice("disk_io") != "none"):
-        folder = keywords.text("outdir") or os.environ.get("ESPRESSO_TMPDIR", "")
-        job.task["checkpoint"] = os.path.join(folder, f"{keywords.text('prefix') or 'pwscf'}.ksafbb.h5")
+    _read_chain(keywords, kind, job)
     if kind in SPECTRA:
         _read_letters(keywords, geometry, job)
     if "relax" in kind:
         _read_relaxation(source, job)
     if kind == "vc-relax":
         _read_cell(keywords, geometry, job)
+
+
+def _read_chain(keywords: Namelists, kind: str, job: Job) -> None:
+    """Record where the job keeps its state, and what it takes from the job before it."""
+    restart, positions = keywords.choice("restart_mode") == "restart", keywords.choice("ion_positions")
+    reads = {
+        "restart": restart,
+        "positions_from_file": positions != "from_input" if restart else positions == "from_file" or kind in SPECTRA,
+        "starts_from_file": "file" in (keywords.choice("startingpot"), keywords.choice("startingwfc")),
+    }
+    job.task |= {name: True for name, is_asked in reads.items() if is_asked}
+    if "max_seconds" in keywords:
+        job.task["max_seconds"] = keywords.real("max_seconds")
+    writes, is_named = keywords.choice("disk_io") != "none", "outdir" in keywords or "prefix" in keywords
+    if (
+        (is_named and writes)
+        or (is_named if kind in SPECTRA else any(reads.values()))
+        or (writes and "max_seconds" in keywords)
+    ):
+        folder = expand_path(keywords.text("outdir") or os.environ.get("ESPRESSO_TMPDIR", ""))
+        job.task["checkpoint"] = os.path.join(folder, f"{keywords.text('prefix') or 'pwscf'}.ksafbb.h5")
+        job.task |= {} if writes else {"read_only": True}
 
 
 def _read_letters(keywords: Namelists, geometry: Geometry, job: Job) -> None:
