@@ -100,6 +100,15 @@ class AFBB(Calculator):
         vars(twin).update(vars(self), **own, mean_field=copy.deepcopy(self.mean_field))
         return twin
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Describe the hold on the checkpoint as plain data, so that a pickle names no private class."""
+        return vars(self) | {"_saver": self._saver and self._saver.claims()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(claims := state.get("_saver"), dict):  # release 0.1.0 pickled the saver itself
+            self._saver = Saver.with_claims(claims, checkpointing.KIND)
+
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """For trajectories and databases, which hold JSON: a function goes by its name."""
         return _as_json(super().todict(skip_default))

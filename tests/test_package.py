@@ -15,6 +15,10 @@ ORDER = {
         *("old_pickles", "stiefel", "problems", "core", "parallel", "xc", "symmetry", "pseudo", "io"),
         *("planewave", "gaussian", "workflows", "interfaces", "ase", "cli"),
     ],
+    "ksafbb.planewave": [
+        *("spin", "fields", "electrostatics", "physics", "basis", "transforms", "terms", "energy", "solvers", "guess"),
+        *("postprocess", "calculation"),
+    ],
     "ksafbb.gaussian": ["orbitals", "fock", "solver", "search", "checkpoint", "adapter"],
 }
 

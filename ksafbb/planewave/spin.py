@@ -19,6 +19,7 @@ class SpinLayout(ABC):
     channels: ClassVar[int]  # sets of orbitals at each k-point
     components: ClassVar[int]  # of the density
     share_of_one_spin: ClassVar[float]  # of a channel's electrons
+    is_polarised: ClassVar[bool]
 
     @abstractmethod
     def total(self, components: Array) -> Array:
@@ -48,6 +49,18 @@ class SpinLayout(ABC):
     def nested(self, by_channel: Sequence[Any]) -> Any:
         """Arrange one result for each channel as PySCF does."""
 
+    def without_magnetisation(self, charge: Array) -> Array:
+        """Return the components of a charge that has no spin, such as a core's. They may need broadcasting."""
+        return charge[None] / self.components
+
+    def scalar_potential(self, components: Array) -> Array:
+        """Return the part of a potential that a charge without spin feels."""
+        return components.mean(axis=0)
+
+    def up_and_down(self, components: Array) -> Array:
+        """Return a quantity of one spin, such as an occupation matrix, for both spins. Axes: (2, ...)."""
+        return components[[0, -1]]
+
     def add_scalar_potential(self, components: Array, potential: Array) -> None:
         """Add a potential that does not act on the spin."""
         components += potential
@@ -58,6 +71,7 @@ class Unpolarised(SpinLayout):
 
     channels = components = 1
     share_of_one_spin = 0.5
+    is_polarised = False
 
     def total(self, components: Array) -> Array:
         return components[0]
@@ -86,6 +100,7 @@ class Collinear(SpinLayout):
 
     channels = components = 2
     share_of_one_spin = 1.0
+    is_polarised = True
 
     def total(self, components: Array) -> Array:
         return components[0] + components[1]

@@ -87,7 +87,7 @@ def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array
     if (
         not structure.symbols
         or ks.basis.settings.occupancy == 1
-        or (len(electrons.per_spin) == 1 and ks.basis.settings.spin == 0)
+        or (not ks.model.spin.is_polarised and ks.basis.settings.spin == 0)
     ):
         return []
     amplitudes = _amplitudes(ks)
@@ -104,11 +104,10 @@ def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array
     energies = np.einsum("oa,ab,ob->o", orders, couplings, orders).round(6)
     distinct = [index for index in np.unique(energies, return_index=True)[1] if index]
     if not ks.model.smearing or ks.basis.settings.spin is not None:  # the net moment is fixed
-        net = abs(electrons.per_spin[0] - electrons.per_spin[-1])
-        distinct = [i for i in distinct if net or i != 1]
+        distinct = [i for i in distinct if electrons.moment or i != 1]
     result = np.zeros((len(distinct), len(amplitudes)))
     result[:, sites] = orders[sorted(distinct, key=lambda index: index != 1)]
-    up = electrons.per_spin[0] >= electrons.per_spin[-1]
+    up = electrons.moment >= 0
     return [order if (order.sum() >= 0) == up else -order for order in result]
 
 
@@ -128,7 +127,7 @@ def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
     if start.moments is not None:
         structure, changes["polarised"] = replace(structure, moments=np.array(start.moments)), True
         if not settings.smearing:
-            changes["spin"] = electrons.per_spin[0] - electrons.per_spin[-1]
+            changes["spin"] = electrons.moment
     if (
         settings.has_kpoints
         and not settings.krotations

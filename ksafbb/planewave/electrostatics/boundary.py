@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ...core.options import Physics
 from ...core.structure import Structure
 from ...stiefel.algebra import Array
 from ..fields.field import Field, PotentialSum
@@ -49,6 +50,7 @@ class PoissonSolver(ABC):
 class Boundary(ABC):
     """Says which images a system interacts with."""
 
+    is_periodic: ClassVar[bool]  # along any lattice vector
     has_stress: ClassVar[bool]
     needs_scipy: ClassVar[bool] = False  # whose FFT is then used everywhere, since it is imported anyway
     # Arrays of the dense grid's size, for the memory plan.
@@ -65,6 +67,9 @@ class Boundary(ABC):
         self, structure: Structure, kernel: ExchangeKernel, real: bool, cutoff: float, rough: bool
     ) -> PairMesh:
         """Build the grid on which exact exchange finds the potential of a pair density."""
+
+    def check_options(self, options: Physics) -> None:  # noqa: B027
+        """Refuse the options that have no meaning with this boundary."""
 
     def check(self, structure: Structure) -> None:  # noqa: B027
         """Warn if the structure does not suit this boundary."""

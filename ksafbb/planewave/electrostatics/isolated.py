@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ...core.options import Physics
 from ...core.structure import Structure
 from ...core.vacuum import vacuum_gaps
 from ...stiefel.algebra import Array
@@ -107,7 +108,7 @@ class IsolatedPairMesh(PairMesh):
 
 
 class IsolatedBoundary(Boundary):
-    has_stress = False
+    is_periodic = has_stress = False
     needs_scipy = True
     poisson_grids, exchange_grids, exchange_grids_per_thread = 45, 16, 20
 
@@ -118,6 +119,16 @@ class IsolatedBoundary(Boundary):
         self, structure: Structure, kernel: ExchangeKernel, real: bool, cutoff: float, rough: bool
     ) -> PairMesh:
         return IsolatedPairMesh(structure.fractions, structure.cell, kernel, real, cutoff, rough)
+
+    def check_options(self, options: Physics) -> None:
+        if options.dipole is not None or (options.sawtooth and options.sawtooth[4]):
+            raise ValueError(
+                "dipole (dipfield in a pw.x input) corrects a slab, and does not apply to an isolated system"
+            )
+        if not options.exxdiv and options.gamma_extrapolation is not None:
+            raise ValueError(
+                "gamma_extrapolation does not apply to an isolated system, whose exchange has no divergence"
+            )
 
     def check(self, structure: Structure) -> None:
         heights = 1 / np.linalg.norm(np.linalg.inv(structure.cell), axis=0)

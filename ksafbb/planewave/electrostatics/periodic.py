@@ -48,7 +48,7 @@ class PeriodicPoisson(PoissonSolver):
 
 
 class PeriodicBoundary(Boundary):
-    has_stress = True
+    is_periodic = has_stress = True
 
     def poisson_solver(self, structure: Structure, grid: Grid) -> PoissonSolver:
         return PeriodicPoisson(structure, grid)

@@ -22,7 +22,7 @@ from ..transforms import compiled
 from ..transforms.real_space import RealSpace
 from .term_list import Terms, classes_of
 
-_WORKING_GRIDS = 10  # arrays of the dense grid's size that are no term's: the density, the potential and their waves
+_WORKING_GRIDS = 8.5  # arrays of the dense grid's size that are no term's: the density, the potential and their waves
 
 
 def _sizes(basis: PlaneWaveBasis) -> Sizes:

@@ -85,7 +85,7 @@ class AtomicOrbitals:
         ]
         auxiliary = {}
         if ks.terms.hubbard:
-            signs = moments if moments.any() else moments + per_spin[0] - per_spin[-1]
+            signs = moments if moments.any() else moments + ks.model.electrons.moment
             auxiliary[ks.terms.hubbard.name] = ks.terms.hubbard.first_occupations(signs, orbital_order)
         return Density(Field(ks.basis.grid, waves=waves.astype(np.complex64)), occupancies, auxiliary)
 

@@ -77,7 +77,7 @@ def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
     if previous.moments is None or not np.array_equal(np.sign(moments), np.sign(previous.moments)):
         return False
     up, *others = np.flatnonzero(previous.labels[:, 1] == 0)
-    if not others or (np.ptp(ks.model.electrons.per_spin) and not ks.model.electrons.free_moment):  # a fixed net moment
+    if not others or (ks.model.electrons.moment and not ks.model.electrons.free_moment):  # a fixed net moment
         return True
     filled, down = previous.coefficients[up][:, : max(int(ks.model.electrons.total) // 2, 1)], others[0]
     count = min(filled.shape[1], len(previous.levels[down]))

@@ -8,19 +8,22 @@ import numpy as np
 from ...core.options import EXCHANGE
 from ...pseudo.description import Pseudopotential
 from ...xc.functional import Functional
+from ..electrostatics.boundary import Boundary
 from .settings import Settings
 
 
-def check(settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential]) -> None:
+def check(
+    settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential], boundary: Boundary
+) -> None:
     need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
     if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
         raise ValueError(
             f"the functional {settings.xc!r} needs {need}, which as a hybrid or a meta-GGA is unsupported with "
             f"ultrasoft and PAW potentials, and {', '.join(augmented)}: use norm-conserving ones"
         )
-    if functional.uses_tau and (cores := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):
+    if functional.uses_tau and (names := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):
         warnings.warn(
-            f"the core correction of {', '.join(cores)} has no kinetic energy density, which a meta-GGA would need to "
+            f"the core correction of {', '.join(names)} has no kinetic energy density, which a meta-GGA would need to "
             "be consistent: as in pw.x, it adds to the density alone",
             stacklevel=2,
         )
@@ -30,8 +33,7 @@ def check(settings: Settings, functional: Functional, pseudos: Mapping[str, Pseu
         raise ValueError(f"{stated[0]} belongs to exact exchange, which the functional {settings.xc!r} does not have")
     if settings.hubbard_projectors != "ortho-atomic" and not settings.hubbard:
         raise ValueError("hubbard_projectors needs hubbard")
-    if settings.isolated and (settings.dipole is not None or (settings.sawtooth and settings.sawtooth[4])):
-        raise ValueError("dipole (dipfield in a pw.x input) corrects a slab, and does not apply to an isolated system")
+    boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
     if (sawtooth := settings.sawtooth) and sawtooth[3] and settings.field_axis != sawtooth[0]:
@@ -46,7 +48,5 @@ def _check_exchange(settings: Settings, functional: Functional) -> None:
         raise ValueError(f"qmesh={settings.qmesh} must divide kmesh={settings.kmesh} along each axis")
     if settings.exxdiv == "spherical" and (functional.exact.short or settings.gamma_extrapolation):
         raise ValueError("exxdiv='spherical' cannot go with a range-separated functional, nor with gamma_extrapolation")
-    if settings.isolated and not settings.exxdiv and settings.gamma_extrapolation is not None:
-        raise ValueError("gamma_extrapolation does not apply to an isolated system, whose exchange has no divergence")
     if (settings.ecut_exchange or np.inf) < settings.ecut:
         raise ValueError(f"ecut_exchange={settings.ecut_exchange:g} must be at least ecut={settings.ecut:g}")

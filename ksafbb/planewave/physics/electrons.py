@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ...core import checks
 from ...core.options import Physics
 from ...core.structure import Structure
+from ..electrostatics.boundary import Boundary
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,11 @@ class Electrons:
     def total(self) -> float:
         return round(sum(self.per_spin), 12)
 
+    @property
+    def moment(self) -> float:
+        """The number of up electrons less that of down ones."""
+        return self.per_spin[0] - self.per_spin[-1]
+
 
 def _whole(name: str, count: float) -> int:
     if abs(count - round(count)) > 1e-8:
@@ -24,7 +30,7 @@ def _whole(name: str, count: float) -> int:
     return round(count)
 
 
-def count_electrons(valence: float, structure: Structure, settings: Physics) -> Electrons:
+def count_electrons(valence: float, structure: Structure, settings: Physics, boundary: Boundary) -> Electrons:
     """Divide the valence electrons, less the net charge, between the spins."""
     total = valence - (settings.charge or 0)
     moments = structure.moments if structure.moments is not None and structure.moments.any() else None
@@ -42,7 +48,7 @@ def count_electrons(valence: float, structure: Structure, settings: Physics) -> 
     total = _whole("the number of electrons, which follows from the charge,", total)
     _whole("spin", settings.spin or 0)
     unpaired = total % 2 and capacity == 2
-    if unpaired and not settings.isolated:
+    if unpaired and boundary.is_periodic:
         raise ValueError(f"an odd electron count ({total}) needs spin=1, or smearing for a metal: or check the charge")
     counts = checks.split_electrons(total, round(moment)) if polarised or unpaired else (total,)
     return Electrons(counts, capacity, free_moment=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -46,21 +47,23 @@ class Model:
         """Take the physics from the settings, and refuse what does not go together."""
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
-        combinations.check(settings, functional, pseudos)
+        boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()
+        combinations.check(settings, functional, pseudos, boundary)
         charges = np.array([pseudos[kind].charge for kind in structure.kinds], float)
-        electrons = count_electrons(float(charges.sum()), structure, settings)
+        charges.flags.writeable = False
+        electrons = count_electrons(float(charges.sum()), structure, settings, boundary)
         return cls(
             structure=structure,
-            pseudos=pseudos,
+            pseudos=MappingProxyType(pseudos),
             charges=charges,
             net_charge=settings.charge or 0,
             electrons=electrons,
             spin=Collinear() if len(electrons.per_spin) == 2 else Unpolarised(),
-            boundary=IsolatedBoundary() if settings.isolated else PeriodicBoundary(),
+            boundary=boundary,
             functional=functional,
             smearing=settings.smearing,
             smearing_method=settings.smearing_method,
-            hubbard=settings.hubbard,
+            hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
             dipole_axis=settings.dipole,

@@ -9,6 +9,7 @@ from ..basis.derivatives import Derivatives
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Energy
 from ..energy.kohn_sham import KohnSham
+from ..fields.field import PotentialSum
 from ..solvers.objective import Orbitals
 
 
@@ -22,10 +23,19 @@ def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = T
     if terms.exchange and strained:
         terms.exchange.take(ks.basis.stacks, orbitals.coefficients, orbitals.occupations)
 
+    # Computed anew, since a pickle may hold them in the layout of another machine's transforms.
+    auxiliary_potentials = [
+        term.evaluate(density.field, density.auxiliary[term.name], PotentialSum(density.field))[1]
+        for term in auxiliary_terms
+    ]
+
     def of_stack(stack: Stack, x: Array, hamiltonian: Array, f: Array) -> Array:
         """Axes: (term, each atom's force and then the strain's three rows, xyz)."""
         parts = [term.derivatives(stack, x, f) for term in orbital_terms]
-        parts += [term.orbital_derivatives(stack, x, f, potential.auxiliary[term.name]) for term in auxiliary_terms]
+        parts += [
+            term.orbital_derivatives(stack, x, f, own)
+            for term, own in zip(auxiliary_terms, auxiliary_potentials, strict=True)
+        ]
         parts.append(nonlocal_term.derivatives(stack, x, f, hamiltonian, potential.couplings[stack.spin]))
         zero = Derivatives(np.zeros((atoms, 3)), np.zeros((3, 3)))
         return np.array([np.vstack(zero.plus(part)) for part in parts])

@@ -24,7 +24,7 @@ def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array] | No
     """By the index of the atom, with axes (spin, m, m). Both spins are there, even if they are equal."""
     if not ks.terms.hubbard:
         return None
-    matrices = density.auxiliary[ks.terms.hubbard.name][[0, -1]]
+    matrices = ks.model.spin.up_and_down(density.auxiliary[ks.terms.hubbard.name])
     found = {
         int(atom): block
         for manifold in ks.terms.hubbard.manifolds

@@ -7,11 +7,13 @@ from ...stiefel.constraints import Grassmann, Stiefel
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
+from ..terms.exact_exchange import ExactExchange
 from .eigensolver import lowest_states, smooth_noise
 from .objective import Orbitals
 
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
 _SPARE = 2  # states solved loosely above those wanted, which converge slowly from noise without them
+_SPARE_WITH_EXCHANGE = 4  # bands, and a quarter of the empty ones more
 _STEPS = 200
 _EXCHANGE_BUILDS, _LEVEL_CHANGE = 30, 1e-4  # on the empty states, until their levels change less
 _CROWDED = 0.1  # states for each plane wave
@@ -44,37 +46,59 @@ def empty_states(
 
 
 def with_empty_states(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) -> Orbitals:
-    """`bands` orbitals in each channel, of which the empty ones are eigenstates too."""
-    ks, found = hamiltonian.ks, _solve_empty(hamiltonian, orbitals, bands)
-    some_empty = any((abs(f) <= _EMPTY).all(axis=0).any() for f in found.occupations)
-    for _ in range(_EXCHANGE_BUILDS if any(ks.basis.layout.world.join([some_empty])) else 0):
-        if not ks.terms.exchange:
-            break
-        ks.terms.exchange.extend(ks.basis.stacks, found.coefficients, found.occupations)
-        before, found = found.levels, _solve_empty(hamiltonian, found, bands)
-        changes = [abs(new - old).max() for new, old in zip(found.levels, before, strict=True)]
-        if max(ks.basis.layout.world.join(changes)) < _LEVEL_CHANGE:
-            break
-    return found
+    """Return `bands` orbitals in each channel, of which the empty ones are eigenstates too."""
+    if hamiltonian.ks.terms.exchange:
+        return _with_exchange(hamiltonian, hamiltonian.ks.terms.exchange, orbitals, bands)
+    return _solve_empty(hamiltonian, orbitals, [bands] * len(orbitals.coefficients))
 
 
-def _solve_empty(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) -> Orbitals:
+def _with_exchange(hamiltonian: Hamiltonian, exchange: ExactExchange, orbitals: Orbitals, bands: int) -> Orbitals:
+    """Solve the empty states and rebuild the ACE operator on them in turn, until their levels settle.
+
+    That operator puts every state outside its span too high, so a level that exchange pulls below its neighbours would
+    never be found. Spare bands take it in.
+    """
+    stacks, world, counts = hamiltonian.ks.basis.stacks, hamiltonian.ks.basis.layout.world, []
+    for stack, occupations in zip(stacks, orbitals.occupations, strict=True):
+        empty = bands - _count_filled(occupations)
+        spare = _SPARE_WITH_EXCHANGE + empty // 4 if empty else 0
+        counts.append(min(bands + spare, int(stack.spheres.sizes.min())))
+    found = _solve_empty(hamiltonian, orbitals, counts)
+    some_empty = any(world.join([_count_filled(occupations) < bands for occupations in found.occupations]))
+    for _ in range(_EXCHANGE_BUILDS if some_empty else 0):
+        exchange.extend(stacks, found.coefficients, found.occupations)
+        before, found = found.levels, _solve_empty(hamiltonian, found, counts)
+        changes = [abs(new - old)[:, :bands].max() for new, old in zip(found.levels, before, strict=True)]
+        if max(world.join(changes)) < _LEVEL_CHANGE:
+            break
+    return Orbitals(
+        [np.ascontiguousarray(x[..., :bands]) for x in found.coefficients],
+        [matrix[:, :bands, :bands] for matrix in found.hamiltonians],
+        [occupations[:, :bands] for occupations in found.occupations],
+    )
+
+
+def _count_filled(occupations: Array) -> int:
+    """Count a stack's orbitals up to the last that holds any electrons."""
+    return int(np.flatnonzero((abs(occupations) > _EMPTY).any(axis=0)).max(initial=-1)) + 1
+
+
+def _solve_empty(hamiltonian: Hamiltonian, orbitals: Orbitals, counts: list[int]) -> Orbitals:
+    """Keep each stack's filled orbitals, and add eigenstates until it has its count."""
     ks = hamiltonian.ks
     tolerance = _SMEARED_TOLERANCE if ks.model.smearing else _TOLERANCE
 
-    def task(stack: Stack, constraint: Grassmann, x: Array, matrix: Array, occupations: Array) -> tuple[Array, ...]:
-        held = int(np.flatnonzero((abs(occupations) > _EMPTY).any(axis=0)).max(initial=-1)) + 1
-        if held < bands:
-            kept, start = (np.ascontiguousarray(part) for part in np.split(x, [held], axis=2))
-            levels, new = empty_states(hamiltonian, stack, kept, bands - held, tolerance, start)
-            x, inner = constraint.restore(np.concatenate([kept, new], axis=2)), matrix[:, :held, :held]
-            matrix = diagonal_matrix(np.pad(levels, [(0, 0), (held, 0)])).astype(matrix.dtype)
-            matrix[:, :held, :held] = inner
-        return x, matrix, np.pad(occupations, [(0, 0), (0, bands - occupations.shape[1])])
+    def task(stack: Stack, constraint: Grassmann, bands: int, x: Array, matrix: Array, f: Array) -> tuple[Array, ...]:
+        if (filled := _count_filled(f)) < bands:
+            kept, start = (np.ascontiguousarray(part) for part in np.split(x, [filled], axis=2))
+            levels, new = empty_states(hamiltonian, stack, kept, bands - filled, tolerance, start)
+            x, inner = constraint.restore(np.concatenate([kept, new], axis=2)), matrix[:, :filled, :filled]
+            matrix = diagonal_matrix(np.pad(levels, [(0, 0), (filled, 0)])).astype(matrix.dtype)
+            matrix[:, :filled, :filled] = inner
+        return x, matrix, np.pad(f, [(0, 0), (0, bands - f.shape[1])])
 
-    return Orbitals(
-        *map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, *orbitals), strict=True))
-    )
+    solved = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, counts, *orbitals)
+    return Orbitals(*map(list, zip(*solved, strict=True)))
 
 
 def gap_between(ks: KohnSham, occupied: Blocks, empty: Blocks) -> float:

@@ -43,8 +43,8 @@ def _at_once(state: State, evaluation: Evaluation) -> Stop:
 
 def approach(objective: Objective, state: State, descend: Descent) -> None:
     """Improve a guess with the semilocal stand-in. Only its evaluations and its time stay on record."""
-    electrons = objective.ks.model.electrons
-    enough = (_SEMILOCAL_UNTIL if len(electrons.per_spin) == 1 else _OPEN_SHELL_UNTIL) * np.sqrt(electrons.total)
+    model = objective.ks.model
+    enough = (_OPEN_SHELL_UNTIL if model.spin.is_polarised else _SEMILOCAL_UNTIL) * np.sqrt(model.electrons.total)
 
     def rule(state: State, _: Evaluation) -> Stop | None:
         return Stop.GRADIENT if state.history[-1].residual < enough or state.iteration >= 100 else None

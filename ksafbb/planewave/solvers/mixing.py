@@ -10,7 +10,7 @@ from ..spin import SpinLayout
 
 _HISTORY = 8
 _FRACTION = 0.8  # of the residual that is added at short wavelengths
-_SCREENING = 0.7  # Kerker's wavenumber, 1/bohr
+_KERKER_WAVENUMBER = 0.7  # 1/bohr
 _LEAST_DAMPING = 0.3  # a gap or a vacuum screens long waves by a finite factor only
 
 
@@ -25,10 +25,11 @@ class PulayMixer:
         self._grid, self.inputs, self.residuals = grid, inputs, residuals
         self._spin = spin
         g_squared = np.maximum(grid.g_squared[grid.sphere], 1e-30)
-        ones, self._waves = np.ones_like(g_squared), len(g_squared)
-        self._damping = np.array([np.maximum(g_squared / (g_squared + _SCREENING**2), _LEAST_DAMPING), ones])
+        self._waves = len(g_squared)
+        ones = np.ones((spin.components - 1, self._waves))  # a row for each component of the magnetisation
+        self._damping = np.vstack([np.maximum(g_squared / (g_squared + _KERKER_WAVENUMBER**2), _LEAST_DAMPING), ones])
         # The charge is weighed by its Hartree energy, and the magnetisation as if screened at 1 bohr.
-        weights = np.array([np.where(g_squared > 1e-20, 1 / g_squared, 0.0), ones / (2 * np.pi) ** 2])
+        weights = np.vstack([np.where(g_squared > 1e-20, 1 / g_squared, 0.0), ones / (2 * np.pi) ** 2])
         self._root_metric = np.sqrt(weights * np.broadcast_to(grid.multiplicity, grid.sphere.shape)[grid.sphere])
 
     def _vector(self, density: Density) -> Array:
@@ -51,11 +52,11 @@ class PulayMixer:
         self.inputs[:] = [*self.inputs, vector][-_HISTORY:]
         self.residuals[:] = [*self.residuals, self._vector(density_out) - vector][-_HISTORY:]
         residuals = np.array(self.residuals)
-        weighted = as_real(residuals[..., : self._waves] * self._root_metric[: len(vector)]).reshape(len(residuals), -1)
+        weighted = as_real(residuals[..., : self._waves] * self._root_metric).reshape(len(residuals), -1)
         differences = weighted[:-1] - weighted[-1]
         lengths = np.maximum(np.linalg.norm(differences, axis=1), 1e-300)
         differences /= lengths[:, None]
         older = np.linalg.lstsq(differences @ differences.T, -differences @ weighted[-1], rcond=1e-12)[0] / lengths
-        residuals[..., : self._waves] *= self._damping[: len(vector)]
+        residuals[..., : self._waves] *= self._damping
         steps = np.array(self.inputs) + _FRACTION * residuals
         return self._density(np.tensordot([*older, 1 - older.sum()], steps, 1), density_in)

@@ -9,7 +9,7 @@ from ..basis.projectors import Projectors
 from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
 from ..physics.model import Model
-from .base import DensityTerm
+from .base import DensityTerm, Memory
 
 
 def external_potential(basis: PlaneWaveBasis) -> Array | None:
@@ -31,6 +31,10 @@ class External(DensityTerm):
     @classmethod
     def is_in(cls, model: Model) -> bool:
         return model.external is not None
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        return Memory(grids=1.5)  # the potential, in both precisions
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)

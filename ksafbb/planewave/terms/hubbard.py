@@ -169,8 +169,8 @@ class Hubbard(AuxiliaryTerm):
 
     def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
         weighted = self._strengths[:, None] * auxiliary
-        energy = (np.trace(weighted, axis1=1, axis2=2).sum() - np.sum(weighted * auxiliary)) / len(auxiliary)
-        return float(energy), np.diag(self._strengths / 2) - weighted
+        energy = (np.trace(weighted, axis1=1, axis2=2).sum() - np.sum(weighted * auxiliary)) / 2
+        return float(energy) / self._spin.share_of_one_spin, np.diag(self._strengths / 2) - weighted
 
     def apply(self, stack: Stack, x: Array, auxiliary_potential: Array, out: Array) -> None:
         duals = self._duals(stack.spheres, x)

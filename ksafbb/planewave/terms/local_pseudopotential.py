@@ -16,11 +16,15 @@ from ..basis.projectors import Projectors
 from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition
-from .base import DensityTerm
+from .base import DensityTerm, Memory
 
 
 class LocalPseudopotential(DensityTerm):
     name = "local"
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        return Memory(grids=1.5)  # the potential, in both precisions
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)

@@ -14,6 +14,7 @@ from ...xc.functional import Functional
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..physics.model import Model
+from ..spin import SpinLayout, Unpolarised
 from .base import OccupancyTerm
 
 _SIGNS = np.array([1.0, -1.0])  # all-electron, pseudo
@@ -74,13 +75,13 @@ class _Quadrature:
         self._radial = np.array(radial)[..., points].swapaxes(1, 2).reshape(len(radial), densities.shape[1], -1)
         self._weights = np.outer(angular, np.outer(_SIGNS, weights * data.r[points] ** 2))
 
-    def __call__(self, amounts: Array, dtype: np.dtype) -> tuple[float, Array]:
+    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[float, Array]:
         """The energy, and its derivatives by the amounts."""
-        spins, harmonics = len(amounts), self._harmonics.astype(dtype)
+        harmonics = self._harmonics.astype(dtype)
         amounts = np.pad(amounts[:, : harmonics.shape[1]], [(0, 0), (0, 0), (0, 1)])
-        amounts[:, 0, -1] = 1 / spins  # the core
+        amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
         variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
-        flat = variables.reshape(spins, len(harmonics), -1)
+        flat = variables.reshape(spin.components, len(harmonics), -1)
         energy = self._functional(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
         weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
@@ -89,9 +90,10 @@ class _Quadrature:
 class _SpeciesOneCentre:
     """For one species. XC is summed on a tenth of the radii, and corrected by what that misses in the free atom."""
 
-    def __init__(self, pseudo: Pseudopotential, functional: Functional, layout: Layout) -> None:
+    def __init__(self, pseudo: Pseudopotential, functional: Functional, spin: SpinLayout, layout: Layout) -> None:
         assert pseudo.one_centre and pseudo.augmentation
-        data, ls, self._layout = pseudo.one_centre, np.array(pseudo.augmentation.radials.ls), layout
+        self._spin, self._layout = spin, layout
+        data, ls = pseudo.one_centre, np.array(pseudo.augmentation.radials.ls)
         pairs, lms, weights = pseudo.multipoles
         kept = ls[pairs] <= data.top
         self._channels, self._weights = (lms[kept], pairs[kept]), weights[kept]
@@ -104,7 +106,7 @@ class _SpeciesOneCentre:
         free = self._amounts(free_occupancies(pseudo)[None])
         whole = _Quadrature(data, functional, np.arange(len(simpson)), simpson, top=0)
         thin = _Quadrature(data, functional, *thinned, top=0)
-        self._offset = whole(free, np.dtype(float))[0] - thin(free, np.dtype(float))[0]
+        self._offset = whole(free, Unpolarised(), np.dtype(float))[0] - thin(free, Unpolarised(), np.dtype(float))[0]
 
     def _amounts(self, occupancies: Array) -> Array:
         amounts = np.zeros((len(occupancies), *self._shape))
@@ -117,8 +119,8 @@ class _SpeciesOneCentre:
 
         def task(index: int) -> float:
             amounts = self._amounts(occupancies[:, atoms[index]])
-            energy, derivatives = self._xc(amounts, dtype)
-            hartree = amounts.sum(axis=0) @ self._coulomb
+            energy, derivatives = self._xc(amounts, self._spin, dtype)
+            hartree = self._spin.total(amounts) @ self._coulomb
             couplings[:, atoms[index]] = counts[index] * np.tensordot(
                 (derivatives + hartree)[:, *self._channels], self._weights, 1
             )
@@ -138,7 +140,7 @@ class PawOneCentre(OccupancyTerm):
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
         self._species = {  # by their place among the augmented ones
-            place: _SpeciesOneCentre(projectors.pseudos[index], basis.model.functional, basis.layout)
+            place: _SpeciesOneCentre(projectors.pseudos[index], basis.model.functional, self._spin, basis.layout)
             for place, index in enumerate(projectors.augmented)
             if projectors.pseudos[index].one_centre
         }

@@ -47,13 +47,13 @@ class ExchangeCorrelation(DensityTerm):
 
     def _variables(self, density: Field, tau: Array | None) -> Array:
         """n, any gradient and any tau, with axes (spin, variable, *mesh)."""
-        values, spins = density.values, len(density.values)
+        values, spread = density.values, self._spin.without_magnetisation
         if self._core:
-            values = values + self._core[0].like(values) / spins
+            values = values + spread(self._core[0].like(values))
         if self._vectors is None:
             return values[:, None]
-        waves = 1j * (density.waves + self._core[1].like(values) / spins if self._core else density.waves)
-        variables = np.empty((spins, 4 if tau is None else 5, *self._grid.mesh), values.dtype)
+        waves = 1j * (density.waves + spread(self._core[1].like(values)) if self._core else density.waves)
+        variables = np.empty((len(values), 4 if tau is None else 5, *self._grid.mesh), values.dtype)
         variables[:, 0] = values
         if tau is not None:
             variables[:, 4] = tau
@@ -101,7 +101,7 @@ class ExchangeCorrelation(DensityTerm):
         if not self._core:
             return Derivatives(strain=strain)
         self._add_potential(derivatives, potential := PotentialSum(density))
-        felt = potential.in_waves().mean(axis=0)  # by the core, which is half of each spin
+        felt = self._spin.scalar_potential(potential.in_waves())  # by the core charges
         return Derivatives(self._cores.forces(felt), strain + self._slopes.stretch(felt))
 
 
