@@ -28,31 +28,37 @@ def slab():
 
 @pytest.mark.parametrize("xc", ["pbe0", "hse06"])
 def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
-    options = {"xc": xc, "ecut": 4, "conv_tol": 1e-10, "symmetry": False}
-    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(15, 15, 15), **options)
-    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(45, 15, 15), **options)
+    options = {"xc": xc, "ecut": 2.5, "conv_tol": 1e-10, "symmetry": False}
+    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(12, 12, 12), **options)
+    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(36, 12, 12), **options)
     assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-8)
     assert gradient_of(cell) == pytest.approx(gradient_of(supercell)[:2], abs=2e-5)
     assert cell.stress() == pytest.approx(supercell.stress(), abs=2e-7)
 
 
 def test_exact_exchange_is_the_same_with_symmetry_and_without():
-    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=4, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
+    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=2.5, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
     assert len(on.kpts) < len(off.kpts) and on.e_tot == pytest.approx(off.e_tot, abs=1e-7)
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
+
+
+def test_a_hybrid_misses_no_empty_level():
+    """Exchange pulls the eighth level below those that come before it in the operator of the filled orbitals."""
+    few, many = (ksafbb.solve(silicon(), xc="hf", ecut=3, bands=bands) for bands in (8, 20))
+    assert few.mo_energy == pytest.approx(many.mo_energy[:8], abs=1e-4) and few.mo_coeff.shape[1] == 8
 
 
 def test_an_open_shell_turns_to_its_lowest_orientation():
     """The three p orbitals are alike in a cube, so every seed must end level, and not on a saddle between them."""
     atom = Atoms("Si", cell=[5, 5, 5], pbc=True)
-    first, second = (ksafbb.solve(atom, xc="pbe0", ecut=6, spin=2, seed=seed, max_cycle=60) for seed in (0, 1))
+    first, second = (ksafbb.solve(atom, xc="pbe0", ecut=3, spin=2, seed=seed, max_cycle=60) for seed in (0, 1))
     assert first.converged and second.converged and first.e_tot == pytest.approx(second.e_tot, abs=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("steps", [4, 100])
 def test_a_saved_hybrid_run_is_reported_as_it_ended(steps, tmp_path):
-    mf = ksafbb.solve(silicon(), xc="pbe0", ecut=4, max_cycle=steps, checkpoint=tmp_path / "run.h5")
+    mf = ksafbb.solve(silicon(), xc="pbe0", ecut=2.5, max_cycle=steps, checkpoint=tmp_path / "run.h5")
     assert ksafbb.restart(tmp_path / "run.h5", max_cycle=0).converged == mf.converged == (steps == 100)
 
 
@@ -77,24 +83,20 @@ def test_the_spins_gradients_may_cancel(xc):
 
 
 def test_exchange_cancels_one_electrons_hartree_energy():
-    mf = ksafbb.solve(Atoms("H2", [[0, 0, 0], [0, 0, 1.1]]), charge=1, spin=1, xc="hf", ecut=8)
+    mf = ksafbb.solve(Atoms("H2", [[0, 0, 0], [0, 0, 1.1]]), charge=1, spin=1, xc="hf", ecut=5)
     assert mf.scf_summary["exact_exchange"] == pytest.approx(-mf.scf_summary["hartree"], abs=1e-5)
 
 
-@pytest.mark.parametrize("xc", ["pbe0", "camb3lyp"])
-def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf(xc):
+def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf():
     """The errors of the two bases cancel in the difference."""
     basis = [[l, [a, 1.0]] for l, count in enumerate((9, 3)) for a in 0.1 * 2.0 ** (np.arange(count) + 2 * l)]
     mol = gto.M(atom="H 0 0 0; H 0.74 0 0", basis={"H": basis}, pseudo="gth-pbe", verbose=0)
     atoms = Atoms("H2", mol.atom_coords("angstrom"), cell=[5.5, 5, 5])
-    ours, theirs = (
-        np.diff([energy(name) for name in ("pbe", xc)])
-        for energy in (
-            lambda name: ksafbb.solve(atoms, xc=name, ecut=28).e_tot,
-            lambda name: dft.RKS(mol, name).kernel(),
-        )
-    )
-    assert ours == pytest.approx(theirs, abs=3e-4)
+    names = "pbe", "pbe0", "camb3lyp"
+    ours = np.array([ksafbb.solve(atoms, xc=name, ecut=20, conv_tol=1e-6).e_tot for name in names])
+    grids = dft.Grids(mol).set(level=1).build()
+    theirs = np.array([dft.RKS(mol, name).set(grids=grids, conv_tol=1e-6).kernel() for name in names])
+    assert ours[1:] - ours[0] == pytest.approx(theirs[1:] - theirs[0], abs=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +115,10 @@ def test_r2scan_agrees_with_eminus(symbols, positions, cell, options, expected):
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("solver", ["afbb", "scf"])
 @pytest.mark.parametrize("name", RUNS)
-def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path):
+def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path, solved):
     build, options = RUNS[name]
-    whole = ksafbb.solve(build(), ecut=5, **options)
-    stopped = ksafbb.solve(build(), ecut=5, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
+    whole = solved(build(), ecut=3, **options)
+    stopped = ksafbb.solve(build(), ecut=3, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
     assert not stopped.converged and stopped.e_free > whole.e_free
     resumed = pickle.loads(pickle.dumps(ksafbb.restart(tmp_path / "run.h5")))
     assert resumed.converged and resumed.e_free == pytest.approx(whole.e_free, abs=1e-7)
@@ -132,7 +134,7 @@ def test_a_finished_hybrid_is_converged_without_a_further_step(solver, tmp_path)
 
 
 def test_occupation_matrices_give_the_hubbard_energy():
-    mf = ksafbb.solve(boxed_water(), ecut=8, charge=1, spin=1, hubbard="O:2p:0.2")
+    mf = ksafbb.solve(boxed_water(), ecut=6, charge=1, spin=1, hubbard="O:2p:0.2")
     ((atom, matrices),) = mf.occupation_matrices.items()
     values = np.linalg.eigvalsh(matrices)
     assert atom == 0 and values.shape == (2, 3) and 0 < values.min() < 0.2 and 0.8 < values.max() <= 1
@@ -150,7 +152,9 @@ def test_a_molecules_dispersion_is_pyscfs(disp):
 def test_a_jobs_dispersion_follows_the_callers_functional(jobs):
     atoms = ksafbb.read(jobs / "si_hse_d3.in")
     plain = ksafbb.solve(Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=True), ecut=2, xc="pbe-d3zeroatm")
-    assert ksafbb.solve(atoms, xc="pbe").scf_summary["dispersion"] == pytest.approx(plain.scf_summary["dispersion"])
+    assert ksafbb.solve(atoms, xc="pbe", ecut=2).scf_summary["dispersion"] == pytest.approx(
+        plain.scf_summary["dispersion"]
+    )
 
 
 def test_a_field_is_not_moved_to_another_axis(jobs):

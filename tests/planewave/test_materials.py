@@ -15,8 +15,8 @@ TIGHT = {"conv_tol": 1e-12}
 
 
 def test_kmesh_equals_the_supercell():
-    cell = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(3, 2, 1), mesh=(18, 18, 18), **TIGHT)
-    supercell = ksafbb.solve(silicon(0.05).repeat((3, 2, 1)), ecut=6, mesh=(54, 36, 18), **TIGHT)
+    cell = ksafbb.solve(silicon(0.05), ecut=3, kmesh=(3, 2, 1), mesh=(12, 12, 12), **TIGHT)
+    supercell = ksafbb.solve(silicon(0.05).repeat((3, 2, 1)), ecut=3, mesh=(36, 24, 12), **TIGHT)
     assert supercell.e_tot / 6 == pytest.approx(cell.e_tot, abs=1e-9)
 
 
@@ -30,16 +30,16 @@ def test_moment_relaxes_from_initial_moments():
 
 def test_opposite_moments_break_the_spin_symmetry():
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 3.0]], cell=[5, 5, 8], pbc=True, magmoms=[1, -1])
-    atom = ksafbb.solve(Atoms("H", cell=[5, 5, 8], pbc=True), ecut=10, spin=1)
+    atom = ksafbb.solve(Atoms("H", cell=[5, 5, 8], pbc=True), ecut=6, spin=1)
     assert atom.mo_coeff[1].shape[1] == 0
-    assert ksafbb.solve(atoms, ecut=10).e_tot == pytest.approx(2 * atom.e_tot, abs=3e-3)
+    assert ksafbb.solve(atoms, ecut=6).e_tot == pytest.approx(2 * atom.e_tot, abs=3e-3)
 
 
 def test_warnings_for_a_metal_and_for_too_few_bands():
     with pytest.warns(UserWarning, match="looks metallic"):
         ksafbb.solve(ase.build.bulk("Mg"), ecut=4, pseudo="gth-pade-q2", kmesh=(3, 3, 2))
     with pytest.warns(UserWarning, match="top band"):
-        ksafbb.solve(aluminium(), ecut=6, kmesh=(3, 3, 3), smearing=0.05, bands=2)
+        ksafbb.solve(aluminium(), ecut=3, kmesh=(3, 3, 3), smearing=0.05, bands=2)
 
 
 @pytest.mark.parametrize(("crowded", "expected"), [(9, 5), (4, 4), (1, 2)])
@@ -58,7 +58,7 @@ def test_a_slab_with_a_crowd_of_empty_d_bands_converges_quickly(tables):
 
 
 def test_every_start_keeps_the_added_bands(tmp_path):
-    options = {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.06}
+    options = {"ecut": 3.5, "kmesh": (3, 3, 3), "smearing": 0.06}
     first = ksafbb.solve(aluminium(), checkpoint=tmp_path / "run.h5", **options)
     scanner = first.as_scanner()
     scanner.checkpoint = None  # or it would resume, and count the first run too
@@ -70,7 +70,7 @@ def test_every_start_keeps_the_added_bands(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:the system looks metallic")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2, 3])  # test_references.py has seed 0
 def test_descent_does_not_rest_on_graphenes_saddle(seed):
     (entry,) = (entry for entry in reference("gamma") if entry["system"] == "graphene16")
     assert ksafbb.solve(path_of("graphene16"), seed=seed).e_tot < entry["e_tot"] + 2e-6
@@ -89,7 +89,7 @@ def test_bands_are_eigenvalues_of_the_dense_hamiltonian():
 
 
 def test_cube_files(tmp_path):
-    mf = ksafbb.solve(water(), ecut=8)
+    mf = ksafbb.solve(water(), ecut=4)
     mf.write_density(tmp_path / "density.cube")
     density, atoms = read_cube_data(tmp_path / "density.cube")
     element = atoms.get_volume() / BOHR**3 / density.size
@@ -102,10 +102,10 @@ def test_cube_files(tmp_path):
 
 
 def test_scanner_starts_warm_and_leaves_its_parent():
-    first = ksafbb.solve(boxed_water(), ecut=12)
+    first = ksafbb.solve(boxed_water(), ecut=7)
     scanner, moved, energy = first.as_scanner(), boxed_water(), first.e_tot
     moved.positions[0] += 0.004
-    cold = ksafbb.solve(moved, ecut=12)
+    cold = ksafbb.solve(moved, ecut=7)
     assert scanner(moved) == pytest.approx(cold.e_tot, abs=2e-8)
     assert scanner.evaluations < cold.evaluations and first.e_tot == energy
 

@@ -1,7 +1,5 @@
 """Against pw.x, the paper's sizes, and PySCF."""
 
-import warnings
-
 import numpy as np
 import pytest
 from pyscf import dft, gto
@@ -19,6 +17,7 @@ def test_sizes_are_the_papers(entry):
     assert (stack.spheres.width, stack.bands) == (entry["plane_waves"], entry["orbitals"])
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")
 @pytest.mark.parametrize(
     "entry",
     [
@@ -26,14 +25,13 @@ def test_sizes_are_the_papers(entry):
         for e in reference("gamma")
     ],
 )
-def test_gamma_point_energy(entry):
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always")
-        mf = ksafbb.solve(path_of(entry["system"]))
+def test_gamma_point_energy(entry, solved):
+    """`solved` allows no warning. The systems without a value from pw.x have no gap, and may warn of that."""
+    mf = (solved if entry["source"] == "pw.x" else ksafbb.solve)(path_of(entry["system"]))
     assert mf.converged and mf.feasibility < 1e-13
     if entry["source"] == "pw.x":
         assert mf.e_tot == pytest.approx(entry["e_tot"], abs=2e-6)
-        assert mf.evaluations <= 30 and not remarks
+        assert mf.evaluations <= 30
     else:
         assert mf.e_tot < entry["e_tot"] + 2e-6
         assert mf.evaluations < entry["paper_afbb_iterations"]
@@ -70,8 +68,8 @@ def test_the_guess_holds_graphenes_interlayer_states(smearing):
     assert direct.evaluations <= 40 and direct.e_free == pytest.approx(iterated.e_free, abs=1e-6)
 
 
-def test_real_and_complex_orbitals_agree():
-    real, complex_ = (ksafbb.solve(path_of("benzene"), orbitals=kind) for kind in ("real", "complex"))
+def test_real_and_complex_orbitals_agree(solved):
+    real, complex_ = solved(path_of("benzene")), solved(path_of("benzene"), orbitals="complex")
     assert (real.mo_coeff.dtype, complex_.mo_coeff.dtype) == (float, complex)
     assert complex_.e_tot == pytest.approx(real.e_tot, abs=1e-8)
 
@@ -86,7 +84,7 @@ def test_a_boxed_cation_matches_a_large_gaussian_basis():
 
 def test_a_polar_molecule_does_not_feel_its_box_or_its_position():
     mol = gto.M(atom=WATER, verbose=0)
-    here = ksafbb.solve(mol, ecut=12).e_tot
+    here = ksafbb.solve(mol, ecut=5).e_tot
     far = mol.set_geom_(mol.atom_coords() + 50.3, unit="bohr", inplace=False)
-    assert ksafbb.solve(far, ecut=12).e_tot == pytest.approx(here, abs=1e-8)
-    assert ksafbb.solve(mol, ecut=12, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract
+    assert ksafbb.solve(far, ecut=5).e_tot == pytest.approx(here, abs=1e-8)
+    assert ksafbb.solve(mol, ecut=5, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract

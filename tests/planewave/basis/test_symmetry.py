@@ -75,7 +75,7 @@ def test_symmetry_on_and_off_agree(crystal, fault):
 def test_a_translation_off_the_mesh_is_kept():
     atoms = silicon()
     atoms.translate([0.123, 0.045, 0.31])
-    assert len(ksafbb.solve(atoms, ecut=4, kmesh=(4, 4, 4)).kpts) == 8  # as for O_h
+    assert len(ksafbb.solve(atoms, ecut=2, kmesh=(4, 4, 4)).kpts) == 8  # as for O_h
 
 
 def test_operations_that_form_no_group_are_not_used():
@@ -88,15 +88,15 @@ def test_operations_that_form_no_group_are_not_used():
 
 def test_a_list_of_kpoints_stands_for_its_stars():
     """Baldereschi's and Chadi and Cohen's points of the fcc lattice are the shifted 2 x 2 x 2 mesh."""
-    shifted = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1), **TIGHT)
+    shifted = ksafbb.solve(silicon(), ecut=3, kmesh=(2, 2, 2), kshift=(1, 1, 1), **TIGHT)
     points, weights = [[0.25, 0.25, 0.25], [0.25, 0.5, 0.5]], [1, 3]
     for kpoints in ([[*k, w] for k, w in zip(points, weights, strict=True)], (np.array(points), np.array(weights))):
-        listed = ksafbb.solve(silicon(), ecut=5, kpoints=kpoints, **TIGHT)
+        listed = ksafbb.solve(silicon(), ecut=3, kpoints=kpoints, **TIGHT)
         assert listed.e_tot == pytest.approx(shifted.e_tot, abs=1e-9) and listed.kweights == pytest.approx([0.25, 0.75])
 
 
 def test_a_shifted_mesh_is_part_of_a_finer_one():
-    atoms, options = silicon(0.05), {"ecut": 5, **TIGHT}
+    atoms, options = silicon(0.05), {"ecut": 3, **TIGHT}
     shifted = ksafbb.solve(atoms, kmesh=(2, 1, 1), kshift=(1, 0, 0), **options)
     listed = ksafbb.solve(atoms, kpoints=[[0.25, 0, 0], [1.75, -1, 0]], symmetry=False, **options)
     assert listed.e_tot == pytest.approx(shifted.e_tot, abs=1e-9) and (len(shifted.kpts), len(listed.kpts)) == (1, 2)
@@ -104,8 +104,8 @@ def test_a_shifted_mesh_is_part_of_a_finer_one():
 
 def test_kspacing_is_the_largest_step():
     atoms = Atoms("He", cell=np.array([4, 6, 20]) * 0.529177, pbc=True)  # reciprocal vectors of 1.57, 1.05 and 0.31
-    assert ksafbb.solve(atoms, ecut=4, kspacing=0.5).kpts == pytest.approx(
-        ksafbb.solve(atoms, ecut=4, kmesh=(4, 3, 1)).kpts
+    assert ksafbb.solve(atoms, ecut=2, kspacing=0.5).kpts == pytest.approx(
+        ksafbb.solve(atoms, ecut=2, kmesh=(4, 3, 1)).kpts
     )
 
 

@@ -21,7 +21,7 @@ CHOICES = {
     "disp": ["d3bj", "d4:pbe"],
     "qmesh": [(1, 1, 1)],
     "pseudo": ["gth-pade", upf_files(H="h_us"), upf_files(H="h_paw", Si="si_nc"), upf_files(Si="si_so")],
-    "ecut_density": [20, 33],
+    "ecut_density": [12.5, 21],
     "charge": [2, 0.5, -1],
     "spin": [0, 2, 1],
     "kmesh": [(2, 1, 1), (1, 1, 3)],
@@ -49,6 +49,18 @@ SHARES = {
     "isolated": 0.1,
     "max_memory": 0.1,
 }
+# The seeds that draw options which do not go together, and the cause. All others must be solved.
+REFUSALS = {
+    **dict.fromkeys([5, 9], "orbitals='real' holds at the Gamma point"),
+    **dict.fromkeys([12, 13, 14, 18, 21], "'wb97x_v' .* needs nonlocal correlation"),
+    **dict.fromkeys([24, 26, 33, 39], "smearing_method=.* needs smearing"),
+    11: "k-points .* do not apply to an isolated system",
+    15: "qmesh belongs to exact exchange",
+    16: "kspacing cannot go with",
+    20: "max_memory is 100",
+    28: "kpoints takes the place of",
+    31: "d3bj has no parameters",
+}
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -57,17 +69,17 @@ def test_any_options_give_a_sound_result_or_a_documented_error(seed, tmp_path):
     options = {
         name: generator.choice(values) for name, values in CHOICES.items() if generator.random() < SHARES.get(name, 0.2)
     }
-    options |= {"ecut": 4, "conv_tol": 1e-11}
+    options |= {"ecut": 2.5, "conv_tol": 1e-11}
     atoms = Atoms(
         "SiH2", [[0.1, 0.2, 0], [1.2, 0.3, 1.0], [0.2, 1.4, -0.9]], cell=[3.6, 3.8, 4.1, 85, 90, 90], pbc=True
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        try:
-            mf = ksafbb.solve(atoms, checkpoint=tmp_path / "run.h5", **options)
-        except (ValueError, MemoryError) as error:
-            assert any(name in str(error) for name in (*options, "functional", "electron")), error
+        if seed in REFUSALS:
+            with pytest.raises((ValueError, MemoryError), match=REFUSALS[seed]):
+                ksafbb.solve(atoms, checkpoint=tmp_path / "run.h5", **options)
             return
+        mf = ksafbb.solve(atoms, checkpoint=tmp_path / "run.h5", **options)
         electrons = mf.density().sum() * atoms.get_volume() / BOHR**3 / np.prod(mf.mesh)
         assert (
             mf.converged
@@ -77,14 +89,12 @@ def test_any_options_give_a_sound_result_or_a_documented_error(seed, tmp_path):
         if "spin" in options:
             assert mf.magnetic_moment == pytest.approx(options["spin"], abs=1e-8)
         assert ksafbb.restart(tmp_path / "run.h5").e_free == pytest.approx(mf.e_free, abs=1e-9)
-        scanner, direction, energies = mf.as_scanner(), np.random.default_rng(seed).standard_normal((3, 3)), []
+        scanner, direction = mf.as_scanner(), np.random.default_rng(seed).standard_normal((3, 3))
         scanner.checkpoint = None
-        for step in (2e-4, -2e-4):
-            moved = atoms.copy()
-            moved.positions += step * BOHR * direction
-            scanner(moved)
-            energies.append(scanner.e_free)
-    assert np.sum(gradient_of(mf) * direction) == pytest.approx((energies[0] - energies[1]) / 4e-4, abs=2e-5)
+        atoms.positions += 4e-4 * BOHR * direction
+        scanner(atoms)
+    slope = np.sum((gradient_of(mf) + gradient_of(scanner)) / 2 * direction)  # the trapezoidal rule
+    assert slope == pytest.approx((scanner.e_free - mf.e_free) / 4e-4, abs=2e-5)
 
 
 def silicon_cell(**options):
@@ -98,18 +108,18 @@ def silicon_cell(**options):
 def test_a_moles_own_count_is_honoured_by_scanners_too():
     mol = water()
     mol.nelectron = 8
-    scanner = ksafbb.solve(mol, ecut=4).as_scanner()
+    scanner = ksafbb.solve(mol, ecut=2).as_scanner()
     assert scanner.mo_occ.sum() == 6
     for other, counts in ((water(charge=1, spin=1), [4, 3]), (water(), [2] * 4)):
         scanner(other)
         assert [np.sum(f) for f in scanner.mo_occ] == counts
-    kept = ksafbb.solve(water(), ecut=4, charge=2).as_scanner()
+    kept = ksafbb.solve(water(), ecut=2, charge=2).as_scanner()
     kept(water())
     assert kept.mo_occ.sum() == 6
 
 
 def test_a_cell_counts_its_spin_and_charge_over_all_kpoints_as_pyscf_does():
-    cell, options = silicon_cell(spin=2, charge=2), {"ecut": 4, "kmesh": (2, 1, 1)}
+    cell, options = silicon_cell(spin=2, charge=2), {"ecut": 2, "kmesh": (2, 1, 1)}
     mf = ksafbb.solve(cell, smearing=0.01, **options)
     assert sum(mf.kweights @ f.sum(axis=1) for f in mf.mo_occ) == pytest.approx(cell.tot_electrons(2) / 2)
     assert mf.magnetic_moment == pytest.approx(1)
@@ -119,7 +129,7 @@ def test_a_cell_counts_its_spin_and_charge_over_all_kpoints_as_pyscf_does():
 
 def test_labelled_atoms_have_their_own_pseudopotentials():
     cell = silicon_cell(labels=["Si1", "Si2"], pseudo={"Si1": "gth-pade", "Si2": "gth-pbe"})
-    assert ksafbb.solve(cell, ecut=4).pseudopotentials == {"Si1": "gth-pade", "Si2": "gth-pbe"}
+    assert ksafbb.solve(cell, ecut=2).pseudopotentials == {"Si1": "gth-pade", "Si2": "gth-pbe"}
 
 
 @pytest.mark.parametrize(
@@ -136,7 +146,6 @@ def test_what_plane_waves_lack_is_refused_by_name(system, options, cause):
         ksafbb.solve(system(), ecut=4, **options)
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda mf: pickle.loads(pickle.dumps(mf))])
 @pytest.mark.parametrize(
     ("build", "options"),
     [
@@ -145,11 +154,11 @@ def test_what_plane_waves_lack_is_refused_by_name(system, options, cause):
         (lambda: silicon_carbide(0.05), {"pseudo": upf_files(C="c_paw"), "ecut_density": 70}),
     ],
 )
-def test_a_result_can_be_copied_and_pickled(build, options, duplicate, tmp_path):
-    mf = ksafbb.solve(build(), ecut=5, checkpoint=tmp_path / "run.h5", **options)
-    twin = duplicate(mf)
-    assert gradient_of(twin) == pytest.approx(gradient_of(mf), abs=1e-12) and np.array_equal(twin.kpts, mf.kpts)
-    assert twin.kernel() == pytest.approx(mf.e_tot, abs=1e-6) and twin.converged
+def test_a_result_can_be_copied_and_pickled(build, options, tmp_path):
+    mf = ksafbb.solve(build(), ecut=3, checkpoint=tmp_path / "run.h5", **options)
+    for twin in (copy.deepcopy(mf), pickle.loads(pickle.dumps(mf))):
+        assert gradient_of(twin) == pytest.approx(gradient_of(mf), abs=1e-12) and np.array_equal(twin.kpts, mf.kpts)
+        assert twin.kernel() == pytest.approx(mf.e_tot, abs=1e-6) and twin.converged
 
 
 def test_a_step_shows_no_digits_below_the_final_energy(capsys):

@@ -7,12 +7,12 @@ from systems import silicon
 
 import ksafbb
 
-OPTIONS = {"ecut": 6, "kmesh": (1, 1, 2), "smearing": 0.005}
+OPTIONS = {"ecut": 3, "kmesh": (1, 1, 2), "smearing": 0.005}
 
 
 def chain(moments=None):
     """Hydrogen atoms so far apart that each has a moment, and neighbours are antiparallel."""
-    return Atoms("H2", [[0, 0, 0], [0, 0, 2.4]], cell=[4, 4, 4.8], pbc=True, magmoms=moments)
+    return Atoms("H2", [[0, 0, 0], [0, 0, 2.4]], cell=[3.4, 3.4, 4.8], pbc=True, magmoms=moments)
 
 
 @pytest.fixture(scope="module")
@@ -20,16 +20,16 @@ def antiparallel():
     return ksafbb.solve(chain([1, -1]), symmetry=False, **OPTIONS)
 
 
-def test_the_operation_that_exchanges_the_spins_changes_nothing(antiparallel):
-    mf = ksafbb.solve(chain([1, -1]), **OPTIONS)
+def test_the_operation_that_exchanges_the_spins_changes_nothing(antiparallel, solved):
+    mf = solved(chain([1, -1]), kshift=(0, 0, 0), **OPTIONS)
     assert mf.e_free == pytest.approx(antiparallel.e_free, abs=1e-7) and len(mf.minima) == 1
     assert mf.magnetic_moments[0] > 0.5 and abs(mf.magnetic_moments.sum()) < 1e-10
 
 
 @pytest.mark.parametrize("moments", [None, [1, 1]])
 @pytest.mark.parametrize("shift", [(0, 0, 0), (1, 0, 0)])
-def test_further_starts_find_the_antiferromagnet(moments, shift):
-    first, lowest = (ksafbb.solve(chain(m), kshift=shift, **OPTIONS) for m in (moments, [1, -1]))
+def test_further_starts_find_the_antiferromagnet(moments, shift, solved):
+    first, lowest = (solved(chain(m), kshift=shift, **OPTIONS) for m in (moments, [1, -1]))
     mf = ksafbb.solve(chain(moments), starts=3, kshift=shift, **OPTIONS)
     assert mf.converged and mf.e_free == pytest.approx(lowest.e_free, abs=1e-7) and np.prod(mf.magnetic_moments) < -0.3
     energies = [minimum.e_free for minimum in mf.minima]
@@ -44,7 +44,7 @@ def test_a_stated_spin_is_kept():
 
 
 def test_an_insulator_has_one_minimum():
-    mf = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), starts=4)
+    mf = ksafbb.solve(silicon(), ecut=3, kmesh=(2, 2, 2), starts=4)
     assert len(mf.minima) == 1 and len(mf.kpts) == 3
 
 

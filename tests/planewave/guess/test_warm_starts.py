@@ -24,42 +24,37 @@ IRON = {"ecut": 25, "kmesh": (3, 3, 3), "smearing": 0.01, "pseudo": "gth-pade-q8
 
 
 @pytest.mark.parametrize(
-    ("plain", "magnetic", "options"), [(hydrogen(3), hydrogen(3, [1, -1]), {"ecut": 8}), (iron(0), iron(2.5), IRON)]
+    ("plain", "magnetic", "options"), [(hydrogen(3), hydrogen(3, [1, -1]), {"ecut": 4}), (iron(0), iron(2.5), IRON)]
 )
-def test_a_checkpoint_without_spin_does_not_override_the_moments(plain, magnetic, options, tmp_path):
+def test_a_checkpoint_is_used_only_if_it_has_the_moments(plain, magnetic, options, tmp_path):
     saddle = ksafbb.solve(plain, checkpoint=tmp_path / "run.h5", **options)
     with pytest.warns(UserWarning, match="initial moments"):
         warm = ksafbb.solve(magnetic, init_guess=tmp_path / "run.h5", **options)
-    assert warm.e_free == pytest.approx(ksafbb.solve(magnetic, **options).e_free, abs=1e-7)
-    assert warm.e_free < saddle.e_free - 0.01
+    cold = ksafbb.solve(magnetic, checkpoint=tmp_path / "magnet.h5", **options)
+    assert warm.e_free == pytest.approx(cold.e_free, abs=1e-7) and warm.e_free < saddle.e_free - 0.01
+    assert ksafbb.solve(magnetic, init_guess=tmp_path / "magnet.h5", **options).evaluations <= 5
 
 
-@pytest.mark.parametrize(("atoms", "options"), [(hydrogen(3, [1, -1]), {"ecut": 8}), (iron(2.5), IRON)])
-def test_a_magnetic_checkpoint_is_used(atoms, options, tmp_path):
-    ksafbb.solve(atoms, checkpoint=tmp_path / "run.h5", **options)
-    assert ksafbb.solve(atoms, init_guess=tmp_path / "run.h5", **options).evaluations <= 5
-
-
-def test_a_stretched_bond_regains_its_moments():
-    calculator = AFBB(ecut=8)
+def test_a_stretched_bond_regains_its_moments(solved):
+    calculator = AFBB(ecut=4)
     energies = [calculator.get_potential_energy(hydrogen(d, [1, -1])) for d in (0.75, 1.5, 3)]
-    assert energies[-1] / units.Hartree == pytest.approx(ksafbb.solve(hydrogen(3, [1, -1]), ecut=8).e_tot, abs=1e-7)
+    assert energies[-1] / units.Hartree == pytest.approx(solved(hydrogen(3, [1, -1]), ecut=4).e_tot, abs=1e-7)
 
 
-def test_a_cells_magmom_is_the_initial_moments():
+def test_a_cells_magmom_is_the_initial_moments(solved):
     atoms = hydrogen(3, [1, -1])
     cell = gto.M(atom=list(zip("HH", atoms.positions, strict=True)), a=atoms.cell.array, magmom=[1, -1], verbose=0)
-    assert ksafbb.solve(cell, ecut=8).e_tot == pytest.approx(ksafbb.solve(atoms, ecut=8).e_tot, abs=1e-7)
+    assert ksafbb.solve(cell, ecut=4).e_tot == pytest.approx(solved(atoms, ecut=4).e_tot, abs=1e-7)
 
 
 def test_a_checkpoint_of_no_use_is_reported(tmp_path):
-    ksafbb.solve(aluminium(), ecut=5, kmesh=(2, 2, 2), smearing=0.02, checkpoint=tmp_path / "run.h5")
+    ksafbb.solve(aluminium(), ecut=3, kmesh=(2, 2, 2), smearing=0.02, checkpoint=tmp_path / "run.h5")
     with pytest.warns(UserWarning, match="atomic guess"):
-        ksafbb.solve(aluminium(), ecut=5, kmesh=(3, 3, 3), smearing=0.02, init_guess=tmp_path / "run.h5")
+        ksafbb.solve(aluminium(), ecut=3, kmesh=(3, 3, 3), smearing=0.02, init_guess=tmp_path / "run.h5")
 
 
 def test_a_calculator_follows_the_options_in_info():
-    calculator, ion = AFBB(ecut=6), boxed_water()
+    calculator, ion = AFBB(ecut=4), boxed_water()
     ion.info.update(charge=1, spin=1)
     calculator.get_potential_energy(boxed_water())
-    assert calculator.get_potential_energy(ion) == pytest.approx(AFBB(ecut=6).get_potential_energy(ion), abs=1e-6)
+    assert calculator.get_potential_energy(ion) == pytest.approx(AFBB(ecut=4).get_potential_energy(ion), abs=1e-6)

@@ -39,7 +39,7 @@ def mf():
     ids=["meta-GGA with real orbitals", "Hubbard", "PAW", "antiferromagnet"],
 )
 def test_bands_pass_through_the_levels_of_the_ground_state(atoms, options):
-    mf = ksafbb.solve(atoms, **{"ecut": 6, "kmesh": (2, 2, 2), "conv_tol": 1e-10} | options)
+    mf = ksafbb.solve(atoms, **{"ecut": 3.5, "kmesh": (2, 2, 2), "conv_tol": 1e-10} | options)
     points = mf.kpts @ atoms.cell.array.T / units.Bohr / (2 * np.pi)
     found = mf.band_structure([*(points + np.array([1, 0, -2])), [0.1, 0.2, 0.3]], bands=options["bands"]).energies
     assert found[:, :-1].ravel() == pytest.approx(np.ravel(mf.mo_energy) * units.Hartree, abs=2e-3)
@@ -107,7 +107,7 @@ def test_there_must_be_a_ground_state():
 
 
 def test_a_hybrid_has_a_dos_on_its_own_mesh_alone():
-    mf = ksafbb.solve(silicon(), ecut=4, kmesh=(2, 1, 1), xc="pbe0", conv_tol=1e-6)
+    mf = ksafbb.solve(silicon(), ecut=3, kmesh=(2, 1, 1), xc="pbe0", conv_tol=1e-6)
     dos = mf.dos(projected=True)
     assert count(dos.total(), 1.0) == pytest.approx(8, abs=1e-6) and count(dos.select(l="rest").sum_all(), 1.0) < 0.2
     for call in (mf.band_structure, lambda: mf.dos((4, 4, 4))):
@@ -158,7 +158,7 @@ def test_the_spins_of_a_magnet_differ_by_its_moment():
 
 @pytest.mark.filterwarnings("ignore:only .* of vacuum")
 def test_a_molecule_has_levels_and_no_bands():
-    mf = ksafbb.solve(boxed_water(), ecut=6, isolated=True)
+    mf = ksafbb.solve(boxed_water(), ecut=4, isolated=True)
     assert count(mf.dos().total(), 1.0) == pytest.approx(8, abs=1e-4)
     with pytest.raises(ValueError, match="isolated"):
         mf.band_structure()

@@ -11,14 +11,14 @@ def slab(layers):
     return ase.build.fcc100("Al", (1, 1, layers), vacuum=4.0, periodic=True)
 
 
-def solved_without_screening(monkeypatch, atoms, options):
+def solved_without_kerker(monkeypatch, atoms, options):
     with monkeypatch.context() as patch:
         patch.setattr(KerkerPreconditioner, "correct", lambda *_: None)
         return ksafbb.solve(atoms, **options)
 
 
 def test_a_thick_slab_takes_about_as_many_evaluations_as_a_thin_one():
-    thin, thick = (ksafbb.solve(slab(layers), ecut=4, kmesh=(4, 4, 1), smearing=0.01) for layers in (4, 16))
+    thin, thick = (ksafbb.solve(slab(layers), ecut=2.5, kmesh=(4, 4, 1), smearing=0.01) for layers in (4, 16))
     assert thin.converged and thick.converged and thick.evaluations <= 1.5 * thin.evaluations
 
 
@@ -28,9 +28,9 @@ def test_a_thick_slab_takes_about_as_many_evaluations_as_a_thin_one():
     ids=["real", "two reservoirs", "complex"],
 )
 def test_it_saves_evaluations_and_leads_to_scfs_energy(monkeypatch, options):
-    atoms, options = slab(9), {"ecut": 4, "smearing": 0.015} | options
+    atoms, options = slab(9), {"ecut": 2.5, "smearing": 0.015} | options
     atoms.rattle(0.05, seed=0)
-    mf, plain = ksafbb.solve(atoms, **options), solved_without_screening(monkeypatch, atoms, options)
+    mf, plain = ksafbb.solve(atoms, **options), solved_without_kerker(monkeypatch, atoms, options)
     assert mf.converged and mf.evaluations < 0.75 * plain.evaluations
     assert mf.e_free == pytest.approx(ksafbb.solve(atoms, solver="scf", **options).e_free, abs=1e-7)
 
@@ -47,5 +47,5 @@ def test_a_correction_that_would_not_descend_is_taken_back(monkeypatch):
 
     monkeypatch.setattr(KerkerPreconditioner, "correct", spy)
     chain = Atoms("C3", [[0, 0, 0], [0, 0.1, 1.3], [0, 0, 2.7]], cell=[2.5, 2.5, 8], pbc=True)
-    ksafbb.solve(chain, pseudo=upf_files(C="c_paw"), ecut=7, ecut_density=70, smearing=0.02, max_cycle=0)
+    ksafbb.solve(chain, pseudo=upf_files(C="c_paw"), ecut=5, ecut_density=70, smearing=0.02, max_cycle=0)
     assert changes[0] < 1e-5 < 1e-2 < changes[1]

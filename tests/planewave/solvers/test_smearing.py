@@ -16,7 +16,7 @@ RYDBERG = 0.5
 def test_forces_and_stress_are_slopes_of_the_free_energy(method):
     atoms = aluminium().repeat((2, 1, 1))
     atoms.positions[0] += 0.15, 0.02, 0.0
-    mf = ksafbb.solve(atoms, ecut=5.02, kmesh=(1, 2, 2), smearing=0.03, smearing_method=method, bands=10, **TIGHT)
+    mf = ksafbb.solve(atoms, ecut=3.02, kmesh=(1, 2, 2), smearing=0.03, smearing_method=method, bands=10, **TIGHT)
     scanner, moved, strained = mf.as_scanner(), [], []
     for step in (1e-5, -1e-5):
         displaced, stretched = atoms.copy(), atoms.copy()
@@ -33,7 +33,7 @@ def test_forces_and_stress_are_slopes_of_the_free_energy(method):
 
 @pytest.mark.parametrize("method", SHAPES)
 def test_occupations_follow_the_levels_and_keep_a_fractional_count(method):
-    mf = ksafbb.solve(aluminium(), ecut=6, kmesh=(4, 4, 4), smearing=0.02, smearing_method=method, charge=0.25, **TIGHT)
+    mf = ksafbb.solve(aluminium(), ecut=3, kmesh=(4, 4, 4), smearing=0.02, smearing_method=method, charge=0.25, **TIGHT)
     expected = 2 * SHAPES[method].occupation((mf.mo_energy.ravel() - mf.mu) / 0.02)
     assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(2.75, abs=1e-10)
     assert mf.mo_occ.ravel() == pytest.approx(expected, abs=2e-4)
@@ -42,16 +42,16 @@ def test_occupations_follow_the_levels_and_keep_a_fractional_count(method):
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])
 def test_e_zero_removes_the_leading_error(method):
     narrow, wide = (
-        ksafbb.solve(aluminium(), ecut=4, kmesh=(12, 12, 12), smearing=width, smearing_method=method)
+        ksafbb.solve(aluminium(), ecut=2.5, kmesh=(12, 12, 12), smearing=width, smearing_method=method)
         for width in (0.015, 0.03)
     )
     assert abs(wide.e_zero - narrow.e_zero) < abs(wide.e_free - narrow.e_free) / 5
 
 
 @pytest.mark.parametrize("method", ["cold", "methfessel-paxton"])
-def test_narrow_smearing_leaves_an_insulator_alone(method):
-    plain = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1))
-    smeared = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1), smearing=0.005, smearing_method=method)
+def test_narrow_smearing_leaves_an_insulator_alone(method, solved):
+    plain = solved(silicon(), ecut=3, kmesh=(2, 2, 2), kshift=(1, 1, 1))
+    smeared = ksafbb.solve(silicon(), ecut=3, kmesh=(2, 2, 2), kshift=(1, 1, 1), smearing=0.005, smearing_method=method)
     assert smeared.e_free == pytest.approx(plain.e_tot, abs=1e-7) and plain.e_zero == plain.e_tot
 
 
@@ -111,7 +111,7 @@ def test_a_fixed_moment_has_a_level_in_each_gap(method):
 
 def test_each_atom_has_its_moment():
     atoms = Atoms("H2He", [[0, 0, 0], [0, 0, 3.5], [2.5, 2.5, 1.7]], cell=[5, 5, 7], pbc=True, magmoms=[1, -1, 0])
-    assert ksafbb.solve(atoms, ecut=8).magnetic_moments == pytest.approx([1, -1, 0], abs=0.1)
+    assert ksafbb.solve(atoms, ecut=4).magnetic_moments == pytest.approx([1, -1, 0], abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,6 @@
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -6,14 +9,15 @@ from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
 from ksafbb.parallel.memory import MemoryPlan
-from ksafbb.planewave.energy import kohn_sham as model
+from ksafbb.planewave.energy import kohn_sham
 from ksafbb.planewave.energy.hamiltonian import Hamiltonian, energy_of
+from ksafbb.workflows.solve import prepare
 
 CASES = {
-    "gamma": (boxed_water, {"ecut": 10}),
-    "spin": (boxed_water, {"ecut": 10, "charge": 1, "spin": 1, "xc": "pbe"}),
-    "kmesh": (silicon, {"ecut": 5, "kmesh": (2, 2, 2)}),
-    "metal": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.02}),
+    "gamma": (boxed_water, {"ecut": 5}),
+    "spin": (boxed_water, {"ecut": 5, "charge": 1, "spin": 1, "xc": "pbe"}),
+    "kmesh": (silicon, {"ecut": 3, "kmesh": (2, 2, 2)}),
+    "metal": (aluminium, {"ecut": 3, "kmesh": (3, 3, 3), "smearing": 0.02}),
 }
 
 
@@ -22,9 +26,9 @@ RUNS = {"scf": {"solver": "scf"}, "random": {"init_guess": "random"}, "plain": {
 
 # Without a preconditioner, nearly empty orbitals barely move.
 @pytest.mark.parametrize(("case", "run"), [(c, r) for c in CASES for r in RUNS if (c, r) != ("metal", "plain")])
-def test_solvers_and_starts_agree(case, run):
+def test_solvers_and_starts_agree(case, run, solved):
     build, system = CASES[case]
-    expected, found = ksafbb.solve(build(), **system), ksafbb.solve(build(), **system, **RUNS[run])
+    expected, found = solved(build(), **system), ksafbb.solve(build(), **system, **RUNS[run])
     assert found.converged and found.feasibility < 1e-13
     assert found.e_free == pytest.approx(expected.e_free, abs=1e-7)
 
@@ -37,15 +41,15 @@ def test_solvers_and_starts_agree(case, run):
         if e["source"] == "pw.x"
     ],
 )
-def test_baseline_is_no_straw_man(entry):
+def test_baseline_is_no_straw_man(entry, solved):
     scf = ksafbb.solve(path_of(entry["system"]), solver="scf")
-    assert scf.e_tot == pytest.approx(ksafbb.solve(path_of(entry["system"])).e_tot, abs=1e-7)
+    assert scf.e_tot == pytest.approx(solved(path_of(entry["system"])).e_tot, abs=1e-7)
     assert scf.converged and scf.cycles <= 1.5 * entry["pwx_iterations"]
 
 
 @pytest.mark.parametrize("solver", ["afbb", "afbb-plain", "scf"])
 def test_converged_means_the_tolerances_hold_at_the_returned_orbitals(solver):
-    mf = ksafbb.solve(boxed_water(), ecut=10, solver=solver, conv_tol=1e-13, conv_tol_grad=1e-7)
+    mf = ksafbb.solve(boxed_water(), ecut=5, solver=solver, conv_tol=1e-13, conv_tol_grad=1e-7)
     energy = energy_of(mf._ks, [mf.mo_coeff[None]], [mf.mo_occ[None]])[0]
     (image,), _ = Hamiltonian(mf._ks, energy.potential).apply(mf._ks.basis.stacks[0], mf.mo_coeff[None])
     assert mf.converged and sum(energy.terms.values()) == pytest.approx(mf.e_tot, abs=1e-12)
@@ -56,14 +60,14 @@ def test_converged_means_the_tolerances_hold_at_the_returned_orbitals(solver):
 @pytest.mark.parametrize("cycles", [0, 3])
 def test_unconverged_run_warns_and_can_go_on(solver, cycles):
     with pytest.warns(UserWarning, match="not converged"):
-        mf = ksafbb.solve(boxed_water(), ecut=10, solver=solver, max_cycle=cycles)
+        mf = ksafbb.solve(boxed_water(), ecut=5, solver=solver, max_cycle=cycles)
     assert not mf.converged and mf.cycles == cycles and mf.feasibility < 1e-13
     assert mf.e_tot < min(step["energy"] for step in mf.history) + 1e-4
     assert mf.run(max_cycle=500).converged
 
 
 def test_a_seed_fixes_the_run():
-    first, second, other = (ksafbb.solve(boxed_water(), ecut=8, seed=seed) for seed in (3, 3, 4))
+    first, second, other = (ksafbb.solve(boxed_water(), ecut=4, seed=seed) for seed in (3, 3, 4))
     assert np.array_equal(first.mo_coeff, second.mo_coeff) and not np.array_equal(first.mo_coeff, other.mo_coeff)
 
 
@@ -85,13 +89,13 @@ def test_cell_atoms_and_file_agree(tmp_path):
 
 
 def test_recomputing_in_place_of_storing_changes_nothing(monkeypatch):
-    roomy = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(2, 1, 1), conv_tol=1e-11)
+    roomy = ksafbb.solve(silicon(0.05), ecut=4, kmesh=(2, 1, 1), conv_tol=1e-11)
     monkeypatch.setattr(
-        model,
+        kohn_sham,
         "plan_memory",
         lambda *_: MemoryPlan(pairs=2, early_pairs=2, soft_states=False, store_projectors=False, stored_fields=0.4),
     )
-    tight = ksafbb.solve(silicon(0.05), ecut=6, kmesh=(2, 1, 1), conv_tol=1e-11)
+    tight = ksafbb.solve(silicon(0.05), ecut=4, kmesh=(2, 1, 1), conv_tol=1e-11)
     assert tight.e_tot == pytest.approx(roomy.e_tot, abs=1e-10)
     assert abs(tight.stress() - roomy.stress()).max() < 1e-7
 
@@ -100,6 +104,23 @@ def test_recomputing_in_place_of_storing_changes_nothing(monkeypatch):
 def test_a_job_that_cannot_fit_is_refused_with_its_size(options):
     with pytest.raises(MemoryError, match=r"needs \d+ MB"):
         ksafbb.solve(path_of("c60"), **options)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the mapped memory is read from /proc")
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_job_that_ulimit_cannot_hold_is_refused_by_name(limit):
+    """The limit leaves this process 600 MB more, which is too little for the second job whatever max_memory allows."""
+    import resource
+
+    kind, pages = getattr(resource, limit), Path("/proc/self/statm").read_text().split()
+    used, before = int(pages[0 if limit == "RLIMIT_AS" else 5]) * resource.getpagesize(), resource.getrlimit(kind)
+    resource.setrlimit(kind, (used + 600_000_000, before[1]))
+    try:
+        prepare(silicon(), {"ecut": 3}).discretise()
+        with pytest.raises(MemoryError, match=r"needs \d+ MB, and ulimit leaves it \d+ MB"):
+            prepare(silicon().repeat(4), {"ecut": 60, "max_memory": 1e6}).discretise()
+    finally:
+        resource.setrlimit(kind, before)
 
 
 def in_box(symbols, positions=None):

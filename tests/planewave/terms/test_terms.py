@@ -1,6 +1,8 @@
 """Each term against finite differences, at random orbitals in a skew cell, and against PySCF where it has the term."""
 
-from dataclasses import replace
+from dataclasses import FrozenInstanceError, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -24,6 +26,7 @@ from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.postprocess.derivatives import by_term
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
+from ksafbb.planewave.terms import dispersion
 from ksafbb.planewave.terms.hartree import Hartree
 from ksafbb.planewave.terms.ion_ion import IonIon
 from ksafbb.planewave.terms.local_pseudopotential import LocalPseudopotential
@@ -36,7 +39,7 @@ LATTICE = np.array([[6.0, 0.3, 0.0], [0.5, 6.5, 0.2], [-0.4, 0.1, 5.6]])
 POSITIONS = np.array([[0.3, 0.2, 0.1], [2.9, 1.8, 1.5], [4, 4, 3], [1, 4.5, 2.2]])
 GTH = "Ce O H H"  # cerium has projectors from s to f
 NORM_CONSERVING = {"pseudo": upf_files(Si="si_nc", Al="al_nc"), "xc": "pbe"}  # beside GTH's H
-AUGMENTED = {"pseudo": upf_files(Si="si_nc", O="o_us", C="c_paw"), "ecut_density": 32}
+AUGMENTED = {"pseudo": upf_files(Si="si_nc", O="o_us", C="c_paw"), "ecut_density": 19}
 CASES = {
     "real": (GTH, {}),
     "complex gga": (GTH, {"orbitals": "complex", "xc": "blyp", "pseudo": "gth-pade"}),
@@ -49,7 +52,7 @@ CASES = {
         NORM_CONSERVING | {"spin": 2, "kpoints": [[0.1, 0.2, 0.3, 1], [0.5, 0, 0.2, 2]]},
     ),
     "augmented": ("C O Si C", AUGMENTED),
-    "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 20}),
+    "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 12}),
     "augmented spin blyp": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "blyp"}),
     "augmented spin kmesh": ("C O Si C", AUGMENTED | {"spin": 2, "kmesh": (3, 1, 1)}),
     "augmented isolated": ("C O Si C", AUGMENTED | {"isolated": True}),
@@ -58,7 +61,7 @@ CASES = {
     "hybrid": (GTH, {"xc": "pbe0"}),
     # Random orbitals lack the symmetry of their k-point, which exchange relies on, so these k-points have none.
     "hybrid screened spin kmesh": ("Li O Li H", {"xc": "camb3lyp", "spin": 1, "kmesh": (2, 1, 3), "kshift": (1, 0, 0)}),
-    "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 12}),
+    "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 7}),
     "hybrid isolated": ("C O H H", {"xc": "camb3lyp", "isolated": True}),
     "hubbard": (GTH, {"hubbard": {"Ce": ("4f", 0.2), "O": ("p", 0.1)}}),
     "hubbard augmented": ("C O Si C", AUGMENTED | {"hubbard": {"C": ("2p", 0.2)}, "hubbard_projectors": "atomic"}),
@@ -89,7 +92,7 @@ def energy_of(ks, orbitals, occupations):
 
 def prepared(case, **options):
     ks = discretised(
-        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), ecut=5.0, **CASES[case][1], **options
+        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), **{"ecut": 3.0} | CASES[case][1] | options
     )
     occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in ks.basis.stacks]
     return ks, random_guess(ks, 0).orbitals, occupations
@@ -100,19 +103,44 @@ def differences(evaluate, step=1e-6):
     return {name: (ahead[name] - behind[name]) / (2 * step) for name in ahead}
 
 
-def slopes_by_term(case, deformed, step):
-    """Measured with the orbitals kept orthonormal in the changing overlap, and the analytic derivatives."""
+class Sample(NamedTuple):
+    """A case at random orbitals, with its energy, its H x and each term's analytic derivatives."""
+
+    ks: KohnSham
+    orbitals: list
+    occupations: list
+    images: list
+    derivatives: dict
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_reach_of_dispersion():
+    """The triples within the usual reach take seconds in so small a cell."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dispersion, "_D3_REACH", (30.0, 12.0, 20.0))
+        yield
+
+
+@cache
+def sample_of(case):
     ks, orbitals, occupations = prepared(case)
+    energy, parts = energy_of(ks, orbitals, occupations)
+    hamiltonian = Hamiltonian(ks, energy.potential)
+    images = [hamiltonian.apply(stack, x)[0] for stack, x in zip(ks.basis.stacks, orbitals, strict=True)]
+    derivatives = by_term(ks, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
+    return Sample(ks, orbitals, occupations, images, derivatives)
+
+
+def slopes_by_term(case, deformed, step):
+    """Measure each term's slope with the orbitals kept orthonormal, and return it with the analytic derivatives."""
+    ks, orbitals, occupations, _, derivatives = sample_of(case)
 
     def energies(h):
         other = KohnSham.of(deformed(ks.model.structure, h), ks.basis.settings)
-        return energy_of(other, [c.restore(x) for c, x in zip(other.constraints, orbitals, strict=True)], occupations)[
-            0
-        ].terms
+        restored = [constraint.restore(x) for constraint, x in zip(other.constraints, orbitals, strict=True)]
+        return energy_of(other, restored, occupations)[0].terms
 
-    energy, parts = energy_of(ks, orbitals, occupations)
-    found = by_term(ks, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
-    return differences(energies, step), found
+    return differences(energies, step), derivatives
 
 
 def assert_terms_agree(measured, expected, tolerance):
@@ -124,19 +152,18 @@ def assert_terms_agree(measured, expected, tolerance):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_hamiltonian_is_the_gradient(case):
-    ks, orbitals, occupations = prepared(case)
+    ks, orbitals, occupations, images, _ = sample_of(case)
     noise = random_like(orbitals, np.random.default_rng(1))
     change = [d * stack.spheres.present[..., None] / 30 for d, stack in zip(noise, ks.basis.stacks, strict=True)]
     ahead, behind = (
         sum(energy_of(ks, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
         for h in (1e-6, -1e-6)
     )
-    hamiltonian = Hamiltonian(ks, energy_of(ks, orbitals, occupations)[0].potential)
 
-    def part(stack, x, d, f):
-        return 2 * np.vdot(d, hamiltonian.apply(stack, x)[0] * (stack.weights[:, None] * f)[:, None]).real
+    def part(stack, image, d, f):
+        return 2 * np.vdot(d, image * (stack.weights[:, None] * f)[:, None]).real
 
-    assert ks.over_stacks(part, orbitals, change, occupations) == pytest.approx(
+    assert ks.over_stacks(part, images, change, occupations) == pytest.approx(
         (ahead - behind) / 2e-6, rel=1e-6, abs=5e-8
     )
 
@@ -206,7 +233,7 @@ def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
         pytest.skip("the kernel has not been built")
     meshes = choices.meshes
     monkeypatch.setattr(choices, "meshes", lambda *problem: (meshes(*problem)[1] or meshes(*problem)[0], None))
-    ks, orbitals, occupations = prepared(case, mesh=mesh)  # the density has the orbitals' grid
+    ks, orbitals, occupations = prepared(case, ecut=5.0, mesh=mesh)  # the density has the orbitals' grid
     potential = random_matrix(np.random.default_rng(5), (ks.model.spin.components, *ks.basis.mesh))
     expected, permuted = np.zeros_like(potential), ks.real_space.permuted(potential)
     images = [ks.real_space.apply(stack, x, permuted) for stack, x in zip(ks.basis.stacks, orbitals, strict=True)]
@@ -224,11 +251,40 @@ def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
 
 @pytest.mark.parametrize("case", CASES)
 def test_single_precision_is_near_double(case):
-    ks, orbitals, occupations = prepared(case)
-    objective, _ = make_objective(ks), energy_of(ks, orbitals, occupations)
+    ks, orbitals, occupations, *_ = sample_of(case)
+    if ks.terms.exchange:
+        ks.terms.exchange.build(ks.basis.stacks, orbitals, occupations)
+    objective = make_objective(ks)
     exact, rough = objective(orbitals), objective(objective.with_precision(orbitals, single=True))
     assert abs(rough.value - exact.value) < rough.noise
     assert max(abs(a - b).max() for a, b in zip(rough.gradient, exact.gradient, strict=True)) < 5e-5
+
+
+def test_more_bands_and_the_semilocal_stand_in_leave_the_energy_as_it_was():
+    ks, orbitals, occupations = prepared("hybrid", smearing=0.05)
+    before, bands = energy_of(ks, orbitals, occupations)[0].terms, ks.basis.bands
+    wider, semilocal = ks.with_bands(bands[0] + 2), ks.semilocal()
+    assert "exact_exchange" not in energy_of(semilocal, orbitals, occupations)[0].terms
+    assert wider.model is ks.model and wider.basis.stacks[0].bands == bands[0] + 2 and ks.basis.bands == bands
+    assert energy_of(ks, orbitals, occupations)[0].terms == pytest.approx(before, abs=1e-12)
+    with pytest.raises(FrozenInstanceError):
+        ks.model.smearing = None
+    with pytest.raises(ValueError, match="read-only"):
+        ks.model.charges[0] = 1
+
+
+@pytest.mark.parametrize("case", ["meta-gga", "meta-gga spin kmesh core"])
+def test_a_meta_gga_is_the_same_without_the_compiled_kernel(case, monkeypatch):
+    if not kernel.library():
+        pytest.skip("the kernel has not been built")
+    compiled = sample_of(case)
+    monkeypatch.setattr(kernel, "library", lambda: None)
+    plain = sample_of.__wrapped__(case)
+    assert type(plain.ks.real_space) is not type(compiled.ks.real_space)
+    energies = [energy_of(ks, orbitals, occupations)[0].terms for ks, orbitals, occupations, *_ in (plain, compiled)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-11)
+    assert max(abs(ours - theirs).max() for ours, theirs in zip(plain.images, compiled.images, strict=True)) < 1e-10
+    assert plain.derivatives["xc"].strain == pytest.approx(compiled.derivatives["xc"].strain, abs=1e-10)
 
 
 def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
