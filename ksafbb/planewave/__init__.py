@@ -1,1 +1,1 @@
-"""The Kohn-Sham energy in plane waves, and its solvers. Atomic units throughout."""
+"""Evaluates the Kohn-Sham energy in plane waves, and minimises it. All quantities are in atomic units."""

@@ -1,4 +1,4 @@
-"""Spin layouts: how many sets of orbitals there are, and what the components of a density mean.
+"""Defines the spin layouts: how many sets of orbitals there are, and what the components of a density mean.
 
 Every density, potential and occupation matrix has its components on the first axis. Code that needs their meaning
 asks the layout.
@@ -16,6 +16,8 @@ from ..stiefel.algebra import Array
 
 @dataclass(frozen=True)
 class SpinLayout(ABC):
+    """Converts between the components of a density and its charge and magnetisation."""
+
     channels: ClassVar[int]  # sets of orbitals at each k-point
     components: ClassVar[int]  # of the density
     share_of_one_spin: ClassVar[float]  # of a channel's electrons

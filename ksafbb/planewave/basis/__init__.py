@@ -1,1 +1,1 @@
-"""The discretisation: symmetry and k-points, the spheres of plane waves, the meshes and the transforms."""
+"""Discretises a model: chooses its symmetry, k-points and FFT grids, and lists its plane waves and projectors."""

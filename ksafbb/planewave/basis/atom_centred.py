@@ -1,4 +1,7 @@
-"""Functions on atoms in plane waves: 4 pi (-i)^l F(|k + G|^2) |k + G|^l Y_lm exp(-i(k + G).R) / sqrt(volume)."""
+"""Expands functions that sit on atoms, such as projectors and atomic orbitals, in plane waves.
+
+The coefficient is 4 pi (-i)^l F(|k + G|^2) |k + G|^l Y_lm exp(-i(k + G).R) / sqrt(volume).
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,14 +15,14 @@ from .spheres import Spheres
 
 
 class Group(NamedTuple):
-    """The same shells on each of some atoms. Its functions run over (atom, shell, m)."""
+    """Puts the same radial shells on each of some atoms. Its functions run over (atom, shell, m)."""
 
     radials: Radials
     atoms: Array
 
     @property
     def ls(self) -> Array:
-        """Of each function on one atom."""
+        """The angular momentum of each function on one atom."""
         return np.repeat(self.radials.ls, 2 * np.array(self.radials.ls) + 1)
 
     @property
@@ -28,7 +31,7 @@ class Group(NamedTuple):
 
 
 def each_group(groups: Sequence[Group], array: Array) -> Iterator[Array]:
-    """Views with axes (member, atom, function, last) of an array with axes (member, all functions, last)."""
+    """Split an array with axes (member, all functions, last) into views with axes (member, atom, function, last)."""
     start = 0
     for group in groups:
         yield array[:, start : start + group.size].reshape(len(array), len(group.atoms), len(group.ls), array.shape[2])
@@ -36,7 +39,7 @@ def each_group(groups: Sequence[Group], array: Array) -> Iterator[Array]:
 
 
 class AxisPhases:
-    """exp(2 pi i (h + k).x), as a product over the three axes."""
+    """Computes the atoms' phases exp(2 pi i (h + k).x) as products of one table for each axis."""
 
     def __init__(self, miller: Array, kpoints: Array, fractions: Array) -> None:
         rows = miller.reshape(-1, 3).T
@@ -48,7 +51,7 @@ class AxisPhases:
         self._offsets = np.exp(2j * np.pi * kpoints @ fractions.T)[:, None] if kpoints.any() else None
 
     def __call__(self, atoms: Array, rows: slice, dtype: np.dtype) -> Array:
-        """With axes (member, atom, row)."""
+        """Return the phases of some atoms on some plane waves. Axes: (member, atom, row)."""
         first, *others = (
             table[:, atoms].astype(dtype, order="C").take(self._miller[:, rows, axis] - self._low[axis], axis=0)
             for axis, table in enumerate(self._tables)
@@ -59,6 +62,8 @@ class AxisPhases:
 
 
 class AtomCentred:
+    """Evaluates groups of atom-centred functions on the plane waves of some k-points."""
+
     def __init__(self, spheres: Spheres, groups: Sequence[Group], fractions: Array) -> None:
         self.spheres, self.groups, self.count = spheres, groups, sum(group.size for group in groups)
         self._phases = AxisPhases(spheres.miller[:, spheres.rows], spheres.kpoints, fractions)
@@ -66,7 +71,7 @@ class AtomCentred:
         self._scale = 4 * np.pi / np.sqrt(spheres.volume)
 
     def forms(self, rows: slice = slice(None)) -> list[Array]:
-        """For each group, the real factors with axes (member, function, row)."""
+        """Return each group's form factors, the real radial and angular parts. Axes: (member, function, row)."""
         harmonics = solid_harmonics(self._top, self.spheres.vectors(rows)) * (
             self._scale * self.spheres.present[:, rows]
         )
@@ -91,11 +96,12 @@ class AtomCentred:
         return out
 
     def bras(self, dtype: np.dtype, rows: slice = slice(None), forms: list[Array] | None = None) -> Array:
+        """Return the functions' complex conjugates. Axes: (member, function, row)."""
         members, length = self.spheres.kinetic[:, rows].shape
         return self.write_bras(forms or self.forms(rows), rows, np.empty((members, self.count, length), dtype))
 
     def derivatives(self, rows: slice, partners: Array, atoms: int) -> Array:
-        """Of Re sum(bras * partners): by each atom's position, and in three more rows by the strain."""
+        """Differentiate Re sum(bras * partners) by each atom's position, and in three more rows by the strain."""
         vectors, squares, result = (
             self.spheres.vectors(rows),
             2 * self.spheres.kinetic[:, rows],

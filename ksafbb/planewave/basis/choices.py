@@ -39,10 +39,10 @@ def count_bands(electrons: Electrons, settings: Settings) -> tuple[int, ...]:
 
 
 def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh | None]:
-    """The density's, and the orbitals' if they have their own.
+    """Choose the sizes of the dense FFT grid, and of the smooth one if the orbitals have their own.
 
-    Any mesh that holds a product of two orbitals gives the same energy. With k-points the least even one repays the
-    transfer, since the kernel halves an even axis.
+    Any grid that holds a product of two orbitals gives the same energy. With k-points the least even one is worth the
+    interpolation, since the compiled kernel halves the work on an even axis.
     """
     dense, needed = settings.mesh or default_mesh(structure.cell, settings.density_cutoff), 4 * settings.ecut
     least = exact_mesh(structure.cell, needed)
@@ -54,6 +54,7 @@ def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh | None]
 
 
 def aliases(structure: Structure, settings: Settings) -> bool:
+    """Tell whether a stated mesh is too coarse for the density's cutoff."""
     return settings.mesh is not None and bool(
         (settings.mesh < exact_mesh(structure.cell, settings.density_cutoff)).any()
     )
@@ -64,7 +65,7 @@ def _uses_symmetry(structure: Structure, settings: Settings) -> bool:
 
 
 def _respected(operations: Operations, settings: Settings, exact: bool) -> Array:
-    """Which of them the k-mesh, a sawtooth and the q-mesh of any `exact` exchange respect."""
+    """Mark the operations that the k-mesh, a sawtooth potential and the q-mesh of `exact` exchange respect."""
     rotations, translations = operations
     kept = np.ones(len(rotations), bool)
     if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
@@ -82,7 +83,10 @@ def _respected(operations: Operations, settings: Settings, exact: bool) -> Array
 
 
 def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
-    """A plain mesh keeps those that map it onto itself. Any other k-points stand for their stars."""
+    """Find the space group's operations that the run may use.
+
+    An unshifted k-mesh keeps those that map it onto itself. Any other k-points stand for their stars, and keep all.
+    """
     if not _uses_symmetry(structure, settings):
         return space_group.IDENTITY
     operations = space_group.operations_of(structure)
@@ -95,7 +99,7 @@ def find_operations(structure: Structure, settings: Settings, exact: bool) -> Op
 def find_flip(
     structure: Structure, settings: Settings, exact: bool, operations: Operations, points: KPoints
 ) -> Operations | None:
-    """An operation that exchanges an antiferromagnet's spins. Without it a descent may leave for another order."""
+    """Find an operation that exchanges an antiferromagnet's spins. Without it a descent may leave the order."""
     if not _uses_symmetry(structure, settings) or settings.spin or aliases(structure, settings):
         return None
     flips = space_group.spin_flips(structure)
@@ -130,6 +134,7 @@ def with_fixed_kpoints(structure: Structure, settings: Settings, exact: bool) ->
 
 
 def find_kpoints(structure: Structure, settings: Settings, operations: Operations, exact: bool) -> KPoints:
+    """Return the irreducible k-points and their weights."""
     if settings.kpoints is None:
         listed = kpoints.regular(settings.kmesh, settings.kshift)
     else:
@@ -146,6 +151,7 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
 
 
 def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: Blocks, orbitals: int) -> None:
+    """Refuse a cutoff or a mesh that cannot hold the orbitals, and warn of one that aliases the density."""
     lattice, cutoff, waves = structure.cell, settings.density_cutoff, min(map(len, millers))
     if orbitals > waves:
         raise ValueError(
@@ -162,6 +168,7 @@ def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: 
 
 
 def check_augmentation(pseudos: Mapping[str, Pseudopotential], settings: Settings) -> None:
+    """Refuse an indefinite overlap S, and warn of a density cutoff that cuts the augmentation charges short."""
     for kind, pseudo in pseudos.items():
         if not pseudo.augmentation:
             continue

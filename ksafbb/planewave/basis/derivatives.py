@@ -1,4 +1,4 @@
-"""The derivatives of an energy by the ions' positions and by a strain of the cell."""
+"""Holds the derivatives of an energy by the ions' positions and by a strain of the cell."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from ...stiefel.algebra import Array
 
 
 class Derivatives(NamedTuple):
-    """At fixed coefficients of the orbitals."""
+    """Holds forces and a strain derivative, both taken at fixed coefficients of the orbitals."""
 
     forces: Array | float = 0.0  # -dE/dR, with axes (atom, xyz)
     strain: Array | float = 0.0  # dE/d(strain). It is not used where the boundary has no stress

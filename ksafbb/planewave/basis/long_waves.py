@@ -1,4 +1,4 @@
-"""The cell's longest waves that have the crystal's symmetry, and their products with smooth orbitals."""
+"""Finds the cell's longest symmetric waves, and multiplies orbitals by them, for the Kerker preconditioner."""
 
 import math
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _CHUNK = 1 << 16  # numbers of shifted orbitals at a time
 
 
 class LongWaves(NamedTuple):
-    """Orthonormal real functions, sum_q amplitudes[function, q] exp(iq.r), each with one |q|."""
+    """Holds orthonormal real functions, sum_q amplitudes[function, q] exp(iq.r), each with one |q|."""
 
     miller: Array  # of each q
     amplitudes: Array
@@ -28,7 +28,7 @@ class LongWaves(NamedTuple):
 
 
 def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> LongWaves:
-    """Whole shells of 0 < |G| <= largest_g, for as long as they give at most `most` functions."""
+    """Collect the symmetric waves of 0 < |G| <= largest_g in whole shells, up to `most` functions."""
     grid = Grid(cell, default_mesh(cell, largest_g**2 / 2), largest_g**2 / 2, has_scipy=False)
     stars, mesh = Stars(grid, symmetry), np.array(grid.mesh)
     lengths = np.linalg.norm(stars.miller @ grid.reciprocal, axis=1).round(6)
@@ -64,7 +64,7 @@ def kerker_numbers(waves: float, bands: int) -> float:
 
 
 class SmoothPart:
-    """The `count` softest plane waves of a basis. `mine` are those of them on which this process works."""
+    """Selects the `count` plane waves of least kinetic energy. This process works on the slice `mine` of them."""
 
     def __init__(self, spheres: Spheres, waves: LongWaves, count: int, mine: slice) -> None:
         self.rows = spheres.lowest(count)
@@ -85,7 +85,7 @@ class SmoothPart:
         self._amplitudes = in_single(amplitudes)
 
     def products(self, orbitals: Array, threads: Threads) -> Array:
-        """Of orbitals on all of these plane waves, with axes (member, function, own row, band)."""
+        """Multiply orbitals on these plane waves by each long wave. Axes: (member, function, own row, band)."""
         (members, shifts, rows), bands = self._sources.shape, orbitals.shape[2]
         padded, result = (
             np.pad(orbitals, [(0, 0), (0, 1), (0, 0)]),

@@ -1,4 +1,4 @@
-"""The discretisation of a model: its grids, symmetry, k-points, plane waves and bands, and who holds which."""
+"""Discretises a model: holds its grids, symmetry, k-points, plane waves and bands, and shares them out."""
 
 import copy
 from functools import cached_property, partial
@@ -23,7 +23,7 @@ from .stacks import Stack, make_stacks
 
 
 class Extent(NamedTuple):
-    """Estimated sizes in this process, for the memory plan."""
+    """Holds estimates of the sizes in this process, for the memory plan."""
 
     waves: float  # at one k-point, in all processes of the pool
     parts: int  # real numbers in a coefficient
@@ -105,7 +105,7 @@ class PlaneWaveBasis:
 
     @cached_property
     def schedule(self) -> Schedule:
-        """How the threads share the stacks."""
+        """The plan by which the threads share the stacks."""
         return Schedule(self.layout, [stack.spheres.kinetic.size * stack.bands for stack in self.stacks])
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The pseudopotentials' nonlocal projectors B, and the overlap S = 1 + B q B* of ultrasoft and PAW ones."""
+"""Applies the Kleinman-Bylander projectors B, and the overlap S = 1 + B q B* of ultrasoft and PAW atoms."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -21,13 +21,17 @@ _CHUNK = 1 << 18  # numbers in a piece of the projectors
 
 
 def projector_groups(structure: Structure, pseudos: Mapping[str, Pseudopotential]) -> dict[str, Group]:
+    """Return the projectors of each species that has any."""
     groups = {kind: Group(pseudos[kind].projectors, atoms) for kind, atoms in structure.species().items()}
     return {kind: group for kind, group in groups.items() if group.radials.ls}
 
 
 class Projectors:
-    """Overlaps B*x have axes (member, projector, orbital). A list of matrices has an entry for each species, with axes
-    (i, j) or (atom, i, j). Unless `store` is set, the projectors are built anew in pieces, and take no memory."""
+    """Multiplies orbitals by the projectors of all atoms.
+
+    Overlaps B*x have axes (member, projector, orbital). A list of matrices has an entry for each species, with axes (i,
+    j) or (atom, i, j). Unless `store` is set, the projectors are built anew in pieces, and take no memory.
+    """
 
     def __init__(
         self, structure: Structure, pseudos: Mapping[str, Pseudopotential], layout: Layout, store: bool
@@ -73,12 +77,13 @@ class Projectors:
         return bras
 
     def _matched(self, spheres: Spheres, x: Array) -> tuple[Array, Callable[[slice], Array]]:
-        """Projectors that are stored in double precision serve for single too."""
+        """Return x and the projectors in one precision. Those stored in double precision serve for single too."""
         known = self._cache.get(spheres)
         dtype = np.result_type(x, known[0]) if known else x.dtype
         return x.astype(dtype, copy=False), self._bras(spheres, dtype)
 
     def overlaps(self, spheres: Spheres, x: Array) -> Array:
+        """Return B*x."""
         x, bras = self._matched(spheres, x)
         return self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x)
 
@@ -96,6 +101,7 @@ class Projectors:
         self._layout.algebra.over_rows(task, out)
 
     def weigh(self, matrices: Sequence[Array], overlaps: Array) -> Array:
+        """Multiply overlaps by one matrix for each species or atom, such as D or q."""
         result = np.empty(overlaps.shape, overlaps.dtype)
         parts = (each_group(self.groups, as_real(np.ascontiguousarray(array))) for array in (overlaps, result))
         for matrix, part, out in zip(matrices, *parts, strict=True):
@@ -103,7 +109,7 @@ class Projectors:
         return result
 
     def weighted(self, spheres: Spheres, x: Array, exactly: bool = False) -> Array:
-        """S x. With `exactly` the stored projectors, which may be in single precision, are left alone."""
+        """Return S x. With `exactly`, bypass the stored projectors, which may be in single precision."""
         if self.augmented and exactly:
             bras = AtomCentred(spheres, self.groups, self._fractions).bras(x.dtype)
             return x + adjoint(bras) @ self.weigh(self.charges, self._layout.pool.sum(bras @ x))
@@ -112,7 +118,7 @@ class Projectors:
         return x
 
     def on_waves(self, spheres: Spheres, waves: Array) -> Array:
-        """The overlaps of the plane waves with these rows."""
+        """Return the overlaps of the projectors with the plane waves in these rows."""
         if not waves.size:
             return np.zeros((len(waves), self.count, 0))
         millers = list(np.take_along_axis(spheres.miller, waves[..., None], axis=1))
@@ -120,6 +126,7 @@ class Projectors:
         return AtomCentred(few, self.groups, self._fractions).bras(few.dtype())
 
     def constraint(self, spheres: Spheres) -> Grassmann:
+        """Build the orthonormality constraint X*SX = 1."""
         if not self.augmented:
             return Grassmann(self._layout.algebra)
         return LowRankGrassmann(
@@ -127,17 +134,17 @@ class Projectors:
         )
 
     def occupancies(self, stack: Stack, overlaps: Array, occupations: Array) -> Blocks:
-        """For each augmented species, sum_k w_k sum_n f_n Re <x_n|i><j|x_n>, with axes (atom, i, j)."""
+        """Return sum_k w_k sum_n f_n Re <x_n|i><j|x_n> for each augmented species. Axes: (atom, i, j)."""
         weighted = overlaps * (stack.weights[:, None] * occupations)[:, None]
         plain, heavy = (list(each_group(self.groups, as_real(array))) for array in (overlaps, weighted))
         return [np.sum(plain[index] @ heavy[index].swapaxes(2, 3), axis=0) for index in self.augmented]
 
     def derivatives(self, stack: Stack, x: Array, amounts: Array) -> Derivatives:
-        """Of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
+        """Return the derivatives of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
         return self.moved(self.groups, stack, x, amounts)
 
     def moved(self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array) -> Derivatives:
-        """The same, with any functions on the atoms in place of B."""
+        """Do as `derivatives` does, with any functions on the atoms in place of B."""
         functions, atoms = AtomCentred(stack.spheres, groups, self._fractions), len(self._fractions)
         weighted = 2 * stack.weights[:, None, None] * amounts.conj()
         parts = self._layout.threads.map(

@@ -1,4 +1,4 @@
-"""The plane waves of some k-points: |k + G|^2 / 2 <= ecut.
+"""Lists the plane waves of some k-points, which fill the spheres |k + G|^2 / 2 <= ecut.
 
 Complex orbitals are sums of exp(i(k + G).r) / sqrt(volume). Real ones, at Gamma, are sums of Hartley's
 cas(G.r) = cos(G.r) + sin(G.r) over the same sphere: a real function with complex coefficients c has Re c - Im c.
@@ -10,12 +10,12 @@ from ...stiefel.algebra import Array, Blocks
 
 
 def complex_from_real(coefficients: Array) -> Array:
-    """For a whole sphere at Gamma, whose order is reversed by G -> -G."""
+    """Turn Hartley coefficients into complex ones. They must fill a sphere at Gamma, which G -> -G reverses."""
     return ((1 - 1j) * coefficients + (1 + 1j) * coefficients[::-1]) / 2
 
 
 class Spheres:
-    """The spheres of a stack's members, padded to one length. A padded row of any block is zero.
+    """Holds the plane waves of a stack's members, padded to one length. A padded row of any block is zero.
 
     `miller` lists the whole spheres. The other arrays hold the rows that are this process's.
     """
@@ -35,7 +35,7 @@ class Spheres:
         self.kinetic = np.einsum("mgx,mgx->mg", vectors, vectors) / 2
 
     def vectors(self, rows: slice = slice(None)) -> Array:
-        """k + G, with axes (member, row, xyz)."""
+        """Return k + G. Axes: (member, row, xyz)."""
         return (
             (self.miller[:, self.rows][:, rows] + self.kpoints[:, None]) @ self.reciprocal * self.present[:, rows, None]
         )
@@ -46,24 +46,24 @@ class Spheres:
         return np.dtype(np.complex64 if single else np.complex128)
 
     def lowest(self, count: int) -> Array:
-        """The rows of the `count` softest plane waves in the whole spheres, with axes (member, wave)."""
+        """Find the rows of the `count` plane waves of least kinetic energy. Axes: (member, wave)."""
         squares = (((self.miller + self.kpoints[:, None]) @ self.reciprocal) ** 2).sum(axis=2).round(9)
         squares[np.arange(self.width) >= self.sizes[:, None]] = np.inf
         return np.argsort(squares, axis=1, kind="stable")[:, :count]
 
     def _here(self, waves: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """Where those of `waves` that this process holds stand among them, and where in its blocks."""
+        """Locate those of `waves` that this process holds: among `waves`, and among the rows of its blocks."""
         members, places = np.nonzero((waves >= self.rows.start) & (waves < self.rows.stop))
         return (members, places), (members, waves[members, places] - self.rows.start)
 
     def pick(self, block: Array, waves: Array) -> Array:
-        """These rows of each member, or zero for another process's."""
+        """Take these rows of each member from a block. Another process's rows come out as zero."""
         among, rows = self._here(waves)
         result = np.zeros((*waves.shape, block.shape[2]), block.dtype)
         result[among] = block[rows]
         return result
 
     def add_at(self, block: Array, waves: Array, amounts: Array) -> None:
-        """The adjoint of `pick`."""
+        """Add `amounts` to these rows of a block, which is the adjoint of `pick`."""
         among, rows = self._here(waves)
         block[rows] += amounts[among]

@@ -1,4 +1,4 @@
-"""Stacks: the orbitals of one spin at several k-points, as one block with axes (member, row, band).
+"""Groups orbitals into stacks: those of one spin at several k-points, as a block with axes (member, row, band).
 
 A step is then a few batched products for each stack, and threads share the stacks. A channel is a spin at a k-point.
 """
@@ -20,6 +20,8 @@ _WORTH_SPLITTING = 1 << 13
 
 @dataclass(frozen=True, eq=False)
 class Stack:
+    """Describes one block of orbitals. Each of its members is one k-point."""
+
     spin: int
     kpoints: Array  # the members' indices
     spheres: Spheres
@@ -30,7 +32,7 @@ class Stack:
 def make_stacks(
     lattice: Array, kpoints: KPoints, millers: Blocks, real: bool, bands: Sequence[int], layout: Layout
 ) -> list[Stack]:
-    """For this process's channels, in their order. The two spins share a basis where they can."""
+    """Group this process's channels into stacks, in their order. The two spins share plane waves where they can."""
     channels = [(spin, k) for spin, count in enumerate(bands) if count for k in range(len(millers))][layout.blocks]
     stacks, shared, each = [], {}, len(millers[0]) * max(bands)
     spins = sorted({spin for spin, _ in channels})
@@ -51,6 +53,7 @@ def make_stacks(
 
 
 def first_member(stack: Stack) -> Stack:
+    """Return a stack of the first k-point alone."""
     spheres, size = stack.spheres, stack.spheres.sizes[0]
     if len(stack.kpoints) > 1:
         spheres = Spheres(
@@ -60,7 +63,7 @@ def first_member(stack: Stack) -> Stack:
 
 
 def by_channel(stacks: Sequence[Stack], blocks: Blocks) -> Blocks:
-    """Views of each member's orbitals without their padding. Axes before the members' are kept."""
+    """Split blocks into views of each member's orbitals without their padding. Axes before the members' are kept."""
     return [
         block[..., member, :rows, :]
         for stack, block in zip(stacks, blocks, strict=True)
@@ -69,6 +72,7 @@ def by_channel(stacks: Sequence[Stack], blocks: Blocks) -> Blocks:
 
 
 def small_by_channel(blocks: Blocks, axis: int = 0) -> Blocks:
+    """Split blocks that have no rows of plane waves, such as occupations, into their members."""
     return [member for block in blocks for member in np.moveaxis(block, axis, 0)]
 
 
@@ -78,11 +82,12 @@ def _members(stacks: Sequence[Stack], channels: Blocks) -> list[Blocks]:
 
 
 def small_stacked(stacks: Sequence[Stack], channels: Blocks, axis: int = 0) -> Blocks:
+    """Invert `small_by_channel`."""
     return [np.stack(members, axis) for members in _members(stacks, channels)]
 
 
 def stacked(stacks: Sequence[Stack], channels: Blocks) -> Blocks:
-    """The inverse of `by_channel`."""
+    """Join the channels' orbitals into padded blocks, which inverts `by_channel`."""
     blocks = []
     for stack, members in zip(stacks, _members(stacks, channels), strict=True):
         *leading, _, columns = members[0].shape

@@ -1,1 +1,1 @@
-"""One calculation from its start to its result, with its checkpoint."""
+"""Runs one calculation from its guess to its result, and saves it."""

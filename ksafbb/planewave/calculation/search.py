@@ -1,4 +1,4 @@
-"""Further starts in the search for the lowest minimum: other magnetic orders, and states that break the symmetry."""
+"""Plans further starts in the search for the lowest minimum: other magnetic orders, and broken symmetry."""
 
 import itertools
 from dataclasses import dataclass, field, replace
@@ -18,15 +18,15 @@ _LISTED_SITES, _DRAWN_ORDERS = 10, 300
 
 
 class Start(NamedTuple):
-    """Plain data, as a checkpoint holds it."""
+    """Describes one further start in plain data, as a checkpoint holds it."""
 
     moments: list[float] | None  # None keeps those of the lowest minimum so far
-    symmetric: bool  # otherwise the guess is stirred too
+    symmetric: bool  # otherwise the guess is perturbed too
     seed: int
 
 
 class Minimum(NamedTuple):
-    """One that a checkpoint recalls has no orbitals, unless it is the lowest."""
+    """Holds one minimum that was found. One that a checkpoint recalls has no orbitals, unless it is the lowest."""
 
     e_tot: float
     e_free: float
@@ -39,12 +39,14 @@ class Minimum(NamedTuple):
 
 @dataclass
 class Search:
+    """Keeps the starts that are left and the minima that were found."""
+
     pending: list[Start] = field(default_factory=list)
     minima: list[Minimum] = field(default_factory=list)  # lowest first
     planned: int = 0  # further starts, those that have been tried included
 
     def add(self, found: Minimum) -> bool:
-        """Returns whether it is a new lowest."""
+        """Record a minimum, and tell whether it is a new lowest."""
         tolerance = SAME * max(len(found.magnetic_moments) / 10, 1.0)
         same = [index for index, known in enumerate(self.minima) if abs(known.e_free - found.e_free) < tolerance]
         if not same:
@@ -72,7 +74,10 @@ class Search:
 
 
 def _amplitudes(ks: KohnSham) -> Array:
-    """The initial moments' sizes, or else Hund's for the atoms with open d or f shells, or else for all open shells."""
+    """Choose the size of each atom's moment: its initial one, or else that of Hund's rule.
+
+    Hund's rule applies to the open d and f shells if there are any, and otherwise to all open shells.
+    """
     if (moments := ks.model.structure.moments) is not None and moments.any():
         return abs(moments)
     shells = np.array([(*ks.model.pseudos[kind].shells, 0, 0, 0, 0)[:4] for kind in ks.model.structure.kinds], float)
@@ -82,7 +87,7 @@ def _amplitudes(ks: KohnSham) -> Array:
 
 
 def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array]:
-    """Distinct by their Ising energies: all parallel, and then those with the most antiparallel neighbours."""
+    """List magnetic orders of distinct Ising energies: the ferromagnet, and then the most antiparallel first."""
     structure, electrons = ks.model.structure, ks.model.electrons
     if (
         not structure.symbols
@@ -112,7 +117,7 @@ def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array
 
 
 def _further_starts(ks: KohnSham, count: int, seed: int) -> list[Start]:
-    """`count` starts after the first. Every third is stirred, and all are once the magnetic orders have run out."""
+    """Plan `count` starts after the first. Every third is perturbed, and all are once the orders run out."""
     orders, pending = _magnetic_orders(ks, np.random.default_rng(seed)), []
     for index in range(1, count + 1):
         order = orders.pop(0).tolist() if orders and index % 3 else None
@@ -121,7 +126,7 @@ def _further_starts(ks: KohnSham, count: int, seed: int) -> list[Start]:
 
 
 def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
-    """With the k-points of `best` and any fixed net moment, so that the energies can be compared."""
+    """Return the problem of a start. It keeps the k-points and any fixed moment of `best`, so energies compare."""
     structure, settings, electrons = best.model.structure, best.basis.settings, best.model.electrons
     changes: dict[str, Any] = {"symmetry": start.symmetric}
     if start.moments is not None:

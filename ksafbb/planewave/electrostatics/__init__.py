@@ -1,1 +1,1 @@
-"""Boundary conditions: Poisson's equation, the ions' energy and the interaction of exact exchange."""
+"""Applies the boundary conditions to Poisson's equation, the ions' energy and the kernel of exact exchange."""

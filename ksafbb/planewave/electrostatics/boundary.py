@@ -1,4 +1,4 @@
-"""What a boundary condition provides. Each one is a file beside this, and `physics/model.py` selects it."""
+"""Defines what a boundary condition provides. Each one is a file beside this, and `physics/model.py` selects it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The cell that a molecule is put in."""
+"""Puts a molecule in a cell."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ _SLACK = 1.5  # how much of the margin a moving atom may take before the box is 
 
 
 def boxed(molecule: Structure, charge: float, previous: Structure | None = None) -> Structure:
-    """The `previous` box is kept while the molecule fits, so that the energy is smooth along a path."""
+    """Put a molecule in a box. Keep the `previous` box while it fits, so that the energy is smooth along a path."""
     margin = _ANION_MARGIN if charge < 0 else _MARGIN
     if previous is not None:
         positions = molecule.positions - previous.origin

@@ -1,4 +1,4 @@
-"""The energy of the point ions: Ewald's sum in a uniform background, or the plain sum in an isolated system."""
+"""Computes the point ions' energy: by Ewald's sum in a uniform background, or by the plain sum if isolated."""
 
 from typing import NamedTuple
 
@@ -13,13 +13,15 @@ _DECAY = 5.9  # erfc and the Gaussian are below 1e-15 here
 
 
 class IonEnergy(NamedTuple):
+    """Holds an energy of the ions alone, with its derivatives."""
+
     energy: float
     forces: Array
     strain_derivative: Array
 
 
 def _pair_sum(separations: Array, charges: Array, alpha: float) -> IonEnergy:
-    """1/2 sum_ab Z_a Z_b erfc(alpha r) / r over separations R_a - R_b with axes (a, b, xyz)."""
+    """Sum 1/2 Z_a Z_b erfc(alpha r) / r over the separations R_a - R_b, which have axes (a, b, xyz)."""
     squares = np.einsum("abx,abx->ab", separations, separations)
     a, b = np.nonzero((squares > 0) & (alpha**2 * squares < _DECAY**2))
     vectors, r, products = separations[a, b], np.sqrt(squares[a, b]), charges[a] * charges[b]
@@ -30,7 +32,7 @@ def _pair_sum(separations: Array, charges: Array, alpha: float) -> IonEnergy:
 
 
 def _wave_sum(g: Array, positions: Array, charges: Array, alpha: float, volume: float) -> IonEnergy:
-    """The long range, from the waves g and their opposites."""
+    """Sum the reciprocal-space part of Ewald's energy over the waves g and their opposites."""
     g_squared = np.einsum("gx,gx->g", g, g)
     kernel = 4 * np.pi / volume * np.exp(-g_squared / (4 * alpha**2)) / g_squared
     phases = np.exp(1j * (g @ positions.T))
@@ -42,10 +44,12 @@ def _wave_sum(g: Array, positions: Array, charges: Array, alpha: float, volume: 
 
 
 def isolated_ions(positions: Array, charges: Array) -> IonEnergy:
+    """Sum the Coulomb energy of point charges without images."""
     return _pair_sum(positions[:, None] - positions, charges, 0.0)
 
 
 def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy:
+    """Sum the Coulomb energy of periodic point charges in a uniform background, by Ewald's method."""
     volume, inverse = abs(np.linalg.det(lattice)), np.linalg.inv(lattice)
     alpha = 3.0 * (max(len(charges), 30) / volume**2) ** (1 / 6)  # balances the two sums
     background = -np.pi * charges.sum() ** 2 / (2 * volume * alpha**2)

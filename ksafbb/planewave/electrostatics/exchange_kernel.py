@@ -1,4 +1,4 @@
-"""The interaction of exact exchange, full / r + short erfc(omega r) / r, in a crystal's Fourier space.
+"""Evaluates the Coulomb kernel of exact exchange, full / r + short erfc(omega r) / r, in Fourier space.
 
 It diverges at q + G = 0, where the value follows Gygi and Baldereschi (PRB 34, 4405, 1986) as pw.x has it. The
 extrapolation of Nguyen and de Gironcoli (PRB 79, 205114, 2009) passes over the mesh of twice the spacing. The spherical
@@ -19,6 +19,8 @@ _NEGLIGIBLE = 36.0  # of a Gaussian's exponent
 
 
 class ExchangeKernel(NamedTuple):
+    """Evaluates the kernel of a hybrid in a crystal, with one treatment of its divergence."""
+
     share: ExactShare
     treatment: str
     extrapolated: bool
@@ -36,12 +38,12 @@ class ExchangeKernel(NamedTuple):
         return 0.49 * float(min(np.linalg.norm(lattice, axis=1) * self.qmesh))
 
     def _weights(self, steps: list[Array]) -> Array | float:
-        """`steps` are q + G along each axis, in steps of the q-mesh."""
+        """Return the weights of the extrapolation. `steps` are q + G along each axis, in steps of the q-mesh."""
         first, second, third = (np.round(step) % 2 == 0 for step in steps)
         return 8 / 7 * ~(first & second & third) if self.extrapolated else 1.0
 
     def at_origin(self, lattice: Array) -> float:
-        """What makes the sum over q + G of the kernel times a Gaussian equal to its integral."""
+        """Return the value at q + G = 0. Gygi and Baldereschi's makes the sum over a Gaussian equal its integral."""
         (full, short, omega), alpha = self.share, 5 / self.ecut
         if self.treatment == "spherical":
             return 2 * np.pi * full * self._radius(lattice) ** 2
@@ -57,13 +59,14 @@ class ExchangeKernel(NamedTuple):
         return float(abs(np.linalg.det(supercell)) * integral / np.sqrt(np.pi) - total + finite_part)
 
     def __call__(self, waves: list[Array], lattice: Array, origin: float) -> Array:
-        """At q + G, given by three arrays of fractions that broadcast. `origin` is what `at_origin` gives."""
+        """Evaluate the kernel at q + G, three arrays of fractions that broadcast. `origin` is from `at_origin`."""
         squares = wave_squares(waves, lattice)
         weights = self._weights([wave * count for wave, count in zip(waves, self.qmesh, strict=True)])
         return np.where(squares < _AT_ORIGIN, origin, weights * self._plain(squares, lattice))
 
 
 def wave_squares(waves: list[Array], lattice: Array) -> Array:
+    """Return |q + G|^2, from three arrays of fractions that broadcast."""
     (h, k, l), metric = waves, 4 * np.pi**2 * np.linalg.inv(lattice @ lattice.T)
     plane = metric[0, 0] * h**2 + 2 * metric[0, 1] * h * k + metric[1, 1] * k**2
     return np.maximum(plane + l * (2 * metric[0, 2] * h + 2 * metric[1, 2] * k + metric[2, 2] * l), 0.0)

@@ -1,4 +1,4 @@
-"""The boundary of a molecule in a box: it has no images."""
+"""Provides the boundary of a molecule in a box, which has no images."""
 
 import warnings
 from typing import Any
@@ -108,6 +108,8 @@ class IsolatedPairMesh(PairMesh):
 
 
 class IsolatedBoundary(Boundary):
+    """Lets a system interact with none of its images."""
+
     is_periodic = has_stress = False
     needs_scipy = True
     poisson_grids, exchange_grids, exchange_grids_per_thread = 45, 16, 20

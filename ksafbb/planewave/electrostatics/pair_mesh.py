@@ -1,4 +1,4 @@
-"""The mesh on which exact exchange multiplies pairs of orbitals, and the potential of such a product."""
+"""Transforms the pair densities of exact exchange, and solves Poisson's equation for them."""
 
 import itertools
 from functools import cached_property
@@ -16,7 +16,9 @@ _STRAIN = 1e-5  # of the differences that give the kernel's slope
 
 
 class PairMesh:
-    """Fields have axes (orbital, *mesh), and hold the periodic parts times the root of the volume.
+    """Finds the potentials of pair densities on an FFT grid of their own.
+
+    A field has axes (orbital, *mesh), and holds an orbital's periodic part times the root of the volume.
 
     Products are cut at `cutoff`. Unless the mesh is `rough`, nothing folds back into that sphere.
     """
@@ -30,7 +32,7 @@ class PairMesh:
         self._kept: dict[tuple, Array] = {}
 
     def _places(self, miller: Array) -> tuple[Array, Array]:
-        """Where the waves stand in a Fourier array, and which of them stand there as their opposites."""
+        """Locate the waves in a Fourier array, and mark those that stand there as their opposites."""
         mirrored = self.real & (miller[:, 2] < 0)
         return np.ravel_multi_index(tuple(np.where(mirrored, -miller.T, miller.T)), self._shape, mode="wrap"), mirrored
 
@@ -45,20 +47,20 @@ class PairMesh:
         return scipy.fft.ifftn(waves, axes=_AXES, norm="forward", overwrite_x=True)
 
     def fields(self, miller: Array, coefficients: Array) -> Array:
-        """From complex coefficients with axes (row, orbital)."""
+        """Transform complex coefficients with axes (row, orbital) to values on the grid."""
         places, mirrored = self._places(miller)
         waves = np.zeros((coefficients.shape[1], np.prod(self._shape)), coefficients.dtype)
         waves[:, places[~mirrored]] = coefficients[~mirrored].T
         return self._to_fields(waves.reshape(-1, *self._shape))
 
     def coefficients(self, miller: Array, fields: Array) -> Array:
-        """In the basis' own form, which is Hartley's for real orbitals. It uses up `fields`."""
+        """Transform fields back to coefficients, which are Hartley's for real orbitals. It overwrites `fields`."""
         places, mirrored = self._places(miller)
         values = self._to_waves(fields).reshape(len(fields), -1).take(places, axis=1).T / self.grid.size
         return values.real + np.where(mirrored[:, None], values.imag, -values.imag) if self.real else values
 
     def _waves(self, q: Array) -> list[Array]:
-        """q + G in fractions, with each G nearest to -q."""
+        """Return q + G in fractions, with each G nearest to -q."""
         axes = zip(self._shape, self.grid.mesh, q, strict=True)
         return list(np.ix_(*((np.arange(count) + part + n / 2) % n - n / 2 for count, n, part in axes)))
 
@@ -70,7 +72,7 @@ class PairMesh:
         return self._kernel.at_origin(self.grid.lattice)
 
     def interaction(self, q: Array, dtype: np.dtype) -> Array:
-        """What `potentials` takes for products that have this wavevector."""
+        """Return the kernel that `potentials` takes for pair densities of this wavevector."""
         if (values := self._kept.get(key := (*q, dtype))) is None:
             values = self._kernel(self._waves(q), self.grid.lattice, self._origin) * self._inside(q)
             values = (values / (self.grid.size * self.grid.volume)).astype(dtype)
@@ -79,17 +81,18 @@ class PairMesh:
         return values
 
     def potentials(self, products: Array, interaction: Array) -> Array:
-        """It uses up `products`."""
+        """Return the potentials of pair densities. It overwrites `products`."""
         waves = self._to_waves(products)
         waves *= interaction
         return self._to_fields(waves)
 
     def spectra(self, products: Array) -> Array:
+        """Return the squared Fourier amplitudes of pair densities."""
         return abs(self._to_waves(products) / self.grid.size) ** 2 * (self.grid.multiplicity if self.real else 1.0)
 
     @cached_property
     def _strained(self) -> dict[tuple[int, int], list[tuple[Array, float]]]:
-        """For each component, the cells a small step ahead and behind, with the kernel at their origins."""
+        """The cells a small step ahead and behind in each component of the strain, with the kernel at q + G = 0."""
         cells = {}
         for a, b in itertools.combinations_with_replacement(range(3), 2):
             strain = np.outer(np.eye(3)[a], np.eye(3)[b]) * _STRAIN / 2
@@ -98,7 +101,10 @@ class PairMesh:
         return cells
 
     def strain_derivative(self, q: Array, spectrum: Array) -> Array:
-        """Of sum_G spectrum kernel / volume. Differences of the kernel serve every treatment of its divergence."""
+        """Differentiate sum_G spectrum kernel / volume by the strain.
+
+        Finite differences of the kernel serve every treatment of its divergence.
+        """
         inside, result = self._inside(q), np.zeros((3, 3))
         waves, weights = [np.broadcast_to(axis, inside.shape)[inside] for axis in self._waves(q)], spectrum[inside]
         for (a, b), cells in self._strained.items():

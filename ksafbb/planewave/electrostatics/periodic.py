@@ -1,4 +1,4 @@
-"""The boundary of a crystal: periodic along all three lattice vectors."""
+"""Provides the boundary of a crystal, which is periodic along all three lattice vectors."""
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class PeriodicPoisson(PoissonSolver):
 
 
 class PeriodicBoundary(Boundary):
+    """Lets a system interact with its images along all three lattice vectors."""
+
     is_periodic = has_stress = True
 
     def poisson_solver(self, structure: Structure, grid: Grid) -> PoissonSolver:

@@ -12,13 +12,15 @@ from .kohn_sham import KohnSham
 
 
 class Density(NamedTuple):
+    """Holds all that the potential depends on. Every array has spin as its first axis."""
+
     field: Field  # of the valence electrons, augmentation included
     occupancies: Blocks  # of each augmented species' projectors, with axes (spin, atom, i, j)
     auxiliary: Mapping[str, Array] = {}  # by the name of its term: tau, or DFT+U's occupation matrices
 
 
 class Potential(NamedTuple):
-    """What the Hamiltonian needs of the density."""
+    """Holds what the Hamiltonian needs of the density."""
 
     local: Array  # on the smooth grid, with axes (spin, *mesh)
     couplings: list[Blocks]  # the projectors' D, for each spin and then each species

@@ -15,12 +15,16 @@ from .kohn_sham import KohnSham
 
 
 class Energy(NamedTuple):
+    """Holds the energy of each term, with the density and the potential that go with it."""
+
     terms: dict[str, float]
     density: Density
     potential: Potential
 
 
 class Hamiltonian:
+    """Applies the Kohn-Sham Hamiltonian H of one potential, and the overlap S, to a stack's orbitals."""
+
     def __init__(self, ks: KohnSham, potential: Potential) -> None:
         self.ks, self._potential = ks, potential
         self._algebra, self._projectors = ks.basis.layout.algebra, ks.projectors
@@ -29,7 +33,7 @@ class Hamiltonian:
         self._local = ks.real_space.permuted(potential.local)
 
     def _without_projectors(self, stack: Stack, x: Array, reuse: bool = False) -> tuple[Array, list[Array]]:
-        """The image, and the orbital terms' expectation values."""
+        """Apply H without its nonlocal part. Return the image and the orbital terms' expectation values."""
         self.ks.orbitals_applied.append(x.shape[0] * x.shape[2])
         image = self.ks.real_space.apply(stack, x, self._local, reuse)
         self._add_auxiliary(stack, x, image)
@@ -43,7 +47,7 @@ class Hamiltonian:
         return self._projectors.weigh(self._potential.couplings[stack.spin], overlaps)
 
     def apply(self, stack: Stack, x: Array) -> tuple[Array, Array]:
-        """H x and S x."""
+        """Return H x and S x."""
         image, projectors = self._without_projectors(stack, x)[0], self._projectors
         overlaps, weighted = projectors.overlaps(stack.spheres, x), x.copy() if projectors.augmented else x
         projectors.add(stack.spheres, self._coupled(stack, overlaps), image)
@@ -52,7 +56,10 @@ class Hamiltonian:
         return image, weighted
 
     def residual(self, stack: Stack, constraint: Grassmann, x: Array, f: Array) -> tuple[Array, Array, Array]:
-        """H X - S X X*HX, X*HX, and the energies of the orbital terms and the projectors, for what `density_of` met."""
+        """Return H X - S X X*HX, X*HX, and the energies of the orbital terms and the nonlocal one.
+
+        X must be the orbitals that `density_of` has just transformed, since their fields are reused.
+        """
         projectors, (image, expectations) = self._projectors, self._without_projectors(stack, x, reuse=True)
         overlaps = (
             constraint.reduced(x) if isinstance(constraint, LowRankGrassmann) else projectors.overlaps(stack.spheres, x)
@@ -76,7 +83,7 @@ class Hamiltonian:
         return np.fft.fftn(self._potential.local, axes=(1, 2, 3), norm="forward")
 
     def _between_waves(self, stack: Stack, waves: Array) -> Array:
-        """T + V between some plane waves, which needs no transform."""
+        """Return the matrix of T + V between some plane waves, which needs no transform."""
         spheres, local = stack.spheres, self._local_waves[stack.spin]
         miller = np.take_along_axis(spheres.miller, waves[..., None], axis=1)
 
@@ -91,7 +98,7 @@ class Hamiltonian:
         )
 
     def subspace(self, stack: Stack, x: Array, waves: Array) -> tuple[Array, Array]:
-        """The matrices of H and of S among the columns of x and then the plane waves with these rows."""
+        """Return the matrices of H and S in the span of the columns of x and the plane waves in these rows."""
         spheres, projectors, image = stack.spheres, self._projectors, self._without_projectors(stack, x)[0]
 
         def bordered(tall: Array, corner: Array) -> Array:
@@ -118,7 +125,11 @@ def energy_of(
     occupations: Blocks,
     use: Callable[[int, Array, Array], Any] = lambda *found: found[1:],
 ) -> tuple[Energy, list]:
-    """Also `use` of each stack's index, its residual and X*HX, which it meets while they are in the cache."""
+    """Evaluate the Kohn-Sham energy of orbitals.
+
+    `use` is called with each stack's index, residual and X*HX while those are in the processor's cache. Its results are
+    returned beside the energy.
+    """
     density = density_of(ks, orbitals, occupations)
     density_energies, potential = potential_of(ks, density)
     hamiltonian = Hamiltonian(ks, potential)

@@ -1,4 +1,4 @@
-"""The discretised Kohn-Sham energy: a model, its basis and its terms, within a plan for the memory."""
+"""Joins a model, its basis and its terms into the discretised Kohn-Sham energy, within a plan for the memory."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

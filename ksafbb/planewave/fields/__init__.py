@@ -1,1 +1,1 @@
-"""Densities and potentials on FFT grids."""
+"""Represents densities and potentials on FFT grids."""

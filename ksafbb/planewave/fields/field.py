@@ -1,4 +1,4 @@
-"""Densities and potentials, on the mesh or in Fourier space as each term needs them. The first axis is spin."""
+"""Holds densities and potentials in real or in Fourier space, as each term needs them. The first axis is spin."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .grid import Grid
 
 
 class Field:
-    """Given in one form, and transformed once if the other is asked for."""
+    """Holds a field by its values or by its waves, and transforms it once if the other form is asked for."""
 
     def __init__(self, grid: Grid, values: Array | None = None, waves: Array | None = None) -> None:
         self.grid, self._values, self._waves = grid, values, waves
@@ -26,7 +26,7 @@ class Field:
 
 
 class PotentialSum:
-    """Terms add to either part, and one transform joins them."""
+    """Adds up a potential. Terms add to its values or to its waves, and one transform joins the two."""
 
     def __init__(self, like: Field) -> None:
         self._grid = like.grid
@@ -41,7 +41,7 @@ class PotentialSum:
 
 
 class Transfer:
-    """Between the orbitals' mesh and the density's, through the waves that both spheres hold."""
+    """Interpolates between the smooth FFT grid and the dense one, by copying the waves that both hold."""
 
     def __init__(self, smooth: Grid, dense: Grid) -> None:
         miller = smooth.sphere_miller
@@ -56,8 +56,9 @@ class Transfer:
         return result
 
     def to_dense(self, values: Array) -> Array:
-        """From values on the smooth mesh to waves of the dense one."""
+        """Turn values on the smooth grid into waves of the dense one."""
         return self._copied(self._smooth.to_fourier(values), self._in_smooth, self._dense, self._in_dense)
 
     def to_smooth(self, waves: Array) -> Array:
+        """Turn waves of the dense grid into values on the smooth one."""
         return self._smooth.to_real(self._copied(waves, self._in_dense, self._smooth, self._in_smooth))

@@ -1,4 +1,4 @@
-"""The real-space mesh of densities and potentials, and its Fourier space."""
+"""Defines the FFT grid of densities and potentials, and its Fourier space."""
 
 import itertools
 from collections.abc import Callable
@@ -16,12 +16,12 @@ _LONGEST_AXIS = 100_000
 
 
 def smooth_size(least: int) -> int:
-    """The least number from `least` up with no prime factor but 2, 3 and 5."""
+    """Return the least number from `least` up that has no prime factor but 2, 3 and 5."""
     return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)
 
 
 def exact_mesh(lattice: Array, cutoff: float) -> Array:
-    """The points along each lattice vector that hold the waves with G^2 / 2 <= cutoff."""
+    """Count the points along each lattice vector that hold the waves with G^2 / 2 <= cutoff."""
     reach = np.sqrt(2 * cutoff) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
     if reach.max() > _LONGEST_AXIS / 2:
         raise ValueError(f"this ecut in this cell needs more than the limit of {_LONGEST_AXIS} points on an axis")
@@ -29,12 +29,13 @@ def exact_mesh(lattice: Array, cutoff: float) -> Array:
 
 
 def default_mesh(lattice: Array, cutoff: float) -> Mesh:
+    """Return the least mesh that holds the cutoff and suits an FFT."""
     first, second, third = (smooth_size(int(size)) for size in exact_mesh(lattice, cutoff))
     return first, second, third
 
 
 def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
-    """The Miller indices (wave, 3) of each k-point, which is in units of the reciprocal vectors."""
+    """List the Miller indices (wave, 3) within the cutoff at each k-point, which is given in fractions."""
     reach = np.sqrt(2 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
     reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(int)
     axes = [np.arange(-int(r + 0.51), int(r + 0.51) + 1) for r in reach]
@@ -46,7 +47,7 @@ def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
 
 
 class Grid:
-    """f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of scipy's rfftn."""
+    """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of SciPy's rfftn."""
 
     def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1, has_scipy: bool = True) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
@@ -70,34 +71,34 @@ class Grid:
 
     @cached_property
     def sphere(self) -> Array:
-        """Where G^2/2 <= cutoff, less any Nyquist plane, whose waves lack a partner."""
+        """The mask of the waves with G^2/2 <= cutoff, without any Nyquist plane, whose waves lack a partner."""
         h, k, l = (2 * abs(index) < n for index, n in zip(np.ix_(*self.miller), self.mesh, strict=True))
         return (self.g_squared <= 2 * self.cutoff * (1 + 1e-12)) & (h & k) & l
 
     @cached_property
     def sphere_miller(self) -> Array:
-        """Of the entries in `sphere`, with axes (wave, 3)."""
+        """The Miller indices of the waves in `sphere`. Axes: (wave, 3)."""
         return np.transpose([index[at] for index, at in zip(self.miller, np.nonzero(self.sphere), strict=True)]).astype(
             int
         )
 
     def flat_index(self, miller: Array) -> Array:
-        """Where waves with l >= 0 stand in a flattened Fourier array."""
+        """Locate waves with l >= 0 in a flattened Fourier array."""
         return np.ravel_multi_index(tuple(np.moveaxis(miller, -1, 0)), self.sphere.shape, mode="wrap")
 
     def on_sphere(self, form: Callable[[Array], Array]) -> Array:
-        """A function of G^2, and zero beyond the cutoff."""
+        """Evaluate a function of G^2 within the cutoff, and put zero beyond it."""
         values = np.zeros_like(self.g_squared)
         values[self.sphere] = form(self.g_squared[self.sphere])
         return values
 
     @cached_property
     def multiplicity(self) -> Array:
-        """How many waves of the full space each entry stands for."""
+        """The number of waves of the full space that each entry of the half space stands for."""
         return np.where(self.miller[2] == 0, 1.0, 2.0)
 
     def points(self) -> Array:
-        """Positions, with axes (*mesh, xyz)."""
+        """Return the positions of the grid's points. Axes: (*mesh, xyz)."""
         return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
 
     def to_fourier(self, field: Array) -> Array:
@@ -113,11 +114,11 @@ class Grid:
         return scipy.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward", workers=self.workers)
 
     def integrate(self, first: Array, second: Array) -> float:
-        """The integral of a product, summed line by line so that single precision keeps its digits."""
+        """Integrate a product of two fields, line by line so that single precision keeps its digits."""
         return float(np.einsum("...i,...i->...", first, second).sum(dtype=float)) * self.element
 
     def integrate_waves(self, first: Array, second: Array) -> float:
-        """The same from Fourier arrays."""
+        """Integrate a product of two fields from their waves, by Parseval's theorem."""
         lines = np.einsum("...i,...i->...", as_real(first), as_real(second)).sum(dtype=float)
         plane = (first[..., 0].conj() * second[..., 0]).real.sum(dtype=float)
         return float(2 * lines - plane) * self.volume
@@ -126,17 +127,17 @@ class Grid:
         return [np.exp(-2j * np.pi * np.outer(index, f)) for index, f in zip(self.miller, fractions.T, strict=True)]
 
     def structure_factor(self, fractions: Array, amounts: Array | float = 1.0) -> Array:
-        """sum_a amount_a exp(-iG.R_a)."""
+        """Return the structure factor sum_a amount_a exp(-iG.R_a)."""
         h, k, l = self._axis_phases(fractions)
         return (h[:, None] * k * amounts) @ l.T
 
     def sum_at(self, fractions: Array, coupling: Array) -> Array:
-        """sum_G coupling(G) exp(-iG.R_a), for each atom."""
+        """Return sum_G coupling(G) exp(-iG.R_a) for each atom."""
         h, k, l = self._axis_phases(fractions)
         return np.einsum("hka,ha,ka->a", (coupling * self.multiplicity) @ l, h, k).real
 
     def pull_on(self, fractions: Array, coupling: Array) -> Array:
-        """-dE/dR_a for E = sum_a sum_G coupling(G) exp(-iG.R_a), with axes (atom, xyz)."""
+        """Return the forces -dE/dR_a of E = sum_a sum_G coupling(G) exp(-iG.R_a). Axes: (atom, xyz)."""
         h, k, l = self._axis_phases(fractions)
         weighted = coupling * self.multiplicity
         plain, along = (weighted @ factors for factors in (l, self.miller[2][:, None] * l))
@@ -145,6 +146,6 @@ class Grid:
         return -np.transpose(sums).imag @ self.reciprocal
 
     def second_moment(self, weight: Array) -> Array:
-        """sum_G weight(G) G_a G_b, over the sphere."""
+        """Sum weight(G) G_a G_b over the waves within the cutoff."""
         vectors = self.sphere_miller @ self.reciprocal
         return (vectors.T * (weight * self.multiplicity)[self.sphere]) @ vectors

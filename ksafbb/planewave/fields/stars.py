@@ -1,4 +1,4 @@
-"""The average of a field over the space group."""
+"""Symmetrises fields by averaging them over the space group."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .precision import Precisions
 
 
 class Stars:
-    """In Fourier space, where a translation need not lie on the mesh: f(hR) = f(h) exp(2 pi i h.t).
+    """Symmetrises in Fourier space, where a translation need not lie on the grid: f(hR) = f(h) exp(2 pi i h.t).
 
     A symmetric field within the cutoff is fixed by one wave of each star. `sizes` counts their waves, -G included.
     """
@@ -51,7 +51,7 @@ class Stars:
             self._flip = places, mirrored, Precisions(np.exp(-2j * np.pi * miller @ translation))
 
     def reduce(self, waves: Array) -> Array:
-        """The average's first wave of each star, with axes (spin, star)."""
+        """Symmetrise a field, and return the amplitude of one wave of each star. Axes: (spin, star)."""
         values = waves.reshape(len(waves), -1).take(self._sources, axis=1)
         np.conjugate(values, out=values, where=self._mirrored)
         values *= self._to_first.like(waves)
@@ -63,6 +63,7 @@ class Stars:
         return (star_amplitudes + np.conjugate(others, out=others, where=mirrored) * phases.like(waves)) / 2
 
     def expand(self, star_amplitudes: Array) -> Array:
+        """Return all waves of a symmetric field from the amplitudes of its stars."""
         values = star_amplitudes.take(self._stars, axis=1) * self._from_first.like(star_amplitudes)
         np.conjugate(values, out=values, where=self._conjugated)
         waves = np.zeros((len(star_amplitudes), *self._grid.sphere.shape), star_amplitudes.dtype)
@@ -72,7 +73,7 @@ class Stars:
 
 
 class Orbits:
-    """In real space, for a mesh that aliases the density. The group must map the mesh onto itself."""
+    """Symmetrises in real space, on a grid that aliases the density. The group must map the grid onto itself."""
 
     def __init__(self, grid: Grid, symmetry: Symmetry) -> None:
         points, labels = np.indices(grid.mesh).reshape(3, -1).T / grid.mesh, np.arange(grid.size)

@@ -1,4 +1,4 @@
-"""Sums over the atoms of a spherical function for each species."""
+"""Adds up spherical functions on the atoms, such as local potentials and core charges, in Fourier space."""
 
 from collections.abc import Callable, Mapping
 
@@ -12,19 +12,19 @@ Form = Callable[[Array], Array]  # the Fourier integral of one atom's function, 
 
 
 def spherical(radials: Callable[[Array], Array]) -> Form:
-    """From one radial function with l = 0, or from its slope."""
+    """Turn one radial function with l = 0, or its slope, into a form factor."""
     return lambda g_squared: 4 * np.pi * radials(g_squared)[0]
 
 
 class Superposition:
-    """A species that `forms` lacks adds nothing."""
+    """Sums form factors times structure factors over the species. One that `forms` lacks adds nothing."""
 
     def __init__(self, grid: Grid, structure: Structure, forms: Mapping[str, Form]) -> None:
         self._grid, self._fractions = grid, structure.fractions
         self._parts = [(atoms, forms[kind]) for kind, atoms in structure.species().items() if kind in forms]
 
     def waves(self, amounts: Array | None = None) -> Array:
-        """With a factor for each atom, if `amounts` is given."""
+        """Return the waves of the sum. `amounts` scales each atom's function."""
         grid, result = self._grid, np.zeros(self._grid.sphere.shape, complex)
         amounts = (np.ones(len(self._fractions)) if amounts is None else amounts) / grid.volume
         for atoms, form in self._parts:
@@ -32,18 +32,18 @@ class Superposition:
         return result
 
     def forces(self, potential: Array) -> Array:
-        """-dE/dR, where E is the integral of the sum times the field with the waves `potential`."""
+        """Return -dE/dR, where E is the integral of the sum times the field whose waves are `potential`."""
         forces = np.zeros_like(self._fractions)
         for atoms, form in self._parts:
             forces[atoms] = self._grid.pull_on(self._fractions[atoms], self._grid.on_sphere(form) * potential.conj())
         return forces
 
     def stretch(self, potential: Array) -> Array:
-        """For forms that are slopes by G^2: what the change of G adds to dE/d(strain)."""
+        """Return what the change of G adds to dE/d(strain). The forms must be slopes by G^2."""
         return -2 * self._grid.volume * self._grid.second_moment((self.waves() * potential.conj()).real)
 
     def integrals(self, field: Array) -> Array:
-        """Of each atom's function times the field with these waves."""
+        """Integrate each atom's function times the field that has these waves."""
         result = np.zeros(len(self._fractions))
         for atoms, form in self._parts:
             result[atoms] = self._grid.sum_at(self._fractions[atoms], self._grid.on_sphere(form) * field.conj())

@@ -1,1 +1,1 @@
-"""Where a run starts."""
+"""Makes the orbitals that a run starts from."""

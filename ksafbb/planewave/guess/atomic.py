@@ -1,4 +1,4 @@
-"""Starting orbitals: random, or the lowest states of H[superposed atoms] among atomic orbitals."""
+"""Guesses orbitals: at random, or by diagonalising H of superposed atoms among their orbitals (LCAO)."""
 
 import math
 from typing import NamedTuple
@@ -24,11 +24,13 @@ from ..solvers.projector_preconditioner import projector_corrections
 from ..terms.paw import free_occupancies
 
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
-_STIRRING, _STIRRING_LENGTH = 0.05, 0.7  # hartree and bohr
+_PERTURBATION, _PERTURBATION_LENGTH = 0.05, 0.7  # hartree and bohr
 _NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
 
 
 class Guess(NamedTuple):
+    """Holds starting orbitals and levels, with whatever else is known that speeds up the run."""
+
     orbitals: Blocks
     levels: Blocks
     gap: float = 0.0  # an estimate, or zero where nothing is known
@@ -40,6 +42,8 @@ class Guess(NamedTuple):
 
 
 def random_guess(ks: KohnSham, seed: int) -> Guess:
+    """Draw smooth random orbitals, and make them orthonormal."""
+
     def task(stack: Stack, constraint: Grassmann) -> Array:
         return constraint.restore(in_double(smooth_noise(ks, stack, stack.bands, seed)))
 
@@ -48,13 +52,15 @@ def random_guess(ks: KohnSham, seed: int) -> Guess:
 
 
 def _neutral(density: Radials, charge: float) -> Form:
-    """A file may hold an ion's density. What it lacks is in the outermost shell, and so is spread widely."""
+    """Return a neutral atom's density. A file may hold an ion's, whose missing electrons are spread widely."""
     form = spherical(density)
     missing = charge - float(form(np.zeros(1))[0])
     return lambda g_squared: form(g_squared) + missing * np.exp(-(_OUTER_SHELL**2) / 2 * g_squared)
 
 
 class AtomicOrbitals:
+    """Provides the free pseudo-atoms' orbitals and densities in a basis."""
+
     def __init__(self, ks: KohnSham) -> None:
         atoms = ks.basis.free_atoms
         self._ks, self._groups = (
@@ -70,6 +76,7 @@ class AtomicOrbitals:
             radials.prepare(np.sqrt(2 * ks.basis.settings.ecut))
 
     def density(self, orbital_order: np.random.Generator | None = None) -> Density:
+        """Superpose the atoms' densities with their initial moments. A generator fills Hubbard shells at random."""
         ks = self._ks
         structure, per_spin = ks.model.structure, np.array(ks.model.electrons.per_spin)
         moments = np.zeros(len(ks.model.charges)) if structure.moments is None else structure.moments / ks.model.charges
@@ -90,7 +97,7 @@ class AtomicOrbitals:
         return Density(Field(ks.basis.grid, waves=waves.astype(np.complex64)), occupancies, auxiliary)
 
     def functions(self, spheres: Spheres, fractions: Array) -> Array:
-        """The atomic orbitals as columns, in single precision."""
+        """Return the atomic orbitals as columns, in single precision."""
         centred = AtomCentred(spheres, self._groups, fractions)
         functions = np.empty((*spheres.kinetic.shape, centred.count), spheres.dtype(single=True))
 
@@ -102,7 +109,7 @@ class AtomicOrbitals:
 
 
 def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals) -> tuple[Array, Array, Array]:
-    """The stack's orbitals, the next states if the plan keeps any, and all levels."""
+    """Return the stack's orbitals, the next states if the memory plan keeps any, and all levels."""
     ks, spheres = hamiltonian.ks, stack.spheres
     functions = atomic.functions(spheres, ks.model.structure.fractions)
     # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills.
@@ -126,12 +133,12 @@ def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbital
 def _random_potential(ks: KohnSham, seed: int) -> Array:
     grid, spins = ks.basis.smooth_grid, ks.model.spin.channels
     waves = grid.to_fourier(np.random.default_rng([seed, 1]).standard_normal((spins, *grid.mesh)))
-    values = grid.to_real(waves * np.exp(-(_STIRRING_LENGTH**2) / 2 * grid.g_squared) * (grid.g_squared > 0))
-    return (values * (_STIRRING / (values.std() or 1.0))).astype(np.float32)
+    values = grid.to_real(waves * np.exp(-(_PERTURBATION_LENGTH**2) / 2 * grid.g_squared) * (grid.g_squared > 0))
+    return (values * (_PERTURBATION / (values.std() or 1.0))).astype(np.float32)
 
 
 def atomic_guess(ks: KohnSham, seed: int, perturbed: bool = False) -> Guess:
-    """A `stirred` one feels a random potential, and fills any Hubbard shells at random."""
+    """Make the LCAO guess. A `perturbed` one feels a random potential, and fills any Hubbard shells at random."""
     guess = _atomic_guess(ks.semilocal(), seed, perturbed)
     return guess._replace(density=None) if ks.model.functional.uses_tau else guess
 

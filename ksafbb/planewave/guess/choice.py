@@ -1,4 +1,4 @@
-"""Which guess a run starts from, and with smearing how many bands that calls for."""
+"""Chooses the guess that a run starts from, and with smearing the number of bands that it calls for."""
 
 import os
 import warnings
@@ -42,7 +42,7 @@ def _bands_are_open(ks: KohnSham) -> bool:
 
 
 def _bands_in_use(ks: KohnSham, spectrum: Blocks, crowded: int) -> int:
-    """Those that hold electrons, and up to `crowded` those that lie near the Fermi level."""
+    """Count the bands that hold electrons, and up to `crowded` those that lie near the Fermi level."""
     ensemble, counts = ensemble_of(ks), []
     filling = ensemble.fill_levels(spectrum)
     for levels, f, reservoir in zip(spectrum, filling.occupations, ensemble.reservoirs, strict=True):

@@ -1,4 +1,4 @@
-"""A guess from the orbitals of another calculation: another geometry, cell, cutoff, functional, spin or k-mesh."""
+"""Makes a guess from the orbitals of another geometry, cell, cutoff, functional, spin or k-mesh."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are 
 
 
 class WarmStart(NamedTuple):
-    """Whole channels, one for each row of `labels`."""
+    """Holds an earlier run's orbitals. Each row of `labels` has one channel, with all its plane waves."""
 
     symbols: tuple[str, ...]
     fractions: Array
@@ -59,7 +59,7 @@ class WarmStart(NamedTuple):
         return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
 
     def following(self, last: "WarmStart | None") -> "WarmStart":
-        """With `last` and its own past as the past, if they share these plane waves."""
+        """Add `last` and its own history to the earlier geometries, if they share these plane waves."""
         if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
             return self
         past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
@@ -67,7 +67,7 @@ class WarmStart(NamedTuple):
 
 
 def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
-    """Whether the donor began with the moments that are asked for, and has not lost them.
+    """Tell whether the earlier run began with the moments that are asked for, and has not lost them.
 
     Equal spins are a stationary point, which a descent would never leave.
     """
@@ -91,7 +91,7 @@ def _matching_block(previous: WarmStart, spin: int, k: Array) -> int | None:
 
 
 def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[int]) -> Array:
-    """From the donor's channel for each member. The waves that both spheres hold keep their coefficients."""
+    """Copy an earlier channel into each member. The waves that both spheres hold keep their coefficients."""
     spheres = stack.spheres
     result = np.zeros((*spheres.kinetic.shape, stack.bands), spheres.dtype())
     for out, wanted, present, block in zip(
@@ -111,7 +111,7 @@ def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[
 
 
 def _dragged(ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, orbitals: Array, old_fractions: Array) -> Array:
-    """The part of the orbitals that lies in the atomic orbitals moves with the atoms."""
+    """Move the part of the orbitals that lies in the atomic orbitals along with the atoms."""
     algebra = ks.basis.layout.algebra
     old, new = (in_double(atomic.functions(stack.spheres, f)) for f in (old_fractions, ks.model.structure.fractions))
     combinations = independent_combinations(algebra.gram(old, old))
@@ -125,7 +125,7 @@ def _displacement(ks: KohnSham, fractions: Array, origin: Array) -> Array:
 
 
 def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
-    """The combination of the earlier displacements that is nearest to the new one.
+    """Find the combination of the earlier displacements that is nearest to the new one.
 
     Each is penalised by its squared length, which is the size of the error of a linear model.
     """
@@ -142,7 +142,7 @@ def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
 def _moved(
     ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, previous: WarmStart, blocks: list[int], orbitals: Array
 ) -> Array:
-    """Dragged with the atoms, and corrected by what dragging missed between the earlier geometries."""
+    """Move the orbitals with the atoms, and extrapolate what that missed between the earlier geometries."""
     constraint = ks.projectors.constraint(stack.spheres)
     latest = _dragged(ks, atomic, stack, orbitals, previous.fractions)
     result = latest.copy()
@@ -154,7 +154,10 @@ def _moved(
 
 
 def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
-    """A channel that the donor cannot fill takes the atomic guess. None if the donor is of no use at all."""
+    """Make a guess from earlier orbitals, or return None if they are of no use.
+
+    A channel that they cannot fill takes the atomic guess.
+    """
     if not _keeps_magnetic_order(ks, previous):
         return None
     structure, world = ks.model.structure, ks.basis.layout.world

@@ -15,6 +15,7 @@ from .settings import Settings
 def check(
     settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential], boundary: Boundary
 ) -> None:
+    """Refuse a functional, pseudopotentials, a boundary and options that do not go together."""
     need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
     if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
         raise ValueError(

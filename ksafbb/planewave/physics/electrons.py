@@ -10,6 +10,8 @@ from ..electrostatics.boundary import Boundary
 
 @dataclass(frozen=True)
 class Electrons:
+    """Holds the number of electrons of each spin, and the rule by which they fill orbitals."""
+
     per_spin: tuple[float, ...]  # one entry where spin is not resolved; a starting guess if the moment is free
     capacity: int  # of an orbital
     free_moment: bool  # whether the spins share one Fermi level

@@ -1,4 +1,4 @@
-"""The physics of a calculation. Nothing here depends on a cutoff, a grid, the k-points or the processes."""
+"""Describes the physics of a calculation. Nothing here depends on a cutoff, a grid, k-points or processes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The options that define a plane-wave energy, checked against each other and with their defaults filled in."""
+"""Checks the options that define a plane-wave energy against each other, and fills in their defaults."""
 
 import warnings
 from collections.abc import Mapping
@@ -25,6 +25,8 @@ _GAMMA = (1, 1, 1)
 
 @dataclass(frozen=True, eq=False)
 class Settings(Physics):
+    """Holds the options of a plane-wave energy, with the UPF files that they name."""
+
     ecut: float = field(default=0.0, metadata=Physics.__dataclass_fields__["ecut"].metadata)
     xc: str = field(default=DEFAULT_XC, metadata=Physics.__dataclass_fields__["xc"].metadata)
     files: Mapping[str, Pseudopotential] = field(default_factory=dict)  # UPF files that have been read, by species
@@ -52,7 +54,7 @@ class Settings(Physics):
 
     @property
     def exchange_mesh(self) -> Triple:
-        """Of the q of exact exchange."""
+        """The mesh of the momentum transfers q in exact exchange."""
         return self.qmesh or self.kmesh
 
     @property
@@ -86,7 +88,10 @@ def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str)
 
 
 def _same_functional(first: str, second: str) -> bool:
-    """Hybrids and meta-GGAs have no tables of their own, and PBE's are the usual choice for them."""
+    """Tell whether a file made with `first` suits a run with `second`.
+
+    Hybrids and meta-GGAs have no tables of their own, and PBE's are the usual choice for them.
+    """
     if first.lower() == second.lower():
         return True
     if first == "pbe" and ((run := Functional(second)).exact or run.uses_tau):
@@ -99,7 +104,7 @@ def _same_functional(first: str, second: str) -> bool:
 
 
 def _functional(stated: str | None, files: Mapping[str, Pseudopotential]) -> str:
-    """The user's, or else the files'."""
+    """Return the stated functional, or else that of the UPF files. Warn if they differ."""
     made_with: dict[str, str] = {}
     for pseudo in files.values():
         try:
@@ -146,7 +151,7 @@ def _cutoffs(
 
 
 def resolve(structure: Structure, options: Physics) -> Settings:
-    """Reads the UPF files, which may supply the functional and the cutoffs."""
+    """Turn options into settings. This reads the UPF files, which may supply the functional and the cutoffs."""
     labels = [*atomic_numbers, *structure.kinds, "default"]
     for key in options.pseudo if isinstance(options.pseudo, Mapping) else ():
         if key not in labels:

@@ -1,1 +1,1 @@
-"""What follows from a ground state."""
+"""Computes what follows from a ground state: forces, stress, bands, densities of states and moments."""

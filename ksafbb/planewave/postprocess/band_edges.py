@@ -1,4 +1,4 @@
-"""Whether some bands have a gap, and where its edges lie."""
+"""Finds whether some bands have a gap, and where its edges lie."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,12 +14,16 @@ Channel = tuple[int, Array, Array]  # a spin, a k-point and its levels
 
 
 class Edge(NamedTuple):
+    """Locates the top of the valence band or the bottom of the conduction band."""
+
     energy: float
     spin: int
     kpoint: Array
 
 
 class Gap(NamedTuple):
+    """Holds the two edges of a band gap."""
+
     valence: Edge
     conduction: Edge | None  # None if no empty level is known
     direct: float | None  # the least gap at one k-point, in either spin
@@ -34,13 +38,16 @@ class Gap(NamedTuple):
 
 
 def _extreme(edges: list[Edge], sign: int) -> Edge:
-    """The first among equals."""
+    """Return the highest edge, or with a negative sign the lowest. Among equals it takes the first."""
     best = max(sign * edge.energy for edge in edges)
     return next(edge for edge in edges if sign * edge.energy > best - _SAME)
 
 
 def find_gap(channels: Sequence[Channel], filled: Sequence[int] | None) -> Gap | None:
-    """None for a metal. `filled` counts each spin's bands, if its electrons fill a whole number of them."""
+    """Find the band gap, or return None for a metal.
+
+    `filled` counts each spin's bands, if its electrons fill a whole number of them.
+    """
     if filled is None:
         return None
     tops, bottoms = (

@@ -1,4 +1,4 @@
-"""From levels to states in each bin of energy, by linear tetrahedra or by Gaussians.
+"""Counts the states in each bin of energy, by the linear tetrahedron method or by Gaussians.
 
 A bin holds the difference of the integrated density at its two edges, so that a flat band is never lost between points.
 """
@@ -18,6 +18,8 @@ TAILS = 4.0  # widths
 
 
 def gaussians(weights: Array, width: float) -> Broadening:
+    """Build the broadening by Gaussians exp(-(E / width)^2), with `width` counted in bins."""
+
     def broaden(levels: Array) -> tuple[int, Array]:
         edges = np.arange(np.floor(levels.min() - TAILS * width), np.ceil(levels.max() + TAILS * width) + 1)
         return int(edges[0]), weights[:, None] * np.diff(erfc((levels[:, None] - edges) / width)) / 2
@@ -26,7 +28,7 @@ def gaussians(weights: Array, width: float) -> Broadening:
 
 
 def _corners(mesh: Array, reciprocal: Array) -> tuple[Array, Array]:
-    """The distinct tetrahedra and their weights: six about the shortest diagonal of each cell of the mesh."""
+    """List the distinct tetrahedra and their weights. Six lie about the shortest diagonal of each cell."""
     diagonals = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
     signs = diagonals[np.linalg.norm(diagonals / mesh.shape @ reciprocal, axis=1).round(9).argmin()]
     walks = [np.cumsum([np.zeros(3, int), *steps], axis=0) for steps in itertools.permutations(np.diag(signs))]
@@ -36,7 +38,10 @@ def _corners(mesh: Array, reciprocal: Array) -> tuple[Array, Array]:
 
 
 def _filled(corners: Array, energy: Array) -> Array:
-    """The part of a tetrahedron below an energy above its lowest corner (Blöchl et al., PRB 49, 16223, 1994)."""
+    """Return the fraction of a tetrahedron that lies below an energy (Blöchl et al., PRB 49, 16223, 1994).
+
+    The energy must be above the lowest corner.
+    """
     e1, e2, e3, e4 = corners.T
     x = energy - e2
     with np.errstate(divide="ignore", invalid="ignore"):  # only in a range that is empty
@@ -47,7 +52,7 @@ def _filled(corners: Array, energy: Array) -> Array:
 
 
 def tetrahedra(sample: Sample, reciprocal: Array) -> Broadening:
-    """The four corners have equal parts in a tetrahedron's states."""
+    """Build the broadening by linear tetrahedra. The four corners have equal parts in a tetrahedron's states."""
     assert sample.mesh is not None
     corners, weights = _corners(sample.mesh, reciprocal)
 
@@ -69,7 +74,10 @@ def tetrahedra(sample: Sample, reciprocal: Array) -> Broadening:
 
 
 def histogram(broaden: Broadening, levels: Array, shares: Array, bins: int) -> Array:
-    """With axes (share, bin), from `levels` with axes (k-point, band) and `shares` with a third."""
+    """Count the states in each bin. Axes: (share, bin).
+
+    `levels` has axes (k-point, band), and `shares` has a third.
+    """
     result = np.zeros((shares.shape[2], bins))
     for band in range(levels.shape[1]):
         first, states = broaden(levels[:, band])

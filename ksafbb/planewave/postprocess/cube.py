@@ -1,4 +1,4 @@
-"""The density and the orbitals on the mesh, as Gaussian cube files."""
+"""Writes the density and the orbitals as Gaussian cube files."""
 
 import os
 
@@ -11,7 +11,7 @@ from ..energy.kohn_sham import KohnSham
 
 
 def orbital_on_mesh(ks: KohnSham, kpoint: int, coefficients: Array) -> Array:
-    """A real orbital's values, or a complex one's modulus."""
+    """Return a real orbital's values on the dense grid, or a complex one's modulus."""
     real = ks.basis.settings.real
     fourier = np.zeros(ks.basis.mesh, complex)
     fourier[tuple(ks.basis.millers[kpoint].T)] = complex_from_real(coefficients) if real else coefficients

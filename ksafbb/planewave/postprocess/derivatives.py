@@ -1,4 +1,4 @@
-"""Forces and stress, at fixed orbitals and occupations (the Hellmann-Feynman theorem)."""
+"""Computes forces and stress at fixed orbitals and occupations, by the Hellmann-Feynman theorem."""
 
 from functools import reduce
 
@@ -30,7 +30,7 @@ def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = T
     ]
 
     def of_stack(stack: Stack, x: Array, hamiltonian: Array, f: Array) -> Array:
-        """Axes: (term, each atom's force and then the strain's three rows, xyz)."""
+        """Return one stack's part. Axes: (term, each atom's force and then the strain's three rows, xyz)."""
         parts = [term.derivatives(stack, x, f) for term in orbital_terms]
         parts += [
             term.orbital_derivatives(stack, x, f, own)
@@ -52,7 +52,7 @@ def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = T
 
 
 def forces_and_stress(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool) -> tuple[Array, Array | None]:
-    """-dF/dR with axes (atom, xyz), and dF/d(strain) over the volume for a fixed set of plane waves.
+    """Return -dF/dR with axes (atom, xyz), and dF/d(strain) over the volume for a fixed set of plane waves.
 
     The stress of exact exchange costs a build, and is there only if it is asked for.
     """

@@ -1,4 +1,4 @@
-"""Levels at any k-points, in the potential of a ground state's density."""
+"""Solves for the levels at any k-points in a ground state's potential: a non-self-consistent calculation."""
 
 import warnings
 from collections import Counter
@@ -36,12 +36,14 @@ _STACK = 1 << 16  # complex numbers
 
 
 class Levels(NamedTuple):
+    """Holds the levels at some k-points, and their projections on atoms if those were asked for."""
+
     energies: Array  # (spin, k-point, band)
     shares: Array | None = None  # (spin, k-point, band, shell of the Projection)
 
 
 def _host(ks: KohnSham, points: Array) -> KohnSham:
-    """The model again, with complex orbitals if the points need them, and a pool of processes for each point."""
+    """Discretise the model again, with complex orbitals if the points need them, and a pool for each point."""
     outermost = points[np.argsort(-abs(points).sum(axis=1))[: ks.basis.layout.world.size]]
     changes: dict[str, Any] = {
         "kmesh": None,
@@ -76,7 +78,7 @@ class _Solver:
         self._hamiltonian = _Counted(host, potential)
 
     def stacks(self, points: Array, indices: Array, bands: int) -> list[Stack]:
-        """One for each spin, on one basis."""
+        """Build one stack for each spin, on the same plane waves."""
         host, cell = self._host, self._host.model.structure.cell
         millers = sphere_indices(cell, host.basis.settings.ecut, points[indices])
         if bands > (waves := min(map(len, millers))):
@@ -89,7 +91,7 @@ class _Solver:
         return self._atomic.functions(spheres, self._host.model.structure.fractions)
 
     def estimate(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
-        """Upper bounds on the levels, and the lowest states among the atomic orbitals and the softest plane waves."""
+        """Return upper bounds on the levels, and the Ritz states among atomic orbitals and a few plane waves."""
         spheres = stack.spheres
         waves = spheres.lowest(min(2 * stack.bands + 10, spheres.sizes.min()))
         levels, combinations = ritz_pairs(*self._hamiltonian.subspace(stack, functions, waves))
@@ -108,7 +110,7 @@ class _Solver:
         return levels[:, : stack.bands], states[..., : stack.bands]
 
     def count_bands(self, points: Array, fermi_level: float) -> int:
-        """Enough to reach well above the Fermi level, or else the bottom of the conduction band."""
+        """Count the bands that reach well above the Fermi level, or above the bottom of the conduction band."""
         electrons = self._host.model.electrons
         filled = count = int(np.ceil(max(electrons.per_spin) / electrons.capacity))
         sample = np.unique(np.linspace(0, len(points) - 1, _SAMPLES).astype(int))
@@ -132,7 +134,7 @@ class _Solver:
         return self._host.basis.layout.world.broadcast(max(min(count, most), filled + 1))
 
     def release(self) -> None:
-        """What is kept for each basis."""
+        """Free what is kept for each set of plane waves."""
         self._host.release()
 
 
@@ -145,7 +147,7 @@ def solve_levels(
     projection: Projection | None = None,
     progress: Progress | None = None,
 ) -> Levels:
-    """Pools of processes and then threads take the k-points in turn, and no orbitals are kept."""
+    """Solve for the levels at these k-points. Pools and then threads take them in turn, and keep no orbitals."""
     points = points - points.round()
     host = _host(ks, points)
     layout = host.basis.layout

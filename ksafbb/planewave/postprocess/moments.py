@@ -1,4 +1,4 @@
-"""The magnetic moment of each atom, and the occupations of its Hubbard shell."""
+"""Computes the magnetic moment of each atom, and the occupations of its Hubbard shell."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _VACUUM = 1e-6  # electrons / bohr^3, where no atom has a claim
 
 
 def atomic_moments(ks: KohnSham, density: Array) -> Array:
-    """Hirshfeld's: at each point the atoms share the magnetisation as free atoms would share the density."""
+    """Divide the magnetisation among the atoms as free atoms would share the density (Hirshfeld's partition)."""
     magnetisation = ks.model.spin.magnetisation(density)
     if magnetisation is None or not ks.model.structure.symbols:
         return np.zeros(len(ks.model.structure.symbols))
@@ -21,7 +21,7 @@ def atomic_moments(ks: KohnSham, density: Array) -> Array:
 
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array] | None:
-    """By the index of the atom, with axes (spin, m, m). Both spins are there, even if they are equal."""
+    """Return DFT+U's occupation matrices by the atom's index. Axes: (spin, m, m), always with both spins."""
     if not ks.terms.hubbard:
         return None
     matrices = ks.model.spin.up_and_down(density.auxiliary[ks.terms.hubbard.name])

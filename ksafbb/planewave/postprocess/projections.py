@@ -1,4 +1,4 @@
-"""A state's share in each atom's orbitals of each l, after Löwdin's orthogonalisation as in projwfc.x."""
+"""Projects states on each atom's orbitals of each l, after Löwdin's orthogonalisation as in projwfc.x."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ _DEPENDENT = 1e-6  # an eigenvalue of the overlap of the atomic orbitals
 
 
 class Projection:
-    """`shells` lists the pairs (atom, l). A share is averaged over the atoms that the k-points' symmetry exchanges."""
+    """Finds a state's share in each of `shells`, which are pairs (atom, l).
+
+    A share is averaged over the atoms that the k-points' symmetry exchanges.
+    """
 
     def __init__(self, ks: KohnSham) -> None:
         structure = ks.model.structure
@@ -31,7 +34,7 @@ class Projection:
         self._sums = averages[..., 0, 0][np.ix_(owners, atoms)] * np.equal.outer(own_ls, ls)
 
     def shares(self, ks: KohnSham, spheres: Spheres, functions: Array, states: Array) -> Array:
-        """With axes (member, band, shell). `functions` are the atomic orbitals."""
+        """Project states on the atomic orbitals in `functions`. Axes: (member, band, shell)."""
         algebra, weighted = ks.basis.layout.algebra, ks.projectors.weighted(spheres, functions)
         # To normalise the Bloch sums first would give another basis, with p character at the bottom of an s band.
         values, vectors = np.linalg.eigh(in_double(algebra.gram(functions, weighted)))

@@ -1,4 +1,4 @@
-"""The vacuum level on each side of a slab."""
+"""Finds the vacuum level on each side of a slab."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..fields.field import PotentialSum
 
 
 def vacuum_levels(ks: KohnSham, density: Density) -> tuple[float, float] | None:
-    """An electron's electrostatic potential below the slab and above it, in the planes beside the sawtooth's turn."""
+    """Return an electron's electrostatic energy below and above the slab, beside the sawtooth's turn."""
     if not ks.terms.dipole:
         return None
     (axis, start, width, *_), total = ks.terms.dipole.sawtooth, PotentialSum(density.field)

@@ -1,1 +1,1 @@
-"""AFBB's objective and preconditioner, the eigensolver, and the SCF baseline."""
+"""Finds the ground state: by AFBB's direct minimisation, or by the SCF iteration that is its baseline."""

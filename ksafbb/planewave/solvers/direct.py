@@ -1,4 +1,4 @@
-"""Direct minimisation: the loop in single precision while that serves, and then in double."""
+"""Minimises the energy directly, in single precision while that serves, and then in double."""
 
 from dataclasses import dataclass
 
@@ -20,11 +20,12 @@ _SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the no
 
 
 def gradient_rounding(evaluation: Evaluation) -> float:
-    """In single precision. It grows as the root of the size."""
+    """Estimate the gradient's rounding error in single precision, which grows as the root of the size."""
     return 5e-6 * np.sqrt(evaluation.noise / 5e-5)
 
 
 def has_stalled(leg: list[Step], evaluation: Evaluation) -> bool:
+    """Tell whether the recent steps have lowered neither the residual nor the energy."""
     earlier, recent = leg[:-_STALL], leg[-_STALL:]
     no_lower = bool(earlier) and min(s.residual for s in recent) >= min(s.residual for s in earlier)
     return no_lower and abs(recent[0].value - recent[-1].value) < evaluation.noise / 4
@@ -44,7 +45,10 @@ class _SinglePrecisionRule:
 
 
 def tuned_method(ks: KohnSham, in_series: bool) -> Method:
-    """A long metallic cell has more stiff modes than screening removes, and each wants a secant pair."""
+    """Choose the optimiser's parameters.
+
+    A long metallic cell has more stiff modes than the Kerker preconditioner removes, and each needs a secant pair.
+    """
     is_long = np.linalg.norm(ks.basis.grid.reciprocal, axis=1).min() < _LONG_CELL
     early = ks.plan.early_pairs * (2 if ks.model.smearing and is_long else 1)
     return Method(
@@ -60,6 +64,7 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
 def minimise(
     objective: Objective, method: Method, state: State, gap_check: GapCheck, rule: AbsoluteRule, observer: Observer
 ) -> Outcome:
+    """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
     if is_single(state.point[0]):
         outcome = loop.run(_SinglePrecisionRule(rule), observer)

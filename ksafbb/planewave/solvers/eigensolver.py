@@ -1,4 +1,4 @@
-"""The lowest eigenstates of a fixed Hamiltonian, by block Davidson iteration on a whole stack."""
+"""Finds the lowest eigenstates of a fixed Hamiltonian, by block Davidson iteration on a whole stack."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _DEPENDENT = 1e-4  # overlap eigenvalue below which a combination is dropped
 
 
 def smooth_noise(ks: KohnSham, stack: Stack, columns: int, seed: int) -> Array:
-    """Columns of about unit length, which do not depend on how the work is shared among processes."""
+    """Draw smooth random columns of about unit length, which do not depend on how processes share the work."""
     spheres = stack.spheres
     noise = np.zeros((len(spheres.sizes), spheres.width, columns), spheres.dtype(single=True))
     for member, kpoint, size in zip(noise, stack.kpoints, spheres.sizes, strict=True):
@@ -27,14 +27,17 @@ def smooth_noise(ks: KohnSham, stack: Stack, columns: int, seed: int) -> Array:
 
 
 def independent_combinations(overlap: Array) -> Array:
-    """C with C* overlap C = I, but with zero columns for the combinations that nearly vanish."""
+    """Return C with C* overlap C = I (canonical orthogonalisation). Nearly dependent columns are zero."""
     values, vectors = np.linalg.eigh(hermitian_part(overlap))
     scales = (values > _DEPENDENT) / np.sqrt(np.maximum(values, _DEPENDENT))
     return (vectors * scales[:, None]).compress(scales.any(axis=0), axis=2)
 
 
 def ritz_pairs(hamiltonian: Array, overlap: Array) -> tuple[Array, Array]:
-    """Levels and combinations. A member that has fewer than the others ends with zero columns, at an infinite level."""
+    """Solve the Rayleigh-Ritz problem, and return its levels and combinations.
+
+    A member that has fewer than the others ends with zero columns, at an infinite level.
+    """
     combinations = independent_combinations(overlap)
     reduced, dropped = hermitian_part(adjoint(combinations) @ hamiltonian @ combinations), ~combinations.any(axis=1)
     ceiling = 2 * np.linalg.norm(reduced, axis=(1, 2)).max() + 1
@@ -51,7 +54,10 @@ def lowest_states(
     locked: Array | None = None,
     least_steps: int = 0,
 ) -> tuple[Array, Array]:
-    """Levels and states, orthogonal to `locked`. A state is left alone once its residual is within `tolerance`."""
+    """Find the lowest levels and states orthogonal to `locked`, by Davidson's method.
+
+    A state is left alone once its residual is within `tolerance`.
+    """
     algebra, projectors, count = hamiltonian.ks.basis.layout.algebra, hamiltonian.ks.projectors, start.shape[2]
     weighted_locked = None if locked is None else projectors.weighted(stack.spheres, locked)
 
@@ -72,7 +78,7 @@ def lowest_states(
         )
 
     def with_images(vectors: Array) -> list[Array]:
-        """Then H and, if that is not the identity, S of them. So the last entry is always S of them."""
+        """Return H x, x and, unless S is the identity, S x. So the last entry is always S x."""
         image, weighted = hamiltonian.apply(stack, vectors)
         return [outside(image, weighted_locked, locked), vectors, weighted][: 3 if projectors.augmented else 2]
 

@@ -1,4 +1,4 @@
-"""Unoccupied levels, from the converged Hamiltonian."""
+"""Solves for the unoccupied levels of the converged Hamiltonian."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _TOLERANCE, _SMEARED_TOLERANCE = 1e-4, 2e-3
 def empty_states(
     hamiltonian: Hamiltonian, stack: Stack, occupied: Array, count: int, tolerance: float, start: Array
 ) -> tuple[Array, Array]:
-    """The `count` lowest states orthogonal to `occupied`, starting from the columns of `start` and from noise."""
+    """Find the `count` lowest states orthogonal to `occupied`, starting from the columns of `start` and noise."""
     if not count:
         return np.zeros((len(start), 0)), start
     ks, size, held = hamiltonian.ks, stack.spheres.sizes.min(), occupied.shape[2]
@@ -102,7 +102,7 @@ def _solve_empty(hamiltonian: Hamiltonian, orbitals: Orbitals, counts: list[int]
 
 
 def gap_between(ks: KohnSham, occupied: Blocks, empty: Blocks) -> float:
-    """From the highest occupied level of all k-points to the lowest empty one, in the spin where that is least."""
+    """Return the gap from the highest occupied level to the lowest empty one, in the spin where it is least."""
     edges = [(s.spin, o.max(), e.min(initial=np.inf)) for s, o, e in zip(ks.basis.stacks, occupied, empty, strict=True)]
     spins, tops, bottoms = np.transpose(ks.basis.layout.across.join(edges))
     return float(min(bottoms[spins == spin].min() - tops[spins == spin].max() for spin in set(spins)))

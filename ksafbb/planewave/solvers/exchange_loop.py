@@ -1,4 +1,4 @@
-"""With exact exchange: descents on the compressed operator, between a few builds of the true one.
+"""Minimises a hybrid's energy by descents on the ACE operator, which is rebuilt between them.
 
 A build costs as much as many steps, so it is no more exact than the next descent needs. The run ends on a point where
 the operator was built in double precision.
@@ -42,7 +42,7 @@ def _at_once(state: State, evaluation: Evaluation) -> Stop:
 
 
 def approach(objective: Objective, state: State, descend: Descent) -> None:
-    """Improve a guess with the semilocal stand-in. Only its evaluations and its time stay on record."""
+    """Improve a guess by a descent with PBE. Only its evaluations and its time stay on record."""
     model = objective.ks.model
     enough = (_OPEN_SHELL_UNTIL if model.spin.is_polarised else _SEMILOCAL_UNTIL) * np.sqrt(model.electrons.total)
 
@@ -54,7 +54,7 @@ def approach(objective: Objective, state: State, descend: Descent) -> None:
 
 
 class _Leg:
-    """The rule of one descent. `change` is that of the last step, if this is the point where a saved run ended."""
+    """Decides when one descent stops. `change` is that of the last step, if a saved run ended at this point."""
 
     def __init__(self, final: AbsoluteRule, exact: bool, change: float) -> None:
         self._final, self._exact, self._change = final, exact, change
@@ -63,7 +63,7 @@ class _Leg:
 
     @property
     def confirms_start(self) -> bool:
-        """The tolerances hold where the operator was built: the residual, and the change that one more step makes."""
+        """Whether the residual and one more step's change meet the tolerances where the operator was built."""
         if not self._exact or len(self.values) not in (1, 2) or self.residuals[0] >= self._final.residual:
             return False
         return abs(self.values[1] - self.values[0] if len(self.values) == 2 else self._change) < self._final.change
@@ -86,7 +86,10 @@ class _Leg:
 
 
 class _Extrapolation:
-    """Anderson's (J. ACM 12, 547, 1965). Each descent stops short, since the compressed operator is too stiff."""
+    """Extrapolates the descents by Anderson's method (J. ACM 12, 547, 1965).
+
+    Each descent stops short, since the ACE operator is too stiff.
+    """
 
     def __init__(self, space: Space) -> None:
         self._space, self._ends, self._moves = space, list[Blocks](), list[Blocks]()
@@ -114,7 +117,7 @@ class _Extrapolation:
         return self._space.restore([x + scale * d for x, d in zip(end, further, strict=True)])
 
     def retreat(self) -> Blocks:
-        """To where the last extrapolation began, since it has led uphill."""
+        """Return the point where the last extrapolation began, since it has led uphill."""
         self._reach, end = self._length / 3, self._ends[-1]
         self.forget()
         return end
@@ -125,6 +128,7 @@ def _target(rule: AbsoluteRule) -> float:
 
 
 def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: Descent) -> Outcome:
+    """Build the ACE operator and descend on it in turn, until the tolerances hold at a build."""
     ks, expected, last = objective.ks, np.inf, None
     rough_until, rounding = _ROUGH_UNTIL * np.sqrt(ks.model.electrons.total), 0.0
 

@@ -1,4 +1,4 @@
-"""The gap of a system with full orbitals: where there is none, a stationary point may be a saddle."""
+"""Measures the gap of a system with full orbitals. Where it has none, a stationary point may be a saddle."""
 
 from dataclasses import dataclass
 
@@ -21,6 +21,8 @@ _ANGLE = 0.2
 
 @dataclass
 class GapCheck:
+    """Keeps the gap that was estimated or measured."""
+
     gap: float = 0.0
     measured_at: int = -1  # the iteration, if the gap is more than an estimate
 
@@ -29,7 +31,7 @@ class GapCheck:
         return self.measured_at >= 0 and self.gap < METALLIC
 
     def examine(self, objective: Objective, state: State, evaluation: Evaluation) -> Blocks | None:
-        """Measure the gap if it is in doubt. Where it is closed, returns a point with the states at its edges mixed."""
+        """Measure the gap if it is in doubt. If it is closed, return a point with the states at its edges mixed."""
         ks, details = objective.ks, evaluation.details
         safe = _SAFE_ON_MESH if ks.basis.settings.has_kpoints else _SAFE_AT_GAMMA
         fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8

@@ -1,4 +1,4 @@
-"""The preconditioner's correction for the density's long waves, which the Hartree energy makes stiff in a metal.
+"""Damps the long waves of the density, which the Hartree energy makes stiff in a metal (Kerker preconditioning).
 
 Let P be the plain preconditioner, J the map from a step to the change in those waves, and v = 4 pi / G^2. Then
 (1/P + J* v J)^-1 = P - P J* (1/v + J P J*)^-1 J P. That is Kerker's damping with the orbitals' own response in place
@@ -18,12 +18,12 @@ from .preconditioner import denominators
 
 _LARGEST_G = 1.0  # 1/bohr: about the screening wavenumber of a metal
 _LEAST_NORM = 1e-3  # of an orbital's smooth part
-# How far eta moves towards H for a unit step of the orbitals, over the least G that is not screened, and at least.
+# How far eta moves towards H for a unit step of the orbitals, over the least G that is not damped, and at least.
 _LEVEL_STEP, _LEAST_LEVEL_STEP = 0.5, 0.12
 
 
 class _Response(NamedTuple):
-    """Of one stack. The potentials are the long waves, and then a constant for each reservoir."""
+    """Holds one stack's density response. The potentials are the long waves, and a constant for each reservoir."""
 
     system: Array  # its part of J P J*, and of J P gradient as a last column
     orbitals: Array  # P J*, with axes (member, wave, smooth row, natural orbital)
@@ -31,12 +31,12 @@ class _Response(NamedTuple):
 
 
 def _dots(first: Array, second: Array) -> Array:
-    """Between two lists of matrices for each member."""
+    """Return the inner products between two lists of matrices, for each member."""
     return flat(first) @ flat(second).swapaxes(1, 2)
 
 
 class KerkerPreconditioner:
-    """`space` is that of the orbitals and then the etas."""
+    """Corrects preconditioned steps for the Hartree energy of long waves. `space` has orbitals, then etas."""
 
     def __init__(self, ks: KohnSham, ensemble: Ensemble, space: Space) -> None:
         self._ks, self._ensemble, self._space = ks, ensemble, space
@@ -48,7 +48,7 @@ class KerkerPreconditioner:
         self._smooth = {spheres: SmoothPart(spheres, self._waves, self._count, self._mine) for spheres in bases}
 
     def _multiplied(self, block: int, x: Array) -> tuple[Array, Array]:
-        """Each long wave times smooth orbitals: the part outside their span, and the matrix between them.
+        """Multiply the smooth orbitals by each long wave. Return the part outside their span, and the matrix within.
 
         For that matrix they are made orthonormal, which gives back the charge of the hard waves and of augmentation.
         """

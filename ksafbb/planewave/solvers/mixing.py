@@ -1,4 +1,4 @@
-"""Pulay's density mixing with Kerker's preconditioner, on the Fourier coefficients within the density's cutoff."""
+"""Mixes densities by Pulay's method with Kerker's preconditioner, on the waves within the density's cutoff."""
 
 import numpy as np
 
@@ -19,7 +19,11 @@ def _extras(density: Density) -> Blocks:
 
 
 class PulayMixer:
-    """A vector has axes (charge or magnetisation, G). A density's other parts follow the G, and have no say."""
+    """Proposes the next input density from the earlier inputs and residuals.
+
+    A vector has axes (charge or magnetisation, G). Occupancies and auxiliary densities follow the G. They are mixed
+    with the same weights, and have no part in choosing those.
+    """
 
     def __init__(self, grid: Grid, spin: SpinLayout, inputs: Blocks, residuals: Blocks) -> None:
         self._grid, self.inputs, self.residuals = grid, inputs, residuals

@@ -1,4 +1,4 @@
-"""The energy as an objective for the loop: with full orbitals, or with the occupations as variables too."""
+"""Presents the energy to the optimiser: with full orbitals, or with the occupations as variables too."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -30,6 +30,8 @@ from .preconditioner import SoftStates, precondition
 
 
 class Details(NamedTuple):
+    """Holds what an evaluation finds beside its value and its gradient."""
+
     energy: Energy
     hamiltonians: Blocks  # X*HX, between the natural orbitals if there is a filling
     filling: Filling | None = None
@@ -37,7 +39,7 @@ class Details(NamedTuple):
 
 
 class Orbitals(NamedTuple):
-    """Canonical or natural orbitals, for this process's stacks."""
+    """Holds canonical or natural orbitals, for this process's stacks."""
 
     coefficients: Blocks
     hamiltonians: Blocks  # between them
@@ -49,7 +51,7 @@ class Orbitals(NamedTuple):
 
 
 class _Rotated(Sequence[Array]):
-    """Each block of orbitals times its rotation, made anew whenever it is asked for."""
+    """Multiplies a block of orbitals by its rotation whenever it is asked for, and stores no product."""
 
     def __init__(self, constraints: Sequence[Grassmann], orbitals: Blocks, rotations: Blocks) -> None:
         self._parts = list(zip(constraints, orbitals, rotations, strict=True))
@@ -63,7 +65,10 @@ class _Rotated(Sequence[Array]):
 
 
 class Objective(ABC):
-    """A `preconditioned` one gives its gradient in single precision, since only a point needs double."""
+    """Evaluates the energy and its gradient at a point.
+
+    A `preconditioned` objective gives its gradient in single precision, since only a point needs double.
+    """
 
     space: Space
     soft: SoftStates | None = None
@@ -86,7 +91,7 @@ class Objective(ABC):
 
     @abstractmethod
     def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
-        """Orbitals in which the density matrix is diagonal, and their occupations."""
+        """Return the natural orbitals, in which the density matrix is diagonal, and their occupations."""
 
     def semilocal(self) -> Self:
         """Return the objective with PBE in place of a functional that needs orbitals."""
@@ -117,7 +122,10 @@ class Objective(ABC):
 
 
 class FullOrbitals(Objective):
-    """A point is one block of orbitals for each stack. The residual is f |HX - SX X*HX|."""
+    """Evaluates the energy of full orbitals. A point has a block for each stack.
+
+    The residual is f |HX - SX X*HX|.
+    """
 
     def __init__(self, ks: KohnSham, preconditioned: bool) -> None:
         super().__init__(ks, preconditioned)
@@ -169,6 +177,7 @@ class FullOrbitals(Objective):
 
 
 def ensemble_of(ks: KohnSham) -> Ensemble:
+    """Build the ensemble that fills the levels, with one Fermi level or with one for each spin."""
     electrons = ks.model.electrons
     assert ks.model.smearing
     return Ensemble(
@@ -184,7 +193,9 @@ def ensemble_of(ks: KohnSham) -> Ensemble:
 
 
 class SmearedOrbitals(Objective):
-    """A point is the orbitals of each stack, and then each stack's eta. The value is the free energy.
+    """Evaluates Mermin's free energy, as in ensemble DFT (Freysoldt et al., PRB 79, 241103, 2009).
+
+    A point is the orbitals of each stack, and then each stack's pseudo-Hamiltonian eta, which sets the occupations.
 
     Cold and Methfessel-Paxton smearing make that greatest along some directions. The gradient is turned round in those,
     so that the answer attracts, and the line search allows for the rise that they promise.
@@ -252,4 +263,5 @@ class SmearedOrbitals(Objective):
 
 
 def make_objective(ks: KohnSham, preconditioned: bool = True) -> Objective:
+    """Build the objective that suits the model's occupations."""
     return (SmearedOrbitals if ks.model.smearing else FullOrbitals)(ks, preconditioned)

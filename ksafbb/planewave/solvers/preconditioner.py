@@ -1,4 +1,4 @@
-"""An estimate of 1 / (H - e_i) outside the occupied space: 1 / sqrt(T^2 + (e_top - e_i + shift)^2).
+"""Preconditions by kinetic energy: 1 / (H - e_i) is taken as 1 / sqrt(T^2 + (e_top - e_i + shift)^2).
 
 That underrates the antibonding states, which lie low for their kinetic energy T. `SoftStates` makes up the difference.
 """
@@ -11,18 +11,21 @@ from ...stiefel.algebra import Algebra, Array, Blocks, Rows, as_real, in_single
 from ..basis.spheres import Spheres
 
 SHIFT = 0.5  # hartree
-_RESPONSE = 0.25  # hartree: what the change of the potential adds to an excitation energy
+_EXCITATION_SHIFT = 0.25  # hartree: what the change of the potential adds to an excitation energy
 
 
 def denominators(kinetic: Array, depths: Array, factor: float, dtype: np.dtype) -> Array:
-    """With axes (member, row, orbital)."""
+    """Return sqrt(T^2 + (depth + shift)^2) / factor. Axes: (member, row, orbital)."""
     shifts = (((np.maximum(depths, 0.0) + SHIFT) / factor) ** 2).astype(dtype)
     squares = ((kinetic / factor) ** 2).astype(dtype)[..., None] + shifts[:, None]
     return np.sqrt(squares, out=squares)
 
 
 def precondition(algebra: Algebra, spheres: Spheres, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
-    """`depths` are e_top - e_i, with axes (member, orbital). The columns should belong to nearly canonical orbitals."""
+    """Divide residuals by `denominators`. The columns should belong to nearly canonical orbitals.
+
+    `depths` are e_top - e_i, with axes (member, orbital).
+    """
     depths = depths if spheres.real else np.repeat(depths, 2, axis=1)
 
     def task(rows: Rows, out: Array) -> None:
@@ -33,18 +36,18 @@ def precondition(algebra: Algebra, spheres: Spheres, vectors: Array, depths: Arr
 
 
 def soft_weights(algebra: Algebra, spheres: Spheres, empty: Array, empty_levels: Array, levels: Array) -> Array:
-    """1 / (e_a - e_i + response) less <a|precondition|a>, with axes (member, empty state, orbital)."""
+    """Return 1 / (e_a - e_i + shift) - <a|precondition|a>. Axes: (member, empty state, orbital)."""
 
     def task(rows: Rows) -> Array:
         inverses = 1 / denominators(spheres.kinetic[:, rows[1]], levels[:, -1:] - levels, 1.0, empty.real.dtype)
         return (abs(empty[rows]) ** 2).swapaxes(1, 2) @ inverses
 
-    exact = 1 / (empty_levels[:, :, None] - levels[:, None] + _RESPONSE)
+    exact = 1 / (empty_levels[:, :, None] - levels[:, None] + _EXCITATION_SHIFT)
     return np.maximum(exact - algebra.sum_over_rows(task, empty), 0.0)
 
 
 class SoftStates(NamedTuple):
-    """For each stack, the guess's lowest empty states in single precision, and their `soft_weights`."""
+    """Holds each stack's lowest empty states from the guess, in single precision, with their `soft_weights`."""
 
     states: Blocks
     weights: Blocks

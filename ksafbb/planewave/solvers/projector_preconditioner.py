@@ -1,4 +1,4 @@
-"""The preconditioner's correction near the nuclei, where H - eS is far from the kinetic energy.
+"""Corrects the preconditioner near the nuclei, where H - eS is far from the kinetic energy.
 
 An ultrasoft or PAW atom has states of almost no norm, which are soft, and states of a large one, which are stiff. With
 K the plain preconditioner, K + K B C B* K acts as 1 / |H - eS| on the functions K B of each atom. This extends Hasnip
@@ -19,14 +19,14 @@ _DEPENDENT = 1e-5
 
 
 def _spherical(matrix: Array, ls: tuple[int, ...]) -> Array:
-    """Between the shells: the average over m."""
+    """Average a matrix over m, and return it between the shells."""
     shells, lms = expand_shells(ls)
     members = np.equal.outer(np.arange(len(ls)), shells) / np.sqrt(2 * np.array(ls) + 1)[:, None]
     return members @ (matrix[0].real * np.equal.outer(lms, lms)) @ members.T
 
 
 def _correction(hamiltonian: Array, overlap: Array, plain: Array, top: float) -> Array:
-    """From the matrices of H, S and 1 / K between the functions K B."""
+    """Compute C from the matrices of H, S and 1 / K between the functions K B."""
     scale = 1 / np.sqrt(np.maximum(plain.diagonal(), 1e-30))
     values, vectors = np.linalg.eigh(plain * np.outer(scale, scale))
     frame = scale[:, None] * vectors[:, values > _DEPENDENT] / np.sqrt(values[values > _DEPENDENT])
@@ -38,7 +38,7 @@ def _correction(hamiltonian: Array, overlap: Array, plain: Array, top: float) ->
 
 
 def projector_corrections(hamiltonian: Hamiltonian, top: float) -> Blocks:
-    """C for each species, from its first atom at one k-point. `top` is the highest occupied level."""
+    """Compute C for each species, from its first atom at one k-point. `top` is the highest occupied level."""
     ks = hamiltonian.ks
     stack, algebra, corrections = first_member(ks.basis.stacks[0]), ks.basis.layout.algebra, []
     inverse = np.sqrt(stack.spheres.kinetic**2 + SHIFT**2).astype(np.float32)[..., None]

@@ -1,4 +1,4 @@
-"""The baseline: self-consistent field iteration, on the same Hamiltonian and judged by the same rule."""
+"""Iterates to self-consistency (SCF). It is the baseline, with the same Hamiltonian and rule for stopping."""
 
 import time
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ _EMPTY = 0.01  # electrons in an orbital that is solved more loosely
 
 @dataclass
 class MixingState:
-    """What SCF carries beside the orbitals."""
+    """Holds what SCF carries beside the orbitals: the input density, and Pulay's history."""
 
     current: Array | None = None  # makes the next Hamiltonian
     occupancies: Blocks = field(default_factory=list)  # that go with it
@@ -61,7 +61,7 @@ def iterate(
     observer: Observer | None,
     resumed: bool = True,
 ) -> Outcome:
-    """Like Loop.run, a run that has not converged ends on its best point."""
+    """Diagonalise and mix in turn. As in Loop.run, a run that has not converged ends on its best point."""
     mixer = PulayMixer(objective.ks.basis.grid, objective.ks.model.spin, densities.inputs, densities.residuals)
     clock_origin = time.perf_counter() - state.seconds
 

@@ -1,1 +1,1 @@
-"""The terms of the energy, one to a file. Each gives its energy, its operator, its forces and its stress."""
+"""Defines the terms of the energy, one to a file. Each gives its energy, operator, forces, stress and memory."""

@@ -1,4 +1,4 @@
-"""The charge that ultrasoft and PAW atoms add to the density: sum_a sum_ij n_aij Q_ij(r - R_a).
+"""Computes the charge that ultrasoft and PAW atoms add to the density: sum_a sum_ij n_aij Q_ij(r - R_a).
 
 It is made for the first wave of each star alone, so the occupancies n must have the crystal's symmetry.
 """
@@ -65,7 +65,10 @@ class _SpeciesAugmentation:
         return table
 
     def _over_pieces(self, task: Callable[[int, slice, Array, Array], Any], like: Array) -> list:
-        """`task` of a piece's index, its place among all stars, exp(-iG.R) with axes (atom, wave), and its table."""
+        """Run `task` on each piece of the stars.
+
+        It gets the piece's index, its place among all stars, exp(-iG.R) with axes (atom, wave), and its table.
+        """
 
         def run(index: int) -> Any:
             piece = slice(self._mine.start + self._pieces[index].start, self._mine.start + self._pieces[index].stop)
@@ -79,7 +82,7 @@ class _SpeciesAugmentation:
         return self._layout.threads.map(run, range(len(self._pieces)))
 
     def _amounts(self, occupancies: Array) -> Array:
-        """With axes (spin, atom, multipole)."""
+        """Turn occupancies into the amount of each multipole. Axes: (spin, atom, multipole)."""
         return np.tensordot(occupancies, self._weights, ((2, 3), (1, 2)))
 
     def _amplitudes(self, amounts: Array, table: Array) -> Array:
@@ -89,7 +92,7 @@ class _SpeciesAugmentation:
         return result
 
     def density(self, occupancies: Array, dtype: np.dtype) -> Array:
-        """This process's part, with axes (spin, star)."""
+        """Return this process's part of the augmentation charge. Axes: (spin, star)."""
         result = np.zeros((len(occupancies), self._length), dtype)
         amounts = (self._amounts(occupancies) / self._volume).astype(result.real.dtype)
 
@@ -101,13 +104,13 @@ class _SpeciesAugmentation:
         return result
 
     def _partners(self, potential: Array, index: int, piece: slice, phases: Array) -> Array:
-        """What multiplies an amplitude in the energy, with axes (spin, atom, wave)."""
+        """Return what multiplies an amplitude in the energy. Axes: (spin, atom, wave)."""
         return (potential[:, piece].conj() * self._sizes[self._pieces[index]].astype(phases.real.dtype))[
             :, None
         ] * phases
 
     def couplings(self, potential: Array) -> Array:
-        """The integral of the potential times each Q_ij, with axes (spin, atom, i, j), before it is symmetrised."""
+        """Integrate the potential times each Q_ij, not yet symmetrised. Axes: (spin, atom, i, j)."""
 
         def task(index: int, piece: slice, phases: Array, table: Array) -> Array:
             partners = self._partners(potential, index, piece, phases)

@@ -1,4 +1,4 @@
-"""The interface of the energy's terms. Its kinds differ in what a term depends on."""
+"""Defines the interface of the energy's terms. Its kinds differ in what a term depends on."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from ..physics.model import Model
 
 
 class Memory(NamedTuple):
-    """What a term needs in one process."""
+    """States what a term needs in one process."""
 
     grids: float = 0.0  # real arrays of the dense grid's size
     other_bytes: float = 0.0
@@ -23,7 +23,7 @@ class Memory(NamedTuple):
 
 
 class Term:
-    """One term of the energy on one basis."""
+    """Evaluates one term of the energy on one basis."""
 
     name: ClassVar[str]  # its key in `scf_summary`
 
@@ -56,7 +56,7 @@ class IonTerm(Term):
 
 
 class DensityTerm(Term, ABC):
-    """A functional of the density."""
+    """Evaluates a functional of the density."""
 
     is_electrostatic: ClassVar[bool] = True
 
@@ -70,7 +70,7 @@ class DensityTerm(Term, ABC):
 
 
 class OrbitalTerm(Term, ABC):
-    """A fixed operator A, with the energy sum_i f_i <x_i|A|x_i> at each k-point."""
+    """Applies a fixed operator A, whose energy is sum_i f_i <x_i|A|x_i> at each k-point."""
 
     offset = 0.0  # a constant in the energy
 
@@ -84,14 +84,14 @@ class OrbitalTerm(Term, ABC):
 
 
 class AuxiliaryTerm(Term, ABC):
-    """A functional of the density and of an auxiliary density, which is linear in the density matrix too.
+    """Evaluates a functional of the density and of an auxiliary density, also linear in the density matrix.
 
     That is tau in a meta-GGA, and the occupation matrices in DFT+U. SCF mixes it with the density.
     """
 
     @abstractmethod
     def auxiliary_density(self, orbitals: Sequence[Array], occupations: Blocks) -> Array:
-        """Compute it from the orbitals of all processes, and symmetrise it. Axes: (spin, ...)."""
+        """Compute the auxiliary density from the orbitals of all processes, and symmetrise it. Axes: (spin, ...)."""
 
     @abstractmethod
     def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
@@ -109,7 +109,7 @@ class AuxiliaryTerm(Term, ABC):
     def orbital_derivatives(
         self, stack: Stack, x: Array, occupations: Array, auxiliary_potential: Array
     ) -> Derivatives:
-        """Return those that do, summed over the stack's members with their weights."""
+        """Return the derivatives that come through the orbitals, summed over the members with their weights."""
 
 
 class OccupancyTerm(Term, ABC):

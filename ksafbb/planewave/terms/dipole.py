@@ -1,4 +1,4 @@
-"""A slab's dipole correction (Bengtsson, PRB 59, 12301, 1999), and a uniform field across it.
+"""Adds a slab's dipole correction (Bengtsson, PRB 59, 12301, 1999), and a uniform field across it.
 
 Both are a sawtooth potential along one lattice vector, which turns back in the vacuum. With p the dipole of the ions
 and the electrons, measured by that sawtooth, E = 2 pi p^2 / volume - field p.
@@ -25,6 +25,8 @@ _THINNEST_VACUUM = 10.0  # bohr between nuclei
 
 
 class Sawtooth(NamedTuple):
+    """Describes a potential that rises along one lattice vector, and turns back within `width`."""
+
     axis: int
     start: float  # of the turn, as a fraction of the lattice vector
     width: float  # likewise
@@ -33,7 +35,7 @@ class Sawtooth(NamedTuple):
 
     @classmethod
     def in_vacuum(cls, structure: Structure, grid: Grid, axis: int) -> "Sawtooth":
-        """It turns between points of the mesh, so that it stays where it is while the atoms move a little."""
+        """Put the turn in the middle of the vacuum. It ends on grid points, so small moves of atoms leave it there."""
         middle, gap = (part[axis] for part in vacuum_gaps(structure.fractions))
         height, points = 2 * np.pi / np.linalg.norm(grid.reciprocal[axis]), grid.mesh[axis]
         if gap * height < _THINNEST_VACUUM:
@@ -45,7 +47,7 @@ class Sawtooth(NamedTuple):
         return cls(axis, (round(middle * points) - half) / points, 2 * half / points)
 
     def __call__(self, fractions: Array) -> tuple[Array, Array]:
-        """The sawtooth and its slope, in heights of the cell."""
+        """Return the sawtooth and its slope, in heights of the cell."""
         past = (fractions - self.start) % 1
         turning = past <= self.width
         values = np.where(turning, 0.5 - past / self.width, (past - self.width) / (1 - self.width) - 0.5)
@@ -62,6 +64,8 @@ def _sawtooth_of(model: Model, grid: Grid) -> Sawtooth:
 
 
 class Dipole(DensityTerm):
+    """Applies the sawtooth potential of a dipole correction and of an external field."""
+
     name = "dipole"
 
     @classmethod
@@ -81,11 +85,11 @@ class Dipole(DensityTerm):
         self._ions, self._levers = self._height * charges @ values, charges * slopes
 
     def _state(self, density: Field) -> tuple[float, float, float]:
-        """The dipole, the energy of its correction, and the whole field on the slab."""
+        """Return the dipole, the energy of its correction, and the whole field on the slab."""
         planes = self._spin.total(density.values).sum(axis=self._across, dtype=float)
         dipole = float(self._ions - self._grid.element * planes @ self._profile)
-        response = 4 * np.pi * dipole / self._grid.volume * self.sawtooth.corrects
-        return dipole, response * dipole / 2, self.sawtooth.field - response
+        depolarising = 4 * np.pi * dipole / self._grid.volume * self.sawtooth.corrects
+        return dipole, depolarising * dipole / 2, self.sawtooth.field - depolarising
 
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
         dipole, correction, field = self._state(density)

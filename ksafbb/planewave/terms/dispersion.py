@@ -1,4 +1,4 @@
-"""Grimme's D3 and D4 dispersion (JCP 132, 154104, 2010, and 150, 154122, 2019), from the libraries of his group."""
+"""Adds Grimme's D3 or D4 dispersion (JCP 132, 154104, 2010, and 150, 154122, 2019), from his group's libraries."""
 
 import importlib
 from typing import Any
@@ -55,6 +55,8 @@ def _dispersion_energy(
 
 
 class DispersionCorrection(IonTerm):
+    """Adds the dispersion energy, which depends on the ions alone."""
+
     name = "dispersion"
 
     @classmethod

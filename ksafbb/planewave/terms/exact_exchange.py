@@ -1,4 +1,4 @@
-"""Exact exchange: E = -1/2 sum_k w_k mean_q sum_ij f_ik f_j,k-q (ij|ji), between orbitals of one spin.
+"""Computes Fock exchange: E = -1/2 sum_k w_k mean_q sum_ij f_ik f_j,k-q (ij|ji), between orbitals of one spin.
 
 `build` applies the operator V to some orbitals X, and keeps Lin's adaptively compressed exchange operator (ACE),
 VX (X*VX)^-1 (VX)* (JCTC 12, 2242, 2016). Until the next build the term is linear in the density matrix. It is exact at
@@ -54,6 +54,8 @@ def _pair_mesh(basis: PlaneWaveBasis, rough: bool) -> PairMesh:
 
 
 class ExactExchange(OrbitalTerm):
+    """Builds and applies the adaptively compressed exchange operator (ACE) of a hybrid."""
+
     name = "exact_exchange"
 
     @classmethod
@@ -83,7 +85,7 @@ class ExactExchange(OrbitalTerm):
         self._compressed: dict[tuple[int, int], tuple[Precisions, Array]] = {}  # by a stack's first channel
 
     def take(self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks) -> None:
-        """The orbitals that make the operator, which every process needs whole."""
+        """Gather the orbitals that make the operator, since every process needs them whole."""
         whole = self._layout.whole(stacking.by_channel(stacks, list(orbitals)))
         fillings = self._layout.across.join(stacking.small_by_channel(occupations))
         for label, x, f in zip(self._labels, whole, fillings, strict=True):
@@ -95,7 +97,7 @@ class ExactExchange(OrbitalTerm):
         self._sources = on_first(averaging.averaged) if self._averages else self._channels
 
     def _tiles(self, label: tuple[int, int], columns: int, mutual: bool) -> list[_Tile]:
-        """This process's. Pairs that are `mutual` are met in one order only."""
+        """List this process's tiles of pairs of orbitals. Pairs that are `mutual` are met in one order only."""
         length = min(TILE, -(-columns // (self._layout.threads.free * self._layout.pool.size))) if mutual else TILE
         counts = [len(self._sources[label[0], image.source].fillings) for image in self._unfolding.partners(label[1])]
         pieces = bounded_slices(columns, length)
@@ -111,7 +113,7 @@ class ExactExchange(OrbitalTerm):
     def _on_mesh(
         self, mesh: PairMesh, label: tuple[int, int], x: Array, tiles: Sequence[_Tile]
     ) -> Iterator[tuple[_Tile, Array, Array, Array]]:
-        """Each tile with the fields of its columns of x and of its partners, and the partners' fillings."""
+        """Yield each tile with the fields of its columns of x and of its partners, and the partners' fillings."""
         images, held, fields = self._unfolding.partners(label[1]), None, x
         for tile in tiles:
             if tile.columns != held:
@@ -122,7 +124,7 @@ class ExactExchange(OrbitalTerm):
             yield tile, fields, mesh.fields(*waves), source.fillings[tile.partners].astype(x.real.dtype)
 
     def _image(self, mesh: PairMesh, label: tuple[int, int], x: Array | None) -> Array:
-        """V x, or else V of the channel's own orbitals, for which each pair at q = 0 serves both its members."""
+        """Return V x. Without x, apply V to the channel's own orbitals, where a pair at q = 0 serves both members."""
         own, miller, mutual = self._channels[label], self._millers[label[1]], x is None and not self._averages
         x = own.coefficients if x is None else x
         own_fillings = np.pad(own.fillings, (0, own.coefficients.shape[1] - len(own.fillings)))
@@ -155,7 +157,7 @@ class ExactExchange(OrbitalTerm):
         return self._layout.pool.sum(total) / -len(self._unfolding.qpoints)
 
     def _compress(self, stack: Stack, x: Array, images: Array) -> Array:
-        """Returns <x_i|V|x_i>."""
+        """Build the ACE operator from x and its images V x, and return <x_i|V|x_i>."""
         algebra, images = self._layout.algebra, in_double(images)
         matrix = hermitian_part(algebra.gram(in_double(x), images))
         values, vectors = np.linalg.eigh(matrix)
@@ -170,7 +172,7 @@ class ExactExchange(OrbitalTerm):
     def build(
         self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks, rough: bool = False
     ) -> None:
-        """In the precision of the orbitals."""
+        """Build the ACE operator of these orbitals, in their precision."""
         self.release()
         self.take(stacks, orbitals, occupations)
         mesh = self._mesh(rough)
@@ -212,7 +214,7 @@ class ExactExchange(OrbitalTerm):
         return np.sum(overlaps.conj() * amounts, axis=1).real
 
     def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
-        """Of the orbitals that `take` has met. Plane waves stay where they are, so there is no force."""
+        """Return the strain derivative for the orbitals that `take` has gathered. The term has no force."""
         mesh, qpoints = self._mesh(False), self._unfolding.qpoints
 
         def task(kpoint: int, f: Array, _: int, tiles: Sequence[_Tile]) -> Array:

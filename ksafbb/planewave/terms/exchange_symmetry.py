@@ -1,4 +1,4 @@
-"""The density matrix that makes the exchange operator, averaged over the crystal's symmetry as the density is.
+"""Averages the density matrix of the exchange operator over the crystal's symmetry, as the density is averaged.
 
 Orbitals that break the symmetry would otherwise gain exchange without paying its Hartree energy, and end below the true
 minimum. That is rare, and the average brings more orbitals, so it is taken only once they are seen to.
@@ -20,6 +20,8 @@ _PLACES = 1 << 40, 1 << 20, 1  # by which a sphere's Miller indices rise
 
 
 class Channel(NamedTuple):
+    """Holds the orbitals of one spin at one k-point, with their fillings."""
+
     coefficients: Array  # complex, with all rows
     fillings: Array  # of one spin's orbitals, up to the last that counts
 
@@ -29,12 +31,14 @@ class Channel(NamedTuple):
 
 
 class Averaging(NamedTuple):
+    """Tests whether orbitals break the space group, and averages their density matrix over it."""
+
     unfolding: Unfolding
     millers: Blocks
     channels: Mapping[Label, Channel]
 
     def _copies(self, label: Label, most: int | None = None) -> Iterator[Channel]:
-        """The filled orbitals that the group brings to a channel, in its own rows."""
+        """Yield the filled orbitals that each operation brings to a channel, in that channel's rows."""
         spin, kpoint = label
         own, copies = self.millers[kpoint] @ _PLACES, self.unfolding.copies[kpoint]
         for index in np.random.default_rng(kpoint).permutation(len(copies))[:most]:
@@ -48,7 +52,7 @@ class Averaging(NamedTuple):
             yield Channel(moved, source.fillings)
 
     def is_broken(self) -> bool:
-        """Tried on one combination of each channel's orbitals."""
+        """Tell whether the density matrix breaks the symmetry, by a test on one vector for each channel."""
         for label, channel in self.channels.items():
             if len(self.unfolding.copies[label[1]]) == 1:
                 continue
@@ -60,7 +64,7 @@ class Averaging(NamedTuple):
         return False
 
     def _averaged(self, label: Label) -> Channel:
-        """Natural orbitals, found in a span that grows by what each copy has outside it."""
+        """Return the average's natural orbitals, found in a span that grows by what each copy has outside it."""
         own = self.channels[label]
         least = 1e-5 if is_single(own.coefficients) else 1e-9
         span, matrix = np.zeros((len(own.coefficients), 0), complex), np.zeros((0, 0), complex)

@@ -1,4 +1,4 @@
-"""A user's potential, which acts on the electrons alone: E = the integral of V n."""
+"""Adds a user's potential, which acts on the electrons alone: E = the integral of V n."""
 
 import numpy as np
 
@@ -26,6 +26,8 @@ def external_potential(basis: PlaneWaveBasis) -> Array | None:
 
 
 class External(DensityTerm):
+    """Applies a fixed external potential."""
+
     name = "external"
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The Hartree energy, 1/2 of the integral of n(r) n(r') / |r - r'|. The boundary solves Poisson's equation for it."""
+"""Computes the Hartree energy, 1/2 of the integral of n(r) n(r') / |r - r'|."""
 
 from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
@@ -7,6 +7,8 @@ from .base import DensityTerm, Memory
 
 
 class Hartree(DensityTerm):
+    """Adds the electrons' own electrostatic potential. The boundary solves Poisson's equation for it."""
+
     name = "hartree"
 
     @classmethod

@@ -1,4 +1,4 @@
-"""DFT+U in Dudarev's form (PRB 57, 1505, 1998): E = U/2 tr n (1 - n), for each spin and each atom's shell.
+"""Adds DFT+U in Dudarev's form (PRB 57, 1505, 1998): E = U/2 tr n (1 - n), for each spin and each atom's shell.
 
 n = sum_i f_i <p|S|x_i><x_i|S|p>. The p are the atomic orbitals A, or else A O^-1/2 with O = A*SA over all shells.
 """
@@ -29,7 +29,7 @@ _DEPENDENT = 1e-9  # an eigenvalue of O
 
 
 class Manifold(NamedTuple):
-    """One shell on each atom of a species."""
+    """Describes the Hubbard shell on each atom of one species."""
 
     atoms: Array
     l: int
@@ -37,7 +37,7 @@ class Manifold(NamedTuple):
     places: Array  # among the rows of n, with axes (atom, m)
 
     def blocks(self) -> tuple[slice, Array, Array]:
-        """Picks the matrices with axes (spin, atom, m, m)."""
+        """Return the index that picks this species' matrices. Their axes are (spin, atom, m, m)."""
         return slice(None), self.places[:, :, None], self.places[:, None]
 
 
@@ -61,7 +61,7 @@ def _shells_with_u(model: Model, atoms: Mapping[str, PseudoAtom]) -> dict[str, t
 
 
 class Hubbard(AuxiliaryTerm):
-    """Its auxiliary density holds the occupation matrices n of all atoms along one diagonal."""
+    """Applies DFT+U. Its auxiliary density holds the occupation matrices n of all atoms along one diagonal."""
 
     name = "hubbard"
 
@@ -108,7 +108,7 @@ class Hubbard(AuxiliaryTerm):
         self._kept: dict[Spheres, Precisions] = {}
 
     def _atomic(self, spheres: Spheres) -> tuple[Array, Array, Array, Array]:
-        """A, SA, and the eigenvalues and eigenvectors of O."""
+        """Return A, SA, and the eigenvalues and eigenvectors of O."""
         bras = AtomCentred(spheres, self._groups, self._fractions).bras(spheres.dtype())
         functions = np.ascontiguousarray(adjoint(bras) * self._scales)
         weighted = self._projectors.weighted(spheres, functions, exactly=True)
@@ -122,11 +122,11 @@ class Hubbard(AuxiliaryTerm):
         return functions, weighted, values, vectors
 
     def _mixing(self, values: Array, vectors: Array) -> Array:
-        """C in p = A C."""
+        """Return C in p = A C, which is Löwdin's O^-1/2 for ortho-atomic projectors."""
         return vectors / np.sqrt(values)[:, None] @ adjoint(vectors[:, self._columns])
 
     def _duals(self, spheres: Spheres, like: Array) -> Array:
-        """S p."""
+        """Return S p."""
         if spheres not in self._kept:
             _, weighted, values, vectors = self._atomic(spheres)
             self._kept[spheres] = Precisions(weighted @ self._mixing(values, vectors))
@@ -152,7 +152,7 @@ class Hubbard(AuxiliaryTerm):
         return self._symmetrised(self._layout.across.sum(self._basis.schedule.add_up(part, range(len(stacks)))))
 
     def first_occupations(self, moments: Array, generator: np.random.Generator | None) -> Array:
-        """Spherical, by Hund's rule where an atom has a moment. With a generator, in random orbitals."""
+        """Guess spherical occupations, by Hund's rule where an atom has a moment. A generator fills at random."""
         result = np.zeros((self._spin.components, len(self._columns), len(self._columns)))
         for manifold in self.manifolds:
             size = 2 * manifold.l + 1
@@ -184,7 +184,10 @@ class Hubbard(AuxiliaryTerm):
     def orbital_derivatives(
         self, stack: Stack, x: Array, occupations: Array, auxiliary_potential: Array
     ) -> Derivatives:
-        """With Y = A*SX the energy changes by 2 Re tr(M* d(C*Y)), where M = V C*Y f. So it moves with A and with S."""
+        """Return the derivatives that come through A and S, which move with the atoms.
+
+        With Y = A*SX the energy changes by 2 Re tr(M* d(C*Y)), where M = V C*Y f.
+        """
         spheres, projectors = stack.spheres, self._projectors
         functions, weighted, values, vectors = self._atomic(spheres)
         mixing, overlaps = self._mixing(values, vectors), self._layout.algebra.gram(weighted, x)

@@ -1,4 +1,4 @@
-"""The Coulomb energy of the point ions among themselves: Ewald's sum in a crystal."""
+"""Computes the Coulomb energy of the point ions among themselves, which is Ewald's sum in a crystal."""
 
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
@@ -6,6 +6,8 @@ from .base import IonTerm
 
 
 class IonIon(IonTerm):
+    """Asks the boundary for the ions' energy."""
+
     name = "ewald"
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:

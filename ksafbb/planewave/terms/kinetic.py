@@ -1,4 +1,4 @@
-"""The kinetic energy, sum_i f_i sum_G |k + G|^2 / 2 |x_Gi|^2."""
+"""Computes the kinetic energy, sum_i f_i sum_G |k + G|^2 / 2 |x_Gi|^2."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from .base import OrbitalTerm
 
 
 class Kinetic(OrbitalTerm):
+    """Applies the kinetic energy operator, which is diagonal in plane waves."""
+
     name = "kinetic"
 
     def apply(self, stack: Stack, x: Array, out: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The local part of the pseudopotentials, cut at the density's cutoff, with its finite part at G = 0.
+"""Adds the local part of the pseudopotentials, cut at the density's cutoff, with its finite part at G = 0.
 
 Where the boundary asks for it, the long range comes from a Gaussian charge on each ion, by Poisson's equation.
 """
@@ -20,6 +20,8 @@ from .base import DensityTerm, Memory
 
 
 class LocalPseudopotential(DensityTerm):
+    """Applies the sum of the ions' local potentials."""
+
     name = "local"
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Exchange and correlation that depend on the kinetic energy density, tau = 1/2 sum_i f_i |grad psi_i|^2."""
+"""Evaluates a meta-GGA, which depends on the kinetic energy density tau = 1/2 sum_i f_i |grad psi_i|^2."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,12 +17,15 @@ from .xc import ExchangeCorrelation
 
 
 def _components(stack: Stack, x: Array) -> Iterator[Array]:
-    """k + G along x, y and z, with axes (member, row, 1)."""
+    """Yield k + G along x, y and z. Axes: (member, row, 1)."""
     return iter(np.moveaxis(stack.spheres.vectors().astype(x.real.dtype), 2, 0)[..., None])
 
 
 class MetaGga(AuxiliaryTerm):
-    """The slope of cas(G.r) is G cas(-G.r), so for real orbitals tau and its potential are taken at -r."""
+    """Applies a meta-GGA in the generalised Kohn-Sham scheme. Its auxiliary density is tau.
+
+    The slope of cas(G.r) is G cas(-G.r), so for real orbitals tau and its potential are taken at -r.
+    """
 
     name = "xc"
 

@@ -1,4 +1,4 @@
-"""The nonlocal part of the pseudopotentials in Kleinman-Bylander form, B D B* (PRL 48, 1425, 1982).
+"""Adds the nonlocal part of the pseudopotentials in Kleinman-Bylander form, B D B* (PRL 48, 1425, 1982).
 
 B are the projectors, and D their couplings. For ultrasoft and PAW atoms the terms that depend on the projectors'
 occupancies add to D.

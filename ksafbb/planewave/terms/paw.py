@@ -1,4 +1,4 @@
-"""PAW's energy inside the spheres: Hartree and XC of the all-electron density, less those of the pseudo-density.
+"""Computes PAW's one-centre energy: Hartree and XC of the all-electron density, less the pseudo-density's.
 
 The split is Kresse and Joubert's (PRB 59, 1758, 1999), with the angular rule and the radial gradient of pw.x.
 """
@@ -23,13 +23,13 @@ _STENCIL = 6
 
 
 def _running_integral(values: Array) -> Array:
-    """From the first point to each, over the index: the trapezoidal rule with Euler and Maclaurin's first term."""
+    """Integrate over the index from the first point to each, by the trapezoidal rule with an end correction."""
     slopes = np.gradient(values, axis=-1)
     return np.cumsum(values, axis=-1) - (values + values[..., :1]) / 2 - (slopes - slopes[..., :1]) / 12
 
 
 def _coulomb_matrix(data: OneCentre, ls: Array) -> Array:
-    """Between the pairs' charges, where they have the same LM."""
+    """Solve the radial Poisson equation for the Coulomb energies between the pairs' charges of the same LM."""
     end = min(data.inside + 3, len(data.r))
     r, spacings, l, charges = data.r[:end], data.spacings[:end], ls[:, None], data.charges[..., :end]
     inner = _running_integral(charges * r**l * spacings) / r ** (l + 1)
@@ -39,7 +39,7 @@ def _coulomb_matrix(data: OneCentre, ls: Array) -> Array:
 
 
 def _thinned(r: Array, weights: Array) -> tuple[Array, Array]:
-    """Some of the radii, and the weights that the rule gives them through interpolation over the index."""
+    """Choose some of the radii, and give them the rule's weights through Lagrange interpolation over the index."""
     chosen = [len(r) - 1]
     while chosen[-1] > 0:
         radius = r[chosen[-1]]
@@ -56,7 +56,7 @@ def _thinned(r: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class _Quadrature:
-    """XC on some radii and directions, from the amounts of each pair's charge with axes (spin, LM, pair)."""
+    """Integrates XC over radii and directions, from the amounts of each pair's charge: (spin, LM, pair)."""
 
     def __init__(self, data: OneCentre, functional: Functional, points: Array, weights: Array, top: int) -> None:
         directions, angular = sphere_rule(3 * top + 2 * functional.uses_gradient if top else 0)
@@ -76,7 +76,7 @@ class _Quadrature:
         self._weights = np.outer(angular, np.outer(_SIGNS, weights * data.r[points] ** 2))
 
     def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[float, Array]:
-        """The energy, and its derivatives by the amounts."""
+        """Return the energy, and its derivatives by the amounts."""
         harmonics = self._harmonics.astype(dtype)
         amounts = np.pad(amounts[:, : harmonics.shape[1]], [(0, 0), (0, 0), (0, 1)])
         amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
@@ -88,7 +88,10 @@ class _Quadrature:
 
 
 class _SpeciesOneCentre:
-    """For one species. XC is summed on a tenth of the radii, and corrected by what that misses in the free atom."""
+    """Evaluates the one-centre energy of one species.
+
+    XC is summed on a tenth of the radii, and corrected by what that misses in the free atom.
+    """
 
     def __init__(self, pseudo: Pseudopotential, functional: Functional, spin: SpinLayout, layout: Layout) -> None:
         assert pseudo.one_centre and pseudo.augmentation
@@ -114,7 +117,7 @@ class _SpeciesOneCentre:
         return amounts
 
     def evaluate(self, occupancies: Array, atoms: Array, counts: Array, dtype: np.dtype) -> tuple[float, Array]:
-        """The energy of these atoms, each counted so often, and its derivatives by the occupancies."""
+        """Return the energy of these atoms, each taken `counts` times, and its derivatives by the occupancies."""
         world, couplings = self._layout.world, np.zeros_like(occupancies)
 
         def task(index: int) -> float:
@@ -131,6 +134,8 @@ class _SpeciesOneCentre:
 
 
 class PawOneCentre(OccupancyTerm):
+    """Adds the one-centre energies of the PAW atoms, evaluating one atom of each set that symmetry relates."""
+
     name = "one-centre"
 
     @classmethod
@@ -156,7 +161,7 @@ class PawOneCentre(OccupancyTerm):
 
 
 def free_occupancies(pseudo: Pseudopotential) -> Array:
-    """Of the projectors in the spherical free atom. Only PAW's are known, or needed."""
+    """Return the projectors' occupancies in the spherical free atom. They are zero unless it is PAW."""
     shells, _ = expand_shells(pseudo.projectors.ls)
     occupations = pseudo.one_centre.occupations if pseudo.one_centre else np.zeros(len(pseudo.projectors.ls))
     return np.diag((np.maximum(occupations, 0.0) / (2 * np.array(pseudo.projectors.ls) + 1))[shells])

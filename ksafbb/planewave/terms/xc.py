@@ -1,4 +1,4 @@
-"""Exchange and correlation: E = the integral of e(n, grad n), where n includes the pseudopotentials' core charges."""
+"""Evaluates exchange and correlation: E = the integral of e(n, grad n), where n includes any core charges."""
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _CHUNK = 1 << 15  # points
 
 
 class ExchangeCorrelation(DensityTerm):
+    """Applies an LDA or a GGA, with the nonlinear core correction (Louie et al., PRB 26, 1738, 1982)."""
+
     name = "xc"
     is_electrostatic = False
 
@@ -34,19 +36,23 @@ class ExchangeCorrelation(DensityTerm):
         structure, pseudos, grid = basis.model.structure, basis.model.pseudos, basis.grid
         functional = functional or basis.model.functional
         self._functional, self._grid = functional, grid
-        cores = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
-        self._cores = Superposition(grid, structure, {kind: spherical(core) for kind, core in cores.items()})
-        self._slopes = Superposition(grid, structure, {kind: spherical(core.slopes) for kind, core in cores.items()})
+        core_charges = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
+        self._core_charges = Superposition(
+            grid, structure, {kind: spherical(core) for kind, core in core_charges.items()}
+        )
+        self._slopes = Superposition(
+            grid, structure, {kind: spherical(core.slopes) for kind, core in core_charges.items()}
+        )
         self._core: tuple[Precisions, Precisions] | None = None  # values and waves
-        if cores:
-            waves = self._cores.waves()
+        if core_charges:
+            waves = self._core_charges.waves()
             self._core = Precisions(grid.to_real(waves)), Precisions(waves)
         self._vectors = None  # G, with axes (xyz, *waves)
         if functional.uses_gradient:
             self._vectors = Precisions(np.array([grid.wavevector(xyz) * grid.sphere for xyz in range(3)]))
 
     def _variables(self, density: Field, tau: Array | None) -> Array:
-        """n, any gradient and any tau, with axes (spin, variable, *mesh)."""
+        """Gather n, any gradient and any tau. Axes: (spin, variable, *mesh)."""
         values, spread = density.values, self._spin.without_magnetisation
         if self._core:
             values = values + spread(self._core[0].like(values))
@@ -62,7 +68,7 @@ class ExchangeCorrelation(DensityTerm):
         return variables
 
     def _pointwise(self, variables: Array) -> tuple[float, Array]:
-        """The energy, and the derivatives of e by the variables."""
+        """Return the energy, and the derivatives of e by the variables."""
         world, threads = self._layout.world, self._layout.threads
         flat = variables.reshape(*variables.shape[:2], -1)
         derivatives = (np.empty_like if world.size == 1 else np.zeros_like)(flat)
@@ -85,7 +91,7 @@ class ExchangeCorrelation(DensityTerm):
         return self.evaluate_with(density, None, potential)[0]
 
     def evaluate_with(self, density: Field, tau: Array | None, potential: PotentialSum) -> tuple[float, Array]:
-        """Also the derivative by any tau."""
+        """Do as `evaluate` does, and also return the derivative by any tau."""
         energy, derivatives = self._pointwise(self._variables(density, tau))
         self._add_potential(derivatives, potential)
         return energy, derivatives[:, 4:]
@@ -102,7 +108,7 @@ class ExchangeCorrelation(DensityTerm):
             return Derivatives(strain=strain)
         self._add_potential(derivatives, potential := PotentialSum(density))
         felt = self._spin.scalar_potential(potential.in_waves())  # by the core charges
-        return Derivatives(self._cores.forces(felt), strain + self._slopes.stretch(felt))
+        return Derivatives(self._core_charges.forces(felt), strain + self._slopes.stretch(felt))
 
 
 class PbeStandIn(ExchangeCorrelation):

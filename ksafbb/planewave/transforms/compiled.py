@@ -1,4 +1,4 @@
-"""RealSpace through the compiled kernel, _kernel.c, which is built on installation where there is a compiler."""
+"""Transforms orbitals through the compiled kernel, _kernel.c, which installation builds if it finds a compiler."""
 
 import ctypes
 import importlib.util
@@ -23,7 +23,7 @@ _VECTOR = 32  # bytes
 
 @cache
 def library() -> Any:
-    """None if it has not been built, or KSAFBB_NO_KERNEL is set."""
+    """Load the compiled kernel. Return None if it has not been built, or if KSAFBB_NO_KERNEL is set."""
     spec = None if os.environ.get("KSAFBB_NO_KERNEL") else importlib.util.find_spec(f"{__package__}._kernel")
     try:
         found = ctypes.CDLL(spec.origin) if spec and spec.origin else None
@@ -44,7 +44,7 @@ _Job = _structure("members rows row_length first last is_complex", "sizes miller
 
 
 def _slots(points: int) -> Array:
-    """With axes (angle, slot): the points x, -x, pi + x and pi - x, or -1 for one met twice or off the mesh."""
+    """List the points x, -x, pi + x and pi - x of each angle, with -1 for one met twice. Axes: (angle, slot)."""
     x, half = np.arange(points // (2 if points % 2 else 4) + 1), points // 2
     slots = np.transpose([x, -x] if points % 2 else [x, -x, half + x, half - x]) % points
     first = np.isin(np.arange(slots.size), np.unique(slots, return_index=True)[1]).reshape(slots.shape)
@@ -52,7 +52,7 @@ def _slots(points: int) -> Array:
 
 
 class _Axes:
-    """The kernel's description of the three axes. It holds the arrays that those point to."""
+    """Describes the three axes to the compiled kernel, and keeps alive the arrays that it points to."""
 
     def __init__(self, mesh: list[int], reach: tuple[int, ...], order: list[int], dtype: np.dtype) -> None:
         self._arrays, axes = [], []
@@ -75,7 +75,7 @@ class _Axes:
 
 
 class CompiledRealSpace(RealSpace):
-    """Its fields have the slots in place of the points of their last axis."""
+    """Does RealSpace's work in C. Its fields have the slots in place of the points of their last axis."""
 
     def __init__(self, grid: Grid, layout: Layout) -> None:
         super().__init__(grid, layout, stored=0.0)
@@ -109,7 +109,7 @@ class CompiledRealSpace(RealSpace):
         function(axes.pointer, ctypes.byref(job))
 
     def _shares(self, x: Array) -> list[slice]:
-        """The fields of each thread, in whole vectors."""
+        """Divide the fields among the threads, in whole SIMD vectors."""
         lanes, count = _VECTOR // x.real.itemsize, as_real(x).shape[2]
         vectors = -(-count // lanes)
         pieces = bounded_slices(vectors, vectors, self._layout.threads.free)
@@ -139,4 +139,5 @@ class CompiledRealSpace(RealSpace):
 
 
 def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:
+    """Build the compiled transforms if they are available, and else those in NumPy."""
     return CompiledRealSpace(grid, layout) if library() else RealSpace(grid, layout, stored)

@@ -1,4 +1,4 @@
-"""From plane-wave coefficients to values on the mesh and back, in real arithmetic.
+"""Transforms plane-wave coefficients to values on the grid and back, by pruned Hartley transforms in NumPy.
 
 A sparse map takes the sphere to a box of products cas(hx) cas(ky) cas(lz), in which each axis can be transformed
 alone. The box is half as wide as the mesh, so a matrix product beats an FFT on all but long axes.
@@ -16,7 +16,10 @@ LONGEST_MATRIX_AXIS = 400  # mesh points; the product costs O(n^2) a line and th
 
 
 class MatrixAxis:
-    """Coefficients of cas(jx), j = -reach..reach, on the second of three axes <-> values on the last."""
+    """Transforms one axis by a matrix product.
+
+    The coefficients of cas(jx), j = -reach..reach, lie on the second of three axes, and the values on the last.
+    """
 
     def __init__(self, reach: int, points: int, dtype: np.dtype) -> None:
         angles = 2 * np.pi / points * (np.outer(np.arange(-reach, reach + 1), np.arange(points)) % points)
@@ -26,12 +29,12 @@ class MatrixAxis:
         np.matmul(coefficients.swapaxes(1, 2), self._table, out=values)
 
     def analyse(self, values: Array, coefficients: Array) -> None:
-        """The transpose of `synthesise`."""
+        """Apply the transpose of `synthesise`."""
         np.matmul(self._table, values.swapaxes(1, 2), out=coefficients)
 
 
 class FftAxis:
-    """The same maps as MatrixAxis."""
+    """Does the work of MatrixAxis by an FFT."""
 
     def __init__(self, reach: int, points: int, dtype: np.dtype) -> None:
         self._reach, self._points = reach, points
@@ -50,7 +53,7 @@ class FftAxis:
 
 
 def axis_order(mesh: Mesh) -> list[int]:
-    """The longest axis goes first, while the array is still small."""
+    """Order the axes with the longest first, so that it is transformed while the array is still small."""
     return sorted(range(3), key=lambda axis: -mesh[axis])
 
 
@@ -60,7 +63,9 @@ _FACTORS = np.array([0.5, 0.5, 0.5, -0.5])
 
 
 class Transform:
-    """For Miller indices with axes (member, row, 3), and coefficients with axes (member, row, orbital).
+    """Transforms the orbitals of some k-points. Miller indices have axes (member, row, 3).
+
+    Coefficients have axes (member, row, orbital).
 
     Fields have axes (member, field, mesh in `axis_order`). A complex orbital is two fields, and lacks a phase:
     exp(ix) is [cas(-x) + i cas(x)] / sqrt(2), but for a constant one.
@@ -84,7 +89,7 @@ class Transform:
         self._axes = [_axis(int(r), n, dtype, LONGEST_MATRIX_AXIS) for r, n in zip(reach, self._mesh, strict=True)]
 
     def _stages(self, fields: Array, scratch: Array) -> tuple[Array, Array]:
-        """The arrays after the first and after the second axis."""
+        """Cut the scratch memory into the arrays after the first and after the second axis."""
         (_, m2, m3), (n1, n2, _), count = self._box, self._mesh, self._members * fields.shape[1]
         first, second = m2 * m3 * count * n1, m3 * count * n1 * n2
         return scratch[:first], scratch[first : first + second]
@@ -93,7 +98,10 @@ class Transform:
         return fields * self._box[2] * self._mesh[0] * (self._box[1] + self._mesh[1])
 
     def to_mesh(self, coefficients: Array, fields: Array, scratch: Array) -> None:
-        """Each product moves the transformed axis last: (m1 m2 m3 f) -> (m2 m3 f n1) -> ... -> (f n1 n2 n3)."""
+        """Transform coefficients to `fields`.
+
+        Each product moves the transformed axis last: (m1 m2 m3 f) -> (m2 m3 f n1) -> ... -> (f n1 n2 n3).
+        """
         if not self._real:
             coefficients = np.stack([coefficients, 1j * coefficients], axis=2)
         box = self._to_box @ as_real(np.ascontiguousarray(coefficients)).reshape(-1, fields.shape[1])
@@ -102,7 +110,7 @@ class Transform:
             axis.synthesise(arrays[i].reshape(count, self._box[i], -1), arrays[i + 1].reshape(count, -1, self._mesh[i]))
 
     def to_sphere(self, fields: Array, scratch: Array, out: Array) -> None:
-        """The adjoint of `to_mesh`."""
+        """Apply the adjoint of `to_mesh`."""
         box = np.empty((self._to_box.shape[0], fields.shape[1]), fields.dtype)
         arrays, count = [box, *self._stages(fields, scratch), fields], self._members
         for i in (2, 1, 0):
@@ -128,6 +136,6 @@ def _long_pattern(length: int, real: bool, dtype: np.dtype) -> tuple[Array, Arra
 
 
 def _pattern(length: int, real: bool, dtype: np.dtype) -> tuple[Array, Array]:
-    """The sparse map's entries and the starts of its columns, which all k-points share."""
+    """Return the sparse map's entries and the starts of its columns, which all k-points share."""
     data, starts = _long_pattern(1 << (length - 1).bit_length(), real, dtype)
     return data[:length], starts[: length // 4 + 1]

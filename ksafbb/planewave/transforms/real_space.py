@@ -1,4 +1,4 @@
-"""The work on orbitals in real space: the density, and the action of a local potential."""
+"""Does the work on orbitals in real space: sums their density, and applies a local potential."""
 
 import threading
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from .pruned import Transform, axis_order
 
 
 class _Batch(NamedTuple):
-    """Some columns of one member, or all those of several."""
+    """Selects some columns of one member, or all those of several."""
 
     members: slice
     columns: slice
@@ -25,7 +25,11 @@ class _Batch(NamedTuple):
 
 
 class RealSpace:
-    """`density` may keep a stack's fields for the next `apply`: the share `stored` of them in single precision."""
+    """Computes densities and applies local potentials, by transforms in NumPy.
+
+    `density` may keep a stack's fields for the next `apply`. There is room for the share `stored` of them in single
+    precision.
+    """
 
     def __init__(self, grid: Grid, layout: Layout, stored: float) -> None:
         self.grid, self._layout, self._stored = grid, layout, stored
@@ -38,7 +42,7 @@ class RealSpace:
         self._kept: dict[Stack, tuple[Array, list[_Batch], dict[int, Array]]] = {}
 
     def _buffer(self, key: object, count: int, dtype: np.dtype) -> Array:
-        """Reused memory. It is sized for double precision at once, since untouched pages cost nothing."""
+        """Return reusable memory. It is sized for double precision at once, since untouched pages cost nothing."""
         if key not in self._buffers or self._buffers[key].nbytes < count * dtype.itemsize:
             self._buffers[key] = np.empty(count)
         return self._buffers[key].view(dtype)[:count]
@@ -55,7 +59,7 @@ class RealSpace:
         ]
 
     def _tools(self, spheres: Spheres, batch: _Batch, dtype: np.dtype) -> tuple[Transform, Array, Array]:
-        """The batch's transform, and this thread's room for its fields and for the stages between."""
+        """Return the batch's transform, and this thread's room for its fields and for the stages between."""
         key, thread = (spheres, batch.members.start, batch.members.stop), threading.get_ident()
         known = self._transforms.get(key)
         if known is None or known[0] != dtype:
@@ -78,24 +82,24 @@ class RealSpace:
         return result
 
     def _weights(self, stack: Stack, x: Array, occupations: Array) -> Array:
-        """Of each field in the density, and zero where rounding would hide it."""
+        """Return the weight of each field in the density, with zero where rounding would hide it."""
         mine = occupations[:, self._layout.pool.share(x.shape[2])]
         weights = stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)
         return np.repeat(weights, 1 if stack.spheres.real else 2, axis=1).astype(x.real.dtype, order="C")
 
     def permuted(self, potential: Array) -> Array:
-        """From axes (spin, *mesh) to what `apply` takes."""
+        """Rearrange a potential with axes (spin, *mesh) into what `apply` takes."""
         return (potential.transpose(0, *(1 + axis for axis in self._order)) / self.grid.size).reshape(
             len(potential), -1
         )
 
     def unpermuted(self, fields: Array) -> Array:
-        """From sums of what `density` gives, for each spin, to electrons per volume with axes (spin, *mesh)."""
+        """Turn each spin's sum of what `density` returns into electrons per volume. Axes: (spin, *mesh)."""
         shaped = fields.reshape(len(fields), *(self.grid.mesh[axis] for axis in self._order))
         return np.ascontiguousarray(shaped.transpose(0, *(1 + np.argsort(self._order)))) / self.grid.volume
 
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
-        """sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
+        """Return sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
         dtype, spheres, columns = x.real.dtype, stack.spheres, self._whole_columns(stack.spheres, x)
         weights = self._weights(stack, x, occupations)
         batches = self._batches(spheres, columns.shape[2], dtype)
@@ -127,7 +131,7 @@ class RealSpace:
         return sum(others, first)
 
     def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
-        """The coefficients of V psi. With `reuse`, x is what `density` has just met."""
+        """Return the coefficients of V psi. With `reuse`, x must be what `density` has just transformed."""
         dtype, spheres, kept = x.real.dtype, stack.spheres, self._kept.pop(stack, None)
         if not (reuse and kept):
             whole = self._whole_columns(spheres, x)

@@ -30,7 +30,7 @@ from ksafbb.planewave.terms import dispersion
 from ksafbb.planewave.terms.hartree import Hartree
 from ksafbb.planewave.terms.ion_ion import IonIon
 from ksafbb.planewave.terms.local_pseudopotential import LocalPseudopotential
-from ksafbb.planewave.transforms import compiled as kernel
+from ksafbb.planewave.transforms import compiled
 from ksafbb.planewave.transforms import pruned as transform
 from ksafbb.stiefel.curvature import moved, random_like
 from ksafbb.xc.functional import Functional
@@ -227,9 +227,9 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
 @pytest.mark.parametrize("case", ["real", "spin kmesh"])
 def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
     if way != "kernel":
-        monkeypatch.setattr(kernel, "library", lambda: None)
+        monkeypatch.setattr(compiled, "library", lambda: None)
         monkeypatch.setattr(transform, "LONGEST_MATRIX_AXIS", 1000 * (way == "matrices"))
-    elif not kernel.library():
+    elif not compiled.library():
         pytest.skip("the kernel has not been built")
     meshes = choices.meshes
     monkeypatch.setattr(choices, "meshes", lambda *problem: (meshes(*problem)[1] or meshes(*problem)[0], None))
@@ -275,16 +275,16 @@ def test_more_bands_and_the_semilocal_stand_in_leave_the_energy_as_it_was():
 
 @pytest.mark.parametrize("case", ["meta-gga", "meta-gga spin kmesh core"])
 def test_a_meta_gga_is_the_same_without_the_compiled_kernel(case, monkeypatch):
-    if not kernel.library():
+    if not compiled.library():
         pytest.skip("the kernel has not been built")
-    compiled = sample_of(case)
-    monkeypatch.setattr(kernel, "library", lambda: None)
+    in_c = sample_of(case)
+    monkeypatch.setattr(compiled, "library", lambda: None)
     plain = sample_of.__wrapped__(case)
-    assert type(plain.ks.real_space) is not type(compiled.ks.real_space)
-    energies = [energy_of(ks, orbitals, occupations)[0].terms for ks, orbitals, occupations, *_ in (plain, compiled)]
+    assert type(plain.ks.real_space) is not type(in_c.ks.real_space)
+    energies = [energy_of(ks, orbitals, occupations)[0].terms for ks, orbitals, occupations, *_ in (plain, in_c)]
     assert energies[0] == pytest.approx(energies[1], abs=1e-11)
-    assert max(abs(ours - theirs).max() for ours, theirs in zip(plain.images, compiled.images, strict=True)) < 1e-10
-    assert plain.derivatives["xc"].strain == pytest.approx(compiled.derivatives["xc"].strain, abs=1e-10)
+    assert max(abs(ours - theirs).max() for ours, theirs in zip(plain.images, in_c.images, strict=True)) < 1e-10
+    assert plain.derivatives["xc"].strain == pytest.approx(in_c.derivatives["xc"].strain, abs=1e-10)
 
 
 def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
@@ -298,7 +298,7 @@ def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("xc", ["pbe", "pbesol"])
-def test_the_pbe_kernel_matches_libxc(xc, spins, dtype, tolerance):
+def test_our_own_pbe_matches_libxc(xc, spins, dtype, tolerance):
     generator = np.random.default_rng(6)
     density = 10 ** generator.uniform(-7, 5, 2000) * generator.uniform(0.01, 1, (spins, 1, 2000))
     gradient = density ** (4 / 3) * 10 ** generator.uniform(-2, 2, 2000) * generator.standard_normal((spins, 3, 2000))
