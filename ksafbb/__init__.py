@@ -11,23 +11,45 @@ from . import old_pickles
 old_pickles.register()
 
 __version__ = "0.2.0"
-__all__ = ["afbb", "minimize", "nearest_correlation", "read", "restart", "solve"]
+__all__ = [
+    "afbb",
+    "bands",
+    "compare",
+    "dos",
+    "minimize",
+    "nearest_correlation",
+    "read",
+    "relax",
+    "restart",
+    "run",
+    "solve",
+]
 
 if TYPE_CHECKING:
     from .gaussian.adapter.mixin import afbb
     from .io.read import read
     from .problems.correlation import nearest_correlation
     from .stiefel.minimize import minimize
+    from .workflows.bands import bands
+    from .workflows.comparison import compare
+    from .workflows.dos import dos
+    from .workflows.job import run
+    from .workflows.relax import relax
     from .workflows.restart import restart
     from .workflows.solve import solve
 
 # Imported on first use, so that the optimiser and `ksafbb --help` do without PySCF.
 _HOMES = {
     "afbb": ".gaussian.adapter.mixin",
+    "bands": ".workflows.bands",
+    "compare": ".workflows.comparison",
+    "dos": ".workflows.dos",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
     "read": ".io.read",
+    "relax": ".workflows.relax",
     "restart": ".workflows.restart",
+    "run": ".workflows.job",
     "solve": ".workflows.solve",
 }
 

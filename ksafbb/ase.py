@@ -7,7 +7,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from ase import Atoms, units
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, SCFError, all_changes, compare_atoms
+from ase.calculators.calculator import (
+    Calculator,
+    PropertyNotImplementedError,
+    PropertyNotPresent,
+    SCFError,
+    all_changes,
+    compare_atoms,
+)
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from .core.convert import structure_of
@@ -106,6 +113,47 @@ class AFBB(Calculator):
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         return _changes(self.atoms, atoms, tol)
+
+    def _plane_waves(self) -> Scanner:
+        if not isinstance(self.mean_field, Scanner) or not self.results:
+            raise PropertyNotPresent("levels need a finished calculation in plane waves: ask for the energy first")
+        return self.mean_field
+
+    def _of_channel(self, values: Any, kpt: int, spin: int) -> np.ndarray:
+        """Pick one spin and k-point from values in PySCF's nesting."""
+        by_kpoint = (values if self.get_spin_polarized() else [values])[spin]
+        return np.array((by_kpoint if self._plane_waves().settings.has_kpoints else [by_kpoint])[kpt])
+
+    def get_number_of_spins(self) -> int:
+        return 2 if isinstance(self._plane_waves().mo_energy, tuple) else 1
+
+    def get_spin_polarized(self) -> bool:
+        return self.get_number_of_spins() == 2
+
+    def get_number_of_bands(self) -> int:
+        return len(self.get_eigenvalues())
+
+    def get_ibz_k_points(self) -> np.ndarray:
+        """Return the irreducible k-points, in fractions of the reciprocal vectors."""
+        mean_field = self._plane_waves()
+        return mean_field.kpts @ mean_field.structure.cell.T / (2 * np.pi)
+
+    def get_k_point_weights(self) -> np.ndarray:
+        return self._plane_waves().kweights.copy()
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        """Return the levels at an irreducible k-point, in eV. Empty ones need smearing, or the option `bands`."""
+        return self._of_channel(self._plane_waves().mo_energy, kpt, spin) * units.Hartree
+
+    def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        """Return the electrons in each of those levels, which without spin is up to 2."""
+        return self._of_channel(self._plane_waves().mo_occ, kpt, spin)
+
+    def get_fermi_level(self) -> float:
+        """Return the Fermi level in eV: the higher of two for a fixed moment, and without smearing the gap's middle."""
+        mean_field = self._plane_waves()
+        edges = [level for level in (mean_field.homo, mean_field.lumo) if level is not None]
+        return float(np.mean(edges) if mean_field.mu is None else np.max(mean_field.mu)) * units.Hartree
 
     def _checkpoint(self) -> Any:
         name = self.parameters.get("checkpoint")

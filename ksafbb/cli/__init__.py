@@ -1,165 +1,34 @@
-"""The command line's arguments and exit status. Nothing heavy is imported until a command runs."""
+"""The command line: it parses, calls a workflow, and prints. Nothing heavy is imported until a command runs."""
 
 import argparse
-import difflib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
-from .. import __version__
-from ..core.options import PUBLIC, RESTARTING
-from ..parallel.launcher import is_first_process
-
-_BAD_INPUT, _INTERRUPTED = 2, 130
-_FLAGS = {name: option for name, option in PUBLIC.items() if option.flag is not None}
-
-_SOURCE = "a structure, a pw.x input or a checkpoint"
-_NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
-_WHOLE: dict[str, Any] = {"type": int, "metavar": "N"}
-_EVERY_TASK: dict[str, dict[str, Any]] = {
-    "--primitive": {"action": "store_true", "help": "reduce the structure to its primitive cell first"},
-    "--name": {"metavar": "BASE", "help": "of the files that are written. By default the input's and the command's"},
-    "--plot": {"metavar": "FILE", "help": "a .png, .svg or .pdf in place of BASE.png"},
-    "--csv": {"metavar": "FILE", "help": "in place of BASE.csv"},
-}
-_WINDOW = {"--window": _NUMBER | {"nargs": 2, "help": "the lowest and the highest energy of the plot, in eV"}}
-_TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
-    "relax": {
-        "--cell": {"action": argparse.BooleanOptionalAction, "help": "relax the lattice too"},
-        "--fmax": _NUMBER | {"help": "the largest force that may be left, in eV/A: 0.01 by default"},
-        "--smax": _NUMBER | {"help": "the largest stress that may be left, in GPa: 0.05 by default"},
-        "--pressure": _NUMBER | {"help": "applied to the cell, in GPa"},
-        "--max-steps": _WHOLE | {"help": "the most moves of this run: 200 by default"},
-        "--output": {"metavar": "FILE", "help": "the final structure, in a format that ASE writes"},
-        "--trajectory": {"metavar": "FILE", "help": "in place of BASE.traj"},
-        **_EVERY_TASK,
-    },
-    "bands": {
-        "--path": {"metavar": "NAMES", "help": "such as GXWK,UX, with a comma for a jump. By default the standard one"},
-        "--point": {"nargs": 4, "action": "append", "metavar": ("NAME", "K1", "K2", "K3"), "help": "name a point"},
-        "--npoints": _WHOLE | {"help": "along the path"},
-        **_WINDOW,
-        **_EVERY_TASK,
-    },
-    "dos": {
-        "--dos-kmesh": _WHOLE | {"nargs": 3, "help": "the mesh of the density of states. By default a denser one"},
-        "--width": _NUMBER | {"help": "of Gaussians in place of tetrahedra, in eV"},
-        **_WINDOW,
-        **_EVERY_TASK,
-    },
-}
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        _say(f"error: {message} (see {self.prog} --help)")
-        sys.exit(_BAD_INPUT)
-
-
-def _say(message: str) -> None:
-    if is_first_process():
-        print("ksafbb: " + " ".join(message.split()), file=sys.stderr)
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _parser() -> _Parser:
-    parser = _Parser(
-        prog="ksafbb",
-        description="Kohn-Sham ground states by direct minimisation. Options are in atomic units.",
-        epilog="Exit status: 0 converged, 1 not converged, 2 bad input.",
-    )
-    parser.add_argument("--version", action="version", version=f"ksafbb {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    compared = [name for name in _FLAGS if name not in ("solver", "checkpoint", "starts")]
-    for name, summary, file, options in (
-        ("run", "find the ground state of a structure", "a pw.x input, or XYZ, CIF, POSCAR or PDB", list(_FLAGS)),
-        ("restart", "go on with the run in a checkpoint", "the checkpoint", [n for n in RESTARTING if n in _FLAGS]),
-        ("relax", "relax the positions, and with --cell the lattice", "a structure or a pw.x input", list(_FLAGS)),
-        ("bands", "plot the band structure, and find the gap", _SOURCE, list(_FLAGS)),
-        ("dos", "plot the density of states, by spin, atom and angular momentum", _SOURCE, list(_FLAGS)),
-        ("compare", "run SCF, plain AFBB and tuned AFBB from the same start", "structures", compared),
-    ):
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.add_argument("file", metavar="FILE", nargs="+" if name == "compare" else None, help=file)
-        for flag, keywords in _TASK_FLAGS.get(name, {}).items():
-            command.add_argument(flag, **keywords)
-        group = command.add_argument_group("the ground state, in atomic units") if name in _TASK_FLAGS else command
-        for option in options:
-            details: dict[str, Any] = dict(_FLAGS[option].flag or {}, help=_FLAGS[option].help)
-            if details.pop("switch", False):
-                details["action"] = argparse.BooleanOptionalAction
-            group.add_argument(_flag(option), **details)
-        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
-        if name == "compare":
-            command.add_argument("--starts", type=int, metavar="N", help="average over N seeded random starts")
-            command.add_argument("--csv", metavar="FILE", help="write the table")
-            command.add_argument("--plot", metavar="FILE", help="plot the energy error and the residual against time")
-        elif name not in _TASK_FLAGS:
-            command.add_argument("--forces", action="store_true", help="add the forces")
-            command.add_argument("--stress", action="store_true", help="add the stress")
-            command.add_argument("--density-cube", metavar="FILE", help="write the density")
-            command.add_argument("--orbital-cube", nargs=2, metavar=("INDEX", "FILE"), help="write an orbital, from 0")
-    _add_pseudo(commands)
-    return parser
-
-
-def _add_pseudo(commands: Any) -> None:
-    summary = "list, fetch and install tables of pseudopotentials"
-    actions = commands.add_parser("pseudo", help=summary, description=summary).add_subparsers(dest="action")
-    actions.add_parser("list", help="show the tables, and what this machine holds of them (the default)")
-    fetch = actions.add_parser("fetch", help="download a table ahead, for use without a network")
-    fetch.add_argument("names", nargs="*", metavar="[dojo] ELEMENT", help="all elements by default")
-    install = actions.add_parser("install", help="copy a table from a local folder, for use as --pseudo NAME")
-    install.add_argument("name", nargs="?", metavar="NAME", help="dojo, or a new name. By default the folder's")
-    install.add_argument("folder", metavar="FOLDER", help="of UPF files, with any JSON of cutoffs")
-    install.add_argument("--name", dest="named", metavar="NAME", help=argparse.SUPPRESS)
+from .arguments import parse
+from .errors import BAD_INPUT, INTERRUPTED, cause_of, complain, last_words
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-    arguments, unknown = parser.parse_known_args(argv)
-    if unknown:
-        close = difflib.get_close_matches(
-            unknown[0], [*map(_flag, _FLAGS), *_TASK_FLAGS.get(arguments.command, ())], n=1
-        )
-        hint = f" (did you mean {close[0]}?)" if close and close[0] != unknown[0] else ""
-        parser.error(f"{arguments.command} takes no {unknown[0]}{hint}")
-    options = {name: value for name, value in vars(arguments).items() if name in _FLAGS and value is not None}
+    """Run a command, and return its exit status."""
+    arguments, options = parse(argv)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
         try:
             return _dispatch(arguments, options)
         except BrokenPipeError:  # the reader, such as head, has left
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return _INTERRUPTED
+            return INTERRUPTED
         except KeyboardInterrupt:
-            _say("interrupted")
-            return _INTERRUPTED
+            complain("interrupted")
+            return INTERRUPTED
         except Exception as error:
             if os.environ.get("KSAFBB_TRACEBACK"):
                 raise
-            _say(f"error: {_cause(error)}")
-    return _BAD_INPUT
-
-
-def _cause(error: BaseException) -> str:
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}"
-    if isinstance(error, OSError | ValueError | MemoryError | NotImplementedError):
-        return str(error) or type(error).__name__
-    return f"{type(error).__name__}: {error} (KSAFBB_TRACEBACK=1 shows where)"
-
-
-def _last_words(error: BaseException) -> tuple[str, int]:
-    """Of a process that fails while the others do not."""
-    if isinstance(error, KeyboardInterrupt | BrokenPipeError):
-        return "interrupted", _INTERRUPTED
-    return "error: " + " ".join(_cause(error).split()), _BAD_INPUT
+            complain(f"error: {cause_of(error)}")
+    return BAD_INPUT
 
 
 def _dispatch(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
@@ -168,7 +37,7 @@ def _dispatch(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
 
         return pseudo(arguments)
     from ..parallel.processes import failing_together
-    from . import choices, commands
+    from .commands import execute
 
-    with failing_together(None if os.environ.get("KSAFBB_TRACEBACK") else _last_words):
-        return int(getattr(commands, arguments.command)(arguments, choices.typed(options)))
+    with failing_together(None if os.environ.get("KSAFBB_TRACEBACK") else last_words):
+        return execute(arguments, options)

@@ -1,41 +1,57 @@
-"""What `ksafbb run`, `restart` and `compare` do, and the other commands by name. Each returns the exit status."""
+"""Turns each command's arguments into a call of its workflow, and prints the result. Each returns the exit status."""
 
 import contextlib
-import functools
-import json
-import sys
+import os
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..core import checks, progress
-from ..io.job import task_of
-from ..io.read import read_atoms
-from ..parallel.launcher import is_first_process
+from ..io.checkpoint.stopping import Stopped
+from ..io.header import parse_option
+from ..io.text.words import number
 from ..planewave.calculation.mean_field import PlaneWaveKS
-from ..workflows import comparison
-from ..workflows import restart as resume
-from ..workflows.solve import prepare
+from ..workflows import job
+from ..workflows.bands import BandsOptions, BandsResult, run_bands
+from ..workflows.comparison import run_comparison
+from ..workflows.dos import DosOptions, DosResult, run_dos
+from ..workflows.ground_state import NotConverged
+from ..workflows.outputs import check_outputs
+from ..workflows.relax import Relaxed, RelaxOptions, run_relaxation
+from ..workflows.request import FileNames, Request
+from ..workflows.restart import run_checkpoint
+from ..workflows.summary import summarise
+from ..workflows.system import System
 from . import report
-from .choices import keep_in_outdir
-from .outputs import check_outputs, check_plot, show
-from .relax import relax
-from .spectra import bands, dos
+from .console import DETAILED, Console, show
+from .errors import CONVERGED, NOT_CONVERGED
 
-_TASKS = {"relax": relax, "vc-relax": relax, "nscf": dos, "bands": bands}  # by pw.x's calculation
+Options = dict[str, Any]
 
 
-def _asked_by_job(mf: Any, extras: Any) -> list[str]:
-    if "stress" in extras and mf.isolated:
-        warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
-        return [name for name in extras if name != "stress"]
-    return extras
+def _typed(options: Options) -> Options:
+    """Convert the two options that have a flat form on the command line."""
+    options = dict(options)
+    if "pseudo" in options and not os.path.exists(options["pseudo"]):
+        options["pseudo"] = parse_option("pseudo", options["pseudo"])
+    if numbers := options.get("kpoints"):
+        if len(numbers) % 4:
+            raise ValueError("--kpoints takes four numbers for each point: three fractions and a weight")
+        options["kpoints"] = [numbers[start : start + 4] for start in range(0, len(numbers), 4)]
+    return options
 
 
-def _check_extras(mf: Any, arguments: Namespace) -> None:
-    plane_waves = isinstance(mf, PlaneWaveKS)
-    if arguments.stress and (not plane_waves or mf.isolated):
+def _request(arguments: Namespace, options: Options, console: Console) -> Request:
+    flags = vars(arguments)
+    may_be_solved = arguments.command in ("bands", "dos")
+    system = System.of(arguments.file, flags.get("primitive", False), may_be_solved)
+    names = {role: flags.get(role) for role in ("name", "plot", "csv", "output", "trajectory")}
+    return Request(system, options, FileNames(**names, by_default=True), arguments.max_seconds, console)
+
+
+def _check_extras(mean_field: Any, arguments: Namespace) -> None:
+    plane_waves = isinstance(mean_field, PlaneWaveKS)
+    if arguments.stress and (not plane_waves or mean_field.isolated):
         raise ValueError("--stress applies to a periodic system in plane waves")
     if (arguments.density_cube or arguments.orbital_cube) and not plane_waves:
         raise ValueError("cube files are written in plane waves: in a Gaussian basis use pyscf.tools.cubegen")
@@ -43,96 +59,94 @@ def _check_extras(mf: Any, arguments: Namespace) -> None:
         raise ValueError(f"--orbital-cube takes the orbital's index first, not {arguments.orbital_cube[0]!r}")
 
 
-def _solve(
-    arguments: Namespace, options: dict[str, Any], build: Callable[[dict[str, Any]], Any], asked: Any = ()
-) -> int:
-    log = sys.stderr if arguments.json else sys.stdout
+def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], Any], system: System | None) -> int:
+    """Call `solve`, and add the forces, the stress and the cube files that the flags or the job ask for."""
     index, orbital_file = arguments.orbital_cube or ("", None)
-    check_outputs([arguments.density_cube, orbital_file], [arguments.file, options.get("checkpoint")])
-    verbose = options.get("verbose", 1)
-    printer = progress.Printer(log)
-
-    @functools.cache
-    def introduce() -> None:
-        """Once, and as late as the first step, so that bad input leaves nothing on standard output."""
-        if verbose:
-            show(report.heading(mf), log)
-
-    def show_step(envs: dict[str, Any]) -> None:
-        introduce()
-        printer(envs["history"], envs.get("rounding", 0.0))
-
-    if 0 < verbose < 4 and is_first_process():
-        options = options | {"verbose": 0, "callback": show_step}
-    mf = build(options)
-    extras = {name for name in ("forces", "stress") if getattr(arguments, name)} | set(_asked_by_job(mf, asked))
-    _check_extras(mf, arguments)
-    if verbose >= 4:
-        introduce()
-    if hasattr(mf, "mol"):
-        mf.stdout = mf.mol.stdout = log
-    with contextlib.redirect_stdout(log):
-        mf.kernel()
-        introduce()
-        found = report.results(mf)
-        if "forces" in extras:
-            found["forces"] = report.plain(-mf.nuc_grad_method().kernel())
-        if "stress" in extras:
-            found["stress"] = report.plain(mf.stress())
-    show(json.dumps(found) if arguments.json else report.text(found))
+    check_outputs([arguments.density_cube, orbital_file], [arguments.file, vars(arguments).get("checkpoint")])
+    console.lists_iterations, console.check = True, lambda mean_field: _check_extras(mean_field, arguments)
+    mean_field = solve()
+    asked = job.results_asked_by(system, mean_field) if system else set()
+    summary = summarise(mean_field)
+    if arguments.forces or "forces" in asked:
+        summary["forces"] = -mean_field.nuc_grad_method().kernel()
+    if arguments.stress or "stress" in asked:
+        summary["stress"] = mean_field.stress()
+    console.conclude(report.ground_state(summary), summary)
     if arguments.density_cube:
-        mf.write_density(arguments.density_cube)
+        mean_field.write_density(arguments.density_cube)
     if orbital_file:
-        mf.write_orbital(orbital_file, int(index))
-    return 0 if mf.converged else 1
+        mean_field.write_orbital(orbital_file, int(index))
+    return CONVERGED if mean_field.converged else NOT_CONVERGED
 
 
-def run(arguments: Namespace, options: dict[str, Any]) -> int:
-    """A pw.x job does what its `calculation` says."""
-    atoms = read_atoms(arguments.file)
-    task = task_of(atoms.info)
-    if command := _TASKS.get(task.get("calculation", "")):
-        command = bands if command is dos and "corners" in task else command  # an nscf job along a path
-        flags = ["density_cube", "orbital_cube", *["forces", "stress"] * (command is not relax)]
-        if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
-            raise ValueError(
-                f"--{idle[0]} does not go with calculation={task['calculation']!r}: restart its checkpoint"
-            )
-        return command(arguments, options, atoms)
-
-    def build(options: dict[str, Any]) -> Any:
-        mf = prepare(atoms, options)
-        if "checkpoint" in task and "checkpoint" not in options:
-            keep_in_outdir(mf, task["checkpoint"])
-        return mf
-
-    return _solve(arguments, options, build, atoms.info.get("pw_job", {}).get("results", ()))
+def _conclude(result: Relaxed | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+    if isinstance(result, Relaxed):
+        console.conclude(report.relaxation(result, with_forces), result.summary)
+        return CONVERGED if result.converged else NOT_CONVERGED
+    console.conclude(report.bands(result) if isinstance(result, BandsResult) else report.dos(result), result.summary)
+    return CONVERGED
 
 
-def restart(arguments: Namespace, options: dict[str, Any]) -> int:
-    return _solve(arguments, options, lambda options: resume.reopen(arguments.file, options))
+def _run(arguments: Namespace, options: Options, console: Console) -> int:
+    request = _request(arguments, options, console)
+    workflow = job.workflow_of(request.system)
+    if workflow == job.GROUND_STATE:
+        return _ground_state(arguments, console, lambda: job.run_job(request), request.system)
+    flags = ["density_cube", "orbital_cube"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
+    if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
+        calculation = request.system.task.calculation
+        raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
+    return _conclude(job.run_job(request, arguments.stress), console, arguments.forces or arguments.stress)
 
 
-def compare(arguments: Namespace, options: dict[str, Any]) -> int:
+def _restart(arguments: Namespace, options: Options, console: Console) -> int:
+    def solve() -> Any:
+        return run_checkpoint(arguments.file, options, arguments.max_seconds, console)
+
+    return _ground_state(arguments, console, solve, None)
+
+
+def _relax(arguments: Namespace, options: Options, console: Console) -> int:
+    asked = RelaxOptions(arguments.cell, arguments.fmax, arguments.smax, arguments.pressure, arguments.max_steps)
+    return _conclude(run_relaxation(_request(arguments, options, console), asked), console)
+
+
+def _bands(arguments: Namespace, options: Options, console: Console) -> int:
+    points = {name: [number(word) for word in words] for name, *words in arguments.point or ()}
+    asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window)
+    return _conclude(run_bands(_request(arguments, options, console), asked), console)
+
+
+def _dos(arguments: Namespace, options: Options, console: Console) -> int:
+    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window)
+    return _conclude(run_dos(_request(arguments, options, console), asked), console)
+
+
+def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     """Succeeds if some solver converged on every system."""
-    if options.pop("starts", None) is not None:
-        checks.whole("--starts", arguments.starts, 1)
-        if "init_guess" in options:
-            raise ValueError("--starts begins from random orbitals, and cannot go with --init-guess")
-    check_outputs([arguments.csv, arguments.plot], arguments.file)
-    check_plot(arguments.plot)
-    systems: list[list[comparison.Row]] = []
-    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        for rows in comparison.compare(arguments.file, options, arguments.starts):
-            show("\n".join([comparison.heading()] * (not systems) + [comparison.line(row) for row in rows]))
-            systems.append(rows)
-    all_rows = [row for rows in systems for row in rows]
+    options.pop("starts", None)
+    systems: list[list[dict[str, Any]]] = []
+    for rows in run_comparison(arguments.file, options, arguments.starts, arguments.csv, arguments.plot):
+        titles = [] if systems else [report.comparison_titles()]
+        show("\n".join(titles + [report.comparison_line(row) for row in rows]), console.log)
+        systems.append(rows)
     if arguments.json:
-        show(json.dumps(report.plain(all_rows)))
-    if arguments.csv and is_first_process():
-        comparison.write_csv(arguments.csv, all_rows)
-    if arguments.plot and is_first_process():
-        from ..workflows.comparison_figure import write_plot  # matplotlib is slow to import
+        console.conclude("", [row for rows in systems for row in rows])
+    return CONVERGED if all(any(row["converged"] for row in rows) for rows in systems) else NOT_CONVERGED
 
-        write_plot(arguments.plot, systems)
-    return 0 if all(any(row["converged"] for row in rows) for rows in systems) else 1
+
+_COMMANDS = {"run": _run, "restart": _restart, "relax": _relax, "bands": _bands, "dos": _dos, "compare": _compare}
+
+
+def execute(arguments: Namespace, options: Options) -> int:
+    """Run a command. A run that is stopped, or lacks a converged ground state, counts as not converged."""
+    console, options = Console(arguments.json, options.get("verbose", 1)), _typed(options)
+    if console.verbose in range(DETAILED) and arguments.command != "compare":
+        options["verbose"] = 0  # the console prints the iterations
+    try:
+        with contextlib.redirect_stdout(console.log):
+            return _COMMANDS[arguments.command](arguments, options, console)
+    except (Stopped, NotConverged) as cause:
+        warnings.warn(str(cause), stacklevel=2)
+        console.conclude("NOT converged.", {"converged": False})
+        return NOT_CONVERGED

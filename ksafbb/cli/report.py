@@ -1,125 +1,176 @@
-"""A finished mean field as data and as text."""
+"""Puts a workflow's results into text."""
 
-import math
-import re
-import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from ase.cell import Cell
 
-from ..planewave.calculation.mean_field import PlaneWaveKS
-from ..symmetry.kmesh_choice import mesh_for
+from ..planewave.postprocess.for_ase import SPINS
+from ..workflows.bands import BandsResult
+from ..workflows.comparison import Row
+from ..workflows.dos import DosResult
+from ..workflows.relax import Relaxed
 
-_ATTRIBUTES = (
-    "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
-    "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials", "ecut",
-    "ecut_density", "occupation_matrices", "vacuum_levels", "mo_energy", "mo_occ", "history",
-)  # fmt: skip
 _LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level", "vacuum_levels": "vacuum levels"}
-_COARSEST = 0.4  # 1/bohr between the images of Gamma
-_MAGNETS = {"Cr", "Mn", "Fe", "Co", "Ni", "Eu", "Gd"}
 _TITLES = {"forces": "Forces / Ha bohr^-1", "stress": "Stress / Ha bohr^-3"}
 _GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
+# The columns of a comparison, each with its title and its format.
+_COMPARED = {
+    "system": ("system", "<14"),
+    "solver": ("solver", "<10"),
+    "converged": ("converged", ">9"),
+    "e_initial": ("initial E", "13.5f"),
+    "e_final": ("final E", "16.8f"),
+    "residual": ("residual", "8.0e"),
+    "cycles": ("iterations", "10.1f"),
+    "feasibility": ("feasibility", "11.0e"),
+    "relative_error": ("rel. error", "10.0e"),
+    "h_applications": ("H applied", "9.0f"),
+    "seconds": ("seconds", "8.2f"),
+}
+
+Summary = dict[str, Any]
 
 
-def plain(value: Any) -> Any:
-    """As strict JSON holds it."""
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def labelled(rows: dict[str, str]) -> list[str]:
+    """Set labels and their values in two columns."""
+    return [f"{label:<22}{value}" for label, value in rows.items()]
 
 
-def results(mf: Any) -> dict[str, Any]:
-    """By the names of the attributes. A missing one is not asked for, since PySCF would import all its modules."""
-    return {name: plain(getattr(mf, name)) for name in _ATTRIBUTES if name in vars(mf) or hasattr(type(mf), name)}
-
-
-@contextmanager
-def warning_once() -> Iterator[None]:
-    """Each geometry would repeat them."""
-    with warnings.catch_warnings():
-        show, seen = warnings.showwarning, set()
-
-        def show_new(message: Warning | str, *details: Any) -> None:
-            if (text := re.sub(r"[\d.]+", "", str(message))) not in seen:
-                seen.add(text)
-                show(message, *details)
-
-        warnings.showwarning = show_new  # type: ignore[assignment]
-        yield
-
-
-def _kpoints(mf: PlaneWaveKS) -> str:
-    settings = mf._settings
-    if settings.kpoints:
-        return f"a list of {len(settings.kpoints)}"
-    if settings.has_kpoints:
-        return " x ".join(map(str, settings.kmesh)) + f", shifted by half a step along {settings.kshift}" * any(
-            settings.kshift
-        )
-    is_small = not settings.isolated and max(mesh_for(mf._structure, _COARSEST)) > 1
-    return "Gamma" + " alone, which is too few for a crystal with so small a cell: see --kspacing" * is_small
-
-
-def heading(mf: Any, chosen: Collection[str] = ()) -> str:
-    """What a run is about to use. The command has `chosen` some of the options."""
-    if not isinstance(mf, PlaneWaveKS):
-        basis = mf.mol.basis if isinstance(mf.mol.basis, str) else "a Gaussian basis"
-        return f"{getattr(mf, 'xc', 'Hartree-Fock')} in {basis}\n"
-    settings = mf._settings
-    rows = {"functional": settings.xc + (f" with {settings.disp}" if settings.disp else "")}
-    for kind, (shell, u) in (settings.hubbard or {}).items():
-        rows[f"Hubbard U {kind}"] = f"{u:g} Ha on {shell}, {settings.hubbard_projectors}"
-    for kind, pseudo in settings.pseudopotentials(mf._structure).items():
-        rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons)"
-    rows["cutoffs"] = f"{settings.ecut:g} Ha for the orbitals, {settings.density_cutoff:g} for the density"
-    rows["k-points"] = _kpoints(mf)
-    if settings.smearing:
-        rows["smearing"] = f"{settings.smearing_method}, {settings.smearing:g} Ha"
-    for option, name in (("ecut", "cutoffs"), ("kmesh", "k-points"), ("smearing", "smearing")):
-        if option in chosen:
-            rows[name] += f" (chosen: --{option} sets it)"
-    has_spin = settings.polarised or settings.spin is not None or mf._structure.moments is not None
-    if chosen and not has_spin and vars(mf)["starts"] == "auto" and _MAGNETS & {*mf._structure.symbols}:
-        rows["spin"] = "none, since the file has no initial moments: --starts 2 tries a magnet too"
-    return "".join(f"{name:<22}{value}\n" for name, value in rows.items())
-
-
-def table(name: str, rows: Any) -> list[str]:
+def _table(name: str, rows: Any) -> list[str]:
     return ["", _TITLES[name], *("".join(f"{value:16.9f}" for value in row) for row in rows)]
 
 
-def text(found: dict[str, Any]) -> str:
-    terms = found["scf_summary"]
+def _fallback(summary: Summary) -> list[str]:
+    """Say so if GTH tables stood in for a job's missing files."""
+    if missing := summary.get("missing_pseudopotentials"):
+        return ["", f"This result is from GTH tables, since {', '.join(missing)} could not be found."]
+    return []
+
+
+def _energies(summary: Summary) -> list[str]:
+    terms = summary["scf_summary"]
     if "e1" in terms:
         terms = {label: terms[name] for name, label in _GAUSSIAN_TERMS.items() if name in terms}
-    energies = terms | {"total energy": found["e_tot"]}
-    if found.get("e_free") not in (None, found["e_tot"]):
-        energies["free energy"] = found["e_free"]
-        energies["without smearing"] = found["e_zero"]
-    verdict = "Converged" if found["converged"] else "NOT converged"
-    lines = [f"\n{verdict} after {found['cycles']} iterations and {found['evaluations']} evaluations.\n"]
-    lines += [f"{name:<18}{value:20.10f} Ha" for name, value in energies.items()] + [""]
-    for name, label in _LEVELS.items():
-        if found.get(name) is not None:
-            lines.append(
-                f"{label:<18}" + "".join(f"{value:20.6f}" for value in np.ravel(np.array(found[name], float))) + " Ha"
-            )
-    if found.get("magnetic_moment"):
-        lines.append(f"{'magnetic moment':<18}{round(found['magnetic_moment'], 6) + 0.0:20.6f}")
-    errors = {"residual": found["residual"], "feasibility error": found["feasibility"]}
-    lines += [f"{name:<18}{value:20.1e}" for name, value in errors.items() if value is not None]
-    if np.any(np.round(found.get("magnetic_moments") or 0, 4)):
-        lines += ["", "Moment of each atom", *(f"{moment:16.4f}" for moment in found["magnetic_moments"])]
-    if found.get("occupation_matrices"):
+    energies = terms | {"total energy": summary["e_tot"]}
+    if summary.get("e_free") not in (None, summary["e_tot"]):
+        energies |= {"free energy": summary["e_free"], "without smearing": summary["e_zero"]}
+    return [f"{name:<18}{value:20.10f} Ha" for name, value in energies.items()]
+
+
+def _on_atoms(summary: Summary) -> list[str]:
+    lines = []
+    if np.any(np.round(summary.get("magnetic_moments") or 0, 4)):
+        lines += ["", "Moment of each atom", *(f"{moment:16.4f}" for moment in summary["magnetic_moments"])]
+    if summary.get("occupation_matrices"):
         lines += ["", "Eigenvalues of the occupation matrices, for each atom from 0 and each spin"]
-        for atom, matrices in found["occupation_matrices"].items():
+        for atom, matrices in summary["occupation_matrices"].items():
             spins = ("".join(f"{value:7.3f}" for value in row) for row in np.linalg.eigvalsh(matrices))
             lines.append(f"{atom:6d}" + "   |".join(spins))
-    return "\n".join(lines + [line for name in _TITLES if name in found for line in table(name, found[name])])
+    return lines
+
+
+def ground_state(summary: Summary) -> str:
+    """Describe a ground state, with the forces and the stress if the summary has them."""
+    verdict = "Converged" if summary["converged"] else "NOT converged"
+    lines = [f"\n{verdict} after {summary['cycles']} iterations and {summary['evaluations']} evaluations.\n"]
+    lines += [*_energies(summary), ""]
+    for name, label in _LEVELS.items():
+        if summary.get(name) is not None:
+            levels = np.ravel(np.array(summary[name], float))
+            lines.append(f"{label:<18}{''.join(f'{level:20.6f}' for level in levels)} Ha")
+    if summary.get("magnetic_moment"):
+        lines.append(f"{'magnetic moment':<18}{round(summary['magnetic_moment'], 6) + 0.0:20.6f}")
+    errors = {"residual": summary["residual"], "feasibility error": summary["feasibility"]}
+    lines += [f"{name:<18}{value:20.1e}" for name, value in errors.items() if value is not None]
+    lines += _on_atoms(summary)
+    lines += [line for name in _TITLES if name in summary for line in _table(name, summary[name])]
+    return "\n".join(lines + _fallback(summary))
+
+
+def _numbers(label: str, values: Any, unit: str = "") -> str:
+    return f"{label:<18}{''.join(f'{value:16.6f}' for value in np.ravel(values))} {unit}".rstrip()
+
+
+def relaxation(result: Relaxed, with_forces: bool) -> str:
+    """Describe the structure that a relaxation has kept."""
+    summary, moves = result.summary, len(result.steps) - 1
+    if not result.steps:
+        return "NOT relaxed."
+    verdict = f"NOT relaxed in {moves} steps. Step {summary['step']} is the best."
+    lines = ["", f"Relaxed in {moves} steps." if result.converged else verdict, ""]
+    lines.append(_numbers("energy", summary["energy"], f"eV = {summary['e_free']:.8f} Ha"))
+    lines.append(_numbers("largest force", summary["fmax"], "eV/A"))
+    if round(summary.get("magnetic_moment") or 0.0, 3):
+        lines.append(_numbers("magnetic moment", summary["magnetic_moment"]))
+    has_moved_cell = summary["pressure"] is not None
+    if has_moved_cell:
+        lengths, angles = np.split(Cell(summary["cell"]).cellpar(), 2)
+        lines.append(_numbers("pressure", summary["pressure"], "GPa, in a fresh basis for this cell"))
+        lines += [_numbers("lengths", lengths, "A"), _numbers("angles", angles, "degrees")]
+    lines += ["", "Positions / A"]
+    lines += [_numbers(atom.symbol, atom.position.round(6) + 0.0) for atom in result.atoms]
+    if with_forces:
+        lines += _table("forces", summary["forces"])
+    if summary["stress"] is not None and (with_forces or not has_moved_cell):
+        lines += _table("stress", summary["stress"])
+    return "\n".join([*lines, *_fallback(summary), "", f"Wrote {', '.join(result.files)}"])
+
+
+def _edge(edge: dict[str, Any], reference: float, spins: int) -> str:
+    fractions = "(" + ", ".join(f"{round(x, 4) + 0:g}" for x in edge["kpoint"]) + ")"
+    place = f"{edge['label']} {fractions}" if edge["label"] else fractions
+    spin = f", spin {SPINS[edge['spin']]}" if spins == 2 else ""
+    return f"{edge['energy'] + reference:.4f} eV at {place}{spin}"
+
+
+def _gap(summary: Summary, spins: int) -> dict[str, str]:
+    reference = summary["reference"]
+    if not summary["vbm"]:
+        return {"gap": "none: a metal", "Fermi level": f"{reference:.4f} eV"}
+    valence = {"valence top": _edge(summary["vbm"], reference, spins)}
+    if not summary["cbm"]:
+        return {"gap": "not known: give more bands", **valence}
+    kind = "direct" if summary["direct"] else f"indirect (the least direct gap is {summary['direct_gap']:.4f} eV)"
+    conduction = {"conduction bottom": _edge(summary["cbm"], reference, spins)}
+    return {"gap": f"{summary['gap']:.4f} eV, {kind}", **valence, **conduction}
+
+
+def _spectrum(rows: dict[str, str], summary: Summary, files: list[str]) -> str:
+    return "\n".join([*labelled(rows), *_fallback(summary), "", f"Wrote {', '.join(files)}"])
+
+
+def bands(result: BandsResult) -> str:
+    """Describe the path and the gap."""
+    summary = result.summary
+    spins, points, count = summary["energies"].shape
+    rows = {"path": f"{summary['path'] or 'as listed'}, {points} points, {count} bands", **_gap(summary, spins)}
+    if (cells := result.primitive_cells()) > 1:
+        rows["note"] = f"the cell holds {cells} primitive ones, so its bands are folded: see --primitive"
+    return _spectrum(rows, summary, result.files)
+
+
+def dos(result: DosResult) -> str:
+    """Describe the sampling, the electrons that it counts, and the gap."""
+    summary = result.summary
+    spins, _, count = summary["levels"].shape
+    method = f"Gaussians of {summary['width']:g} eV" if summary["width"] else "tetrahedra"
+    points = " x ".join(map(str, summary["kmesh"])) if summary["kmesh"] else "listed points"
+    rows = {
+        "density of states": f"{method} on {points}, {count} bands",
+        "electrons": f"{summary['electrons']:.4f} in the filled states, of {result.electrons:g}",
+    }
+    return _spectrum(rows | _gap(summary, spins), summary, result.files)
+
+
+def comparison_titles() -> str:
+    """Return the heading of a comparison's table."""
+    specs = [(title, f">{spec.partition('.')[0]}" if "." in spec else spec) for title, spec in _COMPARED.values()]
+    return " ".join(format(title, spec) for title, spec in specs)
+
+
+def comparison_line(row: Row) -> str:
+    """Describe how one solver fared on one system."""
+    shown = row | {"converged": f"{row['converged']}/{row['starts']}"}
+    cells = [format(shown[name], spec) for name, (_, spec) in _COMPARED.items() if shown[name] is not None]
+    return " ".join([*cells, f"failed: {row['error']}"] if row["error"] else cells)

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from .job import missing_pseudopotentials, task_of
 
+SPECTRA = ("nscf", "bands")  # the calculations that start from an earlier job's ground state
+
 
 @dataclass(frozen=True)
 class Task:
@@ -38,5 +40,5 @@ class Task:
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> Self:
         """Read the task from a structure's `info`."""
-        stated = task_of(info) | {"missing_pseudopotentials": missing_pseudopotentials(info)}
+        stated: dict[str, Any] = task_of(info) | {"missing_pseudopotentials": missing_pseudopotentials(info)}
         return cls(**{entry.name: stated[entry.name] for entry in fields(cls) if entry.name in stated})

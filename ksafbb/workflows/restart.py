@@ -8,28 +8,42 @@ from typing import Any
 from ..core import checks
 from ..core.options import RESTARTING, SAVED, checked
 from ..io.checkpoint import file
+from ..io.task import Task
 from ..parallel.processes import failing_together
 from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from .defaults import Setup
+from .request import Listener
+from .saving import Saving
 from .statements import Follower
 
 
-def restart(path: str | os.PathLike, **options: Any) -> Any:
+def restart(path: str | os.PathLike, *, max_seconds: float | None = None, **options: Any) -> Any:
     """Go on with the run in a checkpoint, saving to the same file, and return the mean field as `solve` does.
 
     Keyword Args:
         conv_tol, conv_tol_grad, max_memory: as in `solve`. By default those of the saved run.
         max_cycle: the most iterations from here on.
         callback, verbose: as in `solve`.
+        max_seconds: after which the run saves, and TimeoutError is raised.
     """
     with failing_together():
-        mean_field = reopen(path, options)
+        return run_checkpoint(path, options, max_seconds, Listener())
+
+
+def run_checkpoint(
+    path: str | os.PathLike, options: dict[str, Any], max_seconds: float | None, listener: Listener
+) -> Any:
+    """Go on with the run in a checkpoint, and tell the listener how it goes."""
+    mean_field = reopen(path, options)
+    listener.prepared(Setup(mean_field))
+    with Saving(mean_field, Task(), max_seconds).watching(mean_field, listener.iteration):
         mean_field.kernel()
     return mean_field
 
 
 def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
-    """The mean field, ready to run."""
+    """Rebuild the mean field that a checkpoint describes, ready to run."""
     for name in options:
         if name not in RESTARTING:
             raise TypeError(f"restart takes no option {name!r}: the file fixes all but {', '.join(RESTARTING)}")

@@ -8,10 +8,14 @@ from typing import Any
 from ..core import options as declared
 from ..core.convert import built, is_cell, is_mole, structure_of
 from ..core.options import Controls, Physics
+from ..io.header import parse_option
+from ..io.job import missing_pseudopotentials
 from ..io.read import read_atoms
+from ..io.task import Task
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from . import statements
+from .saving import Saving
 
 
 def solve(system: Any, **options: Any) -> Any:
@@ -31,7 +35,8 @@ def solve(system: Any, **options: Any) -> Any:
     """
     with failing_together():
         mean_field = prepare(system, options)
-        mean_field.kernel()
+        with Saving(mean_field, Task(), None).watching(mean_field):  # with a checkpoint, SIGTERM saves first
+            mean_field.kernel()
     return mean_field
 
 
@@ -50,8 +55,18 @@ def _selects_plane_waves(options: Mapping[str, Any]) -> bool:
     return "ecut" in options or ("basis" not in options and _names_files(options.get("pseudo")))
 
 
+def uses_plane_waves(system: Any, options: Mapping[str, Any]) -> bool:
+    """Tell whether a Mole, a Cell or an ase.Atoms is solved in plane waves with these options."""
+    if is_mole(system):
+        return is_cell(system) or _selects_plane_waves(options)
+    stated = {name: parse_option(name, system.info[name]) for name in ("ecut", "pseudo") if name in system.info}
+    if "basis" in options:
+        stated.pop("ecut", None)
+    return bool(system.cell.array.any() or system.pbc.any()) or _selects_plane_waves(stated | dict(options))
+
+
 def prepare(system: Any, options: Mapping[str, Any]) -> Any:
-    """The mean field, ready to run."""
+    """Build the mean field that fits a system and its options, ready to run."""
     declared.check_names(options)
     pseudo = options.get("pseudo")  # a Gaussian basis also takes PySCF's own tables of numbers
     numeric = isinstance(pseudo, Mapping) and any(isinstance(entry, list) for entry in pseudo.values())
@@ -77,6 +92,8 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     if plane_waves:
         follower = statements.Follower.after(system, joined, given)
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
+        if not is_mole(system) and "pseudo" not in given:
+            mean_field.missing_pseudopotentials = missing_pseudopotentials(system.info)
     else:
         from ..gaussian.adapter.from_options import MolecularPhysics, gaussian_mean_field  # PySCF is slow to import
 
@@ -88,7 +105,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
 
 
 def _steering_of_pyscf(mol: Any) -> dict[str, Any]:
-    """PySCF's default limit on memory is for its caches, and would refuse large plane-wave jobs."""
+    """Take a Mole's verbosity and its limit on memory, but not PySCF's default, which large jobs exceed."""
     return {"verbose": mol.verbose} | (
         {"max_memory": mol.max_memory} if "max_memory" in vars(mol) and mol.max_memory != type(mol).max_memory else {}
     )

@@ -89,7 +89,7 @@ def test_a_mistake_is_one_line_and_status_2(arguments, cause, capsys):
 
 
 def test_help_imports_nothing_heavy():
-    program = "import sys, ksafbb.cli; ksafbb.cli._parser(); sys.exit('numpy' in sys.modules)"
+    program = "import sys, ksafbb.cli; ksafbb.cli.arguments.make_parser(); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 

@@ -227,7 +227,7 @@ def test_later_jobs_find_the_relaxed_structure_and_a_new_job_takes_the_prefix(co
         to="nscf.in",
     )
     with pytest.warns(UserWarning, match="positions and the cell are those in"):
-        found = ksafbb.cli.commands.run(ksafbb.cli._parser().parse_args(["run", nscf]), {})
+        ksafbb.run(nscf, name="nscf-dos")
     found = json.loads(Path("nscf-dos.json").read_text())
     assert found["e_tot"] == pytest.approx(relaxed["e_tot"], abs=1e-7) and found["kmesh"] == [3, 3, 3]
     assert found["electrons"] == pytest.approx(8) and found["width"] is None and np.shape(found["levels"])[2] == 6

@@ -9,8 +9,10 @@ from pyscf import lib
 
 from ...core.options import SAVED
 from ...io.checkpoint import file
+from ...io.checkpoint.origin import describe_guess
 from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import pack_state, state_size, unpack_state
+from ...io.reuse import Start
 from ..orbitals.channels import ChannelLayout
 from ..orbitals.sectors import Sector
 from ..solver.minima import Minimum, SearchRecord
@@ -84,7 +86,9 @@ class Recorder:
         coordinates = np.array(molecule.pop("coordinates"), float)
         identity = fingerprint(coordinates, molecule, method, mf.solver, mf.seed)
         is_scanner = isinstance(mf, lib.SinglePointScanner)
-        self.holds_this_calculation = saver.claim(identity, is_scanner)
+        self.holds_this_calculation = saver.claim(
+            identity, is_scanner, Start(describe_guess(mf.init_guess, saver.path))
+        )
         if self.holds_this_calculation and not self._file_agrees_on(unfingerprinted):
             if not is_scanner:
                 raise saver.another_calculation()

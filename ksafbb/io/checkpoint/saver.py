@@ -40,6 +40,7 @@ class Saver:
     place = Place.NAMED_CHECKPOINT
     mirror: Path | None = None  # a job's outdir, which gets every save too
     relaxation: str | None = None  # the fingerprint of the one whose geometries are saved
+    follows = False  # for a run that keeps to the minimum of an earlier geometry, however that began
     sealed = False  # for a run that only reports what the file holds
     dormant = False  # for a run that saves only if it is stopped
     _origin: Origin | None = None
@@ -54,6 +55,12 @@ class Saver:
         """Return the same hold, for a calculation in either basis."""
         twin = copy.copy(self)
         twin._kind = kind
+        return twin
+
+    def released(self) -> "Saver":
+        """Return the same hold on the file, free of the job that it served."""
+        twin = copy.copy(self)
+        twin.mirror, twin.relaxation, twin.follows = None, None, False
         return twin
 
     def claims(self) -> dict[str, Any]:
@@ -103,7 +110,8 @@ class Saver:
         earlier, self.sealed = read_origin(self.path), False
         if self.resuming and earlier:
             self._aliases[identity], self.resuming = earlier.identity, False
-        is_again = identity in self._aliases or identity in self._mine  # its start is then no new request
+        # The start is then no new request.
+        is_again = self.follows or identity in self._aliases or identity in self._mine
         wanted = Origin(
             self._aliases.get(identity, identity), Start() if is_again else start or Start(), self.relaxation
         )
@@ -116,8 +124,9 @@ class Saver:
         self._origin = self._going_on(earlier, wanted) if earlier and resumes else wanted
         if not self._mine and not self.dormant:
             self._supersede(resumes, may_remove=wanted.start.init_guess is not None)
+        if not (self.relaxation and self._mine):  # the last geometry's orbitals are as good as the next one's first
+            self._last_save = -np.inf
         self._mine = {wanted.identity, earlier.identity} if earlier else {wanted.identity}
-        self._last_save = -np.inf
         return resumes
 
     def _check_folder(self, may_be_archived: bool) -> None:

@@ -15,6 +15,8 @@ from .saver import Saver
 class Stopped(TimeoutError):
     """Raised by all processes at once. A solver saves its state before it lets this pass."""
 
+    cause = ""
+
 
 class StopRequest:
     """Watches the clock from its construction on, and within `catching_sigterm` that signal too."""
@@ -49,7 +51,9 @@ class StopRequest:
             else:
                 return
             saver.dormant = False
-            raise Stopped(f"{cause}, so the run has stopped. It is saved in {saver.path}, and the same command goes on")
+            stop = Stopped(f"{cause}, so the run has stopped. It is in {saver.path}, and the same command goes on")
+            stop.cause = cause
+            raise stop
 
         return check
 

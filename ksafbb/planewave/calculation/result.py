@@ -44,6 +44,7 @@ class Result:
     _built: KohnSham | None = None
     _derivatives: tuple[Array, Array | None] | None = None
     converged: bool = False
+    missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
 
     @property
     def _ks(self) -> KohnSham:

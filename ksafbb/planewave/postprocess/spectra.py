@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core import checks
+from ...core.fermi_level import fermi_level
+from ...core.smearing import SHAPES
 from ...core.structure import Mesh
 from ...stiefel.algebra import Array, in_single
 from ...symmetry import kmesh_choice
@@ -114,6 +116,15 @@ class Spectra(NamedTuple):
             return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * len(electrons.per_spin)
         return [float(np.interp(n - _SLACK, row, tops)) for n, row in zip(electrons.per_spin, counts, strict=True)]
 
+    def _smeared_fermi_levels(self, energies: Array, weights: Array, width: float, method: str) -> list[float]:
+        """Find each spin's Fermi level as a ground state does. `energies` has the axes (spin, k-point, band)."""
+        electrons = self.ks.model.electrons
+        capacities = electrons.capacity * (weights / weights.sum())[:, None]
+        if len(electrons.per_spin) == 1 or electrons.free_moment:
+            return [fermi_level(energies, capacities, electrons.total, width, SHAPES[method])] * len(energies)
+        spins = zip(energies, electrons.per_spin, strict=True)
+        return [fermi_level(levels, capacities, count, width, SHAPES[method]) for levels, count in spins]
+
     def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
         least = int(
             np.ceil(
@@ -170,8 +181,18 @@ class Spectra(NamedTuple):
         places = np.equal.outer(kmesh_choice.star_keys(whole.points, rotations), keys).argmax(axis=1)
         return Sample(*ks.basis.kpoints, places[whole.mesh])
 
-    def dos(self, sample: Sample, width: float | None, count: int | None, projected: bool) -> Dos:
-        """Without a `width` by tetrahedra, where there is a mesh for them."""
+    def dos(
+        self,
+        sample: Sample,
+        width: float | None,
+        count: int | None,
+        projected: bool,
+        smearing_method: str | None = None,
+    ) -> Dos:
+        """Bin the levels, with Gaussians of `width` or else with linear tetrahedra, where there is a mesh for them.
+
+        A metal's Fermi level is that of the bins, or that of `smearing_method` with this width.
+        """
         ks, electrons = self.ks, self.ks.model.electrons
         if ks.terms.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
             raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
@@ -196,8 +217,11 @@ class Spectra(NamedTuple):
         if gap:
             fermi_levels = [gap.valence.energy]
         else:  # on this mesh
-            middles, states = binned(0.0, energies.max() + margin, ones)
-            fermi_levels = self._fermi_levels(middles + _BIN / 2, states[:, 0])
+            if smearing_method and width:
+                fermi_levels = self._smeared_fermi_levels(energies, sample.weights, width, smearing_method)
+            else:
+                middles, states = binned(0.0, energies.max() + margin, ones)
+                fermi_levels = self._fermi_levels(middles + _BIN / 2, states[:, 0])
             if (energies[..., -1].min(axis=1) < fermi_levels).any():
                 warnings.warn(
                     "the top band dips below the Fermi level, which may then be too high: give more bands", stacklevel=3

@@ -35,7 +35,7 @@ def best_step(steps: list[Step], goal: Goal) -> Step:
 
 
 class Relaxation:
-    """`steps` are those of an earlier run, whose last geometry is solved again."""
+    """Takes BFGS steps on a surface. `steps` are those of an earlier run, which this one goes on from."""
 
     def __init__(self, start: Atoms, surface: Surface, goal: Goal, steps: list[Step]) -> None:
         self._atoms, self._surface, self._goal, self.steps = start.copy(), surface, goal, list(steps)
@@ -44,7 +44,7 @@ class Relaxation:
         self._final = min(surface.own_tolerance, _FINAL_SHARE * wanted / FORCE)
 
     def _as_force(self, stress: float) -> float:
-        """On an atom's share of a plane."""
+        """Convert a stress to the force on one atom's share of a plane."""
         return (
             stress * (self._atoms.cell.volume / len(self._atoms)) ** (2 / 3)
             if self._goal.strains is not None
@@ -52,7 +52,7 @@ class Relaxation:
         )
 
     def _measure(self, tolerance: float) -> Step | None:
-        """None if the electrons have not converged."""
+        """Solve the present geometry. Returns None if the electrons have not converged."""
         atoms, surface, stress, excess = self._atoms, self._surface, None, None
         if not surface.solve(atoms, tolerance):
             return None
@@ -64,13 +64,13 @@ class Relaxation:
         forces = freedom.forces(found, atoms)
         place, energies = (
             (atoms.get_positions(), atoms.cell.array.copy()),
-            (surface.free_energy * units.Hartree, float(surface.mf.e_tot)),
+            (surface.free_energy * units.Hartree, float(surface.mean_field.e_tot)),
         )
-        effort = tolerance, surface.mf.evaluations
+        effort = tolerance, surface.mean_field.evaluations
         return world().broadcast(Step(*place, *energies, forces, stress, excess, *effort, freedom.symmetric))
 
     def _freedom(self, forces: Array, tolerance: float) -> Freedom:
-        """The symmetry is given up for good once the electrons break it, as in a Jahn-Teller molecule."""
+        """Return the allowed moves. The symmetry is given up once the electrons break it, as in Jahn-Teller ions."""
         kept = self._surface.freedom
         assert kept
         if not kept.symmetric:
@@ -96,12 +96,12 @@ class Relaxation:
         return settled and step.fmax < self._goal.fmax and step.smax < self._goal.smax
 
     def _tolerance(self, step: Step | None) -> float:
-        """For the geometry after this step."""
+        """Choose the electrons' residual for the geometry after this step."""
         largest = np.inf if step is None else max(step.fmax, self._as_force(step.smax)) / FORCE
         return max(min(_SHARE * largest, _LOOSEST), self._final)
 
     def _evaluate(self) -> Step | None:
-        """Again and more tightly, if the forces turn out too small for the tolerance, or may be the last."""
+        """Solve the present geometry, and again more tightly if its forces turn out small or may be the last."""
         step = self._measure(self._tolerance(self.steps[-1] if self.steps else None))
         while step and step.residual > self._final:
             if self._has_arrived(step, self.steps):
@@ -113,19 +113,29 @@ class Relaxation:
             step = again and again._replace(evaluations=step.evaluations + again.evaluations)
         return step
 
-    def run(self, observe: Callable[[list[Step]], None]) -> str | None:
-        """Returns why it has not converged, if it has not."""
+    def _move(self) -> None:
+        self._atoms.positions, self._atoms.cell = world().on_first(lambda: self._optimiser.propose(self.steps))
+
+    def run(self, observe: Callable[[list[Step]], None], has_orbitals: bool = False) -> str | None:
+        """Take steps, and call `observe` after each. Returns why they have not converged, if they have not.
+
+        An earlier run's last geometry is solved again, unless that run `has_orbitals` saved and needs another step.
+        """
         earlier = list(self.steps)
-        if self.steps:
+        limit = max(len(earlier), 1) + self._goal.max_steps
+        if earlier and has_orbitals and self._goal.max_steps and not self._has_arrived(earlier[-1], earlier[:-1]):
+            self._move()
+        elif earlier:
             self.steps.pop().on(self._atoms)
-        limit = len(self.steps) + self._goal.max_steps
-        while step := self._evaluate():
-            self.steps.append(step)
-            observe(self.steps)
-            if self._has_arrived(step, self.steps[:-1]):
-                return None
-            if len(self.steps) > limit:
-                return f"it has reached its limit of {self._goal.max_steps} steps"
-            self._atoms.positions, self._atoms.cell = world().on_first(lambda: self._optimiser.propose(self.steps))
-        failed, self.steps = len(self.steps), max(self.steps, earlier, key=len)
-        return f"the electrons have not converged at step {failed}"
+        try:
+            while step := self._evaluate():
+                self.steps.append(step)
+                observe(self.steps)
+                if self._has_arrived(step, self.steps[:-1]):
+                    return None
+                if len(self.steps) >= limit:
+                    return f"it has reached its limit of {self._goal.max_steps} steps"
+                self._move()
+            return f"the electrons have not converged at step {len(self.steps)}"
+        finally:
+            self.steps = max(self.steps, earlier, key=len)

@@ -1,67 +1,91 @@
-"""The energy and its derivatives at one geometry after another, each solved as tightly as is asked."""
+"""The Born-Oppenheimer surface: the energy and its derivatives at one geometry after another."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
-from ...core.convert import structure_of
+from ...core.convert import BOHR
+from ...core.structure import Structure
+from ...planewave.basis.choices import with_fixed_kpoints
 from ...planewave.calculation.mean_field import Scanner
+from ...planewave.electrostatics.box import boxed
+from ...planewave.physics.settings import Settings
 from ...stiefel.algebra import Array
+from ...xc.functional import Functional
 from .freedom import Freedom
 
 
 class Surface:
-    """In atomic units. `mean_field` is ready to run at the start. The last step is at least as tight as it asks."""
+    """Solves each geometry from the orbitals of the last, in atomic units.
+
+    It stays one surface: the k-points and the minimum of the electrons are those of the first geometry.
+
+    Attributes:
+        mean_field: a scanner, made from the one that was ready to run at the start.
+        own_tolerance: the residual that the user has asked of the electrons.
+        freedom: the moves that are allowed, once the first geometry has settled the symmetry.
+    """
 
     def __init__(self, mean_field: Any, start: Atoms, strains: Array | None, symmetric: bool) -> None:
-        self.mf, self._start, self._strains, self._symmetric = mean_field.as_scanner(), start.copy(), strains, symmetric
-        self._plane_waves = isinstance(self.mf, Scanner)
+        self.mean_field = mean_field.as_scanner()
         self.own_tolerance = min(mean_field.conv_tol_grad or np.inf, mean_field.conv_tol**0.5)
         self.freedom: Freedom | None = None
+        self._start, self._strains, self._symmetric = start.copy(), strains, symmetric
+        self._plane_waves = isinstance(self.mean_field, Scanner)
+        if self._plane_waves:
+            structure, settings = mean_field.structure, mean_field.settings
+            is_hybrid = bool(Functional(settings.xc).exact)
+            self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
 
-    def _system(self, atoms: Atoms) -> Any:
-        """Without the options that the file states, which the mean field has already."""
-        if not self._plane_waves:
-            return structure_of(atoms).positions
-        bare = self._start.copy()
-        bare.info, bare.positions, bare.cell = {}, atoms.positions, atoms.cell
-        bare.arrays.pop("initial_charges", None)
-        return bare
+    def _move_to(self, atoms: Atoms) -> None:
+        """Give the plane-wave mean field this geometry, and leave its settings as they are."""
+        last, settings = self.mean_field.structure, self.mean_field.settings
+        lattice = atoms.cell.array / BOHR if atoms.cell.any() else None
+        moved = replace(last, positions=atoms.positions / BOHR, lattice=lattice, origin=np.zeros(3))
+        self.mean_field.redefine(boxed(moved, settings.charge or 0, last) if lattice is None else moved, settings)
 
     def solve(self, atoms: Atoms, tolerance: float) -> bool:
-        """To this residual. Returns whether that has converged."""
-        self.mf.conv_tol_grad, self.mf.conv_tol = tolerance, tolerance**2
-        self.mf(self._system(atoms))
-        self.freedom = self.freedom or self._settle()
-        return bool(self.mf.converged)
+        """Solve a geometry to this residual. Returns whether that has converged."""
+        mean_field = self.mean_field
+        mean_field.conv_tol_grad, mean_field.conv_tol = tolerance, tolerance**2
+        if self._plane_waves:
+            self._move_to(atoms)
+            mean_field.kernel()
+        else:
+            molecule = mean_field.mol.copy()
+            molecule.unit = "Bohr"
+            mean_field(molecule.set_geom_(atoms.positions / BOHR))
+        if self.freedom is None:
+            self.follow(mean_field.solved_problem if self._plane_waves else None)
+        return bool(mean_field.converged)
 
-    def _settle(self) -> Freedom:
-        """The first geometry has chosen among the minima, and the others follow that one."""
-        self.mf.starts = 1
-        if not self._plane_waves:
-            return Freedom(self._start, self._strains, self._symmetric, True, None)
-        structure, settings = self.mf.solved_problem
-        self.mf.redefine(structure, settings)
+    def follow(self, problem: tuple[Structure, Settings] | None) -> None:
+        """Keep to the minimum that a geometry has chosen: in plane waves, that of this structure and these settings."""
+        self.mean_field.starts = 1
+        if problem is None:
+            self.freedom = Freedom(self._start, self._strains, self._symmetric, True, None)
+            return
+        structure, settings = problem
+        self.mean_field.redefine(structure, settings)
         self._start.set_initial_magnetic_moments(structure.moments)
-        axis, free = settings.field_axis, settings.external is None
-        field = None if axis is None else np.linalg.inv(structure.cell)[:, axis]
-        pulled = bool(settings.sawtooth and settings.sawtooth[3])
-        symmetric = self._symmetric and settings.symmetry and free
-        return Freedom(
-            self._start,
-            self._strains,
-            symmetric,
-            free and not pulled,
-            field if field is None else field / np.linalg.norm(field),
-        )
+        field = None
+        if settings.field_axis is not None:
+            cell = self._start.cell.array if self._start.cell.any() else structure.cell
+            normal = np.linalg.inv(cell)[:, settings.field_axis]
+            field = normal / np.linalg.norm(normal)
+        is_free = settings.external is None
+        is_pulled = bool(settings.sawtooth and settings.sawtooth[3])
+        symmetric = self._symmetric and settings.symmetry and is_free
+        self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
 
     def forces(self) -> Array:
-        return -self.mf.nuc_grad_method().kernel()
+        return -self.mean_field.nuc_grad_method().kernel()
 
     def stress(self) -> Array:
-        return self.mf.stress()
+        return self.mean_field.stress()
 
     @property
     def free_energy(self) -> float:
-        return float(getattr(self.mf, "e_free", None) or self.mf.e_tot)
+        return float(getattr(self.mean_field, "e_free", None) or self.mean_field.e_tot)

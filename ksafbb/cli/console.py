@@ -1,0 +1,99 @@
+"""Prints a workflow's progress. Under MPI the first process alone does."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TextIO
+
+from ..core import progress
+from ..parallel.launcher import is_first_process
+from ..workflows.defaults import Setup
+from ..workflows.relaxation.descent import Goal
+from ..workflows.relaxation.record import COLUMNS, columns_of, figures_of
+from ..workflows.relaxation.step import Step
+from ..workflows.request import Listener
+from ..workflows.summary import plain
+from .heading import heading
+
+DETAILED = 4  # from this verbosity on, the mean field prints its own log
+_FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
+
+
+def show(text: str, stream: TextIO | None = None) -> None:
+    """Print a line at once, on the first process."""
+    if is_first_process():
+        print(text, file=stream, flush=True)
+
+
+class Console(Listener):
+    """Prints the log, and on a terminal one line of progress that the log writes over.
+
+    Attributes:
+        lists_iterations: whether each iteration gets a line of the log, and not only the line of progress.
+        check: gets the mean field before any work is done.
+    """
+
+    def __init__(self, as_json: bool, verbose: int) -> None:
+        self.verbose, self._as_json = verbose, as_json
+        self.log, self._results = sys.stderr if as_json else sys.stdout, sys.stdout
+        self.lists_iterations = False
+        self.check: Callable[[Any], None] = lambda mean_field: None
+        self._is_live = bool(verbose) and is_first_process() and sys.stderr.isatty()
+        self._printer, self._began = progress.Printer(self.log), time.perf_counter()
+        self._waiting: list[str] = []  # held back until work begins, so that bad input leaves standard output empty
+        self._columns: list[str] = []
+        self._stage, self._progress_length = "ground state: ", 0
+
+    def _progress(self, text: str) -> None:
+        if self._is_live and (text or self._progress_length):
+            print(f"\r{text:<{self._progress_length}}\r", end="", file=sys.stderr, flush=True)
+            self._progress_length = len(text)
+
+    def _say(self, *lines: str) -> None:
+        lines, self._waiting = (*self._waiting, *lines), []
+        if lines and self.verbose:
+            self._progress("")
+            show("\n".join(lines), self.log)
+
+    def prepared(self, setup: Setup) -> None:
+        self.check(setup.mean_field)
+        if hasattr(setup.mean_field, "mol"):
+            setup.mean_field.stdout = setup.mean_field.mol.stdout = self.log
+        self._waiting.append(heading(setup))
+        if self.verbose >= DETAILED:
+            self._say()
+
+    def iteration(self, envs: dict[str, Any]) -> None:
+        self._say()
+        if not self.lists_iterations:
+            self._progress(f"{self._stage}iteration {envs['cycle']}, residual {envs['norm_gorb']:.1e}")
+        elif 0 < self.verbose < DETAILED and is_first_process():
+            self._printer(envs["history"], envs.get("rounding", 0.0))
+
+    def ground_state(self, mean_field: Any, source: str | None) -> None:
+        label = "ground state" if mean_field.converged else "NOT converged"
+        origin = f"from {source}" if source else f"after {mean_field.cycles} iterations"
+        moment = f", with a moment of {mean_field.magnetic_moment:.3f}" if round(mean_field.magnetic_moment, 3) else ""
+        self._say(f"{label:<22}{mean_field.e_free:.8f} Ha {origin}{moment}")
+
+    def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
+        self._columns, self._stage = columns_of(goal), f"{len(earlier):5d}  "
+        if earlier:
+            self._waiting.append(f"Going on from step {len(earlier) - 1} of {record}\n")
+        titles = [f"{COLUMNS[name]:>{5 if name == 'step' else 16}}" for name in self._columns]
+        self._waiting.append("".join(titles) + f"{'seconds':>10}")
+
+    def step(self, steps: list[Step], mean_field: Any) -> None:
+        figures, self._stage = figures_of(len(steps) - 1, steps[-1]), f"{len(steps):5d}  "
+        cells = [format(figures[name], _FORMATS.get(name, "16.4f")) for name in self._columns]
+        self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
+
+    def kpoints(self, done: int, count: int) -> None:
+        self._progress(f"k-points: {done} of {count}")
+
+    def conclude(self, text: str, summary: Any) -> None:
+        """Print the result on standard output, as text or as JSON."""
+        self._say()
+        self._progress("")
+        show(json.dumps(plain(summary)) if self._as_json else text, self._results)

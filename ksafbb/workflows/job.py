@@ -1,0 +1,76 @@
+"""`run`: does what a pw.x input's `calculation` says, or else finds a structure's ground state."""
+
+import warnings
+from typing import Any
+
+from ..parallel.processes import failing_together
+from . import chain
+from .bands import BandsOptions, BandsResult, run_bands
+from .defaults import set_up
+from .dos import DosOptions, DosResult, run_dos
+from .relax import RelaxOptions, run_relaxation
+from .request import FileName, FileNames, Request, given
+from .saving import Saving
+from .system import System
+
+GROUND_STATE, RELAXATION, BANDS, DOS = "ground state", "relaxation", "bands", "dos"
+
+
+def run(system: Any, *, name: FileName = None, max_seconds: float | None = None, **options: Any) -> Any:
+    """Run a pw.x job as `ksafbb run` does, with its outdir, so that a later job can follow it.
+
+    Args:
+        system: a pw.x input. Anything else that `solve` takes counts as an scf job.
+        name: writes the files of a relaxation, of bands or of a density of states under this base name.
+        max_seconds: wins over the input's.
+        **options: those of `solve`, which win over the input's.
+
+    Returns:
+        For scf what `solve` returns. For relax and vc-relax, bands and nscf what `relax`, `bands` and `dos` return.
+    """
+    with failing_together():
+        result = run_job(Request(System.of(system), given(options), FileNames(name), max_seconds))
+        return result.for_ase() if isinstance(result, BandsResult | DosResult) else result
+
+
+def workflow_of(system: System) -> str:
+    """Name the workflow that does a job."""
+    calculation = system.task.calculation
+    if calculation == "bands" or (calculation == "nscf" and system.task.corners is not None):
+        return BANDS
+    return {"nscf": DOS, "relax": RELAXATION, "vc-relax": RELAXATION}.get(calculation or "", GROUND_STATE)
+
+
+def run_job(request: Request, stress: bool = False) -> Any:
+    """Run the job's workflow. With `stress`, a relaxation reports that even if its cell is fixed."""
+    workflow = workflow_of(request.system)
+    if workflow == RELAXATION:
+        return run_relaxation(request, RelaxOptions(stress=stress, plots=bool(request.files.name)))
+    if workflow == BANDS:
+        return run_bands(request, BandsOptions())
+    return run_dos(request, DosOptions()) if workflow == DOS else run_ground_state(request)
+
+
+def run_ground_state(request: Request) -> Any:
+    """Solve a ground state, which is saved in the job's outdir if it has one. Returns the mean field."""
+    system, task, files = request.system, request.system.task, request.files
+    setup = set_up(system.as_ground_state() if task.calculation == "scf" else system, request.options, choosing=False)
+    mean_field = setup.mean_field
+    chain.take_earlier_geometry(mean_field, task)
+    chain.take_earlier_orbitals(mean_field, task)
+    request.listener.prepared(setup)
+    may_save = files.name or files.by_default or request.time_limit is not None
+    saving = Saving(mean_field, task, request.time_limit, str(files.name or system.stem or "") if may_save else None)
+    with saving.watching(mean_field, request.listener.iteration):
+        mean_field.kernel()
+    saving.finish()
+    return mean_field
+
+
+def results_asked_by(system: System, mean_field: Any) -> set[str]:
+    """Return those of "forces" and "stress" that the job asks for and that the system has."""
+    asked = system.asked_results
+    if "stress" in asked and mean_field.isolated:
+        warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
+        return asked - {"stress"}
+    return asked

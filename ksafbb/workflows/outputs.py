@@ -1,0 +1,158 @@
+"""Names and writes a task's files. Each is written atomically, by the first MPI process."""
+
+import csv
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..io import atomic
+from ..io.checkpoint.file import is_hdf5
+from ..io.reuse import Place, Verdict, Work, decide
+from ..parallel.processes import world
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from .request import FileName, Request
+from .summary import plain
+
+_PLOTS = (".png", ".svg", ".pdf")
+_ENDINGS = {"plot": ".png", "csv": ".csv", "json": ".json"}
+
+
+def check_outputs(outputs: Iterable[FileName], inputs: Iterable[Any]) -> None:
+    """Refuse a name that cannot or must not be written, before the run whose result it would lose."""
+    taken = [Path(name).expanduser().resolve() for name in inputs if isinstance(name, str | os.PathLike) and name]
+    for output in map(Path, filter(None, outputs)):
+        if output.is_dir() or not os.access(output.resolve().parent, os.W_OK):
+            raise ValueError(f"cannot write {output}: it is a folder, or its folder is missing or read-only")
+        if output.resolve() in taken:
+            raise ValueError(f"{output} is an input or another output of this command, and is not overwritten")
+        if output.is_file() and is_hdf5(output):
+            raise ValueError(f"{output} is an HDF5 file, such as a checkpoint, and is not overwritten")
+        taken.append(output.resolve())
+
+
+def check_plot(name: FileName) -> None:
+    """Refuse a format that is not offered."""
+    if name and Path(name).suffix.lower() not in _PLOTS:
+        raise ValueError("--plot must name a .png, .svg or .pdf file")
+
+
+def inputs_of(request: Request, mean_field: Any) -> list[Any]:
+    """List the files that a workflow reads or keeps."""
+    pseudo = mean_field.settings.pseudo if isinstance(mean_field, PlaneWaveKS) else None
+    pseudos = pseudo.values() if isinstance(pseudo, dict) else [pseudo]
+    options, system = request.options, request.system
+    return [system.path, system.task.checkpoint, options.get("checkpoint"), options.get("init_guess"), *pseudos]
+
+
+def write_file(name: str | os.PathLike, write: Callable[[Path], object]) -> None:
+    """Let `write` fill a file, which then takes the place of `name`."""
+
+    def replace() -> None:
+        atomic.remove_leftovers(Path(name))
+        with atomic.replacing(name) as partial:
+            write(partial)
+
+    world().on_first(replace)
+
+
+def base_name(stem: str, task: str) -> str:
+    """Name a task's files after its input: si gives si-bands, and so does si-bands."""
+    names_task = stem == task or stem.endswith((f".{task}", f"-{task}", f"_{task}"))
+    return stem if names_task else f"{stem}-{task}"
+
+
+class Outputs:
+    """The files of one task, by their role: "json", "csv", "plot", and for a relaxation "output" and "trajectory".
+
+    The JSON file names the input, so that the results of another input with the same base name are kept.
+    """
+
+    def __init__(self, request: Request, task: str, endings: Mapping[str, Callable[[str], str]] | None = None) -> None:
+        names, self._system = request.files, request.system
+        stem = self._system.stem
+        self.base = os.path.expanduser(names.name) if names.name else stem and base_name(stem, task)
+        self._defaults = {}
+        if self.base:
+            self._defaults = {role: name(self.base) for role, name in (endings or {}).items()}
+            self._defaults |= {role: self.base + ending for role, ending in _ENDINGS.items()}
+        self.paths = dict(self._defaults) if names.name or names.by_default else {}
+        for role in (*(endings or ()), "plot", "csv"):
+            if named := getattr(names, role):
+                self.paths[role] = os.path.expanduser(named)
+        check_plot(self.paths.get("plot"))
+        may_save = names.name or names.by_default or request.time_limit is not None
+        self.rescue = self.base if may_save else None  # the base name of a checkpoint for a stop
+
+    def add_default(self, role: str) -> None:
+        """Write this file too, under its default name."""
+        self.paths.setdefault(role, self._defaults[role])
+
+    @property
+    def owner(self) -> str:
+        """Tells this job from another whose files have the same names. It stays the same if the folder is moved."""
+        folder, system = Path(self.paths["json"]).resolve().parent, self._system
+        places = [system.path, system.task.checkpoint] if system.path else []
+        return " ".join(os.path.relpath(Path(place).resolve(), folder) for place in places if place) or "Python"
+
+    def check(self, inputs: Sequence[Any]) -> None:
+        """Refuse the names that cannot or must not be written."""
+        world().on_first(lambda: check_outputs(self.paths.values(), inputs))
+
+    def set_aside(self) -> None:
+        """Rename the files that another job has left under the default names, and say so."""
+
+        def rename() -> list[Path]:
+            return atomic.set_aside([Path(name) for name in self._defaults.values() if os.path.isfile(name)])
+
+        if moved := world().on_first(rename):
+            kept = ", ".join(map(str, moved))
+            warnings.warn(f"{self.paths['json']} held another job's results, which are now in {kept}", stacklevel=2)
+
+    def make_room(self) -> None:
+        """Apply the rule of reuse to results that are never resumed."""
+        if "json" not in self.paths:
+            return
+        earlier = world().on_first(lambda: _earlier_results(Path(self.paths["json"])))
+        if decide(Place.RESULTS, earlier, Work(None, owner=self.owner)) is Verdict.SET_ASIDE:
+            self.set_aside()
+
+    def write(self, role: str, write: Callable[[Path], object]) -> None:
+        """Let `write` fill the file with this role, if that is asked for."""
+        if role in self.paths:
+            write_file(self.paths[role], write)
+
+    def write_json(self, summary: dict[str, Any]) -> None:
+        """Add the name of the input to `summary`, and write that."""
+        if "json" in self.paths:
+            summary["input"] = self.owner
+        self.write("json", lambda path: path.write_text(json.dumps(plain(summary)) + "\n"))
+
+    def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        def write(path: Path) -> None:
+            with open(path, "w", newline="") as stream:
+                cells = ([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+                csv.writer(stream).writerows([heading, *cells])
+
+        self.write("csv", write)
+
+    def write_plot(self, figure: str, *data: Any) -> None:
+        """Draw `data` with the function of this name in figures.py."""
+
+        def write(path: Path) -> None:
+            from . import figures  # matplotlib is slow to import
+
+            getattr(figures, figure)(*data).savefig(path, dpi=300)
+
+        self.write("plot", write)
+
+
+def _earlier_results(path: Path) -> Work | None:
+    if not path.is_file():
+        return None
+    try:
+        return Work(None, owner=json.loads(path.read_text()).get("input"))
+    except (ValueError, AttributeError):  # a file of someone else's
+        return Work(None)

@@ -1,0 +1,65 @@
+"""What every workflow is asked for, and who hears of its progress."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .defaults import Setup
+from .relaxation.descent import Goal
+from .relaxation.step import Step
+from .system import System
+
+FileName = str | os.PathLike | None
+
+
+class Listener:
+    """Hears how a workflow goes, on every MPI process. This one does nothing: a command's prints."""
+
+    def prepared(self, setup: Setup) -> None:
+        """The mean field is ready, and no work has been done."""
+
+    def iteration(self, envs: dict[str, Any]) -> None:
+        """The electrons have taken a step. `envs` is what a mean field's callback gets."""
+
+    def ground_state(self, mean_field: Any, source: str | None) -> None:
+        """The ground state for bands or a density of states has been solved, or read from `source`."""
+
+    def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
+        """A relaxation begins, or goes on from the `earlier` steps in the file `record`."""
+
+    def step(self, steps: list[Step], mean_field: Any) -> None:
+        """A relaxation has solved the last of these geometries."""
+
+    def kpoints(self, done: int, count: int) -> None:
+        """The levels at `done` of `count` k-points are known."""
+
+
+@dataclass(frozen=True)
+class FileNames:
+    """The files that are asked for. `name`, or `by_default`, asks for all of a task's files."""
+
+    name: FileName = None
+    plot: FileName = None
+    csv: FileName = None
+    output: FileName = None
+    trajectory: FileName = None
+    by_default: bool = False  # name the files after the input, as the commands do
+
+
+@dataclass(frozen=True)
+class Request:
+    system: System
+    options: Mapping[str, Any]  # those of `solve`
+    files: FileNames = FileNames()
+    max_seconds: float | None = None  # wins over a pw.x input's
+    listener: Listener = field(default_factory=Listener)
+
+    @property
+    def time_limit(self) -> float | None:
+        return self.system.task.max_seconds if self.max_seconds is None else self.max_seconds
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the keywords that are None, which leave the choice to the workflow."""
+    return {name: value for name, value in options.items() if value is not None}
