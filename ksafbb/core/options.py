@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from . import checks, dispersion_names
+from . import checks, dispersion_names, shell_occupations
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
@@ -137,6 +137,13 @@ class Physics(_Record):
         _TEXT,
     )
     hubbard_projectors: str = _choice("ortho-atomic", ("ortho-atomic", "atomic"), "ortho-atomic by default")
+    hubbard_occupations: shell_occupations.Stated | None = _option(
+        None,
+        shell_occupations.check,
+        "the occupations that Hubbard shells start from, by element or atom and then by spin, as a flag in JSON: "
+        '{"Fe": [[1, 1, 1, 1, 1], [0, 0, 1, 0, 0]]}',
+        {"metavar": "JSON"},
+    )
     disp: str | bool | None = _option(
         None,
         dispersion_names.check,
@@ -165,6 +172,8 @@ class Physics(_Record):
     # In a relaxation, the rotations that give the k-points' stars: those of the start, whatever the structure becomes.
     krotations: tuple[tuple[int, ...], ...] | None = _option(None, _rotations, None)
     polarised: bool = _option(False, checks.flag, None)  # two spins, even with no moment to begin with
+    # pw.x's starting_ns_eigenvalue.
+    hubbard_eigenvalues: shell_occupations.Eigenvalues | None = _option(None, shell_occupations.check_eigenvalues, None)
 
 
 @dataclass(frozen=True, eq=False)

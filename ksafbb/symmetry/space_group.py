@@ -63,6 +63,11 @@ def _checked(operations: Operations) -> Operations:
     return operations if len(operations.rotations) and _is_group(operations) else IDENTITY
 
 
+def subgroup(operations: Operations, keep: Array) -> Operations:
+    """Select operations, or the identity alone if a tolerance has let through some that form no group."""
+    return _checked(operations.where(keep))
+
+
 def operations_of(structure: Structure) -> Operations:
     moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
     kinds = list(zip(structure.kinds, moments, strict=True))
@@ -75,17 +80,23 @@ def spin_flips(structure: Structure) -> Operations:
     if not moments.any() or abs(moments.sum()) > 1e-9:
         return IDENTITY.where(np.zeros(1, bool))
     operations = operations_of(replace(structure, moments=abs(moments)))
-    operations = operations.where((moments[_atom_images(structure, operations)] == -moments).all(axis=1))
+    operations = operations.where((moments[atom_images(structure, operations)] == -moments).all(axis=1))
     return operations.where(np.argsort((operations.rotations != np.eye(3)).any(axis=(1, 2)), kind="stable"))
 
 
-def _atom_images(structure: Structure, operations: Operations) -> Array:
+def atom_images(structure: Structure, operations: Operations) -> Array:
     """The atom on which each operation puts each atom."""
     fractions, images = structure.fractions, []
     for rotation, translation in zip(*operations, strict=True):
         misses = (fractions @ rotation.T + translation)[:, None] - fractions
         images.append(np.square((misses - misses.round()) @ structure.cell).sum(axis=2).argmin(axis=1))
     return np.array(images)
+
+
+def in_cartesian(cell: Array, operations: Operations) -> Array:
+    """Return the rotations as Cartesian matrices."""
+    left, _, right = np.linalg.svd(cell.T @ operations.rotations @ np.linalg.inv(cell.T))
+    return left @ right  # orthogonal, though the cell be rounded
 
 
 def lattice_rotations(lattice: Array) -> Array:
@@ -112,19 +123,14 @@ class Symmetry:
         self.rotations = operations.where(np.sort(np.unique(operations.rotations, axis=0, return_index=True)[1]))
         self._turns: dict[tuple[int, ...], list[Array]] = {}
 
-    def _in_cartesian(self, operations: Operations) -> Array:
-        cell = self._structure.cell
-        left, _, right = np.linalg.svd(cell.T @ operations.rotations @ np.linalg.inv(cell.T))
-        return left @ right  # orthogonal, though the cell be rounded
-
     @cached_property
     def _cartesian(self) -> Array:
-        return self._in_cartesian(self.rotations)
+        return in_cartesian(self._structure.cell, self.rotations)
 
     @cached_property
     def _atom_images(self) -> list[Array]:
         return [
-            _atom_images(self._structure, part) for part in (self.translations, self.rotations, self.flip or IDENTITY)
+            atom_images(self._structure, part) for part in (self.translations, self.rotations, self.flip or IDENTITY)
         ]
 
     def representatives(self, atoms: Array) -> tuple[Array, Array]:
@@ -144,7 +150,7 @@ class Symmetry:
             self._turns[ls] = [
                 np.array([rotation_matrix(max(ls), rotation) for rotation in rotations])[:, None, lms[:, None], lms]
                 * np.equal.outer(shells, shells)
-                for rotations in (self._cartesian, self._in_cartesian(self.flip or IDENTITY))
+                for rotations in (self._cartesian, in_cartesian(self._structure.cell, self.flip or IDENTITY))
             ]
         turns, (last,) = self._turns[ls]
         shifted, turned, (flipped,) = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
@@ -156,7 +162,7 @@ class Symmetry:
             return forces
         shifted, turned, (flipped,) = self._atom_images
         mean = np.mean(forces[shifted].mean(axis=0)[turned] @ self._cartesian, axis=0)
-        return (mean + mean[flipped] @ self._in_cartesian(self.flip)[0]) / 2 if self.flip else mean
+        return (mean + mean[flipped] @ in_cartesian(self._structure.cell, self.flip)[0]) / 2 if self.flip else mean
 
     def stress(self, stress: Array) -> Array:
         return np.mean(self._cartesian @ stress @ self._cartesian.swapaxes(1, 2), axis=0)

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core import shell_occupations
 from ...core.structure import Mesh, Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks
-from ...symmetry import kpoints, space_group
+from ...symmetry import kpoints, orbital_order, space_group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.space_group import Operations
 from ..fields.grid import Grid, default_mesh, exact_mesh
@@ -82,8 +83,8 @@ def _respected(operations: Operations, settings: Settings, exact: bool) -> Array
     return kept
 
 
-def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
-    """Find the space group's operations that the run may use.
+def crystal_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
+    """Find the space group's operations that the discretisation respects.
 
     An unshifted k-mesh keeps those that map it onto itself. Any other k-points stand for their stars, and keep all.
     """
@@ -96,6 +97,14 @@ def find_operations(structure: Structure, settings: Settings, exact: bool) -> Op
     return operations
 
 
+def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
+    """Find the operations that the run may use: those of the crystal that leave any stated occupations as they are."""
+    operations = crystal_operations(structure, settings, exact)
+    if not (stated := shell_occupations.by_atom(settings.hubbard_occupations, structure)):
+        return operations
+    return space_group.subgroup(operations, orbital_order.preserves(structure, operations, stated))
+
+
 def find_flip(
     structure: Structure, settings: Settings, exact: bool, operations: Operations, points: KPoints
 ) -> Operations | None:
@@ -105,7 +114,8 @@ def find_flip(
     flips = space_group.spin_flips(structure)
     if not len(flips.rotations):
         return None
-    flips = flips.where(_respected(flips, settings, exact))
+    stated = shell_occupations.by_atom(settings.hubbard_occupations, structure)
+    flips = flips.where(_respected(flips, settings, exact) & orbital_order.preserves(structure, flips, stated, True))
     for index, rotation in enumerate(flips.rotations):
         if kpoints.is_invariant(points, operations.rotations, rotation):
             return flips.where(np.array([index]))
@@ -116,8 +126,11 @@ def _unfolding_rotations(structure: Structure, settings: Settings, exact: bool) 
     """Return the rotations whose stars the listed k-points stand for, if those are not just the crystal's own."""
     if settings.krotations:
         return np.reshape(settings.krotations, (-1, 3, 3))
-    if not (settings.kstars and _uses_symmetry(structure, settings)):
+    if not _uses_symmetry(structure, settings):
         return None
+    if not settings.kstars:  # an orbital order must not change the k-points, or its energy could not be compared
+        is_changed = settings.hubbard_occupations and (settings.kpoints or any(settings.kshift))
+        return np.unique(crystal_operations(structure, settings, exact).rotations, axis=0) if is_changed else None
     rotations = space_group.lattice_rotations(structure.cell)
     return rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)] if exact else rotations
 

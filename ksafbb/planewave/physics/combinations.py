@@ -34,6 +34,8 @@ def check(
         raise ValueError(f"{stated[0]} belongs to exact exchange, which the functional {settings.xc!r} does not have")
     if settings.hubbard_projectors != "ortho-atomic" and not settings.hubbard:
         raise ValueError("hubbard_projectors needs hubbard")
+    if settings.hubbard_occupations and not settings.hubbard:
+        raise ValueError("hubbard_occupations needs hubbard")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")

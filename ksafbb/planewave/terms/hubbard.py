@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import checks
+from ...core import checks, shell_occupations
 from ...core.harmonics import expand_shells
 from ...pseudo.atom import PseudoAtom
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint
@@ -102,7 +102,20 @@ class Hubbard(AuxiliaryTerm):
                 self.manifolds.append(Manifold(members, atom.orbitals.ls[shell], atom.shells[shell].electrons, places))
                 columns, strengths = [*columns, *mine], strengths + [strength] * len(mine)
         self._columns, self._scales, self._strengths = np.array(columns), np.array(scales), np.array(strengths)
+        self.places = {int(a): own for m in self.manifolds for a, own in zip(m.atoms, m.places, strict=True)}
+        self._stated = shell_occupations.by_atom(basis.settings.hubbard_occupations, structure)
+        self._check_stated()
         self.release()
+
+    def _check_stated(self) -> None:
+        for atom, matrices in self._stated.items():
+            given = f"hubbard_occupations gives atom {atom} ({self._basis.model.structure.kinds[atom]})"
+            if atom not in self.places:
+                raise ValueError(f"{given} occupations, and hubbard gives it no shell")
+            if len(self.places[atom]) != matrices.shape[1]:
+                raise ValueError(f"{given} {matrices.shape[1]} orbitals, and its shell has {len(self.places[atom])}")
+            if not self._spin.is_polarised and not np.allclose(*matrices):
+                raise ValueError(f"{given} unequal spins, which need initial moments or spin")
 
     def release(self) -> None:
         self._kept: dict[Spheres, Precisions] = {}
@@ -152,7 +165,10 @@ class Hubbard(AuxiliaryTerm):
         return self._symmetrised(self._layout.across.sum(self._basis.schedule.add_up(part, range(len(stacks)))))
 
     def first_occupations(self, moments: Array, generator: np.random.Generator | None) -> Array:
-        """Guess spherical occupations, by Hund's rule where an atom has a moment. A generator fills at random."""
+        """Guess spherical occupations, by Hund's rule where an atom has a moment. A generator fills at random.
+
+        Stated occupations take the place of either.
+        """
         result = np.zeros((self._spin.components, len(self._columns), len(self._columns)))
         for manifold in self.manifolds:
             size = 2 * manifold.l + 1
@@ -165,6 +181,8 @@ class Hubbard(AuxiliaryTerm):
                         filled = np.linalg.qr(generator.standard_normal((size, size)))[0][:, : round(count)]
                         block = filled @ filled.T
                     matrix[np.ix_(places, places)] = block
+                if atom in self._stated:
+                    result[:, places[:, None], places] = self._stated[atom][: len(result)]
         return self._symmetrised(result)
 
     def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
