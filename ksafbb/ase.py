@@ -24,6 +24,7 @@ from .io.header import stated
 from .parallel.processes import failing_together
 from .planewave.calculation import checkpointing
 from .planewave.calculation.mean_field import Scanner
+from .workflows.forces import forces_of
 from .workflows.solve import prepare
 
 __all__ = ["AFBB"]
@@ -199,7 +200,7 @@ class AFBB(Calculator):
             self.results = {}
             self._solve(self.atoms, changes)
         if "forces" in properties:
-            self.results["forces"] = -self.mean_field.nuc_grad_method().kernel() * (units.Hartree / units.Bohr)
+            self.results["forces"] = forces_of(self.mean_field) * (units.Hartree / units.Bohr)
         if "stress" in properties:
             if not isinstance(self.mean_field, Scanner) or self.mean_field.isolated:
                 raise PropertyNotImplementedError("a molecule has no stress")

@@ -58,3 +58,23 @@ def silicon_carbide(rattle=0.0):
 
 def gradient_of(mf):
     return mf.nuc_grad_method().kernel()
+
+
+def silicon_job(
+    calculation="scf",
+    to="job.in",
+    control="",
+    x=0.255,
+    alat=10.2,
+    ecutwfc=6,
+    points="automatic\n1 1 1 1 1 1",
+    further="",
+):
+    """Write a small pw.x input, whose second atom is moved along [111] unless x is 0.25. Returns its name."""
+    Path(to).parent.mkdir(exist_ok=True)
+    Path(to).write_text(
+        f"&control calculation='{calculation}', {control} /\n"
+        f"&system ibrav=2, celldm(1)={alat}, nat=2, ntyp=1, ecutwfc={ecutwfc} /\n&electrons /\n{further}\n"
+        f"ATOMIC_SPECIES\nSi 28 si_nc.upf\nATOMIC_POSITIONS crystal\nSi 0 0 0\nSi {x} {x} {x}\nK_POINTS {points}\n"
+    )
+    return to

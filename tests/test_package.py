@@ -1,5 +1,7 @@
 import ast
+import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 
@@ -14,6 +16,10 @@ ORDER = {
     "ksafbb": [
         *("old_pickles", "stiefel", "problems", "core", "parallel", "xc", "symmetry", "pseudo", "io"),
         *("planewave", "gaussian", "workflows", "interfaces", "ase", "cli"),
+    ],
+    "ksafbb.planewave": [
+        *("spin", "fields", "electrostatics", "physics", "basis", "transforms", "terms", "energy", "solvers"),
+        *("guess", "postprocess", "calculation"),
     ],
     "ksafbb.gaussian": ["orbitals", "fock", "solver", "search", "checkpoint", "adapter"],
 }
@@ -36,6 +42,36 @@ def test_imports_run_one_way(package):
         own = path.relative_to(ROOT).with_suffix("").parts[depth]
         used = {name.split(".")[depth] for name in imports_of(path) if name.startswith(f"{package}.")}
         assert own.startswith("__") or used - {"__version__"} <= set(order[: order.index(own) + 1]), path
+
+
+def modules():
+    """Each module by its name, with the names that it imports."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("ksafbb/**/*.py")}
+    return {name.removesuffix(".__init__"): set(imports_of(path)) for name, path in paths.items()}
+
+
+def test_no_module_imports_itself_through_others():
+    graph = modules()
+    del graph["ksafbb"]  # it imports on demand
+    edges = {
+        name: {next((m for m in (used, used.rpartition(".")[0]) if m in graph), None) for used in imported} - {None}
+        for name, imported in graph.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(edges).static_order())) == len(graph)
+
+
+def test_the_optimiser_is_free_of_physics():
+    for name, imported in modules().items():
+        if name.startswith(("ksafbb.stiefel", "ksafbb.problems")):
+            assert {used.split(".")[0] for used in imported} - sys.stdlib_module_names <= {"numpy", "scipy", "ksafbb"}
+
+
+def test_the_command_line_touches_no_private_state():
+    for path in ROOT.glob("ksafbb/cli/*.py"):
+        attributes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
+        private = [ast.unparse(node) for node in attributes if re.match("_[a-z]", node.attr)]
+        assert all(re.fullmatch(r"self\.\w+", name) for name in private), path
+        assert not any(re.match("_[a-z]", name.rpartition(".")[2]) for name in imports_of(path)), path
 
 
 def test_importing_changes_no_global_state():

@@ -15,6 +15,7 @@ from ..workflows import job
 from ..workflows.bands import BandsOptions, BandsResult, run_bands
 from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
+from ..workflows.forces import forces_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs
 from ..workflows.relax import Relaxed, RelaxOptions, run_relaxation
@@ -68,7 +69,7 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
     asked = job.results_asked_by(system, mean_field) if system else set()
     summary = summarise(mean_field)
     if arguments.forces or "forces" in asked:
-        summary["forces"] = -mean_field.nuc_grad_method().kernel()
+        summary["forces"] = forces_of(mean_field)
     if arguments.stress or "stress" in asked:
         summary["stress"] = mean_field.stress()
     console.conclude(report.ground_state(summary), summary)

@@ -7,6 +7,7 @@ import pytest
 from ase import Atoms, units
 from ase.build import molecule
 from ase.calculators.calculator import PropertyNotImplementedError, SCFError
+from ase.dft.bandgap import bandgap
 from ase.optimize import BFGS
 from systems import PSEUDOS, ROOT, aluminium, silicon
 
@@ -135,3 +136,16 @@ def test_a_job_with_augmented_atoms_relaxes_from_warm_starts(jobs):
     atoms.positions[1] -= 0.01
     assert atoms.get_potential_energy() == pytest.approx(ksafbb.solve(atoms).e_tot * units.Hartree, abs=1e-7)
     assert atoms.calc.mean_field.evaluations < cold
+
+
+@pytest.mark.parametrize("options", [{"bands": 6}, {"smearing": 0.001, "polarised": True}])
+def test_ase_finds_the_gap_from_the_calculator_s_levels(options):
+    atoms = silicon()
+    atoms.calc = calculator = AFBB(ecut=3, kmesh=(2, 2, 2), **options)
+    atoms.get_potential_energy()
+    assert bandgap(calculator)[0] == pytest.approx(calculator.mean_field.gap * units.Hartree)
+    points, weights = calculator.get_ibz_k_points(), calculator.get_k_point_weights()
+    assert 2 * points == pytest.approx((2 * points).round()) and sorted(8 * weights) == pytest.approx([1, 3, 4])
+    spins = range(calculator.get_number_of_spins())
+    electrons = sum(w * calculator.get_occupation_numbers(k, s).sum() for k, w in enumerate(weights) for s in spins)
+    assert electrons == pytest.approx(8)

@@ -249,6 +249,7 @@ def test_reading_evaluates_nothing(path, tmp_path):
     with h5py.File(path, "r+") as opened:
         molecule = json.loads(opened["system/molecule"][()])
         opened["system/molecule"][()] = json.dumps(molecule | {"basis": f"H S\n1.0 ({code})"})
+        del opened["system"].attrs["crc"]  # as in a file of release 0.1.0
     for attempt in (lambda: ksafbb.restart(path), lambda: RUNS["rhf"](init_guess=path)):
         with pytest.raises(ValueError, match="not the name of a basis"):
             attempt()

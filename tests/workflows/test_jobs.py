@@ -16,7 +16,11 @@ from ksafbb.cli import main
 SMALL = json.loads((DATA / "jobs" / "pw_x.json").read_text())
 EVERYDAY = ["al", "al32", "al_slab", "co_on_pt", "cu", "fe", "mgo", "mos2", "nio", "si", "srtio3", "water8"]
 NORM_CONSERVING, AUGMENTED = (1e-5, 1e-4, 3e-6), (5e-5, 2e-4, 5e-6)  # energy of an atom, force, stress
-SCREENED = 5e-4, 5e-4, 1.0  # libxc's screened PBE is not pw.x's
+SHEAR = [[0, -1, -1], [-1, 0, 1], [-1, 1, 0]]
+SCREENED = 5e-4, 5e-4, 5e-6  # libxc's screened PBE is not pw.x's
+# pw.x's pressure with exact exchange lacks the slope of the divergence's treatment. This one is the central difference
+# of pw.x 7.5's energies at celldm(1) = 10.299 and 10.301. The shear is as it prints it.
+FROM_ENERGIES = {"si_hse_shifted": {"stress": 1.44469e-4 * np.eye(3) + 6.032e-5 * np.array(SHEAR)}}
 MORE = ["cl_on_al", "hbn_d3", "nio_u", "o2", "si_hse", "water_pbe0"]
 
 
@@ -24,6 +28,12 @@ def run(capsys, *arguments):
     assert main(["run", *map(str, arguments), "--json"]) == 0
     captured = capsys.readouterr()
     return json.loads(captured.out), captured.err
+
+
+@pytest.fixture(scope="module")
+def solved():
+    """The results of the small jobs that have been run, by name."""
+    return {}
 
 
 def assert_agrees(found, expected, tolerances):
@@ -37,10 +47,11 @@ def assert_agrees(found, expected, tolerances):
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_small_jobs(name, jobs, capsys):
-    found, log = run(capsys, jobs / f"{name}.in")
+def test_small_jobs(name, jobs, capsys, solved):
+    found, log = run(capsys, jobs / f"{name}.in", *["--stress"] * (name in FROM_ENERGIES))
+    solved[name] = found
     tolerances = SCREENED if "hse" in name else NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
-    assert_agrees(found, SMALL[name], tolerances)
+    assert_agrees(found, SMALL[name] | FROM_ENERGIES.get(name, {}), tolerances)
     assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
     assert "warning" not in log
 
@@ -49,9 +60,10 @@ def test_small_jobs(name, jobs, capsys):
     "name",
     ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_ortho", "si_metal_pbe0", "sic_dipole_d3"],
 )
-def test_the_scf_baseline_agrees(name, jobs):
-    direct, scf = (ksafbb.solve(jobs / f"{name}.in", solver=solver, conv_tol=1e-9) for solver in ("afbb", "scf"))
-    assert scf.converged and scf.e_free == pytest.approx(direct.e_free, abs=1e-7)
+def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
+    direct = solved.get(name) or run(capsys, jobs / f"{name}.in")[0]
+    scf = ksafbb.solve(jobs / f"{name}.in", solver="scf", conv_tol=1e-9)
+    assert scf.converged and scf.e_free == pytest.approx(direct["e_free"], abs=1e-7)
 
 
 @pytest.mark.parametrize("name", ["si_rattled_list", "si_uneven_mesh", "si_nosym", "al_cold", "sic_paw"])
@@ -68,11 +80,14 @@ def test_the_callers_options_win(jobs):
     assert mf.pseudopotentials == {"Si": "si_nc.upf", "C": "gth-pbe"}
 
 
-@pytest.mark.filterwarnings("ignore:the missing pseudopotentials")
-def test_a_job_without_its_files_runs_on_gth_tables(jobs, tmp_path):
-    with pytest.warns(UserWarning, match="si_nc.upf"):
-        mf = ksafbb.solve(shutil.copy(jobs / "si_shifted.in", tmp_path))
-    assert mf.converged and mf.pseudopotentials["Si"].startswith("gth")
+@pytest.mark.filterwarnings("default:the missing pseudopotentials", "default:PSEUDOPOTENTIALS NOT FOUND")
+def test_a_job_without_its_files_runs_on_gth_tables_and_its_result_says_so(jobs, tmp_path, capsys):
+    job = shutil.copy(jobs / "si_shifted.in", tmp_path)
+    found, log = run(capsys, job)
+    assert found["pseudopotentials"]["Si"].startswith("gth") and found["missing_pseudopotentials"] == ["si_nc.upf"]
+    assert "warning: PSEUDOPOTENTIALS NOT FOUND: si_nc.upf" in log
+    assert main(["run", job, "--verbose", "0"]) == 0 and "GTH tables, since si_nc.upf" in capsys.readouterr().out
+    assert not run(capsys, job, "--pseudo", "gth-pbe")[0]["missing_pseudopotentials"]
 
 
 def test_a_pbe_job_does_without_pyscf(jobs):

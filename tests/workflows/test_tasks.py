@@ -11,10 +11,10 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, molecule
 from ase.constraints import FixAtoms, FixScaled
-from systems import ROOT, path_of, silicon
+from systems import ROOT, path_of, silicon, silicon_job
 from task_references import TASKS, differences
 
 import ksafbb
@@ -24,23 +24,7 @@ from ksafbb.workflows.relaxation.strains import free_strains
 
 SILICON = ["si.xyz", "--ecut", "5", "--kmesh", "2", "2", "2"]
 SLOW = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch, jobs):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("ESPRESSO_PSEUDO", str(jobs.parent / "pseudos"))
-    silicon().write("si.xyz")
-
-
-@pytest.fixture
-def command(capsys):
-    def command(*arguments, status=0):
-        assert main([*map(str, arguments), "--json"]) == status
-        output, command.log = capsys.readouterr()
-        return output and json.loads(output)
-
-    return command
+pytestmark = pytest.mark.usefixtures("folder")
 
 
 @pytest.fixture
@@ -78,7 +62,7 @@ def hydrogen(calculation, lattice, cards=""):
     ],
     indirect=True,
 )
-def test_a_bands_job_after_its_scf_job(job, command):
+def test_a_bands_job_after_its_scf_job(job, command, real_plots):
     path, expected = job
     command("run", str(path).replace(".bands", ""))
     saved = {file: file.read_bytes() for file in Path("out").iterdir()}
@@ -118,7 +102,7 @@ def test_the_gap_of_silicon(tables, command):
     assert found["gap"] == pytest.approx(0.608, abs=0.01) and not found["direct"]
 
 
-def test_a_molecule_in_a_gaussian_basis_keeps_its_symmetry(command):
+def test_a_molecule_in_a_gaussian_basis_keeps_its_symmetry(command, real_plots):
     """HF/STO-3G ammonia has bonds of 1.033 Å and angles of 104.2 degrees (Hehre, Radom, Schleyer and Pople, 1986)."""
     start = molecule("NH3")
     start.rotate(25, (1, 2, 3))
@@ -169,7 +153,7 @@ def test_a_path_has_pw_x_s_letters_and_may_be_an_nscf_job_s(command):
     assert not command("run", hydrogen("bands", "10, b=6, c=5", path), status=2) and "letters" in command.log
 
 
-def test_a_fixed_moment_has_two_fermi_levels(command):
+def test_a_fixed_moment_has_two_fermi_levels(command, real_plots):
     Atoms("H", cell=[1.6] * 3, pbc=True).write("h.xyz")
     found = command("dos", "h.xyz", "--ecut", 6, "--kmesh", 2, 2, 2, "--spin", 0.4, "--dos-kmesh", 4, 4, 4)
     counts = np.cumsum(found["dos"], axis=1) * 0.01
@@ -245,7 +229,7 @@ def test_a_bands_job_needs_its_own_ground_state(command):
     assert command("run", "job.in", "--ecut", 5)["labels"][:6] == ["G", "", "X", "Kpt2", "", ""]
 
 
-def test_the_choices_are_printed_and_the_files_agree(command, monkeypatch):
+def test_the_choices_are_printed_and_the_files_agree(command, monkeypatch, real_plots):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     found = command(
         "dos", ROOT / "examples" / "silicon.cif", "--primitive", "--ecut", 3, "--dos-kmesh", 4, 4, 4, "--plot", "a.svg"
@@ -260,6 +244,57 @@ def test_the_choices_are_printed_and_the_files_agree(command, monkeypatch):
         0
     ]
     assert json.loads(Path("silicon-dos.json").read_text()) == found and Path("a.svg").stat().st_size
+
+
+def test_a_width_alone_means_fermi_dirac_and_the_log_says_so(command):
+    command("run", *SILICON[:3], "--smearing", 0.01)
+    assert "fermi, 0.01 Ha (--smearing alone means Fermi-Dirac: --smearing-method" in command.log
+    command("run", *SILICON[:3], "--smearing", 0.01, "--smearing-method", "fermi")
+    assert "--smearing-method" not in command.log
+
+
+def test_a_cell_that_relaxes_keeps_its_kpoints(command):
+    """The start's lattice unfolds this mesh to more points than a strained one would. pw.x 7.5 ends at 60.00°."""
+    job = silicon_job("vc-relax", x=0.26, alat=10.3, ecutwfc=16, points="automatic\n2 2 2 1 1 1", further="&cell /")
+    found = command("run", job, "--checkpoint", "si.h5")
+    assert Atoms(cell=found["cell"]).cell.angles() == pytest.approx([60] * 3, abs=0.3)
+    with pytest.warns(UserWarning, match="single point"):
+        first = ksafbb.solve(job)
+    assert sorted(ksafbb.restart("si.h5").kweights) == pytest.approx(sorted(first.kweights))
+
+
+@pytest.mark.filterwarnings("default:the k-mesh has stayed")
+def test_a_cell_that_relaxes_keeps_the_mesh_of_its_kspacing(command):
+    Atoms("He", cell=[2.6] * 3, pbc=True).write("he.xyz")
+    arguments = "--ecut", 8, "--kspacing", 1.3, "--smearing", 0, "--cell", "--pressure", 5, "--smax", 1
+    found = command("relax", "he.xyz", *arguments, "--checkpoint", "he.h5")
+    assert found["cell"][0][0] < 2.5 and len(ksafbb.restart("he.h5").kpts) == 1
+    assert "kspacing gives (2, 2, 2)" in command.log
+
+
+def test_a_relax_job_prints_the_forces_and_the_stress_on_request(capsys):
+    assert main(["run", silicon_job("relax"), "--forces", "--stress"]) == 0
+    printed = capsys.readouterr().out
+    assert "\nForces" in printed and "\nStress" in printed
+
+
+def test_no_symmetry_concerns_the_moves_in_a_gaussian_basis(command):
+    """Hydrogen's GTH table has no projector, which PySCF's gradient does not expect."""
+    molecules = [Atoms("H2", [[0, 0, 0], [0, 0, 0.8 + step]]) for step in (0, 1e-3, -1e-3)]
+    molecules[0].write("h2.xyz")
+    flags = "--pseudo", "gth-pbe", "--xc", "hf", "--no-symmetry", "--fmax", 5
+    (step,) = command("relax", "h2.xyz", *flags)["steps"]
+    longer, shorter = (ksafbb.solve(atoms, pseudo="gth-pbe", xc="hf").e_tot * units.Hartree for atoms in molecules[1:])
+    assert not step["symmetric"] and step["forces"][1][2] == pytest.approx((shorter - longer) / 2e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["mv", "mp", "fd"])
+def test_an_nscf_job_finds_the_fermi_level_with_its_own_smearing(kind, command):
+    """On the same mesh the levels are the same, and so in pw.x is the Fermi level."""
+    changes = ("6 6 6", "3 3 3"), ("ecutwfc = 14", "ecutwfc = 8, nbnd = 7"), ("'cold'", f"'{kind}'")
+    scf = command("run", edited("al", *changes))
+    nscf = command("run", edited("al", *changes, ("'scf'", "'nscf'")))
+    assert nscf["reference"] == pytest.approx(scf["mu"] * units.Hartree, abs=2e-3)
 
 
 def test_run_remarks_on_a_small_cell_at_gamma(command):

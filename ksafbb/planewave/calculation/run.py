@@ -1,6 +1,7 @@
 """One run of a solver: where it starts, what it saves, and what it leaves."""
 
 import json
+import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -58,7 +59,8 @@ def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool)
     if saver is None and world.size == 1:
         return False
     identity = fingerprint(checkpointing.describe(ks), controls.solver, controls.seed)
-    steering = controls.conv_tol, controls.conv_tol_grad, controls.max_cycle, str(controls.init_guess), saver is None
+    guess = os.path.basename(str(controls.init_guess))  # each node may have a folder of its own
+    steering = controls.conv_tol, controls.conv_tol_grad, controls.max_cycle, guess, saver is None
     if len(set(world.join([(identity, steering)]))) > 1:
         raise ValueError(
             "the MPI processes hold different structures or options, and they all work on one calculation: "

@@ -14,6 +14,7 @@ from ...planewave.electrostatics.box import boxed
 from ...planewave.physics.settings import Settings
 from ...stiefel.algebra import Array
 from ...xc.functional import Functional
+from ..forces import forces_of
 from .freedom import Freedom
 
 
@@ -81,7 +82,7 @@ class Surface:
         self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
 
     def forces(self) -> Array:
-        return -self.mean_field.nuc_grad_method().kernel()
+        return forces_of(self.mean_field)
 
     def stress(self) -> Array:
         return self.mean_field.stress()

@@ -1,0 +1,19 @@
+"""The forces on the atoms, in either basis."""
+
+from typing import Any
+
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..stiefel.algebra import Array
+
+_NULL_PROJECTOR = [1.0, 1, [[0.0]]]  # a GTH table's s channel: its radius, one projector, and h = 0
+
+
+def forces_of(mean_field: Any) -> Array:
+    """Return the forces of a solved mean field, in hartree/bohr."""
+    gradients = mean_field.nuc_grad_method()
+    tables = {} if isinstance(mean_field, PlaneWaveKS) else mean_field.mol._pseudo
+    if tables and not any(channel[1] for table in tables.values() for channel in table[5:]):
+        # PySCF's gradient fails if no atom has a projector, as with hydrogen alone. A null one changes nothing.
+        gradients.mol = mean_field.mol.copy()
+        gradients.mol._pseudo = {name: [*table[:4], 1, _NULL_PROJECTOR] for name, table in tables.items()}
+    return -gradients.kernel()
