@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
+from functools import lru_cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -34,11 +35,17 @@ def _openmp_limit(loaded: list[int]) -> int | None:
     return min(loaded, default=int(stated) if stated.isdecimal() else None)
 
 
+@lru_cache(maxsize=1)
+def _loaded_libraries(modules: int) -> ThreadpoolController:
+    """Find the threaded libraries. That is slow, and is repeated only if an import may have loaded another."""
+    return ThreadpoolController()
+
+
 class Threads:
     """As many threads as the user allows OpenMP and BLAS. Outside `running()` the caller does all the work."""
 
     def __init__(self, processes_on_node: int = 1) -> None:
-        self._libraries, self._modules = ThreadpoolController(), len(sys.modules)  # an import may load a library
+        self._libraries = _loaded_libraries(len(sys.modules))
         cores = (os.cpu_count() or 1) // processes_on_node
         blas, openmp = (
             [info["num_threads"] for info in self._libraries.select(user_api=api).info()] for api in ("blas", "openmp")
@@ -58,7 +65,7 @@ class Threads:
         if self._pool is not None:
             yield
             return
-        self._libraries = ThreadpoolController() if len(sys.modules) != self._modules else self._libraries
+        self._libraries = _loaded_libraries(len(sys.modules))
         openmp = self._openmp = self._libraries.select(user_api="openmp")  # its limit holds for one thread alone
         pool = ThreadPoolExecutor(max(1, self.count - 1), initializer=lambda: openmp.limit(limits=1))
         with self._libraries.limit(limits=1, user_api="blas" if keep_openmp else None), pool:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -37,6 +38,7 @@ def is_table_name(name: str) -> bool:
     return re.fullmatch(r"gth[a-z0-9_ -]*", name, re.IGNORECASE) is not None and "soc" not in name.lower()
 
 
+@lru_cache(maxsize=128)
 def load(name: str, symbol: str) -> Pseudopotential:
     from pyscf.gto.basis import load_pseudo  # slow to import, and UPF files do without it
     from pyscf.lib.exceptions import BasisNotFoundError

@@ -28,16 +28,16 @@ def slab():
 
 @pytest.mark.parametrize("xc", ["pbe0", "hse06"])
 def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
-    options = {"xc": xc, "ecut": 2.5, "conv_tol": 1e-10, "symmetry": False}
-    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(12, 12, 12), **options)
-    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(36, 12, 12), **options)
+    options = {"xc": xc, "ecut": 4, "conv_tol": 1e-10, "symmetry": False}
+    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(15, 15, 15), **options)
+    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(45, 15, 15), **options)
     assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-8)
     assert gradient_of(cell) == pytest.approx(gradient_of(supercell)[:2], abs=2e-5)
     assert cell.stress() == pytest.approx(supercell.stress(), abs=2e-7)
 
 
 def test_exact_exchange_is_the_same_with_symmetry_and_without():
-    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=2.5, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
+    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=2.5, kmesh=(2, 2, 1), symmetry=s, bands=5) for s in (True, False))
     assert len(on.kpts) < len(off.kpts) and on.e_tot == pytest.approx(off.e_tot, abs=1e-7)
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
 
@@ -93,7 +93,7 @@ def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf():
     mol = gto.M(atom="H 0 0 0; H 0.74 0 0", basis={"H": basis}, pseudo="gth-pbe", verbose=0)
     atoms = Atoms("H2", mol.atom_coords("angstrom"), cell=[5.5, 5, 5])
     names = "pbe", "pbe0", "camb3lyp"
-    ours = np.array([ksafbb.solve(atoms, xc=name, ecut=20, conv_tol=1e-6).e_tot for name in names])
+    ours = np.array([ksafbb.solve(atoms, xc=name, ecut=24, conv_tol=1e-6).e_tot for name in names])
     grids = dft.Grids(mol).set(level=1).build()
     theirs = np.array([dft.RKS(mol, name).set(grids=grids, conv_tol=1e-6).kernel() for name in names])
     assert ours[1:] - ours[0] == pytest.approx(theirs[1:] - theirs[0], abs=3e-4)

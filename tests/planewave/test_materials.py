@@ -30,9 +30,9 @@ def test_moment_relaxes_from_initial_moments():
 
 def test_opposite_moments_break_the_spin_symmetry():
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 3.0]], cell=[5, 5, 8], pbc=True, magmoms=[1, -1])
-    atom = ksafbb.solve(Atoms("H", cell=[5, 5, 8], pbc=True), ecut=6, spin=1)
+    atom = ksafbb.solve(Atoms("H", cell=[5, 5, 8], pbc=True), ecut=10, spin=1)
     assert atom.mo_coeff[1].shape[1] == 0
-    assert ksafbb.solve(atoms, ecut=6).e_tot == pytest.approx(2 * atom.e_tot, abs=3e-3)
+    assert ksafbb.solve(atoms, ecut=10).e_tot == pytest.approx(2 * atom.e_tot, abs=3e-3)
 
 
 def test_warnings_for_a_metal_and_for_too_few_bands():

@@ -64,7 +64,9 @@ def test_a_metal_chooses_enough_bands(entry):
 
 @pytest.mark.parametrize("smearing", [0.01, 0.02])
 def test_the_guess_holds_graphenes_interlayer_states(smearing):
-    direct, iterated = (ksafbb.solve(path_of("graphene16"), smearing=smearing, solver=s) for s in ("afbb", "scf"))
+    direct, iterated = (
+        ksafbb.solve(path_of("graphene16"), ecut=6, smearing=smearing, solver=s) for s in ("afbb", "scf")
+    )
     assert direct.evaluations <= 40 and direct.e_free == pytest.approx(iterated.e_free, abs=1e-6)
 
 
@@ -84,7 +86,7 @@ def test_a_boxed_cation_matches_a_large_gaussian_basis():
 
 def test_a_polar_molecule_does_not_feel_its_box_or_its_position():
     mol = gto.M(atom=WATER, verbose=0)
-    here = ksafbb.solve(mol, ecut=5).e_tot
+    here = ksafbb.solve(mol, ecut=12).e_tot
     far = mol.set_geom_(mol.atom_coords() + 50.3, unit="bohr", inplace=False)
-    assert ksafbb.solve(far, ecut=5).e_tot == pytest.approx(here, abs=1e-8)
-    assert ksafbb.solve(mol, ecut=5, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract
+    assert ksafbb.solve(far, ecut=12).e_tot == pytest.approx(here, abs=1e-8)
+    assert ksafbb.solve(mol, ecut=12, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract

@@ -4,6 +4,7 @@ The coefficient is 4 pi (-i)^l F(|k + G|^2) |k + G|^l Y_lm exp(-i(k + G).R) / sq
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,13 @@ from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics
 from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array
 from .spheres import Spheres
+
+
+@cache
+def _momenta_of_functions(shells: tuple[int, ...]) -> Array:
+    ls = np.repeat(shells, 2 * np.array(shells) + 1)
+    ls.flags.writeable = False
+    return ls
 
 
 class Group(NamedTuple):
@@ -23,7 +31,7 @@ class Group(NamedTuple):
     @property
     def ls(self) -> Array:
         """The angular momentum of each function on one atom."""
-        return np.repeat(self.radials.ls, 2 * np.array(self.radials.ls) + 1)
+        return _momenta_of_functions(tuple(self.radials.ls))
 
     @property
     def size(self) -> int:

@@ -10,6 +10,7 @@ from ...stiefel.algebra import Array
 from ..fields.grid import sphere_indices
 
 _DECAY = 5.9  # erfc and the Gaussian are below 1e-15 here
+_PAIRS = 1 << 14  # of ions, that are summed at a time
 
 
 class IonEnergy(NamedTuple):
@@ -21,10 +22,10 @@ class IonEnergy(NamedTuple):
 
 
 def _pair_sum(separations: Array, charges: Array, alpha: float) -> IonEnergy:
-    """Sum 1/2 Z_a Z_b erfc(alpha r) / r over the separations R_a - R_b, which have axes (a, b, xyz)."""
-    squares = np.einsum("abx,abx->ab", separations, separations)
-    a, b = np.nonzero((squares > 0) & (alpha**2 * squares < _DECAY**2))
-    vectors, r, products = separations[a, b], np.sqrt(squares[a, b]), charges[a] * charges[b]
+    """Sum 1/2 Z_a Z_b erfc(alpha r) / r over the separations R_a - R_b, which have axes (image, a, b, xyz)."""
+    squares = np.einsum("iabx,iabx->iab", separations, separations)
+    image, a, b = np.nonzero((squares > 0) & (alpha**2 * squares < _DECAY**2))
+    vectors, r, products = separations[image, a, b], np.sqrt(squares[image, a, b]), charges[a] * charges[b]
     energies = products * erfc(alpha * r) / r
     pushes = vectors.T * ((energies + products * 2 * alpha / np.sqrt(np.pi) * np.exp(-((alpha * r) ** 2))) / r**2)
     forces = np.transpose([np.bincount(a, push, len(charges)) for push in pushes])
@@ -45,7 +46,7 @@ def _wave_sum(g: Array, positions: Array, charges: Array, alpha: float, volume: 
 
 def isolated_ions(positions: Array, charges: Array) -> IonEnergy:
     """Sum the Coulomb energy of point charges without images."""
-    return _pair_sum(positions[:, None] - positions, charges, 0.0)
+    return _pair_sum((positions[:, None] - positions)[None], charges, 0.0)
 
 
 def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy:
@@ -59,7 +60,9 @@ def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy
     fractions = (positions[:, None] - positions) @ inverse
     nearest = (fractions - fractions.round()) @ lattice
     reach = (_DECAY / alpha * np.linalg.norm(inverse, axis=0) + 0.5).astype(int)
-    parts += [_pair_sum(nearest + (image - reach) @ lattice, charges, alpha) for image in np.ndindex(*(2 * reach + 1))]
+    images = (np.indices(2 * reach + 1).reshape(3, -1).T - reach) @ lattice
+    for piece in bounded_slices(len(images), _PAIRS // max(len(charges), 1) ** 2):
+        parts.append(_pair_sum(nearest + images[piece, None, None], charges, alpha))
 
     miller = sphere_indices(lattice, 2 * (alpha * _DECAY) ** 2, np.zeros((1, 3)))[0]
     half = miller[: len(miller) // 2] @ (2 * np.pi * inverse.T)

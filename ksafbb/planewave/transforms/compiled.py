@@ -43,6 +43,7 @@ _Axis = _structure("source points reach quads angles", "point synthesis analysis
 _Job = _structure("members rows row_length first last is_complex", "sizes miller x weights mesh image scratch")
 
 
+@cache
 def _slots(points: int) -> Array:
     """List the points x, -x, pi + x and pi - x of each angle, with -1 for one met twice. Axes: (angle, slot)."""
     x, half = np.arange(points // (2 if points % 2 else 4) + 1), points // 2

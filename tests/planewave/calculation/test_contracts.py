@@ -21,7 +21,7 @@ CHOICES = {
     "disp": ["d3bj", "d4:pbe"],
     "qmesh": [(1, 1, 1)],
     "pseudo": ["gth-pade", upf_files(H="h_us"), upf_files(H="h_paw", Si="si_nc"), upf_files(Si="si_so")],
-    "ecut_density": [12.5, 21],
+    "ecut_density": [15, 25],
     "charge": [2, 0.5, -1],
     "spin": [0, 2, 1],
     "kmesh": [(2, 1, 1), (1, 1, 3)],
@@ -69,7 +69,7 @@ def test_any_options_give_a_sound_result_or_a_documented_error(seed, tmp_path):
     options = {
         name: generator.choice(values) for name, values in CHOICES.items() if generator.random() < SHARES.get(name, 0.2)
     }
-    options |= {"ecut": 2.5, "conv_tol": 1e-11}
+    options |= {"ecut": 3, "conv_tol": 1e-11}
     atoms = Atoms(
         "SiH2", [[0.1, 0.2, 0], [1.2, 0.3, 1.0], [0.2, 1.4, -0.9]], cell=[3.6, 3.8, 4.1, 85, 90, 90], pbc=True
     )

@@ -59,7 +59,8 @@ def test_a_checkpoint_resumes_a_search(antiparallel, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         ksafbb.solve(chain(), starts=3, checkpoint=tmp_path / "run.h5", callback=stop_in_the_third_run, **OPTIONS)
     resumed = ksafbb.restart(tmp_path / "run.h5")
-    again = ksafbb.solve(chain(), starts=3, checkpoint=tmp_path / "run.h5", **OPTIONS)
+    steps = []
+    again = ksafbb.solve(chain(), starts=3, checkpoint=tmp_path / "run.h5", callback=steps.append, **OPTIONS)
     for mf in (resumed, again):
         assert mf.e_free == pytest.approx(antiparallel.e_free, abs=1e-7) and len(mf.minima) == 3
-    assert again.evaluations < 6
+    assert len(steps) <= 2  # the finished search is not made again

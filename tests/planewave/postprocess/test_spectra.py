@@ -33,7 +33,7 @@ def mf():
     [
         (silicon(0.1), {"xc": "r2scan", "kmesh": (1, 1, 1), "bands": 6}),
         (silicon(), {"hubbard": {"Si": ("3p", 0.1)}, "bands": 6}),
-        (silicon_carbide(), {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 70, "bands": 6}),
+        (silicon_carbide(), {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut": 6, "ecut_density": 70, "bands": 6}),
         (FLIPPED, {"bands": 2}),
     ],
     ids=["meta-GGA with real orbitals", "Hubbard", "PAW", "antiferromagnet"],

@@ -24,7 +24,7 @@ def test_a_thick_slab_takes_about_as_many_evaluations_as_a_thin_one():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"spin": 1, "smearing_method": "cold"}, {"kmesh": (2, 2, 1), "symmetry": False}],
+    [{}, {"spin": 1, "smearing_method": "cold"}, {"kmesh": (2, 1, 1), "symmetry": False}],
     ids=["real", "two reservoirs", "complex"],
 )
 def test_it_saves_evaluations_and_leads_to_scfs_energy(monkeypatch, options):

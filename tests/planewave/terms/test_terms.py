@@ -278,8 +278,9 @@ def test_a_meta_gga_is_the_same_without_the_compiled_kernel(case, monkeypatch):
     if not compiled.library():
         pytest.skip("the kernel has not been built")
     in_c = sample_of(case)
-    monkeypatch.setattr(compiled, "library", lambda: None)
-    plain = sample_of.__wrapped__(case)
+    with monkeypatch.context() as patch:
+        patch.setattr(compiled, "library", lambda: None)
+        plain = sample_of.__wrapped__(case)
     assert type(plain.ks.real_space) is not type(in_c.ks.real_space)
     energies = [energy_of(ks, orbitals, occupations)[0].terms for ks, orbitals, occupations, *_ in (plain, in_c)]
     assert energies[0] == pytest.approx(energies[1], abs=1e-11)
