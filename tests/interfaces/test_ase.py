@@ -92,8 +92,8 @@ def test_a_refused_system_never_gets_the_last_energy(options):
     energy, bad = calculator.get_potential_energy(good), good.copy()
     bad.positions[1] = bad.positions[0]
     other = Atoms("H2", [[0, 0, 0], [0, 0, 1]], info={"spin": 1})
-    for refused in (bad, bad, other, other):
-        with pytest.raises(ValueError):
+    for refused, cause in [(bad, "overlap")] * 2 + [(other, "spin")] * 2:
+        with pytest.raises(ValueError, match=cause):
             calculator.get_potential_energy(refused)
     assert calculator.get_potential_energy(good) == pytest.approx(energy, abs=1e-5)
 

@@ -12,6 +12,8 @@ import ksafbb
 FOLDER = DATA / "faults"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 REFUSED = {"cif_shared_site.cif": "line 17: Fe and Co share a site"}
+OF_MISSING_FILES = "PSEUDOPOTENTIALS NOT FOUND|taken from the names of the pseudopotentials' files"  # for pw.x inputs
+EXPECTED["pw_pasted_alat.in"]["must_warn_or_refuse"] = "alat=10.00 differs from the 10.26"
 EXPECTED["xyz_atomic_units.xyz"] = {  # the other choice that expected.json allows
     "formula": "H2O",
     "cell": None,
@@ -30,7 +32,9 @@ def test_the_file_is_read_as_meant(name, monkeypatch):
         warnings.simplefilter("always")
         atoms = ksafbb.read(FOLDER / name)
         try:
-            options, said = options_of(atoms), " ".join(str(remark.message) for remark in remarks)
+            options = options_of(atoms)
+            messages = [str(remark.message) for remark in remarks]
+            said = " ".join(message for message in messages if not re.search(OF_MISSING_FILES, message))
         except ValueError as error:
             said = str(error)
     assert atoms.get_chemical_formula() == expected["formula"]
@@ -40,7 +44,7 @@ def test_the_file_is_read_as_meant(name, monkeypatch):
     # gemmi leaves a rounded site where it was written, 0.002 angstrom from its special position.
     tolerance = 3e-3 if expected.get("source") == "gemmi" else 2e-4
     assert mismatch(atoms, expected["first_symbols"], expected["first_positions"]) < tolerance
-    assert re.search(expected.get("must_warn_or_refuse", "" if name.startswith("pw") else "^$"), said)
+    assert re.search(expected.get("must_warn_or_refuse", "^$"), said)
     assert all(options.get(key) == expected[key] for key in ("charge", "spin", "xc") if key in expected)
     assert "occupancy" not in options
     assert atoms.get_initial_magnetic_moments() == pytest.approx(expected.get("moments", 0))

@@ -36,7 +36,9 @@ def serial():
 def test_results_equal_the_serial_ones(ranks, serial):
     done = launch(ranks, Path(__file__).with_name("mpi_cases.py"))
     assert done.returncode == 0, done.stderr
-    for name, found in json.loads(done.stdout).items():
+    parallel = json.loads(done.stdout)
+    assert parallel.keys() == serial.keys()
+    for name, found in parallel.items():
         assert found.pop("energy") == pytest.approx(serial[name]["energy"], abs=1e-9), name
         for quantity, values in found.items():
             assert np.array(values) == pytest.approx(np.array(serial[name][quantity]), abs=1e-5), (name, quantity)

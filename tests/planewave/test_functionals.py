@@ -20,6 +20,19 @@ RUNS = {
     "meta-gga": (boxed_water, {"xc": "r2scan", "charge": 1, "spin": 1}),
     "hubbard": (lambda: silicon_carbide(0.05), PAW | {"hubbard": {"C": ("2p", 0.15)}, "disp": "d3zero"}),
 }
+MOLECULE_IN_A_FIELD = """&control
+  pseudo_dir='{folder}', tefield=.true.
+/
+&system
+  nat=2, ntyp=1, ibrav=1, celldm(1)=12, ecutwfc=10, ecutrho=60, assume_isolated='mt', edir=3, eamp={field}, emaxpos=0.95
+/
+ATOMIC_SPECIES
+H 1.008 h_us.upf
+ATOMIC_POSITIONS bohr
+H 6 6 5.3
+H 6 6 6.7
+K_POINTS gamma
+"""
 
 
 def slab():
@@ -160,6 +173,21 @@ def test_a_jobs_dispersion_follows_the_callers_functional(jobs):
 def test_a_field_is_not_moved_to_another_axis(jobs):
     with pytest.raises(ValueError, match="dipole=0 cannot go with the job's field"):
         ksafbb.solve(jobs / "sic_dipole_d3.in", dipole=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*too low for the augmentation")
+def test_a_field_polarises_an_isolated_molecule_as_in_pw_x(jobs, tmp_path):
+    """pw.x 7.5 gives -2.27230162 Ry in the field, and -2.26944656 Ry without it."""
+    energies = []
+    for field in (0.02, 0.0):
+        (job := tmp_path / "field.in").write_text(
+            MOLECULE_IN_A_FIELD.format(folder=jobs.parent / "pseudos", field=field)
+        )
+        energies.append(ksafbb.solve(job).e_tot)
+    assert energies[0] - energies[1] == pytest.approx((-2.27230162 + 2.26944656) / 2, abs=1e-5)
+    job.write_text(job.read_text().replace("tefield=.true.", "tefield=.true., dipfield=.true."))
+    with pytest.raises(ValueError, match=r"dipfield .* does not apply to an isolated system"):
+        ksafbb.solve(job)
 
 
 def test_a_file_without_orbitals_adds_none_to_the_projectors(jobs):

@@ -80,7 +80,8 @@ def test_version_1_reads_like_version_2(name, terms):
     ],
 )
 def test_a_file_as_people_save_it(edit, encoding):
-    assert np.array_equal(fingerprint(edit(text_of("h_paw")), encoding), fingerprint(text_of("h_paw")))
+    text = text_of("h_paw")
+    assert edit(text) != text and np.array_equal(fingerprint(edit(text), encoding), fingerprint(text))
 
 
 def without(section):

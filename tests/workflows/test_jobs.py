@@ -16,7 +16,6 @@ from ksafbb.cli import main
 SMALL = json.loads((DATA / "jobs" / "pw_x.json").read_text())
 EVERYDAY = ["al", "al32", "al_slab", "co_on_pt", "cu", "fe", "mgo", "mos2", "nio", "si", "srtio3", "water8"]
 NORM_CONSERVING, AUGMENTED = (1e-5, 1e-4, 3e-6), (5e-5, 2e-4, 5e-6)  # energy of an atom, force, stress
-SCREENED = 5e-4, 5e-4, 1.0  # libxc's screened PBE is not pw.x's
 MORE = ["cl_on_al", "hbn_d3", "nio_u", "o2", "si_hse", "water_pbe0"]
 
 
@@ -39,7 +38,7 @@ def assert_agrees(found, expected, tolerances):
 @pytest.mark.parametrize("name", SMALL)
 def test_small_jobs(name, jobs, capsys):
     found, log = run(capsys, jobs / f"{name}.in")
-    tolerances = SCREENED if "hse" in name else NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
+    tolerances = NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
     assert_agrees(found, SMALL[name], tolerances)
     assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
     assert "warning" not in log
@@ -58,6 +57,14 @@ def test_the_scf_baseline_agrees(name, jobs):
 def test_the_kpoints_are_as_many_as_pw_xs(name, jobs):
     with pytest.warns(UserWarning, match="not converged"):
         assert len(ksafbb.solve(jobs / f"{name}.in", max_cycle=0).kpts) == SMALL[name]["kpoints"]
+
+
+def test_the_pressure_of_hse_is_the_slope_of_pw_xs_energy(jobs):
+    """These are pw.x 7.5's energies in Ry at celldm(1) = 10.301 and 10.299. Its printed pressure is not their slope."""
+    slope = (-18.09893982 + 18.09898580) / 2 / (0.002 / 10.3)  # by the logarithm of the lattice constant
+    stress = ksafbb.solve(jobs / "si_hse_shifted.in").stress()
+    assert np.trace(stress) / 3 == pytest.approx(slope / 3 / (10.3**3 / 4), abs=2e-7)
+    assert stress[0, 1] == pytest.approx(-0.00012064 / 2, abs=NORM_CONSERVING[2])  # as printed, in our sign
 
 
 def test_the_callers_options_win(jobs):
