@@ -18,8 +18,8 @@ ORDER = {
         *("planewave", "gaussian", "workflows", "interfaces", "ase", "cli"),
     ],
     "ksafbb.planewave": [
-        *("spin", "fields", "electrostatics", "physics", "basis", "transforms", "terms", "energy", "solvers"),
-        *("guess", "postprocess", "calculation"),
+        *("spin", "fields", "electrostatics", "physics", "basis", "transforms", "terms", "energy", "solvers", "guess"),
+        *("postprocess", "calculation"),
     ],
     "ksafbb.gaussian": ["orbitals", "fock", "solver", "search", "checkpoint", "adapter"],
 }

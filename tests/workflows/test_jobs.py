@@ -16,11 +16,6 @@ from ksafbb.cli import main
 SMALL = json.loads((DATA / "jobs" / "pw_x.json").read_text())
 EVERYDAY = ["al", "al32", "al_slab", "co_on_pt", "cu", "fe", "mgo", "mos2", "nio", "si", "srtio3", "water8"]
 NORM_CONSERVING, AUGMENTED = (1e-5, 1e-4, 3e-6), (5e-5, 2e-4, 5e-6)  # energy of an atom, force, stress
-SHEAR = [[0, -1, -1], [-1, 0, 1], [-1, 1, 0]]
-SCREENED = 5e-4, 5e-4, 5e-6  # libxc's screened PBE is not pw.x's
-# pw.x's pressure with exact exchange lacks the slope of the divergence's treatment. This one is the central difference
-# of pw.x 7.5's energies at celldm(1) = 10.299 and 10.301. The shear is as it prints it.
-FROM_ENERGIES = {"si_hse_shifted": {"stress": 1.44469e-4 * np.eye(3) + 6.032e-5 * np.array(SHEAR)}}
 MORE = ["cl_on_al", "hbn_d3", "nio_u", "o2", "si_hse", "water_pbe0"]
 
 
@@ -48,10 +43,10 @@ def assert_agrees(found, expected, tolerances):
 
 @pytest.mark.parametrize("name", SMALL)
 def test_small_jobs(name, jobs, capsys, solved):
-    found, log = run(capsys, jobs / f"{name}.in", *["--stress"] * (name in FROM_ENERGIES))
+    found, log = run(capsys, jobs / f"{name}.in")
     solved[name] = found
-    tolerances = SCREENED if "hse" in name else NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
-    assert_agrees(found, SMALL[name] | FROM_ENERGIES.get(name, {}), tolerances)
+    tolerances = NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
+    assert_agrees(found, SMALL[name], tolerances)
     assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
     assert "warning" not in log
 
@@ -70,6 +65,14 @@ def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
 def test_the_kpoints_are_as_many_as_pw_xs(name, jobs):
     with pytest.warns(UserWarning, match="not converged"):
         assert len(ksafbb.solve(jobs / f"{name}.in", max_cycle=0).kpts) == SMALL[name]["kpoints"]
+
+
+def test_the_pressure_of_hse_is_the_slope_of_pw_xs_energy(jobs):
+    """These are pw.x 7.5's energies in Ry at celldm(1) = 10.301 and 10.299. Its printed pressure is not their slope."""
+    slope = (-18.09893982 + 18.09898580) / 2 / (0.002 / 10.3)  # by the logarithm of the lattice constant
+    stress = ksafbb.solve(jobs / "si_hse_shifted.in").stress()
+    assert np.trace(stress) / 3 == pytest.approx(slope / 3 / (10.3**3 / 4), abs=2e-7)
+    assert stress[0, 1] == pytest.approx(-0.00012064 / 2, abs=NORM_CONSERVING[2])  # as printed, in our sign
 
 
 def test_the_callers_options_win(jobs):

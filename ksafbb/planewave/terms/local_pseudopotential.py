@@ -1,4 +1,4 @@
-"""The local part of the pseudopotentials, cut at the density's cutoff, with its finite part at G = 0.
+"""Adds the local part of the pseudopotentials, cut at the density's cutoff, with its finite part at G = 0.
 
 Where the boundary asks for it, the long range comes from a Gaussian charge on each ion, by Poisson's equation.
 """
@@ -16,11 +16,17 @@ from ..basis.projectors import Projectors
 from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition
-from .base import DensityTerm
+from .base import DensityTerm, Memory
 
 
 class LocalPseudopotential(DensityTerm):
+    """Applies the sum of the ions' local potentials."""
+
     name = "local"
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        return Memory(grids=1.5)  # the potential, in both precisions
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
