@@ -20,6 +20,19 @@ RUNS = {
     "meta-gga": (boxed_water, {"xc": "r2scan", "charge": 1, "spin": 1}),
     "hubbard": (lambda: silicon_carbide(0.05), PAW | {"hubbard": {"C": ("2p", 0.15)}, "disp": "d3zero"}),
 }
+MOLECULE_IN_A_FIELD = """&control
+  pseudo_dir='{folder}', tefield=.true.
+/
+&system
+  nat=2, ntyp=1, ibrav=1, celldm(1)=12, ecutwfc=10, ecutrho=60, assume_isolated='mt', edir=3, eamp={field}, emaxpos=0.95
+/
+ATOMIC_SPECIES
+H 1.008 h_us.upf
+ATOMIC_POSITIONS bohr
+H 6 6 5.3
+H 6 6 6.7
+K_POINTS gamma
+"""
 
 
 def slab():
@@ -28,16 +41,16 @@ def slab():
 
 @pytest.mark.parametrize("xc", ["pbe0", "hse06"])
 def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
-    options = {"xc": xc, "ecut": 2.5, "conv_tol": 1e-10, "symmetry": False}
-    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(12, 12, 12), **options)
-    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(36, 12, 12), **options)
+    options = {"xc": xc, "ecut": 4, "conv_tol": 1e-10, "symmetry": False}
+    cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(15, 15, 15), **options)
+    supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(45, 15, 15), **options)
     assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-8)
     assert gradient_of(cell) == pytest.approx(gradient_of(supercell)[:2], abs=2e-5)
     assert cell.stress() == pytest.approx(supercell.stress(), abs=2e-7)
 
 
 def test_exact_exchange_is_the_same_with_symmetry_and_without():
-    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=2.5, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
+    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=2.5, kmesh=(2, 2, 1), symmetry=s, bands=5) for s in (True, False))
     assert len(on.kpts) < len(off.kpts) and on.e_tot == pytest.approx(off.e_tot, abs=1e-7)
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
 
@@ -93,7 +106,7 @@ def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf():
     mol = gto.M(atom="H 0 0 0; H 0.74 0 0", basis={"H": basis}, pseudo="gth-pbe", verbose=0)
     atoms = Atoms("H2", mol.atom_coords("angstrom"), cell=[5.5, 5, 5])
     names = "pbe", "pbe0", "camb3lyp"
-    ours = np.array([ksafbb.solve(atoms, xc=name, ecut=20, conv_tol=1e-6).e_tot for name in names])
+    ours = np.array([ksafbb.solve(atoms, xc=name, ecut=24, conv_tol=1e-6).e_tot for name in names])
     grids = dft.Grids(mol).set(level=1).build()
     theirs = np.array([dft.RKS(mol, name).set(grids=grids, conv_tol=1e-6).kernel() for name in names])
     assert ours[1:] - ours[0] == pytest.approx(theirs[1:] - theirs[0], abs=3e-4)
@@ -160,6 +173,21 @@ def test_a_jobs_dispersion_follows_the_callers_functional(jobs):
 def test_a_field_is_not_moved_to_another_axis(jobs):
     with pytest.raises(ValueError, match="dipole=0 cannot go with the job's field"):
         ksafbb.solve(jobs / "sic_dipole_d3.in", dipole=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*too low for the augmentation")
+def test_a_field_polarises_an_isolated_molecule_as_in_pw_x(jobs, tmp_path):
+    """pw.x 7.5 gives -2.27230162 Ry in the field, and -2.26944656 Ry without it."""
+    energies = []
+    for field in (0.02, 0.0):
+        (job := tmp_path / "field.in").write_text(
+            MOLECULE_IN_A_FIELD.format(folder=jobs.parent / "pseudos", field=field)
+        )
+        energies.append(ksafbb.solve(job).e_tot)
+    assert energies[0] - energies[1] == pytest.approx((-2.27230162 + 2.26944656) / 2, abs=1e-5)
+    job.write_text(job.read_text().replace("tefield=.true.", "tefield=.true., dipfield=.true."))
+    with pytest.raises(ValueError, match=r"dipfield .* does not apply to an isolated system"):
+        ksafbb.solve(job)
 
 
 def test_a_file_without_orbitals_adds_none_to_the_projectors(jobs):
