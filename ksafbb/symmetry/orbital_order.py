@@ -25,7 +25,9 @@ def preserves(structure: Structure, operations: Operations, matrices: Mapping[in
     if not matrices or not kept.size:
         return kept
     images = atom_images(structure, operations)
-    turns = {size: shell_rotations(structure, operations, size // 2) for size in {n.shape[1] for n in matrices.values()}}
+    turns = {
+        size: shell_rotations(structure, operations, size // 2) for size in {n.shape[1] for n in matrices.values()}
+    }
     for atom, own in matrices.items():
         turn = turns[own.shape[1]][:, None]
         moved = turn @ (own[::-1] if flip else own) @ turn.swapaxes(2, 3)

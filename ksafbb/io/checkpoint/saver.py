@@ -180,6 +180,16 @@ class Saver:
         self._last_save = time.perf_counter()
         self._last_cost, self._last_size = self._last_save - start, size
 
+    def amend_controls(self, changes: dict[str, Any]) -> None:
+        """Change some of the controls in the file, and leave its state."""
+
+        def write(_: Origin) -> None:
+            _, (controls,) = file.read(self.path, "controls")
+            file.amend(self.path, {"controls": json.dumps(json.loads(controls) | changes)})
+
+        if not self.dormant and not self.sealed:
+            self._write(write)
+
     def mark_relaxed(self) -> None:
         """Note in the file that its geometry is the end of its relaxation."""
         if self._origin and not self.dormant:

@@ -12,8 +12,9 @@ import numpy as np
 from ...core.structure import Structure
 from ...io.checkpoint import file
 from ...io.checkpoint.file import Tree
-from ...io.checkpoint.saver import fingerprint
+from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import pack_state, unpack_state
+from ...parallel.processes import world
 from ...pseudo import upf
 from ...stiefel.algebra import Array, Blocks
 from ...stiefel.state import State
@@ -112,6 +113,12 @@ def saved_search(path: os.PathLike) -> Tree | None:
     _, (controls,) = file.read_together(path, "controls")
     with file.interpreting(path):
         return json.loads(controls).get("search")
+
+
+def amend_search(saver: Saver | None, search: Tree) -> None:
+    """Note in the checkpoint how far the search has come."""
+    if saver and world().rank == 0:
+        saver.amend_controls({"search": search})
 
 
 def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:

@@ -15,6 +15,7 @@ from ...core import checks, progress
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
+from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
 from ...stiefel.algebra import Array
 from ...stiefel.state import State
@@ -24,7 +25,7 @@ from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
-from . import checkpointing, pickling, search
+from . import checkpointing, occupation_control, pickling, search
 from .result import Result
 from .run import Run, Solution, claim
 
@@ -57,6 +58,8 @@ class PlaneWaveKS(Result):
             self.converged = False
             ks, resuming, found = self._open(controls, scanning)
             solution = self._descend(ks, controls, found, self._previous, resuming)
+            if found.orbital and controls.starts != 1 and controls.max_cycle and solution.stop.converged:
+                solution = self._search_orbital_orders(solution, controls, found, found.orbital)
             while found.pending and controls.max_cycle and solution.stop.converged:
                 solution = self._try(found.pending.pop(0), controls, found) or solution
             self.minima = found.minima
@@ -79,6 +82,9 @@ class PlaneWaveKS(Result):
             elif not same or flips != bool(ks.basis.symmetry.flip):
                 ks = self.discretise(operations, flips)
         found = search.Search.recalled(saved, controls.seed) if saved else search.Search()
+        if not resuming:
+            last = self.solved_problem if self._previous and getattr(self, "minima", None) else None
+            ks, found.orbital = occupation_control.begin(ks, controls, last)
         found.extend(first, controls.starts - 1 if isinstance(controls.starts, int) else 0, controls.seed)
         return ks, resuming, found
 
@@ -88,7 +94,7 @@ class PlaneWaveKS(Result):
         """One run, which becomes the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
         with ks.working():
-            saved = found.saved() if found.pending or found.minima else None
+            saved = found.saved() if found.pending or found.minima or found.orbital else None
             run = Run(ks, controls, self._saver, previous, scanning, saved)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
@@ -115,6 +121,37 @@ class PlaneWaveKS(Result):
         return search.Minimum(
             self.e_tot, self.e_free, self.magnetic_moments, self.mo_energy, self.mo_occ, self.mo_coeff
         )
+
+    def _search_orbital_orders(
+        self, first: Solution, controls: Controls, found: search.Search, record: occupation_control.Progress
+    ) -> Solution:
+        """Try other orbital orders than the result's, and descend into the lowest. Returns the new result."""
+        if record.stage == occupation_control.DONE:
+            return first
+        history, shown, orbitals = self.history, replace(first.state, history=list(first.state.history)), None
+        printer = progress.Printer()
+        try:
+            for trial in occupation_control.trials(first, controls, record):
+                orbitals = trial.orbitals or orbitals
+                checkpointing.amend_search(self._saver, found.saved())
+                shown.iteration, shown.history = shown.iteration + 1, [*shown.history, trial.end]
+                self._report(controls, printer, shown, 0.0)
+        except Stopped:  # the file may not have been wanted until now
+            self._descend(self._ks, replace(controls, callback=None), found, self._previous)
+            self.converged = False
+            raise
+        finally:
+            self.history = history
+        record.stage = occupation_control.DONE
+        if not record.best:
+            if record.tried:
+                checkpointing.amend_search(self._saver, found.saved())
+            return first
+        ks, first_orbitals = occupation_control.with_occupations(first.ks, record.best, controls.solver), self._previous
+        solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
+        if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin
+            return self._descend(first.ks, controls, found, first_orbitals)
+        return solution
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
         """A further start. Returns the new result, if there is one."""

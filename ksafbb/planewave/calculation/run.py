@@ -24,6 +24,7 @@ from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED, first_guess
 from ..guess.warm_start import WarmStart
+from ..physics.settings import Settings
 from ..solvers import direct, exchange_loop, scf
 from ..solvers.empty_states import with_empty_states
 from ..solvers.gap_check import GapCheck
@@ -47,10 +48,11 @@ class Solution(NamedTuple):
     corrections: Blocks | None
 
 
-def _init_guess(controls: Controls) -> Any:
+def _init_guess(controls: Controls, settings: Settings) -> Any:
+    has_occupations = settings.hubbard_occupations or settings.hubbard_eigenvalues
     if controls.init_guess is not None:
         return controls.init_guess
-    return "random" if controls.solver == "afbb-plain" else "atomic"
+    return "random" if controls.solver == "afbb-plain" and not has_occupations else "atomic"
 
 
 def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
@@ -69,9 +71,8 @@ def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool)
     if saver is None:
         return False
     starts = controls.starts if isinstance(controls.starts, int) else 1
-    return world.on_first(
-        lambda: saver.claim(identity, scanning, Start(describe_guess(_init_guess(controls), saver.path), starts))
-    )
+    guess = _init_guess(controls, ks.basis.settings)
+    return world.on_first(lambda: saver.claim(identity, scanning, Start(describe_guess(guess, saver.path), starts)))
 
 
 class Run:
@@ -96,7 +97,7 @@ class Run:
 
     def _begin(self, resuming: bool) -> None:
         """Take the state from the checkpoint, or else make it from a guess."""
-        started, init_guess = time.perf_counter(), _init_guess(self._controls)
+        started, init_guess = time.perf_counter(), _init_guess(self._controls, self._ks.basis.settings)
         preconditioned, plain = self._solver == "afbb", self._solver == "afbb-plain"
         if resuming and self._saver:
             if saved := checkpointing.resume(self._ks, self._saver.path):

@@ -1,7 +1,7 @@
 """Plans further starts in the search for the lowest minimum: other magnetic orders, and broken symmetry."""
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...stiefel.algebra import Array
 from ...symmetry import kpoints, space_group
 from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
+from .occupation_control import Progress
 
 SAME = 1e-6  # hartree between the energies of one minimum, for up to ten atoms
 _MOMENT = 3.0  # the most that an atom is given to begin with
@@ -44,6 +45,7 @@ class Search:
     pending: list[Start] = field(default_factory=list)
     minima: list[Minimum] = field(default_factory=list)  # lowest first
     planned: int = 0  # further starts, those that have been tried included
+    orbital: Progress | None = None  # of the search for an orbital order, which goes before those starts
 
     def add(self, found: Minimum) -> bool:
         """Record a minimum, and tell whether it is a new lowest."""
@@ -57,14 +59,16 @@ class Search:
 
     def saved(self) -> dict[str, Any]:
         minima = [(m.e_tot, m.e_free, m.magnetic_moments.tolist()) for m in self.minima]
-        return {"pending": self.pending, "minima": minima, "planned": self.planned}
+        orbital = self.orbital and asdict(self.orbital)
+        return {"pending": self.pending, "minima": minima, "planned": self.planned, "orbital": orbital}
 
     @classmethod
     def recalled(cls, saved: dict[str, Any], seed: int) -> "Search":
         minima = [Minimum(e_tot, e_free, np.array(moments)) for e_tot, e_free, moments in saved["minima"]]
         pending = [Start(*entry) for entry in saved["pending"]]
         at_least = pending[-1].seed - seed if pending else len(minima) - 1  # release 0.1.0 did not count them
-        return cls(pending, minima, saved.get("planned", at_least))
+        orbital = Progress(**saved["orbital"]) if saved.get("orbital") else None
+        return cls(pending, minima, saved.get("planned", at_least), orbital)
 
     def extend(self, ks: KohnSham, count: int, seed: int) -> None:
         """Plan further starts until there are `count`. `ks` is the energy of the first start."""
@@ -128,7 +132,7 @@ def _further_starts(ks: KohnSham, count: int, seed: int) -> list[Start]:
 def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
     """Return the problem of a start. It keeps the k-points and any fixed moment of `best`, so energies compare."""
     structure, settings, electrons = best.model.structure, best.basis.settings, best.model.electrons
-    changes: dict[str, Any] = {"symmetry": start.symmetric}
+    changes: dict[str, Any] = {"symmetry": start.symmetric, "hubbard_occupations": None, "hubbard_eigenvalues": None}
     if start.moments is not None:
         structure, changes["polarised"] = replace(structure, moments=np.array(start.moments)), True
         if not settings.smearing:

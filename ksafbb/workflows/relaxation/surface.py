@@ -78,7 +78,8 @@ class Surface:
             field = normal / np.linalg.norm(normal)
         is_free = settings.external is None
         is_pulled = bool(settings.sawtooth and settings.sawtooth[3])
-        symmetric = self._symmetric and settings.symmetry and is_free
+        # An orbital order may have less symmetry than the atoms. Its forces keep what it has.
+        symmetric = self._symmetric and settings.symmetry and is_free and not settings.hubbard_occupations
         self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
 
     def forces(self) -> Array:
