@@ -61,7 +61,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def split_electrons(electrons: int, spin: int) -> tuple[int, int]:
-    """The numbers of up and down electrons for 2S = `spin`."""
+    """Return the numbers of up and down electrons for 2S = `spin`."""
     if electrons <= 0:
         raise ValueError(f"the system has {electrons} electrons: check the charge")
     if abs(spin) > electrons:
@@ -82,7 +82,7 @@ def path(name: str, value: Any) -> Path:
 
 
 def number(name: str, value: Any) -> float:
-    """A whole number is returned as an int."""
+    """Check for a finite number. A whole one is returned as an int."""
     if not _is_finite_number(value):
         raise ValueError(f"{name} must be a number, not {value!r}")
     return int(value) if value == int(value) else float(value)
@@ -103,7 +103,7 @@ def shift(name: str, value: Any) -> tuple[int, int, int]:
 
 
 def kpoints(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
-    """Rows (k1, k2, k3, weight): from such rows, from rows without weights, or from a pair (points, weights)."""
+    """Make rows (k1, k2, k3, weight) from such rows, from rows without weights, or from a pair (points, weights)."""
     try:
         entries = list(value)
         if len(entries) == 2 and isinstance(next(iter(entries[0])), Iterable):
@@ -145,7 +145,7 @@ def sawtooth(name: str, value: Any) -> tuple[int, float, float, float, bool]:
 
 
 def hubbard(name: str, value: Any) -> dict[str, tuple[str, float]]:
-    """A shell such as "d", without its number, is the outermost of that kind."""
+    """Check each species' shell and U. A shell such as "d", without its number, is the outermost of that kind."""
     try:
         if isinstance(value, str):
             entries = (word.split(":") for word in value.replace(",", " ").split())

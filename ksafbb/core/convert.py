@@ -1,4 +1,4 @@
-"""Structures from the objects of PySCF and ASE."""
+"""Converts the objects of PySCF and ASE to a `Structure`."""
 
 import sys
 from typing import Any
@@ -11,7 +11,7 @@ BOHR = 0.52917721092  # angstrom, as in PySCF
 
 
 def is_mole(system: Any) -> bool:
-    """Or a Cell. PySCF is slow to import, and whoever holds one has imported it."""
+    """Tell whether `system` is a Mole or a Cell. PySCF is slow to import, and whoever holds one has imported it."""
     gto = sys.modules.get("pyscf.gto")
     return gto is not None and isinstance(system, gto.MoleBase)
 
@@ -25,7 +25,7 @@ def built(mol: Any) -> Any:
 
 
 def structure_of(system: Any) -> Structure:
-    """Of a Mole, a Cell or an ase.Atoms."""
+    """Convert a Mole, a Cell or an ase.Atoms."""
     if is_mole(system):
         from pyscf import gto
 
@@ -56,7 +56,7 @@ def structure_of(system: Any) -> Structure:
 
 
 def _labels(atoms: Any) -> tuple[str, ...]:
-    """A label that its atom's symbol does not begin is stale: the element has been changed since."""
+    """Return each atom's species. A label that does not begin with its atom's symbol is stale, and is dropped."""
     pairs = zip(atoms.arrays.get("species", ()), atoms.get_chemical_symbols(), strict=False)
     labels = tuple(str(label) if str(label).lower().startswith(symbol.lower()) else symbol for label, symbol in pairs)
     return () if list(labels) == atoms.get_chemical_symbols() else labels

@@ -42,7 +42,7 @@ class Dispersion(NamedTuple):
 
 
 def check(name: str, value: Any) -> str | bool:
-    """False takes away the correction that a file asks for."""
+    """Check the name of a dispersion correction. False or "none" takes away the one that a file asks for."""
     if value is False or (isinstance(value, str) and value.lower() == "none"):
         return False
     if not isinstance(value, str) or not _NAME.fullmatch(value.lower()):
@@ -54,7 +54,7 @@ def check(name: str, value: Any) -> str | bool:
 
 
 def split(xc: str) -> tuple[str, str | None]:
-    """A functional's name without any correction that it ends in, and that correction."""
+    """Split a name such as "pbe-d3bj" into the functional and its dispersion correction, if it has one."""
     found = re.fullmatch(r"(.+?)-(d[34]\w*)", xc, re.IGNORECASE)
     if not found or re.match("w?b97[mx]", xc, re.IGNORECASE):  # with those the ending selects another functional too
         return xc, None

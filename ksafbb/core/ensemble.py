@@ -87,7 +87,7 @@ class Ensemble:
             occupations.append(self.capacity * smearing.occupation((block - mu) / self.temperature))
         return Filling(levels, [], occupations, distributions, entropy)
 
-    def _response(self, levels: Array, distribution: Distribution) -> Array:
+    def _occupation_response(self, levels: Array, distribution: Distribution) -> Array:
         """Return the matrix -(f_i - f_j) / (e_i - e_j), with -f' where two levels meet."""
         x = (levels - distribution.mu) / self.temperature
         step = (x < 0).astype(float)  # kept apart from the rest, so that nothing cancels
@@ -101,7 +101,9 @@ class Ensemble:
 
     def gradient(self, filling: Filling, hamiltonians: Blocks) -> LevelGradient:
         """Return the gradient by eta, in the frame of the variables. `hamiltonians` are between natural orbitals."""
-        responses = self.map(self._response, filling.levels, [filling.distributions[r] for r in self.reservoirs])
+        responses = self.map(
+            self._occupation_response, filling.levels, [filling.distributions[r] for r in self.reservoirs]
+        )
         mismatches = [diagonal_matrix(e) - hermitian_part(h) for e, h in zip(filling.levels, hamiltonians, strict=True)]
         # A common shift of a reservoir's levels moves only mu. The floor averages plainly where no level responds.
         slopes = self._pooled([abs(diagonal(response)) + 1e-100 for response in responses])

@@ -11,11 +11,12 @@ _COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h is exact to rounding for a pol
 
 
 def of_l(l: int) -> slice:
+    """Return the places of the 2l + 1 harmonics of this l."""
     return slice(l * l, (l + 1) ** 2)
 
 
 def solid_harmonics(top: int, vectors: Array) -> Array:
-    """With axes (lm, ...), for `vectors` with axes (..., xyz)."""
+    """Evaluate r^l Y_lm for l up to `top`. `vectors` has axes (..., xyz), and the result (lm, ...)."""
     x, y, z = np.moveaxis(vectors, -1, 0).copy()
     squares = x * x + y * y + z * z
     result = np.empty(((top + 1) ** 2, *x.shape), vectors.dtype)
@@ -34,13 +35,16 @@ def solid_harmonics(top: int, vectors: Array) -> Array:
 
 
 def harmonic_gradients(top: int, vectors: Array) -> Array:
-    """With axes (xyz, lm, ...)."""
+    """Differentiate the solid harmonics by the complex-step method. Axes: (xyz, lm, ...)."""
     steps = 1j * _COMPLEX_STEP * np.eye(3)
     return np.array([solid_harmonics(top, vectors + step).imag / _COMPLEX_STEP for step in steps])
 
 
 def sphere_rule(degree: int) -> tuple[Array, Array]:
-    """Directions and weights that integrate polynomials up to `degree`: Gauss's in z, and equal steps round it."""
+    """Return directions and weights that integrate polynomials up to `degree` over the unit sphere.
+
+    The rule is Gauss-Legendre in z, with equal steps in the azimuth.
+    """
     heights, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
     count = degree + 1 + degree % 2
     z, angle = np.meshgrid(heights, 2 * np.pi * np.arange(count) / count, indexing="ij")
@@ -51,7 +55,7 @@ def sphere_rule(degree: int) -> tuple[Array, Array]:
 
 @cache
 def gaunt(top: int) -> Array:
-    """The integral of Y_LM Y_lm Y_l'm', with axes (LM, lm, l'm'), for l and l' up to `top`."""
+    """Return the Gaunt coefficients: integrals of Y_LM Y_lm Y_l'm' for l, l' <= `top`. Axes: (LM, lm, l'm')."""
     directions, weights = sphere_rule(4 * top)
     harmonics = solid_harmonics(2 * top, directions)
     lower = harmonics[: (top + 1) ** 2]
@@ -59,13 +63,13 @@ def gaunt(top: int) -> Array:
 
 
 def rotation_matrix(top: int, rotation: Array) -> Array:
-    """M with Y(rotation r) = M Y(r), with axes (lm, lm)."""
+    """Return the real Wigner matrix M with Y(rotation r) = M Y(r). Axes: (lm, lm)."""
     directions, weights = sphere_rule(2 * top)
     return solid_harmonics(top, directions @ rotation.T) * weights @ solid_harmonics(top, directions).T
 
 
 def expand_shells(ls: tuple[int, ...]) -> tuple[Array, Array]:
-    """For each of the 2l + 1 functions of each shell in turn: its shell, and its lm."""
+    """List the 2l + 1 functions of each shell in turn. Return the shell and the lm of each."""
     pairs = [(shell, lm) for shell, l in enumerate(ls) for lm in range(l * l, (l + 1) ** 2)]
     shells, lms = np.array(pairs, int).reshape(-1, 2).T
     return shells, lms

@@ -24,7 +24,7 @@ class Printer:
         self._stream, self._heading, self._rounding = stream, _HEADING + "\n", 0.0
 
     def __call__(self, history: Sequence[dict[str, Any]], rounding: float = 0.0) -> None:
-        """An energy with a `rounding` error is rounded up to the digits that are sure."""
+        """Print the last step. An energy with a `rounding` error is rounded up to the digits that are sure."""
         step, digits = history[-1], int(min(max(-math.log10(rounding), 0), 10)) if rounding else 10
         energy = math.ceil((step["energy"] + rounding) * 10**digits) / 10**digits if rounding else step["energy"]
         change = step["energy"] - history[-2]["energy"] if len(history) > 1 else 0.0

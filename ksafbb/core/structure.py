@@ -40,7 +40,10 @@ class Structure:
         return f"atom {atom + 1} ({self.symbols[atom]})"
 
     def _clearly_apart(self) -> bool:
-        """Rounding the fractions finds the image that an atom nearly meets, unless the cell is that thin."""
+        """Tell quickly that no atoms overlap. False calls for the full search.
+
+        Rounding the fractions finds the image that an atom nearly meets, unless the cell is that thin.
+        """
         separations = self.positions[:, None] - self.positions
         if self.lattice is not None:
             inverse = np.linalg.inv(self.lattice)
@@ -82,13 +85,13 @@ class Structure:
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        """Each atom's species."""
+        """Return each atom's species."""
         return self.labels or self.symbols
 
     def species(self) -> dict[str, Array]:
-        """The indices of the atoms of each species."""
+        """Return the indices of the atoms of each species."""
         return {kind: np.flatnonzero([k == kind for k in self.kinds]) for kind in dict.fromkeys(self.kinds)}
 
     def elements(self) -> dict[str, str]:
-        """Of each species."""
+        """Return the element of each species."""
         return dict(zip(self.kinds, self.symbols, strict=True))

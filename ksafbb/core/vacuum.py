@@ -9,7 +9,7 @@ _VACUUM = 11.0  # bohr between nuclei, across which no band disperses
 
 
 def vacuum_gaps(fractions: Array) -> tuple[Array, Array]:
-    """The middle and the width of the widest gap between atoms along each lattice vector, as fractions."""
+    """Return the middle and the width of the widest gap between atoms along each lattice vector, as fractions."""
     if not len(fractions):
         return np.zeros(3), np.ones(3)
     ordered = np.sort(fractions % 1, axis=0)
@@ -19,7 +19,7 @@ def vacuum_gaps(fractions: Array) -> tuple[Array, Array]:
 
 
 def periodic_axes(structure: Structure) -> Array:
-    """False for a lattice vector that crosses a vacuum."""
+    """Tell for each lattice vector whether the material goes on along it. One that crosses a vacuum gives False."""
     if not structure.symbols:
         return np.ones(3, bool)
     return vacuum_gaps(structure.fractions)[1] / np.linalg.norm(np.linalg.inv(structure.cell), axis=0) < _VACUUM

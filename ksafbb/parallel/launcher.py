@@ -1,4 +1,4 @@
-"""What a launcher tells a process, read without starting MPI.
+"""Reads a process's rank from what its launcher put in the environment, without starting MPI.
 
 Slurm's own counts, such as SLURM_NTASKS and SLURM_PROCID, make no rank: a batch script has them too.
 """
@@ -22,13 +22,13 @@ def _number(name: str) -> int | None:
 
 
 def _is_typed_into_a_step() -> bool:
-    """The shell of `srun --pty bash` is a rank, and hands its variables on to every command."""
+    """Detect a command typed into `srun --pty bash`. That shell is a rank, and hands its variables on."""
     from_shell = _number("SLURM_TASK_PID") not in (None, os.getpid())
     return "SLURM_PTY_PORT" in os.environ and from_shell and os.isatty(0)
 
 
 def _place() -> tuple[int, int]:
-    """The rank, and the number of ranks."""
+    """Return the rank, and the number of ranks."""
     for rank_name, size_names in _LAUNCHERS:
         rank = _number(rank_name)
         size = next(filter(None, map(_number, size_names)), None)

@@ -29,32 +29,33 @@ LastWords = Callable[[BaseException], tuple[str, int]]  # the cause in one line,
 
 
 class Group:
-    """This process alone."""
+    """Offers MPI's collective operations for this process alone. `MpiGroup` does the same for several."""
 
     size = 1
     rank = 0
     on_this_node = 1
 
     def share(self, length: int) -> slice:
-        """This process's part of range(length)."""
+        """Return this process's part of range(length)."""
         return even_slices(length, self.size)[self.rank]
 
     def sum(self, array: Any) -> Array:
+        """Add an array over all processes (allreduce)."""
         return np.asarray(array)
 
     def join(self, items: list) -> list:
-        """The lists of all processes end to end, on every process."""
+        """Join the lists of all processes, on every process (allgather)."""
         return list(items)
 
     def collect(self, items: list) -> list:
-        """The lists of all processes end to end on the first, and nothing on the others."""
+        """Join the lists of all processes on the first one (gather). The others get an empty list."""
         return list(items)
 
     def broadcast(self, item: Any) -> Any:
         return item
 
     def on_first(self, action: Callable[[], T]) -> T:
-        """The first process alone acts, as on a file or the clock. The others get its answer or its error."""
+        """Run `action` on the first process alone, as for a file or the clock. All get its answer or its error."""
         answer, error = None, None
         if self.rank == 0:
             try:
@@ -67,18 +68,20 @@ class Group:
         return cast(T, answer)
 
     def split(self, colour: int) -> "Group":
+        """Return the group of the processes that give the same `colour`."""
         return self
 
     def to_columns(self, my_rows: Array, rows: int) -> Array:
-        """From a share of a matrix's rows to a share of its columns."""
+        """Redistribute a matrix from a share of its rows to a share of its columns (all-to-all)."""
         return my_rows
 
     def to_rows(self, my_columns: Array, columns: int) -> Array:
+        """Redistribute a matrix from a share of its columns to a share of its rows."""
         return my_columns
 
     @contextmanager
     def failing_together(self, last_words: LastWords | None = None) -> Iterator[None]:
-        """An error that every process meets is raised on all. One that only some meet ends the job.
+        """Raise an error on all processes if all meet it, and end the job if only some do.
 
         The outermost block's `last_words` then take the place of the traceback.
         """
@@ -135,6 +138,7 @@ class MpiGroup(Group):
 
 
 def _completes(request: Any, seconds: float) -> bool:
+    """Wait up to `seconds` for an MPI request, without spinning. Tell whether it completed."""
     deadline, pause = time.monotonic() + seconds, 1e-5
     while not request.Test():
         if time.monotonic() > deadline:
@@ -144,6 +148,8 @@ def _completes(request: Any, seconds: float) -> bool:
 
 
 class World(MpiGroup):
+    """Holds all processes of the job, and ends the job where one would wait for another for ever."""
+
     def __init__(self, mpi: Any) -> None:
         from mpi4py.util.pkl5 import Intracomm  # carries objects beyond 2 GB
 
@@ -168,7 +174,7 @@ class World(MpiGroup):
         self._alarm.Abort(status)
 
     def _end_unless_all_fail(self, error: BaseException | None) -> None:
-        """`error` is None if it has been shown."""
+        """Abort the job unless the other processes fail too, and soon. `error` is None if it has been shown."""
         if _completes(self._alarm.Ibarrier(), _ERROR_GRACE):
             return
         if error and self._last_words:
@@ -190,7 +196,7 @@ class World(MpiGroup):
             self._end(f"error: process {self.rank} began a calculation that all must share, and another has ended")
 
     def _at_exit(self) -> None:
-        """A program that has ended would wait in MPI_Finalize, and the other processes for it."""
+        """Tell the others that this program has ended. Else it would wait in MPI_Finalize, and they for it."""
         if sys.modules["mpi4py.MPI"].Is_finalized():
             return
         if hasattr(sys, "last_value"):
@@ -217,7 +223,10 @@ class World(MpiGroup):
 
 @contextmanager
 def _saying_if_slow() -> Iterator[None]:
-    """MPI_Init waits for every process, even a dead one, and lets no thread run meanwhile: so a child keeps watch."""
+    """Print a notice if the block takes long.
+
+    MPI_Init waits for every process, even a dead one, and lets no thread run meanwhile. So a child keeps watch.
+    """
     watch = "import select, sys; select.select([0], [], [], float(sys.argv[1]))[0] or print(sys.argv[2])"
     command = [sys.executable, "-ISc", watch, str(_PATIENCE), _WAITING.format(launched_rank())]
     with ExitStack() as child:
@@ -239,7 +248,7 @@ def _start_ase_quietly() -> None:
 
 @cache
 def world() -> Group:
-    """All the processes that mpirun started, or this one alone."""
+    """Return the group of all processes that mpirun started, or of this one alone."""
     count = launched_processes()
     if count == 1:
         return Group()

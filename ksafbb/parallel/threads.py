@@ -21,13 +21,13 @@ def even_slices(length: int, parts: int) -> list[slice]:
 
 
 def bounded_slices(length: int, longest: int, multiple: int = 1) -> list[slice]:
-    """Equal slices of at most `longest`, in a number that `multiple` divides. Empty ones are left out."""
+    """Cut range(length) into even slices of at most `longest`, in a number that `multiple` divides. Drop empty ones."""
     parts = -(-length // (max(longest, 1) * multiple)) * multiple
     return [piece for piece in even_slices(length, parts) if piece.stop > piece.start]
 
 
 def _openmp_limit(loaded: list[int]) -> int | None:
-    """PySCF's own, once it is loaded, and else what OpenMP would take."""
+    """Return PySCF's number of threads once it is loaded, and else the number that OpenMP would take."""
     if pyscf := sys.modules.get("pyscf.lib"):
         return int(pyscf.num_threads())
     stated = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
@@ -35,7 +35,10 @@ def _openmp_limit(loaded: list[int]) -> int | None:
 
 
 class Threads:
-    """As many threads as the user allows OpenMP and BLAS. Outside `running()` the caller does all the work."""
+    """Shares work among as many threads as the user allows OpenMP and BLAS.
+
+    Outside `running()` the caller does all the work.
+    """
 
     def __init__(self, processes_on_node: int = 1) -> None:
         self._libraries, self._modules = ThreadpoolController(), len(sys.modules)  # an import may load a library
@@ -49,12 +52,14 @@ class Threads:
 
     @property
     def free(self) -> int:
-        """How many threads a call of `share` would use now."""
+        """Return how many threads a call of `share` would use now."""
         return 1 if self._pool is None or self._busy else self.count
 
     @contextmanager
     def running(self, keep_openmp: bool = False) -> Iterator[None]:
-        """With `keep_openmp`, the calling thread keeps its OpenMP threads for PySCF's integrals."""
+        """Start the pool, and hold BLAS to one thread. With `keep_openmp` the caller keeps OpenMP for PySCF's
+        integrals.
+        """
         if self._pool is not None:
             yield
             return
@@ -69,7 +74,7 @@ class Threads:
                 self._pool = None
 
     def share(self, task: Callable[[int, Sequence[Item]], T], items: Sequence[Item]) -> list[T]:
-        """`task(thread, its run of items)` on each thread. The split is fixed, so sums are reproducible."""
+        """Call `task(thread, its run of items)` on each thread. The split is fixed, so sums are reproducible."""
         if self._pool is None or len(items) < 2 or self._busy:  # a task's own tasks stay on its thread
             return [task(0, items)]
         self._busy = True

@@ -1,1 +1,1 @@
-"""The paper's other applications."""
+"""The paper's application outside electronic structure: the nearest correlation matrix of low rank."""

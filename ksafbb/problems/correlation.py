@@ -22,7 +22,7 @@ from .pca import modified_pca
 _METHOD = Method(memory=10, first_step=0.25, bounded_start=True, shortest_move=1e-15)
 _FIXED_TOLERANCE = 1e-8
 _FIXED_LIMIT = 1e-7  # for entries on the edge of what is possible, such as 1, which no finite multiplier meets
-_SHAKE = 1e-3  # of the start, which has the symmetry of C and may lead to a saddle
+_PERTURBATION = 1e-3  # of the start, which has the symmetry of C and may lead to a saddle
 _FLAT = 1e-3  # squared gradient over value
 _ROUGH = 1e-6  # the tolerance under capped weights
 _NEGLIGIBLE_GRADIENT = 1e-5  # relative to |C|
@@ -40,6 +40,7 @@ class NearestCorrelation(NamedTuple):
 
 
 def _distance(target: Array, weights: Array | None) -> Distance:
+    """Return the function that gives half the squared weighted distance to `target`, and its gradient."""
     if weights is None:
         constant = np.vdot(target, target)
 
@@ -59,7 +60,10 @@ def _distance(target: Array, weights: Array | None) -> Distance:
 
 
 def _gauss_newton(v: Array, shift: float) -> Callable[[Blocks], Blocks]:
-    """The inverse of V V^T + shift on each column's tangent space. V V^T is the Hessian's stiff part."""
+    """Return the Gauss-Newton preconditioner, which inverts V V^T + shift on each column's tangent space.
+
+    V V^T is the Hessian's stiff part.
+    """
     inverse = np.linalg.inv(v @ v.T + shift * np.eye(len(v)))
     normal = inverse @ v
     normal_squared = column_inner(v, normal)
@@ -67,7 +71,10 @@ def _gauss_newton(v: Array, shift: float) -> Callable[[Blocks], Blocks]:
 
 
 def _descend(distance: Distance, v: Array, rule: Rule, scale: float, stiffening: float = 0.0) -> tuple[State, Stop]:
-    """`scale` is the size of the terms in the value, and `stiffening` the curvature that a penalty adds."""
+    """Minimise `distance` from v until `rule` stops the run.
+
+    `scale` is the size of the terms in the value, and `stiffening` the curvature that a penalty adds.
+    """
 
     def objective(point: Blocks) -> Evaluation:
         value, gradient = distance(point[0])
@@ -79,7 +86,10 @@ def _descend(distance: Distance, v: Array, rule: Rule, scale: float, stiffening:
 
 
 def _free_rule(tol: float, maxiter: int, floor: float) -> Rule:
-    """A small change counts only beside a small gradient: one heavy weight makes every step short."""
+    """Return the stopping rule for a problem without fixed entries.
+
+    A small change counts only beside a small gradient, since one heavy weight makes every step short.
+    """
     small_change = PaperRule(1e-12, np.inf, tol, maxiter, value_floor=floor)
 
     def rule(state: State, evaluation: Evaluation) -> Stop | None:
@@ -90,7 +100,7 @@ def _free_rule(tol: float, maxiter: int, floor: float) -> Rule:
     return rule
 
 
-def _ease_in(target: Array, weights: Array | None, v: Array, rule: Rule, scale: float) -> tuple[Array, int]:
+def _ramp_up_weights(target: Array, weights: Array | None, v: Array, rule: Rule, scale: float) -> tuple[Array, int]:
     """Raise heavy weights tenfold at a time. At their full size, rounding decides which minimum the descent finds."""
     cap, evaluations = 3.0, 0
     while weights is not None and weights.max() > 10 * cap and cap < 1e4:
@@ -100,7 +110,7 @@ def _ease_in(target: Array, weights: Array | None, v: Array, rule: Rule, scale: 
 
 
 def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, penalty: float) -> Distance:
-    """The augmented Lagrangian, less a constant."""
+    """Add the fixed entries to `distance` as an augmented Lagrangian, without its constant term."""
 
     def augmented(v: Array) -> tuple[float, Array]:
         value, gradient = distance(v)
@@ -114,12 +124,13 @@ def _with_penalty(distance: Distance, fixed: FixedEntries, multipliers: Array, p
     return augmented
 
 
-def _shaken(v: Array, size: float) -> Array:
+def _perturbed(v: Array, size: float) -> Array:
+    """Add seeded noise to the unit columns."""
     return UnitColumns().restore(v + size / np.sqrt(len(v)) * np.random.default_rng(0).standard_normal(v.shape))
 
 
 def _with_fixed_signs(v: Array, fixed: FixedEntries) -> Array:
-    """At rank 1 the vectors are +1 or -1, and no path joins the two."""
+    """Flip signs until the fixed entries hold at rank 1, where the vectors are +1 or -1 and no path joins them."""
     v, groups = v.copy(), np.arange(v.shape[1])
     for i, j, value in zip(*fixed, strict=True):
         if groups[i] != groups[j]:
@@ -130,7 +141,7 @@ def _with_fixed_signs(v: Array, fixed: FixedEntries) -> Array:
 
 
 def _round_rule(negligible: float, maxiter: int) -> Rule:
-    """A round lowers the gradient a thousandfold, or tenfold once it is `negligible`."""
+    """Return the rule that ends a round: the gradient falls a thousandfold, or tenfold once it is `negligible`."""
     thorough = PaperRule(gtol=1e-3, xtol=1e-12, ftol=1e-15, max_iterations=min(maxiter, 2000))
 
     def rule(state: State, evaluation: Evaluation) -> Stop | None:
@@ -143,9 +154,14 @@ def _round_rule(negligible: float, maxiter: int) -> Rule:
 def _meet_fixed_entries(
     distance: Distance, v: Array, fixed: FixedEntries, scale: float, maxiter: int
 ) -> tuple[Array, int, Stop]:
-    """The paper's outer iteration. The penalty grows tenfold only when the violation has not fallen fourfold."""
+    """Meet the fixed entries by the augmented Lagrangian method, as in the paper's outer iteration.
+
+    The penalty grows tenfold only when the violation has not fallen fourfold.
+    """
     multipliers, penalty, violation, evaluations = np.zeros(len(fixed.values)), _FIRST_PENALTY, np.inf, 0
-    v = _with_fixed_signs(v, fixed) if len(v) == 1 else _shaken(v, _SHAKE)  # parallel vectors cannot be pulled apart
+    v = (
+        _with_fixed_signs(v, fixed) if len(v) == 1 else _perturbed(v, _PERTURBATION)
+    )  # parallel vectors cannot be pulled apart
     rule = _round_rule(_NEGLIGIBLE_GRADIENT * scale**0.5, maxiter)
     for _ in range(_MOST_ROUNDS):
         state, stop = _descend(_with_penalty(distance, fixed, multipliers, penalty), v, rule, scale, penalty / 4)
@@ -170,7 +186,7 @@ def _meet_fixed_entries(
 def nearest_correlation(
     C: Any, rank: int, weights: Any = None, fixed: Any = None, *, tol: float = 1e-9, maxiter: int = 10000
 ) -> NearestCorrelation:
-    """The correlation matrix of at most `rank` that is nearest to C: a local minimum, from the modified PCA.
+    """Find the correlation matrix of at most `rank` that is nearest to C, as a local minimum.
 
     Args:
         C: a symmetric matrix, which need not be positive semidefinite.
@@ -199,9 +215,11 @@ def nearest_correlation(
     distance, scale = _distance(target, relative_weights), float(np.vdot(target, target)) + len(target)
     v = modified_pca(target, int(rank))
     if entries is None:
-        v = _shaken(v, min(_SHAKE, abs(distance(v)[0] / scale) ** 0.5))  # an exact fit stays
+        v = _perturbed(v, min(_PERTURBATION, abs(distance(v)[0] / scale) ** 0.5))  # an exact fit stays
         floor = 1e-6 * scale / len(target)
-        v, evaluations = _ease_in(target, relative_weights, v, _free_rule(_ROUGH, min(maxiter, 300), floor), scale)
+        v, evaluations = _ramp_up_weights(
+            target, relative_weights, v, _free_rule(_ROUGH, min(maxiter, 300), floor), scale
+        )
         state, stop = _descend(distance, v, _free_rule(tol, maxiter, floor), scale)
         v, evaluations = state.point[0], evaluations + state.evaluations
     else:

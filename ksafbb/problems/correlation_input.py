@@ -1,4 +1,4 @@
-"""The arguments of `nearest_correlation`, checked."""
+"""Checks the arguments of `nearest_correlation`."""
 
 import numbers
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from ..stiefel.constraints import column_inner
 
 
 class FixedEntries(NamedTuple):
-    """Each pair once, off the diagonal."""
+    """The entries off the diagonal that the result must have. Each pair stands once."""
 
     rows: Array
     columns: Array
@@ -53,6 +53,7 @@ def _triples(fixed: Any, order: int) -> list[tuple]:
 
 
 def fixed_entries(fixed: Any, order: int) -> FixedEntries | None:
+    """Read the fixed entries from any of their three forms, and refuse those that no matrix can have."""
     entries: dict[tuple[int, int], float] = {}
     try:
         triples = [(i, j, float(value)) for i, j, value in _triples(() if fixed is None else fixed, order)]

@@ -10,7 +10,7 @@ _DEPTH, _SPARE, _ACCURACY = 6, 4, 1e-2  # blocks, columns beyond the rank in eac
 
 
 def _leading_by_krylov(matrix: Array, rank: int) -> tuple[Array, Array] | None:
-    """None if the spectrum is too flat for a small block Krylov space."""
+    """Find the largest eigenpairs in a small block Krylov space. Return None if the spectrum is too flat for it."""
     block = np.random.default_rng(0).standard_normal((len(matrix), rank + _SPARE))
     basis = images = block[:, :0]
     for _ in range(_DEPTH):
@@ -26,14 +26,20 @@ def _leading_by_krylov(matrix: Array, rank: int) -> tuple[Array, Array] | None:
 
 
 def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:
-    """With NumPy alone: SciPy's LAPACK has threads of its own, which would spin beside NumPy's in the descent."""
+    """Return the `rank` largest eigenvalues and their vectors.
+
+    NumPy alone is used: SciPy's LAPACK has threads of its own, which would spin beside NumPy's in the descent.
+    """
     small = 2 * _DEPTH * (rank + _SPARE) < len(matrix)
     values, vectors = (small and _leading_by_krylov(matrix, rank)) or np.linalg.eigh(matrix)
     return values[::-1][:rank], vectors[:, ::-1][:, :rank]
 
 
 def nearest_definite_correlation(target: Array) -> Array:
-    """By Malick's dual: X = e I + (C - e I + diag y)+, where y minimises |(...)+|^2 / 2 - (1 - e) sum y."""
+    """Find the nearest positive definite correlation matrix by Malick's dual method.
+
+    X = e I + (C - e I + diag y)+, where y minimises |(...)+|^2 / 2 - (1 - e) sum y.
+    """
     floor = _LEAST_EIGENVALUE * np.eye(len(target))
 
     def positive_part(y: Array) -> Array:
@@ -51,7 +57,7 @@ def nearest_definite_correlation(target: Array) -> Array:
 
 
 def modified_pca(target: Array, rank: int) -> Array:
-    """V with axes (rank, n) and unit columns."""
+    """Return the leading principal components V, with axes (rank, n) and each column scaled to length one."""
     values, vectors = _leading(target, rank)
     if values[-1] < -1e-12 * abs(values[0]) or values[0] <= 0:
         values, vectors = _leading(nearest_definite_correlation(target), rank)

@@ -1,4 +1,4 @@
-"""The spherical pseudo-atom, whose orbitals and density make the guess."""
+"""Solves the spherical pseudo-atom, whose orbitals and density make the initial guess."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class PseudoAtom(NamedTuple):
     shells: tuple[AtomicShell, ...]  # one for each orbital
 
     def find(self, name: str) -> int | None:
-        """The shell with a name such as 3d, or for d alone the outermost such that holds electrons."""
+        """Return the index of a shell such as 3d. For d alone, take the outermost one that holds electrons."""
         alike = {index: shell for index, shell in enumerate(self.shells) if shell.label[-1] == name[-1]}
         if len(name) > 1 and any(len(shell.label) > 1 for shell in alike.values()):  # a file may not number them
             alike = {index: shell for index, shell in alike.items() if shell.label == name}
@@ -28,7 +28,7 @@ class PseudoAtom(NamedTuple):
 
 
 def _configuration(number: int) -> dict[tuple[int, int], int]:
-    """The electrons in each (n, l), filled in Madelung's order."""
+    """Fill the shells (n, l) of an element in Madelung's order."""
     left, filled = number, {}
     every = [(n, l) for n in range(1, 8) for l in range(min(n, 4))]
     for n, l in sorted(every, key=lambda shell: (sum(shell), shell)):
@@ -38,7 +38,7 @@ def _configuration(number: int) -> dict[tuple[int, int], int]:
 
 
 def valence_shells(number: int, charge: float) -> tuple[float, ...]:
-    """The electrons of each l among an element's outermost `charge`."""
+    """Count the electrons of each l among an element's outermost `charge` electrons."""
     shells = [0.0] * 4
     for (_, l), count in sorted(_configuration(number).items(), reverse=True):
         shells[l] += min(count, max(charge - sum(shells), 0.0))
@@ -46,13 +46,13 @@ def valence_shells(number: int, charge: float) -> tuple[float, ...]:
 
 
 def _bessel_zeros(l: int, count: int) -> Array:
-    """McMahon's expansion, which is near enough for a guess."""
+    """Estimate the zeros of j_l by McMahon's expansion, which is near enough for a guess."""
     beta, mu = (np.arange(1, count + 1) + l / 2) * np.pi, (2 * l + 1) ** 2
     return beta - (mu - 1) / (8 * beta) - (mu - 1) * (7 * mu - 31) / (384 * beta**3)
 
 
 def _radial_channel(pseudo: Pseudopotential, l: int, r: Array, cutoff: float, least: int) -> tuple[Array, Array]:
-    """Orthonormal functions r j_l(qr) that vanish at the wall, and the kinetic and nonlocal matrix between them."""
+    """Return orthonormal functions r j_l(qr) that vanish at the wall, and their kinetic and nonlocal matrix."""
     q = _bessel_zeros(l, max(least, int(cutoff * _RADIUS / np.pi - l / 2))) / _RADIUS
     functions = r * np.outer(q, r) ** l * scaled_bessels(l, np.outer(q, r))[l]
     norms = np.linalg.norm(functions, axis=1)
@@ -62,7 +62,7 @@ def _radial_channel(pseudo: Pseudopotential, l: int, r: Array, cutoff: float, le
 
 
 def _solve(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
-    """At the calculation's own cutoff."""
+    """Solve the confined atom self-consistently with X-alpha exchange, at the calculation's own cutoff."""
     cutoff = np.sqrt(2 * ecut)
     points = max(48, int(2 * cutoff * _RADIUS))
     dr = _RADIUS / points
@@ -99,7 +99,7 @@ def _solve(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
 
 
 def free_atom(pseudo: Pseudopotential, ecut: float) -> PseudoAtom:
-    """The file's own density and orbitals, as far as it has them."""
+    """Return the file's atomic density and orbitals, and solve the atom for whichever it lacks."""
     if pseudo.density and pseudo.orbitals:
         return PseudoAtom(pseudo.density, pseudo.orbitals, pseudo.orbital_shells)
     solved = _solve(pseudo, ecut)

@@ -1,4 +1,4 @@
-"""From a value of `pseudo` to one element's pseudopotential."""
+"""Finds one element's pseudopotential from a value of the option `pseudo`."""
 
 import os
 from pathlib import Path
@@ -10,13 +10,16 @@ from .folder import Folder, Hint
 
 
 def _published_hint(pseudo: Pseudopotential) -> Hint | None:
-    """PseudoDojo's files are known by their checksums, wherever they lie."""
+    """Return PseudoDojo's cutoff for one of its files, which are known by their checksums wherever they lie."""
     entry = store.dojo_registry().get(pseudo.symbol)
     return Hint(entry["ecut"]) if entry and pseudo.source and pseudo.source.digest == entry["sha256"] else None
 
 
 def load(name: str, symbol: str) -> tuple[Pseudopotential, Hint | None]:
-    """`name` is a GTH table, a stored table, a folder or a file. A table's name goes before a path."""
+    """Load an element's pseudopotential, with the cutoffs that its table recommends.
+
+    `name` is a GTH table, a stored table, a folder or a file. A table's name goes before a path.
+    """
     if gth.is_table_name(name):
         return gth.load(name, symbol), None
     path, hint = Path(name).expanduser(), None

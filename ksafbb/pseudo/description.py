@@ -14,7 +14,7 @@ Pair = tuple[int, int, int]  # two projector shells, the lower first, and an L o
 
 
 class Augmentation(NamedTuple):
-    """Q_ij(r) = sum_LM gaunt(LM, i, j) Y_LM Q_pair(r): the charge that a pair of projectors adds."""
+    """The augmentation charges of an ultrasoft or PAW atom: Q_ij(r) = sum_LM gaunt(LM, i, j) Y_LM Q_pair(r)."""
 
     pairs: tuple[Pair, ...]
     radials: Radials  # one for each pair
@@ -48,6 +48,8 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
+    """Describes one species: a local part, nonlocal projectors in Kleinman-Bylander form, and any augmentation."""
+
     symbol: str
     name: str  # of the table or the file
     charge: float
@@ -71,32 +73,32 @@ class Pseudopotential:
     def kind(self) -> str:
         return "PAW" if self.one_centre else "ultrasoft" if self.augmentation else "norm-conserving"
 
-    def local(self, q_squared: Array, screening: float | None = None) -> Array:
-        """The Fourier integral of the local part, less the -4 pi Z / q^2 that diverges at q = 0.
+    def local(self, q_squared: Array, gaussian_width: float | None = None) -> Array:
+        """Return the Fourier integral of the local part, without the -4 pi Z / q^2 that diverges at q = 0.
 
-        With `screening`, what is left out everywhere is the potential of a Gaussian charge of that width.
+        With `gaussian_width`, leave out the whole potential of a Gaussian charge Z of that width instead.
         """
         charge = np.exp(-(self.width**2) / 2 * q_squared)
-        if screening is not None:
-            charge -= np.exp(-(screening**2) / 2 * q_squared)
-        limit = np.full_like(q_squared, ((screening or 0.0) ** 2 - self.width**2) / 2)
+        if gaussian_width is not None:
+            charge -= np.exp(-(gaussian_width**2) / 2 * q_squared)
+        limit = np.full_like(q_squared, ((gaussian_width or 0.0) ** 2 - self.width**2) / 2)
         coulomb = np.divide(charge, q_squared, out=limit, where=q_squared > 0)
         return 4 * np.pi * (self.short_range(q_squared)[0] - self.charge * coulomb) + self.offset * (q_squared == 0)
 
     def local_slope(self, q_squared: Array) -> Array:
-        """d(local)/d(q^2), where q is not 0."""
+        """Return d(local)/d(q^2), which the stress needs. It does not hold at q = 0."""
         inverse, decay = 1 / np.where(q_squared > 0, q_squared, np.inf), self.width**2 / 2
         coulomb = -np.exp(-decay * q_squared) * inverse * (decay + inverse)
         return 4 * np.pi * (self.short_range.slopes(q_squared)[0] - self.charge * coulomb)
 
     def between_projectors(self, matrix: Array) -> Array:
-        """A spherical operator's matrix, from between the shells to between the projectors."""
+        """Expand a spherical operator's matrix from the radial shells to the projectors, each with its m."""
         shells, lms = expand_shells(self.projectors.ls)
         return matrix[np.ix_(shells, shells)] * np.equal.outer(lms, lms)
 
     @cached_property
     def multipoles(self) -> tuple[Array, Array, Array]:
-        """The channels (pair, LM) of the augmentation, and the weight of Q_ij in each, with axes (channel, i, j)."""
+        """List the augmentation's channels (pair, LM), and each one's Gaunt weights with axes (channel, i, j)."""
         assert self.augmentation
         shells, lms = expand_shells(self.projectors.ls)
         products = gaunt(max(self.projectors.ls))[:, lms[:, None], lms]
@@ -107,7 +109,7 @@ class Pseudopotential:
 
     @cached_property
     def overlap(self) -> Array:
-        """q in S = 1 + B q B*: the integral of each Q_ij."""
+        """Return q in the overlap operator S = 1 + B q B*: the integral of each Q_ij."""
         if not self.augmentation:
             return self.between_projectors(np.zeros_like(self.coupling))
         pairs, lms, weights = self.multipoles
@@ -115,14 +117,14 @@ class Pseudopotential:
         return np.sqrt(4 * np.pi) * np.tensordot(charges, weights, 1)
 
     def least_overlap(self, ecut: float) -> float:
-        """The least eigenvalue of S for one atom, among the plane waves up to `ecut`."""
+        """Return the least eigenvalue of S for one atom, among the plane waves up to `ecut`."""
         q = np.sqrt(2 * ecut) * (np.arange(200) + 0.5) / 200
         radials = self.projectors(q**2) * q ** (np.array(self.projectors.ls)[:, None] + 1)
         gram = self.between_projectors(2 / np.pi * (q[1] - q[0]) * radials @ radials.T)
         return float(1 + np.linalg.eigvals(self.overlap @ gram).real.min(initial=0.0))
 
     def lost_augmentation(self, cutoff: float) -> float:
-        """The largest spherical augmentation charge just below a density's cutoff, in electrons."""
+        """Estimate what a density's cutoff loses: the largest spherical Q(q) just below it, in electrons."""
         assert self.augmentation
         values = self.augmentation.radials(2 * cutoff * np.linspace(0.8, 1.0, 12))
         return float(abs(values[np.equal(self.augmentation.radials.ls, 0)]).max())

@@ -12,7 +12,7 @@ from .description import Pseudopotential
 
 
 class Hint(NamedTuple):
-    """In hartree."""
+    """The cutoffs that a table recommends for an element, in hartree, and the file that they are for."""
 
     ecut: float
     ecut_density: float = 0.0
@@ -33,7 +33,7 @@ def _hint(entry: dict[str, Any]) -> Hint:
 
 
 def _read_hints(path: Path) -> dict[str, Hint]:
-    """Nothing for JSON that is about something else."""
+    """Read the cutoffs in a JSON file of SSSP or PseudoDojo. JSON about something else gives none."""
     content = path.read_bytes()
     try:
         table = json.loads(content)
@@ -58,7 +58,7 @@ def _read_hints(path: Path) -> dict[str, Hint]:
 
 
 def _named_element(path: Path) -> str | None:
-    """Si.upf, si_pbe_v1.uspp.F.UPF and Si-sp.oncvpsp.upf all begin with theirs."""
+    """Read the element that begins a file's name, as in Si.upf, si_pbe_v1.uspp.F.UPF and Si-sp.oncvpsp.upf."""
     symbol = re.split("[^A-Za-z]", path.name)[0].capitalize()
     return symbol if symbol in atomic_numbers else None
 
@@ -72,7 +72,10 @@ def upf_files(folder: Path) -> list[Path]:
 
 
 class Folder:
-    """As an archive unpacks, the files may lie in its one subfolder, and their JSON one folder up."""
+    """Finds each element's UPF file and cutoffs in a folder.
+
+    As an archive unpacks, the files may lie in its one subfolder, and their JSON one folder up.
+    """
 
     def __init__(self, path: Path) -> None:
         holders = [path] if upf_files(path) else [e for e in _entries(path) if e.is_dir() and upf_files(e)]

@@ -11,7 +11,10 @@ from .radial import Gaussians
 
 
 def _gaussian_moment(l: int, power: int, radius: float) -> Polynomial:
-    """P with integral of r^(l + 2 power) exp(-r^2 / 2a^2) j_l(qr) r^2 dr = q^l P(q^2) exp(-q^2 a^2 / 2)."""
+    """Return the polynomial P in a Gaussian's Bessel transform.
+
+    The integral of r^(l + 2 power) exp(-r^2 / 2a^2) j_l(qr) r^2 dr is q^l P(q^2) exp(-q^2 a^2 / 2).
+    """
     laguerre = [
         math.comb(power, j) * math.gamma(power + l + 1.5) / math.gamma(j + l + 1.5) * (-(radius**2) / 2) ** j
         for j in range(power + 1)
@@ -20,7 +23,7 @@ def _gaussian_moment(l: int, power: int, radius: float) -> Polynomial:
 
 
 def _projectors(l: int, radius: float, h: list) -> list[tuple[float, tuple[int, float, Polynomial]]]:
-    """The eigenvectors of a channel's matrix h, each with its strength."""
+    """Diagonalise a channel's matrix h, and return each eigenvalue with its projector."""
     normalised = [
         _gaussian_moment(l, i, radius) * math.sqrt(2 / math.gamma(l + 2 * i + 1.5) / radius ** (2 * l + 4 * i + 3))
         for i in range(len(h))

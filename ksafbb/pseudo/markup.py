@@ -1,4 +1,4 @@
-"""The tags and numbers of a UPF file. Version 1 is no XML and version 2 often is not, so no XML parser will do."""
+"""Parses a UPF file's tags and numbers. Version 1 is no XML and version 2 often is not, so no XML parser will do."""
 
 import codecs
 import re
@@ -25,6 +25,7 @@ def decode(content: bytes) -> str:
 
 
 def numbers(text: str, where: str) -> Array:
+    """Read numbers as Fortran writes them, also with D exponents or with no space before a minus sign."""
     try:
         values = np.array(text.split(), float)
     except ValueError:
@@ -76,11 +77,11 @@ class Tag(NamedTuple):
         return found
 
     def all(self, stem: str) -> list["Tag"]:
-        """Those named `stem`, with any numbers after it."""
+        """Return the children named `stem`, with any numbers after it."""
         return [child for child in self.children if child.name.partition(".")[0] == stem]
 
     def word(self, name: str, default: str | None = None) -> tuple[str, str]:
-        """An attribute, and where it stands."""
+        """Return an attribute's text, and its place for an error message."""
         value = self.attributes.get(name, "").strip() or default
         if value is None:
             raise ValueError(f"{self.name} lacks {name}")
@@ -106,7 +107,7 @@ def _without(text: str, opening: str, closing: str) -> str:
 
 
 def parse(text: str) -> Tag:
-    """The tag that holds the sections: UPF in version 2, and a nameless one in version 1."""
+    """Parse a file, and return the tag that holds the sections: UPF in version 2, and a nameless one in version 1."""
     text += ">"  # which a published file lacks after its last closing tag
     for marks in _FREE_TEXT:
         text = _without(text, *marks)

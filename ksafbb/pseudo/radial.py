@@ -1,4 +1,4 @@
-"""Radial functions in Fourier space: F(q^2) = the integral of f(r) j_l(qr) r^2 dr, over q^l."""
+"""Radial functions in Fourier space, by the spherical Bessel transform F(q^2) = q^-l integral f(r) j_l(qr) r^2 dr."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ _SERIES_BELOW, _SERIES_TERMS = 2.0, 12
 
 
 class Radials(ABC):
-    """Several functions. Results have axes (function, *those of q^2)."""
+    """Evaluates several radial functions at given q^2. Results have axes (function, *those of q^2)."""
 
     ls: tuple[int, ...]
 
@@ -25,14 +25,14 @@ class Radials(ABC):
 
     @abstractmethod
     def slopes(self, q_squared: Array) -> Array:
-        """dF/d(q^2)."""
+        """Return dF/d(q^2)."""
 
     def prepare(self, largest_q: float) -> object:  # noqa: B027
-        """Before threads ask for values, each of which would otherwise make a table."""
+        """Build any table up to `largest_q` now, so that each thread does not build its own."""
 
 
 class Gaussians(Radials):
-    """P(q^2) exp(-q^2 a^2 / 2), for each (l, a, P)."""
+    """Evaluates the closed forms P(q^2) exp(-q^2 a^2 / 2) of a GTH table, one for each (l, a, P)."""
 
     def __init__(self, functions: Sequence[tuple[int, float, Polynomial]]) -> None:
         self.ls = tuple(l for l, _, _ in functions)
@@ -48,7 +48,7 @@ class Gaussians(Radials):
 
 
 def simpson_weights(spacings: Array) -> Array:
-    """For a mesh with dr/d(index) = `spacings`. An even number of points loses its last, as in pw.x."""
+    """Return Simpson's weights for dr/d(index) = `spacings`. An even number of points loses its last, as in pw.x."""
     odd = len(spacings) - 1 + len(spacings) % 2
     factors = np.zeros(len(spacings))
     factors[1:odd:2], factors[2:odd:2], factors[[0, odd - 1]] = 4, 2, 1
@@ -56,7 +56,7 @@ def simpson_weights(spacings: Array) -> Array:
 
 
 def scaled_bessels(top: int, x: Array) -> list[Array]:
-    """j_l(x) / x^l for l = 0..top."""
+    """Return j_l(x) / x^l for l = 0..top, by upward recurrence or, for small x, by the power series."""
     small = x < _SERIES_BELOW
     safe, argument = np.maximum(x, _SERIES_BELOW), -(x[small] ** 2) / 2
     values = [np.sin(safe) / safe]
@@ -73,7 +73,10 @@ def scaled_bessels(top: int, x: Array) -> list[Array]:
 
 
 class Tabulated(Radials):
-    """From r^2 f(r), with axes (function, r), and the weights of a quadrature. The table grows as it is needed."""
+    """Transforms functions from a radial mesh, and interpolates them in a table that grows as it is needed.
+
+    `functions` are r^2 f(r), with axes (function, r), and `weights` those of the quadrature.
+    """
 
     def __init__(self, ls: Sequence[int], r: Array, weights: Array, functions: Array) -> None:
         self.ls = tuple(int(l) for l in ls)
@@ -109,7 +112,7 @@ class Tabulated(Radials):
         return self._horner(self.prepare(q.max(initial=0.0)), q)
 
     def slopes(self, q_squared: Array) -> Array:
-        """Zero at q = 0, where it only ever multiplies q."""
+        """Return dF/d(q^2), but zero at q = 0, where it only ever multiplies q."""
         q = np.sqrt(q_squared)
         pieces = self.prepare(q.max(initial=0.0))
         derivative = pieces[1:] * np.arange(1, len(pieces))[:, None, None] / _STEP

@@ -23,7 +23,7 @@ _TIMEOUT = 30  # seconds
 
 @cache
 def dojo_registry() -> dict[str, dict[str, Any]]:
-    """For each element, the SHA-256 of its file and PseudoDojo's `normal` hint for ecut (van Setten et al., 2018)."""
+    """Return each element's SHA-256 and PseudoDojo's `normal` hint for ecut (van Setten et al., 2018)."""
     return json.loads(Path(__file__).with_name("dojo.json").read_text())
 
 
@@ -52,7 +52,7 @@ def fetched() -> list[str]:
 
 
 def dojo_file(symbol: str) -> Path:
-    """Fetched unless the cache holds it whole. pooch checks a download before it moves it into place."""
+    """Return an element's file, and fetch it unless the cache holds it whole. pooch checks each download."""
     if symbol not in dojo_registry():
         raise ValueError(f"the table {DOJO!r} has no pseudopotential for the element {symbol}")
     path = home() / DOJO / f"{symbol}.upf"
@@ -84,7 +84,7 @@ def dojo_file(symbol: str) -> Path:
 
 
 def _install_dojo(source: Path) -> list[str]:
-    """From a flat folder, or from a clone of the repository."""
+    """Copy PseudoDojo's files into the cache, from a flat folder or from a clone of its repository."""
     found = {}
     for symbol in dojo_registry():
         names = (f"{symbol}.upf", f"{symbol}.UPF", f"{symbol}_std.upf", f"{symbol}/{symbol}_std.upf")
@@ -102,7 +102,7 @@ def _install_dojo(source: Path) -> list[str]:
 
 
 def _publish(files: Iterable[Path], target: Path) -> None:
-    """The table appears whole or not at all."""
+    """Copy files into a new folder, which appears whole or not at all."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as scratch:
         (new := Path(scratch, "table")).mkdir()

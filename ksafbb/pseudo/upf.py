@@ -1,4 +1,4 @@
-"""From a UPF file to the radial description, with the integrals that pw.x takes."""
+"""Turns a UPF file into a `Pseudopotential`, with the same radial integrals as pw.x takes."""
 
 import gzip
 import hashlib
@@ -23,8 +23,11 @@ _RYDBERG = 0.5  # hartree
 _CUT_RADIUS = 10.0  # bohr: beyond it the local part and the densities hold only noise
 
 
-def _averaged(upf: UpfFile) -> tuple[list[Shell], Array]:
-    """Projectors for j = l - 1/2 and l + 1/2, which stand side by side, become one with the weights 2j + 1."""
+def _averaged_projectors(upf: UpfFile) -> tuple[list[Shell], Array]:
+    """Make fully relativistic projectors scalar, and return them with their coupling D.
+
+    Those for j = l - 1/2 and l + 1/2 stand side by side, and are averaged with the weights 2j + 1.
+    """
     if upf.augmentation:
         raise ValueError("it is fully relativistic and ultrasoft or PAW, which needs spin-orbit coupling")
     shells, strengths = [], []
@@ -45,7 +48,7 @@ def _averaged(upf: UpfFile) -> tuple[list[Shell], Array]:
 
 
 def _averaged_orbitals(orbitals: list[Shell]) -> list[Shell]:
-    """The two j of an l stand side by side, and differ so little that their electrons can weigh them."""
+    """Average the atomic orbitals over j. The two differ so little that their electrons can weigh them."""
     result: list[Shell] = []
     waiting = False
     for shell in orbitals:
@@ -60,6 +63,7 @@ def _averaged_orbitals(orbitals: list[Shell]) -> list[Shell]:
 
 
 def _atomic_shell(upf: UpfFile, orbital: Shell) -> AtomicShell:
+    """Return an atomic orbital's label, its electrons and its norm <orbital|S|orbital>."""
     weights = simpson_weights(upf.spacings)
     norm = weights @ orbital.values**2
     overlaps = [
@@ -73,6 +77,7 @@ def _atomic_shell(upf: UpfFile, orbital: Shell) -> AtomicShell:
 
 
 def _one_centre(upf: UpfFile) -> OneCentre | None:
+    """Build PAW's all-electron and pseudo densities for each pair of partial waves."""
     if not upf.paw or not upf.augmentation:
         return None
     if upf.r[0] == 0:
@@ -93,6 +98,7 @@ def _symbol(word: str) -> str:
 
 
 def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
+    """Convert a file's content to hartree, and its radial functions to tables in Fourier space."""
     symbol, r = _symbol(upf.element), upf.r
     if not 0 < upf.charge <= atomic_numbers[symbol] + 1:
         raise ValueError(f"its valence of {upf.charge:g} is impossible for {symbol}")
@@ -110,7 +116,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         if r[edge] > 4 and abs(short_range[edge] / r[edge]) > 0.05 * upf.charge:
             raise ValueError(f"its local potential does not fall off as that of its valence, {upf.charge:g}")
     relativistic = any(shell.j is not None for shell in upf.projectors)
-    projectors, coupling = _averaged(upf) if relativistic else (upf.projectors, upf.coupling)
+    projectors, coupling = _averaged_projectors(upf) if relativistic else (upf.projectors, upf.coupling)
     if abs(coupling - coupling.T).max(initial=0) > 1e-6 * abs(coupling).max(initial=1):
         raise ValueError("PP_DIJ is not symmetric")
     augmentation = None
@@ -118,7 +124,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         ls = [l for _, _, l in upf.augmentation]
         augmentation = Augmentation(tuple(upf.augmentation), table(upf.reach, ls, list(upf.augmentation.values())))
     # At q = 0 pw.x integrates V + Z / r on the mesh, and on a coarse one its erfc(r) / r misses the exact 1/4.
-    screened = table(near, [0], [r * erfc(r)])(np.zeros(1))
+    erfc_integral = table(near, [0], [r * erfc(r)])(np.zeros(1))
     orbitals = [shell for shell in upf.orbitals if shell.values.any()]
     orbitals = _averaged_orbitals(orbitals) if relativistic else orbitals
     has_density = upf.density is not None and upf.density[:near].sum() > 0
@@ -139,7 +145,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         augmentation=augmentation,
         one_centre=_one_centre(upf),
         source=source,
-        offset=0.0 if upf.local is None else 4 * np.pi * upf.charge * float(screened[0, 0] - 0.25),
+        offset=0.0 if upf.local is None else 4 * np.pi * upf.charge * float(erfc_integral[0, 0] - 0.25),
         suggested_cutoffs=(_RYDBERG * upf.cutoffs[0], _RYDBERG * upf.cutoffs[1]),
     )
 
@@ -153,7 +159,7 @@ def from_bytes(name: str, content: bytes) -> Pseudopotential:
 
 
 def read(path: Path, symbol: str | None = None) -> Pseudopotential:
-    """Whatever is wrong is a ValueError that names the file. It may be compressed by gzip."""
+    """Read a UPF file, which gzip may have compressed. Whatever is wrong is a ValueError that names the file."""
     try:
         with open(path, "rb") as stream:
             content = (gzip.GzipFile(fileobj=stream) if stream.peek(2)[:2] == b"\x1f\x8b" else stream).read(

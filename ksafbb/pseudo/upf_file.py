@@ -60,7 +60,7 @@ def _product_ls(upf: UpfFile, first: int, second: int) -> range:
 
 
 def _by_l(upf: UpfFile, pair: tuple[int, int], charge: Array, inner: Array, series: Array) -> dict[Pair, Array]:
-    """One function serves every L, but within inner[L] it is r^(L + 2) sum_i series[L, i] r^2i."""
+    """Make Q for each L from Vanderbilt's one function. Within inner[L] it is r^(L + 2) sum_i series[L, i] r^2i."""
     found = {}
     for l in _product_ls(upf, *pair):
         found[*pair, l] = charge.copy()
@@ -75,7 +75,7 @@ def _by_l(upf: UpfFile, pair: tuple[int, int], charge: Array, inner: Array, seri
 def _common(
     root: Tag, points: int, has_core: bool, coulomb: bool
 ) -> tuple[Array, Array, Array | None, Array | None, Array | None]:
-    """The mesh, its spacings, the local potential, the core and the atom's density."""
+    """Read what both versions share: the mesh, its spacings, the local potential, the core and the atom's density."""
     r, spacings = (root.child("PP_MESH").child(name).values(points) for name in ("PP_R", "PP_RAB"))
     if r[0] < 0 or (np.diff(r) <= 0).any() or (spacings < 0).any() or not 0.5 < r[-1] < 1e5:
         raise ValueError("PP_R is no rising mesh of radii, or PP_RAB is negative")
@@ -195,7 +195,7 @@ def _paw(upf: UpfFile, root: Tag) -> Paw:
 
 
 class _Records:
-    """The lines of a section of version 1, read as Fortran does: a record's last line may end in a comment."""
+    """Reads a section of version 1 as Fortran does: a record's last line may end in a comment."""
 
     def __init__(self, tag: Tag) -> None:
         self._name, self._lines = tag.name, iter(tag.lines())
@@ -271,7 +271,7 @@ def _projectors_1(upf: UpfFile, section: Tag, count: int) -> None:
 
 
 def _augmentation_1(upf: UpfFile, section: Tag, top: int) -> dict[Pair, Array]:
-    """Read as one stream of numbers, since a published file has lost the line ends of this section."""
+    """Read PP_QIJ as one stream of numbers, since a published file has lost the line ends of this section."""
     words = [word for word in " ".join(section.pieces).split() if word[0] in "0123456789+-." or word.lower() == "nan"]
     values, pairs = numbers(" ".join(words), "PP_QIJ"), _shell_pairs(upf)
     found: dict[Pair, Array] = {}
@@ -290,4 +290,5 @@ def _augmentation_1(upf: UpfFile, section: Tag, top: int) -> dict[Pair, Array]:
 
 
 def interpret(root: Tag) -> UpfFile:
+    """Read the sections of a parsed file. Only version 2 has attributes in its header."""
     return _version_2(root) if root.child("PP_HEADER").attributes else _version_1(root)

@@ -33,7 +33,7 @@ def skew_part(matrix: Array) -> Array:
 
 
 def matrix_power(hermitian: Array, exponent: float) -> Array:
-    """A power of a positive definite matrix."""
+    """Raise a positive definite matrix to a power."""
     values, vectors = np.linalg.eigh(hermitian)
     return (vectors * values[..., None, :] ** exponent) @ adjoint(vectors)
 
@@ -47,19 +47,19 @@ def diagonal_matrix(values: Array) -> Array:
 
 
 def flat(array: Array) -> Array:
-    """Each matrix as one row of real numbers."""
+    """View each matrix as one row of real numbers."""
     return as_real(np.ascontiguousarray(array)).reshape(*array.shape[:-2], -1)
 
 
 def squared_lengths(tall: Array) -> Array:
-    """Of the columns."""
+    """Return the squared length of each column."""
     real = as_real(np.ascontiguousarray(tall))
     squares = np.einsum("...gi,...gi->...i", real, real)
     return squares if real.shape == tall.shape else squares[..., ::2] + squares[..., 1::2]
 
 
 def as_real(array: Array) -> Array:
-    """A view in which each complex number is two real ones along the last axis."""
+    """View each complex number as two real ones along the last axis."""
     return array.view(array.real.dtype) if array.dtype.kind == "c" else array
 
 
@@ -84,14 +84,14 @@ def _gram(a: Array, b: Array) -> Array:
 
 
 class Algebra:
-    """Works on all rows at once. A subclass shares them among threads or processes."""
+    """Multiplies tall matrices, all rows at once. A subclass shares the rows among threads or processes."""
 
     def over_rows(self, task: Callable[[Rows], T], like: Array) -> list[T]:
         """Run `task` on indices that together cover the rows of `like`."""
         return [task(some_rows(slice(None)))]
 
     def sum_over_rows(self, task: Callable[[Rows], Any], like: Array) -> Array:
-        """The sum of `task`'s results, in double precision."""
+        """Add up `task`'s results for all rows, in double precision."""
         parts = self.over_rows(task, like)
         total = in_double(np.asarray(parts[0]))
         for part in parts[1:]:
@@ -99,17 +99,17 @@ class Algebra:
         return total
 
     def fill_rows(self, task: Callable[[Rows, Array], object], like: Array) -> Array:
-        """A new array like `like`, which `task(rows, out)` writes piece by piece."""
+        """Return a new array like `like`, which `task(rows, out)` writes piece by piece."""
         result = np.empty(like.shape, like.dtype)
         self.over_rows(lambda rows: task(rows, result[rows]), like)
         return result
 
     def gram(self, a: Array, b: Array) -> Array:
-        """a* b."""
+        """Return the overlap matrix a* b."""
         return self.sum_over_rows(lambda rows: _gram(a[rows], b[rows]), a)
 
     def inner(self, a: Array, b: Array) -> Array:
-        """Re tr(a* b)."""
+        """Return the Frobenius inner product Re tr(a* b)."""
         dtype = np.result_type(a, b)
 
         def task(rows: Rows) -> Array:
@@ -122,20 +122,20 @@ class Algebra:
         return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a)
 
     def scale(self, a: Array, factor: float, like: np.dtype) -> Array:
-        """In single precision if `like` is."""
+        """Multiply `a` by a number. The result is in single precision if `like` is."""
         result = np.empty(a.shape, in_single(a[..., :0]).dtype if np.finfo(like).bits == 32 else a.dtype)
         self.over_rows(lambda rows: np.multiply(a[rows], float(factor), out=result[rows], casting="same_kind"), a)
         return result
 
     def multiply(self, tall: Array, small: Array) -> Array:
-        """tall @ small, in the precision of `tall`."""
+        """Return tall @ small, in the precision of `tall`."""
         small = small.astype(tall.dtype, copy=False)
         result = np.empty((*tall.shape[:-1], small.shape[-1]), tall.dtype)
         self.over_rows(lambda rows: np.matmul(tall[rows], small, out=result[rows]), tall)
         return result
 
     def subtract_product(self, minuend: Array, tall: Array, small: Array) -> Array:
-        """minuend - tall @ small, in the precision of `minuend`."""
+        """Return minuend - tall @ small, in the precision of `minuend`."""
         small = small.astype(minuend.dtype, copy=False)
 
         def task(rows: Rows, out: Array) -> None:

@@ -1,4 +1,4 @@
-"""The arguments of `minimize`, checked and turned into the loop's."""
+"""Checks the arguments of `minimize`, and turns them into the loop's."""
 
 import numbers
 from typing import Any
@@ -22,7 +22,7 @@ def _finite(name: str, value: Any) -> Array:
 
 
 def starting_blocks(x0: Any) -> tuple[Blocks, list[tuple[int, ...]], bool]:
-    """The start as matrices, the shapes in which it was given, and whether it is a product."""
+    """Return the start as matrices, the shapes in which it was given, and whether it was a list of arrays."""
     is_product = isinstance(x0, list | tuple) and len(x0) > 0 and all(isinstance(x, np.ndarray) for x in x0)
     arrays = [_finite("x0", x) for x in (x0 if is_product else [x0])]
     for array in arrays:
@@ -32,7 +32,7 @@ def starting_blocks(x0: Any) -> tuple[Blocks, list[tuple[int, ...]], bool]:
 
 
 def checked_like(name: str, given: Any, point: Blocks, shapes: list[tuple[int, ...]], is_product: bool) -> Blocks:
-    """A copy of a user's vector, as blocks like the point's."""
+    """Check a user's vector against the point, and copy it into blocks like the point's."""
     arrays = [np.asarray(array) for array in (given if is_product else [given])]
     if [array.shape for array in arrays] != shapes:
         raise ValueError(f"{name} has the shape {[a.shape for a in arrays]}, and x0 has {shapes}")
@@ -96,6 +96,8 @@ def _constraint(x: Array, metric: Any, gram: Any, kind: str) -> Constraint:
 
 
 def build_constraints(starts: Blocks, is_product: bool, metric: Any, gram: Any, kind: Any) -> list[Constraint]:
+    """Give each block its constraint. For a product, an argument may have an entry for each block."""
+
     def for_each(name: str, value: Any) -> list:
         if not is_product or not isinstance(value, list | tuple):
             return [value] * len(starts)
@@ -117,6 +119,7 @@ def check_tolerances(**values: Any) -> None:
 def build_method(
     space: Space, rho: float, g: str, curve: str, control: bool, memory: int, preconditioned: bool
 ) -> Method:
+    """Check that the options go together, and collect them in a `Method`."""
     if not isinstance(rho, numbers.Real) or not 0 < rho < np.inf:
         raise ValueError(f"rho must be positive, not {rho!r}")
     if g not in ("linear", "damped"):

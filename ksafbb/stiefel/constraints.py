@@ -1,4 +1,4 @@
-"""The sets in which one block of a point can lie."""
+"""The manifolds on which one block of a point can lie: Stiefel, Grassmann, generalised Stiefel and oblique."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,6 +11,8 @@ from .method import Method
 
 
 class Constraint(ABC):
+    """Projects vectors on a manifold's tangent space, and makes curves that stay on it."""
+
     dtype: np.dtype = np.dtype(float)  # complex if no real point will do
 
     def __init__(self, algebra: Algebra | None = None) -> None:
@@ -18,32 +20,32 @@ class Constraint(ABC):
 
     @abstractmethod
     def project(self, x: Array, vector: Array) -> Array:
-        """The orthogonal projection of `vector` on the tangent space at x."""
+        """Project `vector` orthogonally on the tangent space at x."""
 
     def descent(self, x: Array, gradient: Array, rho: float) -> Array:
-        """D_rho: the tangent vector that stands for the gradient, and vanishes at a stationary point."""
+        """Return the paper's D_rho, a Riemannian gradient. It vanishes at a stationary point."""
         return self.project(x, gradient)
 
     @abstractmethod
     def curve(self, x: Array, vector: Array, gradient: Array, method: Method, is_tangent: bool) -> Curve:
-        """A feasible curve that leaves x against the tangent part of `vector`."""
+        """Return a feasible curve (a retraction) that leaves x against the tangent part of `vector`."""
 
     @abstractmethod
     def error(self, x: Array) -> float:
-        """The Frobenius norm of the constraint's violation."""
+        """Return the Frobenius norm of the constraint's violation."""
 
     @abstractmethod
     def restore(self, x: Array) -> Array:
-        """A feasible point near x. Raises ValueError if x does not determine one."""
+        """Return a feasible point near x. Raise ValueError if x does not determine one."""
 
 
 def _deviation(gram: Array) -> float:
-    """|gram - I|, in the worst member of a stack."""
+    """Return |gram - I|, for the worst member of a stack."""
     return float(np.linalg.norm(gram - np.eye(gram.shape[-1]), axis=(-2, -1)).max())
 
 
 def inverse_root(gram: Array) -> Array:
-    """gram^(-1/2), for the Gram matrix of independent columns."""
+    """Return gram^(-1/2), which makes independent columns orthonormal by Löwdin's method."""
     gram, identity = hermitian_part(gram), np.eye(gram.shape[-1])
     if _deviation(gram) < 1e-5:  # the series is exact to rounding, and eigh is not
         return identity - (gram - identity) / 2 + 3 / 8 * (gram - identity) @ (gram - identity)
@@ -54,10 +56,10 @@ def inverse_root(gram: Array) -> Array:
 
 
 class Stiefel(Constraint):
-    """X*X = I."""
+    """Keeps the columns orthonormal, X*X = I: the Stiefel manifold."""
 
     def gram(self, a: Array, b: Array) -> Array:
-        """a* b, in the constraint's metric."""
+        """Return a* b in the constraint's metric."""
         return self.algebra.gram(a, b)
 
     def combine(self, x: Array, small: Array) -> Array:
@@ -88,7 +90,10 @@ class Stiefel(Constraint):
 
 
 class Grassmann(Stiefel):
-    """X*X = I where only the range of X matters, so that no step rotates the columns among themselves."""
+    """Keeps X*X = I where only the range of X matters: the Grassmann manifold.
+
+    No step rotates the columns among themselves.
+    """
 
     def descent(self, x: Array, gradient: Array, rho: float) -> Array:
         return self.algebra.subtract_product(gradient, x, self.gram(x, gradient))
@@ -100,7 +105,7 @@ class Grassmann(Stiefel):
 
 
 class GeneralisedStiefel(Constraint):
-    """X*HX = K, for H positive semidefinite (anything with `@`) and K positive definite."""
+    """Keeps X*HX = K, for H positive semidefinite (anything with `@`) and K positive definite."""
 
     def __init__(self, metric: Any, target: Array) -> None:
         super().__init__()
@@ -110,7 +115,7 @@ class GeneralisedStiefel(Constraint):
         self._last_image: tuple[Array, Array] | None = None
 
     def _image(self, x: Array) -> Array:
-        """HX, kept for the last point since a step needs it several times."""
+        """Return HX. It is kept for the last point, since a step needs it several times."""
         if self._last_image is None or self._last_image[0] is not x:
             self._last_image = x, np.asarray(self.metric @ x)
         return self._last_image[1]
@@ -123,7 +128,7 @@ class GeneralisedStiefel(Constraint):
         return vector - image @ (basis @ (2 * right_side / np.add.outer(values, values)) @ adjoint(basis))
 
     def descent(self, x: Array, gradient: Array, rho: float) -> Array:
-        """The paper's D = G X*H^2 X - HX G*HX for rho = 1/2, and otherwise Euclidean steepest descent."""
+        """Return the paper's D = G X*H^2 X - HX G*HX for rho = 1/2, and else the projected gradient."""
         if rho != 0.5:
             return self.project(x, gradient)
         image = self._image(x)
@@ -154,7 +159,7 @@ def column_inner(a: Array, b: Array) -> Array:
 
 
 class UnitColumns(Constraint):
-    """Every column has length one: the paper's case p = 1, for all columns at once."""
+    """Keeps every column at length one: the oblique manifold, or the paper's case p = 1 for each column."""
 
     def project(self, x: Array, vector: Array) -> Array:
         return vector - x * column_inner(x, vector)
@@ -181,7 +186,7 @@ class UnitColumns(Constraint):
 
 
 class Unconstrained(Constraint):
-    """A free variable beside the constrained ones."""
+    """Leaves a block free, beside the constrained ones."""
 
     def project(self, x: Array, vector: Array) -> Array:
         return vector

@@ -1,4 +1,4 @@
-"""Finite differences along curves: the direction of least curvature, and a check of the gradient."""
+"""Finds the Hessian's lowest mode and checks the gradient, both by finite differences along feasible curves."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,6 +13,8 @@ from .state import Evaluation
 
 
 class Mode(NamedTuple):
+    """An approximate eigenpair of the Hessian."""
+
     curvature: float  # an upper bound on the Hessian's least eigenvalue
     direction: Blocks  # of unit length
     residual: float  # |Hessian direction - curvature direction|
@@ -20,6 +22,7 @@ class Mode(NamedTuple):
 
 
 def moved(space: Space, point: Blocks, direction: Blocks, distance: float) -> Blocks:
+    """Move `point` by `distance` along a tangent direction, and stay feasible."""
     return [c.curve(x, d, d, Method(), True).at(-distance) for c, x, d in space.each(point, direction)]
 
 
@@ -42,7 +45,7 @@ def lowest_mode(
     probe: float,
     flat: tuple[float, float],
 ) -> Mode:
-    """Davidson's iteration on the Hessian, until `is_enough` or until the directions run out.
+    """Find the Hessian's lowest mode by Davidson's method, until `is_enough` or until the directions run out.
 
     `precondition(vector, curvature)` approximates (Hessian - curvature)^-1, and must return a tangent vector.
     Gradients are differenced over steps of length `probe`. One start cannot tell apart modes of nearly equal curvature:
@@ -57,6 +60,7 @@ def lowest_mode(
     root, before = 0, 0  # the index of the mode being sought, and the number of vectors before its start
 
     def ritz_pair(index: int) -> tuple[Mode, Blocks]:
+        """Return a Ritz pair of the subspace, and its residual vector."""
         value, weights = float(values[index]), ritz[:, index]
         residual = _combination(images + vectors, np.concatenate([weights, -value * weights]))
         return Mode(value, _combination(vectors, weights), space.norm(residual), len(vectors) - before), residual
@@ -87,7 +91,7 @@ def lowest_mode(
 
 
 def slope_mismatch(objective: Objective, space: Space, point: Blocks) -> float:
-    """The relative error of the gradient's slope along a random curve, at the best of several differences."""
+    """Compare the gradient with central differences along a random curve. Return the least relative error."""
     generator, gradient = np.random.default_rng(0), space.project(point, objective(point).gradient)
     direction = space.project(point, random_like(point, generator))
     # Half of the direction follows the gradient, or the slope would be lost among many dimensions.

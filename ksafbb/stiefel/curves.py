@@ -1,4 +1,4 @@
-"""Feasible curves Y(tau) with Y(0) = X: the paper's, and the schemes that it compares with."""
+"""Feasible curves (retractions) Y(tau) with Y(0) = X: the paper's, and those that it compares with."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class Curve(NamedTuple):
 
 
 def j_increment(tau: float, normal_gram: Array, skew: Array | float, method: Method) -> Array:
-    """J(tau) - K = tau^2/4 W*HW + g(tau) X*HE."""
+    """Return J(tau) - K = tau^2/4 W*HW + g(tau) X*HE."""
     g = tau / 2 * (np.exp(-tau) if method.damped else 1.0)
     return tau**2 / 4 * normal_gram + g * skew
 
@@ -30,7 +30,7 @@ def paper_curve(
     method: Method,
     algebra: Algebra,
 ) -> Callable[[float], Array]:
-    """Y = (2X + tau W) J^-1 K - X, for `normal` = -W and `target` = K.
+    """Return Jiang and Dai's curve Y = (2X + tau W) J^-1 K - X, for `normal` = -W and `target` = K.
 
     It is summed as X + tau W + (2X + tau W)(J^-1 K - I), so that rounding scales with the step and not with X.
     """
@@ -51,7 +51,7 @@ def paper_curve(
 
 
 def split(x: Array, vector: Array, method: Method, algebra: Algebra) -> tuple[Array, Array]:
-    """X*V, and the part of V outside the range of X.
+    """Return X*V, and the part of V outside the range of X.
 
     Feasibility control projects with (X*X)^-1, so that an error in X*X = I cannot grow.
     """
@@ -61,6 +61,7 @@ def split(x: Array, vector: Array, method: Method, algebra: Algebra) -> tuple[Ar
 
 
 def afbb(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
+    """Follow the paper's curve for X*X = I."""
     identity = np.eye(x.shape[1])
     if x.shape[0] == x.shape[1]:  # p = n: W = 0
         overlap, normal, normal_gram = algebra.gram(x, tangent), np.zeros_like(x), 0 * identity
@@ -71,7 +72,10 @@ def afbb(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Alg
 
 
 def rank_two(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
-    """The paper's curve along the steepest D^(q) = g e* - x_q g* X. J^-1 has a closed form, and a point costs O(np)."""
+    """Follow the paper's curve along the steepest direction of rank 2, D^(q) = g e* - x_q g* X.
+
+    J^-1 then has a closed form, and a point costs O(np).
+    """
     overlap = algebra.gram(x, gradient)
     q = int(np.argmax(np.sum(abs(gradient) ** 2, axis=0) - np.einsum("ij,ji->i", overlap, overlap).real))
     e = np.eye(x.shape[1])[q]
@@ -93,7 +97,7 @@ def rank_two(x: Array, tangent: Array, gradient: Array, method: Method, algebra:
 
 
 def geodesic(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
-    """Edelman, Arias and Smith's geodesic of the canonical metric."""
+    """Follow Edelman, Arias and Smith's geodesic of the canonical metric."""
     overlap, normal = split(x, tangent, method, algebra)
     q, r = np.linalg.qr(-normal)
     generator = np.block([[-skew_part(overlap), -adjoint(r)], [r, np.zeros_like(r)]])
@@ -102,7 +106,7 @@ def geodesic(x: Array, tangent: Array, gradient: Array, method: Method, algebra:
 
 
 def wen_yin(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
-    """The Cayley transform, through a system of order 2p."""
+    """Follow Wen and Yin's Cayley transform, which solves a system of order 2p."""
     half = tangent - x @ algebra.gram(x, tangent) / 2  # P_X D
     u, v = np.hstack([half, x]), np.hstack([x, -half])
     vu, vx = algebra.gram(v, u), algebra.gram(v, x)
@@ -110,17 +114,20 @@ def wen_yin(x: Array, tangent: Array, gradient: Array, method: Method, algebra: 
 
 
 def nearest_orthonormal(matrix: Array) -> Array:
+    """Return the orthonormal factor of the polar decomposition."""
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
 
 
 def gradient_projection(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
-    """The projection of X - tau G, which sets out along D_{1/4} whatever rho is."""
+    """Project X - tau G on the manifold. This curve sets out along D_{1/4}, whatever rho is."""
     overlap = algebra.gram(x, gradient)
     return Curve(gradient - x @ (overlap - skew_part(overlap)), lambda tau: nearest_orthonormal(x - tau * gradient))
 
 
 def polar(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
+    """Make X - tau D orthonormal by the polar decomposition."""
+
     def at(tau: float) -> Array:
         moved = x - tau * tangent
         return moved @ matrix_power(algebra.gram(moved, moved), -0.5)
@@ -129,6 +136,8 @@ def polar(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Al
 
 
 def qr(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
+    """Make X - tau D orthonormal by the QR decomposition."""
+
     def at(tau: float) -> Array:
         q, r = np.linalg.qr(x - tau * tangent)
         return q * np.sign(r.diagonal().real)

@@ -73,7 +73,7 @@ class Loop:
             self._record(evaluation, descent, distance)
 
     def stride(self, evaluation: Evaluation) -> None:
-        """Take the next trial step untested, for a caller that goes on with a more exact objective."""
+        """Take the next step without a line search, for a caller that goes on with a more exact objective."""
         descent = self._descent(evaluation)
         path = self._plan(evaluation, descent)
         self._advance(path, self._along(path, path.tau), path.tau, evaluation, descent)
@@ -98,6 +98,7 @@ class Loop:
         return residual
 
     def _record(self, evaluation: Evaluation, descent: Blocks, distance: float) -> None:
+        """Add the current point to the history, and update the line search's reference and the best point."""
         state, value, residual = self.state, evaluation.value, self._residual(evaluation, descent)
         if state.reference is None:
             state.reference = Reference(value if self.method.bounded_start else math.inf, value, value)
@@ -109,6 +110,7 @@ class Loop:
         state.history.append(Step(value, residual, distance, state.evaluations, state.seconds))
 
     def _path(self, evaluation: Evaluation, descent: Blocks, direction: Blocks, tau: float | None) -> _Path:
+        """Build each block's curve against `direction`, with the slope and the first trial step."""
         space, method = self.space, self.method
         blocks = self.state.point, direction, evaluation.gradient
         curves = space.map(lambda c, x, d, g: c.curve(x, d, g, method, direction is descent), *blocks)
@@ -126,6 +128,7 @@ class Loop:
         return self.space.map(lambda _, curve: curve.at(tau), path.curves)
 
     def _plan(self, evaluation: Evaluation, descent: Blocks) -> _Path:
+        """Choose the next search direction, and return its curves."""
         state = self.state
         proposal = propose(self.space, state, evaluation, descent, self.method)
         path = self._path(evaluation, descent, *proposal)
@@ -135,7 +138,7 @@ class Loop:
         return path
 
     def _search(self, path: _Path, evaluation: Evaluation) -> _Trial | None:
-        """Backtrack to F(Y(tau)) <= F_r + delta tau F'(0), up to the rounding error of F."""
+        """Backtrack until the nonmonotone Armijo condition F(Y(tau)) <= F_r + delta tau F'(0) holds, up to rounding."""
         assert self.state.reference is not None
         ceiling = max(self.state.reference.value, evaluation.value) + _noise(evaluation)
         tau = path.tau
@@ -163,6 +166,7 @@ class Loop:
         return distance
 
     def _finish(self, stop: Stop, evaluation: Evaluation) -> Outcome:
+        """End the run. If it has not converged, go back to the best point."""
         state = self.state
         if not stop.converged and state.best_point is not None and state.best_point is not state.point:
             state.begin_leg(state.best_point, keep_curvature=False)
@@ -172,4 +176,5 @@ class Loop:
 
 
 def _noise(evaluation: Evaluation) -> float:
+    """Return by how much a value may exceed another and still count as no higher."""
     return evaluation.noise + evaluation.slack + _ROUNDING * abs(evaluation.value)

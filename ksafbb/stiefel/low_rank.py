@@ -1,4 +1,6 @@
-"""The paper's generalised constraint, for a metric that differs from the identity in few directions."""
+"""The generalised constraint for a metric that is the identity plus a low rank, as is the overlap S of ultrasoft and
+PAW atoms.
+"""
 
 import weakref
 from collections.abc import Callable
@@ -16,9 +18,10 @@ class IndefiniteMetricError(ValueError):
 
 
 class LowRankGrassmann(Grassmann):
-    """X*HX = I with H = 1 + B q B*, where only the range of X matters. `reduce` gives B*X, and `weigh` applies q to it.
+    """Keeps X*HX = I with H = 1 + B q B*, where only the range of X matters.
 
-    B*X is linear in X, so it moves along the curve, and is remembered for as long as X lives. X must not be changed.
+    `reduce` gives B*X, and `weigh` applies q to it. B*X is linear in X, so it moves along the curve, and is remembered
+    for as long as X lives. X must not be changed.
     """
 
     def __init__(self, algebra: Algebra, reduce: Callable[[Array], Array], weigh: Callable[[Array], Array]) -> None:
@@ -32,6 +35,7 @@ class LowRankGrassmann(Grassmann):
         return x
 
     def reduced(self, x: Array) -> Array:
+        """Return B*X, from memory if it is known."""
         if id(x) not in self._known:
             self._remember(x, self._reduce(x))
         return self._known[id(x)][1]

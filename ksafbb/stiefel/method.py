@@ -24,10 +24,11 @@ class Method:
     longest_step: float = 1e10  # Delta, a bound on tau
 
     def pairs_at(self, iteration: int) -> int:
+        """Return how many L-BFGS pairs to keep at this iteration."""
         early = self.early_memory or self.memory
         return min(self.memory, max(early, iteration - _EARLY_STEPS))
 
     def safeguard(self, tau: float, direction_norm: float) -> float:
-        """Step 4 of the algorithm, which bounds cond(J)."""
+        """Clip a trial step so that cond(J) stays bounded: step 4 of the paper's algorithm."""
         unit = self.length / direction_norm
         return max(self.shortest_move * unit, min(tau, self.longest_move * unit, self.longest_step))

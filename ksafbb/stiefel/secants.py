@@ -1,4 +1,4 @@
-"""Directions from the last few secant pairs: L-BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
+"""Makes quasi-Newton directions by L-BFGS, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
 The pairs are not transported. The curve projects the direction, which corrects them to first order.
 """
@@ -13,12 +13,14 @@ from .space import Space
 
 
 def _pairs(stack: Array, rows: Rows, count: int) -> Array:
-    """A view with axes (..., pair, number)."""
+    """View the first `count` stored vectors with axes (..., pair, number)."""
     part = as_real(stack[:count][rows])
     return np.moveaxis(part.reshape(*part.shape[:-2], -1), 0, -2)
 
 
 def _dots(algebra: Algebra, stack: Array, count: int, vector: Array) -> Array:
+    """Return the inner product of `vector` with each of the first `count` stored vectors."""
+
     def task(rows: Rows) -> Array:
         return (_pairs(stack, rows, count) @ flat(vector[rows].astype(stack.dtype, copy=False))[..., None])[..., 0]
 
@@ -26,7 +28,7 @@ def _dots(algebra: Algebra, stack: Array, count: int, vector: Array) -> Array:
 
 
 def _combine(algebra: Algebra, vector: Array, scale: float, stack: Array, coefficients: Array) -> Array:
-    """scale * vector + sum_i coefficients_i stack_i."""
+    """Return scale * vector + sum_i coefficients_i stack_i."""
     coefficients = coefficients.astype(stack.real.dtype)
 
     def task(rows: Rows, out: Array) -> None:
@@ -38,7 +40,10 @@ def _combine(algebra: Algebra, vector: Array, scale: float, stack: Array, coeffi
 
 @dataclass
 class Secants:
-    """Ring buffers, one for each block, with the pair as first axis. They keep the precision of the first pair."""
+    """Stores L-BFGS's pairs of a step and the gradient's change.
+
+    Each block has ring buffers with the pair as first axis. They keep the precision of the first pair.
+    """
 
     steps: Blocks  # S
     changes: Blocks  # Y
@@ -55,7 +60,7 @@ class Secants:
         return cls(stacks(), stacks(), stacks() if with_preconditioned else None, np.zeros((size, size)), [])
 
     def add(self, space: Space, step: Blocks, change: Blocks, preconditioned_change: Blocks | None, most: int) -> None:
-        """The oldest pair makes way once there are `most`."""
+        """Store a pair. The oldest makes way once there are `most`."""
         slot = self.order.pop(0) if len(self.order) >= min(most, len(self.products)) else len(self.order)
         self.order.append(slot)
         for stacks, vector in (
@@ -75,7 +80,7 @@ class Secants:
     def direction(
         self, space: Space, descent: Blocks, precondition: Callable[[Blocks], Blocks], preconditioned: Blocks | None
     ) -> Blocks:
-        """The model's inverse Hessian, built on scale * K, applied to `descent`."""
+        """Apply L-BFGS's inverse Hessian to `descent`. It starts from `scale` times the preconditioner K."""
         age = np.argsort(self.order)  # of each slot
         upper = np.where(age[:, None] <= age, self.products[: len(age), : len(age)], 0.0)
         first = np.linalg.solve(upper, self._dots(space, self.steps, descent))
@@ -87,7 +92,7 @@ class Secants:
         return self._combine(space, core, self.scale, self.steps, second)
 
     def forget_below(self, curvature: float) -> None:
-        """Drop the pairs whose <S, Y> is less."""
+        """Drop the pairs whose <S, Y> is less than `curvature`."""
         kept = [slot for slot in self.order if self.products[slot, slot] >= curvature]
         for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])):
             stack[: len(kept)] = stack[kept]
@@ -95,7 +100,7 @@ class Secants:
         self.order = list(range(len(kept)))
 
     def rotate(self, rotations: Blocks) -> None:
-        """Follow the point's columns from X to X @ rotation."""
+        """Rotate the stored pairs as the point's columns go from X to X @ rotation."""
         for steps, changes, rotation in zip(self.steps, self.changes, rotations, strict=True):
             for matrix in (*steps[: len(self.order)], *changes[: len(self.order)]):
                 matrix[:] = matrix @ rotation.astype(matrix.dtype)

@@ -1,4 +1,4 @@
-"""The product of the blocks' constraints, and its inner product."""
+"""The product of the blocks' manifolds, and its inner product."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -12,9 +12,9 @@ T = TypeVar("T")
 
 
 class Space:
-    """<A, B> = sum_b w_b Re tr(A_b* B_b). Gradients are taken in this product, so they carry no weight.
+    """Applies each block's constraint to whole points, and takes <A, B> = sum_b w_b Re tr(A_b* B_b).
 
-    A stack has a weight for each member.
+    Gradients are taken in this product, so they carry no weight. A stack has a weight for each member.
     """
 
     def __init__(self, constraints: Sequence[Constraint], weights: Sequence[float | Array] | None = None) -> None:
@@ -22,15 +22,15 @@ class Space:
         self.weights = [1.0] * len(constraints) if weights is None else list(weights)
 
     def each(self, *vectors: Sequence) -> Iterator[tuple]:
-        """(constraint, block of the first vector, block of the second, ...) for every block."""
+        """Yield (constraint, block of the first vector, block of the second, ...) for every block."""
         return zip(self.constraints, *vectors, strict=True)
 
     def map(self, task: Callable[..., T], *vectors: Sequence) -> list[T]:
-        """`task` of each of those. A subclass shares the blocks among threads."""
+        """Call `task(constraint, *blocks)` for every block. A subclass shares the blocks among threads."""
         return [task(*arguments) for arguments in self.each(*vectors)]
 
     def total(self, per_block: Sequence[Array | float]) -> Array:
-        """The weighted sum over blocks. A stack's members are on the first axis."""
+        """Sum over the blocks with their weights. A stack's members are on the first axis."""
         return np.asarray(sum(np.dot(weight, part) for weight, part in zip(self.weights, per_block, strict=True)))
 
     def inner(self, first: Blocks, second: Blocks) -> float:
@@ -46,7 +46,7 @@ class Space:
         return self.map(lambda c, x, v: c.project(x, v), point, vector)
 
     def error(self, point: Blocks) -> float:
-        """The feasibility error of the worst block."""
+        """Return the feasibility error of the worst block."""
         return max(self.map(lambda c, x: c.error(x), point), default=0.0)
 
     def restore(self, point: Blocks) -> Blocks:

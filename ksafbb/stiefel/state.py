@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 @dataclass
 class Reference:
-    """The value that a trial point must undercut, by Dai and Fletcher's adaptive rule."""
+    """Tracks the value that a trial point must undercut, by Dai and Fletcher's adaptive nonmonotone rule."""
 
     value: float  # F_r
     best: float  # F_best
@@ -65,7 +65,10 @@ class Move:
 
 @dataclass
 class State:
-    """Enough to continue a run as if it had not stopped."""
+    """Holds all that is needed to continue a run as if it had not stopped.
+
+    A leg is a stretch of the run with one objective and one precision, so that its values can be compared.
+    """
 
     point: Blocks
     iteration: int = 0

@@ -1,4 +1,4 @@
-"""The direction and the trial step size at a point, learnt from the move that led there."""
+"""Chooses the search direction and the trial step size, by Barzilai and Borwein's formulas or by L-BFGS."""
 
 from typing import NamedTuple
 
@@ -27,20 +27,20 @@ def preconditioned_descent(evaluation: Evaluation, descent: Blocks) -> Blocks:
 
 
 def _preconditioned_change(space: Space, evaluation: Evaluation, move: Move, change: Blocks) -> Blocks:
-    """K Y."""
+    """Return K Y: the preconditioner applied to the gradient's change."""
     if evaluation.preconditioned is not None and move.preconditioned is not None:
         return difference(space, evaluation.preconditioned, move.preconditioned)
     return evaluation.precondition(change) if evaluation.precondition else change
 
 
 def propose(space: Space, state: State, evaluation: Evaluation, descent: Blocks, method: Method) -> Proposal:
-    """Uses up `state.move`."""
+    """Return the next direction and trial step. This uses up `state.move`."""
     tau = method.first_step
     if state.move is not None and not method.memory:
         tau = _alternating_bb(space, state.move, evaluation, descent, state.iteration)
     elif state.move is not None:
-        learnt = _learn(space, state, state.move, evaluation, descent, method)
-        tau = 1.0 if learnt else _CONCAVE_GROWTH * state.move.tau
+        stored = _store_secant_pair(space, state, state.move, evaluation, descent, method)
+        tau = 1.0 if stored else _CONCAVE_GROWTH * state.move.tau
     state.move = None
     if state.secants is None or not state.secants.order:
         return Proposal(preconditioned_descent(evaluation, descent), tau)
@@ -49,7 +49,10 @@ def propose(space: Space, state: State, evaluation: Evaluation, descent: Blocks,
 
 
 def _alternating_bb(space: Space, move: Move, evaluation: Evaluation, descent: Blocks, iteration: int) -> float:
-    """|<S,Y>| / <Y,KY> for odd k, and <S,K^-1 S> / |<S,Y>| for even k. The safeguard catches an infinite step."""
+    """Return Barzilai and Borwein's short step for an odd iteration, and the long one for an even.
+
+    They are |<S,Y>| / <Y,KY> and <S,K^-1 S> / |<S,Y>|. The safeguard catches an infinite step.
+    """
     change = difference(space, descent, move.descent)
     curvature = abs(space.inner(move.step, change))
     if iteration % 2:
@@ -61,7 +64,9 @@ def _alternating_bb(space: Space, move: Move, evaluation: Evaluation, descent: B
     return abs(above / below) if below else float("inf")
 
 
-def _learn(space: Space, state: State, move: Move, evaluation: Evaluation, descent: Blocks, method: Method) -> bool:
+def _store_secant_pair(
+    space: Space, state: State, move: Move, evaluation: Evaluation, descent: Blocks, method: Method
+) -> bool:
     """Add the move's secant pair to the memory, if its curvature is positive."""
     change = difference(space, descent, move.descent)
     curvature = space.inner(move.step, change)

@@ -27,7 +27,7 @@ Rule = Callable[[State, Evaluation], Stop | None]
 
 @dataclass(frozen=True)
 class PaperRule:
-    """The paper's rules (i) to (iv)."""
+    """Stops on a small relative gradient, on small steps or at the iteration limit: the paper's rules (i) to (iv)."""
 
     gtol: float = 1e-5  # relative to the first gradient
     xtol: float = 1e-5
@@ -54,7 +54,7 @@ class PaperRule:
 
 @dataclass(frozen=True)
 class AbsoluteRule:
-    """The last change of the value and the residual are both within absolute tolerances."""
+    """Stops when the last change of the value and the residual are both within absolute tolerances."""
 
     change: float
     residual: float

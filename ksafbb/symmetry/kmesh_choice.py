@@ -1,4 +1,4 @@
-"""The k-points of a ground state that the user has left open, and those of a density of states."""
+"""Chooses the k-mesh for a ground state where the user gives none, and that for a density of states."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ class Sample(NamedTuple):
 
 
 def mesh_for(structure: Structure, spacing: float) -> Mesh:
+    """Choose the Monkhorst-Pack mesh for a spacing in 1/bohr, with one point across any vacuum."""
     first, second, third = np.where(
         periodic_axes(structure), kpoints.mesh_for_spacing(structure.cell, spacing), 1
     ).tolist()
@@ -26,7 +27,10 @@ def mesh_for(structure: Structure, spacing: float) -> Mesh:
 
 
 def denser_mesh(structure: Structure, ground: Mesh) -> Mesh:
-    """Even, and for many points a multiple of 6, since band edges lie at halves and thirds."""
+    """Choose a mesh for the density of states, denser than the ground state's.
+
+    Its counts are even, and large ones a multiple of 6, since band edges lie at halves and thirds.
+    """
     counts = np.maximum(mesh_for(structure, _DOS_SPACING), np.where(np.equal(ground, 1), 1, np.add(ground, 1)))
     rounded = np.where(counts > 15, 6 * np.ceil((counts - 1) / 6), counts + counts % 2 * (counts > 1))
     first, second, third = rounded.astype(int).tolist()
@@ -34,12 +38,13 @@ def denser_mesh(structure: Structure, ground: Mesh) -> Mesh:
 
 
 def star_keys(points: Array, rotations: Array) -> Array:
-    """Equal for points that a rotation, time reversal or a reciprocal vector takes into each other."""
+    """Label each k-point's star. Points that a rotation, time reversal or a reciprocal vector relates share a key."""
     both = np.unique(np.concatenate([rotations, -rotations]), axis=0).astype(float)
     return np.min([kpoints.keys(points @ rotation) for rotation in both], axis=0)
 
 
 def on_mesh(mesh: Mesh, shift: Mesh, rotations: Array) -> Sample:
+    """Reduce a mesh to its irreducible points, and keep the map from the whole mesh to them."""
     whole = kpoints.regular(mesh, shift).points
     _, first, stars, sizes = np.unique(star_keys(whole, rotations), True, True, True)
     return Sample(whole[first], sizes / len(whole), stars.reshape(mesh))

@@ -1,4 +1,6 @@
-"""The k-points, in fractions of the reciprocal vectors, reduced by time reversal and by the crystal's symmetry."""
+"""Makes k-meshes, and reduces k-points to the irreducible Brillouin zone. Points are fractions of the reciprocal
+vectors.
+"""
 
 from typing import NamedTuple
 
@@ -17,12 +19,14 @@ class KPoints(NamedTuple):
 
 
 def mesh_for_spacing(lattice: Array, spacing: float) -> Mesh:
+    """Return the coarsest mesh whose steps along the reciprocal vectors are at most `spacing`, in 1/bohr."""
     steps = 2 * np.pi * np.linalg.norm(np.linalg.inv(lattice), axis=0) / spacing
     first, second, third = (max(1, int(np.ceil(min(count, 2 * MOST_KPOINTS) - 1e-9))) for count in steps)
     return first, second, third
 
 
 def regular(kmesh: Mesh, shift: Mesh) -> KPoints:
+    """Make a Monkhorst-Pack mesh through Gamma, or half a step off it along each axis where `shift` is 1."""
     if np.prod(kmesh, dtype=float) > MOST_KPOINTS:
         raise ValueError(f"kmesh={kmesh} has more than the limit of {MOST_KPOINTS} points")
     points = (np.indices(kmesh).reshape(3, -1).T + np.divide(shift, 2)) / kmesh
@@ -30,12 +34,12 @@ def regular(kmesh: Mesh, shift: Mesh) -> KPoints:
 
 
 def keys(points: Array) -> Array:
-    """Equal for points that differ by a reciprocal vector."""
+    """Give each k-point an integer key. Points that differ by a reciprocal vector share one."""
     return (np.floor(points * _STEPS + 0.4999).astype(np.int64) % _STEPS) @ (_STEPS**2, _STEPS, 1)
 
 
 def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
-    """The first point of each star, with the weight of all its points that are listed."""
+    """Keep the first point of each star under the rotations and time reversal, with the star's listed weight."""
     least = np.full(len(kpoints.points), np.iinfo(np.int64).max)
     for rotation in np.unique(np.concatenate([rotations, -rotations]), axis=0):
         np.minimum(least, keys(kpoints.points @ rotation.astype(float)), out=least)
@@ -45,7 +49,7 @@ def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
 
 
 def with_stars(kpoints: KPoints, rotations: Array) -> KPoints:
-    """Each point shares its weight with its images."""
+    """Unfold each point to its images under the rotations, which share its weight."""
     points, weights = irreducible(kpoints, rotations)
     identity_first = np.argsort((rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
     images = np.concatenate(points @ rotations[identity_first])
@@ -53,7 +57,7 @@ def with_stars(kpoints: KPoints, rotations: Array) -> KPoints:
 
 
 def is_invariant(kpoints: KPoints, rotations: Array, further: Array) -> bool:
-    """Whether one further rotation maps the stars of some irreducible points onto each other, with their weights."""
+    """Tell whether one further rotation maps the stars of some irreducible points onto each other, weights and all."""
     both = irreducible(
         KPoints(np.vstack([kpoints.points, kpoints.points @ further]), np.tile(kpoints.weights, 2)), rotations
     )

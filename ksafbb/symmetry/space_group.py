@@ -1,4 +1,4 @@
-"""The crystal's space group, and averages over it of what belongs to atoms or to the cell."""
+"""Finds the crystal's space group with spglib, and symmetrises forces, stress and the atoms' matrices."""
 
 import warnings
 from dataclasses import replace
@@ -15,7 +15,7 @@ _TOLERANCE = 1e-5  # bohr
 
 
 class Operations(NamedTuple):
-    """A group. Fractional coordinates x go to rotation x + translation."""
+    """The operations of a group. Each takes fractional coordinates x to rotation x + translation."""
 
     rotations: Array
     translations: Array
@@ -32,6 +32,7 @@ def _is_whole(array: Array, tolerance: Array | float = 1e-9) -> Array:
 
 
 def maps_mesh(matrices: Array, mesh: Mesh) -> Array:
+    """Tell for each matrix whether it maps the points of a mesh onto themselves."""
     return _is_whole(matrices * np.divide.outer(mesh, mesh))
 
 
@@ -45,7 +46,7 @@ def _search(lattice: Array, fractions: Array, kinds: list[int]) -> Operations:
 
 
 def _is_group(operations: Operations) -> bool:
-    """Whether each product of two rotations' operations is in the list, up to a pure translation of the list."""
+    """Tell whether the operations are closed under multiplication, up to their pure translations."""
     rotations, translations = operations
     pure = translations[(rotations == IDENTITY.rotations).all(axis=(1, 2))]
     distinct = {rotation.tobytes(): index for index, rotation in enumerate(rotations)}
@@ -59,18 +60,19 @@ def _is_group(operations: Operations) -> bool:
 
 
 def _checked(operations: Operations) -> Operations:
-    """An average over anything but a group would be wrong, and no symmetry is always right."""
+    """Fall back to the identity unless the operations form a group. An average over anything else would be wrong."""
     return operations if len(operations.rotations) and _is_group(operations) else IDENTITY
 
 
 def operations_of(structure: Structure) -> Operations:
+    """Find the space group. Atoms are equivalent only if their species and initial moments are."""
     moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
     kinds = list(zip(structure.kinds, moments, strict=True))
     return _checked(_search(structure.cell, structure.fractions, [kinds.index(kind) for kind in kinds]))
 
 
 def spin_flips(structure: Structure) -> Operations:
-    """The operations that take each initial moment to its opposite. The pure translations come first."""
+    """Find the operations that take each initial moment to its opposite. The pure translations come first."""
     moments = np.zeros(1) if structure.moments is None else structure.moments.round(6)
     if not moments.any() or abs(moments.sum()) > 1e-9:
         return IDENTITY.where(np.zeros(1, bool))
@@ -80,7 +82,7 @@ def spin_flips(structure: Structure) -> Operations:
 
 
 def _atom_images(structure: Structure, operations: Operations) -> Array:
-    """The atom on which each operation puts each atom."""
+    """Return the atom on which each operation puts each atom. Axes: (operation, atom)."""
     fractions, images = structure.fractions, []
     for rotation, translation in zip(*operations, strict=True):
         misses = (fractions @ rotation.T + translation)[:, None] - fractions
@@ -89,20 +91,22 @@ def _atom_images(structure: Structure, operations: Operations) -> Array:
 
 
 def lattice_rotations(lattice: Array) -> Array:
+    """Return the point group of the Bravais lattice."""
     return _search(lattice, np.zeros((1, 3)), [0]).rotations
 
 
 def on_mesh(operations: Operations, lattice: Array, mesh: Mesh) -> Operations:
-    """The subgroup that maps a real-space mesh onto itself."""
+    """Return the subgroup that maps a real-space mesh onto itself."""
     slack = _TOLERANCE * np.array(mesh) / np.linalg.norm(lattice, axis=1)
     kept = maps_mesh(operations.rotations, mesh) & _is_whole(operations.translations * mesh, slack)
     return _checked(operations.where(kept))
 
 
 class Symmetry:
-    """The group is the product of `translations` and `rotations`, so averaging over each in turn averages over it.
+    """Symmetrises what belongs to the atoms or the cell, by averaging over the space group.
 
-    `flip` is one further operation, which exchanges the spins. It reduces no k-points, but the averages include it.
+    The group is the product of `translations` and `rotations`, so the average is taken over each in turn. `flip` is one
+    further operation, which exchanges the spins. It reduces no k-points, but the averages include it.
     """
 
     def __init__(self, structure: Structure, operations: Operations, flip: Operations | None = None) -> None:
@@ -110,7 +114,7 @@ class Symmetry:
         self.order = len(operations.rotations) * (2 if flip else 1)
         self.translations = operations.where((operations.rotations == IDENTITY.rotations).all(axis=(1, 2)))
         self.rotations = operations.where(np.sort(np.unique(operations.rotations, axis=0, return_index=True)[1]))
-        self._turns: dict[tuple[int, ...], list[Array]] = {}
+        self._wigner_matrices: dict[tuple[int, ...], list[Array]] = {}
 
     def _in_cartesian(self, operations: Operations) -> Array:
         cell = self._structure.cell
@@ -128,7 +132,7 @@ class Symmetry:
         ]
 
     def representatives(self, atoms: Array) -> tuple[Array, Array]:
-        """Among `atoms`, the place of the first of each set of equivalent ones, and the size of that set."""
+        """Group `atoms` into equivalent sets. Return the place of each set's first atom, and the set's size."""
         if self.order == 1:
             return np.arange(len(atoms)), np.ones(len(atoms))
         shifted, turned, (flipped,) = self._atom_images
@@ -136,17 +140,20 @@ class Symmetry:
         return np.unique(np.minimum(firsts, firsts[flipped])[atoms], return_index=True, return_counts=True)[1:]
 
     def matrices(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
-        """For axes (spin, atom, i, j), where i and j run over shells with these l. It is its own adjoint."""
+        """Symmetrise the atoms' matrices, such as the occupations of DFT+U or of PAW. This map is its own adjoint.
+
+        Axes: (spin, atom, i, j), where i and j run over shells with the angular momenta `ls`.
+        """
         if self.order == 1:
             return matrices
-        if ls not in self._turns:
+        if ls not in self._wigner_matrices:
             shells, lms = expand_shells(ls)
-            self._turns[ls] = [
+            self._wigner_matrices[ls] = [
                 np.array([rotation_matrix(max(ls), rotation) for rotation in rotations])[:, None, lms[:, None], lms]
                 * np.equal.outer(shells, shells)
                 for rotations in (self._cartesian, self._in_cartesian(self.flip or IDENTITY))
             ]
-        turns, (last,) = self._turns[ls]
+        turns, (last,) = self._wigner_matrices[ls]
         shifted, turned, (flipped,) = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
         mean = np.mean(turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns, axis=1)
         return (mean + last.swapaxes(1, 2) @ mean[::-1, flipped] @ last) / 2 if self.flip else mean

@@ -1,4 +1,4 @@
-"""The orbitals at k - q, for each q of a mesh, from those at the irreducible k-points."""
+"""Unfolds the irreducible k-points' orbitals to the points k - q that exact exchange needs."""
 
 import itertools
 from functools import cached_property
@@ -13,7 +13,7 @@ from .space_group import Operations
 
 
 class Image(NamedTuple):
-    """psi(Wx + t) of an irreducible k-point's orbitals, or its conjugate."""
+    """A symmetry image of an irreducible k-point's orbitals: psi(Wx + t), or its conjugate."""
 
     source: int
     kpoint: Array  # the source's
@@ -23,6 +23,7 @@ class Image(NamedTuple):
     shift: Array  # the whole numbers by which the image's k-point exceeds k - q
 
     def of(self, miller: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Transform the source's Miller indices and plane-wave coefficients to the image's."""
         if self.translation.any():
             phases = np.exp(2j * np.pi * (miller + self.kpoint) @ self.translation)
             coefficients = coefficients * phases.astype(coefficients.dtype)[:, None]
@@ -30,7 +31,7 @@ class Image(NamedTuple):
 
 
 class Unfolding:
-    """`flip` is a further operation, which exchanges the spins."""
+    """Finds the irreducible k-point and the operation that give each k - q. `flip` also exchanges the spins."""
 
     def __init__(self, kpoints: KPoints, operations: Operations, qmesh: Mesh, flip: Operations | None = None) -> None:
         self._points, self._operations, self._flip = kpoints.points, operations, flip
@@ -50,7 +51,7 @@ class Unfolding:
                 )
 
     def partners(self, kpoint: int) -> list[Image]:
-        """One for each q."""
+        """Return the image that gives k - q, for each q of the mesh."""
         images, wanted = [], self._points[kpoint] - self.qpoints
         for point, key in zip(wanted, keys(wanted).tolist(), strict=True):
             source, operation, sign = self._origins[key]
@@ -64,7 +65,7 @@ class Unfolding:
 
     @cached_property
     def copies(self) -> list[list[tuple[bool, Image]]]:
-        """For each k-point, all the images that fall on it, and whether they are of the other spin."""
+        """List, for each k-point, the images that fall on it, and whether each is of the other spin."""
         points, (rotations, translations) = self._points, self._operations
         group = [(False, *operation) for operation in zip(rotations, translations, strict=True)]
         for turn, step in zip(*self._flip, strict=True) if self._flip else ():

@@ -1,4 +1,4 @@
-"""Quantum ESPRESSO's names of functionals, as `input_dft` and UPF headers give them, in PySCF's spelling."""
+"""Translates Quantum ESPRESSO's names of functionals, from `input_dft` and UPF headers, to PySCF's spelling."""
 
 import re
 
@@ -148,7 +148,7 @@ _UNLIKE_PW_X |= dict.fromkeys(("olyp", "optx", "hcth_120"), _FLAT_POINTS)
 
 
 def libxc_name(text: str) -> str:
-    """One spelling for each functional, from a short name such as PBE or from terms such as SLA PW PBX PBC."""
+    """Translate a name such as PBE, terms such as SLA PW PBX PBC, or numbers. A functional has one spelling."""
     words = re.findall(r"[^\s+_-]+", text.upper())
     if len(words) == 5 and words[4] in (*_WHOLE_NAMES, "NONLC"):  # old UPF files repeat the short name
         words.pop()
@@ -161,7 +161,7 @@ def libxc_name(text: str) -> str:
 
 
 def is_hybrid(name: str) -> bool:
-    """For a name that `libxc_name` gave."""
+    """Tell whether a name that `libxc_name` gave has exact exchange."""
     return name in _HYBRIDS.values()
 
 
@@ -209,7 +209,7 @@ def _numbered_part(part: int, own: tuple[int, ...], libxc: tuple[int, ...]) -> s
 
 
 def _from_terms(words: list[str]) -> str | None:
-    """The terms are local exchange, local correlation, and the gradient correction of each, in any order."""
+    """Translate up to four terms in any order: local exchange and correlation, and their gradient corrections."""
     terms: dict[int, str] = {}
     for word in words:
         place = next((place for place, known in enumerate(_TERMS) if word in known and place not in terms), None)

@@ -1,4 +1,4 @@
-"""Exchange and correlation at points."""
+"""Evaluates an exchange-correlation functional and its first derivatives at the points of a grid."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class ExactShare(NamedTuple):
 
 
 def _classify(xc: str) -> tuple[str, ExactShare | None]:
-    """HF, LDA, GGA or MGGA, by its semilocal part. What plane waves lack is an error."""
+    """Return the semilocal family (HF, LDA, GGA or MGGA) and any exact exchange. Refuse what plane waves lack."""
     if isinstance(xc, str) and (own := FAMILY.get(xc.lower())):
         return "GGA", ExactShare(own.exact) if own.exact else None
     from pyscf.dft import libxc  # slow to import
@@ -46,13 +46,13 @@ def _classify(xc: str) -> tuple[str, ExactShare | None]:
 
 
 def _smooth_step(x: Array) -> tuple[Array, Array]:
-    """From 0 at 0 to 1 at 1, and its slope."""
+    """Return a cubic that rises from 0 at x = 0 to 1 at x = 1, and its slope."""
     x = np.clip(x, 0, 1)
     return x * x * (3 - 2 * x), 6 * x * (1 - x)
 
 
 def _within_weizsaecker(variables: Array) -> tuple[Array, Array]:
-    """The variables with the gradient cut to |grad n|^2 <= 8 n tau, and its factors.
+    """Cut the gradient to von Weizsäcker's bound |grad n|^2 <= 8 n tau. Return the variables and the cut's factors.
 
     A core charge or rounding breaks that bound, and libxc would then cut without the chain rule.
     """
@@ -65,7 +65,7 @@ def _within_weizsaecker(variables: Array) -> tuple[Array, Array]:
 
 
 def _ask_libxc(xc: str, variables: Array) -> tuple[Array, list[Array]]:
-    """The energy per electron and the first derivatives, from variables in double precision, which it may change.
+    """Return libxc's energy per electron and first derivatives. `variables` are doubles, and may be changed.
 
     Between an antiferromagnet's sublattices the spins' gradients cancel, and libxc gives NaN unless a little is left.
     """
@@ -78,7 +78,7 @@ def _ask_libxc(xc: str, variables: Array) -> tuple[Array, list[Array]]:
 
 
 class _LdaTable:
-    """An unpolarised LDA in single precision, interpolated between the numbers whose low bits are zero.
+    """Interpolates an unpolarised LDA in single precision, between the floats whose low bits are zero.
 
     With 256 knots in an octave the potential is within 4e-7 of libxc's, relatively, at a tenth of the cost.
     """
@@ -96,7 +96,7 @@ class _LdaTable:
         self._slopes = (np.diff([per_electron, potential]) / 2**self._LOW_BITS).astype(np.float32)
 
     def __call__(self, density: Array) -> tuple[Array, Array]:
-        """The energy per electron, and the potential."""
+        """Return the energy per electron, and the potential."""
         bits = np.clip(density, *self._RANGE).view(np.int32)
         index = ((bits >> self._LOW_BITS) - self._first).astype(np.intp)
         beyond = (bits & (2**self._LOW_BITS - 1)).astype(np.float32)
@@ -107,9 +107,10 @@ class _LdaTable:
 
 
 class Functional:
-    """A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n).
+    """Evaluates the semilocal part of a functional: an LDA, a GGA or a meta-GGA.
 
-    Some GGAs would jump there, so where the density is `signed` their gradient fades out as it nears zero.
+    A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n). Some GGAs would
+    jump there, so where the density is `signed` their gradient fades out as it nears zero.
     """
 
     def __init__(self, xc: str, signed: bool = False) -> None:
@@ -129,6 +130,7 @@ class Functional:
         return per_electron, np.atleast_2d(first[0].T), np.atleast_2d(first[self.uses_gradient].T)
 
     def _meta(self, variables: Array, derivatives: Array) -> Array:
+        """Evaluate a meta-GGA, with the chain rule for the cut gradient and for the fade in the vacuum."""
         derivatives[...], energy, spins = 0, np.zeros(variables.shape[2]), len(variables)
         kept = np.flatnonzero(variables[:, 0].sum(axis=0) > _VACUUM / 10)
         if not len(kept):
@@ -149,8 +151,10 @@ class Functional:
         return energy
 
     def __call__(self, variables: Array, derivatives: Array) -> Array:
-        """The energy density e. `variables` are n, any gradient and any tau, with axes (spin, variable, point), and
-        `derivatives` gets de/d(variable)."""
+        """Return the energy density e, and write de/d(variable) into `derivatives`.
+
+        `variables` are n, any gradient and any tau, with axes (spin, variable, point).
+        """
         if self._kind == "HF":
             derivatives[...] = 0
             return np.zeros(1)
@@ -168,6 +172,7 @@ class Functional:
         return energy
 
     def _semilocal(self, variables: Array, derivatives: Array) -> Array:
+        """Evaluate an LDA or a GGA, by our own PBE, by the table or by libxc."""
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:

@@ -12,7 +12,7 @@ _HAS_ENERGY = 1  # libxc's XC_FLAGS_HAVE_EXC
 
 
 def dispersion_of(xc: str) -> str | None:
-    """The dispersion correction that PySCF adds for this name, such as "d3bj" or "d4:r2scan-3c"."""
+    """Return the dispersion correction that PySCF adds for this name, such as "d3bj" or "d4:r2scan-3c"."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
@@ -31,6 +31,7 @@ def _parts(xc: str) -> libxc.XCFunctionalCache:
 
 
 def check_functional(xc: object) -> None:
+    """Refuse a functional that is unknown, has no energy, or needs the density's Laplacian."""
     if not isinstance(xc, str) or not xc.strip(" ,"):
         raise ValueError(f"xc must name a functional, such as 'pbe', not {xc!r}")
     dispersion_of(xc)

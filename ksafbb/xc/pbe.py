@@ -30,8 +30,8 @@ def _log1p(x: Array) -> Array:
     return np.log(1 + x) if is_single(x) else np.log1p(x)  # likewise, and good enough in single precision
 
 
-def _fit(parameters: tuple[float, ...], radius: Array, root: Array) -> tuple[Array, Array]:
-    """The energy of an electron, and r_s times its slope by r_s."""
+def _perdew_wang(parameters: tuple[float, ...], radius: Array, root: Array) -> tuple[Array, Array]:
+    """Evaluate one of Perdew and Wang's fits. Return the energy per electron, and r_s times its slope by r_s."""
     a, alpha, *betas = parameters
     b1, b2, b3, b4 = (2 * a * beta for beta in betas)
     series = root * (b1 + root * (b2 + root * (b3 + root * b4)))
@@ -47,7 +47,7 @@ class Pbe(NamedTuple):
     exact: float = 0.0  # the share of exchange that is left to a hybrid's exact term
 
     def _exchange(self, n: Array, third: Array, sigma: Array) -> tuple[Array, Array, Array]:
-        """The energy of an electron, and the slopes of the energy density by n and by sigma."""
+        """Return the exchange energy per electron, and the slopes of the energy density by n and by sigma."""
         scale, slater = 1 / (n * third), (1 - self.exact) * _SLATER
         x = (self.mu / _KAPPA / (4 * _FERMI**2)) * (sigma * scale) * scale  # mu s^2 / kappa
         inverse, uniform = 1 / (1 + x), slater * third
@@ -58,7 +58,10 @@ class Pbe(NamedTuple):
     def _gradient_term(
         self, n: Array, third: Array, sigma: Array, uniform: Array, phi: Array | float
     ) -> tuple[Array, ...]:
-        """H, its slope by the uniform gas's energy, t^2 times its slope by t^2, and n times its slope by sigma."""
+        """Return the gradient correction H to correlation, and three derivatives.
+
+        They are dH/d(uniform), t^2 dH/d(t^2) and n dH/d(sigma). `uniform` is the electron gas's correlation energy.
+        """
         cube, scale = _GAMMA * phi * phi * phi, (math.pi / (16 * _FERMI) / (phi * phi)) / (n * third)
         t_squared, w = sigma * scale / n, np.exp(uniform / -cube) - 1
         y = np.minimum((self.beta / _GAMMA) * t_squared / w, 1e6 if is_single(n) else 1e30)  # A t^2
@@ -76,13 +79,13 @@ class Pbe(NamedTuple):
         )
 
     def __call__(self, density: Array, sigma: Array) -> tuple[Array, Array, Array]:
-        """As libxc, but with the point on the last axis: the energy of an electron, de/dn and de/d(sigma)."""
+        """Return the energy per electron, de/dn and de/d(sigma), as libxc does but with the point on the last axis."""
         density = np.maximum(density, 1e-9 if is_single(density) else 1e-15)
         n = density.sum(axis=0)
         third = _cube_root(n)
         radius = _RADIUS / third
         root = np.sqrt(radius)
-        uniform, slope = _fit(_UNPOLARISED, radius, root)
+        uniform, slope = _perdew_wang(_UNPOLARISED, radius, root)
         if len(density) == 1:
             exchange, by_n, by_sigma = self._exchange(n, third, sigma[0])
             h, by_uniform, by_t, correlation_by_sigma = self._gradient_term(n, third, sigma[0], uniform, 1.0)
@@ -92,7 +95,9 @@ class Pbe(NamedTuple):
         roots, zeta = _cube_root(shares), shares[0] - 1
         exchange, by_n, by_own = self._exchange(2 * density, roots * third, 4 * sigma[::2])
         f, f_slope = (np.sum(shares * roots, axis=0) - 2) / _SPIN_NORM, 4 / 3 / _SPIN_NORM * (roots[0] - roots[1])
-        (polarised, polarised_slope), (stiff, stiff_slope) = (_fit(p, radius, root) for p in (_POLARISED, _STIFFNESS))
+        (polarised, polarised_slope), (stiff, stiff_slope) = (
+            _perdew_wang(p, radius, root) for p in (_POLARISED, _STIFFNESS)
+        )
         cubed = zeta * zeta * zeta
         fourth, stiff, stiff_slope = cubed * zeta, stiff / -_SPIN_CURVATURE, stiff_slope / -_SPIN_CURVATURE
         excess = polarised - uniform - stiff
