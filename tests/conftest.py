@@ -19,7 +19,6 @@ SLOW_CASES = {
     "test_a_checkpoint_starts_another_calculation": ("kpoints-<lambda>",),
     "test_a_resumed_run_loses_nothing": ("kpoints",),
     "test_pyscf_reads_a_gaussian_checkpoint": ("kpoints",),
-    "test_results_equal_the_serial_ones": ("3",),
     "test_ranks_give_the_serial_result": ("3-task1",),
     "test_a_checkpoint_moves_between_any_numbers_of_ranks": ("al_fcc-options1",),
     "test_a_command_that_fails_on_one_rank_says_one_line": ("0",),
@@ -27,7 +26,6 @@ SLOW_CASES = {
     "test_small_jobs": ("si_hf_spherical",),
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
     "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
-    "test_preconditioner_saves_evaluations": ("0",),
     "test_round_trip_with_rounded_coordinates": ("hall",),
 }
 

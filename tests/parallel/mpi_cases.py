@@ -1,12 +1,19 @@
 """What test_mpi.py runs, in one process and in several."""
 
+import io
 import json
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 
 import numpy as np
-from systems import aluminium, boxed_water, silicon, silicon_carbide, upf_files
+from ase import Atoms
+from ase.io import write
+from systems import aluminium, boxed_water, path_of, silicon, silicon_carbide, upf_files
 
 import ksafbb
+from ksafbb.cli import main
 from ksafbb.parallel.launcher import is_first_process
+from ksafbb.parallel.processes import world
 
 CASES = {
     "gamma": (boxed_water, {"ecut": 6, "bands": 5}),
@@ -64,7 +71,47 @@ def results():
     return found
 
 
+def _raised(action):
+    """Return what each rank raised."""
+    try:
+        action()
+    except (ValueError, MemoryError, OSError) as error:
+        return world().join([f"{type(error).__name__}: {error}"])
+    return world().join(["nothing"])
+
+
+def shared_errors(folder):
+    """Make the mistakes that all ranks learn of, so that a program may catch them and go on."""
+    rank = world().rank
+    actions = {
+        "structures": lambda: ksafbb.solve(silicon(0.1 * rank), ecut=4),
+        "options": lambda: ksafbb.solve(silicon(), ecut=4, conv_tol=1e-6 / (1 + rank)),
+        "memory": lambda: ksafbb.solve(silicon(), ecut=4, max_memory=1 + 1000 * rank),
+        "file": lambda: ksafbb.solve(silicon(), ecut=4).write_density(folder / "missing" / "rho.cube"),
+    }
+    return {name: _raised(action) for name, action in actions.items()}
+
+
+def _command(*words):
+    """Return each rank's exit status, and the messages of all."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as messages:
+        status = main([str(word) for word in words])
+    return {"statuses": world().join([status]), "messages": "".join(world().join([messages.getvalue()]))}
+
+
+def commands(folder):
+    molecule = Atoms("H2", [[0, 0, 0], [0, 0, 0.9]], cell=[3, 3, 3], pbc=True)
+    world().on_first(lambda: write(folder / "h2.xyz", molecule, parallel=False))
+    molecule.calc = ksafbb.ase.AFBB(ecut=4, directory=str(folder / "new"), checkpoint="run.h5")
+    molecule.get_forces()
+    return {
+        "bad input": _command("run", path_of("water_box"), "--init-guess", "none"),
+        "relax": _command("relax", folder / "h2.xyz", "--ecut", 6, "--kmesh", 1, 1, 1),
+    }
+
+
 if __name__ == "__main__":
-    everything = results()
+    here = Path.cwd()
+    everything = {"results": results(), "errors": shared_errors(here), "commands": commands(here)}
     if is_first_process():
         print(json.dumps(everything))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi_cases import results
-from systems import path_of
+from systems import path_of, upf_files
 
 import ksafbb
 
@@ -32,18 +32,49 @@ def serial():
     return results()
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_results_equal_the_serial_ones(ranks, serial):
-    done = launch(ranks, Path(__file__).with_name("mpi_cases.py"))
+@pytest.fixture(scope="module", params=[2, pytest.param(3, marks=pytest.mark.slow)])
+def parallel(request, tmp_path_factory):
+    """Run all that ends normally in one launch, since starting the ranks costs more than most cases."""
+    folder = tmp_path_factory.mktemp("ranks")
+    done = launch(request.param, Path(__file__).with_name("mpi_cases.py"), cwd=folder)
     assert done.returncode == 0, done.stderr
-    for name, found in json.loads(done.stdout).items():
-        assert found.pop("energy") == pytest.approx(serial[name]["energy"], abs=1e-9), name
+    return json.loads(done.stdout) | {"ranks": request.param, "folder": folder, "messages": done.stderr}
+
+
+def test_results_equal_the_serial_ones(parallel, serial):
+    assert parallel["results"].keys() == serial.keys()
+    for name, found in parallel["results"].items():
         for quantity, values in found.items():
-            assert np.array(values) == pytest.approx(np.array(serial[name][quantity]), abs=1e-5), (name, quantity)
+            expected = pytest.approx(np.array(serial[name][quantity]), abs=1e-9 if quantity == "energy" else 1e-5)
+            assert np.array(values) == expected, (name, quantity)
+
+
+def test_an_error_that_all_ranks_learn_of_is_raised_on_each(parallel):
+    causes = dict.fromkeys(("structures", "options"), "different structures or options")
+    for name, cause in (causes | {"memory": "MemoryError", "file": "FileNotFoundError"}).items():
+        assert [cause in raised for raised in parallel["errors"][name]] == [True] * parallel["ranks"], name
+
+
+def test_bad_input_is_said_once(parallel):
+    command = parallel["commands"]["bad input"]
+    assert set(command["statuses"]) == {2} and command["messages"].count("error") == 1
+
+
+def test_a_relaxation_prints_no_warning_of_ases(parallel):
+    assert parallel["commands"]["relax"] == {"statuses": [0] * parallel["ranks"], "messages": ""}
+    assert "ase.parallel" not in parallel["messages"]
+
+
+def test_a_calculator_makes_its_directory_on_all_ranks(parallel):
+    assert (parallel["folder"] / "new" / "run.h5").exists() and parallel["messages"] == ""
 
 
 @pytest.mark.parametrize(
-    ("system", "options"), [("water_box", {"ecut": 6}), ("al_fcc", {"ecut": 5, "kmesh": (2, 2, 2), "smearing": 0.02})]
+    ("system", "options"),
+    [
+        ("water_box", {"ecut": 6, "ecut_density": 90, "pseudo": upf_files(O="o_us", H="h_us")}),
+        ("al_fcc", {"ecut": 5, "kmesh": (2, 2, 2), "smearing": 0.02}),
+    ],
 )
 def test_a_checkpoint_moves_between_any_numbers_of_ranks(system, options, tmp_path):
     path = tmp_path / "run.h5"
@@ -57,66 +88,50 @@ def test_a_checkpoint_moves_between_any_numbers_of_ranks(system, options, tmp_pa
     assert resumed.e_free == pytest.approx(whole.e_free, abs=1e-8) and resumed.evaluations <= whole.evaluations + 4
 
 
-def test_bad_input_is_said_once():
-    done = launch(2, "-m", "ksafbb", "run", path_of("water_box"), "--init-guess", "none")
-    assert done.returncode == 2 and done.stderr.count("error") == 1
-
-
-def test_an_error_on_one_rank_ends_all():
-    fails_on_second = "lambda _: 1 / (1 - int(os.environ['PMI_RANK']))"
-    program = f"import os, ksafbb; ksafbb.solve({str(path_of('water_box'))!r}, ecut=6, callback={fails_on_second})"
-    done = launch(2, "-c", program)
-    assert done.returncode and "ZeroDivisionError" in done.stderr
-
-
-HEAD = "import ksafbb, os\nfrom ase.build import bulk\nrank, atoms = int(os.environ['PMI_RANK']), bulk('Si')\n"
+# Where one rank alone fails, the others never join it, so it need not wait for them. A UPF file spares PySCF's import.
+HEAD = f"""import os, ase, ksafbb, ksafbb.parallel.processes as processes
+processes._ERROR_GRACE, rank = 0.01, int(os.environ['PMI_RANK'])
+atoms = ase.Atoms('Si', cell=[2.5, 2.5, 2.5], pbc=True)
+options = {{'ecut': 4, 'smearing': 0.02, 'pseudo': {upf_files(Si="si_nc")!r}}}
+bad = options | {{'ecut': 4 - 5 * rank}}
+"""
 
 
 @pytest.mark.parametrize(
     ("program", "cause"),
     [
-        ("atoms.positions[1, 0] += 0.1 * rank; ksafbb.solve(atoms, ecut=4)", "different structures or options"),
-        ("ksafbb.solve(atoms, ecut=4, conv_tol=1e-6 / (1 + rank))", "different structures or options"),
-        ("ksafbb.solve(atoms, ecut=4, max_memory=1 + 1000 * rank)", "MemoryError"),
-        ("ksafbb.solve(atoms, ecut=4 - 5 * rank)", "ecut must be"),
-        ("ksafbb.solve(atoms, ecut=4).write_density('/missing/rho.cube')", "FileNotFoundError"),
-        ("mf = ksafbb.solve(atoms, ecut=4); 1 / rank; mf.stress()", "ZeroDivisionError"),
-        ("mf = ksafbb.solve(atoms, ecut=4); rank or mf.stress()", "another has ended"),
-        ("mf = ksafbb.solve(atoms, ecut=4); rank and exit(3); mf.kernel()", "another has ended"),
-        ("atoms.calc = ksafbb.ase.AFBB(ecut=4 - 5 * rank); atoms.get_forces()", "ecut must be"),
+        ("ksafbb.solve(atoms, **options, callback=lambda _: 1 / (1 - rank))", "ZeroDivisionError"),
+        ("ksafbb.solve(atoms, **bad)", "ecut must be"),
+        ("mf = ksafbb.solve(atoms, **options); 1 / rank; mf.stress()", "ZeroDivisionError"),
+        ("mf = ksafbb.solve(atoms, **options); rank or mf.stress()", "another has ended"),
+        ("mf = ksafbb.solve(atoms, **options); rank and exit(3); mf.kernel()", "another has ended"),
+        ("atoms.calc = ksafbb.ase.AFBB(**bad); atoms.get_forces()", "ecut must be"),
     ],
 )
-def test_no_failure_hangs_the_job(program, cause):
+def test_a_failure_on_one_rank_ends_the_job(program, cause):
     done = launch(2, "-c", HEAD + program)
     assert done.returncode and cause in done.stderr
 
 
+def command_line(command, file):
+    """Return a program that runs a command on `file`, which is a Python expression."""
+    options = ["--ecut", "3", "--pseudo", f"Si:{upf_files(Si='si_nc')['Si']}"]
+    return f"import ksafbb.cli; exit(ksafbb.cli.main([{command!r}, {file}, *{options}]))"
+
+
 @pytest.mark.parametrize("failing", [0, 1])
 def test_a_command_that_fails_on_one_rank_says_one_line(failing):
-    files = [str(path_of("water_box"))] * 2
+    files = [str(path_of("si2"))] * 2
     files[failing] = "missing.xyz"
-    done = launch(2, "-c", HEAD + f"import ksafbb.cli; exit(ksafbb.cli.main(['run', {files}[rank], '--ecut', '4']))")
+    done = launch(2, "-c", HEAD + command_line("run", f"{files}[rank]"))
     ours = [line for line in done.stderr.splitlines() if line.startswith("ksafbb")]
     assert done.returncode == 2 and "Traceback" not in done.stderr and len(ours) == 1 and "missing.xyz" in ours[0]
 
 
 def test_compare_does_not_make_a_row_of_one_ranks_error():
     fault = "from ksafbb.planewave.solvers import scf\nif rank: scf.iterate = lambda *_: 1 / 0\n"
-    command = f"import ksafbb.cli; exit(ksafbb.cli.main(['compare', {str(path_of('water_box'))!r}, '--ecut', '4']))"
-    done = launch(2, "-c", HEAD + fault + command)
+    done = launch(2, "-c", HEAD + fault + command_line("compare", repr(str(path_of("si2")))))
     assert done.returncode == 2 and "ZeroDivisionError" in done.stderr
-
-
-def test_a_calculator_makes_its_directory_on_all_ranks(tmp_path):
-    options = f"ecut=4, directory={str(tmp_path / 'new')!r}, checkpoint='run.h5'"
-    done = launch(2, "-c", HEAD + f"atoms.calc = ksafbb.ase.AFBB({options}); atoms.get_forces()")
-    assert (done.returncode, done.stderr) == (0, "") and (tmp_path / "new" / "run.h5").exists()
-
-
-def test_a_relaxation_prints_no_warning_of_ases(tmp_path):
-    (path := tmp_path / "h2.xyz").write_text('2\nLattice="3 0 0 0 3 0 0 0 3"\nH 0 0 0\nH 0 0 0.9\n')
-    done = launch(2, "-m", "ksafbb", "relax", path, "--ecut", 6, "--kmesh", 1, 1, 1, cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_rank_says_that_it_waits_for_one_that_has_not_started_mpi(tmp_path):

@@ -17,6 +17,7 @@ from ksafbb.core.harmonics import solid_harmonics
 from ksafbb.pseudo import upf
 from ksafbb.pseudo.atom import PseudoAtom
 from ksafbb.pseudo.description import AtomicShell
+from ksafbb.pseudo.folder import upf_files as upf_files_in
 from ksafbb.pseudo.radial import Tabulated, scaled_bessels, simpson_weights
 
 SQUARES = np.array([0.0, 0.3, 4.0, 31.0])
@@ -181,13 +182,9 @@ def test_mixed_functionals_and_a_low_density_cutoff_get_warnings():
 
 
 def test_every_published_file_reads(tables):
-    paths = [path for path in tables.glob("pseudos/*/*") if path.suffix.lower() == ".upf"]
+    paths = [path for table in ("dojo", "sssp") for path in upf_files_in(tables / "pseudos" / table)]
     for path in paths:
-        try:
-            pseudo = upf.read(path)
-        except ValueError as error:  # only a fully relativistic file may be refused
-            assert path.parent.name.endswith("_fr") and re.search("spin-orbit|cannot be averaged", str(error))
-            continue
+        pseudo = upf.read(path)
         assert 4 * np.pi * pseudo.density(np.zeros(1))[0, 0] == pytest.approx(pseudo.charge, abs=2.1), path
     assert len(paths) > 100
 

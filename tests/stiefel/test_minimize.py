@@ -72,10 +72,10 @@ def test_product_of_a_square_matrix_a_vector_and_unit_columns():
 
 @pytest.mark.parametrize("memory", [0, 5])
 def test_preconditioner_saves_evaluations(memory):
-    diagonal = np.geomspace(1, 1e4, 200)
+    diagonal = np.geomspace(1, 1e3, 60)
     fun = trace_of(scipy.sparse.diags(diagonal))
-    plain = minimize(fun, start(200, 3), memory=memory)
-    helped = minimize(fun, start(200, 3), memory=memory, precondition=lambda _, v: v / diagonal[:, None])
+    plain = minimize(fun, start(60, 3), memory=memory)
+    helped = minimize(fun, start(60, 3), memory=memory, precondition=lambda _, v: v / diagonal[:, None])
     assert helped.fun == pytest.approx(diagonal[:3].sum(), abs=1e-6)
     assert helped.nfev < plain.nfev / 3
 
@@ -162,7 +162,7 @@ def test_units_do_not_matter(value, metric):
     assert result.success and result.fun * metric / value == pytest.approx(6, rel=1e-10)
 
 
-def test_a_constant_objective_stops_at_once():
+def test_a_trace_over_the_whole_space_stops_at_once():
     result = minimize(trace_of(hermitian(9)), random_matrix(np.random.default_rng(0), (9, 9)))
     assert result.success and result.nit == 0
 
