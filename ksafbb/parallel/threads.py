@@ -57,8 +57,9 @@ class Threads:
 
     @contextmanager
     def running(self, keep_openmp: bool = False) -> Iterator[None]:
-        """Start the pool, and hold BLAS to one thread. With `keep_openmp` the caller keeps OpenMP for PySCF's
-        integrals.
+        """Start the pool, and hold BLAS to one thread.
+
+        With `keep_openmp`, the calling thread keeps its OpenMP threads for PySCF's integrals.
         """
         if self._pool is not None:
             yield

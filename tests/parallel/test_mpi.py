@@ -14,6 +14,7 @@ from systems import path_of, upf_files
 import ksafbb
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")  # from the mpich wheel, which the `test` extra installs
+SLEEP_WHILE_WAITING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "10"}  # MPICH would spin
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="no mpich wheel"),
     pytest.mark.filterwarnings("ignore:not converged"),
@@ -23,7 +24,7 @@ pytestmark = [
 def launch(ranks, *arguments, cwd=None):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
     paths = [str(Path(__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    environment = os.environ | SLEEP_WHILE_WAITING | {"PYTHONPATH": os.pathsep.join(paths)}
     return subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment, cwd=cwd)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ksafbb import nearest_correlation
+from ksafbb.problems.correlation_input import fixed_entries
 
 
 def example_3(order):
@@ -39,13 +40,13 @@ def test_zero_weights_complete_a_low_rank_matrix():
     assert abs(result.matrix - truth).max() < 1e-5
 
 
-@pytest.mark.parametrize("form", ["dict", "list", "array"])
-def test_fixed_entries_are_met(form):
+def test_fixed_entries_are_met_in_each_form():
     entries = {(5, 1): 0.0, (2, 30): -0.4, (7, 8): 0.3}
     array = np.full((40, 40), np.nan)
     array[tuple(np.transpose(list(entries)))] = list(entries.values())
-    fixed = {"dict": entries, "list": [(*pair, value) for pair, value in entries.items()], "array": array}[form]
-    result = nearest_correlation(example_3(40), 4, fixed=fixed)
+    for form in (entries, [(*pair, value) for pair, value in entries.items()], array):
+        assert set(zip(*fixed_entries(form, 40), strict=True)) == {(5, 1, 0.0), (30, 2, -0.4), (8, 7, 0.3)}
+    result = nearest_correlation(example_3(40), 4, fixed=array)
     assert result.success
     assert [result.matrix[pair] for pair in entries] == pytest.approx(list(entries.values()), abs=1e-7)
 

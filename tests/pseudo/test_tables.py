@@ -129,9 +129,10 @@ def test_a_folder_that_will_not_do(change, cause, sssp_like):
         ksafbb.solve(silicon_carbide(), pseudo=sssp_like)
 
 
-def test_a_damaged_folder_is_not_installed(sssp_like, cache):
+def test_a_damaged_folder_is_not_installed(sssp_like, cache, capsys):
     (sssp_like / "Si.other.upf").write_text("<UPF>")
-    assert main(["pseudo", "install", str(sssp_like)]) == 2 and not list(cache.glob("*"))
+    assert main(["pseudo", "install", "mine", str(sssp_like)]) == 2 and not list(cache.glob("*"))
+    assert "Si.other.upf" in capsys.readouterr().err
 
 
 def test_the_registry_is_the_published_tables(tables):
@@ -157,7 +158,7 @@ def test_without_ecut_the_header_gives_both_cutoffs(tmp_path):
     mf = ksafbb.solve(job)
     assert (2 * mf.ecut, 2 * mf.ecut_density) == pytest.approx((39.5189, 177.4300), abs=1e-4)
     assert 2 * mf.e_tot == pytest.approx(-3.43225567, abs=1e-5)
-    assert ksafbb.solve(job, ecut=20.5).ecut_density in (None, 82)
+    assert ksafbb.solve(job, ecut=20.5).ecut_density == 4 * 20.5
 
 
 @pytest.mark.filterwarnings("ignore:not converged")

@@ -74,14 +74,15 @@ def test_version_1_reads_like_version_2(name, terms):
         (lambda text: text.replace("\n", "\r"), "utf-16"),
         (lambda text: text.replace("<PP_INFO>", "<PP_INFO> é & <b"), "latin-1"),
         (lambda text: re.sub(r"(\d)E([-+]\d)", r"\1D\2", text), "ascii"),
-        (lambda text: re.sub(r"(\d)E(-\d\d\d)", r"\1\2", text), "ascii"),
+        (lambda text: re.sub(r"(\d)E([-+])0?(\d\d)\b", r"\1\g<2>0\3", text), "ascii"),
         (lambda text: text.replace('"true"', '".TRUE."').replace('"false"', "'F'"), "ascii"),
         (lambda text: text.replace("PP_", "pp_").replace("UPF", "upf"), "ascii"),
         (lambda text: text.rstrip().removesuffix(">"), "ascii"),
     ],
 )
 def test_a_file_as_people_save_it(edit, encoding):
-    assert np.array_equal(fingerprint(edit(text_of("h_paw")), encoding), fingerprint(text_of("h_paw")))
+    text = text_of("h_paw")
+    assert edit(text) != text and np.array_equal(fingerprint(edit(text), encoding), fingerprint(text))
 
 
 def without(section):

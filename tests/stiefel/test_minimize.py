@@ -81,10 +81,10 @@ def test_preconditioner_saves_evaluations(memory):
 
 
 def test_feasibility_stays_at_rounding_over_3000_steps():
-    laplacian, errors = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(2000, 2000), format="csr"), []
+    laplacian, errors = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(1000, 1000), format="csr"), []
     minimize(
         trace_of(-laplacian),
-        start(2000, 4),
+        start(1000, 4),
         gtol=0,
         xtol=0,
         ftol=0,

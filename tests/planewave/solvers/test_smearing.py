@@ -125,3 +125,13 @@ def test_each_atom_has_its_moment():
 def test_what_needs_smearing_says_so(options, cause):
     with pytest.raises(ValueError, match=cause):
         ksafbb.solve(silicon(), ecut=4, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*band")
+@pytest.mark.parametrize("solver", ["afbb", "scf"])
+@pytest.mark.parametrize("method", ["fermi", "cold"])
+def test_bands_that_are_all_full_give_the_energy_without_smearing(method, solver):
+    options = {"ecut": 4, "kmesh": (2, 1, 1), "bands": 4, "conv_tol": 1e-10}
+    mf = ksafbb.solve(silicon(), smearing=0.01, smearing_method=method, solver=solver, **options)
+    assert mf.converged and mf.e_free == pytest.approx(ksafbb.solve(silicon(), **options).e_tot, abs=1e-8)
+    assert mf.mo_occ == pytest.approx(2, abs=1e-12) and 0 < mf.mu - mf.mo_energy.max() < 0.4
