@@ -6,6 +6,7 @@ from ase import Atoms, units
 from ase.build import bulk, graphene
 from ase.dft.dos import linear_tetrahedron_integration
 from ase.spectrum.band_structure import BandStructure
+from scipy.integrate import trapezoid
 from systems import aluminium, boxed_water, silicon, silicon_carbide, upf_files
 
 import ksafbb
@@ -20,7 +21,7 @@ FLIPPED = Atoms("H2", [[0, 0, 0], [3.6, 0, 0]], cell=[7.2, 4, 4], pbc=True, magm
 
 def count(series, top):
     energies, values = series.get_energies(), series.get_weights()
-    return np.trapezoid(values[energies < top + 1e-6], energies[energies < top + 1e-6])
+    return trapezoid(values[energies < top + 1e-6], energies[energies < top + 1e-6])
 
 
 @pytest.fixture(scope="module")
