@@ -1,4 +1,4 @@
-"""The options that a structure carries with it: in a file's header, or in `Atoms.info`."""
+"""Reads the options that a structure carries with it: in a file's header, or in `Atoms.info`."""
 
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
@@ -33,13 +33,14 @@ _REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints", "qmesh"), 
 
 
 def _pseudo(value: Any) -> Any:
-    """One name, or "Ni:gth-pade-q10 Pt:gth-pade-q10"."""
+    """Parse one name, or "Ni:gth-pade-q10 Pt:gth-pade-q10"."""
     if not isinstance(value, str) or ":" not in value:
         return value
     return {symbol: name for symbol, _, name in (word.partition(":") for word in value.replace(",", " ").split())}
 
 
 def parse_option(name: str, value: Any) -> Any:
+    """Convert an option's text, as a header or a flag gives it, to its value."""
     if name == "pseudo":
         return _pseudo(value)
     try:
@@ -49,7 +50,7 @@ def parse_option(name: str, value: Any) -> Any:
 
 
 def stated(atoms: Atoms) -> dict[str, Any]:
-    """The entries of `info` that are read, with lists for arrays, so that two of these can be compared."""
+    """Return the entries of `info` that are read, with lists for arrays, so that two of these can be compared."""
     entries = {name: atoms.info[name] for name in (KEYS if MARK in atoms.info else HEADER_KEYS) if name in atoms.info}
     if isinstance(entries.get("occupancy"), dict):  # ASE's record of a CIF's sites, and not our option
         refuse_disorder(entries.pop("occupancy"))
@@ -57,7 +58,7 @@ def stated(atoms: Atoms) -> dict[str, Any]:
 
 
 def refuse_disorder(sites: dict[str, Any]) -> None:
-    """`sites` holds the share of each element on each site."""
+    """Raise a ValueError for a shared or partly occupied site. `sites` holds the share of each element on each site."""
     for shares in sites.values():
         if not isinstance(shares, dict) or not all(isinstance(share, int | float) for share in shares.values()):
             raise ValueError("occupancy in the header is neither a number nor ASE's record of sites")
@@ -67,10 +68,16 @@ def refuse_disorder(sites: dict[str, Any]) -> None:
             refuse_partial(f"{symbol!r:.20}", share)
 
 
-def options_in_header(atoms: Atoms, structure: "Structure", given: Collection[str] = ()) -> dict[str, Any]:
-    """The solver's options. Raises and warns of what a job asks in vain, unless an option in `given` settles it."""
+def options_in_header(
+    atoms: Atoms, structure: "Structure", given: Collection[str] = (), announces: bool = True
+) -> dict[str, Any]:
+    """Return the solver's options that the atoms carry, but for those that the options in `given` replace.
+
+    If it `announces`, it raises a job's refusals and gives its warnings, unless an option in `given` settles them.
+    """
     entries = stated(atoms)
-    options: dict[str, Any] = announce(entries.pop(MARK), given) if MARK in entries else {}
+    is_job, remarks = MARK in entries, entries.pop(MARK, None)
+    options: dict[str, Any] = announce(remarks, given) if is_job and announces else {}
     options |= {
         name: parse_option(name, value) if name in HEADER_KEYS else value
         for name, value in entries.items()

@@ -1,4 +1,4 @@
-"""A job's options, and what is to be said when it is run. All of it is plain data in `Atoms.info`."""
+"""Keeps a job's options, refusals and warnings as plain data in `Atoms.info`, until the job is run."""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -12,6 +12,8 @@ AS_TASK = "calculation"  # settles a remark if the job is run as its calculation
 
 @dataclass
 class Job:
+    """Collects what a pw.x input is translated into."""
+
     options: dict[str, Any] = field(default_factory=dict)
     results: list[str] = field(default_factory=list)  # kept apart, since ASE takes info["stress"] for a tensor
     refusals: list[dict[str, Any]] = field(default_factory=list)
@@ -20,18 +22,20 @@ class Job:
     missing: list[str] = field(default_factory=list)  # the pseudopotentials' files that were not found
 
     def refuse(self, text: str, unless: Collection[str] = ()) -> None:
-        """`unless` names the options, any of which settles the matter if the user passes it."""
+        """Refuse the job when it is run, unless the user passes one of the options that `unless` names."""
         self.refusals.append({"text": text, "unless": [*unless]})
 
     def warn(self, text: str, unless: Collection[str] = ()) -> None:
+        """Warn when the job is run, unless the user passes one of the options that `unless` names."""
         self.warnings.append({"text": text, "unless": [*unless]})
 
     def info(self) -> dict[str, Any]:
+        """Return the job as the entries of `Atoms.info`."""
         return self.options | {MARK: {name: value for name, value in vars(self).items() if name != "options"}}
 
 
 def task_of(info: Mapping[str, Any]) -> dict[str, Any]:
-    """Nothing for a structure that is no job."""
+    """Return the job's task, which is empty for a structure that is no job."""
     remarks = info.get(MARK)
     return dict(remarks["task"]) if isinstance(remarks, Mapping) and isinstance(remarks.get("task"), Mapping) else {}
 
@@ -44,7 +48,7 @@ def missing_pseudopotentials(info: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def as_task(info: Mapping[str, Any], also_refusals: bool = False) -> dict[str, Any]:
-    """The job of its ground state: without the task, and the remarks on its being passed over."""
+    """Return the job of the task's ground state: drop the task, and the remarks that say that it is not carried out."""
     if not task_of(info):
         return dict(info)
     kinds = ("warnings", "refusals")[: 1 + also_refusals]
@@ -53,7 +57,7 @@ def as_task(info: Mapping[str, Any], also_refusals: bool = False) -> dict[str, A
 
 
 def announce(remarks: Mapping[str, Any], given: Collection[str]) -> dict[str, bool]:
-    """Raises or warns as `info[MARK]` says, and returns the options that ask for results."""
+    """Raise or warn as `info[MARK]` says, and return the options that ask for results."""
     try:
         results = {name: True for name in ("forces", "stress") if name in remarks["results"]}
         refused, noted = (

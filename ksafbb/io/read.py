@@ -1,4 +1,4 @@
-"""Structure files, as people really save them."""
+"""Reads a structure file as people really save it: tells its format, and hands it to that format's parser."""
 
 import importlib
 import os
@@ -39,16 +39,22 @@ _LOOSE_NAMES = {
     "dftb": r"\.gen$",
     "turbomole": r"\.(tmol|coord)$|^coord$",
 }
+# A namelist or a banner: pw.x's parser refuses such a file with the name of its program.
+_OTHER_ESPRESSO_FILE = r"^ *+(&[A-Za-z]|Program \w++ v\.\S++ starts)"
 _TRAJECTORY_MARKS = (b"- of Ulm", b"AFFormat")
 
 
 def _format_of(path: Path, text: str) -> str:
-    """By the extension, else by the content, else by the name."""
+    """Tell the format by the extension, else by the content, else by the name."""
     by_suffix = (kind for kind, suffixes in _SUFFIXES.items() if path.suffix.lower() in suffixes)
     by_content = (kind for kind, sign in _SIGNS.items() if re.search(sign, text, re.IGNORECASE | re.MULTILINE))
     by_name = (kind for kind, name in _LOOSE_NAMES.items() if re.search(name, path.name, re.IGNORECASE))
     begins_as_xyz = re.match(r" *+\d++ *+\n.*+\n *+[A-Za-z]", text)
-    return next(by_suffix, None) or next(by_content, None) or ("xyz" if begins_as_xyz else next(by_name, "xyz"))
+    if kind := next(by_suffix, None) or next(by_content, None):
+        return kind
+    if begins_as_xyz:
+        return "xyz"
+    return "espresso" if re.search(_OTHER_ESPRESSO_FILE, text, re.MULTILINE) else next(by_name, "xyz")
 
 
 def _parse(path: Path) -> Atoms:
@@ -68,7 +74,7 @@ def _parse(path: Path) -> Atoms:
 
 
 def read(path: str | os.PathLike) -> Atoms:
-    """The structure in a file, with the options that the file states in `info`, in atomic units.
+    """Read the structure in a file, with the options that the file states in `info`, in atomic units.
 
     A job that `solve` would refuse is read all the same.
 

@@ -1,4 +1,4 @@
-"""What a pw.x input asks for beyond one ground state."""
+"""Describes what a pw.x input asks for beyond one ground state."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -9,7 +9,7 @@ from .job import missing_pseudopotentials, task_of
 
 @dataclass(frozen=True)
 class Task:
-    """The typed form of the task in `Atoms.info`. None stands for what the input does not state."""
+    """Gives typed access to the task in `Atoms.info`. None stands for what the input does not state."""
 
     calculation: str | None = None  # pw.x's word, or None for a structure that is no job
     checkpoint: str | None = None  # in the outdir, with ~ and environment variables expanded
@@ -25,7 +25,7 @@ class Task:
     fmax: float | None = None  # eV/Å
     change: float | None = None  # eV, of the energy in the last step
     max_steps: int | None = None
-    strains: str | None = None  # the name of those that are free, if the cell may move
+    strains: str | None = None  # the name of those that are free, or two joined by +, if the cell may move
     smax: float | None = None  # GPa
     pressure: float | None = None  # GPa
     refusal: str | None = None  # what the relaxation asks for in vain
@@ -38,5 +38,5 @@ class Task:
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> Self:
         """Read the task from a structure's `info`."""
-        stated = task_of(info) | {"missing_pseudopotentials": missing_pseudopotentials(info)}
+        stated: dict[str, Any] = task_of(info) | {"missing_pseudopotentials": missing_pseudopotentials(info)}
         return cls(**{entry.name: stated[entry.name] for entry in fields(cls) if entry.name in stated})

@@ -1,4 +1,4 @@
-"""A path through the Brillouin zone: ASE's standard one, or one through given points."""
+"""Builds a band path through the Brillouin zone: ASE's standard one, or one through given points."""
 
 import itertools
 import re
@@ -23,31 +23,56 @@ _JUMP = 5.0  # times the steps on either side, as in bands.x
 
 
 class Path(NamedTuple):
+    """Holds the k-points of a band path, and what its plot needs."""
+
     points: Array  # in fractions of the reciprocal vectors
     distances: Array  # along the path in 1/bohr, which a jump does not add to
     names: dict[int, str]  # of the corners, by their index
     jumps: list[int]  # the points that begin a new branch
 
     def describe(self) -> str:
-        """As ASE writes it."""
+        """Spell the path as ASE does, such as "GXWK,UX"."""
         return "".join("," * (index in self.jumps) + name for index, name in self.names.items())
 
 
+def _upright(cell: Array, periodic: Array) -> Array:
+    """Turn each lattice vector that crosses a vacuum perpendicular to those along which the system is periodic."""
+    along = np.linalg.pinv(cell[periodic]) @ cell[periodic]
+    leaning = cell @ along * ~periodic[:, None]
+    return cell - leaning if abs(leaning).max() > 1e-8 else cell
+
+
 class Zone:
-    """The named points of a lattice (Setyawan and Curtarolo, Comput. Mater. Sci. 49, 299, 2010)."""
+    """Names the special points of a lattice (Setyawan and Curtarolo, Comput. Mater. Sci. 49, 299, 2010).
+
+    A slab or a wire has the zone of its periodic directions, however its other lattice vectors lean.
+    """
 
     def __init__(self, structure: Structure) -> None:
-        self._cell, periodic = Cell(structure.cell * BOHR), periodic_axes(structure)
-        self._reciprocal = 2 * np.pi * np.linalg.inv(structure.cell).T
-        self._rotations = space_group.lattice_rotations(structure.cell)
+        self._cell, self._periodic = structure.cell, periodic_axes(structure)
+        self._upright = _upright(self._cell, self._periodic)
+        self._rotations = space_group.lattice_rotations(self._upright)
+        cell, periodic = Cell(self._upright * BOHR), self._periodic.tolist() if self._periodic.any() else True
         try:
-            standard = self._cell.bandpath(npoints=0, eps=_ROUNDED, pbc=periodic.tolist() if periodic.any() else True)
-        except (ValueError, RuntimeError, AssertionError):  # a slab whose third vector is oblique
-            standard = self._cell.bandpath(npoints=0, eps=_ROUNDED)
+            standard = cell.bandpath(npoints=0, eps=_ROUNDED, pbc=periodic)
+        except (ValueError, RuntimeError, AssertionError):  # ASE knows no zone for some slabs and wires
+            standard = cell.bandpath(npoints=0, eps=_ROUNDED)
         self.standard, self.special = str(standard.path), dict(standard.special_points)
 
+    def _lengths(self, steps: Array) -> Array:
+        """Return the lengths of steps in 1/bohr, without the part across a vacuum that a leaning vector adds.
+
+        A step in a slab's plane may be given in Cartesian terms, or with a third fraction of zero. The true cell
+        measures the first rightly and the upright cell the second, and the other measure is always longer.
+        """
+        reciprocals = 2 * np.pi * np.linalg.inv([self._cell, self._upright]).swapaxes(1, 2)
+        return np.linalg.norm(steps @ reciprocals, axis=2).min(axis=0)
+
     def name_of(self, point: Array) -> str | None:
-        """That of a special point that is the same, or else equivalent. Only a reciprocal vector takes U to K."""
+        """Name a point after the special point that is the same, or else equivalent by symmetry.
+
+        A shift by a reciprocal vector is tried last, since it takes U to K.
+        """
         for shifted, images in itertools.product((False, True), (point[None], point @ self._rotations)):
             for name, special in self.special.items():
                 if (abs(images - special - shifted * (images - special).round()).max(axis=1) < _NEAR).any():
@@ -60,14 +85,14 @@ class Zone:
         return np.array(self.special[corner] if isinstance(corner, str) else corner, float)
 
     def through(self, corners: Sequence[Any], steps: Sequence[int]) -> Path:
-        """Corners are names or fractions. `steps` lead from each to the next, and 0 is a jump."""
+        """Join corners, which are names or fractions. `steps` lead from each to the next, and 0 is a jump."""
         ends = [self._point(corner) for corner in corners]
         if sum(steps) > _MOST:
             raise ValueError(f"the path has more than the limit of {_MOST} points")
         legs = [np.linspace(*pair, max(n, 1) + 1)[1:] for pair, n in zip(itertools.pairwise(ends), steps, strict=True)]
         points, places = np.vstack([ends[0], *legs]), np.cumsum([0, *map(len, legs)]).tolist()
         jumps = [place for place, count in zip(places[1:], steps, strict=True) if not count]
-        lengths = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]) @ self._reciprocal, axis=1)
+        lengths = self._lengths(np.diff(points, axis=0, prepend=points[:1]))
         if set(steps) == {1}:  # a plain list does not mark its jumps
             beside = np.maximum(lengths[:-2], lengths[2:])
             jumps = (1 + np.flatnonzero((lengths[1:-1] > _JUMP * beside) & (beside > 0))).tolist()
@@ -81,7 +106,7 @@ class Zone:
         return Path(points, np.cumsum(lengths), names, jumps)
 
     def along(self, text: str | None, npoints: int | None, own: Mapping[str, Any]) -> Path:
-        """`text` is as ASE's, such as "GXWK,UX". `own` names further points."""
+        """Build an evenly spaced path from a text as ASE's, such as "GXWK,UX". `own` names further points."""
         for name, point in own.items():
             if (
                 not re.fullmatch(_NAME, name)
@@ -95,10 +120,7 @@ class Zone:
         if not re.fullmatch(f"({_NAME}){{2,}}(,({_NAME}){{2,}})*", text):
             raise ValueError(f"a path is two or more names of points, with a comma for a jump, not {text!r:.60}")
         branches = [re.findall(_NAME, branch) for branch in text.split(",")]
-        lengths = [
-            np.linalg.norm(np.diff([self._point(name) for name in branch], axis=0) @ self._reciprocal, axis=1)
-            for branch in branches
-        ]
+        lengths = [self._lengths(np.diff([self._point(name) for name in branch], axis=0)) for branch in branches]
         total = sum(part.sum() for part in lengths) or 1.0
         intervals = max(total / _SPACING, _FEWEST) if npoints is None else max(npoints - len(branches), 1)
         marks = np.round(np.cumsum([0, *np.concatenate(lengths)]) * intervals / total)
@@ -107,7 +129,7 @@ class Zone:
         return self.through([name for branch in branches for name in branch], steps[:-1])
 
     def of(self, path: Any, npoints: int | None) -> Path:
-        """From nothing, a text, one of ASE's paths, or rows of three fractions."""
+        """Build a path from None for the standard one, a text, one of ASE's paths, or rows of three fractions."""
         if path is None or isinstance(path, str):
             return self.along(path, npoints, {})
         if npoints is not None:
@@ -122,7 +144,9 @@ class Zone:
         return self.through(list(points), [1] * (len(points) - 1))
 
     def for_ase(self, path: Path) -> Any:
+        """Convert a path to ASE's BandPath, on the cell that gives it the same distances."""
         from ase.dft.kpoints import BandPath  # slow to import
 
         special = {name: path.points[index] for index, name in reversed(path.names.items())}
-        return BandPath(self._cell, path.points, special, path.describe())
+        cell = self._cell if path.points[:, ~self._periodic].any() else self._upright
+        return BandPath(Cell(cell * BOHR), path.points, special, path.describe())

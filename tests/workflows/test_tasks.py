@@ -306,7 +306,7 @@ def test_a_mistake_is_one_line_and_leaves_nothing(arguments, cause, command):
 @pytest.mark.parametrize(
     "change",
     [
-        *(("press = 30", f"cell_dofree='{kind}'") for kind in ("epitaxial_ab", "2Dxy")),
+        *(("press = 30", f"cell_dofree='{kind}'") for kind in ("x", "2Dxy")),
         ("K_POINTS", "CONSTRAINTS\n1\n'distance' 1 2\nK_POINTS"),
     ],
 )

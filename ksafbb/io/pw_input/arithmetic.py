@@ -1,4 +1,4 @@
-"""The arithmetic that pw.x allows in positions: + - * / ^ and brackets."""
+"""Parses the arithmetic that pw.x allows in positions: + - * / ^ and brackets."""
 
 import math
 import re
@@ -10,6 +10,7 @@ _TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|.", re.IGNORECASE)
 
 
 def value_of(word: str) -> float:
+    """Return the value of a number or an expression, without evaluating any text as code."""
     if is_number(word):
         return number(word)
     refuse_decimal_comma(word)
@@ -38,7 +39,7 @@ def _product(tokens: list[str]) -> float:
 
 
 def _power(tokens: list[str]) -> float:
-    """-2^2 is -4, and 2^3^2 is 2^9."""
+    """Parse a signed power: -2^2 is -4, and 2^3^2 is 2^9."""
     token = tokens.pop()
     if token in ("+", "-"):
         return _power(tokens) * (-1 if token == "-" else 1)

@@ -1,10 +1,11 @@
-"""The lattice vectors that pw.x's `ibrav` stands for."""
+"""Builds the lattice vectors that pw.x's `ibrav` stands for."""
 
 import numpy as np
 from ase.units import Bohr
 from numpy.typing import NDArray
 
-from ..text.words import at_line, number
+from ..text.words import at_line
+from .fortran import real
 from .namelist import Namelists
 
 _PRIMITIVE = [[2, 0, 0], [0, 2, 0], [0, 0, 2]]
@@ -31,8 +32,8 @@ _COSINES = (
 
 
 def stated_alat(keywords: Namelists) -> float | None:
-    """In ångström, from celldm(1) or A. Zero is pw.x's way to leave either out."""
-    by_celldm, by_a = keywords.array("celldm", number).get((1,), 0.0) * Bohr, keywords.real("a")
+    """Return alat in ångström, from celldm(1) or A. Zero is pw.x's way to leave either out."""
+    by_celldm, by_a = keywords.array("celldm", real).get((1,), 0.0) * Bohr, keywords.real("a")
     with at_line(keywords.line("celldm" if by_celldm else "a")):
         if by_celldm and by_a and abs(by_celldm - by_a) > 1e-4 * abs(by_a):
             raise ValueError("both celldm(1) and A give the lattice parameter, and they differ")
@@ -42,8 +43,8 @@ def stated_alat(keywords: Namelists) -> float | None:
 
 
 def shape_parameter(keywords: Namelists, index: int, name: str) -> float:
-    """celldm(index), or the same from B, C or a cosine. What is missing is zero, as in pw.x."""
-    celldm, other = keywords.array("celldm", number), keywords.real(name.lower())
+    """Return celldm(index), or the same from B, C or a cosine. What is missing is zero, as in pw.x."""
+    celldm, other = keywords.array("celldm", real), keywords.real(name.lower())
     if celldm.get((1,)):
         if other and (index,) not in celldm:
             raise ValueError(f"{name} goes with A: beside celldm(1), give celldm({index})")
@@ -54,11 +55,26 @@ def shape_parameter(keywords: Namelists, index: int, name: str) -> float:
 
 
 def primitive_in_conventional(ibrav: int) -> NDArray:
+    """Return the primitive vectors as rows, in fractions of the conventional cell's vectors."""
     return np.array(_CENTRED[ibrav]) / 2
 
 
+def celldm_of(cell: NDArray, ibrav: int) -> dict[int, float]:
+    """Return the entries of celldm that this ibrav uses, measured on a cell in ångström."""
+    conventional = np.linalg.solve(primitive_in_conventional(ibrav), cell)
+    lengths = np.linalg.norm(conventional, axis=1)
+    cosines = conventional @ conventional.T / np.outer(lengths, lengths)
+    named = {"cosAB": cosines[0, 1], "cosAC": cosines[0, 2], "cosBC": cosines[1, 2]}
+    celldm = {1: lengths[0] / Bohr}
+    if abs(ibrav) >= 8:
+        celldm[2] = lengths[1] / lengths[0]
+    if abs(ibrav) >= 4 and abs(ibrav) != 5:
+        celldm[3] = lengths[2] / lengths[0]
+    return celldm | {index: named[name] for name, index in _COSINES.get(ibrav, {}).items()}
+
+
 def lattice_in_alat(keywords: Namelists, ibrav: int) -> NDArray:
-    """With axes (vector, xyz)."""
+    """Return the primitive vectors in units of alat. Axes: (vector, xyz)."""
     if ibrav not in _CENTRED:
         raise ValueError(f"there is no ibrav={ibrav}")
     if stated_alat(keywords) is None:

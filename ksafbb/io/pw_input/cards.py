@@ -1,9 +1,10 @@
-"""The cards that follow the namelists, split into rows of words."""
+"""Splits the cards that follow the namelists into rows of words."""
 
 import re
 from typing import NamedTuple
 
 from ..text.words import fields
+from .fortran import list_directed
 from .namelist import Line
 
 _NAMES = (
@@ -23,6 +24,11 @@ class Row(NamedTuple):
     def words(self) -> list[str]:
         return fields(self.text)
 
+    @property
+    def values(self) -> list[str]:
+        """Return the words as Fortran's list-directed input gives them, which most cards use."""
+        return list_directed(self.text)
+
 
 class Card(NamedTuple):
     name: str
@@ -31,7 +37,7 @@ class Card(NamedTuple):
     rows: list[Row]
 
     def unit(self, known: tuple[str, ...]) -> str:
-        """The first of `known` that the option holds, or nothing if there is no option."""
+        """Return the first of `known` that the option holds, or nothing if there is no option."""
         unit = next((unit for unit in known if unit in self.option), "")
         if self.option and not unit:
             raise ValueError(f"line {self.line}: {self.name} takes {', '.join(known)}, not {self.option!r:.40}")
@@ -43,7 +49,7 @@ def is_card(line: str) -> bool:
 
 
 def split_cards(lines: list[Line]) -> tuple[dict[str, Card], list[Row]]:
-    """The cards by name, and the rows before the first."""
+    """Return the cards by name, and the rows before the first."""
     cards: dict[str, Card] = {}
     rows = before = list[Row]()
     for line_number, line in lines:

@@ -1,4 +1,4 @@
-"""The cell and the positions of a pw.x input, in ångström."""
+"""Parses the cell and the positions of a pw.x input, and converts them to ångström."""
 
 import re
 import warnings
@@ -17,8 +17,13 @@ from .species import Species
 
 
 class Geometry(NamedTuple):
+    """Holds the cell and all atoms, those that a space group adds included."""
+
     cell: NDArray  # (vector, xyz)
     alat: float
+    ibrav: int  # as given, or as the space group implies
+    cell_unit: str | None  # that of the card CELL_PARAMETERS, if there is one: alat, bohr or angstrom
+    position_unit: str  # that of the card ATOMIC_POSITIONS: one of those, crystal or crystal_sg
     kinds: NDArray  # each atom's index among the species
     positions: NDArray  # (atom, xyz)
     fixed: NDArray  # (atom, xyz), the components of the force that are set to zero
@@ -35,7 +40,8 @@ def read_geometry(source: Source, species: list[Species]) -> Geometry:
         return expand_space_group(source, unit, rows, kinds, species)
     if unit == "crystal_sg":
         raise ValueError(f"line {card.line}: crystal_sg needs space_group")
-    cell, alat = read_cell(source, source.keywords.whole("ibrav"))
+    ibrav = source.keywords.whole("ibrav")
+    cell, alat, cell_unit = read_cell(source, ibrav)
     coordinates, fixed = [], []
     for row in rows:
         with at_line(row.line):
@@ -43,10 +49,11 @@ def read_geometry(source: Source, species: list[Species]) -> Geometry:
         coordinates.append(values)
         fixed.append(flags)
     axes = cell if unit == "crystal" else np.eye(3) * {"bohr": Bohr, "angstrom": 1.0, "alat": alat}[unit]
-    return Geometry(cell, alat, kinds, np.array(coordinates) @ axes, np.array(fixed))
+    return Geometry(cell, alat, ibrav, cell_unit, unit, kinds, np.array(coordinates) @ axes, np.array(fixed))
 
 
 def coordinates_and_flags(words: list[str], count: int) -> tuple[list[float], list[bool]]:
+    """Return `count` coordinates, and for x, y and z whether the atom is held."""
     values = [value_of(word) for word in words[:count]]
     if len(words) not in (count, count + 3):
         raise ValueError(f"expected {count} coordinates, and three flags or none, not {' '.join(words)!r:.60}")
@@ -69,7 +76,7 @@ def _position_rows(source: Source, card: Card) -> list[Row]:
 
 
 def _kinds(rows: list[Row], species: list[Species]) -> NDArray:
-    """A label in another case is taken where that leaves no doubt."""
+    """Return the index of each row's species. A label in another case is taken where that leaves no doubt."""
     folded = [one.label.lower() for one in species]
     known = {label: kind for kind, label in enumerate(folded) if folded.count(label) == 1}
     known |= {one.label: kind for kind, one in enumerate(species)}
@@ -82,8 +89,8 @@ def _kinds(rows: list[Row], species: list[Species]) -> NDArray:
     return np.array(kinds)
 
 
-def read_cell(source: Source, ibrav: int) -> tuple[NDArray, float]:
-    """The cell and alat."""
+def read_cell(source: Source, ibrav: int) -> tuple[NDArray, float, str | None]:
+    """Return the cell and alat, and the unit of CELL_PARAMETERS if that card gives the cell."""
     alat, card = stated_alat(source.keywords), source.cards.get("CELL_PARAMETERS")
     if ibrav:
         with at_line(source.keywords.line("ibrav") or source.keywords.line("space_group")):
@@ -91,21 +98,23 @@ def read_cell(source: Source, ibrav: int) -> tuple[NDArray, float]:
                 raise ValueError(f"both ibrav={ibrav} and CELL_PARAMETERS give the cell")
             lattice = lattice_in_alat(source.keywords, ibrav)
         assert alat is not None
-        return lattice * alat, alat
+        return lattice * alat, alat, None
     card = source.card("CELL_PARAMETERS")
     vectors = []
     for row in source.rows(card, 3, "the cell has three vectors"):
         with at_line(row.line):
-            vectors.append(numbers(row.words, 3))
+            vectors.append(numbers(row.values, 3))
     unit = card.unit(("bohr", "angstrom", "alat", "cubic", "hexagonal"))  # the last two named a symmetry once
     if unit == "alat":
         alat = _alat_of_card(card, alat)
-    cell = np.array(vectors) * {"bohr": Bohr, "angstrom": 1.0}.get(unit, alat or Bohr)
-    return cell, alat or float(np.linalg.norm(cell[0]))
+    if unit not in ("bohr", "angstrom"):
+        unit = "alat" if alat else "bohr"
+    cell = np.array(vectors) * {"bohr": Bohr, "angstrom": 1.0, "alat": alat}[unit]
+    return cell, alat or float(np.linalg.norm(cell[0])), unit
 
 
 def _alat_of_card(card: Card, alat: float | None) -> float:
-    """pw.x prints (alat= 10.2) above a relaxed cell, and does not read that number back."""
+    """Return &system's alat, or else the one that pw.x prints above a relaxed cell, as in (alat= 10.2)."""
     word = card.option.partition("=")[2].strip()
     with at_line(card.line):
         pasted = number(word) * Bohr if is_number(word) or (word and not alat) else 0.0

@@ -1,51 +1,92 @@
-"""What becomes of each keyword of pw.x 6.7 and 7.x.
+"""Lists what becomes of each keyword of pw.x 6.7 to 7.5: it is read, skipped for a stated reason, or refused.
 
-To support a refused keyword, move it and its parameters to `READ`, and set its option in options.py.
+To support a refused keyword, give it a field in variables.py, take it out of `LACKING`, and set its option.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import fields
 from typing import NamedTuple
 
-from ..text.words import number
-from .namelist import Namelists
+from . import variables
+from .fortran import is_real, logical, real
+from .namelist import Index, Namelists
 
 Test = Callable[[Namelists, str], object]
 
-READ = """
-    calculation pseudo_dir tprnfor tstress
-    ibrav celldm a b c cosab cosac cosbc nat ntyp space_group uniqueb origin_choice rhombohedral
-    ecutwfc ecutrho nr1 nr2 nr3 input_dft occupations smearing degauss nbnd tot_charge
-    nspin tot_magnetization starting_magnetization assume_isolated nosym nosym_evc conv_thr
-    exx_fraction screening_parameter exxdiv_treatment x_gamma_extrapolation ecutfock ecutvcut yukawa nqx1 nqx2 nqx3
-    lda_plus_u lda_plus_u_kind u_projection_type hubbard_u vdw_corr dftd3_version dftd3_threebody
-    tefield dipfield edir emaxpos eopreg eamp
-    outdir prefix disk_io nstep etot_conv_thr forc_conv_thr cell_dynamics press press_conv_thr cell_dofree
-    point_label_type
-"""
+CELL_KEYWORDS = ("ibrav", "celldm", "a", "b", "c", "cosab", "cosac", "cosbc")
+SPACE_GROUP_KEYWORDS = ("space_group", "uniqueb", "origin_choice", "rhombohedral")
+READ = {
+    *("nat", "ntyp", *CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS),
+    *(variable.name for group in variables.GROUPS.values() for variable in fields(group)),
+}
 
-# These steer pw.x's own algorithm, its output, or the way in which the ions move.
-SKIPPED = """
-    title verbosity restart_mode wf_collect iprint isave ndr ndw dt wfcdir lkpoint_dir max_seconds
-    ekin_conv_thr memory saverho refg max_xml_steps
-    input_xml_schema_file vdw_table_name symmetry_with_labels use_spinflip lecrpa
+# None of these changes pw.x's converged result. Each key says why.
+SKIPPED = {
+    "they choose what pw.x prints or stores, and where": """
+        title iprint report wfcdir max_xml_steps la2f memory input_xml_schema_file""",
+    "they steer the way to self-consistency, and conv_thr alone says where it ends": """
+        electron_maxstep exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
+        mixing_ndim mixing_fixed_ns simple_magn_mix starting_charge diagonalization diago_thr_init diago_cg_maxiter
+        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc ace n_proj""",
+    "they choose which symmetries save work, and the k-points' stars stay the same": """
+        noinv no_t_rev symmetry_with_labels use_spinflip""",
+    "they change the size of an FFT mesh, which holds the same plane waves": """
+        force_symmorphic use_all_frac nr1s nr2s nr3s""",
+    "they size or interpolate pw.x's tables of the pseudopotentials": "cell_factor spline_ps",
+    "they steer the way to the relaxed structure, and the thresholds say where it ends": """
+        pot_extrapolation wfc_extrapolation upscale bfgs_ndim tgdiis_step trust_radius_max trust_radius_min
+        trust_radius_ini w_1 w_2 fire_alpha_init fire_falpha fire_nmin fire_f_inc fire_f_dec fire_dtmax wmass
+        refold_pos treinit_gvecs""",
+    "they belong to molecular dynamics, which has its own warning": """
+        dt ion_velocities ion_temperature tempw tolp delta_t nraise fnosep nhpcl nhptyp nhgrp fnhscl ndega
+        cell_temperature temph fnoseh""",
+    "they are parameters of what is refused or warned of by name": """
+        ecutvcut gau_parameter vdw_table_name scdm scdmden scdmgrd nscdm""",
+    "they are obsolete or belong to cp.x, and pw.x does not use them": """
+        wf_collect lkpoint_dir isave ndr ndw ekin_conv_thr saverho refg nr1b nr2b nr3b ref_alat cell_parameters""",
+}
 
-    nr1s nr2s nr3s nr1b nr2b nr3b noinv no_t_rev force_symmorphic use_all_frac starting_charge la2f spline_ps report
-    ref_alat ace localization_thr scdm scdmden scdmgrd nscdm n_proj gau_parameter
+# The extent of each index of an array. None is the number of species, and 0 is a bound that is not checked.
+_BY_SPECIES = """
+    starting_magnetization starting_charge angle1 angle2 hubbard_u hubbard_u_back hubbard_j0 hubbard_alpha
+    hubbard_alpha_back hubbard_beta reserv reserv_back backall lback l1back london_c6 london_rvdw solute_lj
+    solute_epsilon solute_sigma nhgrp fnhscl"""
+SHAPES: dict[str, tuple[int | None, ...]] = {
+    **dict.fromkeys(_BY_SPECIES.split(), (None,)),
+    **dict.fromkeys(("b_field", "fixed_magnetization", "efield_cart"), (3,)),
+    "celldm": (6,),
+    "hubbard_j": (3, None),
+    "hubbard_occ": (None, 3),
+    "hubbard_v": (0, 0, 4),
+    "starting_ns_eigenvalue": (0, 4, None),
+}
 
-    electron_maxstep exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
-    mixing_ndim mixing_fixed_ns diagonalization diago_thr_init diago_cg_maxiter diago_ppcg_maxiter diago_david_ndim
-    diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc startingpot startingwfc tqr tq_smoothing
-    tbeta_smoothing real_space simple_magn_mix
 
-    ion_positions ion_velocities ion_dynamics pot_extrapolation wfc_extrapolation remove_rigid_rot ion_temperature tempw
-    tolp delta_t nraise refold_pos upscale bfgs_ndim tgdiis_step trust_radius_max trust_radius_min trust_radius_ini w_1
-    w_2 fire_alpha_init fire_falpha fire_nmin fire_f_inc fire_f_dec fire_dtmax fnosep nhpcl nhptyp nhgrp fnhscl ndega
-    wmass cell_factor
-"""
+def check_indices(keywords: Namelists) -> None:
+    """Raise a ValueError for an index that lies outside its array, whatever the number of species is."""
+    for name, entries in keywords.values.items():
+        shape = SHAPES.get(name, ())
+        for index, value in entries.items() if shape else ():
+            is_beyond = any(extent and place > extent for place, extent in zip(index, shape, strict=False))
+            if min(index) < 1 or len(index) > len(shape) or (is_beyond and len(index) == len(shape)):
+                extents = ", ".join("1:ntyp" if extent is None else f"1:{extent or ''}" for extent in shape)
+                raise ValueError(f"line {value.line}: {keywords.quote(name, index)} lies outside {name}({extents})")
+
+
+def beyond_species(keywords: Namelists, count: int) -> Iterator[tuple[str, Index]]:
+    """Yield the first entry of each array that is for a species beyond `count`, and is neither zero nor false."""
+    for name, entries in keywords.values.items():
+        for index, value in entries.items() if name in SHAPES else ():
+            is_beyond = any(
+                extent is None and place > count for place, extent in zip(index, SHAPES[name], strict=False)
+            )
+            if is_beyond and (real(value.text) if is_real(value.text) else value.quoted or logical(value.text)):
+                yield name, index
+                break
 
 
 def _nonzero(keywords: Namelists, name: str) -> bool:
-    return any(keywords.array(name, number).values())
+    return any(keywords.array(name, real).values())
 
 
 def _not_none(keywords: Namelists, name: str) -> bool:
@@ -57,7 +98,7 @@ def _step_is_on(keywords: Namelists, name: str) -> bool:
 
 
 class Lacking(NamedTuple):
-    """Physics that is refused while one of its switches is on. Its parameters count only then."""
+    """Names physics that is refused while one of its switches is on. Its parameters count only then."""
 
     what: str
     switches: dict[str, Test]
@@ -92,6 +133,8 @@ LACKING = [
     Lacking("constrained magnetisation", {"constrained_magnetization": _not_none}, "fixed_magnetization lambda"),
     Lacking("a magnetic field", {"b_field": _nonzero}),
     Lacking("a modified kinetic energy", {"ecfixed": _step_is_on, "qcutz": _nonzero}, "q2sigma"),
+    Lacking("smoothed pseudopotentials", {"tq_smoothing": _ON, "tbeta_smoothing": _ON}),
+    Lacking("the ground state for an RPA correlation energy", {"lecrpa": _ON}),
     Lacking("occupations by atomic orbital", {"one_atom_occupations": _ON}),
     Lacking("two chemical potentials", {"twochem": _ON}, "nbnd_cond degauss_cond nelec_cond"),
     Lacking("a self-interaction correction", {"sic_gamma": _nonzero, "sic": _not_none}, "pol_type sic_energy"),
@@ -116,7 +159,7 @@ LACKING = [
         laue_buffer_right laue_buffer_left laue_both_hands laue_wall laue_wall_z laue_wall_rho laue_wall_epsilon
         laue_wall_sigma laue_wall_lj6""",
     ),
-    Lacking("the screening medium", {}, "esm_bc esm_w esm_efield esm_nfit esm_a esm_zb esm_debug esm_debug_gpmax"),
+    Lacking("the screening medium", {}, "esm_w esm_efield esm_nfit esm_a esm_zb esm_debug esm_debug_gpmax"),
     Lacking(
         "an obsolete count of electrons, now tot_charge and tot_magnetization",
         dict.fromkeys(("nelec", "nelup", "neldw", "multiplicity"), _nonzero),
@@ -125,8 +168,8 @@ LACKING = [
 ]
 LACKING_CARDS = {"ATOMIC_FORCES": "external forces", "TOTAL_CHARGE": "give tot_charge"}
 
-GROUPS = ("control", "system", "electrons", "ions", "cell", "fcp", "rism")
 KNOWN = {
-    *(READ + SKIPPED).split(),
+    *READ,
+    *(name for names in SKIPPED.values() for name in names.split()),
     *(name for lacking in LACKING for name in (*lacking.switches, *lacking.parameters.split())),
 }

@@ -1,151 +1,153 @@
-"""From pw.x's keywords to our options. pw.x's energies are in rydberg, and ours in hartree."""
+"""Translates pw.x's keywords into our options. pw.x's energies are in rydberg, and ours in hartree."""
 
 import os
 import re
 
-from ...core.checks import suggestion
 from ...xc.espresso_names import is_hybrid, libxc_name
 from ..job import AS_TASK, Job
-from ..text.words import is_number, number
-from .corrections import read_dispersion, read_exchange, read_sawtooth
+from .corrections import translate_dispersion, translate_exchange, translate_sawtooth
 from .hubbard import Shells
-from .keywords import GROUPS, KNOWN, LACKING, LACKING_CARDS
-from .namelist import Namelists
-from .source import Source
-from .species import Species, pseudo_folders
-from .task import SPECTRA
+from .record import PwInput
+from .remarks import listed
+from .species import Species
 
-_ENERGIES = {"ecutwfc": "ecut", "ecutrho": "ecut_density", "conv_thr": "conv_tol"}
-_SMEARINGS = {
+SMEARINGS = {
     "gaussian": ("gaussian", "gauss"),
     "methfessel-paxton": ("methfessel-paxton", "m-p", "mp"),
     "cold": ("marzari-vanderbilt", "cold", "m-v", "mv"),
     "fermi": ("fermi-dirac", "f-d", "fd"),
 }
-_UNSET_MAGNETISATION = (-1, -10000)  # up to pw.x 6.7, and since
+_UNSET_MAGNETISATION = (None, -1, -10000)  # -1 up to pw.x 6.7, and -10000 since
 _FUNCTIONALS_IN_FILE_NAMES = ("pz", "lda", "pbe", "pbesol", "revpbe", "pw91", "blyp", "bp", "wc", "tpss")
-_MOST_NAMED = 10
 
 
-def read_options(source: Source, species: list[Species], shells: Shells, job: Job) -> None:
-    """`species` are those that have atoms."""
-    keywords = source.keywords
-    _read_discretisation(keywords, job)
-    _read_occupations(keywords, job)
-    _read_spin(keywords, job)
-    _read_boundaries(keywords, job)
-    by_label = is_keyed_by_label(species, shells)
-    _read_pseudopotentials(source, species, by_label, job)
-    _read_functional(keywords, species, job)
-    read_dispersion(keywords, job)
-    read_exchange(keywords, job)
-    read_sawtooth(keywords, job)
-    if stated := _keyed_shells(species, shells, by_label):
+def translate_options(pw: PwInput, shells: Shells, job: Job) -> None:
+    """Set the options of the ground state. Those of the k-points must be set before."""
+    _translate_discretisation(pw, job)
+    _translate_occupations(pw, job)
+    _translate_spin(pw, job)
+    _translate_boundaries(pw, job)
+    by_label = is_keyed_by_label(pw.present_species, shells)
+    _translate_pseudopotentials(pw, by_label, job)
+    _translate_functional(pw, job)
+    translate_dispersion(pw, job)
+    translate_exchange(pw, job)
+    translate_sawtooth(pw, job)
+    if stated := _hubbard_option(pw.present_species, shells, by_label):
         job.options["hubbard"] = stated
     else:
         job.options.pop("hubbard_projectors", None)
-    _refuse_what_is_lacking(source, job)
-    _warn_of_what_is_unknown(source, job)
 
 
-def _keyed_shells(species: list[Species], shells: Shells, by_label: bool) -> Shells:
-    """The key Fe holds for every species of iron, so beside a species labelled Fe the others need a U of zero."""
-    stated = {one.label if by_label else one.symbol: shells[one.label] for one in species if one.label in shells}
-    without = [one for one in species if by_label and one.label not in stated and one.symbol in stated]
-    return stated | {one.label: (stated[one.symbol][0], 0.0) for one in without}
+def is_keyed_by_label(species: list[Species], shells: Shells) -> bool:
+    """Tell whether two species of one element differ in their U, or in their files if those are found."""
+    found = all(one.path for one in species)
+    kinds = {(one.symbol, found and one.path, shells.get(one.label)) for one in species}
+    return len(kinds) > len({one.symbol for one in species})
 
 
-def starting_moments(keywords: Namelists, species: list[Species]) -> list[float]:
-    """For each species, in electrons. Beyond 1, values are moments, as in newer pw.x, and 1 is a share, as in 6.7."""
-    stated = keywords.array("starting_magnetization", number) if keywords.whole("nspin", 1) == 2 else {}
-    values = [stated.get((kind,), 0.0) for kind in range(1, len(species) + 1)]
-    if max(map(abs, values)) > 1:
-        return [max(-one.valence, min(value, one.valence)) for value, one in zip(values, species, strict=True)]
-    return [value and value * one.valence for value, one in zip(values, species, strict=True)]
+def _hubbard_option(species: list[Species], shells: Shells, by_label: bool) -> Shells:
+    """Key the shells as the option does. The key Fe covers all iron, so other species of iron then need a U of zero."""
+    stated = {one.key if by_label else one.symbol: shells[one.label] for one in species if one.label in shells}
+    without = [one for one in species if by_label and one.key not in stated and one.symbol in stated]
+    return stated | {one.key: (stated[one.symbol][0], 0.0) for one in without}
 
 
-def _read_discretisation(keywords: Namelists, job: Job) -> None:
-    job.options |= {ours: keywords.real(theirs) / 2 for theirs, ours in _ENERGIES.items() if keywords.real(theirs)}
-    mesh = [keywords.whole(name) for name in ("nr1", "nr2", "nr3")]
+def starting_moments(pw: PwInput) -> list[float]:
+    """Return each species' initial moment in electrons.
+
+    The values are shares of the valence, unless one is beyond 1: all are then moments, as in pw.x since 7.3.
+    """
+    stated = pw.system.starting_magnetization if pw.system.nspin == 2 else {}
+    pairs = [(stated.get(index, 0.0), one) for index, one in enumerate(pw.species, 1)]
+    if any(abs(value) > 1 for value, _ in pairs):
+        return [max(-one.valence, min(value, one.valence)) for value, one in pairs]
+    return [value and value * one.valence for value, one in pairs]
+
+
+def _translate_discretisation(pw: PwInput, job: Job) -> None:
+    system = pw.system
+    energies = {"ecut": system.ecutwfc, "ecut_density": system.ecutrho, "conv_tol": pw.electrons.conv_thr}
+    job.options |= {name: rydberg / 2 for name, rydberg in energies.items() if rydberg}
+    mesh = [system.nr1, system.nr2, system.nr3]
     if all(mesh):
         job.options["mesh"] = mesh
     elif any(mesh):
         job.warn("nr1, nr2 and nr3 count only if all three are given, as in pw.x", ["mesh"])
-    if keywords.flag("nosym") or keywords.flag("nosym_evc"):
-        job.options["symmetry"] = False
 
 
-def _read_occupations(keywords: Namelists, job: Job) -> None:
-    if keywords.whole("nbnd"):
-        job.options["bands"] = keywords.whole("nbnd")
-    if charge := keywords.real("tot_charge"):
-        job.options["charge"] = _whole_if_possible(charge)
-    occupations = keywords.choice("occupations") or "fixed"
-    if occupations == "fixed":  # pw.x then passes over degauss
+def _translate_occupations(pw: PwInput, job: Job) -> None:
+    system = pw.system
+    if system.nbnd:
+        job.options["bands"] = system.nbnd
+    if system.tot_charge:
+        job.options["charge"] = _whole_if_possible(system.tot_charge)
+    if system.occupations == "fixed":  # pw.x then passes over degauss
         return
-    if occupations != "smearing":
-        unless = ["smearing", *[AS_TASK] * (occupations.startswith("tetra") and job.task["calculation"] in SPECTRA)]
-        job.refuse(f"{keywords.quote('occupations')} (give smearing in its place)", unless)
+    if system.occupations != "smearing":
+        is_for_dos = system.occupations.startswith("tetra") and pw.is_spectrum
+        unless = ["smearing", AS_TASK] if is_for_dos else ["smearing"]
+        job.refuse(f"{pw.keywords.quote('occupations')} (give smearing in its place)", unless)
         return
-    name = keywords.choice("smearing") or "gaussian"
-    if method := next((ours for ours, theirs in _SMEARINGS.items() if name in theirs), None):
+    if method := next((ours for ours, theirs in SMEARINGS.items() if system.smearing in theirs), None):
         job.options["smearing_method"] = method
     else:
-        job.refuse(keywords.quote("smearing"), ["smearing_method"])
-    if keywords.real("degauss") > 0:
-        job.options["smearing"] = keywords.real("degauss") / 2
+        job.refuse(pw.keywords.quote("smearing"), ["smearing_method"])
+    if system.degauss > 0:
+        job.options["smearing"] = system.degauss / 2
     else:
         job.refuse("occupations='smearing' without a positive degauss", ["smearing"])
 
 
-def _read_spin(keywords: Namelists, job: Job) -> None:
-    channels, total = keywords.whole("nspin", 1), keywords.real("tot_magnetization", -10000)
+def _translate_spin(pw: PwInput, job: Job) -> None:
+    channels, total = pw.system.nspin, pw.system.tot_magnetization
     if channels == 2:
         job.options["polarised"] = True
         if total == -1:
             job.warn("tot_magnetization=-1 leaves the moment free, as in pw.x 6.7: pass spin=-1 to fix it", ["spin"])
     elif channels != 1:
-        job.refuse(keywords.quote("nspin") + " (noncollinear spin)" * (channels == 4))
+        job.refuse(pw.keywords.quote("nspin") + " (noncollinear spin)" * (channels == 4))
     if total not in _UNSET_MAGNETISATION and (total or channels == 2):
-        job.options["spin"] = _whole_if_possible(total)
+        job.options["spin"] = _whole_if_possible(total or 0.0)
 
 
 def _whole_if_possible(value: float) -> float:
     return int(value) if value.is_integer() else value
 
 
-def _read_boundaries(keywords: Namelists, job: Job) -> None:
-    kind = keywords.choice("assume_isolated")
+def _translate_boundaries(pw: PwInput, job: Job) -> None:
+    kind = pw.system.assume_isolated
     if kind in ("martyna-tuckerman", "m-t", "mt"):
         job.options["isolated"] = True
-    elif kind not in ("", "none") and not (kind == "esm" and keywords.choice("esm_bc", "pbc") == "pbc"):
-        job.refuse(f"{keywords.quote('assume_isolated')} (only 'mt' is)", ["isolated"])
+    elif kind != "none" and (kind, pw.system.esm_bc) != ("esm", "pbc"):
+        job.refuse(f"{pw.keywords.quote('assume_isolated')} (only 'mt' is)", ["isolated"])
 
 
-def is_keyed_by_label(species: list[Species], shells: Shells) -> bool:
-    """Whether two species of one element differ in their U, or in their files if those are found."""
-    found = all(one.path for one in species)
-    kinds = {(one.symbol, found and one.path, shells.get(one.label)) for one in species}
-    return len(kinds) > len({one.symbol for one in species})
-
-
-def _read_pseudopotentials(source: Source, species: list[Species], by_label: bool, job: Job) -> None:
-    if missing := [*dict.fromkeys(one.file_name for one in species if one.path is None)]:
-        job.missing = missing
+def _translate_pseudopotentials(pw: PwInput, by_label: bool, job: Job) -> None:
+    species = pw.present_species
+    job.missing = [*dict.fromkeys(one.file_name for one in species if one.path is None)]
+    if job.missing:
         job.warn(
-            f"PSEUDOPOTENTIALS NOT FOUND: {_listed(missing)}, searched for in "
-            f"{', '.join(map(str, pseudo_folders(source)))}. GTH tables are used for every atom, so the result "
+            f"PSEUDOPOTENTIALS NOT FOUND: {listed(job.missing)}, searched for in "
+            f"{', '.join(map(str, pw.pseudo_folders))}. GTH tables are used for every atom, so the result "
             "is not pw.x's and may need a higher cutoff. Correct pseudo_dir, set ESPRESSO_PSEUDO or pass pseudo",
             ["pseudo"],
         )
         return
-    job.options["pseudo"] = {one.label if by_label else one.symbol: str(one.path) for one in species}
+    job.options["pseudo"] = {one.key if by_label else one.symbol: str(one.path) for one in species}
+    for one in species:
+        if meant := one.element_of_label_and_mass:
+            job.warn(
+                f"the species {one.label:.40} has the label and the mass of {meant}, but its file makes it "
+                f"{one.symbol}, as in pw.x"
+            )
 
 
-def _read_functional(keywords: Namelists, species: list[Species], job: Job) -> None:
-    if keywords.choice("input_dft") not in ("", "none"):
+def _translate_functional(pw: PwInput, job: Job) -> None:
+    species = pw.present_species
+    if pw.system.input_dft.lower() != "none":
         try:
-            job.options["xc"] = libxc_name(keywords.text("input_dft"))
+            job.options["xc"] = libxc_name(pw.system.input_dft)
         except ValueError as error:
             job.refuse(f"input_dft ({error})", ["xc"])
     elif "pseudo" not in job.options:
@@ -159,31 +161,3 @@ def _read_functional(keywords: Namelists, species: list[Species], job: Job) -> N
             job.warn(f"the missing pseudopotentials {cause}, so the default is used: pass xc", ["xc", "pseudo"])
     elif is_hybrid(own := species[0].functional):  # which the keywords of exact exchange then change
         job.options["xc"] = own
-
-
-def _refuse_what_is_lacking(source: Source, job: Job) -> None:
-    keywords = source.keywords
-    has_u = keywords.flag("lda_plus_u") or "HUBBARD" in source.cards
-    for lacking in (one for one in LACKING if has_u or not one.needs_u):
-        if on := [name for name, is_on in lacking.switches.items() if name in keywords and is_on(keywords, name)]:
-            job.refuse(f"{', '.join(map(keywords.quote, on))} ({lacking.what})")
-    for name, what in LACKING_CARDS.items():
-        rows = source.cards[name].rows if name in source.cards else []
-        if any(is_number(word) and number(word) for row in rows for word in row.words):
-            job.refuse(f"the card {name} ({what})")
-
-
-def _warn_of_what_is_unknown(source: Source, job: Job) -> None:
-    unknown = [f"&{group:.40}" for group in source.keywords.groups if group not in GROUPS]
-    names = [name for name in source.keywords.values if name not in KNOWN]
-    unknown += [f"{name:.40}{suggestion(name[:40], sorted(KNOWN))}" for name in names[:_MOST_NAMED]]
-    if unknown:
-        job.warn(f"unknown in pw.x input, and not used: {_listed(unknown + names[_MOST_NAMED:])}")
-    if source.stray_rows:
-        rows = [f"line {row.line} ({row.text!r:.40})" for row in sorted(source.stray_rows)]
-        job.warn(f"part of no namelist or card of the pw.x input, and not used: {_listed(rows)}")
-
-
-def _listed(names: list[str]) -> str:
-    rest = len(names) - _MOST_NAMED
-    return ", ".join(f"{name:.200}" for name in names[:_MOST_NAMED]) + f" and {rest} more" * (rest > 0)

@@ -1,21 +1,25 @@
-"""A pw.x input, split into its parts."""
+"""Splits the text of a pw.x input into its namelists and cards."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from .cards import Card, Row, is_card, split_cards
 from .namelist import Namelists, split_namelists
+from .programs import refuse_other_programs
 
 
 @dataclass
 class Source:
+    """Holds the parts of an input while they are parsed, and collects the rows that no card takes."""
+
     keywords: Namelists
     cards: dict[str, Card]
     folder: Path
-    stray_rows: list[Row] = field(default_factory=list)  # which belong to no card, and which pw.x passes over
+    stray_rows: list[Row] = field(default_factory=list)  # pw.x passes over them
 
     @classmethod
     def of(cls, text: str, folder: Path) -> "Source":
+        refuse_other_programs(text)
         keywords, outside = split_namelists(text, is_card)
         if "system" not in keywords.groups:
             raise ValueError("cannot be read as pw.x input: the namelist &system is missing")
@@ -29,7 +33,7 @@ class Source:
         return self.cards[name]
 
     def rows(self, card: Card, count: int, what: str, skip: int = 0) -> list[Row]:
-        """The `count` rows that the card must have after the first `skip`."""
+        """Return the `count` rows that the card must have after the first `skip`. `what` states that count."""
         rows, rest = card.rows[skip : skip + count], card.rows[skip + count :]
         if len(rows) < count:
             raise ValueError(f"line {card.line}: {what}, but {len(rows)} rows follow {card.name}")

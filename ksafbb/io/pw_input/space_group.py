@@ -1,4 +1,4 @@
-"""`space_group` and Wyckoff positions, in the settings and the primitive cells that pw.x uses."""
+"""Expands `space_group` and Wyckoff positions, in the settings and the primitive cells that pw.x uses."""
 
 import re
 from pathlib import Path
@@ -57,7 +57,7 @@ def _group_and_ibrav(keywords: Namelists) -> tuple[gemmi.SpaceGroup, int]:
 
 
 def _wyckoff_positions(group: gemmi.SpaceGroup) -> dict[str, str]:
-    """From a name such as 8c to its first coordinates, such as x,x,1/4."""
+    """Map each name, such as 8c, to its first coordinates, such as x,x,1/4."""
     table = Path(__file__).with_name("wyckoff.txt").read_text()
     (row,) = re.findall(rf"^{re.escape(group.xhm())} \| (.*)", table, re.MULTILINE)
     return dict(entry.split(":") for entry in row.split())
@@ -78,7 +78,7 @@ def _site(words: list[str], group: gemmi.SpaceGroup, wyckoff: dict[str, str]) ->
 
 
 def _to_primitive(group: gemmi.SpaceGroup, ibrav: int) -> NDArray:
-    """The matrix from the group's fractions to those of pw.x's cell."""
+    """Return the matrix from the group's fractions to those of pw.x's cell."""
     if group.ext == "H":
         return _FROM_HEXAGONAL
     return _FROM_A_CENTRED if ibrav == 91 else np.linalg.inv(primitive_in_conventional(ibrav)).T
@@ -90,7 +90,7 @@ def expand_space_group(source: Source, unit: str, rows: list[Row], kinds: NDArra
         if unit != "crystal_sg":
             raise ValueError("space_group needs ATOMIC_POSITIONS crystal_sg")
         group, ibrav = _group_and_ibrav(keywords)
-        cell, alat = read_cell(source, ibrav)
+        cell, alat, _ = read_cell(source, ibrav)
         if ibrav == 5 and shape_parameter(keywords, 3, "C") and not shape_parameter(keywords, 4, "cosAB"):
             raise ValueError("pw.x takes this group's cell as rhombohedral, even for hexagonal positions: give cosAB")
     wyckoff, parsed = _wyckoff_positions(group), []
@@ -106,4 +106,4 @@ def expand_space_group(source: Source, unit: str, rows: list[Row], kinds: NDArra
     orbits = expand(Sites(labels, labels, fractions @ change.T, lambda site: rows[site].line), operations, cell)
     origins = [orbit.site for orbit in orbits for _ in orbit.fractions]
     positions = wrapped(np.concatenate([orbit.fractions for orbit in orbits])) @ cell
-    return Geometry(cell, alat, kinds[origins], positions, fixed[origins])
+    return Geometry(cell, alat, ibrav, None, unit, kinds[origins], positions, fixed[origins])

@@ -1,4 +1,4 @@
-"""What a pw.x job does beyond one ground state, and where it keeps that. The numbers are in eV and ångström."""
+"""Translates what a pw.x job does beyond one ground state into the fields of `io.task.Task`, in eV and ångström."""
 
 import os
 
@@ -6,17 +6,16 @@ import numpy as np
 from ase import units
 
 from ..job import AS_TASK, Job
-from .geometry import Geometry
-from .namelist import Namelists
-from .source import Source
-from .species import expand_path
+from .letters import special_points
+from .record import SPECTRA as SPECTRA
+from .record import PwInput
 
-SPECTRA = ("nscf", "bands")
-_MOVING = ("relax", "md", "vc-relax", "vc-md")
-_STRAINS = ("all", "ibrav", "shape", "volume", "2dxy", "2dshape")
+MOVING = ("relax", "md", "vc-relax", "vc-md")
 _STRETCHES = ("x", "y", "z", "xy", "xz", "yz", "xyz")
+_HELD_VECTORS = ("a", "b", "c", "fixa", "fixb", "fixc", "epitaxial_ab", "epitaxial_ac", "epitaxial_bc")
+_CELL_FREEDOMS = ("all", "shape", "volume", "2dxy", "2dshape", *_STRETCHES, *_HELD_VECTORS)
 # The strains that keep each ibrav. The cell cannot tell, since it may start with more symmetry, as with c = a.
-_LATTICES = {
+_LATTICE_STRAINS = {
     "volume": (1, 2, 3, -3),
     "axis z": (4, 5, 6, 7),
     "axis 111": (-5,),
@@ -25,88 +24,111 @@ _LATTICES = {
     "monoclinic b": (-12, -13),
     "all": (0, 14),
 }
-_ORTHORHOMBIC = {"G": "000", "X": "100", "Y": "010", "Z": "001", "S": "110", "T": "011", "U": "101", "R": "111"}
+_WITHOUT_SHEAR = ("volume", "axis z", "xyz")
 
 
-def read_task(source: Source, geometry: Geometry, job: Job) -> None:
-    keywords = source.keywords
-    kind = job.task["calculation"] = keywords.choice("calculation") or "scf"
-    if kind in _MOVING:
+def translate_task(pw: PwInput, job: Job) -> None:
+    """Record the kind of calculation, the results that it asks for, and its parameters."""
+    kind = job.task["calculation"] = pw.control.calculation
+    if kind in MOVING:
         job.warn(f"calculation={kind!r} is run as a single point: the atoms stay where they are", [AS_TASK])
-    elif kind in SPECTRA:
+    elif pw.is_spectrum:
         job.warn(
             f"calculation={kind!r} is run as a self-consistent ground state: no earlier density is read", [AS_TASK]
         )
     elif kind != "scf":
-        job.refuse(keywords.quote("calculation"))
-    if keywords.flag("tprnfor") or kind in _MOVING:
+        job.refuse(pw.keywords.quote("calculation"))
+    elif pw.control.nstep == 0:
+        job.warn("nstep=0 makes pw.x stop after it has checked the input, but the ground state is solved")
+    if pw.control.tprnfor or kind in MOVING:
         job.results.append("forces")
-    if keywords.flag("tstress") or kind in ("vc-relax", "vc-md"):
+    if pw.control.tstress or kind in ("vc-relax", "vc-md"):
         job.results.append("stress")
-    _read_chain(keywords, kind, job)
-    if kind in SPECTRA:
-        _read_letters(keywords, geometry, job)
+    _translate_chain(pw, job)
+    if pw.is_spectrum:
+        _translate_letters(pw, job)
     if "relax" in kind:
-        _read_relaxation(source, job)
+        _translate_relaxation(pw, job)
     if kind == "vc-relax":
-        _read_cell(keywords, geometry, job)
+        _translate_cell(pw, job)
 
 
-def _read_chain(keywords: Namelists, kind: str, job: Job) -> None:
+def _translate_chain(pw: PwInput, job: Job) -> None:
     """Record where the job keeps its state, and what it takes from the job before it."""
-    restart, positions = keywords.choice("restart_mode") == "restart", keywords.choice("ion_positions")
-    reads = {
+    control, positions = pw.control, pw.ions.ion_positions
+    if control.restart_mode not in ("from_scratch", "restart"):
+        job.refuse(f"{pw.keywords.quote('restart_mode')} (only 'from_scratch' and 'restart' are)")
+    if positions not in ("default", "from_input", "from_file"):
+        job.refuse(f"{pw.keywords.quote('ion_positions')} (only 'default', 'from_input' and 'from_file' are)")
+    restart = control.restart_mode == "restart"
+    takes = {
         "restart": restart,
-        "positions_from_file": positions != "from_input" if restart else positions == "from_file" or kind in SPECTRA,
-        "starts_from_file": "file" in (keywords.choice("startingpot"), keywords.choice("startingwfc")),
+        "positions_from_file": positions != "from_input" if restart else positions == "from_file" or pw.is_spectrum,
+        "starts_from_file": "file" in (pw.electrons.startingpot, pw.electrons.startingwfc),
     }
-    job.task |= {name: True for name, is_asked in reads.items() if is_asked}
-    if "max_seconds" in keywords:
-        job.task["max_seconds"] = keywords.real("max_seconds")
-    writes, is_named = keywords.choice("disk_io") != "none", "outdir" in keywords or "prefix" in keywords
-    if (
-        (is_named and writes)
-        or (is_named if kind in SPECTRA else any(reads.values()))
-        or (writes and "max_seconds" in keywords)
-    ):
-        folder = expand_path(keywords.text("outdir") or os.environ.get("ESPRESSO_TMPDIR", ""))
-        job.task["checkpoint"] = os.path.join(folder, f"{keywords.text('prefix') or 'pwscf'}.ksafbb.h5")
-        job.task |= {} if writes else {"read_only": True}
+    job.task |= {name: True for name, is_taken in takes.items() if is_taken}
+    if control.max_seconds is not None:
+        if control.max_seconds < 0:
+            raise ValueError(f"line {pw.keywords.line('max_seconds')}: max_seconds is negative")
+        job.task["max_seconds"] = control.max_seconds
+    is_named, may_write = "outdir" in pw.keywords or "prefix" in pw.keywords, control.disk_io != "none"
+    reads = is_named if pw.is_spectrum else any(takes.values())
+    if reads or (may_write and (is_named or control.max_seconds is not None)):
+        job.task["checkpoint"] = os.path.join(pw.outdir, f"{pw.prefix}.ksafbb.h5")
+        if not may_write:
+            job.task["read_only"] = True
 
 
-def _read_letters(keywords: Namelists, geometry: Geometry, job: Job) -> None:
-    """pw.x names the points of a path by the input's axes, where ASE first sorts those by length."""
-    lattice, (a, b, c) = keywords.whole("ibrav"), abs(geometry.cell).max(axis=0)
-    if (keywords.choice("point_label_type") or "sc") != "sc":
-        job.task["unknown_letters"] = keywords.quote("point_label_type")
-    elif lattice == 8:
-        job.task["letters"] = {name: [int(half) / 2 for half in halves] for name, halves in _ORTHORHOMBIC.items()}
-    elif abs(lattice) > 8 and not {9: a < b, 10: a < b < c, 11: a < b < c}.get(lattice):
-        job.task["unknown_letters"] = f"ibrav={lattice} and these axes"
+def _translate_letters(pw: PwInput, job: Job) -> None:
+    """Record pw.x's names of k-points. It has none for ibrav=0, where those of the cell's own lattice serve."""
+    ibrav = pw.geometry.ibrav
+    if pw.control.point_label_type != "sc":
+        job.task["unknown_letters"] = pw.keywords.quote("point_label_type")
+    elif ibrav and (letters := special_points(ibrav, pw.geometry.cell)):
+        job.task["letters"] = letters
+    elif ibrav:
+        job.task["unknown_letters"] = f"ibrav={ibrav} and these axes"
 
 
-def _read_relaxation(source: Source, job: Job) -> None:
-    keywords = source.keywords
-    job.task["fmax"] = keywords.real("forc_conv_thr", 1e-3) * units.Rydberg / units.Bohr
-    job.task["change"] = keywords.real("etot_conv_thr", 1e-4) * units.Rydberg
-    job.task["max_steps"] = keywords.whole("nstep", 50)
-    if "CONSTRAINTS" in source.cards:
+def _translate_relaxation(pw: PwInput, job: Job) -> None:
+    job.task["fmax"] = pw.control.forc_conv_thr * units.Rydberg / units.Bohr
+    job.task["change"] = pw.control.etot_conv_thr * units.Rydberg
+    job.task["max_steps"] = 50 if pw.control.nstep is None else pw.control.nstep
+    if "CONSTRAINTS" in pw.cards:
         job.task["refusal"] = "the card CONSTRAINTS (only the flags after a position hold an atom)"
+    for name, dynamics in (("ion_dynamics", pw.ions.ion_dynamics), ("cell_dynamics", pw.cell.cell_dynamics)):
+        if dynamics == "ipi":
+            job.task["refusal"] = f"{pw.keywords.quote(name)} (moves that another program makes)"
 
 
-def _read_cell(keywords: Namelists, geometry: Geometry, job: Job) -> None:
-    job.task["pressure"] = keywords.real("press") / 10  # from kbar to GPa
-    job.task["smax"] = keywords.real("press_conv_thr", 0.5) / 10
-    if keywords.choice("cell_dynamics") == "none":
+def _translate_cell(pw: PwInput, job: Job) -> None:
+    """Record the pressure and the free strains. Those of 'ibrav+2Dxy' must be both the lattice's and 2Dxy's."""
+    job.task["pressure"] = pw.cell.press / 10  # from kbar to GPa
+    job.task["smax"] = pw.cell.press_conv_thr / 10
+    if pw.cell.cell_dynamics == "none":
         return
-    free = job.task["strains"] = keywords.choice("cell_dofree") or "all"
-    if free == "ibrav" and not keywords.whole("space_group"):
-        job.task["strains"] = next(name for name, kinds in _LATTICES.items() if keywords.whole("ibrav") in kinds)
-    elif free in ("2dxy", "2dshape") and abs(geometry.cell[2, :2]).max() > 1e-8:  # pw.x would hold that vector
-        job.task["refusal"] = f"{keywords.quote('cell_dofree')} with a third lattice vector that is not along z"
-    elif free in _STRETCHES:  # pw.x moves the diagonal of the cell, which is a stretch only if no other vector leans
-        leaning = abs(geometry.cell - np.diag(geometry.cell.diagonal())).max(axis=0) > 1e-8
-        if leaning[["xyz".index(axis) for axis in free]].any():
-            job.task["refusal"] = f"{keywords.quote('cell_dofree')} with other lattice vectors along those axes"
-    elif free not in _STRAINS:
-        job.task["refusal"] = f"{keywords.quote('cell_dofree')} (only {', '.join(_STRAINS + _STRETCHES)} are)"
+    stated = pw.cell.cell_dofree.replace(" ", "")
+    lattice = next(name for name, kinds in _LATTICE_STRAINS.items() if pw.geometry.ibrav in kinds)
+    if stated == "ibrav":
+        job.task["strains"] = "ibrav" if pw.system.space_group else lattice
+        return
+    free = stated.removeprefix("ibrav+")
+    job.task["strains"] = free if free == stated else f"{lattice}+{free}"
+    if free not in _CELL_FREEDOMS:
+        cause = f"(only ibrav, and with or without ibrav+ these are: {', '.join(_CELL_FREEDOMS)})"
+    elif free != stated and lattice in _WITHOUT_SHEAR:  # the lattice says how the other components follow
+        cause = ""
+    else:
+        cause = _why_no_strain(free, pw.geometry.cell)
+    if cause:
+        job.task["refusal"] = f"{pw.keywords.quote('cell_dofree')} {cause}"
+
+
+def _why_no_strain(free: str, cell: np.ndarray) -> str:
+    """Say why the components of the cell that pw.x would move are not the strain of that name, if they are not."""
+    if free in ("2dxy", "2dshape") and abs(cell[2, :2]).max() > 1e-8:  # pw.x would hold that vector
+        return "with a third lattice vector that is not along z"
+    leaning = abs(cell - np.diag(cell.diagonal())).max(axis=0) > 1e-8
+    if free in _STRETCHES and any(leaning["xyz".index(axis)] for axis in free):  # pw.x moves the diagonal alone
+        return "with other lattice vectors along those axes"
+    return ""

@@ -62,6 +62,9 @@ def test_every_wyckoff_position_has_its_multiplicity():
         CLEAN.replace("celldm(1)=8, celldm(3)=1.5", "celldm( 1 )=8,,1.5,3*0"),
         CLEAN.replace("celldm(1)=8, celldm(3)=1.5", "celldm(1:3)=2*8 15e-1"),
         CLEAN.replace("celldm(1)=8, celldm(3)=1.5", f"A={8 * Bohr}, c={12 * Bohr}"),
+        CLEAN.replace("celldm(1)=8, celldm(3)=1.5", "celldm(1:5:2)=.8+1 1.5"),
+        CLEAN.replace("celldm(1)=8, celldm(3)=1.5", "celldm=8 1* 1.5 3*"),
+        FREE.format("") + POSITIONS + "CELL_PARAMETERS bohr\n8 2*0\n0 8 0/\n2*0 1.2+1",
         CLEAN.replace("ibrav=6", "ibrav=1, ibrav=6"),
         CLEAN.replace("\n", " ! nat=3 'a/b\n# c\n"),
         CLEAN.replace("crystal", "{Crystal}"),
@@ -151,6 +154,8 @@ def test_other_text_is_no_arithmetic(word):
         ("Ho 1 x", "Ho"),
         ("X1 1 si_pbe_v1.UPF", "Si"),
         ("D 2 x", "H"),
+        ("B 30.97 P.upf", "P"),
+        ("B 10.81 P.upf", "B"),
     ],
 )
 def test_a_label_gives_its_element(row, symbol, tmp_path):

@@ -4,36 +4,21 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import ase.io
 import numpy as np
 import pytest
 from ase.io.espresso_namelist.keys import pw_keys
-from reading import options_of, read
+from reading import options_of
 from systems import ROOT
 
 import ksafbb
+from ksafbb.core.convert import structure_of
 from ksafbb.io import header
 from ksafbb.io.pw_input import keywords
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-SPECIES = "Fe1 56 Fe.upf\nFe2 56 Fe.upf\n"
-
-
-@pytest.fixture
-def job(tmp_path, monkeypatch):
-    """Reads an input with these additions. Its folder has the heads of two UPF files, one of each version."""
-    monkeypatch.delenv("ESPRESSO_PSEUDO", raising=False)
-    monkeypatch.setenv("HOME", str(tmp_path / "home"))
-    (tmp_path / "Fe.upf").write_text('<UPF>\n<PP_HEADER element="Fe"\n z_valence="  1.6E+01"/>')
-    (tmp_path / "old.upf").write_text("<PP_HEADER>\n 0 Version\n Fe  Element\n 8.000  Z valence\n</PP_HEADER>")
-
-    def job(system="", cards="", species=SPECIES):
-        text = f"&system\n ibrav=3, celldm(1)=10, nat=2, ntyp=2, ecutwfc=30\n {system}\n/\nATOMIC_SPECIES\n{species}"
-        return read(tmp_path, f"{text}ATOMIC_POSITIONS alat\nFe1 0 0 0\nFe2 .25 .25 .25\n{cards}", "job.in")
-
-    return job
 
 
 @pytest.mark.parametrize(
@@ -48,6 +33,7 @@ def job(tmp_path, monkeypatch):
         ("occupations='smearing', degauss=.02, smearing='M-V'", "", {"smearing": 0.01, "smearing_method": "cold"}),
         ("occupations='smearing', degauss=.04, smearing='fd'", "", {"smearing": 0.02, "smearing_method": "fermi"}),
         ("degauss=.02, smearing='mp'", "", {}),
+        ("nspin=2, starting_magnetization(3)=0, remove_rigid_rot=T, Hubbard_J=6*0", "", {"polarised": True}),
         ("nspin=2, tot_magnetization=0", "", {"polarised": True, "spin": 0}),
         ("nspin=2, tot_magnetization=2.5", "", {"polarised": True, "spin": 2.5}),
         ("nspin=2, tot_magnetization=-10000", "", {"polarised": True}),
@@ -97,6 +83,10 @@ def test_cartesian_k_points_become_fractions(job):
         ("occupations='from_input'", "OCCUPATIONS\n1 1", "from_input", "smearing"),
         ("occupations='smearing'", "", "degauss", "smearing"),
         ("assume_isolated='esm', esm_bc='bc1'", "", "assume_isolated='esm'", "isolated"),
+        ("tq_smoothing=T, tbeta_smoothing=T, lecrpa=T", "", "tq_smoothing.*tbeta_smoothing.*lecrpa", None),
+        ("remove_rigid_rot=T, tprnfor=T", "", "remove_rigid_rot", None),
+        ("restart_mode='reset_counters', ion_positions='random'", "", "reset_counters.*random", None),
+        ("", "ATOMIC_FORCES\nFe1 3*.1\nFe2 3*0", "ATOMIC_FORCES", None),
         ("", "K_POINTS tpiba_b\n2\ngG 10\nX 1", "tpiba_b", "kmesh"),
     ],
 )
@@ -116,6 +106,12 @@ def test_what_is_lacking_is_read_and_refused_when_run(system, cards, named, sett
         ("/\n nbnd=9", "", "line 4 .'nbnd=9'"),
         ("", "K_POINT automatic\n2 2 2 0 0 0", "line 11 .'K_POINT automatic'"),
         ("", "K_POINTS gamma\n2 2 2 0 0 0", "line 12 .'2 2 2 0 0 0'"),
+        ("tqr=T", "", "tqr=T makes pw.x approximate"),
+        ("real_space=T", "", "real_space=T makes pw.x approximate"),
+        ("input_dft='pbe0', localization_thr=.01", "", "localization_thr"),
+        ("nstep=0", "", "nstep=0"),
+        ("starting_charge(3)=1", "", "line 3: starting_charge.3.=1 is for no species, since ntyp=2"),
+        ("starting_magnetization(3)=1", "", "starting_magnetization.3.=1 is for no species"),
         ("nr1=20", "", "nr1, nr2 and nr3"),
     ],
 )
@@ -123,6 +119,39 @@ def test_what_is_not_used_is_named_when_run(system, cards, named, job):
     atoms = job(system, cards)
     with pytest.warns(UserWarning, match=named):
         options_of(atoms)
+
+
+@pytest.mark.parametrize(
+    ("system", "cause"),
+    [
+        ("nspin=2, starting_magnetization(0)=.5", r"starting_magnetization\(0\)=.5 lies outside .*1:ntyp"),
+        ("nspin=2, starting_magnetization=3*.5", r"starting_magnetization\(3\)=.5 is for no species"),
+        ("nspin=2, starting_magnetization(1,2)=.5", "lies outside"),
+        ("lda_plus_u=T, Hubbard_U(3)=4", r"hubbard_u\(3\)=4 is for no species"),
+        ("Hubbard_J(4,1)=1", r"lies outside hubbard_j\(1:3, 1:ntyp\)"),
+        ("celldm(7)=1", r"lies outside celldm\(1:6\)"),
+        ("max_seconds=-1", "max_seconds is negative"),
+    ],
+)
+def test_a_value_outside_its_range_is_named(system, cause, job):
+    with pytest.raises(ValueError, match=f"line 3: .*{cause}"):
+        job(system)
+
+
+@pytest.mark.parametrize("labels", [("A", "B"), ("1", "2"), ("up", "F")])
+def test_a_free_label_takes_the_element_of_its_file(labels, job):
+    first, second = labels
+    atoms = job("", f"HUBBARD atomic\nU {second}-3d 4", species=f"{first} 56 Fe.upf\n{second} 56 old.upf\n")
+    options, kinds = options_of(atoms), structure_of(atoms).kinds
+    assert atoms.get_chemical_symbols() == ["Fe", "Fe"]
+    assert [Path(options["pseudo"][kind]).name for kind in kinds] == ["Fe.upf", "old.upf"]
+    assert [*options["hubbard"]] == [kinds[1]]
+
+
+def test_a_file_of_another_element_than_label_and_mass_is_named(job):
+    atoms = job(species="Fe 56 Fe.upf\nNi 58.69 Fe.upf\n")
+    with pytest.warns(UserWarning, match="label and the mass of Ni, but its file makes it Fe"):
+        assert [*options_of(atoms)["pseudo"]] == ["Fe"]
 
 
 @pytest.mark.parametrize("system", ["lda_plus_u=T", "Hubbard_U(2)=3", "U_projection_type='ortho-atomic'"])
@@ -202,7 +231,10 @@ def test_the_record_of_another_run_is_no_job():
 def test_every_keyword_that_ase_lists_has_its_place_and_is_in_the_manual():
     assert {name.lower() for names in pw_keys.values() for name in names} <= keywords.KNOWN
     named = set(re.findall(r"\w+", (ROOT / "docs" / "espresso.md").read_text().lower()))
-    assert {*keywords.READ.split(), *(name for lacking in keywords.LACKING for name in lacking.switches)} <= named
+    skipped = {name for names in keywords.SKIPPED.values() for name in names.split()}
+    switches = {name for lacking in keywords.LACKING for name in lacking.switches}
+    assert {*keywords.READ, *skipped, *switches} - named == set()
+    assert not skipped & {*keywords.READ, *switches}
 
 
 def test_the_parser_imports_nothing_slow(job, tmp_path):

@@ -197,3 +197,31 @@ def test_ases_record_of_partial_occupancies_is_refused_when_run(tmp_path):
 def test_other_statements_of_the_state_get_a_warning(comment, named, tmp_path):
     with pytest.warns(UserWarning, match=named):
         assert read(tmp_path, f"2\n{comment}\nO 0 0 0 1\nO 0 0 1.2 1").info == {}
+
+
+@pytest.mark.parametrize(
+    ("column", "held"),
+    [
+        (("-1", "0", "0"), [0]),
+        (("-1", "", ""), [0]),
+        (("", "0", ""), []),
+        (("1", "2", "3"), []),
+        (("15.999", "1.008", "1.008"), []),
+    ],
+)
+def test_an_extra_column_before_the_coordinates(column, held, tmp_path):
+    text = "3\nwater\nO {} 0.000 0.000 0.117\nH {} 0.000 0.757 -0.469\nH {} 0.000 -0.757 -0.469\n"
+    atoms = read(tmp_path, text.format(*column))
+    assert atoms.positions.tolist() == [[0, 0, 0.117], [0, 0.757, -0.469], [0, -0.757, -0.469]]
+    assert [index for constraint in atoms.constraints for index in constraint.index] == held
+
+
+@pytest.mark.parametrize("column", [(0, 0), (2, 5)])
+def test_a_column_that_may_be_x_is_refused(column, tmp_path):
+    with pytest.raises(ValueError, match="line 1: the second column, .* may be x or an extra column"):
+        read(tmp_path, "O {} 0.0 0.0 0.1\nH {} 0.0 0.7 -0.4\n".format(*column))
+
+
+def test_flags_after_the_coordinates_are_named(tmp_path):
+    with pytest.warns(UserWarning, match="may fix atoms"):
+        assert not read(tmp_path, "O 0.0 0.0 0.0 F F F\nH 0.0 0.0 1.0 T T T\n").constraints

@@ -1,4 +1,4 @@
-"""XYZ and extended XYZ."""
+"""Reads XYZ and extended XYZ files."""
 
 import re
 import warnings
@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
+from ...job import MARK
 from ...text.words import MOST_ATOMS, at_line, check_atom_count, is_number, number, numbers
 from ..charges import honour_charges, warn_of_charges
 from ..constraints import fix
-from .columns import Columns, atom_of, declared, inferred, is_atom, words_of
+from .columns import Columns, atom_of, declared, freeze_flags, has_extra_whole_number, inferred, is_atom, words_of
 from .comment import cell_of, length_unit, options_of, pairs_of
 
 _COUNT = re.compile(r"""["']?(\d{1,12})["']?( ++atoms?)?[ ,;]*+(#.*)?""", re.IGNORECASE)
@@ -26,23 +27,28 @@ class _Row(NamedTuple):
 
 
 def parse(text: str, path: Path) -> Atoms:
-    """The count and the comment may be missing. Blank lines and lines that begin with # are passed over."""
+    """Read the atoms. The count and the comment may be missing. Blank lines and those that begin with # are skipped."""
     count, comment, rows = _sections(text)
     with at_line(comment.line):
         pairs = pairs_of(comment.text)
         cell, periodic = cell_of(pairs)
-        unit = length_unit(comment.text, cell is not None)
+        unit = 1.0 if MARK in pairs else length_unit(comment.text, cell is not None)  # a job's words are no title
         columns = declared(pairs["properties"]) if "properties" in pairs else None
     vectors = [row for row in rows if _VECTOR.fullmatch(row.words[0])]
     rows = _atom_rows([row for row in rows if not _VECTOR.fullmatch(row.words[0])], count, columns)
     if vectors:
         cell, periodic = _cell_of_rows(vectors, cell), [True] * 3
-    columns = columns or inferred([row.words for row in rows])
+    frozen: list[bool] = []
+    if columns is None:
+        rows, frozen = _without_freeze_flags(rows)
+        columns = inferred([row.words for row in rows])
     symbols, positions = [], np.zeros((len(rows), 3))
     for index, row in enumerate(rows):
         with at_line(row.line):
             symbol, positions[index] = atom_of(row.words, columns)
         symbols.append(symbol)
+    if "properties" not in pairs:
+        _refuse_unclear_column(rows, columns)
     if count and _count(count.text) not in (len(rows), len(rows) + len(vectors)):
         raise ValueError(f"line {count.line}: the atom count is {_count(count.text)}, but {len(rows)} atoms follow")
     if not rows and cell is None:
@@ -50,7 +56,27 @@ def parse(text: str, path: Path) -> Atoms:
     atoms = Atoms(symbols, positions * unit, cell=None if cell is None else cell * unit, pbc=periodic)
     atoms.info = options_of(comment.text, pairs, atoms)
     _read_other_columns(atoms, rows, columns, "properties" in pairs)
+    fix(atoms, np.repeat(frozen, 3).reshape(-1, 3), along="xyz")
     return atoms
+
+
+def _without_freeze_flags(rows: list[_Row]) -> tuple[list[_Row], list[bool]]:
+    """Take Gaussian's freeze flags out of the rows, and return which atoms they hold."""
+    flags = freeze_flags([row.words for row in rows])
+    plain = [
+        row if flag is None else row._replace(words=[row.words[0], *row.words[2:]])
+        for row, flag in zip(rows, flags, strict=True)
+    ]
+    return plain, [flag == -1 for flag in flags]
+
+
+def _refuse_unclear_column(rows: list[_Row], columns: Columns) -> None:
+    """Raise if every row has a whole number where x should be, and three decimals after it."""
+    if columns == Columns() and len(rows) > 1 and all(has_extra_whole_number(row.words) for row in rows):
+        raise ValueError(
+            f"line {rows[0].line}: the second column, {rows[0].words[1]!r}, may be x or an extra column such as a "
+            "freeze flag: remove it, or write x with a decimal point"
+        )
 
 
 def _count(line: str) -> int | None:
@@ -59,12 +85,12 @@ def _count(line: str) -> int | None:
 
 
 def _looks_numeric(words: list[str]) -> bool:
-    """A line that was meant as an atom, and must not pass for a title."""
+    """Tell whether a line was meant as an atom, and so must not pass for a title."""
     return sum(bool(re.match(r"[+-]?[.,]?\d", word)) for word in words[1:]) >= 2
 
 
 def _sections(text: str) -> tuple[_Row | None, _Row, list[_Row]]:
-    """The count, the comment, and the rows that follow."""
+    """Return the count, the comment, and the rows that follow."""
     lines = [(line_number, line) for line_number, line in enumerate(text.split("\n"), 1) if line.strip(" ,;")]
     rows = [_Row(line_number, line, words_of(line)) for line_number, line in lines[:_MOST_ROWS]]
     start = next((i for i, row in enumerate(rows) if row.words), 0)
@@ -87,7 +113,7 @@ def _sections(text: str) -> tuple[_Row | None, _Row, list[_Row]]:
 
 
 def _atom_rows(rows: list[_Row], count: _Row | None, columns: Columns | None) -> list[_Row]:
-    """Without the text that some programs add after the last atom."""
+    """Drop the text that some programs add after the last atom."""
     stated = _count(count.text) if count else None
     for index, row in enumerate(rows):
         if index and _count(row.text) is not None and (index != stated or len(rows) > index + 1):
@@ -135,6 +161,10 @@ def _read_other_columns(atoms: Atoms, rows: list[_Row], columns: Columns, are_de
     if columns.free and rows:
         fixed = np.array([[row.words[index][0] in "Ff" for index in columns.free] for row in rows])
         fix(atoms, np.broadcast_to(fixed, (len(rows), 3)), along="xyz")
+    trailing = {tuple(row.words[columns.width :]) for row in rows}
+    are_flags = all(len(words) == 3 and set(words) <= set("01TF") for words in trailing)
+    if not are_declared and are_flags and len({word for words in trailing for word in words}) > 1:
+        warnings.warn("the last three columns may fix atoms, and are not read: name them move_mask", stacklevel=2)
     last = [row.words[-1] for row in rows if len(row.words) == columns.width + 1 and is_number(row.words[-1])]
     if not are_declared and "charge" not in atoms.info and len(last) == len(rows):
         charges = _column(rows, -1)

@@ -1,13 +1,14 @@
-"""Which word of an XYZ row holds what."""
+"""Finds which word of an XYZ row holds the element, the coordinates, and any other quantity."""
 
 import re
 import warnings
 from typing import NamedTuple
 
-from ase.data import chemical_symbols
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
 from ...text.words import element, fields, is_number, number
 
+LABEL_COLUMN = "species_label"  # for the labels of a pw.x job's species
 _CHARGES = ("initial_charges", "charges", "charge", "partial_charges", "formal_charges", "mulliken", "q")
 
 
@@ -25,16 +26,17 @@ class Columns(NamedTuple):
 
 
 def words_of(line: str) -> list[str]:
-    """Mathematica writes 1e-6 as 1*^-6, and so does the QM9 set."""
+    """Split a row into words. Mathematica writes 1e-6 as 1*^-6, and so does the QM9 set."""
     return fields(line.partition("#")[0].replace('"', " ").replace("*^", "e"))
 
 
 def declared(properties: str) -> Columns:
+    """Return the columns that extended XYZ's Properties declares."""
     words, spans, column, label = properties.lower().split(":"), dict[str, range](), 0, None
     if len(words) % 3 or not all(re.fullmatch("[0-9]{1,6}", width) for width in words[2::3]):
         raise ValueError(f"Properties={properties:.60} is not a list of name:type:columns")
     for name, width in zip(words[::3], map(int, words[2::3]), strict=True):
-        if name == "species" and name in spans:
+        if name == LABEL_COLUMN or (name == "species" and name in spans):
             label = column
         spans.setdefault(name, range(column, column + width))
         column += width
@@ -60,20 +62,20 @@ def _symbol(word: str) -> str | None:
 
 
 def _is_nuclear_charge(words: list[str]) -> bool:
-    """GAMESS puts it before the coordinates."""
+    """Tell whether the second word is the atomic number, which GAMESS puts before the coordinates."""
     looks_so = len(words) > 4 and re.fullmatch(r"[1-9]\d{0,2}(\.0?)?", words[1]) and is_number(words[4])
     return bool(looks_so) and _symbol(words[1]) == _symbol(words[0])
 
 
 def _is_numbered(words: list[str]) -> bool:
-    """Whether a row's number seems to stand before its element."""
+    """Tell whether a row's number seems to stand before its element."""
     if len(words) < 5 or not words[0].isdecimal() or not _symbol(words[1]):
         return False
     return not is_number(words[1]) or (words[1].isdecimal() and "." in words[4])
 
 
 def inferred(rows: list[list[str]]) -> Columns:
-    """Another layout than element, x, y, z counts only if every row has it."""
+    """Infer the columns from the rows. Another layout than element, x, y, z counts only if every row has it."""
     if not rows:
         return Columns()
     if all(map(_is_numbered, rows)):
@@ -88,7 +90,40 @@ def inferred(rows: list[list[str]]) -> Columns:
         return Columns(0, 2)
     if all(len(words) == 4 and is_number(words[0]) and not is_number(words[3]) and _symbol(words[3]) for words in rows):
         return Columns(3, 0)
-    return Columns()
+    return Columns(0, 2) if _has_column_before_coordinates(rows) else Columns()
+
+
+def has_extra_whole_number(words: list[str]) -> bool:
+    """Tell whether a whole number stands between the element and three numbers with decimal points."""
+    decimals = [word for word in words[2:5] if "." in word and is_number(word)]
+    return len(decimals) == 3 and re.fullmatch(r"[+-]?[0-9]{1,6}", words[1]) is not None
+
+
+def _is_mass(words: list[str]) -> bool:
+    symbol = _symbol(words[0]) if len(words) > 4 and is_number(words[1]) and is_number(words[4]) else None
+    return (
+        symbol is not None
+        and abs(float(words[1].lower().replace("d", "e")) - atomic_masses[atomic_numbers[symbol]]) < 0.02
+    )
+
+
+def _has_column_before_coordinates(rows: list[list[str]]) -> bool:
+    """Tell whether the second column counts the atoms from 1, or holds their masses."""
+    if len(rows) < 2:
+        return False
+    counts = all(has_extra_whole_number(words) and words[1] == str(place) for place, words in enumerate(rows, 1))
+    return counts or all(map(_is_mass, rows))
+
+
+def freeze_flags(rows: list[list[str]]) -> list[int | None]:
+    """Return each row's Gaussian freeze flag, which follows the element: -1 holds the atom, and 0 leaves it free.
+
+    A row without one has None. Flags are told from x by a -1 among them, or by rows that have none.
+    """
+    flags = [int(words[1]) if has_extra_whole_number(words) and words[1] in ("0", "-1") else None for words in rows]
+    others = [words for words, flag in zip(rows, flags, strict=True) if flag is None]
+    is_clear = (-1 in flags or bool(others)) and not any(len(words) > 4 and is_number(words[4]) for words in others)
+    return flags if is_clear else [None] * len(rows)
 
 
 def atom_of(words: list[str], columns: Columns) -> tuple[str, list[float]]:

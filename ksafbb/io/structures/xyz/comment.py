@@ -1,5 +1,6 @@
-"""The comment line of an XYZ file: extended XYZ's pairs, and what programs and people say in free words."""
+"""Reads an XYZ file's comment line: extended XYZ's pairs, and what programs and people say in free words."""
 
+import contextlib
 import json
 import re
 import warnings
@@ -13,7 +14,8 @@ from ...header import HEADER_KEYS, JOB_KEYS, UNREAD_KEYS
 from ...job import MARK
 from ...text.words import is_number, number
 
-_LONGEST = 20_000
+_LONGEST = 20_000  # characters
+_LONGEST_OF_JOB = 2_000_000  # which may list its k-points
 _ENCLOSED = r""""((?:\\.|[^"\\])*+)"|'([^']*)'|\{([^{}]*)\}|(\[(?:[^\[\]]|\[[^\[\]]*\])*+\])"""
 _BARE = r"((?:(?![,;|][A-Za-z_]{1,30} *=)\S)+)"  # up to a space, or to the next pair
 _PAIR = re.compile(rf"(?<![^\s,;#(|])(\w++) *+= *+(?:{_ENCLOSED}|{_BARE})")
@@ -34,8 +36,10 @@ _STATES = r"\b(doublet|triplet|quartet|quintet|sextet|septet|spin *:? *[1-9][\d/
 
 
 def pairs_of(comment: str) -> dict[str, str]:
-    if len(comment) > _LONGEST:
-        raise ValueError(f"the comment is longer than the limit of {_LONGEST} characters")
+    """Return the comment's key=value pairs, with the keys in lower case."""
+    limit = _LONGEST_OF_JOB if f' {MARK}="_JSON ' in comment else _LONGEST
+    if len(comment) > limit:
+        raise ValueError(f"the comment is longer than the limit of {limit} characters")
     pairs = {match[1].lower(): match[match.lastindex or 0] for match in _PAIR.finditer(comment)}
     if "lattice" not in pairs and re.search(r"""\blattice *[=:"]""", comment, re.IGNORECASE):
         raise ValueError('the lattice must be written as Lattice="nine numbers"')
@@ -43,7 +47,7 @@ def pairs_of(comment: str) -> dict[str, str]:
 
 
 def _entries(value: str) -> list[str]:
-    """Within brackets a comma always separates. Elsewhere it may be decimal."""
+    """Split a value into its entries. Within brackets a comma always separates. Elsewhere it may be decimal."""
     return re.sub(r"[\[\],]" if "[" in value else r", |(?<=[A-Za-z]),|,(?=[+-]?\d*\.)", " ", value).split()
 
 
@@ -61,7 +65,7 @@ def cell_of(pairs: dict[str, str]) -> tuple[np.ndarray | None, list[bool]]:
 
 
 def length_unit(comment: str, has_cell: bool) -> float:
-    """In ångström. A unit counts where it is said of the positions, and not of a gradient or an energy."""
+    """Return the unit of length in ångström. It must be said of the positions, and not of a gradient or an energy."""
     text = " ".join(re.sub(r"\bAu\b", "gold", comment).lower().split())
     text = re.sub(r"\b(?:energy|forces?)[ _]units?\W*\S+", "", text)
     for names, size in _ANGSTROMS.items():
@@ -110,12 +114,12 @@ def _is_unread_state(key: str, value: str, options: dict[str, Any]) -> bool:
 
 
 def _decoded(value: str, of_job: bool = False) -> Any:
-    """What is not understood stays text, and is refused when it is used."""
+    """Convert a pair's value. What is not understood stays text, and is refused when it is used."""
     if value.startswith("_JSON "):
-        try:
-            return json.loads(re.sub(r"\\(.)", r"\1", value[6:]))
-        except (ValueError, RecursionError):
-            return value
+        for escaped in (r'\\(["\\])', r'\\(")'):  # the format escapes backslashes too, but ASE's writer only quotes
+            with contextlib.suppress(ValueError, RecursionError):
+                return json.loads(re.sub(escaped, r"\1", value[6:]))
+        return value
     if of_job and value in ("T", "F"):
         return value == "T"
     if of_job and " " in value:

@@ -1,0 +1,81 @@
+"""Translates our options into pw.x's keywords: the reverse of options.py."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...core import checks
+from ...xc.espresso_names import libxc_name
+from .corrections import D3_VERSIONS, DIVERGENCES
+from .options import SMEARINGS
+
+_IN_RYDBERG = {"ecut": "ecutwfc", "ecut_density": "ecutrho", "ecut_exchange": "ecutfock"}
+_AS_THEY_ARE = {"bands": "nbnd", "charge": "tot_charge", "gamma_extrapolation": "x_gamma_extrapolation"}
+_TRIPLES = {"mesh": "nr", "qmesh": "nqx"}
+_IN_CARDS = ("pseudo", "kmesh", "kshift", "kspacing", "kpoints", "kstars", "hubbard", "hubbard_projectors")
+_WITHOUT_EFFECT = ("orbitals",)  # real or complex orbitals give the same ground state
+_NAMES_OF_FUNCTIONALS = ("pz", "sla+pw", "sla+vwn", "bp", "wc", "b3lyp", "b3lyp-v1r", "hse", "bhandhlyp", "hcth")
+
+
+def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the keywords by namelist. A value of None removes its keyword.
+
+    Raises:
+        ValueError: for an option that pw.x has no keyword for.
+    """
+    groups: dict[str, dict[str, Any]] = {"control": {}, "system": {}, "electrons": {}}
+    system = groups["system"]
+    for name, value in options.items():
+        if name == "conv_tol":
+            groups["electrons"]["conv_thr"] = 2 * value
+        elif name == "sawtooth":
+            axis, start, width, field, corrects = value
+            groups["control"] |= {"tefield": True, "dipfield": bool(corrects)}
+            system |= {"edir": axis + 1, "emaxpos": start, "eopreg": width, "eamp": field}
+        elif name not in (*_IN_CARDS, *_WITHOUT_EFFECT):
+            system |= _system_keywords(name, value)
+    return groups
+
+
+def _system_keywords(name: str, value: Any) -> dict[str, Any]:
+    if name in _IN_RYDBERG:
+        return {_IN_RYDBERG[name]: 2 * value}
+    if name in _AS_THEY_ARE:
+        return {_AS_THEY_ARE[name]: value}
+    if name in _TRIPLES:
+        return {f"{_TRIPLES[name]}{axis}": count for axis, count in enumerate(checks.triple(name, value), 1)}
+    match name, value:
+        case "smearing", _:
+            return {"occupations": "smearing" if value else "fixed", "degauss": 2 * value or None}
+        case "smearing_method", _:
+            return {"smearing": SMEARINGS[value][0]}
+        case "spin", _:
+            return {"nspin": 2, "tot_magnetization": value}
+        case "polarised", _:
+            return {"nspin": 2} if value else {}
+        case "symmetry", _:
+            return {"nosym": not value, "nosym_evc": None}
+        case "isolated", _:
+            return {"assume_isolated": "mt" if value else None}
+        case "exxdiv", _:
+            return {"exxdiv_treatment": next(theirs for theirs, ours in DIVERGENCES.items() if ours == value)}
+        case "xc", str():
+            return {"input_dft": _functional(value), "exx_fraction": None, "screening_parameter": None}
+        case "disp", False:
+            return {"vdw_corr": None}
+        case "disp", str() if (damping := value.removesuffix("atm").removesuffix("2b")) in D3_VERSIONS.values():
+            version = next(theirs for theirs, ours in D3_VERSIONS.items() if ours == damping)
+            return {"vdw_corr": "dft-d3", "dftd3_version": version, "dftd3_threebody": value.endswith("atm")}
+        case "occupancy", 2:
+            return {}
+    raise ValueError(f"pw.x has no keyword for the option {name}={value!r:.40}")
+
+
+def _functional(xc: str) -> str:
+    """Return the name that pw.x has for a functional."""
+    for name in (xc, *_NAMES_OF_FUNCTIONALS):
+        try:
+            if libxc_name(name) == xc.lower():
+                return name
+        except ValueError:
+            continue
+    raise ValueError(f"pw.x has no name for xc={xc!r:.60}")

@@ -1,0 +1,135 @@
+"""The variables of pw.x's namelists that we use, with pw.x's names, units and defaults.
+
+Energies are in rydberg. None stands for a variable that the input leaves out, where pw.x has no plain default.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, TypeVar
+
+from .fortran import real
+from .namelist import Namelists
+
+Choice = Annotated[str, "one of a few words, in lower case"]
+BySpecies = Mapping[int, float]  # the first species has the index 1
+
+
+@dataclass(frozen=True)
+class Control:
+    """Holds the namelist &control."""
+
+    calculation: Choice = "scf"
+    verbosity: Choice = "low"
+    restart_mode: Choice = "from_scratch"
+    prefix: str | None = None
+    outdir: str | None = None
+    pseudo_dir: str | None = None
+    disk_io: Choice = "default"
+    max_seconds: float | None = None
+    nstep: int | None = None
+    etot_conv_thr: float = 1e-4
+    forc_conv_thr: float = 1e-3  # Ry/bohr
+    tprnfor: bool = False
+    tstress: bool = False
+    tefield: bool = False
+    dipfield: bool = False
+    point_label_type: Choice = "sc"
+
+
+@dataclass(frozen=True)
+class System:
+    """Holds the namelist &system. The variables that give the cell and the atom count are in `Geometry`."""
+
+    ecutwfc: float = 0.0
+    ecutrho: float = 0.0
+    nr1: int = 0
+    nr2: int = 0
+    nr3: int = 0
+    nosym: bool = False
+    nosym_evc: bool = False
+    space_group: int = 0
+    assume_isolated: Choice = "none"
+    esm_bc: Choice = "pbc"
+    # Occupations and spin.
+    nbnd: int = 0
+    tot_charge: float = 0.0
+    occupations: Choice = "fixed"
+    smearing: Choice = "gaussian"
+    degauss: float = 0.0
+    nspin: int = 1
+    tot_magnetization: float | None = None
+    starting_magnetization: BySpecies = field(default_factory=dict)
+    # The functional, with exact exchange and dispersion.
+    input_dft: str = "none"
+    exx_fraction: float = -1.0  # negative for the functional's own
+    screening_parameter: float = -1.0  # likewise, in 1/bohr
+    exxdiv_treatment: Choice | None = None
+    x_gamma_extrapolation: bool | None = None
+    ecutfock: float = 0.0
+    yukawa: float = 0.0
+    localization_thr: float = 0.0
+    nqx1: int = 0
+    nqx2: int = 0
+    nqx3: int = 0
+    vdw_corr: Choice = "none"
+    dftd3_version: int = 3
+    dftd3_threebody: bool = True
+    # DFT+U as pw.x read it up to version 7.0.
+    lda_plus_u: bool = False
+    lda_plus_u_kind: int = 0
+    u_projection_type: Choice | None = None
+    hubbard_u: BySpecies = field(default_factory=dict)  # eV
+    # The sawtooth potential.
+    edir: int = 1
+    emaxpos: float = 0.5
+    eopreg: float = 0.1
+    eamp: float = 0.0  # Ha/bohr
+
+
+@dataclass(frozen=True)
+class Electrons:
+    """Holds the namelist &electrons."""
+
+    conv_thr: float | None = None
+    startingpot: Choice | None = None
+    startingwfc: Choice | None = None
+    tqr: bool = False
+    real_space: bool = False
+
+
+@dataclass(frozen=True)
+class Ions:
+    """Holds the namelist &ions."""
+
+    ion_positions: Choice = "default"
+    ion_dynamics: Choice | None = None
+    remove_rigid_rot: bool = False
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Holds the namelist &cell."""
+
+    cell_dynamics: Choice | None = None
+    cell_dofree: Choice = "all"
+    press: float = 0.0  # kbar
+    press_conv_thr: float = 0.5  # kbar
+
+
+Group = TypeVar("Group", Control, System, Electrons, Ions, Cell)
+GROUPS = {"control": Control, "system": System, "electrons": Electrons, "ions": Ions, "cell": Cell}
+
+
+def _by_species(keywords: Namelists, name: str) -> BySpecies:
+    return {index[0]: value for index, value in keywords.array(name, real).items()}
+
+
+_SCALARS = {bool: Namelists.flag, int: Namelists.whole, float: Namelists.real, str: Namelists.text}
+_READERS: dict[Any, Any] = {BySpecies: _by_species, Choice: Namelists.choice, **_SCALARS}
+_READERS |= {kind | None: reader for kind, reader in _READERS.items()}
+
+
+def read_variables(group: type[Group], keywords: Namelists) -> Group:
+    """Fill one namelist's record, converting each value to its field's type. An empty string keeps the default."""
+    stated = {one.name: _READERS[one.type](keywords, one.name) for one in fields(group) if one.name in keywords}
+    return group(**{name: value for name, value in stated.items() if value != ""})

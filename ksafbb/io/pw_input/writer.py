@@ -1,0 +1,219 @@
+"""Writes atoms as a pw.x input: the job that they came from, or a new scf job, at another geometry."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+from ase.data import atomic_masses, atomic_numbers
+from numpy.typing import NDArray
+
+from ...core import checks
+from ...core.convert import structure_of
+from ...core.options import Physics
+from ...symmetry.kpoints import mesh_for_spacing
+from ..header import options_in_header
+from ..job import KPOINT_OPTIONS
+from ..structures.constraints import free_directions
+from .bravais import celldm_of, lattice_in_alat
+from .hubbard import usual_principal_number
+from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
+from .namelist import Namelists
+from .option_keywords import keywords_of
+from .record import PwInput
+from .species import Species
+from .task import MOVING
+
+_REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD")
+# The first two would put an earlier geometry in the place of the new one. The card HUBBARD has replaced the last four.
+_DROPPED = (
+    *("restart_mode", "ion_positions", *CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization"),
+    *("lda_plus_u", "lda_plus_u_kind", "hubbard_u", "u_projection_type"),
+)
+_SAME_CELL = 1e-6  # Å
+_LONGEST_LABEL = 6
+
+
+class _Kind(NamedTuple):
+    """Describes one species of the new input."""
+
+    species: Species
+    key: str  # its name in the options
+    moment: float
+
+
+class PwInputWriter:
+    """Turns geometries of `start` into the text of a pw.x input.
+
+    Args:
+        start: the structure as it was read.
+        source: the input that it was read from, whose keywords are kept, or None.
+        given: options that replace or complete those that `start` states.
+    """
+
+    def __init__(self, start: Atoms, source: PwInput | None, given: Mapping[str, Any]) -> None:
+        if start.cell.rank < 3:
+            raise ValueError("a pw.x input needs a cell")
+        given = {name: value for name, value in given.items() if value is not None}
+        stated = options_in_header(start, structure_of(start), given, announces=False)
+        self._source, self._options = source, stated | given
+        self._pseudos = [choice for choice in (given.get("pseudo"), stated.get("pseudo")) if choice]
+        # The options that the source's own keywords do not state already.
+        self._new = {
+            name: value
+            for name, value in self._options.items()
+            if name in (*Physics.declared(), "conv_tol") and not (source and _is_same(value, stated.get(name)))
+        }
+        if self._new.get("smearing"):  # pw.x's default method is not ours
+            self._new["smearing_method"] = self._options.get("smearing_method", "fermi")
+        if "ecut" in self._new and "ecut_density" in stated and "ecut_density" not in given:
+            self._new["ecut_density"] = max(stated["ecut_density"], 4 * self._new["ecut"])
+        if not source and "ecut" not in self._new:
+            raise ValueError("a pw.x input needs ecut")
+        self._keywords = keywords_of(self._new)
+
+    def text(self, atoms: Atoms) -> str:
+        """Return the input for one geometry, with the atoms' present constraints and initial moments."""
+        keywords = self._source.keywords.copy() if self._source else Namelists()
+        keywords.remove(*_DROPPED)
+        if "mesh" not in self._options:  # another cutoff has replaced it
+            keywords.remove("nr1", "nr2", "nr3")
+        for group, values in self._keywords.items():
+            keywords.assign(group, **values)
+        of_atoms = self._kinds(atoms)
+        kinds = [*dict.fromkeys(of_atoms)]
+        labels = dict(zip(kinds, _distinct([kind.species for kind in kinds]), strict=True))
+        keywords.assign("system", nat=len(atoms), ntyp=len(kinds))
+        self._assign_spin(keywords, kinds, of_atoms)
+        cards = [
+            *_species_card(keywords, labels),
+            *self._cell_card(keywords, atoms.cell.array),
+            *_positions_card(atoms, [labels[kind] for kind in of_atoms]),
+            *self._kpoints_card(atoms.cell.array),
+            *self._hubbard_card(labels),
+        ]
+        for name, card in self._source.cards.items() if self._source else ():
+            if name not in _REWRITTEN_CARDS:
+                cards += [f"{name} {card.option}".strip(), *(row.text for row in card.rows)]
+        moves = keywords.choice("calculation") in MOVING
+        groups = ["control", "system", "electrons", *(["ions", "cell"] if moves else [])]
+        return keywords.as_text(groups, SHAPES) + "\n".join(cards) + "\n"
+
+    def _kinds(self, atoms: Atoms) -> list[_Kind]:
+        """Return each atom's species. Atoms of one species whose moments differ get one each."""
+        structure, source = structure_of(atoms), self._source
+        own = [source.species[kind] for kind in source.geometry.kinds] if source else []
+        if tuple(one.symbol for one in own) != structure.symbols:  # as after a reduction to the primitive cell
+            by_key = {one.symbol: one for one in own} | {one.key: one for one in own}
+            own = [
+                by_key.get(key) or Species(key, symbol, atomic_masses[atomic_numbers[symbol]], "", None)
+                for key, symbol in zip(structure.kinds, structure.symbols, strict=True)
+            ]
+        rows = [*zip(own, structure.kinds, atoms.get_initial_magnetic_moments().tolist(), strict=True)]
+        kinds = {row: _Kind(self._with_file(*row[:2]), *row[1:]) for row in set(rows)}
+        return [kinds[row] for row in rows]
+
+    def _with_file(self, species: Species, key: str) -> Species:
+        """Give a species the UPF file that the options name. A job whose files are missing keeps their names."""
+        keys = key, species.symbol, "default"
+        names = (choice.get(one) if isinstance(choice, Mapping) else choice for choice in self._pseudos for one in keys)
+        name = next(filter(None, names), None)
+        if name and os.path.isfile(name):
+            return species.with_file(name)
+        if name or not species.file_name:
+            raise ValueError(f"a pw.x input needs a UPF file for {species.symbol}, which pseudo must name")
+        return species
+
+    def _assign_spin(self, keywords: Namelists, kinds: list[_Kind], of_atoms: list[_Kind]) -> None:
+        total = sum(kind.moment for kind in of_atoms)
+        if any(kind.moment for kind in kinds):
+            keywords.assign("system", nspin=2)
+        if keywords.whole("nspin", 1) != 2:
+            return
+        # pw.x takes the values for moments if any reaches 1, and else for shares of the valence.
+        as_moments = max(abs(kind.moment) for kind in kinds) > 1
+        shares = [np.clip(kind.moment / kind.species.valence, -0.999999, 0.999999) for kind in kinds]
+        values = [kind.moment for kind in kinds] if as_moments else shares
+        keywords.assign("system", starting_magnetization=dict(enumerate(values, 1)))
+        if keywords.choice("occupations") != "smearing" and "tot_magnetization" not in keywords:
+            keywords.assign("system", tot_magnetization=round(total))
+
+    def _cell_card(self, keywords: Namelists, cell: NDArray) -> list[str]:
+        """State the cell by the source's ibrav while that fits it, since cell_dofree='ibrav' needs it."""
+        if self._source and (ibrav := self._source.geometry.ibrav):
+            celldm = celldm_of(cell, ibrav)
+            keywords.assign("system", ibrav=ibrav, celldm=celldm)
+            if abs(lattice_in_alat(keywords, ibrav) * celldm[1] * units.Bohr - cell).max() < _SAME_CELL:
+                return []
+        keywords.remove("celldm")
+        keywords.assign("system", ibrav=0)
+        return ["CELL_PARAMETERS angstrom", *map(_numbers, cell)]
+
+    def _kpoints_card(self, cell: NDArray) -> list[str]:
+        """List points in fractions, which follow a strained cell as they did in the relaxation."""
+        options, card = self._options, self._source and self._source.kpoints
+        if card and not {*KPOINT_OPTIONS, "kshift"} & set(self._new):
+            if card.fault or card.is_path or card.kind.endswith("_c"):
+                raise ValueError("the job's K_POINTS are no mesh and no list: give kmesh")
+            if card.mesh:
+                options = {"kmesh": card.mesh, "kshift": card.shift}
+        if "kpoints" in options:
+            return ["K_POINTS crystal", str(len(options["kpoints"])), *map(_numbers, options["kpoints"])]
+        mesh = (
+            mesh_for_spacing(cell / units.Bohr, options["kspacing"]) if "kspacing" in options else options.get("kmesh")
+        )
+        if mesh is None and "kshift" not in options:
+            return ["K_POINTS gamma"]
+        counts = [*checks.triple("kmesh", (1, 1, 1) if mesh is None else mesh), *options.get("kshift", (0, 0, 0))]
+        return ["K_POINTS automatic", " ".join(str(int(count)) for count in counts)]
+
+    def _hubbard_card(self, labels: Mapping[_Kind, str]) -> list[str]:
+        shells, rows = checks.hubbard("hubbard", self._options.get("hubbard") or {}), []
+        for kind, label in labels.items():
+            shell, u = shells.get(kind.key) or shells.get(kind.species.symbol) or ("", 0.0)
+            if u:
+                number = shell[:-1] or usual_principal_number(kind.species.symbol, shell)
+                rows.append(f"U {label}-{number}{shell[-1]} {u * units.Hartree:.12g}")
+        return [f"HUBBARD {self._options.get('hubbard_projectors', 'ortho-atomic')}", *rows] if rows else []
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    return bool(np.array_equal(first, second))
+
+
+def _numbers(values: Sequence[float] | NDArray) -> str:
+    return " ".join(f"{round(value, 12) + 0.0:17.12f}" for value in values)
+
+
+def _distinct(species: list[Species]) -> list[str]:
+    """Return a label for each: its own, or the element and a number where that is taken or too long for pw.x."""
+    own, labels = {one.label for one in species}, list[str]()
+    for one in species:
+        numbered = (f"{one.symbol}{number}" for number in range(1, 2 * len(species) + 1))
+        is_free = one.label not in labels and len(one.label) <= _LONGEST_LABEL
+        labels.append(one.label if is_free else next(name for name in numbered if name not in {*own, *labels}))
+    return labels
+
+
+def _species_card(keywords: Namelists, labels: Mapping[_Kind, str]) -> list[str]:
+    """List the species, and point pseudo_dir to their files by a path that holds from any folder."""
+    species = [kind.species for kind in labels]
+    names = [one.file_name for one in species]
+    if len(paths := [one.path for one in species if one.path]) == len(species):
+        folder = os.path.commonpath([path.parent for path in paths])
+        keywords.assign("control", pseudo_dir=folder)
+        names = [os.path.relpath(path, folder) for path in paths]
+    quoted = [f"'{name}'" if set(name) & set(" ,/") else name for name in names]  # these would end a Fortran value
+    rows = zip(labels.values(), species, quoted, strict=True)
+    return ["ATOMIC_SPECIES", *(f"{label} {one.mass:.10g} {name}" for label, one, name in rows)]
+
+
+def _positions_card(atoms: Atoms, labels: list[str]) -> list[str]:
+    free = np.linalg.norm(free_directions(atoms) - np.eye(3), axis=2) < 1e-6
+    rows = ["ATOMIC_POSITIONS crystal"]
+    for label, fractions, flags in zip(labels, atoms.get_scaled_positions(wrap=False), free.astype(int), strict=True):
+        rows.append(
+            f"{label:<{_LONGEST_LABEL}} {_numbers(fractions)}" + ("" if flags.all() else " {} {} {}".format(*flags))
+        )
+    return rows
