@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 from job_references import unpack
-from threadpoolctl import threadpool_limits
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # or the idle threads of xdist's workers spin on shared cores
@@ -29,7 +28,6 @@ SLOW_CASES = {
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
     "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
     "test_preconditioner_saves_evaluations": ("0",),
-    "test_round_trip_with_rounded_coordinates": ("hall",),
 }
 
 
@@ -38,16 +36,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if hasattr(item, "callspec") and item.callspec.id in SLOW_CASES.get(item.originalname, ()):
             item.add_marker(pytest.mark.slow)
-
-
-@pytest.fixture(autouse=True)
-def one_blas_thread_beside_pyscf(request):
-    """PySCF's own solvers, the tests' references, are several times slower while BLAS's threads spin."""
-    if request.path.parent.name != "gaussian":
-        yield
-        return
-    with threadpool_limits(1, user_api="blas"):
-        yield
 
 
 @pytest.fixture(autouse=True)

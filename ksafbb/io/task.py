@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from .job import missing_pseudopotentials, task_of
 
+SPECTRA = ("nscf", "bands")  # the calculations that start from an earlier job's ground state
+
 
 @dataclass(frozen=True)
 class Task:

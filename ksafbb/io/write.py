@@ -67,6 +67,8 @@ def _prepared(frame: Atoms, kind: str) -> Atoms:
         atoms.info = {name: _escaped(value) for name, value in atoms.info.items()}
         if "species" in atoms.arrays:  # the format keeps that name for the elements
             atoms.arrays[LABEL_COLUMN] = atoms.arrays.pop("species")
+    elif kind == "traj" and "species" in atoms.arrays:  # the format holds no arrays but ASE's own
+        atoms.info[LABEL_COLUMN] = atoms.arrays["species"].tolist()
     return atoms
 
 
@@ -92,7 +94,7 @@ class StructureWriter:
                 raise ValueError(f"cannot write this structure as {name}, so name an .xyz: {error}") from None
         if not several and abs(free_directions(_with_flags(start, self._format)) - free_directions(start)).max() > 1e-6:
             warnings.warn(f"{name} cannot state the fixed atoms as the input does: see --output", stacklevel=2)
-        if not several and "species" in start.arrays and self._format not in ("extxyz", _PW_X):
+        if not several and "species" in start.arrays and self._format not in ("extxyz", "traj", _PW_X):
             warnings.warn(f"{name} cannot state the labels of the species: an .xyz or an .in can", stacklevel=2)
 
     def write(self, path: Path, frames: Sequence[Atoms]) -> None:

@@ -34,7 +34,7 @@ def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
         if name not in RESTARTING:
             raise TypeError(f"restart takes no option {name!r}: the file fixes all but {', '.join(RESTARTING)}")
     path, options = checks.path("path", path), checked(options)
-    kind, (system, saved) = file.read(path, "system", "controls")
+    kind, (system, saved) = file.read_together(path, "system", "controls")
     with file.interpreting(path):
         saved = json.loads(saved)
         mean_field = _BUILDERS[kind](path, system, saved)
@@ -47,19 +47,20 @@ def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
 
 
 def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneWaveKS:
+    checkpointing.check_fingerprint(path, system, saved)
     return PlaneWaveKS(*checkpointing.rebuild(path, system), Follower())
 
 
 def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:
-    from ..gaussian import recipe  # PySCF is slow to import
-    from ..gaussian.mixin import afbb
-    from ..gaussian.record import STEERING, customised_error
+    from ..gaussian.adapter.mixin import afbb  # PySCF is slow to import
+    from ..gaussian.checkpoint import description
+    from ..gaussian.checkpoint.recorder import SAVED_KEYWORDS, customised_error
 
     method = json.loads(system["method"])
     if method["customised"]:
         raise customised_error(path, ", ".join(method["customised"]))
-    mean_field = recipe.build_method(recipe.build_molecule(json.loads(system["molecule"])), method)
-    return afbb(mean_field, **{name: saved.get(name) for name in STEERING})
+    mean_field = description.build_method(description.build_molecule(json.loads(system["molecule"])), method)
+    return afbb(mean_field, **{name: saved.get(name) for name in SAVED_KEYWORDS})
 
 
 _BUILDERS = {checkpointing.KIND: _plane_waves, "gaussian": _gaussian}

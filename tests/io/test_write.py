@@ -146,6 +146,7 @@ def test_a_format_without_labels_says_so(pseudos, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the magnetic order")
 @pytest.mark.parametrize(("freedom", "points", "shear"), [("ibrav", MESH, 0), ("all", LIST, 0.02)])
 def test_pw_x_runs_the_next_input_to_our_energy(freedom, points, shear, tables, tmp_path):
     if not (programs := os.environ.get("QE_BIN")):

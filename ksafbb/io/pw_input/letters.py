@@ -11,7 +11,7 @@ from .bravais import primitive_in_conventional
 _MONOCLINIC = {"G": (0, 0, 0), "X": (3, 0, 0), "Y": (0, 3, 0), "Z": (0, 0, 3), "D": (0, 3, 3)}
 # In sixths of pw.x's reciprocal vectors. For these lattices the edges need not be sorted by length.
 _IN_SIXTHS = {
-    4: {"G": (0, 0, 0), "M": (3, 0, 0), "K": (2, 2, 0), "A": (0, 0, 3), "L": (3, 0, 3), "H": (2, 2, 3)},
+    4: {"G": (0, 0, 0), "M": (3, 0, 0), "K": (4, -2, 0), "A": (0, 0, 3), "L": (3, 0, 3), "H": (4, -2, 3)},
     8: {"G": (0, 0, 0), "X": (3, 0, 0), "Y": (0, 3, 0), "Z": (0, 0, 3)}
     | {"S": (3, 3, 0), "T": (0, 3, 3), "U": (3, 0, 3), "R": (3, 3, 3)},
     12: _MONOCLINIC | {"A": (3, 0, 3)},

@@ -3,7 +3,7 @@
 import os
 import re
 
-from ...xc.espresso_names import is_hybrid, libxc_name
+from ...xc.espresso_names import difference_from_pw_x, is_hybrid, libxc_name
 from ..job import AS_TASK, Job
 from .corrections import translate_dispersion, translate_exchange, translate_sawtooth
 from .hubbard import Shells
@@ -148,6 +148,8 @@ def _translate_functional(pw: PwInput, job: Job) -> None:
     if pw.system.input_dft.lower() != "none":
         try:
             job.options["xc"] = libxc_name(pw.system.input_dft)
+            if difference := difference_from_pw_x(pw.system.input_dft):
+                job.warn(f"input_dft: {difference}", ["xc"])
         except ValueError as error:
             job.refuse(f"input_dft ({error})", ["xc"])
     elif "pseudo" not in job.options:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..task import SPECTRA
 from ..text.cleaning import clean_text
 from .cards import Card, Row
 from .geometry import Geometry, read_geometry
@@ -15,8 +16,6 @@ from .namelist import Namelists
 from .source import Source
 from .species import Species, expand_path, pseudo_folders, read_species
 from .variables import Cell, Control, Electrons, Ions, System, read_variables
-
-SPECTRA = ("nscf", "bands")  # the calculations that keep an earlier job's density
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Splits the text of a pw.x input into its namelists and cards."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,7 +21,8 @@ class Source:
     @classmethod
     def of(cls, text: str, folder: Path) -> "Source":
         refuse_other_programs(text)
-        keywords, outside = split_namelists(text, is_card)
+        has_system = re.search(r"[&$] *+system", text, re.IGNORECASE)  # without it, a fault of syntax would mislead
+        keywords, outside = split_namelists(text if has_system else "", is_card)
         if "system" not in keywords.groups:
             raise ValueError("cannot be read as pw.x input: the namelist &system is missing")
         cards, before = split_cards(outside)

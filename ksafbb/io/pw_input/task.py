@@ -6,8 +6,8 @@ import numpy as np
 from ase import units
 
 from ..job import AS_TASK, Job
+from ..task import SPECTRA as SPECTRA
 from .letters import special_points
-from .record import SPECTRA as SPECTRA
 from .record import PwInput
 
 MOVING = ("relax", "md", "vc-relax", "vc-md")

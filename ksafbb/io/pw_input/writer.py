@@ -26,13 +26,15 @@ from .species import Species
 from .task import MOVING
 
 _REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD")
-# The first two would put an earlier geometry in the place of the new one. The card HUBBARD has replaced the last four.
 _DROPPED = (
-    *("restart_mode", "ion_positions", *CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization"),
-    *("lda_plus_u", "lda_plus_u_kind", "hubbard_u", "u_projection_type"),
+    *("restart_mode", "ion_positions"),  # they would put an earlier geometry in the place of the new one
+    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization"),  # written anew
+    *("lda_plus_u", "lda_plus_u_kind", "u_projection_type"),  # the card HUBBARD has replaced these and the next
+    *("hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_u_back"),
 )
 _SAME_CELL = 1e-6  # Å
 _LONGEST_LABEL = 6
+_MOST_POLARISED = 0.999999
 
 
 class _Kind(NamedTuple):
@@ -132,9 +134,10 @@ class PwInputWriter:
         if keywords.whole("nspin", 1) != 2:
             return
         # pw.x takes the values for moments if any reaches 1, and else for shares of the valence.
-        as_moments = max(abs(kind.moment) for kind in kinds) > 1
-        shares = [np.clip(kind.moment / kind.species.valence, -0.999999, 0.999999) for kind in kinds]
-        values = [kind.moment for kind in kinds] if as_moments else shares
+        moments = np.array([kind.moment for kind in kinds])
+        shares = moments / [kind.species.valence for kind in kinds]
+        needs_moments = abs(shares).max() >= 1 and abs(moments).max() > 1
+        values = moments if needs_moments else shares.clip(-_MOST_POLARISED, _MOST_POLARISED)
         keywords.assign("system", starting_magnetization=dict(enumerate(values, 1)))
         if keywords.choice("occupations") != "smearing" and "tot_magnetization" not in keywords:
             keywords.assign("system", tot_magnetization=round(total))

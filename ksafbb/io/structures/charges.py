@@ -1,4 +1,4 @@
-"""A net charge and a spin, from what a file says of its atoms."""
+"""Derives a net charge and a spin from what a file says of its atoms."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,13 +10,13 @@ _ROUNDING = 0.02  # of a sum of partial charges
 
 
 def whole_sum(charges: Sequence[float] | NDArray) -> int:
-    """The net charge, or 0 if the charges do not sum to a whole one."""
+    """Return the net charge, or 0 if the charges do not sum to a whole one."""
     total = float(sum(charges))
     return round(total) if abs(total) < 1e6 and abs(total - round(total)) <= _ROUNDING else 0
 
 
 def honour_charges(atoms: Atoms, charges: Sequence[float] | NDArray, source: str) -> None:
-    """A charge that the file states outright wins."""
+    """Set the net charge from the atoms' charges. A charge that the file states outright wins."""
     total = whole_sum(charges)
     if total and atoms.info.setdefault("charge", total) != total:
         warnings.warn(f"{source} sum to {total:+d}, but the stated charge={atoms.info['charge']} is used", stacklevel=2)

@@ -218,7 +218,7 @@ def test_an_extra_column_before_the_coordinates(column, held, tmp_path):
 
 @pytest.mark.parametrize("column", [(0, 0), (2, 5)])
 def test_a_column_that_may_be_x_is_refused(column, tmp_path):
-    with pytest.raises(ValueError, match="line 1: the second column, .* may be x or an extra column"):
+    with pytest.raises(ValueError, match=r"line 1: the second column, .* may be x or an extra column"):
         read(tmp_path, "O {} 0.0 0.0 0.1\nH {} 0.0 0.7 -0.4\n".format(*column))
 
 

@@ -1,4 +1,4 @@
-"""CIF, with its magnetic and macromolecular kinds."""
+"""Reads CIF, with its magnetic and macromolecular kinds."""
 
 import warnings
 from pathlib import Path
@@ -72,7 +72,7 @@ def _cell(block: Block, cartesian: bool) -> NDArray | None:
 
 
 def _scale(block: Block) -> NDArray | None:
-    """The matrix from (x, y, z, 1) to fractions, under mmCIF's tags or the core dictionary's."""
+    """Return the matrix from (x, y, z, 1) to fractions, under mmCIF's tags or the core dictionary's."""
     start = "_atom_sites_fract_tran"
     matrix = [[block.real(f"{start}sf_matrix[{i}][{j}]", f"{start}_matrix_{i}{j}") for j in "123"] for i in "123"]
     shift = [block.real(f"{start}sf_vector[{i}]", f"{start}_vector_{i}") or 0.0 for i in "123"]
@@ -82,7 +82,7 @@ def _scale(block: Block) -> NDArray | None:
 def _one_reading(
     rows: Rows, sites: Sites, readings: dict[str, Operations], contents: Contents, cell: NDArray
 ) -> tuple[Operations, list[Orbit]]:
-    """Where the origin is left open, the formula, the multiplicities or the distances may tell it."""
+    """Choose the origin where it is left open, by the formula, the multiplicities or the distances."""
     expanded = _expanded(sites, readings, cell)
     check_order(rows, sites.labels)  # after the expansion, which names both elements of a shared site
     objections = {name: contents.objections(orbits, sites.symbols, sites.labels) for name, orbits in expanded.items()}
@@ -98,7 +98,7 @@ def _one_reading(
 
 
 def _expanded(sites: Sites, readings: dict[str, Operations], cell: NDArray) -> dict[str, list[Orbit]]:
-    """Without a reading that puts two elements in one place, unless all do."""
+    """Expand the sites under each reading. Drop one that puts two elements in one place, unless all do."""
     expanded, errors = {}, []
     for name, operations in readings.items():
         try:
@@ -111,7 +111,7 @@ def _expanded(sites: Sites, readings: dict[str, Operations], cell: NDArray) -> d
 
 
 def _uncrowded(expanded: dict[str, list[Orbit]], symbols: list[str], cell: NDArray) -> str:
-    """The wrong origin takes sites off their special positions, and so gives more atoms than the cell has room for."""
+    """Choose the origin that does not crowd the atoms. The wrong one takes sites off their special positions."""
     counts, contacts = {}, {}
     for name, orbits in expanded.items():
         atoms = [symbols[orbit.site] for orbit in orbits for _ in orbit.operations]
@@ -130,7 +130,7 @@ def _uncrowded(expanded: dict[str, list[Orbit]], symbols: list[str], cell: NDArr
 
 
 def _warn_of_split_sites(sites: Sites, orbits: list[Orbit], cell: NDArray) -> None:
-    """Those that are too far from a special position for rounding, and too near it for several atoms."""
+    """Warn of sites that are too far from a special position for rounding, and too near it for several atoms."""
     for orbit in orbits:
         if len(orbit.operations) == len(orbit.stabiliser) == 1:
             continue

@@ -1,0 +1,148 @@
+"""The pseudopotentials' nonlocal projectors B, and the overlap S = 1 + B q B* of ultrasoft and PAW ones."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ...core.structure import Structure
+from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices
+from ...pseudo.description import Pseudopotential
+from ...stiefel.algebra import Array, Blocks, Rows, adjoint, as_real
+from ...stiefel.constraints import Grassmann
+from ...stiefel.low_rank import LowRankGrassmann
+from .atom_centred import AtomCentred, Group, each_group
+from .derivatives import Derivatives
+from .spheres import Spheres
+from .stacks import Stack
+
+_CHUNK = 1 << 18  # numbers in a piece of the projectors
+
+
+def projector_groups(structure: Structure, pseudos: Mapping[str, Pseudopotential]) -> dict[str, Group]:
+    groups = {kind: Group(pseudos[kind].projectors, atoms) for kind, atoms in structure.species().items()}
+    return {kind: group for kind, group in groups.items() if group.radials.ls}
+
+
+class Projectors:
+    """Overlaps B*x have axes (member, projector, orbital). A list of matrices has an entry for each species, with axes
+    (i, j) or (atom, i, j). Unless `store` is set, the projectors are built anew in pieces, and take no memory."""
+
+    def __init__(
+        self, structure: Structure, pseudos: Mapping[str, Pseudopotential], layout: Layout, store: bool
+    ) -> None:
+        groups = projector_groups(structure, pseudos)
+        self._fractions, self._layout, self._store = structure.fractions, layout, store
+        self.groups, self.pseudos = list(groups.values()), [pseudos[kind] for kind in groups]
+        self.count = sum(group.size for group in self.groups)
+        self.bare = [pseudo.between_projectors(pseudo.coupling) for pseudo in self.pseudos]
+        self.charges = [pseudo.overlap for pseudo in self.pseudos]
+        self.augmented = [index for index, pseudo in enumerate(self.pseudos) if pseudo.augmentation]
+        self.release()
+
+    def release(self) -> None:
+        """Free the stored projectors."""
+        self._cache: dict[Spheres, tuple[np.dtype, Callable[[slice], Array]]] = {}
+
+    def _pieces(self, spheres: Spheres) -> list[slice]:
+        members, rows = spheres.kinetic.shape
+        return bounded_slices(rows, max(_CHUNK // (members * max(self.count, 1)), 256), self._layout.threads.free)
+
+    def _bras(self, spheres: Spheres, dtype: np.dtype) -> Callable[[slice], Array]:
+        known = self._cache.get(spheres)
+        if known and known[0] == dtype:
+            return known[1]
+        del known
+        self._cache.pop(spheres, None)
+        functions = AtomCentred(spheres, self.groups, self._fractions)
+        if self._store:
+            stored = np.empty((len(spheres.kinetic), self.count, spheres.kinetic.shape[1]), dtype)
+            self._layout.threads.map(
+                lambda rows: functions.write_bras(functions.forms(rows), rows, stored[..., rows]), self._pieces(spheres)
+            )
+        else:
+            forms = functions.forms()
+
+        def bras(rows: slice) -> Array:
+            return (
+                stored[..., rows] if self._store else functions.bras(dtype, rows, [form[..., rows] for form in forms])
+            )
+
+        self._cache[spheres] = dtype, bras
+        return bras
+
+    def _matched(self, spheres: Spheres, x: Array) -> tuple[Array, Callable[[slice], Array]]:
+        """Projectors that are stored in double precision serve for single too."""
+        known = self._cache.get(spheres)
+        dtype = np.result_type(x, known[0]) if known else x.dtype
+        return x.astype(dtype, copy=False), self._bras(spheres, dtype)
+
+    def overlaps(self, spheres: Spheres, x: Array) -> Array:
+        x, bras = self._matched(spheres, x)
+        return self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x)
+
+    def add(self, spheres: Spheres, amounts: Array, out: Array) -> None:
+        """Add B amounts to `out`."""
+        if not self.count:
+            return
+        like, bras = self._matched(spheres, out[:, :0])
+        conjugate = amounts.conj().astype(like.dtype)
+
+        def task(rows: Rows) -> None:
+            product = bras(rows[1]).swapaxes(1, 2) @ conjugate
+            out[rows] += product if spheres.real else np.conjugate(product, out=product)
+
+        self._layout.algebra.over_rows(task, out)
+
+    def weigh(self, matrices: Sequence[Array], overlaps: Array) -> Array:
+        result = np.empty(overlaps.shape, overlaps.dtype)
+        parts = (each_group(self.groups, as_real(np.ascontiguousarray(array))) for array in (overlaps, result))
+        for matrix, part, out in zip(matrices, *parts, strict=True):
+            np.matmul(matrix, part, out=out)
+        return result
+
+    def weighted(self, spheres: Spheres, x: Array, exactly: bool = False) -> Array:
+        """S x. With `exactly` the stored projectors, which may be in single precision, are left alone."""
+        if self.augmented and exactly:
+            bras = AtomCentred(spheres, self.groups, self._fractions).bras(x.dtype)
+            return x + adjoint(bras) @ self.weigh(self.charges, self._layout.pool.sum(bras @ x))
+        if self.augmented:
+            self.add(spheres, self.weigh(self.charges, self.overlaps(spheres, x)), x := x.copy())
+        return x
+
+    def on_waves(self, spheres: Spheres, waves: Array) -> Array:
+        """The overlaps of the plane waves with these rows."""
+        if not waves.size:
+            return np.zeros((len(waves), self.count, 0))
+        millers = list(np.take_along_axis(spheres.miller, waves[..., None], axis=1))
+        few = Spheres(spheres.lattice, spheres.kpoints, millers, spheres.real, slice(0, waves.shape[1]))
+        return AtomCentred(few, self.groups, self._fractions).bras(few.dtype())
+
+    def constraint(self, spheres: Spheres) -> Grassmann:
+        if not self.augmented:
+            return Grassmann(self._layout.algebra)
+        return LowRankGrassmann(
+            self._layout.algebra, partial(self.overlaps, spheres), partial(self.weigh, self.charges)
+        )
+
+    def occupancies(self, stack: Stack, overlaps: Array, occupations: Array) -> Blocks:
+        """For each augmented species, sum_k w_k sum_n f_n Re <x_n|i><j|x_n>, with axes (atom, i, j)."""
+        weighted = overlaps * (stack.weights[:, None] * occupations)[:, None]
+        plain, heavy = (list(each_group(self.groups, as_real(array))) for array in (overlaps, weighted))
+        return [np.sum(plain[index] @ heavy[index].swapaxes(2, 3), axis=0) for index in self.augmented]
+
+    def derivatives(self, stack: Stack, x: Array, amounts: Array) -> Derivatives:
+        """Of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
+        return self.moved(self.groups, stack, x, amounts)
+
+    def moved(self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array) -> Derivatives:
+        """The same, with any functions on the atoms in place of B."""
+        functions, atoms = AtomCentred(stack.spheres, groups, self._fractions), len(self._fractions)
+        weighted = 2 * stack.weights[:, None, None] * amounts.conj()
+        parts = self._layout.threads.map(
+            lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms),
+            self._pieces(stack.spheres),
+        )
+        both = self._layout.pool.sum(sum(parts, np.zeros((atoms + 3, 3))))
+        return Derivatives(-both[:atoms], both[atoms:])

@@ -1,0 +1,202 @@
+"""A guess from the orbitals of another calculation: another geometry, cell, cutoff, functional, spin or k-mesh."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.structure import Structure
+from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
+from ...stiefel.constraints import Grassmann
+from ...stiefel.curves import nearest_orthonormal
+from ...stiefel.secants import Secants
+from ..basis.spheres import complex_from_real
+from ..basis.stacks import Stack
+from ..energy.kohn_sham import KohnSham
+from ..solvers.eigensolver import independent_combinations, smooth_noise
+from ..solvers.preconditioner import SoftStates
+from .atomic import AtomicOrbitals, Guess, atomic_guess
+
+_NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
+_MOST_NOISE = 0.003
+_LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
+_PAST_GEOMETRIES = 4
+_UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
+_SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
+
+
+class WarmStart(NamedTuple):
+    """Whole channels, one for each row of `labels`."""
+
+    symbols: tuple[str, ...]
+    fractions: Array
+    labels: Array  # (block, [spin, k-point])
+    kpoints: Array
+    millers: Blocks  # for each k-point
+    coefficients: Blocks
+    levels: Blocks
+    moments: Array | None  # the initial ones
+    gap: float = 0.0
+    secants: Secants | None = None  # for this process's stacks
+    soft: SoftStates | None = None  # likewise
+    corrections: Blocks | None = None
+    shapes: list[tuple[int, ...]] | None = None  # of those stacks
+    earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+
+    @classmethod
+    def of(cls, structure: Structure, labels: Any, kpoints: Array, millers: Blocks, **known: Any) -> "WarmStart":
+        return cls(
+            structure.symbols,
+            structure.fractions,
+            np.array(labels),
+            kpoints,
+            millers,
+            moments=structure.moments,
+            **known,
+        )
+
+    def has_basis(self, symbols: tuple[str, ...], labels: Any, kpoints: Array, millers: Blocks) -> bool:
+        mine, theirs = (self.labels, self.kpoints, *self.millers), (labels, kpoints, *millers)
+        return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
+
+    def following(self, last: "WarmStart | None") -> "WarmStart":
+        """With `last` and its own past as the past, if they share these plane waves."""
+        if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
+            return self
+        past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
+        return self._replace(earlier=past[:_PAST_GEOMETRIES])
+
+
+def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
+    """Whether the donor began with the moments that are asked for, and has not lost them.
+
+    Equal spins are a stationary point, which a descent would never leave.
+    """
+    moments = ks.model.structure.moments
+    if moments is None or not moments.any():
+        return True
+    if previous.moments is None or not np.array_equal(np.sign(moments), np.sign(previous.moments)):
+        return False
+    up, *others = np.flatnonzero(previous.labels[:, 1] == 0)
+    if not others or (np.ptp(ks.model.electrons.per_spin) and not ks.model.electrons.free_moment):  # a fixed net moment
+        return True
+    filled, down = previous.coefficients[up][:, : max(int(ks.model.electrons.total) // 2, 1)], others[0]
+    count = min(filled.shape[1], len(previous.levels[down]))
+    outside = filled.shape[1] - np.linalg.norm(adjoint(previous.coefficients[down]) @ filled) ** 2
+    return bool(max(outside, abs(previous.levels[up][:count] - previous.levels[down][:count]).max()) > _UNPOLARISED)
+
+
+def _matching_block(previous: WarmStart, spin: int, k: Array) -> int | None:
+    same_k = np.flatnonzero(abs(previous.kpoints[previous.labels[:, 1]] - k).max(axis=1) < 1e-9)
+    return min(same_k.tolist(), key=lambda block: previous.labels[block, 0] != spin, default=None)
+
+
+def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[int]) -> Array:
+    """From the donor's channel for each member. The waves that both spheres hold keep their coefficients."""
+    spheres = stack.spheres
+    result = np.zeros((*spheres.kinetic.shape, stack.bands), spheres.dtype())
+    for out, wanted, present, block in zip(
+        result, spheres.miller[:, spheres.rows], spheres.present, blocks, strict=True
+    ):
+        coefficients, miller = channels[block][:, : stack.bands], previous.millers[previous.labels[block, 1]]
+        if coefficients.dtype.kind != "c" and not spheres.real:
+            coefficients = complex_from_real(coefficients)
+        elif coefficients.dtype.kind == "c" and spheres.real:  # the real functions that best span the complex ones
+            direct, mirrored = (1 + 1j) * coefficients, (1 - 1j) * coefficients[::-1]
+            parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
+            coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
+        keys = [indices @ np.array([1 << 40, 1 << 20, 1]) for indices in (miller, wanted[present])]
+        _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
+        out[new] = coefficients[old]
+    return result
+
+
+def _dragged(ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, orbitals: Array, old_fractions: Array) -> Array:
+    """The part of the orbitals that lies in the atomic orbitals moves with the atoms."""
+    algebra = ks.basis.layout.algebra
+    old, new = (in_double(atomic.functions(stack.spheres, f)) for f in (old_fractions, ks.model.structure.fractions))
+    combinations = independent_combinations(algebra.gram(old, old))
+    weights = combinations @ adjoint(combinations) @ algebra.gram(old, orbitals)
+    return ks.projectors.constraint(stack.spheres).restore(algebra.subtract_product(orbitals, old - new, weights))
+
+
+def _displacement(ks: KohnSham, fractions: Array, origin: Array) -> Array:
+    shifts = fractions - origin
+    return (shifts - shifts.round()) @ ks.model.structure.cell
+
+
+def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
+    """The combination of the earlier displacements that is nearest to the new one.
+
+    Each is penalised by its squared length, which is the size of the error of a linear model.
+    """
+    if not previous.earlier or ks.model.smearing:
+        return np.zeros(0)
+    new, *past = (
+        _displacement(ks, fractions, previous.fractions).ravel()
+        for fractions in (ks.model.structure.fractions, *(f for f, _ in previous.earlier))
+    )
+    penalty = np.diag(np.sum(np.square(past), axis=1) + 1e-4)
+    return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
+
+
+def _moved(
+    ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, previous: WarmStart, blocks: list[int], orbitals: Array
+) -> Array:
+    """Dragged with the atoms, and corrected by what dragging missed between the earlier geometries."""
+    constraint = ks.projectors.constraint(stack.spheres)
+    latest = _dragged(ks, atomic, stack, orbitals, previous.fractions)
+    result = latest.copy()
+    for weight, (fractions, channels) in zip(_extrapolation(ks, previous), previous.earlier, strict=False):
+        older = _dragged(ks, atomic, stack, _in_basis(stack, previous, channels, blocks), fractions)
+        aligned = ks.basis.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
+        result += weight * (aligned - latest)
+    return result
+
+
+def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
+    """A channel that the donor cannot fill takes the atomic guess. None if the donor is of no use at all."""
+    if not _keeps_magnetic_order(ks, previous):
+        return None
+    structure, world = ks.model.structure, ks.basis.layout.world
+    moved = 0.0
+    if structure.symbols and previous.symbols == structure.symbols:
+        moved = float(np.linalg.norm(_displacement(ks, structure.fractions, previous.fractions), axis=1).max())
+    atomic = AtomicOrbitals(ks) if moved else None
+
+    def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:
+        """Which members are filled, and their orbitals and levels. The others hold noise."""
+        matches = [_matching_block(previous, stack.spin, k) for k in stack.spheres.kpoints]
+        found = np.array([b is not None and previous.coefficients[b].shape[1] >= stack.bands for b in matches])
+        if not found.any():
+            return found, None, None
+        blocks = [matches[member if filled else found.argmax()] or 0 for member, filled in enumerate(found)]
+        x = _in_basis(stack, previous, previous.coefficients, blocks)
+        found &= np.linalg.eigvalsh(ks.basis.layout.algebra.gram(x, x))[:, 0] > _LOST
+        if not found.all():
+            x[~found] = smooth_noise(ks, stack, stack.bands, seed)[~found]
+        if atomic:
+            x = _moved(ks, atomic, stack, previous, blocks, x)
+            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
+        return found, constraint.restore(x), np.array([previous.levels[block][: stack.bands] for block in blocks])
+
+    found, orbitals, levels = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), strict=True))
+    if all(world.join([members.all() for members in found])):
+        alike = moved < _SAME_CURVATURE and previous.has_basis(
+            structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers
+        )
+        alike = alike and [x.shape for x in orbitals] == previous.shapes
+        guess = Guess(
+            orbitals,
+            levels,
+            previous.gap,
+            corrections=previous.corrections if previous.symbols == structure.symbols else None,
+        )
+        return guess._replace(secants=previous.secants, soft=previous.soft) if all(world.join([alike])) else guess
+    # With smearing, levels from two Hamiltonians would not share a Fermi level.
+    if ks.model.smearing or not any(world.join([members.any() for members in found])):
+        return None
+    guess = atomic_guess(ks, seed)
+    for index, (members, x) in enumerate(zip(found, orbitals, strict=True)):
+        if x is not None:
+            guess.orbitals[index] = np.where(members[:, None, None], x, guess.orbitals[index])
+    return guess
