@@ -34,9 +34,8 @@ def _translate_symmetry(pw: PwInput, job: Job) -> None:
         job.options["symmetry"] = False
     if not has_points or system.nosym:
         return
-    if pw.control.tefield:
-        is_plain_mesh = "kmesh" in job.options and "kshift" not in job.options  # keeps only the operations that fit it
-        if not is_plain_mesh and _stars(pw, job) is not None:
+    if pw.control.tefield and _stars(pw, job) is not None:
+        if "kpoints" in job.options or "kshift" in job.options:  # a plain mesh keeps only the operations that fit it
             job.options["symmetry"] = False
     elif not system.nosym_evc or pw.is_spectrum:
         job.options["kstars"] = True

@@ -6,7 +6,6 @@ import numpy as np
 from ase import units
 
 from ..job import AS_TASK, Job
-from ..task import SPECTRA as SPECTRA
 from .letters import special_points
 from .record import PwInput
 

@@ -140,8 +140,8 @@ def test_other_freedoms_are_refused_by_name(lattice, freedom, cause, tmp_path):
     ("keywords", "lattice", "shift", "expected"),
     [
         ("tefield=T", HEXAGONAL, "1 1 0", {"symmetry": False}),
-        ("tefield=T", HEXAGONAL, "0 0 0", {}),  # its symmetric points are the mesh's own
-        ("tefield=T", ORTHORHOMBIC, "1 1 0", {}),
+        ("tefield=T", "ibrav=1, a=3", "0 0 0", {}),
+        ("tefield=T", ORTHORHOMBIC, "1 1 0", {"kstars": True}),  # the mesh holds its stars
         ("nosym_evc=T", ORTHORHOMBIC, "1 1 0", {"symmetry": False}),
         ("nosym_evc=T, nosym=T", HEXAGONAL, "1 1 0", {"symmetry": False}),
     ],
