@@ -15,11 +15,9 @@ def _published_hint(pseudo: Pseudopotential) -> Hint | None:
     return Hint(entry["ecut"]) if entry and pseudo.source and pseudo.source.digest == entry["sha256"] else None
 
 
-def load(name: str, symbol: str) -> tuple[Pseudopotential, Hint | None]:
-    """`name` is a GTH table, a stored table, a folder or a file. A table's name goes before a path."""
-    if gth.is_table_name(name):
-        return gth.load(name, symbol), None
-    path, hint = Path(name).expanduser(), None
+def locate(name: str, symbol: str) -> Path:
+    """Return the folder or the file that a stored table's name or a path stands for. A name goes before a path."""
+    path = Path(name).expanduser()
     if name == store.DOJO:
         path = store.dojo_file(symbol)
     elif store.is_name(name) and (store.home() / name).is_dir():
@@ -32,6 +30,14 @@ def load(name: str, symbol: str) -> tuple[Pseudopotential, Hint | None]:
             f"pseudo must be one of PySCF's scalar GTH tables (such as 'gth-pbe'), {', '.join(map(repr, known))}, a "
             f"folder or a UPF file, not {name!r:.80}{suggestion(name, known)}"
         )
+    return path
+
+
+def load(name: str, symbol: str) -> tuple[Pseudopotential, Hint | None]:
+    """Load an element's pseudopotential from a GTH table, a stored table, a folder or a file."""
+    if gth.is_table_name(name):
+        return gth.load(name, symbol), None
+    path, hint = locate(name, symbol), None
     if path.is_dir():
         pseudo, hint = Folder(path).load(symbol)
     else:

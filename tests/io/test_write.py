@@ -1,5 +1,6 @@
 """A written structure reads back as the same job, at its new geometry."""
 
+import gzip
 import os
 import re
 import subprocess
@@ -10,6 +11,7 @@ import ase.io
 import numpy as np
 import pytest
 from reading import options_of, read
+from systems import ROOT
 
 import ksafbb
 from ksafbb.io.job import as_task
@@ -154,8 +156,18 @@ def test_pw_x_runs_the_next_input_to_our_energy(freedom, points, shear, tables, 
     start = job_in(tmp_path, tables / "pseudos" / "dojo", freedom=freedom, points=points)
     frame = moved(start, 0.01 * np.eye(3) + shear * np.eye(3)[::-1])
     path = tmp_path / "next.in"
-    written(path, start, frame, tmp_path / "job.in")
+    gaussian = {"smearing_method": "gaussian"}  # cold smearing can have several Fermi levels on so few k-points
+    written(path, start, frame, tmp_path / "job.in", **gaussian)
     path.write_text(path.read_text().replace("nstep = 0", "nstep = 1"))
     log = subprocess.run([Path(programs, "pw.x"), "-in", path], cwd=tmp_path, capture_output=True, text=True).stdout
     energy = float(re.search(r"^! +total energy += +(\S+)", log, re.MULTILINE)[1]) / 2
-    assert ksafbb.solve(frame).e_free == pytest.approx(energy, abs=5e-5)
+    assert ksafbb.solve(frame, **gaussian).e_free == pytest.approx(energy, abs=1e-5)
+
+
+def test_a_folder_s_file_is_named_in_the_next_input(tmp_path):
+    folder = tmp_path.resolve() / "table"
+    folder.mkdir()
+    (folder / "Si.upf").write_bytes(gzip.decompress((ROOT / "tests/data/pseudos/si_nc.upf.gz").read_bytes()))
+    start = ase.build.bulk("Si")
+    again = written(tmp_path / "si.in", start, start, ecut=6, pseudo=str(folder))
+    assert again.info["pseudo"] == {"Si": str(folder / "Si.upf")}

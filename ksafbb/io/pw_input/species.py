@@ -40,8 +40,8 @@ class Species(NamedTuple):
         meant = [symbol for symbol in elements_beginning(self.label) if _has_mass(symbol, self.mass)]
         return meant[0] if meant and not _has_mass(self.symbol, self.mass) else None
 
-    def with_file(self, name: str) -> "Species":
-        return self._replace(file_name=os.path.basename(name), path=Path(os.path.abspath(name)))
+    def with_file(self, path: Path) -> "Species":
+        return self._replace(file_name=path.name, path=Path(os.path.abspath(path)))
 
     @property
     def valence(self) -> float:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from ...core import checks
 from ...core.convert import structure_of
 from ...core.options import Physics
+from ...pseudo import choice, gth
+from ...pseudo.folder import Folder
 from ...symmetry.kpoints import mesh_for_spacing
 from ..header import options_in_header
 from ..job import KPOINT_OPTIONS
@@ -57,10 +60,11 @@ class PwInputWriter:
     def __init__(self, start: Atoms, source: PwInput | None, given: Mapping[str, Any]) -> None:
         if start.cell.rank < 3:
             raise ValueError("a pw.x input needs a cell")
+        given = {name: value for name, value in given.items() if not _is_same(value, start.info.get(name))}
         given = {name: value for name, value in given.items() if value is not None}
         stated = options_in_header(start, structure_of(start), given, announces=False)
         self._source, self._options = source, stated | given
-        self._pseudos = [choice for choice in (given.get("pseudo"), stated.get("pseudo")) if choice]
+        self._pseudos = [*filter(None, (given.get("pseudo"), stated.get("pseudo")))]
         # The options that the source's own keywords do not state already.
         self._new = {
             name: value
@@ -119,10 +123,10 @@ class PwInputWriter:
     def _with_file(self, species: Species, key: str) -> Species:
         """Give a species the UPF file that the options name. A job whose files are missing keeps their names."""
         keys = key, species.symbol, "default"
-        names = (choice.get(one) if isinstance(choice, Mapping) else choice for choice in self._pseudos for one in keys)
+        names = (value.get(one) if isinstance(value, Mapping) else value for value in self._pseudos for one in keys)
         name = next(filter(None, names), None)
-        if name and os.path.isfile(name):
-            return species.with_file(name)
+        if name and not gth.is_table_name(str(name)):
+            return species.with_file(_upf_file(str(name), species.symbol))
         if name or not species.file_name:
             raise ValueError(f"a pw.x input needs a UPF file for {species.symbol}, which pseudo must name")
         return species
@@ -179,6 +183,16 @@ class PwInputWriter:
                 number = shell[:-1] or usual_principal_number(kind.species.symbol, shell)
                 rows.append(f"U {label}-{number}{shell[-1]} {u * units.Hartree:.12g}")
         return [f"HUBBARD {self._options.get('hubbard_projectors', 'ortho-atomic')}", *rows] if rows else []
+
+
+def _upf_file(name: str, symbol: str) -> Path:
+    """Find an element's file from a value of `pseudo`, which may also name a folder or a stored table."""
+    path = choice.locate(name, symbol)
+    if not path.is_dir():
+        return path
+    folder = Folder(path)
+    source = folder.load(symbol)[0].source
+    return next(file for file in folder.files if source and file.name == source.name)
 
 
 def _is_same(first: Any, second: Any) -> bool:
