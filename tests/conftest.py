@@ -26,7 +26,6 @@ SLOW_CASES = {
     "test_small_jobs": ("si_hf_spherical",),
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
     "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
-    "test_round_trip_with_rounded_coordinates": ("hall",),
 }
 
 

@@ -1,6 +1,7 @@
 """The lines that say what a run is about to use."""
 
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..planewave.transforms import compiled
 from ..symmetry.kmesh_choice import mesh_for
 from ..workflows.defaults import Setup
 from .report import labelled
@@ -50,4 +51,6 @@ def heading(setup: Setup) -> str:
             rows[label] += f" (chosen: --{option} sets it)"
     if setup.chosen and _may_miss_a_magnet(mean_field):
         rows["spin"] = "none, since the file has no initial moments: --starts 2 tries a magnet too"
+    if not compiled.library():
+        rows["transforms"] = "in NumPy, without the faster compiled kernel, which needs a C compiler to install"
     return "\n".join(labelled(rows)) + "\n"

@@ -1,4 +1,4 @@
-"""ASE's trajectories: arrays and JSON. ASE's own reader would also build any constraint that the file names."""
+"""Reads ASE's trajectories as arrays and JSON. ASE's own reader would also build any constraint that the file names."""
 
 import io
 import json
@@ -14,6 +14,7 @@ from ..text.words import check_atom_count
 from .charges import honour_charges
 from .constraints import fix
 from .guarded import guarded
+from .xyz.columns import LABEL_COLUMN
 
 
 def parse_trajectory(data: bytes) -> Atoms:
@@ -43,6 +44,8 @@ def _last_frame(data: bytes) -> tuple[Atoms, int]:
         charges=frame.get("charges"),
         info=frame.get("info"),
     )
+    if labels := atoms.info.pop(LABEL_COLUMN, None):
+        atoms.new_array("species", np.array([str(label)[:40] for label in labels]))
     _read_constraints(atoms, json.loads(header.get("constraints", "[]")))
     return atoms, len(reader)
 

@@ -1,4 +1,4 @@
-"""From a file's bytes to clean text."""
+"""Decodes a file's bytes into clean text."""
 
 import codecs
 import re

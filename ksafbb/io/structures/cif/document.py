@@ -1,4 +1,4 @@
-"""CIF's syntax, through gemmi: blocks of columns, with the line of each value."""
+"""Parses CIF's syntax with gemmi, into blocks of columns that know the line of each value."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -24,7 +24,7 @@ _BARE_OPERATION = re.compile(
 
 
 def measured(word: str) -> float:
-    """A number that may carry its uncertainty, as 5.431(2) does."""
+    """Convert a number that may carry its uncertainty, as 5.431(2) does."""
     return number(re.sub(r"\([\d.]*\)?$", "", word) if "(" in word[-12:] and len(word) < 60 else word)
 
 
@@ -37,7 +37,7 @@ class Column:
 
     @cached_property
     def values(self) -> list[str]:
-        """Empty where the file has ? or a full stop."""
+        """Return the texts, which are empty where the file has ? or a full stop."""
         if len(self) > MOST_ATOMS:
             raise ValueError(
                 f"line {self.start}: {len(self)} rows of {self.tag} are more than the limit of {MOST_ATOMS}"
@@ -55,7 +55,7 @@ class Column:
         return self._item.line_number
 
     def line(self, row: int) -> int:
-        """gemmi knows where a loop starts, and the words after that are counted."""
+        """Return a row's line, by counting words from the start of the loop, which gemmi knows."""
         loop = self._item.loop
         ahead, in_text = (1 + loop.width() * (row + 1) + self._index if loop else 0), False
         for index in range(self.start - 1, len(self._lines)):
@@ -80,12 +80,12 @@ class Column:
 
 
 def _usual(tag: str) -> str:
-    """Some programs end a tag with _, or write H_M."""
+    """Normalise a tag. Some programs end a tag with _, or write H_M."""
     return tag.lower().replace(".", "_").rstrip("_").replace("name_h_m", "name_h-m")
 
 
 class Block:
-    """Tags are in lower case, with _ for the full stop of mmCIF and of newer dictionaries."""
+    """Holds a data block. Its tags are in lower case, with _ for the full stop of mmCIF and of newer dictionaries."""
 
     def __init__(self, block: cif.Block, lines: list[str]) -> None:
         self.columns: dict[str, list[Column]] = {}
@@ -96,7 +96,7 @@ class Block:
                     self.columns.setdefault(_usual(tag), []).append(Column(tag[:60], item, index, lines))
 
     def column(self, *tags: str) -> Column | None:
-        """The first of `tags` that has any value."""
+        """Return the first of `tags` that has any value."""
         for tag in tags:
             filled = [column for column in self.columns.get(tag, ()) if any(column.values)]
             for other in filled[1:]:
@@ -115,12 +115,12 @@ class Block:
         return column.converted(measured)[0] if column else None
 
     def has(self, pattern: str) -> str | None:
-        """The first tag that begins so and has a value."""
+        """Return the first tag that begins with `pattern` and has a value."""
         return next((tag for tag in self.columns if re.match(pattern, tag) and self.column(tag)), None)
 
 
 def _mended(lines: list[str]) -> Iterator[str]:
-    """Line for line, without the items that are not needed, whose faults then do no harm, and with lost quotes."""
+    """Yield each line with lost quotes restored. Blank the items that are not needed, so their faults do no harm."""
     needed = in_text = in_heading = False
     for index, line in enumerate(map(str.strip, lines)):
         if line.startswith(";"):
@@ -144,7 +144,7 @@ def _mended(lines: list[str]) -> Iterator[str]:
 
 
 def _without_spaces(match: re.Match) -> str:
-    """In 1 x, y, z the number is the row's own. In x,y,z +1 the operation is whole, and another column follows."""
+    """Join an operation into one word. In `1 x, y, z` the number is the row's, and in `x,y,z +1` another column."""
     is_operation = re.search("[xyzXYZ]", match[2]) and not re.fullmatch(r"\S+,\S+,\S*[xyzXYZ\d] +[+-]?\d+ *", match[2])
     return f"{match[1] or ''}{match[2].replace(' ', '')}" if is_operation else match[0]
 

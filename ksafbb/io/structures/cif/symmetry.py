@@ -1,4 +1,4 @@
-"""A CIF's symmetry: its listed operations, and else its Hall symbol, its Hermann-Mauguin symbol or its number."""
+"""Reads a CIF's symmetry from its listed operations, or else its Hall symbol, Hermann-Mauguin symbol or number."""
 
 import re
 import warnings
@@ -33,7 +33,7 @@ class Symmetry(NamedTuple):
 
 
 def read_symmetry(block: Block, cell: NDArray, blocks: list[Block]) -> Symmetry:
-    """`blocks` are all of the file's."""
+    """Read a block's symmetry. `blocks` are all of the file's."""
     if tag := block.has(r"_space_group_symop\w*_ssg|_atom_site\w*_fourier"):
         raise ValueError(f"{tag:.60} describes a modulated structure, which has no cell: save a supercell")
     magnetic = [column for tag in _MAGNETIC_LISTS if (column := block.column(tag))]
@@ -52,7 +52,7 @@ def read_symmetry(block: Block, cell: NDArray, blocks: list[Block]) -> Symmetry:
 
 
 def _in_order_of_ase(operations: Operations, number: int) -> Operations:
-    """So that an atom has the index that `ase.io.read` gives it, in the settings that ASE knows."""
+    """Sort the operations so that an atom has the index that `ase.io.read` gives it, where ASE knows the setting."""
     from ase.spacegroup import Spacegroup
 
     def keys(rotations: NDArray, translations: NDArray) -> list[bytes]:
@@ -78,7 +78,7 @@ def _warn_of_unread_symmetry(blocks: list[Block]) -> None:
 
 
 def _matrix(triplet: str) -> NDArray:
-    """It acts on (x, y, z, 1, time). gemmi's own operations lack time, and shifts such as a supercell's 1/5."""
+    """Parse an operation on (x, y, z, 1, time). gemmi's own lack time, and shifts such as a supercell's 1/5."""
     parts, matrix = triplet.lower().replace(" ", "").strip("'\"").split(","), np.diag([0.0, 0, 0, 1, 1])
     if len(triplet) > 200 or len(parts) < 3 or parts[3:] not in ([], ["1"], ["+1"], ["-1"]):
         raise ValueError(f"{triplet!r:.60} is not an operation such as -x,y+1/2,z")
@@ -98,14 +98,14 @@ def _matrix(triplet: str) -> NDArray:
 
 
 def _key(matrix: NDArray) -> bytes:
-    """The same for operations that differ by a lattice vector."""
+    """Return a key that is the same for operations that differ by a lattice vector."""
     whole = np.rint(matrix * 720720).astype(np.int64)
     whole[:3, 3] %= 720720
     return whole.tobytes()
 
 
 def _generated(matrices: list[NDArray]) -> NDArray:
-    """The group of these operations: the identity, they themselves in order, and then their other products."""
+    """Generate the group: the identity, these operations in order, and then their other products."""
     group, generators = {_key(np.eye(5)): np.eye(5)}, []
     listed = group | {_key(matrix): matrix for matrix in matrices}
     for key, matrix in listed.items():
@@ -149,7 +149,7 @@ def _from_lists(block: Block, columns: list[Column], cell: NDArray, magnetic: bo
 
 
 def _order_in(group: gemmi.SpaceGroup, cell: NDArray) -> int:
-    """A cell that does not fit a centred group may be its primitive one."""
+    """Count the group's operations in this cell, which may be the primitive one of a centred group."""
     operations = group.operations()
     return len(operations) if fits(as_arrays(operations), cell) else len(operations.sym_ops)
 
@@ -199,7 +199,7 @@ def _from_names(block: Block, cell: NDArray) -> dict[str, Operations]:
 
 
 def _from_number(number: int, choice: str, cell: NDArray) -> dict[str, Operations]:
-    """A number leaves the axes open. They are taken as standard only where the cell allows that."""
+    """Return the operations of a group's number, on the standard axes if the cell allows those."""
     groups = settings_numbered(number, choice)
     if not groups:
         raise ValueError(f"there is no space group {number:.6g}")
