@@ -1,10 +1,13 @@
 """Files as people save them give the clean file's atoms, and what is wrong gets its cause."""
 
 import bz2
+import functools
 import gzip
 import lzma
 import pickle
 import re
+import tempfile
+from pathlib import Path
 
 import ase.build
 import ase.io
@@ -45,17 +48,19 @@ FREE_FORMAT = {
 }
 
 
-def clean_text(name, tmp_path):
+@functools.cache
+def clean_text(name):
     extra = {"pseudopotentials": {"Na": "a.upf", "Cl": "b.upf"}} if name == "salt.in" else {}
-    ase.io.write(tmp_path / "clean", SALT, format=FILES[name], **extra)
-    return (tmp_path / "clean").read_text()
+    with tempfile.TemporaryDirectory() as folder:
+        ase.io.write(Path(folder, "clean"), SALT, format=FILES[name], **extra)
+        return Path(folder, "clean").read_text()
 
 
 @pytest.mark.parametrize(
     ("name", "way"), [(n, w) for n in FILES for w in SAVED_AS | FREE_FORMAT if "pdb" not in n or w in SAVED_AS]
 )
 def test_every_format_saved_every_way(name, way, tmp_path):
-    atoms = read(tmp_path, (SAVED_AS | FREE_FORMAT)[way](clean_text(name, tmp_path)), name.upper())
+    atoms = read(tmp_path, (SAVED_AS | FREE_FORMAT)[way](clean_text(name)), name.upper())
     assert atoms.get_chemical_symbols() == ["Na", "Cl"] and atoms.pbc.all()
     assert atoms.cell.cellpar() == pytest.approx(SALT.cell.cellpar(), abs=1e-3)
     assert atoms.get_scaled_positions() == pytest.approx(SALT.get_scaled_positions(), abs=1e-3)
@@ -82,7 +87,7 @@ def test_every_format_saved_every_way(name, way, tmp_path):
 )
 def test_crystal_faults(name, damage, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
-        read(tmp_path, damage(clean_text(name, tmp_path)), name)
+        read(tmp_path, damage(clean_text(name)), name)
 
 
 def test_a_huge_file_is_refused(tmp_path):
@@ -94,7 +99,7 @@ def test_a_huge_file_is_refused(tmp_path):
 
 @pytest.mark.parametrize("name", FILES)
 def test_the_name_before_the_compression_tells_the_format(name, tmp_path):
-    assert len(read(tmp_path, gzip.compress(clean_text(name, tmp_path).encode()), name + ".GZ")) == 2
+    assert len(read(tmp_path, gzip.compress(clean_text(name).encode()), name + ".GZ")) == 2
 
 
 @pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lambda data: lzma.compress(data, preset=0)])

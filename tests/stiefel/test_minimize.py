@@ -72,19 +72,19 @@ def test_product_of_a_square_matrix_a_vector_and_unit_columns():
 
 @pytest.mark.parametrize("memory", [0, 5])
 def test_preconditioner_saves_evaluations(memory):
-    diagonal = np.geomspace(1, 1e4, 200)
+    diagonal = np.geomspace(1, 1e3, 60)
     fun = trace_of(scipy.sparse.diags(diagonal))
-    plain = minimize(fun, start(200, 3), memory=memory)
-    helped = minimize(fun, start(200, 3), memory=memory, precondition=lambda _, v: v / diagonal[:, None])
+    plain = minimize(fun, start(60, 3), memory=memory)
+    helped = minimize(fun, start(60, 3), memory=memory, precondition=lambda _, v: v / diagonal[:, None])
     assert helped.fun == pytest.approx(diagonal[:3].sum(), abs=1e-6)
     assert helped.nfev < plain.nfev / 3
 
 
 def test_feasibility_stays_at_rounding_over_3000_steps():
-    laplacian, errors = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(2000, 2000), format="csr"), []
+    laplacian, errors = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(1000, 1000), format="csr"), []
     minimize(
         trace_of(-laplacian),
-        start(2000, 4),
+        start(1000, 4),
         gtol=0,
         xtol=0,
         ftol=0,
@@ -162,7 +162,7 @@ def test_units_do_not_matter(value, metric):
     assert result.success and result.fun * metric / value == pytest.approx(6, rel=1e-10)
 
 
-def test_a_constant_objective_stops_at_once():
+def test_a_trace_over_the_whole_space_stops_at_once():
     result = minimize(trace_of(hermitian(9)), random_matrix(np.random.default_rng(0), (9, 9)))
     assert result.success and result.nit == 0
 

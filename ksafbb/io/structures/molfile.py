@@ -1,4 +1,4 @@
-"""MDL's MOL and SDF files, V2000 and V3000. ASE's reader drops their charges and radicals."""
+"""Reads MDL's MOL and SDF files, V2000 and V3000. ASE's reader drops their charges and radicals."""
 
 import re
 import warnings
@@ -47,7 +47,7 @@ def parse(text: str, path: Path) -> Atoms:
 
 
 def _integers(line: str, count: int) -> list[int]:
-    """In fields of three columns, which touch from 100 on, or as words where the columns were lost."""
+    """Read fields of three columns, which touch from 100 on, or words where the columns were lost."""
     columns = [line[3 * i : 3 * i + 3] for i in range(count)]
     in_columns = all(re.fullmatch(r" *\d+", column) and len(column) == 3 for column in columns)
     words = [column.strip() for column in columns] if in_columns else [*line.split(), *[""] * count][:count]
@@ -113,7 +113,7 @@ def _read_v3000(lines: list[tuple[int, str]], molecule: _Molecule) -> None:
 
 
 def _warn_of_implied_hydrogens(molecule: _Molecule) -> None:
-    """The format lets hydrogens go unsaid. An aromatic bond has the code 4."""
+    """Warn if the bonds imply hydrogens, which the format lets go unsaid. An aromatic bond has the code 4."""
     bonded: dict[int, float] = {}
     for order, *ends in molecule.bonds:
         for atom in ends:

@@ -1,4 +1,4 @@
-"""Formats that are plain rows of words, with comments after #."""
+"""Splits the formats that are plain rows of words, with comments after #."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""From a space group's name, as programs and databases spell it, to gemmi's settings."""
+"""Finds gemmi's settings of a space group from its name, as programs and databases spell it."""
 
 import re
 from collections.abc import Iterable
@@ -18,20 +18,20 @@ _CHOICE = re.compile(
 
 
 def as_arrays(operations: Iterable[gemmi.Op]) -> Operations:
-    """gemmi's groups have the identity first."""
+    """Convert gemmi's operations, whose groups have the identity first."""
     matrices = np.array([operation.float_seitz() for operation in operations])
     return Operations(matrices[:, :3, :3], matrices[:, :3, 3])
 
 
 def fits(operations: Operations, cell: NDArray) -> bool:
-    """Whether the rotations keep the lengths and angles of the cell: R^T G R = G."""
+    """Tell whether the rotations keep the lengths and angles of the cell: R^T G R = G."""
     metric, lengths = cell @ cell.T, np.linalg.norm(cell, axis=1)
     change = operations.rotations.transpose(0, 2, 1) @ metric @ operations.rotations - metric
     return bool((abs(change) <= _STRAIN * np.outer(lengths, lengths)).all())
 
 
 def _short(symbol: str) -> str:
-    """P 21/n 21/m 21/a is P n m a, and P 4/m 2/m 2/m is P 4/m m m."""
+    """Shorten a full symbol: P 21/n 21/m 21/a is P n m a, and P 4/m 2/m 2/m is P 4/m m m."""
     lattice, *axes = symbol.split()
     if sum("/" in axis for axis in axes) + any(axis in ("3", "-3") for axis in axes) < 2:
         return symbol
@@ -44,7 +44,7 @@ def _monoclinic_short(group: gemmi.SpaceGroup) -> str:
 
 
 def settings_named(name: str, choice: str = "") -> list[gemmi.SpaceGroup]:
-    """Every setting that a Hermann-Mauguin symbol may mean, the usual one first. `choice` is 1, 2, H or R."""
+    """List every setting that a Hermann-Mauguin symbol may mean, the usual one first. `choice` is 1, 2, H or R."""
     symbol = re.sub(r"\((\d)\)", r"\1", " ".join(name[:80].lower().split())).replace("_", "").replace("~", "")
     symbol = re.sub(r" *\((no\.? *|#)\d+\)", "", symbol)
     if (suffix := _CHOICE.search(symbol)) and suffix.start() > 0:
@@ -62,7 +62,7 @@ def settings_named(name: str, choice: str = "") -> list[gemmi.SpaceGroup]:
 
 
 def settings_numbered(number: int, choice: str = "") -> list[gemmi.SpaceGroup]:
-    """The standard one first."""
+    """List the settings of a group's number, the standard one first."""
     return _chosen([group for group in gemmi.spacegroup_table_itb() if group.number == number], choice)
 
 
@@ -71,7 +71,7 @@ def _chosen(groups: list[gemmi.SpaceGroup], choice: str) -> list[gemmi.SpaceGrou
 
 
 def fitting(groups: list[gemmi.SpaceGroup], cell: NDArray) -> dict[str, Operations]:
-    """The first of `groups` that fits the cell, with each of its origins."""
+    """Return the first of `groups` that fits the cell, with each of its origins."""
     suited = [(group, as_arrays(group.operations())) for group in groups]
     suited = [(group, operations) for group, operations in suited if fits(operations, cell)]
     if not suited:

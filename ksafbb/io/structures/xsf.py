@@ -1,4 +1,4 @@
-"""XCrySDen's XSF. ASE's reader passes over atoms beyond the count, and lacks some headings."""
+"""Reads XCrySDen's XSF. ASE's reader passes over atoms beyond the count, and lacks some headings."""
 
 import re
 from pathlib import Path
@@ -31,7 +31,7 @@ def parse(text: str, path: Path) -> Atoms:
 
 
 def _sections(rows: list[Row]) -> dict[str, list[Row]]:
-    """Each with its heading first."""
+    """Split the rows into sections, each with its heading first."""
     sections, section = dict[str, list[Row]](), list[Row]()
     for row in rows:
         if _HEADING.fullmatch(name := row.words[0].upper()):

@@ -1,4 +1,4 @@
-"""From words to elements and numbers, with errors that name the word and its line."""
+"""Converts words to elements and numbers, with errors that name the word and its line."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _ISOTOPES = {"D": "H", "T": "H"}
 
 @contextmanager
 def at_line(line_number: int | None) -> Iterator[None]:
-    """Puts the line before an error that has none yet."""
+    """Put the line's number before an error that has none yet."""
     try:
         yield
     except ValueError as error:
@@ -45,7 +45,7 @@ def refuse_decimal_comma(word: str) -> None:
 
 
 def number(word: str) -> float:
-    """Fortran's 1.0D-01 included."""
+    """Convert a finite number, Fortran's 1.0D-01 included."""
     if not is_number(word) or not math.isfinite(value := float(word.lower().replace("d", "e"))):
         refuse_decimal_comma(word)
         raise ValueError(f"{word!r:.40} is not a finite number")
@@ -53,7 +53,7 @@ def number(word: str) -> float:
 
 
 def numbers(words: Sequence[str], count: int) -> list[float]:
-    """The first `count` words."""
+    """Convert the first `count` words."""
     values = [number(word) for word in words[:count]]
     if len(values) < count:
         raise ValueError(f"expected {count} numbers, not {' '.join(words)!r:.60}")
@@ -68,7 +68,7 @@ def integer(word: str) -> int:
 
 
 def fields(line: str) -> list[str]:
-    """Commas separate only where they cannot be decimal, so 0,5 and C,0,5,1,5,2,5 stay whole."""
+    """Split a line at spaces, and at commas that cannot be decimal: 0,5 and C,0,5,1,5,2,5 stay whole."""
     words = [word.strip(",") for word in line.replace(";", " ").split() if word.strip(",")]
     if "," not in line or any(map(_DECIMAL_COMMA.fullmatch, words)):
         return words
@@ -77,13 +77,13 @@ def fields(line: str) -> list[str]:
 
 
 def symbol_of(letters: str) -> str | None:
-    """The element that these letters spell, in any case."""
+    """Return the element that these letters spell, in any case."""
     symbol = _ISOTOPES.get(letters.upper(), letters.capitalize())
     return symbol if atomic_numbers.get(symbol) else None
 
 
 def element(word: str) -> str:
-    """From a symbol in any case, a label such as C1, or an atomic number."""
+    """Return the element of a symbol in any case, a label such as C1, or an atomic number."""
     if is_number(word) and number(word) in range(1, len(chemical_symbols)):
         return chemical_symbols[int(number(word))]
     label = re.fullmatch(r"([A-Za-z]{1,2})([-_:(\d].*)?", word)
@@ -94,6 +94,6 @@ def element(word: str) -> str:
 
 
 def elements_beginning(label: str) -> list[str]:
-    """Those that a free label such as FeA or CA1 may stand for, the longer symbol first."""
+    """List the elements that a free label such as FeA or CA1 may stand for, the longer symbol first."""
     letters = re.split("[^A-Za-z]", label[:2])[0]
     return [symbol for symbol in map(symbol_of, dict.fromkeys([letters, letters[:1]])) if symbol]

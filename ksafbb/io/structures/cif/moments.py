@@ -1,4 +1,4 @@
-"""The moments of a magnetic CIF, in Bohr magnetons."""
+"""Reads the moments of a magnetic CIF, in Bohr magnetons."""
 
 import warnings
 
@@ -12,7 +12,7 @@ _ROUNDING = 0.02  # of the largest moment
 
 
 def _site_moments(block: Block, labels: list[str], cell: NDArray) -> NDArray | None:
-    """Cartesian, with axes (site, xyz). The crystal's axes count as unit vectors."""
+    """Return the sites' Cartesian moments, taking the crystal's axes as unit vectors. Axes: (site, xyz)."""
     named = block.column("_atom_site_moment_label")
     if named is None:
         if tag := block.has("_magnetic_atom_site|_atom_site_moment"):
@@ -44,7 +44,7 @@ def initial_moments(
     reversals: NDArray | None,
     cell: NDArray,
 ) -> NDArray | None:
-    """One number for each atom if the moments are collinear, and else their vectors."""
+    """Return one number for each atom if the moments are collinear, and else their vectors."""
     of_sites = _site_moments(block, labels, cell)
     if of_sites is None or not of_sites.any():
         return None
