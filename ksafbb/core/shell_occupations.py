@@ -12,7 +12,7 @@ from . import checks
 from .structure import Structure
 
 Stated = Mapping[str, list]  # by element, species or an atom's index as text. Axes: (spin, m, m)
-Eigenvalues = Mapping[str, list]  # by species, rows of a spin, a place in ascending order, and the value
+Eigenvalues = Mapping[str, list]  # by the same keys, rows of a spin, a place in ascending order, and the value
 _SLACK = 0.1  # by which a projection on orbitals that are not orthogonal may leave 0 to 1
 
 
@@ -53,14 +53,14 @@ def check_eigenvalues(name: str, value: Any) -> dict[str, list]:
     }
 
 
-def by_atom(stated: Stated | None, structure: Structure) -> dict[int, Array]:
-    """Return the matrices of each atom that has any. An index goes before a species, and that before an element."""
+def by_atom(stated: Stated | None, structure: Structure, name: str = "hubbard_occupations") -> dict[int, Array]:
+    """Return what is stated for each atom that has any. An index goes before a species, and that before an element."""
     if not stated:
         return {}
     names = [(str(atom), *pair) for atom, pair in enumerate(zip(structure.kinds, structure.symbols, strict=True))]
     for key in stated:
         if not any(key in own for own in names):
             hint = checks.suggestion(key, [*structure.kinds, *structure.symbols])
-            raise ValueError(f"hubbard_occupations names {key!r:.20}, and there is no such atom{hint}")
+            raise ValueError(f"{name} names {key!r:.20}, and there is no such atom{hint}")
     keys = [next((key for key in own if key in stated), None) for own in names]
     return {atom: np.array(stated[key]) for atom, key in enumerate(keys) if key}

@@ -52,7 +52,11 @@ class Unfolding:
 
     def partners(self, kpoint: int) -> list[Image]:
         """Return the image that gives k - q, for each q of the mesh."""
-        images, wanted = [], self._points[kpoint] - self.qpoints
+        return self.images_at(self._points[kpoint] - self.qpoints)
+
+    def images_at(self, wanted: Array) -> list[Image]:
+        """Return an image at each of these points, which must lie in the stars of the irreducible ones."""
+        images = []
         for point, key in zip(wanted, keys(wanted).tolist(), strict=True):
             source, operation, sign = self._origins[key]
             rotation, translation = (part[operation] for part in self._operations)

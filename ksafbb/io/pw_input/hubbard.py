@@ -26,10 +26,34 @@ def translate_hubbard(pw: PwInput, job: Job) -> Shells:
         job.refuse(f"{where} {projectors!r:.40} (only atomic and ortho-atomic are)", ["hubbard_projectors"])
     if system.lda_plus_u_kind:
         job.refuse(f"{pw.keywords.quote('lda_plus_u_kind')} (DFT+U beyond Dudarev's single U)")
-    for name in ("starting_ns_eigenvalue", "hubbard_occ"):
-        if name in pw.keywords:
-            job.warn(f"{name} is not used, and another orbital order may result: starts tries several")
-    return _from_card(card, job) if card else _from_keywords(pw)
+    if "hubbard_occ" in pw.keywords:
+        job.warn("hubbard_occ is not used: the guess fills each shell as its pseudopotential does")
+    shells = _from_card(card, job) if card else _from_keywords(pw)
+    if eigenvalues := _starting_eigenvalues(pw, shells, job):
+        job.options["hubbard_eigenvalues"] = eigenvalues
+    return shells
+
+
+def _starting_eigenvalues(pw: PwInput, shells: Shells, job: Job) -> dict[str, list]:
+    """Return the rows of starting_ns_eigenvalue by element, or by atom if an element's species differ in them."""
+    rows: list[list] = [[] for _ in pw.species]
+    for index, value in sorted(pw.system.starting_ns_eigenvalue.items()):
+        quoted = pw.keywords.quote("starting_ns_eigenvalue", index)
+        if len(index) != 3:
+            raise ValueError(f"{quoted} needs three indices: the eigenvalue, the spin and the species")
+        place, spin, kind = index
+        if value < 0 or kind > len(pw.species):  # pw.x's mark of an unset value, or warned of with all such indices
+            continue
+        shell, u = shells.get(pw.species[kind - 1].label, ("s", 0.0))
+        if not u or spin > pw.system.nspin or place > 2 * "spdf".find(shell[-1].lower()) + 1:
+            job.warn(f"{quoted} is for no orbital with a U, and is not used")
+        else:
+            rows[kind - 1].append([spin - 1, place - 1, value])
+    atoms = [(pw.species[kind].symbol, rows[kind]) for kind in pw.geometry.kinds]
+    by_element = dict(atoms)
+    if all(by_element[symbol] == own for symbol, own in atoms):
+        return {symbol: own for symbol, own in by_element.items() if own}
+    return {str(atom): own for atom, (_, own) in enumerate(atoms) if own}
 
 
 def _refuse_older_keywords(pw: PwInput, card: HubbardCard) -> None:

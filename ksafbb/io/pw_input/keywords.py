@@ -117,7 +117,7 @@ LACKING = [
             _nonzero,
         )
         | {"hubbard_parameters": lambda k, name: k.choice(name) == "file", "hub_pot_fix": _ON, "orbital_resolved": _ON},
-        "hubbard_occ starting_ns_eigenvalue reserv reserv_back backall lback l1back",
+        "hubbard_occ reserv reserv_back backall lback l1back",
         needs_u=True,
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),

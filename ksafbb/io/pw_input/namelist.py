@@ -107,7 +107,10 @@ class Namelists:
         for name, value in values.items():
             if value is not None:
                 entries = value if isinstance(value, dict) else {1: value}
-                self.values[name] = {(index,): _as_value(entry, group) for index, entry in entries.items()}
+                self.values[name] = {
+                    index if isinstance(index, tuple) else (index,): _as_value(entry, group)
+                    for index, entry in entries.items()
+                }
 
     def as_text(self, required: Sequence[str], arrays: Collection[str]) -> str:
         """Write the namelists in pw.x's order, the `required` ones even if empty. `arrays` always get their index."""

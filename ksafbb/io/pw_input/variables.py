@@ -12,6 +12,7 @@ from .namelist import Namelists
 
 Choice = Annotated[str, "one of a few words, in lower case"]
 BySpecies = Mapping[int, float]  # the first species has the index 1
+ByIndices = Mapping[tuple[int, ...], float]
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class System:
     lda_plus_u_kind: int = 0
     u_projection_type: Choice | None = None
     hubbard_u: BySpecies = field(default_factory=dict)  # eV
+    starting_ns_eigenvalue: ByIndices = field(default_factory=dict)  # by place, spin and species, also with the card
     # The sawtooth potential.
     edir: int = 1
     emaxpos: float = 0.5
@@ -124,8 +126,12 @@ def _by_species(keywords: Namelists, name: str) -> BySpecies:
     return {index[0]: value for index, value in keywords.array(name, real).items()}
 
 
+def _by_indices(keywords: Namelists, name: str) -> ByIndices:
+    return keywords.array(name, real)
+
+
 _SCALARS = {bool: Namelists.flag, int: Namelists.whole, float: Namelists.real, str: Namelists.text}
-_READERS: dict[Any, Any] = {BySpecies: _by_species, Choice: Namelists.choice, **_SCALARS}
+_READERS: dict[Any, Any] = {BySpecies: _by_species, ByIndices: _by_indices, Choice: Namelists.choice, **_SCALARS}
 _READERS |= {kind | None: reader for kind, reader in _READERS.items()}
 
 

@@ -97,10 +97,19 @@ def crystal_operations(structure: Structure, settings: Settings, exact: bool) ->
     return operations
 
 
+def _stated_shells(structure: Structure, settings: Settings) -> dict[int, Array]:
+    """Return the occupation matrices that atoms start from. Stated eigenvalues only tell atoms and spins apart."""
+    eigenvalues = shell_occupations.by_atom(settings.hubbard_eigenvalues, structure, "starting_ns_eigenvalue")
+    by_spin = {atom: [rows[rows[:, 0] == spin, 1:].tolist() for spin in (0, 1)] for atom, rows in eigenvalues.items()}
+    kinds = [rows for pair in by_spin.values() for rows in pair]
+    marks = {atom: np.reshape([kinds.index(rows) for rows in pair], (2, 1, 1)) for atom, pair in by_spin.items()}
+    return marks | shell_occupations.by_atom(settings.hubbard_occupations, structure)
+
+
 def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
     """Find the operations that the run may use: those of the crystal that leave any stated occupations as they are."""
     operations = crystal_operations(structure, settings, exact)
-    if not (stated := shell_occupations.by_atom(settings.hubbard_occupations, structure)):
+    if not (stated := _stated_shells(structure, settings)):
         return operations
     return space_group.subgroup(operations, orbital_order.preserves(structure, operations, stated))
 
@@ -114,7 +123,7 @@ def find_flip(
     flips = space_group.spin_flips(structure)
     if not len(flips.rotations):
         return None
-    stated = shell_occupations.by_atom(settings.hubbard_occupations, structure)
+    stated = _stated_shells(structure, settings)
     flips = flips.where(_respected(flips, settings, exact) & orbital_order.preserves(structure, flips, stated, True))
     for index, rotation in enumerate(flips.rotations):
         if kpoints.is_invariant(points, operations.rotations, rotation):

@@ -129,9 +129,10 @@ class PlaneWaveKS(Result):
         if record.stage == occupation_control.DONE:
             return first
         history, shown, orbitals = self.history, replace(first.state, history=list(first.state.history)), None
-        printer = progress.Printer()
+        printer, first_orbitals = progress.Printer(), self._previous
+        assert first_orbitals
         try:
-            for trial in occupation_control.trials(first, controls, record):
+            for trial in occupation_control.trials(first, first_orbitals, controls, record):
                 orbitals = trial.orbitals or orbitals
                 checkpointing.amend_search(self._saver, found.saved())
                 shown.iteration, shown.history = shown.iteration + 1, [*shown.history, trial.end]
@@ -147,7 +148,7 @@ class PlaneWaveKS(Result):
             if record.tried:
                 checkpointing.amend_search(self._saver, found.saved())
             return first
-        ks, first_orbitals = occupation_control.with_occupations(first.ks, record.best, controls.solver), self._previous
+        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver)
         solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
         if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin
             return self._descend(first.ks, controls, found, first_orbitals)

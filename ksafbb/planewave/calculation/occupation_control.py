@@ -21,7 +21,8 @@ from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import Stop
 from ..basis import stacks
 from ..energy.kohn_sham import KohnSham
-from ..guess.choice import check_init_guess, first_guess
+from ..guess.choice import check_init_guess
+from ..guess.orbital_order import refilled_guess
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..postprocess.moments import occupation_matrices
@@ -29,12 +30,12 @@ from ..solvers import direct
 from ..solvers.objective import make_objective
 from . import checkpointing
 from .open_shells import NO_MOMENT, open_shells
-from .orbital_orders import Order, OrbitalOrders
+from .orbital_orders import OrbitalOrders, Order
 from .run import Solution
 
 _GAP = 0.015  # hartree: the least that counts as an insulator's
 _PARTLY = 0.02  # electrons in a band
-_RANKED, _ROUGH = 0.005, 0.1  # residuals for one open shell: at which a trial ends, and at which it may be given up
+_RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial ends, and at which it may be given up
 _FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
 _LOWER = 2e-5  # hartree for each open shell, which single precision resolves
 _MOST_STEPS = 25
@@ -131,7 +132,7 @@ def _keeps_moments(ks: KohnSham, matrices: Mapping[int, Array]) -> bool:
     return True
 
 
-def _try(ks: KohnSham, controls: Controls, lowest: float, shells: int) -> Trial:
+def _try(ks: KohnSham, first: Solution, previous: WarmStart, controls: Controls, lowest: float, shells: int) -> Trial:
     """Descend from the stated occupations until the energy can be compared with the `lowest` so far."""
 
     def rule(state: State, evaluation: Evaluation) -> Stop | None:
@@ -140,8 +141,9 @@ def _try(ks: KohnSham, controls: Controls, lowest: float, shells: int) -> Trial:
         is_over = state.iteration >= min(controls.max_cycle, _MOST_STEPS)
         return Stop.GRADIENT if is_lost or is_over or residual < _RANKED * shells**0.5 else None
 
+    ks = ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
     with ks.working():
-        ks, guess = first_guess(ks, "atomic", None, controls.seed, checkpointing.read_warm_start)
+        guess = refilled_guess(ks, first.ks, previous, first.details.energy.density, controls.seed)
         objective = make_objective(ks)
         objective.soft, objective.corrections = guess.soft, guess.corrections
         state = State(objective.with_precision(objective.point(guess.orbitals, guess.levels), single=True))
@@ -166,8 +168,11 @@ def _try(ks: KohnSham, controls: Controls, lowest: float, shells: int) -> Trial:
     return Trial(ks, state.history[-1], orbitals)
 
 
-def trials(first: Solution, controls: Controls, progress: Progress) -> Iterator[Trial]:
-    """Try the orbital orders that are left, if the first start shows a sign of other minima. Keep `progress` current."""
+def trials(first: Solution, previous: WarmStart, controls: Controls, progress: Progress) -> Iterator[Trial]:
+    """Try the orders that are left, if the first start shows a sign of other minima, and keep `progress` current.
+
+    `previous` holds the first start's orbitals.
+    """
     ks, world = first.ks, first.ks.basis.layout.world
     matrices, has_gap = occupation_matrices(ks, first.details.energy.density) or {}, _has_gap(first)
     shells, are_whole = world.on_first(lambda: open_shells(ks.model, matrices, has_gap))
@@ -195,7 +200,8 @@ def trials(first: Solution, controls: Controls, progress: Progress) -> Iterator[
         if not progress.pending:
             progress.stage, progress.pending = world.on_first(next_stage)
             continue
-        trial = _try(with_occupations(ks, progress.pending[0], "afbb"), controls, progress.energy, len(shells))
+        stated = with_occupations(ks, progress.pending[0], "afbb")
+        trial = _try(stated, first, previous, controls, progress.energy, len(shells))
         order, progress.tried = progress.pending.pop(0), progress.tried + 1
         if trial.orbitals:
             progress.best, progress.energy = order, float(trial.end.value)

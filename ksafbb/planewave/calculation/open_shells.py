@@ -27,15 +27,12 @@ class OpenShell(NamedTuple):
     """Describes the d or f shell of one atom."""
 
     atom: int
+    l: int
     bonds: Array  # to the ligands, the shortest first. Axes: (ligand, xyz)
     field: Array  # the ligand field, with levels from 0 to 1. Axes: (m, m)
     occupations: Array  # as they were found, the majority spin first. Axes: (spin, m, m)
     counts: tuple[int, ...]  # the ion's electrons of each spin, in that order
     is_down: bool  # whether the majority spin is down
-
-    @property
-    def l(self) -> int:
-        return len(self.field) // 2
 
     def frontier(self, count: int) -> tuple[Array, Array]:
         """Return the orbitals that this many electrons surely fill, and those among which the rest have a choice."""
@@ -113,7 +110,9 @@ def open_shells(model: Model, matrices: Mapping[int, Array], has_gap: bool) -> t
         is_nonbonding = np.einsum("smi,mn,sni->si", orbitals, field, orbitals) < _CLOSE_LEVELS
         is_whole = has_gap and not (((size > 5) | is_nonbonding) & (values > _FRACTIONAL) & (values < _FULL)).any()
         counts = tuple((values > _FULL).sum(axis=1).tolist()) if is_whole else _counts_in_metal(occupations)
-        shell = OpenShell(atom, bonds, field, occupations, counts, bool(stated < 0 if stated else is_found_down))
+        shell = OpenShell(
+            atom, size // 2, bonds, field, occupations, counts, bool(stated < 0 if stated else is_found_down)
+        )
         if any(0 < count < size for count in counts) and (not is_whole or _has_choice(shell)):
             shells.append(shell)
             are_whole &= is_whole

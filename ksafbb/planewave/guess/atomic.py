@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pseudo.radial import Radials
-from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
+from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
 from ...stiefel.secants import Secants
 from ..basis.atom_centred import AtomCentred, Group
@@ -63,7 +63,7 @@ class AtomicOrbitals:
 
     def __init__(self, ks: KohnSham) -> None:
         atoms = ks.basis.free_atoms
-        self._ks, self._groups = (
+        self.ks, self._groups = (
             ks,
             [Group(atoms[kind].orbitals, at) for kind, at in ks.model.structure.species().items()],
         )
@@ -77,7 +77,7 @@ class AtomicOrbitals:
 
     def density(self, orbital_order: np.random.Generator | None = None) -> Density:
         """Superpose the atoms' densities with their initial moments. A generator fills Hubbard shells at random."""
-        ks = self._ks
+        ks = self.ks
         structure, per_spin = ks.model.structure, np.array(ks.model.electrons.per_spin)
         moments = np.zeros(len(ks.model.charges)) if structure.moments is None else structure.moments / ks.model.charges
         amounts = np.clip(ks.model.spin.atomic_shares(moments), 0.01, 2.0)
@@ -104,14 +104,18 @@ class AtomicOrbitals:
         def task(rows: Rows) -> None:
             functions[rows] = adjoint(centred.bras(functions.dtype, rows[1]))
 
-        self._ks.basis.layout.algebra.over_rows(task, functions)
+        self.ks.basis.layout.algebra.over_rows(task, functions)
         return functions
 
 
-def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals) -> tuple[Array, Array, Array]:
+def _lowest_states(
+    hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals, known: Array | None
+) -> tuple[Array, Array, Array]:
     """Return the stack's orbitals, the next states if the memory plan keeps any, and all levels."""
     ks, spheres = hamiltonian.ks, stack.spheres
     functions = atomic.functions(spheres, ks.model.structure.fractions)
+    if known is not None:
+        functions = np.concatenate([in_single(known), functions], axis=2)
     # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills.
     most = min((2 if ks.model.structure.symbols else 16) * stack.bands, spheres.sizes.min())
     for count in (most,) if ks.model.smearing or functions.shape[2] < stack.bands else (0, most):
@@ -125,9 +129,9 @@ def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbital
         spheres.add_at(result, waves, columns[:, functions.shape[2] :])
         return result
 
-    known = np.isfinite(levels).sum(axis=1).min()
-    kept = combinations[..., : min(known, stack.bands * (1 + ks.plan.soft_states))]
-    return states(kept[..., : stack.bands]), states(kept[..., stack.bands :]), levels[:, :known]
+    finite = np.isfinite(levels).sum(axis=1).min()
+    kept = combinations[..., : min(finite, stack.bands * (1 + ks.plan.soft_states))]
+    return states(kept[..., : stack.bands]), states(kept[..., stack.bands :]), levels[:, :finite]
 
 
 def _random_potential(ks: KohnSham, seed: int) -> Array:
@@ -139,26 +143,30 @@ def _random_potential(ks: KohnSham, seed: int) -> Array:
 
 def atomic_guess(ks: KohnSham, seed: int, perturbed: bool = False) -> Guess:
     """Make the LCAO guess. A `perturbed` one feels a random potential, and fills any Hubbard shells at random."""
-    guess = _atomic_guess(ks.semilocal(), seed, perturbed)
+    atomic = AtomicOrbitals(ks.semilocal())
+    density = atomic.density(np.random.default_rng(seed) if perturbed else None)
+    guess = guess_in(atomic, density, seed, perturbed)
     return guess._replace(density=None) if ks.model.functional.uses_tau else guess
 
 
-def _atomic_guess(ks: KohnSham, seed: int, perturbed: bool) -> Guess:
-    atomic = AtomicOrbitals(ks)
-    density = atomic.density(np.random.default_rng(seed) if perturbed else None)
+def guess_in(
+    atomic: AtomicOrbitals, density: Density, seed: int, perturbed: bool = False, known: Blocks | None = None
+) -> Guess:
+    """Diagonalise the Hamiltonian of a density among the atomic orbitals, and any `known` ones of each stack."""
+    ks = atomic.ks
     potential = potential_of(ks, density)[1]
     if perturbed:
         potential = potential._replace(local=potential.local + _random_potential(ks, seed))
     hamiltonian = Hamiltonian(ks, potential)
 
-    def task(stack: Stack, constraint: Grassmann) -> tuple[Array, ...]:
-        states, above, spectrum = _lowest_states(hamiltonian, stack, atomic)
+    def task(stack: Stack, constraint: Grassmann, own: Array | None) -> tuple[Array, ...]:
+        states, above, spectrum = _lowest_states(hamiltonian, stack, atomic, own)
         states += _NOISE * smooth_noise(ks, stack, stack.bands, seed)
         levels, empty = np.split(spectrum, [stack.bands], axis=1)
         weights = soft_weights(ks.basis.layout.algebra, stack.spheres, above, empty[:, : above.shape[2]], levels)
         return constraint.restore(states), levels, empty if empty.size else levels[:, -1:], spectrum, above, weights
 
-    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints)
+    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, known or [None] * len(ks.constraints))
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
     gap, corrections = gap_between(ks, levels, empty), None
     if ks.projectors.augmented:

@@ -15,6 +15,7 @@ from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..solvers.objective import ensemble_of
 from .atomic import Guess, atomic_guess, random_guess
+from .orbital_order import with_stated_eigenvalues
 from .warm_start import WarmStart, warm_guess
 
 PERTURBED = object()  # as init_guess, for a search
@@ -64,7 +65,7 @@ def _atomic(ks: KohnSham, seed: int, perturbed: bool = False) -> tuple[KohnSham,
         del guess  # orbital-sized
         ks = ks.with_bands(min(in_use + _SPARE_BANDS, most))
         guess = atomic_guess(ks, seed, perturbed)
-    return ks, guess
+    return ks, with_stated_eigenvalues(ks, guess, seed) if ks.basis.settings.hubbard_eigenvalues else guess
 
 
 def _warm(ks: KohnSham, previous: WarmStart, seed: int, source: Any = None) -> tuple[KohnSham, Guess]:
@@ -89,6 +90,8 @@ def _chosen(
     if init_guess is PERTURBED or check_init_guess(init_guess) == "atomic":
         return _atomic(ks, seed, init_guess is PERTURBED)
     if init_guess == "random":
+        if ks.basis.settings.hubbard_occupations or ks.basis.settings.hubbard_eigenvalues:
+            raise ValueError("init_guess='random' cannot go with hubbard_occupations or starting_ns_eigenvalue")
         if _bands_are_open(ks):  # the number of bands, and so the energy, must not depend on the start
             ks = _atomic(ks, seed)[0]
         return ks, random_guess(ks, seed)

@@ -116,6 +116,13 @@ class Hubbard(AuxiliaryTerm):
                 raise ValueError(f"{given} {matrices.shape[1]} orbitals, and its shell has {len(self.places[atom])}")
             if not self._spin.is_polarised and not np.allclose(*matrices):
                 raise ValueError(f"{given} unequal spins, which need initial moments or spin")
+        structure, eigenvalues = self._basis.model.structure, self._basis.settings.hubbard_eigenvalues
+        for atom, rows in shell_occupations.by_atom(eigenvalues, structure, "starting_ns_eigenvalue").items():
+            if (most := int(rows[:, 1].max()) + 1) > (size := len(self.places.get(atom, ()))):
+                raise ValueError(
+                    f"starting_ns_eigenvalue sets eigenvalue {most} of {structure.kinds[atom]}, "
+                    f"which has {size} orbitals with a U"
+                )
 
     def release(self) -> None:
         self._kept: dict[Spheres, Precisions] = {}
@@ -145,7 +152,8 @@ class Hubbard(AuxiliaryTerm):
             self._kept[spheres] = Precisions(weighted @ self._mixing(values, vectors))
         return self._kept[spheres].like(like)
 
-    def _symmetrised(self, matrices: Array) -> Array:
+    def symmetrised(self, matrices: Array) -> Array:
+        """Average the occupation matrices over the space group."""
         result = np.zeros(matrices.shape)
         for manifold in self.manifolds:
             blocks = manifold.blocks()
@@ -162,7 +170,7 @@ class Hubbard(AuxiliaryTerm):
             matrix = np.sum(overlaps * weights @ adjoint(overlaps), axis=0).real
             return self._spin.from_channel(stack.spin, matrix)
 
-        return self._symmetrised(self._layout.across.sum(self._basis.schedule.add_up(part, range(len(stacks)))))
+        return self.symmetrised(self._layout.across.sum(self._basis.schedule.add_up(part, range(len(stacks)))))
 
     def first_occupations(self, moments: Array, generator: np.random.Generator | None) -> Array:
         """Guess spherical occupations, by Hund's rule where an atom has a moment. A generator fills at random.
@@ -181,9 +189,14 @@ class Hubbard(AuxiliaryTerm):
                         filled = np.linalg.qr(generator.standard_normal((size, size)))[0][:, : round(count)]
                         block = filled @ filled.T
                     matrix[np.ix_(places, places)] = block
-                if atom in self._stated:
-                    result[:, places[:, None], places] = self._stated[atom][: len(result)]
-        return self._symmetrised(result)
+        return self.with_stated(result)
+
+    def with_stated(self, matrices: Array) -> Array:
+        """Put in the occupations that are stated for some atoms, and symmetrise."""
+        result = matrices.copy()
+        for atom, stated in self._stated.items():
+            result[:, self.places[atom][:, None], self.places[atom]] = stated[: len(result)]
+        return self.symmetrised(result)
 
     def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
         weighted = self._strengths[:, None] * auxiliary
