@@ -26,8 +26,16 @@ _TURN = 0.1  # radians
 
 def _axes(shell: OpenShell, rotations: Array) -> list[Array]:
     """List the direction of the shortest bond, and the axes of these Cartesian rotations and mirrors."""
-    axes = [shell.bonds[0] / np.linalg.norm(shell.bonds[0])]
-    for rotation in rotations * np.linalg.det(rotations)[:, None, None]:
+    directions = shell.bonds / np.linalg.norm(shell.bonds, axis=1, keepdims=True)
+    axes, proper = [directions[0]], rotations * np.linalg.det(rotations)[:, None, None]
+    levels = np.linalg.eigvalsh(shell.field)
+    is_cubic = len(directions) > 3 and (levels[2:] - levels[:-2]).min() < _DEGENERATE
+    if is_cubic and abs(np.trace(proper, axis1=1, axis2=2)).min() > 0.01:  # a supercell hides the threefold axes
+        face = [0]
+        for _ in range(2):
+            face.append(next(i for i in np.argsort(-directions @ directions[face].sum(axis=0)) if i not in face))
+        axes.append(directions[face].sum(axis=0) / np.linalg.norm(directions[face].sum(axis=0)))
+    for rotation in proper:
         axis = np.linalg.eigh(rotation + rotation.T)[1][:, -1]
         if np.trace(rotation) < 2.99 and abs(np.array(axes) @ axis).max() < 0.999:
             axes.append(axis)
@@ -138,7 +146,10 @@ class OrbitalOrders:
         return [site for site, sign in zip(sites, signs, strict=True) if sign < 0]
 
     def alternating(self, order: Order) -> list[Order]:
-        """List antiferro-orbital variants of an order: every other site is turned by one of its own operations."""
+        """List antiferro-orbital variants of an order: every other site is turned by one of its own operations.
+
+        If they all leave its filling as it is, it gets another.
+        """
         variants = [dict(order) for _ in range(_MOST_ALTERNATING)]
         for first, sites in self._sets.items():
             if first not in order or not (turned := self._every_other(list(sites))):
@@ -146,6 +157,8 @@ class OrbitalOrders:
             own = self._chemical.turns[self._shells[first].l][self._site_operations(first)][:, None]
             filling = order[first][:: -1 if self._shells[first].is_down else 1]
             partners = own @ filling @ own.swapaxes(2, 3)
+            if is_same_filling(partners, filling).all():
+                partners = np.array(self._fillings(self._shells[first]) or [filling])
             overlaps = np.sum(partners * filling, axis=(1, 2, 3)).round(3)
             for variant, index in zip(variants, np.unique(overlaps, return_index=True)[1], strict=False):
                 variant |= {site: n for site, n in self._spread(first, partners[index]).items() if site in turned}

@@ -1,0 +1,107 @@
+"""Compares the search for the lowest DFT+U state with one start, and with a scan of all diagonal occupations.
+
+Usage: python scripts/benchmark_orbital_orders.py [--no-scan] [NAME ...]. KSAFBB_TEST_DATA names a folder with
+pseudos/sssp. The cutoffs and k-meshes are the least that show the orbital orders. Times are CPU seconds.
+"""
+
+import argparse
+import itertools
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+from ase.build import bulk
+from measure import heading, row
+
+import ksafbb
+
+
+class Compound(NamedTuple):
+    atoms: Atoms  # the first one's element has the U
+    shell: str
+    electrons: int  # in the ion's shell
+    u: float  # eV
+    ecut: float = 14
+    kmesh: tuple[int, int, int] = (2, 2, 2)
+
+
+def magnet(atoms: Atoms, *moments: float) -> Atoms:
+    atoms.set_initial_magnetic_moments(np.pad(moments, (0, len(atoms) - len(moments))))
+    return atoms
+
+
+def crystal(formula: str, cell: Any, *fractions: Any) -> Atoms:
+    return Atoms(formula, scaled_positions=fractions, cell=cell, pbc=True)
+
+
+def rhenium_trioxide(formula: str, a: float) -> Atoms:
+    return crystal(formula, [a] * 3, [0] * 3, *np.eye(3) / 2)
+
+
+def type_two(formula: str, a: float) -> Atoms:
+    """Return rock salt in the cell of its antiferromagnetic order of type II."""
+    return crystal(formula, a * (np.eye(3) + 1) / 2, *np.outer([0, 0.5, 0.25, 0.75], np.ones(3)))
+
+
+COMPOUNDS = {
+    "FeO": Compound(magnet(bulk("FeO", "rocksalt", a=4.33), 4), "3d", 6, 5, ecut=18),
+    "CoO": Compound(magnet(bulk("CoO", "rocksalt", a=4.26), 3), "3d", 7, 5),
+    "CoO-AFM": Compound(magnet(type_two("Co2O2", 4.26), 3, -3), "3d", 7, 5),
+    "TiF3": Compound(magnet(rhenium_trioxide("TiF3", 3.9), 1), "3d", 1, 4, ecut=12),
+    "CeN": Compound(magnet(bulk("CeN", "rocksalt", a=5.1), 1), "4f", 1, 5),
+}
+
+
+def solve(compound: Compound, **options: Any) -> tuple[float, float]:
+    """Return the free energy and the CPU seconds."""
+    began = time.process_time()
+    mean_field = ksafbb.solve(
+        compound.atoms,
+        pseudo=Path(os.environ["KSAFBB_TEST_DATA"], "pseudos", "sssp"),
+        ecut=compound.ecut,
+        ecut_density=5 * compound.ecut,
+        kmesh=compound.kmesh,
+        smearing=0.0025,
+        smearing_method="gaussian",
+        hubbard={compound.atoms[0].symbol: (compound.shell, compound.u / units.Hartree)},
+        **options,
+    )
+    return mean_field.e_free, time.process_time() - began
+
+
+def scan(compound: Compound) -> list[float]:
+    """Start from each diagonal high-spin occupation, the same on all ions, with no symmetry."""
+    size, moments = {"d": 5, "f": 7}[compound.shell[-1]], compound.atoms.get_initial_magnetic_moments()
+    full, rest = divmod(compound.electrons, size)
+    energies = []
+    for chosen in itertools.combinations(range(size), rest):
+        partly = np.isin(range(size), chosen).astype(float)
+        spins = [np.ones(size), partly] if full else [partly, np.zeros(size)]
+        stated = {int(atom): spins[:: int(np.sign(moments[atom]))] for atom in np.flatnonzero(moments)}
+        energies.append(solve(compound, hubbard_occupations=stated, symmetry=False, max_cycle=100)[0])
+    return energies
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=[*COMPOUNDS])
+    parser.add_argument("--no-scan", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")  # of the low cutoffs
+    columns = "Default / Ha", "One start / mHa above", "Scan / mHa above", "Scanned", "One start / s", "Times as long"
+    heading("Orbital orders", "Compound", *columns)
+    for name in arguments.names:
+        compound = COMPOUNDS[name]
+        solve(compound, starts=1, max_cycle=0)  # reads the files, so that neither side pays for it
+        (one, seconds), (default, searching) = solve(compound, starts=1), solve(compound)
+        scanned = [] if arguments.no_scan else scan(compound)
+        above = (f"{1e3 * (energy - default):.3f}" for energy in (one, min(scanned, default=np.nan)))
+        row(name, f"{default:.6f}", *above, len(scanned), seconds, searching / seconds)
+
+
+if __name__ == "__main__":
+    main()
