@@ -36,6 +36,20 @@ def aluminium():
     return ase.build.bulk("Al", a=4.05)
 
 
+def titanium_phosphide():
+    """Stretched rock salt with one d electron, which a cubic state shares among three orbitals."""
+    return ase.Atoms("TiP", [[0, 0, 0], [2.9, 0, 0]], cell=2.9 * (1 - np.eye(3)), pbc=True, magmoms=[1, 0])
+
+
+ORBITAL_ORDER = {
+    "ecut": 5,
+    "kmesh": (2, 2, 2),
+    "smearing": 0.003,
+    "pseudo": {"Ti": "gth-pade-q4"},
+    "hubbard": {"Ti": ("3d", 0.35)},
+}
+
+
 def boxed_water():
     positions = [[2.0, 2.1, 2.3], [2.1, 2.86, 1.7], [1.95, 1.3, 1.75]]
     return Atoms("OH2", positions, cell=[[4.2, 0, 0], [0.4, 4.5, 0], [0.2, -0.3, 4.0]], pbc=True)

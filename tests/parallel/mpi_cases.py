@@ -8,7 +8,16 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.io import write
-from systems import aluminium, boxed_water, path_of, silicon, silicon_carbide, upf_files
+from systems import (
+    ORBITAL_ORDER,
+    aluminium,
+    boxed_water,
+    path_of,
+    silicon,
+    silicon_carbide,
+    titanium_phosphide,
+    upf_files,
+)
 
 import ksafbb
 from ksafbb.cli import main
@@ -61,6 +70,8 @@ def results():
             "stress": mf.stress().tolist(),
             "lowest orbital": abs(first[:, 0]).tolist(),
         }
+    ordered = ksafbb.solve(titanium_phosphide(), conv_tol=1e-11, **ORBITAL_ORDER)
+    found["orbital order"] = {"energy": ordered.e_free / 10, "minima": len(ordered.minima), "k": len(ordered.kpts)}
     moved = silicon(0.07)
     found["scanner"] = {"energy": mf.as_scanner()(moved)}
     rod = aluminium().repeat((1, 1, 5))

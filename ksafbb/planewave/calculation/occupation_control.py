@@ -77,6 +77,14 @@ def _earlier_start(init_guess: Any, last: tuple[Structure, Settings] | None) -> 
     return checkpointing.saved_problem(path) if file.read_together(path)[0] == checkpointing.KIND else None
 
 
+def _check_guess(settings: Settings, earlier: Settings, may_warn: bool) -> None:
+    """Refuse or warn of a stated start that a checkpoint's orbitals would override."""
+    if settings.hubbard_occupations not in (None, earlier.hubbard_occupations):
+        raise ValueError("init_guess names a run that did not start from these hubbard_occupations: give one of them")
+    if may_warn and settings.hubbard_eigenvalues not in (None, earlier.hubbard_eigenvalues):
+        warnings.warn("starting_ns_eigenvalue has no effect on a run from saved orbitals, as in pw.x", stacklevel=2)
+
+
 def begin(
     ks: KohnSham, controls: Controls, last: tuple[Structure, Settings] | None
 ) -> tuple[KohnSham, Progress | None]:
@@ -85,7 +93,12 @@ def begin(
     A run that starts from a DFT+U state of the same atoms keeps that state's orbital order, and so its symmetry.
     """
     settings, structure = ks.basis.settings, ks.model.structure
-    if not settings.hubbard or settings.hubbard_occupations or settings.hubbard_eigenvalues:
+    if not settings.hubbard:
+        return ks, None
+    earlier = _earlier_start(controls.init_guess, last)
+    if earlier and not last:
+        _check_guess(settings, earlier[1], ks.basis.layout.world.rank == 0)
+    if settings.hubbard_occupations or (settings.hubbard_eigenvalues and not earlier):
         return ks, None
 
     def traits(structure: Structure, settings: Settings) -> tuple:
@@ -93,9 +106,8 @@ def begin(
         signs = None if structure.moments is None else np.sign(structure.moments).tolist()
         return structure.kinds, shells, signs, settings.charge, settings.spin, settings.polarised
 
-    earlier = _earlier_start(controls.init_guess, last)
     if not earlier or traits(*earlier) != traits(structure, settings):
-        return ks, None if controls.starts == 1 else Progress()
+        return ks, None if controls.starts == 1 or settings.hubbard_eigenvalues else Progress()
     order = earlier[1].hubbard_occupations
     return (with_occupations(ks, order, controls.solver), Progress(DONE)) if order else (ks, None)
 

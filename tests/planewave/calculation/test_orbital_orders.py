@@ -1,0 +1,271 @@
+"""Orbital orders in DFT+U: stating one, noticing that another may be lower, and searching for it."""
+
+import json
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.io import write
+from systems import ORBITAL_ORDER, titanium_phosphide
+
+import ksafbb
+from ksafbb.cli import main
+from ksafbb.core.convert import structure_of
+from ksafbb.core.harmonics import of_l, solid_harmonics
+from ksafbb.planewave.calculation import occupation_control
+from ksafbb.planewave.calculation.open_shells import open_shells
+from ksafbb.planewave.calculation.orbital_orders import OrbitalOrders
+from ksafbb.planewave.energy.kohn_sham import KohnSham
+from ksafbb.planewave.guess.orbital_order import _with_eigenvalues
+from ksafbb.planewave.physics.settings import Settings
+from ksafbb.symmetry import kpoints
+from ksafbb.symmetry.space_group import IDENTITY, lattice_rotations
+
+XY = [[1, 0, 0, 0, 0], [0] * 5]
+FULL, EMPTY = [0.99] * 5, [0.05, 0.05, 0.2, 0.05, 0.2]
+
+
+def solve(**options):
+    return ksafbb.solve(titanium_phosphide(), **ORBITAL_ORDER | options)
+
+
+def octahedral(t2g, eg):
+    return [t2g, t2g, eg, t2g, eg]
+
+
+def energy_of(atoms, shell="3d"):
+    settings = Settings(ecut=5, kmesh=(2, 2, 2), smearing=0.01, hubbard={atoms[0].symbol: (shell, 0.2)})
+    return KohnSham.of(structure_of(atoms), settings)
+
+
+def planner(atoms, *spins):
+    """Plan the orders of a metal whose magnetic atoms have these occupations, the majority spin's first."""
+    ks, moments = energy_of(atoms), atoms.get_initial_magnetic_moments()
+    matrices = np.array([np.diag(spin) for spin in spins])
+    by_atom = {int(atom): matrices[:: int(np.sign(moments[atom]))] for atom in np.flatnonzero(moments)}
+    return OrbitalOrders(ks, open_shells(ks.model, by_atom, has_gap=False)[0])
+
+
+@pytest.fixture(scope="module")
+def cubic():
+    return solve(starts=1)
+
+
+@pytest.fixture(scope="module")
+def searched():
+    return solve()
+
+
+@pytest.fixture
+def trials(monkeypatch):
+    """Lists the occupations of each trial as it begins."""
+    tried, original = [], occupation_control._try
+
+    def listing(ks, *arguments):
+        tried.append(ks.basis.settings.hubbard_occupations)
+        return original(ks, *arguments)
+
+    monkeypatch.setattr(occupation_control, "_try", listing)
+    return tried
+
+
+@pytest.mark.parametrize(
+    ("up", "down", "has_gap", "counts"),
+    [
+        pytest.param(FULL, octahedral(0.99, 0.2), True, None, id="d8"),
+        pytest.param(FULL, EMPTY, True, None, id="d5"),
+        pytest.param(octahedral(0.95, 0.6), EMPTY, True, None, id="covalent d3"),
+        pytest.param(octahedral(0.97, 0.45), octahedral(0.97, 0.45), True, None, id="low-spin d6"),
+        pytest.param(octahedral(0.3, 0.45), octahedral(0.3, 0.45), True, None, id="covalent d0"),
+        pytest.param(FULL, octahedral(0.34, 0.12), False, (5, 1), id="metallic d6"),
+        pytest.param(FULL, octahedral(0.68, 0.2), False, (5, 2), id="metallic d7"),
+        pytest.param(octahedral(0.45, 0.33), octahedral(0.1, 0.3), False, (1, 0), id="covalent metallic d1"),
+        pytest.param(octahedral(0.99, 0.65), EMPTY, False, (4, 0), id="metallic d4"),
+        pytest.param(FULL, [0.99, 0.03, 0.1, 0.03, 0.1], True, (5, 1), id="one of three t2g"),
+        pytest.param(FULL, [0.99, 0.99, 0.99, 0.03, 0.1], True, (5, 3), id="excited d8"),
+    ],
+)
+def test_the_signs_of_other_minima(up, down, has_gap, counts):
+    model = energy_of(titanium_phosphide()).model
+    shells, _ = open_shells(model, {0: np.array([np.diag(up), np.diag(down)])}, has_gap)
+    assert [shell.counts for shell in shells] == [counts] * bool(counts)
+
+
+def test_a_tetrahedron_fills_e_before_t2():
+    model = energy_of(bulk("TiP", "zincblende", a=5.8)).model
+    for down, is_open in ((octahedral(0.2, 0.99), False), (octahedral(0.99, 0.2), True)):
+        assert bool(open_shells(model, {0: np.array([np.diag(FULL), np.diag(down)])}, True)[0]) == is_open
+
+
+@pytest.mark.parametrize("turn", [0, 37])
+def test_one_t2g_electron_has_three_orders_however_the_crystal_is_turned(turn):
+    atoms = titanium_phosphide()
+    atoms.rotate(turn, (1, 2, 3), rotate_cell=True)
+    bonds = atoms.cell.array.sum(axis=0) - 2 * atoms.cell.array
+    lobes = solid_harmonics(2, bonds)[of_l(2)]
+    eg = lobes @ np.linalg.pinv(lobes, rcond=1e-8)
+    ks = energy_of(atoms)
+    shells, _ = open_shells(ks.model, {0: np.array([0.35 * np.eye(5) - 0.2 * eg, 0.1 * eg])}, False)
+    orders = OrbitalOrders(ks, shells).uniform(False)
+    groups = [
+        KohnSham.of(ks.model.structure, replace(ks.basis.settings, hubbard_occupations=order)).basis.symmetry.order
+        for order in orders
+    ]
+    assert groups == [16, 12, 8]  # D4h, D3d and D2h
+    assert max(abs(order[0] @ eg).max() for order in orders) < 1e-8
+
+
+def test_the_orders_of_an_antiferromagnet_keep_its_spins():
+    atoms = titanium_phosphide().repeat((2, 1, 1))
+    atoms.set_initial_magnetic_moments([1, 0, -1, 0])
+    orders = planner(atoms, octahedral(0.35, 0.15), EMPTY)
+    uniform = orders.uniform(False)
+    assert len(uniform) > 2 and all(np.allclose(order[0], order[2][::-1]) for order in uniform)
+    alternating = [variant for order in uniform for variant in orders.alternating(order)]
+    assert alternating and not any(np.allclose(order[0], order[2][::-1]) for order in alternating)
+    for order in uniform + alternating:
+        assert np.einsum("asmm->as", [order[0], order[2]]) == pytest.approx(np.eye(2))
+
+
+def test_a_low_spin_ion_is_offered_hunds_filling_too():
+    orders = planner(titanium_phosphide(), octahedral(0.99, 0.65), octahedral(0.99, 0.1)).uniform(False)
+    assert {tuple(np.einsum("smm->s", order[0]).round()) for order in orders} == {(5, 2), (4, 3)}
+
+
+def test_the_search_ends_no_higher_than_any_t2g_orbital(cubic, searched, trials):
+    stated = [
+        solve(hubbard_occupations={"Ti": [np.outer(v, v) / np.dot(v, v), XY[1]]}) for v in (XY[0], [1, 1, 0, 1, 0])
+    ]
+    assert not trials and [len(mf.minima) for mf in stated] == [1, 1]
+    assert np.diag(stated[0].occupation_matrices[0][0]).argmax() == 0
+    assert searched.converged and searched.e_free < min(mf.e_free for mf in stated) + 1e-7 < cubic.e_free - 1e-3
+    assert [minimum.e_free for minimum in searched.minima] == pytest.approx([searched.e_free, cubic.e_free], abs=1e-7)
+
+
+@pytest.mark.parametrize("points", [{}, {"kshift": (1, 1, 1)}])
+def test_a_subgroup_gives_the_energy_that_no_symmetry_gives_on_the_same_kpoints(points):
+    reduced = solve(hubbard_occupations={0: XY}, **points)
+    if points:  # the stars of the shifted mesh under the cubic group
+        stars = kpoints.with_stars(kpoints.regular((2, 2, 2), (1, 1, 1)), lattice_rotations(reduced.structure.cell))
+        points = {"kmesh": None, "kpoints": kpoints.irreducible(stars, IDENTITY.rotations)}
+    whole = solve(hubbard_occupations={0: XY}, symmetry=False, **points)
+    assert len(reduced.kpts) < len(whole.kpts) and reduced.e_free == pytest.approx(whole.e_free, abs=1e-5)
+
+
+def test_scf_gets_the_same_order(searched):
+    assert solve(solver="scf").e_free == pytest.approx(searched.e_free, abs=1e-6)
+
+
+def test_later_runs_keep_the_order_and_do_not_search(searched, trials):
+    scanner, stretched = pickle.loads(pickle.dumps(searched)).as_scanner(), titanium_phosphide()
+    stretched.set_cell(1.002 * stretched.cell, scale_atoms=True)
+    scanner(stretched)
+    assert not trials and abs(scanner.occupation_matrices[0] - searched.occupation_matrices[0]).max() < 0.02
+
+
+def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, trials, tmp_path):
+    def kill(_):
+        if len(trials) == 2:
+            raise KeyboardInterrupt
+
+    path = tmp_path / "run.h5"
+    with pytest.raises(KeyboardInterrupt):
+        solve(checkpoint=path, callback=kill)
+    for mf in (ksafbb.restart(path), solve(checkpoint=path), solve(init_guess=path)):
+        assert mf.e_free == pytest.approx(searched.e_free, abs=1e-7)
+    assert len(trials) == len({json.dumps(order) for order in trials}) == 3
+    with pytest.raises(ValueError, match="did not start from these hubbard_occupations"):
+        solve(init_guess=path, hubbard_occupations={0: np.array(XY) / 2})
+
+
+@pytest.mark.slow
+def test_a_command_with_no_time_gets_through_the_search_by_repetition(searched, trials, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write("tip.xyz", titanium_phosphide())
+    flags = "--ecut 5 --kmesh 2 2 2 --smearing 0.003 --pseudo Ti:gth-pade-q4 --hubbard Ti:3d:0.35 --json"
+    command = ["run", "tip.xyz", *flags.split()]
+    for _ in range(80):
+        capsys.readouterr()
+        if not main([*command, "--max-seconds", "0", "--checkpoint", "run.h5"]):
+            break
+    assert json.loads(capsys.readouterr().out)["e_free"] == pytest.approx(searched.e_free, abs=1e-6)
+    assert len(trials) == 3
+    assert not main([*command, "--hubbard-occupations", json.dumps({"Ti": XY})]) and len(trials) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stated", [None, {0: np.array(XY)}])
+def test_a_relaxation_chooses_once_and_the_cell_follows_the_order(stated, trials):
+    relaxed = ksafbb.relax(titanium_phosphide(), cell=True, steps=3, hubbard_occupations=stated, **ORBITAL_ORDER)
+    assert len(trials) == (0 if stated else 3) and len(relaxed.steps) > 2
+    assert np.ptp([*relaxed.atoms.cell.angles(), 60]) > 0.01
+    assert np.ptp(np.linalg.eigvalsh(relaxed.mean_field.occupation_matrices[0][0])) > 0.3
+
+
+@pytest.mark.slow
+def test_bands_have_the_levels_of_the_ordered_state(searched):
+    fractions = searched.kpts @ searched.structure.cell.T / (2 * np.pi)
+    bands = searched.band_structure(fractions, bands=5).energies
+    assert bands == pytest.approx(np.sort(searched.mo_energy)[..., :5] * 27.211386, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hubbard_occupations": {"Ti": [1, 0, 0, 0, 0]}}, "occupations of both spins"),
+        ({"hubbard_occupations": "Ti:xy"}, "occupations of both spins"),
+        ({"hubbard_occupations": {"Ti": [[2, 0, 0, 0, 0], [0] * 5]}}, "outside 0 to 1"),
+        ({"hubbard_occupations": {"Ti": [np.triu(np.full((5, 5), 0.1)), [0] * 5]}}, "not symmetric"),
+        ({"hubbard_occupations": {"Ti": [[0] * 7] * 2}}, "7 orbitals, and its shell has 5"),
+        ({"hubbard_occupations": {"P": XY}}, "hubbard gives it no shell"),
+        ({"hubbard_occupations": {2: XY}}, "no such atom"),
+        ({"hubbard_occupations": {"Ti": XY}, "hubbard": None}, "needs hubbard"),
+        ({"hubbard_occupations": {"Ti": XY}, "init_guess": "random"}, "cannot go with hubbard_occupations"),
+    ],
+)
+def test_bad_occupations_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(**options)
+
+
+def test_unequal_spins_need_a_polarised_run():
+    atoms = Atoms(titanium_phosphide(), magmoms=[0, 0])
+    with pytest.raises(ValueError, match="unequal spins"):
+        ksafbb.solve(atoms, hubbard_occupations={"Ti": XY}, **ORBITAL_ORDER)
+
+
+def test_a_stated_eigenvalue_replaces_the_one_at_its_place():
+    assert _with_eigenvalues(np.diag([0.5, 0.1, 0.3]), {1: 1.0}) == pytest.approx(np.diag([0.5, 0.1, 1.0]))
+    assert _with_eigenvalues(np.diag([0.26, 0.25, 0.26]), {2: 1.0}) == pytest.approx(np.diag([0.26, 1.0, 0.26]))
+
+
+FERROUS_OXIDE = """&control pseudo_dir='{folder}' /
+&system ibrav=5, celldm(1)=5.85, celldm(4)=0.49, nat=2, ntyp=2, ecutwfc=36, ecutrho=200, nspin=2,
+ starting_magnetization(1)=0.3, occupations='smearing', degauss=0.005, {stated} /
+&electrons conv_thr=1e-8 /
+ATOMIC_SPECIES
+Fe 56 Fe.pbe-spn-kjpaw_psl.0.2.1.UPF
+O 16 O.pbe-n-kjpaw_psl.0.1.UPF
+ATOMIC_POSITIONS crystal
+Fe 0 0 0
+O 0.5 0.5 0.5
+K_POINTS automatic
+2 2 2 0 0 0
+HUBBARD ortho-atomic
+U Fe-3d 5.0
+"""
+INSULATOR = -370.66818685 / 2  # from pw.x 7.5 with starting_ns_eigenvalue(5,2,1)=1. Without it, pw.x ends as a metal
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:ecut_density")
+def test_ferrous_oxide_is_pw_xs_insulator_if_that_is_stated_and_else_no_higher(tables, trials, tmp_path):
+    def energy(stated):
+        (tmp_path / "job.in").write_text(FERROUS_OXIDE.format(folder=tables / "pseudos/sssp", stated=stated))
+        return ksafbb.solve(tmp_path / "job.in").e_free
+
+    assert energy("starting_ns_eigenvalue(5,2,1)=1") == pytest.approx(INSULATOR, abs=2e-5) and not trials
+    assert energy("") < INSULATOR + 2e-5 and trials
