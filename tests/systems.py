@@ -36,17 +36,17 @@ def aluminium():
     return ase.build.bulk("Al", a=4.05)
 
 
-def titanium_phosphide():
+def zirconium_phosphide():
     """Stretched rock salt with one d electron, which a cubic state shares among three orbitals."""
-    return ase.Atoms("TiP", [[0, 0, 0], [2.9, 0, 0]], cell=2.9 * (1 - np.eye(3)), pbc=True, magmoms=[1, 0])
+    return ase.Atoms("ZrP", [[0, 0, 0], [2.9, 0, 0]], cell=2.9 * (1 - np.eye(3)), pbc=True, magmoms=[1, 0])
 
 
 ORBITAL_ORDER = {
-    "ecut": 5,
+    "ecut": 6,
     "kmesh": (2, 2, 2),
     "smearing": 0.003,
-    "pseudo": {"Ti": "gth-pade-q4"},
-    "hubbard": {"Ti": ("3d", 0.35)},
+    "pseudo": {"Zr": "gth-pade-q4"},
+    "hubbard": {"Zr": ("4d", 0.25)},
 }
 
 

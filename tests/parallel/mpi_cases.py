@@ -15,8 +15,8 @@ from systems import (
     path_of,
     silicon,
     silicon_carbide,
-    titanium_phosphide,
     upf_files,
+    zirconium_phosphide,
 )
 
 import ksafbb
@@ -70,7 +70,7 @@ def results():
             "stress": mf.stress().tolist(),
             "lowest orbital": abs(first[:, 0]).tolist(),
         }
-    ordered = ksafbb.solve(titanium_phosphide(), conv_tol=1e-11, **ORBITAL_ORDER)
+    ordered = ksafbb.solve(zirconium_phosphide(), conv_tol=1e-11, **ORBITAL_ORDER)
     found["orbital order"] = {"energy": ordered.e_free / 10, "minima": len(ordered.minima), "k": len(ordered.kpts)}
     moved = silicon(0.07)
     found["scanner"] = {"energy": mf.as_scanner()(moved)}

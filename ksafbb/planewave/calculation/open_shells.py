@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from ...core.harmonics import of_l, solid_harmonics
 from ...core.structure import Structure
@@ -20,6 +21,7 @@ _FULL = 0.75  # an occupation that covalency alone does not reach
 _FRACTIONAL = 0.4  # one that it does not reach in an orbital that points between the ligands
 _COVALENT = {2: 0.15, 3: 0.03}  # by l: what the ligands' bands put into an empty orbital
 _SAME_FILLING = 0.3  # electrons by which two fillings may differ
+_NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86, 118)
 NO_MOMENT = 0.1
 
 
@@ -32,6 +34,7 @@ class OpenShell(NamedTuple):
     field: Array  # the ligand field, with levels from 0 to 1. Axes: (m, m)
     occupations: Array  # as they were found, the majority spin first. Axes: (spin, m, m)
     counts: tuple[int, ...]  # the ion's electrons of each spin, in that order
+    configurations: list[tuple[int, ...]]  # the counts that are worth a trial, the likeliest first
     is_down: bool  # whether the majority spin is down
 
     def frontier(self, count: int) -> tuple[Array, Array]:
@@ -88,6 +91,45 @@ def _counts_in_metal(occupations: Array) -> tuple[int, ...]:
     return max(majority, int(values[0].sum() - values[1].sum() > NO_MOMENT)), minority
 
 
+def _outer_electrons(symbol: str, with_f: bool = False) -> int:
+    """Count an atom's electrons beyond its noble-gas core and, unless `with_f`, beyond a full f shell."""
+    z = atomic_numbers[symbol]
+    outer = z - max(gas for gas in _NOBLE_GASES if gas < z)
+    return outer if with_f or z < 57 or outer < 3 else max(outer - 14, 3)
+
+
+def _formal_count(model: Model, symbol: str, l: int) -> int | None:
+    """Count the electrons in the shell of an element's ions, if all other atoms have their usual oxidation states.
+
+    Returns None where there is no anion or the count is not whole.
+    """
+    symbols, charges = model.structure.symbols, []
+    has_oxygen_or_fluorine = bool({"O", "F"} & {*symbols})  # beside which N, P and S are cations
+    for other in (other for other in symbols if other != symbol):
+        z = atomic_numbers[other]
+        missing = min(gas for gas in _NOBLE_GASES if gas >= z) - z
+        is_anion = z > 2 and (missing <= (1 if has_oxygen_or_fluorine else 3) or other == "O")
+        charges.append(-missing if is_anion else _outer_electrons(other) % 10)
+    count = _outer_electrons(symbol, with_f=l == 3) - (model.net_charge - sum(charges)) / symbols.count(symbol)
+    return int(count) if min(charges, default=0) < 0 and count == int(count) and 0 <= count <= 4 * l + 2 else None
+
+
+def _configurations(model: Model, atom: int, l: int, counts: tuple[int, ...], is_whole: bool) -> list[tuple[int, ...]]:
+    """List the counts of both spins to try. An ion whose moment may change also gets those of Hund's rule.
+
+    Covalency blurs the counts in a metal, so the formal oxidation state is tried there too.
+    """
+    moments, formal = (
+        model.structure.moments,
+        None if is_whole else _formal_count(model, model.structure.symbols[atom], l),
+    )
+    is_magnetic = counts[0] > counts[1] or (not is_whole and moments is not None and moments[atom] != 0)
+    totals = [formal] if formal is not None else []
+    totals += [sum(counts)] if model.electrons.free_moment else []
+    by_hund = [(min(total, 2 * l + 1), max(total - 2 * l - 1, 0)) for total in totals if is_magnetic]
+    return [own for own in dict.fromkeys([*by_hund, counts]) if any(0 < count <= 2 * l for count in own)]
+
+
 def _has_choice(shell: OpenShell) -> bool:
     """Tell whether a shell has close levels to choose from, or has not filled the lowest."""
     sure, close = zip(*map(shell.frontier, shell.counts), strict=True)
@@ -110,10 +152,10 @@ def open_shells(model: Model, matrices: Mapping[int, Array], has_gap: bool) -> t
         is_nonbonding = np.einsum("smi,mn,sni->si", orbitals, field, orbitals) < _CLOSE_LEVELS
         is_whole = has_gap and not (((size > 5) | is_nonbonding) & (values > _FRACTIONAL) & (values < _FULL)).any()
         counts = tuple((values > _FULL).sum(axis=1).tolist()) if is_whole else _counts_in_metal(occupations)
-        shell = OpenShell(
-            atom, size // 2, bonds, field, occupations, counts, bool(stated < 0 if stated else is_found_down)
-        )
-        if any(0 < count < size for count in counts) and (not is_whole or _has_choice(shell)):
+        configurations = _configurations(model, atom, size // 2, counts, is_whole)
+        is_down = bool(stated < 0 if stated else is_found_down)
+        shell = OpenShell(atom, size // 2, bonds, field, occupations, counts, configurations, is_down)
+        if configurations and (not is_whole or _has_choice(shell)):
             shells.append(shell)
             are_whole &= is_whole
     return shells, are_whole

@@ -80,12 +80,6 @@ class OrbitalOrders:
                     if image in self._shells and self._shells[image].counts == shell.counts:
                         sites.setdefault(image, operation)
 
-    def _configurations(self, shell: OpenShell) -> list[tuple[int, ...]]:
-        """Return Hund's division between the spins if the moment is free and the shell has one, and the one found."""
-        majority = min(sum(shell.counts), 2 * shell.l + 1)
-        is_free = self._model.electrons.free_moment and shell.counts[0] > shell.counts[1]
-        return list(dict.fromkeys([(majority, sum(shell.counts) - majority)] * is_free + [shell.counts]))
-
     def _site_operations(self, atom: int) -> Array:
         return np.flatnonzero(self._chemical.images[:, atom] == atom)
 
@@ -96,7 +90,7 @@ class OrbitalOrders:
         fields = [shell.field + _AXIAL_FIELD * _axial_field(shell.l, axis) for axis in axes]
         fields.append(shell.field - shell.occupations.sum(axis=0))
         ranked = []
-        for (rank, counts), field in itertools.product(enumerate(self._configurations(shell)), fields):
+        for (rank, counts), field in itertools.product(enumerate(shell.configurations), fields):
             spins = [_fillings_of_spin(shell, count, field) for count in counts]
             pairs = zip(*spins, strict=True) if counts[0] == counts[1] else itertools.product(*spins)
             for filling in map(np.array, pairs):

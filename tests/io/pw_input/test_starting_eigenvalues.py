@@ -25,7 +25,7 @@ def parsed(tmp_path):
     ("stated", "option"),
     [
         ("starting_ns_eigenvalue(3,2,1)=1, starting_ns_eigenvalue(3,1,2)=1", {"0": [[1, 2, 1]], "1": [[0, 2, 1]]}),
-        ("starting_ns_eigenvalue(4,1,1)=0,1, starting_ns_eigenvalue(4,1,2)=0,1", {"Fe": [[0, 3, 0], [0, 4, 1]]}),
+        ("starting_ns_eigenvalue(4,1,1)=0 1, starting_ns_eigenvalue(4,1,2)=0 1", {"Fe": [[0, 3, 0], [0, 4, 1]]}),
         ("starting_ns_eigenvalue(3,2,1)=-1", None),
     ],
 )

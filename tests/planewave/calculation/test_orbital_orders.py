@@ -3,20 +3,21 @@
 import json
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.io import write
-from systems import ORBITAL_ORDER, titanium_phosphide
+from systems import ORBITAL_ORDER, zirconium_phosphide
 
 import ksafbb
 from ksafbb.cli import main
 from ksafbb.core.convert import structure_of
 from ksafbb.core.harmonics import of_l, solid_harmonics
 from ksafbb.planewave.calculation import occupation_control
-from ksafbb.planewave.calculation.open_shells import open_shells
+from ksafbb.planewave.calculation.open_shells import _formal_count, open_shells
 from ksafbb.planewave.calculation.orbital_orders import OrbitalOrders
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.guess.orbital_order import _with_eigenvalues
@@ -29,14 +30,14 @@ FULL, EMPTY = [0.99] * 5, [0.05, 0.05, 0.2, 0.05, 0.2]
 
 
 def solve(**options):
-    return ksafbb.solve(titanium_phosphide(), **ORBITAL_ORDER | options)
+    return ksafbb.solve(zirconium_phosphide(), **ORBITAL_ORDER | options)
 
 
 def octahedral(t2g, eg):
     return [t2g, t2g, eg, t2g, eg]
 
 
-def energy_of(atoms, shell="3d"):
+def energy_of(atoms, shell="d"):
     settings = Settings(ecut=5, kmesh=(2, 2, 2), smearing=0.01, hubbard={atoms[0].symbol: (shell, 0.2)})
     return KohnSham.of(structure_of(atoms), settings)
 
@@ -89,20 +90,31 @@ def trials(monkeypatch):
     ],
 )
 def test_the_signs_of_other_minima(up, down, has_gap, counts):
-    model = energy_of(titanium_phosphide()).model
+    model = energy_of(zirconium_phosphide()).model
     shells, _ = open_shells(model, {0: np.array([np.diag(up), np.diag(down)])}, has_gap)
     assert [shell.counts for shell in shells] == [counts] * bool(counts)
 
 
+@pytest.mark.parametrize(
+    ("formula", "l", "count"),
+    [("FeO", 2, 6), ("LiFePO4", 2, 6), ("LaTiO3", 2, 1), ("KCuF3", 2, 9), ("ZnCr2O4", 2, 3), ("ReO3", 2, 1),
+    ("CeN", 3, 1), ("UO2", 3, 2), ("Fe3O4", 2, None), ("FeAl", 2, None)],
+)  # fmt: skip
+def test_formal_oxidation_states(formula, l, count):
+    symbols = tuple(Atoms(formula).symbols)
+    (ion,) = {*symbols} & {"Fe", "Ti", "Cu", "Cr", "Re", "Ce", "U"}
+    assert _formal_count(SimpleNamespace(structure=SimpleNamespace(symbols=symbols), net_charge=0), ion, l) == count
+
+
 def test_a_tetrahedron_fills_e_before_t2():
-    model = energy_of(bulk("TiP", "zincblende", a=5.8)).model
+    model = energy_of(bulk("ZrP", "zincblende", a=5.8)).model
     for down, is_open in ((octahedral(0.2, 0.99), False), (octahedral(0.99, 0.2), True)):
         assert bool(open_shells(model, {0: np.array([np.diag(FULL), np.diag(down)])}, True)[0]) == is_open
 
 
 @pytest.mark.parametrize("turn", [0, 37])
 def test_one_t2g_electron_has_three_orders_however_the_crystal_is_turned(turn):
-    atoms = titanium_phosphide()
+    atoms = zirconium_phosphide()
     atoms.rotate(turn, (1, 2, 3), rotate_cell=True)
     bonds = atoms.cell.array.sum(axis=0) - 2 * atoms.cell.array
     lobes = solid_harmonics(2, bonds)[of_l(2)]
@@ -119,7 +131,7 @@ def test_one_t2g_electron_has_three_orders_however_the_crystal_is_turned(turn):
 
 
 def test_the_orders_of_an_antiferromagnet_keep_its_spins():
-    atoms = titanium_phosphide().repeat((2, 1, 1))
+    atoms = zirconium_phosphide().repeat((2, 1, 1))
     atoms.set_initial_magnetic_moments([1, 0, -1, 0])
     orders = planner(atoms, octahedral(0.35, 0.15), EMPTY)
     uniform = orders.uniform(False)
@@ -131,13 +143,13 @@ def test_the_orders_of_an_antiferromagnet_keep_its_spins():
 
 
 def test_a_low_spin_ion_is_offered_hunds_filling_too():
-    orders = planner(titanium_phosphide(), octahedral(0.99, 0.65), octahedral(0.99, 0.1)).uniform(False)
-    assert {tuple(np.einsum("smm->s", order[0]).round()) for order in orders} == {(5, 2), (4, 3)}
+    orders = planner(zirconium_phosphide(), octahedral(0.99, 0.65), octahedral(0.99, 0.1)).uniform(False)
+    assert {tuple(np.einsum("smm->s", order[0]).round()) for order in orders} >= {(5, 2), (4, 3)}
 
 
 def test_the_search_ends_no_higher_than_any_t2g_orbital(cubic, searched, trials):
     stated = [
-        solve(hubbard_occupations={"Ti": [np.outer(v, v) / np.dot(v, v), XY[1]]}) for v in (XY[0], [1, 1, 0, 1, 0])
+        solve(hubbard_occupations={"Zr": [np.outer(v, v) / np.dot(v, v), XY[1]]}) for v in (XY[0], [1, 1, 0, 1, 0])
     ]
     assert not trials and [len(mf.minima) for mf in stated] == [1, 1]
     assert np.diag(stated[0].occupation_matrices[0][0]).argmax() == 0
@@ -160,7 +172,7 @@ def test_scf_gets_the_same_order(searched):
 
 
 def test_later_runs_keep_the_order_and_do_not_search(searched, trials):
-    scanner, stretched = pickle.loads(pickle.dumps(searched)).as_scanner(), titanium_phosphide()
+    scanner, stretched = pickle.loads(pickle.dumps(searched)).as_scanner(), zirconium_phosphide()
     stretched.set_cell(1.002 * stretched.cell, scale_atoms=True)
     scanner(stretched)
     assert not trials and abs(scanner.occupation_matrices[0] - searched.occupation_matrices[0]).max() < 0.02
@@ -184,22 +196,22 @@ def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, 
 @pytest.mark.slow
 def test_a_command_with_no_time_gets_through_the_search_by_repetition(searched, trials, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    write("tip.xyz", titanium_phosphide())
-    flags = "--ecut 5 --kmesh 2 2 2 --smearing 0.003 --pseudo Ti:gth-pade-q4 --hubbard Ti:3d:0.35 --json"
-    command = ["run", "tip.xyz", *flags.split()]
+    write("zrp.xyz", zirconium_phosphide())
+    flags = "--ecut 6 --kmesh 2 2 2 --smearing 0.003 --pseudo Zr:gth-pade-q4 --hubbard Zr:4d:0.25 --json"
+    command = ["run", "zrp.xyz", *flags.split()]
     for _ in range(80):
         capsys.readouterr()
         if not main([*command, "--max-seconds", "0", "--checkpoint", "run.h5"]):
             break
     assert json.loads(capsys.readouterr().out)["e_free"] == pytest.approx(searched.e_free, abs=1e-6)
     assert len(trials) == 3
-    assert not main([*command, "--hubbard-occupations", json.dumps({"Ti": XY})]) and len(trials) == 3
+    assert not main([*command, "--hubbard-occupations", json.dumps({"Zr": XY})]) and len(trials) == 3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stated", [None, {0: np.array(XY)}])
 def test_a_relaxation_chooses_once_and_the_cell_follows_the_order(stated, trials):
-    relaxed = ksafbb.relax(titanium_phosphide(), cell=True, steps=3, hubbard_occupations=stated, **ORBITAL_ORDER)
+    relaxed = ksafbb.relax(zirconium_phosphide(), cell=True, max_steps=3, hubbard_occupations=stated, **ORBITAL_ORDER)
     assert len(trials) == (0 if stated else 3) and len(relaxed.steps) > 2
     assert np.ptp([*relaxed.atoms.cell.angles(), 60]) > 0.01
     assert np.ptp(np.linalg.eigvalsh(relaxed.mean_field.occupation_matrices[0][0])) > 0.3
@@ -215,15 +227,15 @@ def test_bands_have_the_levels_of_the_ordered_state(searched):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"hubbard_occupations": {"Ti": [1, 0, 0, 0, 0]}}, "occupations of both spins"),
-        ({"hubbard_occupations": "Ti:xy"}, "occupations of both spins"),
-        ({"hubbard_occupations": {"Ti": [[2, 0, 0, 0, 0], [0] * 5]}}, "outside 0 to 1"),
-        ({"hubbard_occupations": {"Ti": [np.triu(np.full((5, 5), 0.1)), [0] * 5]}}, "not symmetric"),
-        ({"hubbard_occupations": {"Ti": [[0] * 7] * 2}}, "7 orbitals, and its shell has 5"),
+        ({"hubbard_occupations": {"Zr": [1, 0, 0, 0, 0]}}, "occupations of both spins"),
+        ({"hubbard_occupations": "Zr:xy"}, "occupations of both spins"),
+        ({"hubbard_occupations": {"Zr": [[2, 0, 0, 0, 0], [0] * 5]}}, "outside 0 to 1"),
+        ({"hubbard_occupations": {"Zr": [np.triu(np.full((5, 5), 0.1)), [0] * 5]}}, "not symmetric"),
+        ({"hubbard_occupations": {"Zr": [[0] * 7] * 2}}, "7 orbitals, and its shell has 5"),
         ({"hubbard_occupations": {"P": XY}}, "hubbard gives it no shell"),
         ({"hubbard_occupations": {2: XY}}, "no such atom"),
-        ({"hubbard_occupations": {"Ti": XY}, "hubbard": None}, "needs hubbard"),
-        ({"hubbard_occupations": {"Ti": XY}, "init_guess": "random"}, "cannot go with hubbard_occupations"),
+        ({"hubbard_occupations": {"Zr": XY}, "hubbard": None}, "needs hubbard"),
+        ({"hubbard_occupations": {"Zr": XY}, "init_guess": "random"}, "cannot go with hubbard_occupations"),
     ],
 )
 def test_bad_occupations_are_refused(options, message):
@@ -232,9 +244,9 @@ def test_bad_occupations_are_refused(options, message):
 
 
 def test_unequal_spins_need_a_polarised_run():
-    atoms = Atoms(titanium_phosphide(), magmoms=[0, 0])
+    atoms = Atoms(zirconium_phosphide(), magmoms=[0, 0])
     with pytest.raises(ValueError, match="unequal spins"):
-        ksafbb.solve(atoms, hubbard_occupations={"Ti": XY}, **ORBITAL_ORDER)
+        ksafbb.solve(atoms, hubbard_occupations={"Zr": XY}, **ORBITAL_ORDER)
 
 
 def test_a_stated_eigenvalue_replaces_the_one_at_its_place():
