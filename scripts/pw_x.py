@@ -1,4 +1,4 @@
-"""Quantum ESPRESSO's pw.x on an input file, or on a structure with our GTH tables: the reference, and the rival.
+"""Quantum ESPRESSO's pw.x on an input file, or on a structure with our GTH tables: our reference and peer.
 
 It needs `apt-get install quantum-espresso libopenblas0-pthread`.
 """

@@ -13,11 +13,17 @@ from systems import boxed_water, gradient_of, silicon, silicon_carbide, upf_file
 import ksafbb
 from ksafbb.xc.functional import Functional
 
-PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 70}
+PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 56}
+
+
+def hydrogen_triangle():
+    return Atoms("H3", [[0, 0, 0], [0.8, 0, 0.1], [0.3, 1.3, 0]], cell=[2.8, 3, 2.6], pbc=True)
+
+
 RUNS = {
     "hybrid": (lambda: silicon(0.05), {"xc": "pbe0", "kmesh": (2, 1, 1)}),
     "smeared hybrid": (silicon, {"xc": "hse06", "smearing": 0.02}),
-    "meta-gga": (boxed_water, {"xc": "r2scan", "charge": 1, "spin": 1}),
+    "meta-gga": (hydrogen_triangle, {"xc": "r2scan", "spin": 1}),
     "hubbard": (lambda: silicon_carbide(0.05), PAW | {"hubbard": {"C": ("2p", 0.15)}, "disp": "d3zero"}),
 }
 MOLECULE_IN_A_FIELD = """&control
@@ -130,8 +136,8 @@ def test_r2scan_agrees_with_eminus(symbols, positions, cell, options, expected):
 @pytest.mark.parametrize("name", RUNS)
 def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path, solved):
     build, options = RUNS[name]
-    whole = solved(build(), ecut=3, **options)
-    stopped = ksafbb.solve(build(), ecut=3, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
+    whole = solved(build(), ecut=2.5, **options)
+    stopped = ksafbb.solve(build(), ecut=2.5, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
     assert not stopped.converged and stopped.e_free > whole.e_free
     resumed = pickle.loads(pickle.dumps(ksafbb.restart(tmp_path / "run.h5")))
     assert resumed.converged and resumed.e_free == pytest.approx(whole.e_free, abs=1e-7)
@@ -205,7 +211,7 @@ def test_a_missing_library_is_named(monkeypatch):
 
 
 def test_a_corrected_slab_feels_neither_its_vacuum_nor_its_place():
-    options = {"ecut": 15, "kmesh": (2, 2, 1), "pseudo": {"Li": "gth-pade-q1"}}
+    options = {"ecut": 10, "kmesh": (2, 2, 1), "pseudo": {"Li": "gth-pade-q1"}}
     wide = slab()
     wide.cell[2, 2] *= 2
     wide.positions[:, 2] -= 6

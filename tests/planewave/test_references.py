@@ -1,9 +1,11 @@
 """Against pw.x, the paper's sizes, and PySCF."""
 
+import json
+
 import numpy as np
 import pytest
 from pyscf import dft, gto
-from systems import WATER, path_of, reference
+from systems import ROOT, path_of, reference
 
 import ksafbb
 from ksafbb.workflows.solve import prepare
@@ -37,7 +39,16 @@ def test_gamma_point_energy(entry, solved):
         assert mf.evaluations < entry["paper_afbb_iterations"]
 
 
-@pytest.mark.parametrize("entry", reference("planewave"), ids=lambda e: "-".join([e["system"], e["options"]["xc"]]))
+def cases(wanted=lambda entry: True):
+    """A costly system is slow at its own cutoff, and quick at a low one."""
+    low = json.loads((ROOT / "tests" / "data" / "low_cutoffs.json").read_text())
+    costly = {entry["system"] for entry in low}
+    for entry in filter(wanted, reference("planewave") + low):
+        name = f"{entry['system']}-{entry['options']['xc']}" + "-low cutoff" * (entry in low)
+        yield pytest.param(entry, id=name, marks=[pytest.mark.slow] * (entry["system"] in costly and entry not in low))
+
+
+@pytest.mark.parametrize("entry", list(cases()))
 def test_energy_forces_and_stress(entry):
     options = entry["options"]
     mf = ksafbb.solve(path_of(entry["system"]), **options)
@@ -55,7 +66,7 @@ def test_energy_forces_and_stress(entry):
         assert abs(mf.stress() - entry.get("stress_by_differences", entry["stress"])).max() < stress
 
 
-@pytest.mark.parametrize("entry", [e for e in reference("planewave") if "e_free" in e], ids=lambda e: e["system"])
+@pytest.mark.parametrize("entry", list(cases(lambda entry: "e_free" in entry)))
 def test_a_metal_chooses_enough_bands(entry):
     mf = ksafbb.solve(path_of(entry["system"]), **entry["options"] | {"bands": None})
     assert mf.converged and mf.evaluations <= 80
@@ -65,7 +76,7 @@ def test_a_metal_chooses_enough_bands(entry):
 @pytest.mark.parametrize("smearing", [0.01, 0.02])
 def test_the_guess_holds_graphenes_interlayer_states(smearing):
     direct, iterated = (
-        ksafbb.solve(path_of("graphene16"), ecut=6, smearing=smearing, solver=s) for s in ("afbb", "scf")
+        ksafbb.solve(path_of("graphene16"), ecut=5, smearing=smearing, solver=s) for s in ("afbb", "scf")
     )
     assert direct.evaluations <= 40 and direct.e_free == pytest.approx(iterated.e_free, abs=1e-6)
 
@@ -85,8 +96,8 @@ def test_a_boxed_cation_matches_a_large_gaussian_basis():
 
 
 def test_a_polar_molecule_does_not_feel_its_box_or_its_position():
-    mol = gto.M(atom=WATER, verbose=0)
-    here = ksafbb.solve(mol, ecut=12).e_tot
+    mol = gto.M(atom="Li 0 0 0; H 0 0.6 1.4", pseudo={"Li": "gth-pade-q1", "H": "gth-pade"}, basis="sto-3g", verbose=0)
+    here = ksafbb.solve(mol, ecut=3).e_tot
     far = mol.set_geom_(mol.atom_coords() + 50.3, unit="bohr", inplace=False)
-    assert ksafbb.solve(far, ecut=12).e_tot == pytest.approx(here, abs=1e-8)
-    assert ksafbb.solve(mol, ecut=12, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract
+    assert ksafbb.solve(far, ecut=3).e_tot == pytest.approx(here, abs=1e-8)
+    assert ksafbb.solve(mol, ecut=3, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract

@@ -17,17 +17,17 @@ def test_forces_and_stress_are_slopes_of_the_free_energy(method):
     atoms = aluminium().repeat((2, 1, 1))
     atoms.positions[0] += 0.15, 0.02, 0.0
     mf = ksafbb.solve(atoms, ecut=3.02, kmesh=(1, 2, 2), smearing=0.03, smearing_method=method, bands=10, **TIGHT)
-    scanner, moved, strained = mf.as_scanner(), [], []
-    for step in (1e-5, -1e-5):
-        displaced, stretched = atoms.copy(), atoms.copy()
-        displaced.positions[0, 0] += 100 * step * BOHR
-        stretched.set_cell(atoms.cell @ np.diag([1 + step, 1, 1]), scale_atoms=True)
-        for energies, other in ((moved, displaced), (strained, stretched)):
-            scanner(other)
-            energies.append(scanner.e_free)
-    assert gradient_of(mf)[0, 0] == pytest.approx((moved[0] - moved[1]) / 2e-3, abs=1e-6)
-    assert mf.stress()[0, 0] == pytest.approx(
-        (strained[0] - strained[1]) / 2e-5 / (atoms.get_volume() / BOHR**3), abs=2e-8
+    displaced, stretched = atoms.copy(), atoms.copy()
+    displaced.positions[0, 0] += 2e-3 * BOHR
+    stretched.set_cell(atoms.cell @ np.diag([1 + 2e-5, 1, 1]), scale_atoms=True)
+    moved, strained = mf.as_scanner(), mf.as_scanner()
+    moved(displaced)
+    strained(stretched)
+    # The slope of a chord is the mean of the slopes at its ends, to second order.
+    gradient, stress = (gradient_of(mf) + gradient_of(moved)) / 2, (mf.stress() + strained.stress()) / 2
+    assert gradient[0, 0] == pytest.approx((moved.e_free - mf.e_free) / 2e-3, abs=1e-6)
+    assert stress[0, 0] == pytest.approx(
+        (strained.e_free - mf.e_free) / 2e-5 / (atoms.get_volume() / BOHR**3), abs=2e-8
     )
 
 
