@@ -67,3 +67,15 @@ def test_the_table_of_options_names_them_all():
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"^.*\.venv/bin/pytest.*$", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text().splitlines()
+
+
+def test_the_files_that_the_architecture_names_exist():
+    names = re.findall(r"`([\w./]+(?:\.py|/))`", (ROOT / "docs" / "architecture.md").read_text())
+    assert len(names) > 80
+    for name in names:
+        assert (ROOT / name).exists() or any(ROOT.glob(f"ksafbb/**/{name}")), name
+
+
+def test_the_readmes_first_command_needs_no_download():
+    first = next(examples(ROOT / "README.md"))
+    assert first[:2] == ["run", "examples/silicon.cif"] and "--pseudo" not in first

@@ -12,6 +12,7 @@ from reading import DATA, options_of, read
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 
 SAMPLES = sorted(path for path in DATA.glob("*/*") if path.suffix != ".json")
+QUICK = [*{path.suffix: path for path in SAMPLES}.values()]  # one of each format
 PIECES = [
     *"\n ,;'\"=-+*/^()[]{}#!&$?._:x0\xb2\u0663",
     *("", "-1", "1e999", "1e308", "1e-308", "nan", "9" * 12, "9" * 5000, "999999*", "loop_", "\n;\n", "_JSON ["),
@@ -40,24 +41,32 @@ def outcome(folder, content, name):
     return "read"
 
 
-@pytest.mark.parametrize("rounds", [60, pytest.param(2000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    ("path", "rounds"),
+    [
+        *(pytest.param(path, 40, id=path.name) for path in QUICK),
+        *(pytest.param(path, 2000, id=f"{path.name}-long", marks=pytest.mark.slow) for path in SAMPLES),
+    ],
+)
 def test_random_damage(path, rounds, tmp_path):
     generator, text = random.Random(path.name), path.read_text()
     assert "refused" in {outcome(tmp_path, damaged(text, generator), path.name) for _ in range(rounds)}
 
 
-def test_random_damage_to_a_trajectory(tmp_path):
+@pytest.mark.parametrize("rounds", [80, pytest.param(400, marks=pytest.mark.slow)])
+def test_random_damage_to_a_trajectory(rounds, tmp_path):
     read(tmp_path, "O 0 0 0\nH 0 0 1").write(tmp_path / "clean.traj")
     generator, clean, outcomes = random.Random(0), (tmp_path / "clean.traj").read_bytes(), set()
-    for _ in range(400):
+    for _ in range(rounds):
         data = bytearray(clean)
         data[generator.randrange(len(data))] = generator.choice(b"\0\x01\x7f\xff9[")
         outcomes.add(outcome(tmp_path, bytes(data), "a.traj"))
     assert outcomes == {"read", "refused"}
 
 
-@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.name, marks=() if path in QUICK else pytest.mark.slow) for path in SAMPLES]
+)
 def test_no_number_makes_a_reader_ask_for_much_memory(path, tmp_path):
     text = path.read_text()
     outcome(tmp_path, text, path.name)  # imports its parser

@@ -12,8 +12,8 @@ import ksafbb
 FOLDER = DATA / "faults"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 REFUSED = {"cif_shared_site.cif": "line 17: Fe and Co share a site"}
-OF_MISSING_FILES = "PSEUDOPOTENTIALS NOT FOUND|taken from the names of the pseudopotentials' files"  # for pw.x inputs
-EXPECTED["pw_pasted_alat.in"]["must_warn_or_refuse"] = "alat=10.00 differs from the 10.26"
+WITHOUT_UPF_FILES = "PSEUDOPOTENTIALS NOT FOUND|the functional .* is taken from the names|the missing pseudopotentials"
+EXPECTED["pw_pasted_alat.in"]["must_warn_or_refuse"] = "^line 14: alat=10.00 differs from the 10.26 bohr"
 EXPECTED["xyz_atomic_units.xyz"] = {  # the other choice that expected.json allows
     "formula": "H2O",
     "cell": None,
@@ -32,9 +32,9 @@ def test_the_file_is_read_as_meant(name, monkeypatch):
         warnings.simplefilter("always")
         atoms = ksafbb.read(FOLDER / name)
         try:
-            options = options_of(atoms)
-            messages = [str(remark.message) for remark in remarks]
-            said = " ".join(message for message in messages if not re.search(OF_MISSING_FILES, message))
+            options, messages = options_of(atoms), [str(remark.message) for remark in remarks]
+            said = " ".join(message for message in messages if not re.match(WITHOUT_UPF_FILES, message))
+            assert name.startswith("pw") == any("NOT FOUND" in message for message in messages)
         except ValueError as error:
             said = str(error)
     assert atoms.get_chemical_formula() == expected["formula"]

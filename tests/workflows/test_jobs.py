@@ -25,6 +25,12 @@ def run(capsys, *arguments):
     return json.loads(captured.out), captured.err
 
 
+@pytest.fixture(scope="module")
+def solved():
+    """The results of the small jobs that have been run, by name."""
+    return {}
+
+
 def assert_agrees(found, expected, tolerances):
     assert (np.abs(differences(found, expected)) < tolerances).all(), differences(found, expected)
     assert found["magnetic_moment"] == pytest.approx(expected.get("magnetic_moment", 0), abs=0.02)
@@ -36,8 +42,9 @@ def assert_agrees(found, expected, tolerances):
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_small_jobs(name, jobs, capsys):
+def test_small_jobs(name, jobs, capsys, solved):
     found, log = run(capsys, jobs / f"{name}.in")
+    solved[name] = found
     tolerances = NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
     assert_agrees(found, SMALL[name], tolerances)
     assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
@@ -48,9 +55,10 @@ def test_small_jobs(name, jobs, capsys):
     "name",
     ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_ortho", "si_metal_pbe0", "sic_dipole_d3"],
 )
-def test_the_scf_baseline_agrees(name, jobs):
-    direct, scf = (ksafbb.solve(jobs / f"{name}.in", solver=solver, conv_tol=1e-9) for solver in ("afbb", "scf"))
-    assert scf.converged and scf.e_free == pytest.approx(direct.e_free, abs=1e-7)
+def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
+    direct = solved.get(name) or run(capsys, jobs / f"{name}.in")[0]
+    scf = ksafbb.solve(jobs / f"{name}.in", solver="scf", conv_tol=1e-9)
+    assert scf.converged and scf.e_free == pytest.approx(direct["e_free"], abs=1e-7)
 
 
 @pytest.mark.parametrize("name", ["si_rattled_list", "si_uneven_mesh", "si_nosym", "al_cold", "sic_paw"])
@@ -75,11 +83,14 @@ def test_the_callers_options_win(jobs):
     assert mf.pseudopotentials == {"Si": "si_nc.upf", "C": "gth-pbe"}
 
 
-@pytest.mark.filterwarnings("ignore:the missing pseudopotentials")
-def test_a_job_without_its_files_runs_on_gth_tables(jobs, tmp_path):
-    with pytest.warns(UserWarning, match="si_nc.upf"):
-        mf = ksafbb.solve(shutil.copy(jobs / "si_shifted.in", tmp_path))
-    assert mf.converged and mf.pseudopotentials["Si"].startswith("gth")
+@pytest.mark.filterwarnings("default:the missing pseudopotentials", "default:PSEUDOPOTENTIALS NOT FOUND")
+def test_a_job_without_its_files_runs_on_gth_tables_and_its_result_says_so(jobs, tmp_path, capsys):
+    job = shutil.copy(jobs / "si_shifted.in", tmp_path)
+    found, log = run(capsys, job)
+    assert found["pseudopotentials"]["Si"].startswith("gth") and found["missing_pseudopotentials"] == ["si_nc.upf"]
+    assert "warning: PSEUDOPOTENTIALS NOT FOUND: si_nc.upf" in log
+    assert main(["run", job, "--verbose", "0"]) == 0 and "GTH tables, since si_nc.upf" in capsys.readouterr().out
+    assert not run(capsys, job, "--pseudo", "gth-pbe")[0]["missing_pseudopotentials"]
 
 
 def test_a_pbe_job_does_without_pyscf(jobs):

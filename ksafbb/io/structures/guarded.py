@@ -1,4 +1,4 @@
-"""ASE's readers, with their failures in one line."""
+"""Runs one of ASE's readers, and turns its failure into a message of one line."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -1,4 +1,4 @@
-"""ORCA's inputs. ASE's reader drops their charge, multiplicity and unit."""
+"""Reads ORCA's inputs. ASE's reader drops their charge, multiplicity and unit."""
 
 import re
 import warnings

@@ -1,4 +1,4 @@
-"""Turbomole's coord files, with the charge and the spin that xtb adds. ASE's reader drops those, and the unit."""
+"""Reads Turbomole's coord files, with xtb's charge and spin. ASE's reader drops those, and the unit."""
 
 import itertools
 import re
@@ -42,7 +42,7 @@ def parse(text: str, path: Path) -> Atoms:
 
 
 def _charge_and_spin(headings: list[Row]) -> dict[str, int]:
-    """Refuses a cell."""
+    """Read xtb's charge and spin, and refuse a cell."""
     info: dict[str, int] = {}
     for row in headings:
         text = " ".join(row.words)[:200]

@@ -1,4 +1,4 @@
-"""A file's bytes, decompressed, within a limit."""
+"""Reads a file's bytes and decompresses them, within a limit on their size."""
 
 import bz2
 import lzma
@@ -20,7 +20,7 @@ _ARCHIVES = {b"PK\x03\x04": "zip", b"\x1f\x9d": "compress", b"\x28\xb5\x2f\xfd":
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content tells whether it is compressed, since browsers unpack files and keep their names."""
+    """Read and decompress a file. Its content tells how, since browsers unpack files and keep their names."""
     with open(path, "rb") as stream:
         data = stream.read(LARGEST_FILE + 1)
     for magic, (name, decompressor) in _DECOMPRESSORS.items():
@@ -35,7 +35,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _decompressed(data: bytes, name: str, decompressor: Callable[[], Any]) -> bytes:
-    """Stops one byte past the limit. Parallel compressors write several streams."""
+    """Decompress up to one byte past the limit. Parallel compressors write several streams."""
     content = bytearray()
     for _ in range(_MOST_STREAMS):
         stream = decompressor()

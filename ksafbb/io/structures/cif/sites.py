@@ -1,4 +1,4 @@
-"""A CIF's rows of atoms."""
+"""Reads a CIF's rows of atoms."""
 
 import re
 import warnings
@@ -17,7 +17,7 @@ _PLACE_OF_O_OR_H = re.compile(r"O(?!ct|s)|H(?![efgos])")  # such as Oap and Oeq,
 
 
 class Rows(NamedTuple):
-    """The loop of atoms, without its dummy rows."""
+    """Holds the loop of atoms, without its dummy rows."""
 
     block: Block
     first: Column  # of the coordinates
@@ -67,7 +67,7 @@ def rows_of(block: Block) -> Rows | None:
 
 
 def _of_label(label: str, in_formula: set[str]) -> Name:
-    """CA1 is calcium, unless the formula has carbon and no calcium. W1 is tungsten or water."""
+    """Name a label's element. CA1 is calcium, unless the formula has carbon and no calcium. W1 may be water."""
     if _WATER.match(label):
         return Name(label, "O")
     candidates = [symbol for symbol in elements_beginning(label) if atomic_numbers[symbol] <= LAST_IN_CRYSTALS]
@@ -98,7 +98,7 @@ def names_of(rows: Rows, in_formula: set[str]) -> list[Name]:
 
 
 def check_order(rows: Rows, labels: list[str]) -> None:
-    """Refuses disorder, and atoms that are implied but not given."""
+    """Refuse disorder, and atoms that are implied but not given."""
     occupancies = rows.reals("occupancy", 1.0)
     for site in np.flatnonzero(abs(occupancies - 1) > 1e-3)[:1]:
         with at_line(rows.line(site)):
