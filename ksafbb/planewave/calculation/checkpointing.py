@@ -1,4 +1,4 @@
-"""A plane-wave calculation in a checkpoint, which holds each channel by itself however they are stacked."""
+"""Saves and restores a plane-wave calculation. A checkpoint holds each channel by itself, however it is stacked."""
 
 import json
 import os
@@ -35,7 +35,7 @@ _FIRST_OPTIONS = "ecut xc mesh pseudo charge spin kmesh smearing bands isolated 
 
 
 def describe(ks: KohnSham) -> Tree:
-    """All that defines the energy. A UPF file goes by its checksum, since it may be moved."""
+    """Describe all that defines the energy. A UPF file goes by its checksum, since it may be moved."""
     structure, settings = ks.model.structure, ks.basis.settings
     later = [
         f.name
@@ -97,7 +97,7 @@ def check_fingerprint(path: os.PathLike, system: Tree, controls: dict[str, Any])
 
 
 def saved_symmetry(ks: KohnSham, path: os.PathLike) -> tuple[Operations, bool]:
-    """The operations, and whether a further one exchanges the spins.
+    """Read a checkpoint's symmetry operations, and whether a further one exchanges the spins.
 
     Version 1 lists none. It used those that map the real-space mesh onto itself.
     """
@@ -123,7 +123,7 @@ def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
 def pack(
     ks: KohnSham, state: State, gap_check: GapCheck, densities: MixingState | None, objective: Objective, finished: bool
 ) -> Tree:
-    """Every process takes part, and the first one gets the whole."""
+    """Gather a run's state for a checkpoint. Every process takes part, and the first one gets the whole."""
     layout, count, soft = ks.basis.layout, len(ks.basis.stacks), objective.soft
 
     def whole(blocks: Blocks) -> Blocks:  # the blocks after the orbitals are not split by rows
@@ -149,7 +149,7 @@ def pack(
 
 
 def _widened(blocks: Blocks, axis: int) -> Blocks:
-    """Padded with zeros to one length on an axis: channels may have different numbers of soft states."""
+    """Pad blocks with zeros to one length on an axis, since channels may have different numbers of soft states."""
     most = max(block.shape[axis] for block in blocks)
     return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(2)]) for b in blocks]
 

@@ -1,4 +1,4 @@
-"""A plane-wave calculation that reads like a PySCF mean field."""
+"""Offers a plane-wave calculation with the interface of a PySCF mean field."""
 
 import contextlib
 import copy
@@ -34,7 +34,7 @@ _NO_MOMENT = 0.05
 
 
 class PlaneWaveKS(Result):
-    """What `ksafbb.solve` returns in plane waves. docs/planewaves.md lists the attributes.
+    """Runs a plane-wave calculation, and holds its result. docs/planewaves.md lists the attributes.
 
     The options that steer a run are attributes, which may be set before another `kernel()`.
     Those that define the energy are read-only.
@@ -65,7 +65,7 @@ class PlaneWaveKS(Result):
         return self.e_tot
 
     def _open(self, controls: Controls, scanning: bool) -> tuple[KohnSham, bool, search.Search]:
-        """The model, whether the checkpoint holds an earlier run of it, and the starts that are to follow."""
+        """Build the energy, tell whether the checkpoint holds an earlier run of it, and plan the further starts."""
         ks = first = self.discretise()
         saved = None
         if (resuming := claim(ks, controls, self._saver, scanning)) and self._saver:
@@ -85,7 +85,7 @@ class PlaneWaveKS(Result):
     def _descend(
         self, ks: KohnSham, controls: Controls, found: search.Search, previous: WarmStart | None, resuming: bool = False
     ) -> Solution:
-        """One run, which becomes the result."""
+        """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
         with ks.working():
             saved = found.saved() if found.pending or found.minima else None
@@ -117,7 +117,7 @@ class PlaneWaveKS(Result):
         )
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
-        """A further start. Returns the new result, if there is one."""
+        """Run a further start. Return the new result, if there is one."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the first start has given them
             ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
@@ -213,7 +213,7 @@ class PlaneWaveKS(Result):
         return Gradients(self)
 
     def as_scanner(self) -> "Scanner":
-        """A copy to call with each new geometry, which starts from the orbitals of the last."""
+        """Return a copy to call with each new geometry, which starts from the orbitals of the last."""
         scanner = copy.copy(self)
         scanner.__class__ = Scanner
         assert isinstance(scanner, Scanner)
@@ -221,8 +221,10 @@ class PlaneWaveKS(Result):
 
 
 class Scanner(PlaneWaveKS):
+    """Solves one geometry after another, each from the orbitals of the last."""
+
     def __call__(self, system: Any) -> float:
-        """The energy of a Mole, a Cell or an ase.Atoms. What it does not state is as in the last calculation."""
+        """Return the energy of a Mole, a Cell or an ase.Atoms. What it does not state stays as it was."""
         with world().failing_together():
             self.converged = False
             self._structure, self._settings = self._follow(system, self._structure, self._settings)
@@ -230,7 +232,7 @@ class Scanner(PlaneWaveKS):
 
 
 class Gradients:
-    """The nuclear gradient of the free energy: minus the forces, in hartree/bohr."""
+    """Computes the nuclear gradient of the free energy, which is minus the forces, in hartree/bohr."""
 
     def __init__(self, base: PlaneWaveKS) -> None:
         self.base = base
@@ -240,7 +242,7 @@ class Gradients:
         return self.de
 
     def as_scanner(self) -> Callable[[Any], tuple[float, Array]]:
-        """A function from a geometry to its free energy and its gradient."""
+        """Return a function that gives a geometry's free energy and its gradient."""
         scanner = self.base.as_scanner()
 
         def scan(system: Any) -> tuple[float, Array]:

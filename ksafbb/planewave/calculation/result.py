@@ -1,4 +1,4 @@
-"""What a finished plane-wave run offers: energies, orbitals in PySCF's nesting, derivatives and cube files."""
+"""Presents a finished plane-wave run: its energies, orbitals in PySCF's nesting, derivatives and cube files."""
 
 import os
 import warnings
@@ -27,7 +27,7 @@ from .run import Solution
 
 
 class GroundState(NamedTuple):
-    """Whole, and free of threads and processes, so that it can be pickled."""
+    """Holds a whole ground state, free of threads and processes, so that it can be pickled."""
 
     structure: Structure
     settings: Settings
@@ -48,7 +48,7 @@ class Result:
 
     @property
     def _ks(self) -> KohnSham:
-        """That of the last run. A copy builds its own."""
+        """The discretised energy of the last run. A copy of the result builds its own."""
         if self._built is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the run has given them
@@ -66,7 +66,7 @@ class Result:
 
     @property
     def solved_problem(self) -> tuple[Structure, Settings]:
-        """Those of the result. They have the initial moments and the symmetry of the start that won."""
+        """The structure and settings of the start that won, with its initial moments and its symmetry."""
         return self._ground.structure, self._ground.settings
 
     @property
@@ -150,7 +150,7 @@ class Result:
         self.mu = fermi_levels[0] if len(fermi_levels) == 1 else fermi_levels or None
 
     def _by_spin_and_k(self, blocks: Blocks, empty: Callable[[int], Array], over_k: Callable) -> Any:
-        """PySCF's nesting: spin first if it is resolved, then k-points if there is a mesh."""
+        """Nest the channels as PySCF does: by spin if that is resolved, and then by k-point if there is a mesh."""
         ks = self._ks
         found = dict(zip(ks.basis.channels, blocks, strict=True))
         spins = [
@@ -178,7 +178,7 @@ class Result:
         return self._derivatives
 
     def stress(self) -> Array:
-        """d(free energy)/d(strain) over the volume, in hartree/bohr^3, for a fixed set of plane waves."""
+        """Return d(free energy)/d(strain) over the volume, in hartree/bohr^3, for a fixed set of plane waves."""
         if not self._ks.model.boundary.has_stress:
             raise ValueError("an isolated system has no stress: its energy does not depend on the box")
         if self._settings.external is not None:
@@ -193,7 +193,9 @@ class Result:
         return Spectra(self._ks, self._ground.energy.density, self._ground.orbitals, fermi_level, progress)
 
     def band_structure(self, path: Any = None, npoints: int | None = None, bands: int | None = None) -> Any:
-        """ASE's BandStructure, in eV. Its `reference` is the valence top or the Fermi level, and it knows its `gap`.
+        """Compute the bands along a path, and return ASE's BandStructure in eV.
+
+        Its `reference` is the valence top or the Fermi level, and it has a `gap`.
 
         Args:
             path: names such as "GXWK,UX", ASE's BandPath, or rows of three fractions. By default the standard path.
@@ -209,7 +211,9 @@ class Result:
     def dos(
         self, kmesh: Any = None, width: float | None = None, projected: bool = False, bands: int | None = None
     ) -> Any:
-        """ASE's GridDOSCollection, in eV from the valence top or the Fermi level. Its series sum to the whole.
+        """Compute the density of states, and return ASE's GridDOSCollection, whose series sum to the whole.
+
+        Its energies are in eV from the valence top or the Fermi level.
 
         Args:
             kmesh: by default one that is denser than the ground state's.
@@ -224,11 +228,11 @@ class Result:
         return for_ase.dos(found, spectra.ks.model.structure.symbols)
 
     def density(self) -> Array:
-        """Electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
+        """Return the electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
         return np.array(self._ks.model.spin.nested(list(self._density)))
 
     def write_density(self, path: str | os.PathLike, spin: int | None = None) -> None:
-        """As a cube file: the total density, or that of spin 0 or 1."""
+        """Write the total density, or that of spin 0 or 1, as a cube file."""
         values = (
             self._ks.model.spin.total(self._density)
             if spin is None
@@ -237,7 +241,7 @@ class Result:
         cube.write_field(path, self._ks, values, "electron density")
 
     def write_orbital(self, path: str | os.PathLike, index: int, spin: int = 0, kpoint: int = 0) -> None:
-        """As a cube file: column `index` of `mo_coeff`, or its modulus if it is complex."""
+        """Write column `index` of `mo_coeff` as a cube file. A complex orbital is written as its modulus."""
         ks = self._ks
         spin, kpoint = _index("spin", spin, ks.model.spin.channels), _index("kpoint", kpoint, len(ks.basis.millers))
         block = self.mo_coeff[spin] if ks.model.spin.channels == 2 else self.mo_coeff

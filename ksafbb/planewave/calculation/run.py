@@ -1,4 +1,4 @@
-"""One run of a solver: where it starts, what it saves, and what it leaves."""
+"""Makes one run of a solver: chooses its start, saves its progress and collects its solution."""
 
 import json
 import os
@@ -54,7 +54,7 @@ def _init_guess(controls: Controls) -> Any:
 
 
 def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
-    """Whether the checkpoint holds an earlier run of this calculation, which must be the same in every process."""
+    """Tell whether the checkpoint holds an earlier run of this calculation. Refuse processes that differ in it."""
     world = ks.basis.layout.world
     if saver is None and world.size == 1:
         return False
@@ -75,8 +75,9 @@ def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool)
 
 
 class Run:
-    """`donor` takes the place of init_guess. A run that is `scanning` hands what it learns on to the next geometry.
+    """Runs one solver from a guess or a checkpoint.
 
+    `previous` takes the place of init_guess. A run that is `scanning` hands what it learns on to the next geometry.
     `search` is what its checkpoint is to hold of other starts.
     """
 
@@ -177,7 +178,7 @@ class Run:
         return direct.minimise(self._objective, method, state, self._gap_check, rule, observe)
 
     def execute(self, resuming: bool, report: Callable[[State, float], None]) -> Solution:
-        """`report` gets each step, and the rounding error of its energy if that is in single precision."""
+        """Run the solver. `report` gets each step, and its energy's rounding error if that is in single precision."""
         self._resumed = resuming
         self._begin(resuming)
         ks, objective = self._ks, self._objective

@@ -1,4 +1,4 @@
-"""Bands and densities of states as ASE's objects, in eV."""
+"""Converts bands and densities of states to ASE's objects, in eV."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ SPINS, LETTERS = ("up", "down"), "spdfg"
 
 
 def gap_in_ev(gap: Gap | None, zone: Zone | None) -> dict[str, Any]:
-    """A metal's is 0, and it is None if no empty level is known."""
+    """Describe a gap and its edges in eV. A metal's gap is 0, and it is None if no empty level is known."""
 
     def edge(found: Edge | None) -> dict[str, Any] | None:
         if found is None:

@@ -1,4 +1,4 @@
-"""A ground state's band structure and its density of states, in hartree."""
+"""Computes a ground state's band structure and its density of states, in hartree."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -74,14 +74,17 @@ def check_dos(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None)
 
 
 def check_width(width: Any) -> float:
-    """From eV."""
+    """Check a width of broadening in eV, and return it in hartree."""
     if checks.positive("width", width) > _WIDEST:
         raise ValueError(f"a width of {width:g} eV would wipe out the density of states")
     return width * ELECTRON_VOLT
 
 
 class Spectra(NamedTuple):
-    """`orbitals` are whole, by channel. `fermi_level` is the highest filled level where there is no smearing."""
+    """Computes bands and densities of states from a ground state.
+
+    `orbitals` are whole, by channel. `fermi_level` is the highest filled level where there is no smearing.
+    """
 
     ks: KohnSham
     density: Density
@@ -90,7 +93,7 @@ class Spectra(NamedTuple):
     progress: Progress | None = None
 
     def _filled(self) -> list[int] | None:
-        """The full bands of each spin, unless the count itself makes a metal."""
+        """Count the full bands of each spin, or return None if the number of electrons alone makes a metal."""
         electrons = self.ks.model.electrons
         counts = self.density.field.values.sum(axis=(1, 2, 3)) * self.ks.basis.grid.element / electrons.capacity
         whole = abs(counts - counts.round()).max() < _NEARLY_WHOLE and counts.round().any()
@@ -98,7 +101,7 @@ class Spectra(NamedTuple):
         return counts.round().astype(int).tolist() if whole else None
 
     def _gap(self, points: Array, energies: Array) -> Gap | None:
-        """The ground state's mesh may hold an edge, or a metal's crossing, that the points miss."""
+        """Find the gap on these points and the ground state's mesh, which may hold an edge or a crossing they miss."""
         channels: list[Channel] = [
             (s, k, e) for s, rows in enumerate(energies) for k, e in zip(points, rows, strict=True)
         ]
@@ -110,7 +113,7 @@ class Spectra(NamedTuple):
         return gap
 
     def _fermi_levels(self, tops: Array, states: Array) -> list[float]:
-        """For each spin, from its states in the bins that end at `tops`."""
+        """Find each spin's Fermi level from its states in the bins that end at `tops`."""
         electrons, counts = self.ks.model.electrons, np.cumsum(states, axis=1)
         if len(electrons.per_spin) == 1 or electrons.free_moment:
             return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * len(electrons.per_spin)
@@ -143,7 +146,7 @@ class Spectra(NamedTuple):
         return Bands(path, energies, gap.valence.energy if gap else self.fermi_level, gap)
 
     def _own_levels(self, projection: Projection | None) -> Levels:
-        """Those of the ground state. Those that a spin lacks are put far above."""
+        """Return the ground state's own levels. Those that a spin lacks are put far above."""
         ks, known = self.ks, self.orbitals.levels
         shape = ks.model.spin.channels, len(ks.basis.kpoints.points), max(map(len, known))
         energies = np.full(shape, max(levels.max() for levels in known) + 1.0)
@@ -164,7 +167,7 @@ class Spectra(NamedTuple):
         return Levels(energies, shares)
 
     def sample(self, kmesh: Mesh | None, shift: Mesh | None = None) -> Sample:
-        """By default a denser mesh, where the levels can be had on one."""
+        """Choose the k-points of a density of states: by default a denser mesh, unless the functional is a hybrid."""
         ks, settings, rotations = self.ks, self.ks.basis.settings, self.ks.basis.symmetry.operations.rotations
         check_dos(settings, kmesh, shift)
         if not ks.terms.exchange:
@@ -208,7 +211,7 @@ class Spectra(NamedTuple):
         margin, ones = _MARGIN + broadening.TAILS * (width or 0.0), np.ones((*energies.shape, 1))
 
         def binned(reference: float, top: float, shares: Array) -> tuple[Array, Array]:
-            """The bins' middles, of which one is the reference, and the states with axes (spin, share, bin)."""
+            """Return the bins' middles, of which one is the reference, and the states with axes (spin, share, bin)."""
             middles = np.arange(np.floor((energies.min() - margin - reference) / _BIN), (top - reference) / _BIN)
             places = (energies - reference) / _BIN - middles[0] + 0.5
             states = [broadening.histogram(broaden, *pair, len(middles)) for pair in zip(places, shares, strict=True)]
