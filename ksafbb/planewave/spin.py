@@ -69,7 +69,7 @@ class SpinLayout(ABC):
 
 
 class Unpolarised(SpinLayout):
-    """One set of orbitals stands for both spins. The density's one component is n."""
+    """Lets one set of orbitals stand for both spins. The density's one component is n."""
 
     channels = components = 1
     share_of_one_spin = 0.5
@@ -98,7 +98,7 @@ class Unpolarised(SpinLayout):
 
 
 class Collinear(SpinLayout):
-    """Each spin has its own orbitals. The density's components are n_up and n_down."""
+    """Gives each spin its own orbitals. The density's components are n_up and n_down."""
 
     channels = components = 2
     share_of_one_spin = 1.0

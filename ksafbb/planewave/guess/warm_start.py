@@ -167,7 +167,7 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
     atomic = AtomicOrbitals(ks) if moved else None
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:
-        """Which members are filled, and their orbitals and levels. The others hold noise."""
+        """Return which members are filled, and their orbitals and levels. The others hold noise."""
         matches = [_matching_block(previous, stack.spin, k) for k in stack.spheres.kpoints]
         found = np.array([b is not None and previous.coefficients[b].shape[1] >= stack.bands for b in matches])
         if not found.any():
