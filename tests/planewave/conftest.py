@@ -5,6 +5,13 @@ from ase import Atoms
 from ase.io.jsonio import encode
 
 import ksafbb
+from ksafbb.planewave.terms import dispersion
+
+
+@pytest.fixture
+def short_dispersion(monkeypatch):
+    """Cut D3's sums short, where a test compares ksafbb with itself. Their usual reach takes seconds in a tiny cell."""
+    monkeypatch.setattr(dispersion, "_D3_REACH", (30.0, 12.0, 20.0))
 
 
 @pytest.fixture(scope="session")

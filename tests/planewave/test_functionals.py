@@ -134,6 +134,7 @@ def test_r2scan_agrees_with_eminus(symbols, positions, cell, options, expected):
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("solver", ["afbb", "scf"])
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.usefixtures("short_dispersion")
 def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path, solved):
     build, options = RUNS[name]
     whole = solved(build(), ecut=2.5, **options)
@@ -168,6 +169,7 @@ def test_a_molecules_dispersion_is_pyscfs(disp):
     assert ksafbb.solve(mol, ecut=2, **spelt).scf_summary["dispersion"] == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.usefixtures("short_dispersion")
 def test_a_jobs_dispersion_follows_the_callers_functional(jobs):
     atoms = ksafbb.read(jobs / "si_hse_d3.in")
     plain = ksafbb.solve(Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=True), ecut=2, xc="pbe-d3zeroatm")

@@ -64,6 +64,7 @@ REFUSALS = {
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.usefixtures("short_dispersion")
 def test_any_options_give_a_sound_result_or_a_documented_error(seed, tmp_path):
     generator = random.Random(seed)
     options = {

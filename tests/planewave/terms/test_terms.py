@@ -26,7 +26,6 @@ from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.postprocess.derivatives import by_term
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
-from ksafbb.planewave.terms import dispersion
 from ksafbb.planewave.terms.hartree import Hartree
 from ksafbb.planewave.terms.ion_ion import IonIon
 from ksafbb.planewave.terms.local_pseudopotential import LocalPseudopotential
@@ -72,12 +71,15 @@ CASES = {
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
     "d4 isolated": ("C O H H", {"xc": "pbe-d4", "isolated": True}),
 }
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:the core correction",
-    "ignore:only .* bohr of vacuum",
-    "ignore:the functionals are mixed",
-    "ignore:.*too low for the augmentation",
-)
+pytestmark = [
+    pytest.mark.usefixtures("short_dispersion"),
+    pytest.mark.filterwarnings(
+        "ignore:the core correction",
+        "ignore:only .* bohr of vacuum",
+        "ignore:the functionals are mixed",
+        "ignore:.*too low for the augmentation",
+    ),
+]
 
 
 def discretised(structure, **options):
@@ -111,14 +113,6 @@ class Sample(NamedTuple):
     occupations: list
     images: list
     derivatives: dict
-
-
-@pytest.fixture(scope="module", autouse=True)
-def short_reach_of_dispersion():
-    """The triples within the usual reach take seconds in so small a cell."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dispersion, "_D3_REACH", (30.0, 12.0, 20.0))
-        yield
 
 
 @cache
