@@ -265,11 +265,18 @@ def test_a_cell_that_relaxes_keeps_its_kpoints(command):
 
 @pytest.mark.filterwarnings("default:the k-mesh has stayed")
 def test_a_cell_that_relaxes_keeps_the_mesh_of_its_kspacing(command):
-    Atoms("He", cell=[2.6] * 3, pbc=True).write("he.xyz")
-    arguments = "--ecut", 8, "--kspacing", 1.3, "--smearing", 0, "--cell", "--pressure", 5, "--smax", 1
-    found = command("relax", "he.xyz", *arguments, "--checkpoint", "he.h5")
-    assert found["cell"][0][0] < 2.5 and len(ksafbb.restart("he.h5").kpts) == 1
-    assert "kspacing gives (2, 2, 2)" in command.log
+    bulk("Si", a=5.9).write("si.xyz")
+    arguments = "--ecut", 5, "--kspacing", 0.49, "--smearing", 0, "--cell", "--smax", 2
+    found = command("relax", "si.xyz", *arguments, "--checkpoint", "si.h5")
+    assert found["cell"][0][1] < 5.8 / 2 and len(ksafbb.restart("si.h5").kpts) == 3  # of a 2 x 2 x 2 mesh
+    assert "kspacing gives (3, 3, 3)" in command.log
+
+
+@pytest.mark.filterwarnings("default:the relaxation has not")
+def test_a_cell_that_collapses_ends_the_relaxation(command):
+    Atoms("He", cell=[1.0] * 3, pbc=True).write("he.xyz")
+    command("relax", "he.xyz", "--ecut", 1, "--kmesh", 1, 1, 1, "--smearing", 0, "--cell", status=1)
+    assert "the cell has collapsed" in command.log
 
 
 def test_a_relax_job_prints_the_forces_and_the_stress_on_request(capsys):

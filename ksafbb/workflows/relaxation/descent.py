@@ -18,6 +18,7 @@ FORCE, STRESS = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
 # The electrons' residual, in hartree: the loosest, and its share of the last forces and of the forces that are wanted.
 _LOOSEST, _SHARE, _FINAL_SHARE = 3e-3, 0.03, 0.4
 _NOISE, _NOISE_SHARE = 0.1, 3.0  # of a force against the symmetry: eV/Å from the mesh, and a multiple of the residual
+_LEAST_VOLUME = 0.5  # Å^3 for an atom, which is less than hydrogen has at 2 TPa
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +46,7 @@ class Relaxation:
 
     def _as_force(self, stress: float) -> float:
         """Convert a stress to the force on one atom's share of a plane."""
-        return (
-            stress * (self._atoms.cell.volume / len(self._atoms)) ** (2 / 3)
-            if self._goal.strains is not None
-            else stress
-        )
+        return stress * self._volume_per_atom() ** (2 / 3) if self._goal.strains is not None else stress
 
     def _measure(self, tolerance: float) -> Step | None:
         """Solve the present geometry. Returns None if the electrons have not converged."""
@@ -113,6 +110,12 @@ class Relaxation:
             step = again and again._replace(evaluations=step.evaluations + again.evaluations)
         return step
 
+    def _has_collapsed(self) -> bool:
+        return bool(self.steps) and self._goal.strains is not None and self._volume_per_atom() < _LEAST_VOLUME
+
+    def _volume_per_atom(self) -> float:
+        return self._atoms.cell.volume / len(self._atoms)
+
     def _move(self) -> None:
         self._atoms.positions, self._atoms.cell = world().on_first(lambda: self._optimiser.propose(self.steps))
 
@@ -128,7 +131,7 @@ class Relaxation:
         elif earlier:
             self.steps.pop().on(self._atoms)
         try:
-            while step := self._evaluate():
+            while not self._has_collapsed() and (step := self._evaluate()):
                 self.steps.append(step)
                 observe(self.steps)
                 if self._has_arrived(step, self.steps[:-1]):
@@ -136,6 +139,8 @@ class Relaxation:
                 if len(self.steps) >= limit:
                     return f"it has reached its limit of {self._goal.max_steps} steps"
                 self._move()
+            if self._has_collapsed():
+                return "the cell has collapsed, as it does with too low a cutoff or too few k-points"
             return f"the electrons have not converged at step {len(self.steps)}"
         finally:
             self.steps = max(self.steps, earlier, key=len)
