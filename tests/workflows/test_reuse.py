@@ -109,6 +109,12 @@ def test_positions_from_a_missing_file_are_named(command):
     assert "ion_positions='from_file' finds no earlier job in out/si.ksafbb.h5" in command.log
 
 
+def test_solve_says_that_it_does_not_use_the_outdir():
+    with pytest.warns(UserWarning, match="solve passes over max_seconds and ion_positions"):
+        ksafbb.solve(silicon_job(control=f"{OUTDIR}, max_seconds=9", further=FROM_FILE))
+    assert not Path("out").exists()
+
+
 def test_a_relaxation_from_the_saved_positions_goes_on_from_its_own_steps(command):
     command("run", silicon_job(control=OUTDIR, x=0.27))
     job = silicon_job("relax", control=f"{OUTDIR}, nstep=1", x=0.25, further=FROM_FILE)

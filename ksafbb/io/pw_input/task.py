@@ -70,6 +70,14 @@ def _translate_chain(pw: PwInput, job: Job) -> None:
         if control.max_seconds < 0:
             raise ValueError(f"line {pw.keywords.line('max_seconds')}: max_seconds is negative")
         job.task["max_seconds"] = control.max_seconds
+    asked = {
+        "max_seconds": control.max_seconds is not None,
+        "restart_mode" if restart else "ion_positions": takes["positions_from_file"],
+        "startingpot or startingwfc": takes["starts_from_file"],
+    }
+    if control.calculation == "scf" and any(asked.values()):
+        names = " and ".join(name for name, is_asked in asked.items() if is_asked)
+        job.warn(f"solve passes over {names}, since it does not use the outdir: ksafbb.run does", [AS_TASK])
     is_named, may_write = "outdir" in pw.keywords or "prefix" in pw.keywords, control.disk_io != "none"
     reads = is_named if pw.is_spectrum else any(takes.values())
     if reads or (may_write and (is_named or control.max_seconds is not None)):
