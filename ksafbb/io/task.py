@@ -1,4 +1,4 @@
-"""What a pw.x input asks for beyond one ground state."""
+"""Describes what a pw.x input asks for beyond one ground state."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -11,7 +11,7 @@ SPECTRA = ("nscf", "bands")  # the calculations that start from an earlier job's
 
 @dataclass(frozen=True)
 class Task:
-    """The typed form of the task in `Atoms.info`. None stands for what the input does not state."""
+    """Gives typed access to the task in `Atoms.info`. None stands for what the input does not state."""
 
     calculation: str | None = None  # pw.x's word, or None for a structure that is no job
     checkpoint: str | None = None  # in the outdir, with ~ and environment variables expanded
@@ -27,7 +27,7 @@ class Task:
     fmax: float | None = None  # eV/Å
     change: float | None = None  # eV, of the energy in the last step
     max_steps: int | None = None
-    strains: str | None = None  # the name of those that are free, if the cell may move
+    strains: str | None = None  # the name of those that are free, or two joined by +, if the cell may move
     smax: float | None = None  # GPa
     pressure: float | None = None  # GPa
     refusal: str | None = None  # what the relaxation asks for in vain

@@ -1,4 +1,4 @@
-"""What the distances between atoms tell, where a file's words leave two readings open."""
+"""Decides by the distances between atoms, where a file's words leave two readings open."""
 
 import itertools
 import warnings
@@ -19,7 +19,7 @@ _NO_BOND_OF_P_OR_S = 1.07  # which are nearly as large as Pt, Pd and Se
 
 
 class Name(NamedTuple):
-    """An atom's name, such as CA, the element that it is taken for, and the other one that it may mean."""
+    """Holds an atom's name, such as CA, the element that it is taken for, and the other one that it may mean."""
 
     text: str
     symbol: str
@@ -31,7 +31,7 @@ def _radii(symbols: Sequence[str]) -> NDArray:
 
 
 def _neighbours(positions: NDArray, cell: NDArray | None) -> tuple[NDArray, NDArray]:
-    """The distances to the nearest atoms, and their indices, with axes (atom, neighbour)."""
+    """Return the distances to the nearest atoms, and their indices, with axes (atom, neighbour)."""
     from scipy.spatial import KDTree
 
     images = positions
@@ -44,13 +44,13 @@ def _neighbours(positions: NDArray, cell: NDArray | None) -> tuple[NDArray, NDAr
 
 
 def closest_contact(symbols: Sequence[str], positions: NDArray, cell: NDArray) -> float:
-    """In sums of covalent radii, so that a bond is about 1."""
+    """Return the shortest distance in sums of covalent radii, so that a bond is about 1."""
     radii, (distances, others) = _radii(symbols), _neighbours(positions, cell)
     return float((distances / (radii[:, None] + radii[others])).min())
 
 
 def elements_by_contacts(names: Sequence[Name], positions: NDArray, cell: NDArray | None) -> list[str]:
-    """The rival is taken, with a warning, for a name whose neighbours rule its first element out."""
+    """Return each name's element. Where its neighbours rule the first out, take the other one and warn."""
     symbols = [name.symbol for name in names]
     if len(names) < 2 or not any(name.rival for name in names):
         return symbols

@@ -63,9 +63,10 @@ def symmetry_text(setting, way):
     return "loop_\n_space_group_symop_operation_xyz\n" + "".join(reversed(rows))
 
 
+@pytest.mark.parametrize("stride", [17, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("way", ["operations", "hall", "symbol"])
-def test_round_trip_with_rounded_coordinates(way, tmp_path):
-    for setting in range(1, 531):
+def test_round_trip_with_rounded_coordinates(way, stride, tmp_path):
+    for setting in range(530, 0, -stride):
         (atoms, sites), digits = crystal(setting), 3 + setting % 3
         text = "data_x\n" + "".join(
             f"{tag} {value:.4f}(3)\n" for tag, value in zip(TAGS, atoms.cell.cellpar(), strict=True)
