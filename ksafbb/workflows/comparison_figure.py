@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from .comparison import Row
+Row = dict[str, Any]  # as `compare` returns it
 
 _STYLES = {
     "scf": {"label": "SCF", "color": "#D55E00", "marker": "s"},

@@ -138,7 +138,7 @@ def test_a_job_with_augmented_atoms_relaxes_from_warm_starts(jobs):
     assert atoms.calc.mean_field.evaluations < cold
 
 
-@pytest.mark.parametrize("options", [{"bands": 6}, {"smearing": 0.001, "polarised": True}])
+@pytest.mark.parametrize("options", [{"bands": 6}, {"smearing": 0.001, "spin": 0}])
 def test_ase_finds_the_gap_from_the_calculator_s_levels(options):
     atoms = silicon()
     atoms.calc = calculator = AFBB(ecut=3, kmesh=(2, 2, 2), **options)
