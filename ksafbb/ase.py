@@ -1,4 +1,4 @@
-"""An ASE calculator."""
+"""Offers the solver as an ASE calculator."""
 
 import copy
 import os
@@ -37,7 +37,7 @@ def _setup(atoms: Atoms) -> list[Any]:
 
 
 def _changes(old: Atoms | None, new: Atoms, tol: float = 1e-15) -> list[str]:
-    """ASE's, and "setup" if the options in `info` have changed or a cell has come or gone."""
+    """List ASE's changes, and "setup" if the options in `info` have changed or a cell has come or gone."""
     return [*compare_atoms(old, new, tol), *["setup"] * (old is not None and _setup(old) != _setup(new))]
 
 
@@ -53,7 +53,7 @@ def _as_json(value: Any) -> Any:
 
 
 def _detached(value: Any) -> Any:
-    """A copy of the containers, so that the caller's later changes to them can be seen."""
+    """Copy the containers, so that the caller's later changes to them can be seen."""
     if isinstance(value, dict):
         return {key: _detached(entry) for key, entry in value.items()}
     if type(value) in (list, tuple):
@@ -62,7 +62,7 @@ def _detached(value: Any) -> Any:
 
 
 def _same(first: Any, second: Any) -> bool:
-    """ASE's `equal` fails on ragged lists, such as a basis."""
+    """Compare two options. ASE's `equal` fails on ragged lists, such as a basis."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
@@ -102,7 +102,7 @@ class AFBB(Calculator):
         return changed
 
     def __copy__(self) -> Self:
-        """With a calculation of its own, which the other's next geometry cannot change."""
+        """Copy the calculator with a calculation of its own, which the other's next geometry cannot change."""
         twin = object.__new__(type(self))
         own = {name: copy.copy(getattr(self, name)) for name in ("parameters", "results", "_saver")}
         vars(twin).update(vars(self), **own, mean_field=copy.deepcopy(self.mean_field))
@@ -118,7 +118,7 @@ class AFBB(Calculator):
             self._saver = Saver.with_claims(claims, checkpointing.KIND)
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
-        """For trajectories and databases, which hold JSON: a function goes by its name."""
+        """Return the options as JSON holds them, for trajectories and databases. A function goes by its name."""
         return _as_json(super().todict(skip_default))
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
@@ -197,7 +197,7 @@ class AFBB(Calculator):
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = all_changes,
     ) -> None:
-        """`system_changes` is not trusted: some of ASE's callers pass every change, whatever has happened."""
+        """Compute the properties. `system_changes` is not trusted, since some callers always pass every change."""
         with failing_together():
             os.makedirs(self.directory, exist_ok=True)  # ASE takes the processes' race for two calculators' clash
             super().calculate(atoms, list(properties), list(system_changes))

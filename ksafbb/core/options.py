@@ -31,7 +31,7 @@ def _choice(default: Any, choices: tuple[str, ...], help: str, gaussian: bool = 
 
 
 def _unchecked(name: str, value: Any) -> Any:
-    """For one that is checked where it is used."""
+    """Accept an option that is checked where it is used."""
     return value
 
 
@@ -220,5 +220,5 @@ def check_names(options: Mapping[str, Any]) -> None:
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are not None, in their standard form."""
+    """Check the options that are not None, and return them in their standard form."""
     return {name: PUBLIC[name].check(name, value) for name, value in options.items() if value is not None}

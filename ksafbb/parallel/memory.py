@@ -19,7 +19,7 @@ _THREAD_ADDRESSES = 100 * MEGABYTE  # that a thread reserves, for its stack, its
 
 
 def _machine_limit() -> float:
-    """The machine's memory, or the container's if that is less."""
+    """Return the machine's memory, or the container's if that is less."""
     try:
         limit = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     except (AttributeError, ValueError, OSError):

@@ -18,7 +18,7 @@ _SMALLEST_ERROR = 1e-9  # hartree
 
 
 def write_plot(path: str | os.PathLike, systems: Sequence[Sequence[Row]]) -> None:
-    """One pair of panels for each system, from the first start."""
+    """Draw one pair of panels for each system, from the first start."""
     figure = Figure(figsize=(9, 2.9 * len(systems)), layout="constrained")
     for rows, (left, right) in zip(systems, figure.subplots(len(systems), 2, squeeze=False), strict=True):
         drawn = [row for row in rows if row["history"]]

@@ -57,13 +57,13 @@ def _point_name(name: str, kpoint: np.ndarray) -> str:
 
 
 def _tick(names: list[str]) -> str:
-    """The two ends of a jump side by side. A point without a name takes three lines."""
+    """Label a tick, with the two ends of a jump side by side. A point without a name takes three lines."""
     columns = [name.split("\n") for name in dict.fromkeys(names)]
     return "\n".join("|".join(row) for row in itertools.zip_longest(*columns, fillvalue="  "))
 
 
 def _once(levels: np.ndarray) -> np.ndarray:
-    """Without a band where it lies on the one below, since two dashed lines would fill each other's gaps."""
+    """Hide a band where it lies on the one below, since two dashed lines would fill each other's gaps."""
     same = np.pad(np.diff(levels, prepend=-np.inf) < _DEGENERATE, ((1, 1), (0, 0)), "edge")
     return np.where(same[:-2] & same[1:-1] & same[2:], np.nan, levels)
 

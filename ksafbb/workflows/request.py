@@ -17,22 +17,22 @@ class Listener:
     """Hears how a workflow goes, on every MPI process. This one does nothing: a command's prints."""
 
     def prepared(self, setup: Setup) -> None:
-        """The mean field is ready, and no work has been done."""
+        """Hear that the mean field is ready, and no work has been done."""
 
     def iteration(self, envs: dict[str, Any]) -> None:
-        """The electrons have taken a step. `envs` is what a mean field's callback gets."""
+        """Hear that the electrons have taken a step. `envs` is what a mean field's callback gets."""
 
     def ground_state(self, mean_field: Any, source: str | None) -> None:
-        """The ground state for bands or a density of states has been solved, or read from `source`."""
+        """Hear that the ground state of a spectrum has been solved, or read from `source`."""
 
     def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
-        """A relaxation begins, or goes on from the `earlier` steps in the file `record`."""
+        """Hear that a relaxation begins, or goes on from the `earlier` steps in the file `record`."""
 
     def step(self, steps: list[Step], mean_field: Any) -> None:
-        """A relaxation has solved the last of these geometries."""
+        """Hear that a relaxation has solved the last of these geometries."""
 
     def kpoints(self, done: int, count: int) -> None:
-        """The levels at `done` of `count` k-points are known."""
+        """Hear that the levels at `done` of `count` k-points are known."""
 
 
 @dataclass(frozen=True)

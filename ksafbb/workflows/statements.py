@@ -24,7 +24,7 @@ _KPOINT_OPTIONS = ("kmesh", "kshift", "kspacing", "kpoints", "kstars")
 
 
 def of_pyscf(mol: Any, given: Collection[str]) -> dict[str, Any]:
-    """For plane waves. PySCF counts a Cell's charge and spin over the cells of all k-points: see `per_cell`."""
+    """Return the plane-wave options that a Mole or a Cell states. `per_cell` then divides its charge and spin."""
     if mol._ecp and "pseudo" not in given:
         raise ValueError("plane waves cannot use the ecp of a Mole or a Cell: give `pseudo` to take its place")
     if mol.omega:
@@ -39,7 +39,7 @@ def of_pyscf(mol: Any, given: Collection[str]) -> dict[str, Any]:
 
 
 def of_atoms(atoms: Any, structure: Structure, given: Collection[str]) -> dict[str, Any]:
-    """Its header's options. The initial charges give the net charge, unless that is stated outright."""
+    """Return the options in the atoms' `info`. The initial charges give the net charge, unless that is stated."""
     options = options_in_header(atoms, structure, given)
     if atoms.has("initial_charges") and "charge" not in options and "charge" not in given:
         charges = atoms.get_initial_charges()
@@ -53,6 +53,7 @@ def of_atoms(atoms: Any, structure: Structure, given: Collection[str]) -> dict[s
 
 
 def per_cell(system: Any, settings: Settings, given: Collection[str]) -> Settings:
+    """Convert a Cell's charge and spin, which PySCF counts over the cells of all k-points, to those of one cell."""
     if not is_cell(system):
         return settings
     cells, changes = len(settings.kpoints) if settings.kpoints else int(np.prod(settings.kmesh)), {}
@@ -68,7 +69,7 @@ def per_cell(system: Any, settings: Settings, given: Collection[str]) -> Setting
 
 
 def merged(stated: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The caller's options win. A dict of pseudopotentials replaces those of the elements that it names."""
+    """Join the options, where the caller's win. A dict of pseudopotentials replaces those of its elements."""
     options = {**stated, **given}
     if isinstance(old := stated.get("pseudo"), Mapping) and isinstance(new := given.get("pseudo"), Mapping):
         files = {
@@ -81,18 +82,19 @@ def merged(stated: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any
 
 
 def _replaced(label: str, elements: Collection[str]) -> bool:
-    """Whether a species, such as Fe1, is of one of these elements."""
+    """Tell whether a species, such as Fe1, is of one of these elements."""
     return any(label.lower().startswith(e.lower()) and not label[len(e) : len(e) + 1].isalpha() for e in elements)
 
 
 def _without_idle_exchange(settings: Settings, given: Collection[str]) -> Settings:
-    """A job's settings of exact exchange count only for a hybrid, as in pw.x."""
+    """Drop a job's settings of exact exchange unless its functional is a hybrid, as pw.x does."""
     idle = [name for name in EXCHANGE if name not in given and getattr(settings, name) is not None]
     changes: dict[str, Any] = dict.fromkeys(idle)
     return replace(settings, **changes) if idle and not Functional(settings.xc).exact else settings
 
 
 def plane_wave_problem(system: Any, options: Mapping[str, Any], given: Collection[str]) -> tuple[Structure, Settings]:
+    """Return the structure, which for a molecule is put in a box, and the settings with their defaults."""
     structure = structure_of(system)
     if structure.lattice is None and not structure.symbols:
         raise ValueError("the system has neither atoms nor a cell")

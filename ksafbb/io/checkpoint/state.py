@@ -19,7 +19,7 @@ def state_size(state: State) -> int:
 
 
 def pack_state(state: State, finished: bool = False, convert: Convert = list) -> Tree:
-    """A `finished` run needs none of the curvature that it has learnt."""
+    """Turn the loop's state into a tree. A `finished` run needs none of the curvature that it has learnt."""
 
     def blocks(vector: Blocks | None, count: int | None = None) -> Blocks | None:
         return None if vector is None else convert([block[:count] for block in vector])

@@ -23,7 +23,7 @@ class Name(NamedTuple):
 
     text: str
     symbol: str
-    rival: str | None = None
+    alternative: str | None = None
 
 
 def _radii(symbols: Sequence[str]) -> NDArray:
@@ -52,9 +52,9 @@ def closest_contact(symbols: Sequence[str], positions: NDArray, cell: NDArray) -
 def elements_by_contacts(names: Sequence[Name], positions: NDArray, cell: NDArray | None) -> list[str]:
     """Return each name's element. Where its neighbours rule the first out, take the other one and warn."""
     symbols = [name.symbol for name in names]
-    if len(names) < 2 or not any(name.rival for name in names):
+    if len(names) < 2 or not any(name.alternative for name in names):
         return symbols
-    first, second = _radii(symbols), _radii([name.rival or name.symbol for name in names])
+    first, second = _radii(symbols), _radii([name.alternative or name.symbol for name in names])
     distances, others = _neighbours(positions, cell)
     as_first, as_second = (
         (distances / (own[:, None] + np.minimum(first, second)[others])).min(axis=1) for own in (first, second)
@@ -62,7 +62,7 @@ def elements_by_contacts(names: Sequence[Name], positions: NDArray, cell: NDArra
     too_large = (first > second) & (as_first < _TOO_SHORT) & (as_second < _LONGEST_BOND)
     is_unbound = as_first > np.where(np.isin(symbols, ("P", "S")), _NO_BOND_OF_P_OR_S, _NO_BOND)
     too_small = (first < second) & is_unbound & (np.char.str_len(symbols) == 1)  # a lone KR is still krypton
-    changed = {atom: names[atom].rival or "" for atom in np.flatnonzero(too_large | too_small).tolist()}
+    changed = {atom: names[atom].alternative or "" for atom in np.flatnonzero(too_large | too_small).tolist()}
     if changed:
         told = [*dict.fromkeys(f"{names[atom].text:.20} as {symbol}" for atom, symbol in changed.items())]
         listed = ", ".join(told[:10]) + " and more" * (len(told) > 10)

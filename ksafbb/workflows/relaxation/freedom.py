@@ -24,7 +24,7 @@ def _frame(first: Array, second: Array) -> Array:
 
 
 def _point_group(positions: Array, kinds: Array) -> tuple[Array, Array]:
-    """A molecule's rotations and reflections, and the atom on which each puts each. A line gets a finite subgroup."""
+    """Find a molecule's point group, and how it permutes the atoms. A linear molecule gets a finite subgroup."""
     points = positions - positions.mean(axis=0)
     radii, alike = np.linalg.norm(points, axis=1), np.equal.outer(kinds, kinds)
     if len(points) == 1:
@@ -72,7 +72,7 @@ class Freedom:
             self._molecule = rotations[kept := self._respect(rotations)], images[kept]
 
     def _respect(self, rotations: Array) -> Array:
-        """Which of them leave the constraints, the free strains and the field as they are."""
+        """Tell which operations leave the constraints, the free strains and the field as they are."""
         directions, field = self._kept
 
         def respects(rotation: Array) -> bool:
@@ -93,7 +93,7 @@ class Freedom:
         return Freedom(self._start, self._strains, False, self._alone, None)
 
     def forces(self, forces: Array, atoms: Atoms) -> Array:
-        """At the geometry of `atoms`. A net force, or a free molecule's torque, comes from the mesh alone."""
+        """Project forces on the allowed moves. A net force, or a free molecule's torque, is the FFT grid's error."""
         positions = atoms.positions
         if self._alone:
             forces = forces - forces.mean(axis=0)

@@ -34,20 +34,20 @@ class Optimiser:
         self._free = block_diag(*free_directions(start), *([] if strains is None else [strains]))
 
     def _hessian(self) -> Array:
-        """The model's, at the present geometry."""
+        """Return the model Hessian at the present geometry."""
         free, held = self._free, np.eye(len(self._free)) - self._free
         scales = np.where(np.arange(len(free)) < 3 * len(self._atoms), 1.0, 1 / _STRAIN_LENGTH)
         hessian = model_hessian(self._atoms)[: len(free), : len(free)] * np.outer(scales, scales)
         return free.T @ hessian @ free + _BARRED * held.T @ held
 
     def _visit(self, step: Step) -> tuple[Array, Array]:
-        """Returns the filter's coordinates and forces."""
+        """Put the atoms at a step, and return the coordinates and forces of ASE's cell filter."""
         atoms = step.on(self._atoms)
         atoms.calc = SinglePointCalculator(atoms, energy=step.energy, forces=step.forces, stress=step.excess)
         return self._moved.get_positions().ravel(), self._free @ self._moved.get_forces().ravel()
 
     def _pair(self, before: Step, after: Step) -> tuple[Array, Array]:
-        """A move, and the change of the gradient that the model does not explain."""
+        """Return a move, and the change of the gradient that the model does not explain."""
         (start, old), (end, new) = self._visit(before), self._visit(after)
         self._atoms.positions, self._atoms.cell = (
             (before.positions + after.positions) / 2,
@@ -64,7 +64,7 @@ class Optimiser:
         return reach
 
     def propose(self, steps: list[Step]) -> tuple[Array, Array]:
-        """Positions and a cell. `steps` may only grow between calls."""
+        """Propose the next positions and cell. `steps` may only grow between calls."""
         from ase.optimize import BFGS
 
         recent = range(max(len(steps) - _MEMORY, 1), len(steps))

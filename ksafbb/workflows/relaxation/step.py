@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 def work(before: Step, after: Step) -> float:
-    """The change of the enthalpy by the trapezoid rule, which does not see the jumps between bases."""
+    """Integrate the change of the enthalpy by the trapezoid rule, which does not see the jumps between bases."""
     if before.excess is None or after.excess is None:
         return -float(np.sum((before.forces + after.forces) * (after.positions - before.positions))) / 2
     stretch = np.linalg.solve(before.cell, after.cell)

@@ -39,7 +39,7 @@ def _bonds(atoms: Atoms) -> list[Bonds]:
 
 
 def _between_bonds(vectors: Array, springs: Array, bends: Array) -> Array:
-    """The Hessian by the vectors of one atom's bonds, with axes (bond, xyz, bond, xyz). It has half of each stretch."""
+    """Return the Hessian by one atom's bond vectors, with half of each stretch. Axes: (bond, xyz, bond, xyz)."""
     lengths = np.linalg.norm(vectors, axis=1)
     units, result = vectors / lengths[:, None], np.zeros((len(vectors), 3, len(vectors), 3))
     for bond, (unit, spring) in enumerate(zip(units, springs, strict=True)):
@@ -57,7 +57,7 @@ def _between_bonds(vectors: Array, springs: Array, bends: Array) -> Array:
 
 
 def _springs(atoms: Atoms, bonds: list[Bonds]) -> list[tuple[Array, Array]]:
-    """For the bonds of each atom: the stretches, and the factors whose products are the bends."""
+    """Return the stretching constants of each atom's bonds, and the factors whose products are the bends."""
     radii, found = covalent_radii[atoms.numbers], []
     shares = np.array([_FULL_SHELL / max(np.sum(np.minimum(2 * orders, 1)), _FULL_SHELL) for *_, orders in bonds])
     for radius, share, (others, _, orders) in zip(radii, shares, bonds, strict=True):
@@ -67,7 +67,7 @@ def _springs(atoms: Atoms, bonds: list[Bonds]) -> list[tuple[Array, Array]]:
 
 
 def restoring_forces(atoms: Atoms, move: Array) -> Array:
-    """Of the bonds that a straight move stretches in second order, as it does those of a group that turns."""
+    """Return the pull of the bonds that a straight move stretches in second order, as in a group that turns."""
     bonds, forces = _bonds(atoms), np.zeros(move.shape)
     for atom, ((others, vectors, _), (springs, _)) in enumerate(zip(bonds, _springs(atoms, bonds), strict=True)):
         moved = vectors + move[others] - move[atom]
@@ -78,7 +78,7 @@ def restoring_forces(atoms: Atoms, move: Array) -> Array:
 
 
 def model_hessian(atoms: Atoms) -> Array:
-    """By the positions, and then by the nine components of a strain that carries the atoms along."""
+    """Return the springs' Hessian by the positions, and by the nine components of a strain that moves the atoms."""
     bonds, size = _bonds(atoms), 3 * len(atoms)
     volume = atoms.cell.volume if atoms.pbc.any() else 0.0
     hessian = np.diag([_LEAST] * size + [_LEAST_MODULUS * volume] * 9)
