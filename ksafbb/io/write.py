@@ -47,6 +47,10 @@ def _with_flags(start: Atoms, kind: str) -> Atoms:
     atoms.set_constraint()
     if kind in ("vasp", "extxyz", "traj", _PW_X):
         fix(atoms, np.linalg.norm(axes @ free - axes, axis=2) > 1e-6, along="cell" if kind == "vasp" else "xyz")
+    if kind == "extxyz" and len(atoms.constraints) > 1:  # ASE 3.26 writes only constraints of the first one's class
+        from ase.constraints import FixCartesian
+
+        atoms.set_constraint([c if isinstance(c, FixCartesian) else FixCartesian(c.index) for c in atoms.constraints])
     return atoms
 
 
