@@ -32,6 +32,7 @@ _PLANE_WAVE_HOMES: dict[str, dict[str, str]] = {
 # What builds an object from the plain data of a later pickle.
 _BUILDERS = {
     "plane-wave result": "planewave.calculation.mean_field.from_pickle",
+    "plane-wave gradients": "planewave.calculation.mean_field.gradients_from_pickle",
     "follower": "workflows.statements.follower_from_pickle",
 }
 

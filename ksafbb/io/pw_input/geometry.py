@@ -29,15 +29,17 @@ class Geometry(NamedTuple):
     fixed: NDArray  # (atom, xyz), the components of the force that are set to zero
 
 
-def read_geometry(source: Source, species: list[Species]) -> Geometry:
+def read_sites(source: Source, species: list[Species]) -> tuple[str, list[Row], NDArray]:
+    """Return the unit of ATOMIC_POSITIONS, its rows, and each row's index among the species."""
     card = source.card("ATOMIC_POSITIONS")
     unit = card.unit(("crystal_sg", "crystal", "bohr", "angstrom", "alat")) or "alat"
     rows = _position_rows(source, card)
-    kinds = _kinds(rows, species)
-    if source.keywords.whole("space_group"):
-        from .space_group import expand_space_group
+    return unit, rows, _kinds(rows, species)
 
-        return expand_space_group(source, unit, rows, kinds, species)
+
+def read_geometry(source: Source, species: list[Species]) -> Geometry:
+    """Read the cell and the positions of an input that lists every atom."""
+    card, (unit, rows, kinds) = source.card("ATOMIC_POSITIONS"), read_sites(source, species)
     if unit == "crystal_sg":
         raise ValueError(f"line {card.line}: crystal_sg needs space_group")
     ibrav = source.keywords.whole("ibrav")

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..task import SPECTRA
 from ..text.cleaning import clean_text
 from .cards import Card, Row
-from .geometry import Geometry, read_geometry
+from .geometry import Geometry, read_geometry, read_sites
 from .hubbard_card import HubbardCard, read_hubbard_card
 from .keywords import check_indices
 from .kpoints_card import KPointsCard, read_kpoints_card
@@ -76,7 +76,7 @@ def parse_input(text: str | bytes, folder: Path = Path()) -> PwInput:
         ions=read_variables(Ions, keywords),
         cell=read_variables(Cell, keywords),
         species=tuple(species),
-        geometry=read_geometry(source, species),
+        geometry=_geometry(source, species),
         kpoints=read_kpoints_card(source),
         hubbard=read_hubbard_card(source, species),
         pseudo_folders=tuple(folders),
@@ -84,3 +84,11 @@ def parse_input(text: str | bytes, folder: Path = Path()) -> PwInput:
         cards=source.cards,
         stray_rows=tuple(sorted(source.stray_rows)),
     )
+
+
+def _geometry(source: Source, species: list[Species]) -> Geometry:
+    if not source.keywords.whole("space_group"):
+        return read_geometry(source, species)
+    from .space_group import expand_space_group  # gemmi is slow to import
+
+    return expand_space_group(source, *read_sites(source, species), species)

@@ -237,6 +237,10 @@ class Gradients:
     def __init__(self, base: PlaneWaveKS) -> None:
         self.base = base
 
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Pickle plain data alone, as the mean field does."""
+        return old_pickles.rebuild, ("plane-wave gradients", dict(vars(self)))
+
     def kernel(self) -> Array:
         self.de = -self.base._forces_and_stress()[0]
         return self.de
@@ -257,3 +261,10 @@ def from_pickle(tree: dict[str, Any]) -> PlaneWaveKS:
     mean_field = object.__new__(Scanner if tree["is_scanner"] else PlaneWaveKS)
     vars(mean_field).update(pickling.unpack(tree))
     return mean_field
+
+
+def gradients_from_pickle(tree: dict[str, Any]) -> Gradients:
+    """Rebuild the nuclear gradient from the plain data of its pickle."""
+    gradients = Gradients(tree["base"])
+    vars(gradients).update(tree)
+    return gradients
