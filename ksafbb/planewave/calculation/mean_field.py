@@ -1,4 +1,4 @@
-"""A plane-wave calculation that reads like a PySCF mean field."""
+"""Offers a plane-wave calculation with the interface of a PySCF mean field."""
 
 import contextlib
 import copy
@@ -35,7 +35,7 @@ _NO_MOMENT = 0.05
 
 
 class PlaneWaveKS(Result):
-    """What `ksafbb.solve` returns in plane waves. docs/planewaves.md lists the attributes.
+    """Runs a plane-wave calculation, and holds its result. docs/planewaves.md lists the attributes.
 
     The options that steer a run are attributes, which may be set before another `kernel()`.
     Those that define the energy are read-only.
@@ -68,7 +68,7 @@ class PlaneWaveKS(Result):
         return self.e_tot
 
     def _open(self, controls: Controls, scanning: bool) -> tuple[KohnSham, bool, search.Search]:
-        """The model, whether the checkpoint holds an earlier run of it, and the starts that are to follow."""
+        """Build the energy, tell whether the checkpoint holds an earlier run of it, and plan the further starts."""
         ks = first = self.discretise()
         saved = None
         if (resuming := claim(ks, controls, self._saver, scanning)) and self._saver:
@@ -91,7 +91,7 @@ class PlaneWaveKS(Result):
     def _descend(
         self, ks: KohnSham, controls: Controls, found: search.Search, previous: WarmStart | None, resuming: bool = False
     ) -> Solution:
-        """One run, which becomes the result."""
+        """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
         with ks.working():
             saved = found.saved() if found.pending or found.minima or found.orbital else None
@@ -155,7 +155,7 @@ class PlaneWaveKS(Result):
         return solution
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
-        """A further start. Returns the new result, if there is one."""
+        """Run a further start. Return the new result, if there is one."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the first start has given them
             ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
@@ -251,7 +251,7 @@ class PlaneWaveKS(Result):
         return Gradients(self)
 
     def as_scanner(self) -> "Scanner":
-        """A copy to call with each new geometry, which starts from the orbitals of the last."""
+        """Return a copy to call with each new geometry, which starts from the orbitals of the last."""
         scanner = copy.copy(self)
         scanner.__class__ = Scanner
         assert isinstance(scanner, Scanner)
@@ -259,8 +259,10 @@ class PlaneWaveKS(Result):
 
 
 class Scanner(PlaneWaveKS):
+    """Solves one geometry after another, each from the orbitals of the last."""
+
     def __call__(self, system: Any) -> float:
-        """The energy of a Mole, a Cell or an ase.Atoms. What it does not state is as in the last calculation."""
+        """Return the energy of a Mole, a Cell or an ase.Atoms. What it does not state stays as it was."""
         with world().failing_together():
             self.converged = False
             self._structure, self._settings = self._follow(system, self._structure, self._settings)
@@ -268,17 +270,21 @@ class Scanner(PlaneWaveKS):
 
 
 class Gradients:
-    """The nuclear gradient of the free energy: minus the forces, in hartree/bohr."""
+    """Computes the nuclear gradient of the free energy, which is minus the forces, in hartree/bohr."""
 
     def __init__(self, base: PlaneWaveKS) -> None:
         self.base = base
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Pickle plain data alone, as the mean field does."""
+        return old_pickles.rebuild, ("plane-wave gradients", dict(vars(self)))
 
     def kernel(self) -> Array:
         self.de = -self.base._forces_and_stress()[0]
         return self.de
 
     def as_scanner(self) -> Callable[[Any], tuple[float, Array]]:
-        """A function from a geometry to its free energy and its gradient."""
+        """Return a function that gives a geometry's free energy and its gradient."""
         scanner = self.base.as_scanner()
 
         def scan(system: Any) -> tuple[float, Array]:
@@ -293,3 +299,10 @@ def from_pickle(tree: dict[str, Any]) -> PlaneWaveKS:
     mean_field = object.__new__(Scanner if tree["is_scanner"] else PlaneWaveKS)
     vars(mean_field).update(pickling.unpack(tree))
     return mean_field
+
+
+def gradients_from_pickle(tree: dict[str, Any]) -> Gradients:
+    """Rebuild the nuclear gradient from the plain data of its pickle."""
+    gradients = Gradients(tree["base"])
+    vars(gradients).update(tree)
+    return gradients
