@@ -47,12 +47,24 @@ def type_two(formula: str, a: float) -> Atoms:
     return crystal(formula, a * (np.eye(3) + 1) / 2, *np.outer([0, 0.5, 0.25, 0.75], np.ones(3)))
 
 
+def rutile(formula: str, a: float, c: float, x: float) -> Atoms:
+    anions = [x, x, 0], [-x, -x, 0], [0.5 + x, 0.5 - x, 0.5], [0.5 - x, 0.5 + x, 0.5]
+    return crystal(formula, [a, a, c], [0] * 3, [0.5] * 3, *anions)
+
+
 COMPOUNDS = {
     "FeO": Compound(magnet(bulk("FeO", "rocksalt", a=4.33), 4), "3d", 6, 5, ecut=18),
     "CoO": Compound(magnet(bulk("CoO", "rocksalt", a=4.26), 3), "3d", 7, 5),
     "CoO-AFM": Compound(magnet(type_two("Co2O2", 4.26), 3, -3), "3d", 7, 5),
     "TiF3": Compound(magnet(rhenium_trioxide("TiF3", 3.9), 1), "3d", 1, 4, ecut=12),
     "CeN": Compound(magnet(bulk("CeN", "rocksalt", a=5.1), 1), "4f", 1, 5),
+    # These were chosen after the search had been tuned on the others.
+    "TiO": Compound(magnet(bulk("TiO", "rocksalt", a=4.3), 2), "3d", 2, 5, ecut=12),
+    "CrO": Compound(magnet(bulk("CrO", "rocksalt", a=4.3), 4), "3d", 4, 4, ecut=12, kmesh=(3, 3, 3)),
+    "NiO-zincblende": Compound(magnet(bulk("NiO", "zincblende", a=4.5), 2), "3d", 8, 6),
+    "CoF3": Compound(magnet(rhenium_trioxide("CoF3", 3.8), 4), "3d", 6, 5),
+    "CeP": Compound(magnet(bulk("CeP", "rocksalt", a=5.93), 1), "4f", 1, 6),
+    "FeF2-AFM": Compound(magnet(rutile("Fe2F4", 4.70, 3.31, 0.30), 4, -4), "3d", 6, 5, ecut=18, kmesh=(1, 1, 2)),
 }
 
 

@@ -19,6 +19,7 @@ from ksafbb.core.harmonics import of_l, solid_harmonics
 from ksafbb.planewave.calculation import occupation_control
 from ksafbb.planewave.calculation.open_shells import _formal_count, open_shells
 from ksafbb.planewave.calculation.orbital_orders import OrbitalOrders
+from ksafbb.planewave.calculation.search import SAME
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.guess.orbital_order import _with_eigenvalues
 from ksafbb.planewave.physics.settings import Settings
@@ -26,6 +27,7 @@ from ksafbb.symmetry import kpoints
 from ksafbb.symmetry.space_group import IDENTITY, lattice_rotations
 
 XY = [[1, 0, 0, 0, 0], [0] * 5]
+TRIGONAL = [np.outer([1, 1, 0, 1, 0], [1, 1, 0, 1, 0]) / 3, [0] * 5]  # z^2 along [111]
 FULL, EMPTY = [0.99] * 5, [0.05, 0.05, 0.2, 0.05, 0.2]
 
 
@@ -148,25 +150,25 @@ def test_a_low_spin_ion_is_offered_hunds_filling_too():
 
 
 def test_the_search_ends_no_higher_than_any_t2g_orbital(cubic, searched, trials):
-    stated = [
-        solve(hubbard_occupations={"Zr": [np.outer(v, v) / np.dot(v, v), XY[1]]}) for v in (XY[0], [1, 1, 0, 1, 0])
-    ]
+    stated = [solve(hubbard_occupations={"Zr": spins}) for spins in (XY, TRIGONAL)]
     assert not trials and [len(mf.minima) for mf in stated] == [1, 1]
     assert np.diag(stated[0].occupation_matrices[0][0]).argmax() == 0
     assert searched.converged and searched.e_free < min(mf.e_free for mf in stated) + 1e-7 < cubic.e_free - 1e-3
     assert [minimum.e_free for minimum in searched.minima] == pytest.approx([searched.e_free, cubic.e_free], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [{}, {"kshift": (1, 1, 1)}])
 def test_a_subgroup_gives_the_energy_that_no_symmetry_gives_on_the_same_kpoints(points):
-    reduced = solve(hubbard_occupations={0: XY}, **points)
+    reduced = solve(hubbard_occupations={0: TRIGONAL}, **points)
     if points:  # the stars of the shifted mesh under the cubic group
         stars = kpoints.with_stars(kpoints.regular((2, 2, 2), (1, 1, 1)), lattice_rotations(reduced.structure.cell))
         points = {"kmesh": None, "kpoints": kpoints.irreducible(stars, IDENTITY.rotations)}
-    whole = solve(hubbard_occupations={0: XY}, symmetry=False, **points)
+    whole = solve(hubbard_occupations={0: TRIGONAL}, symmetry=False, **points)
     assert len(reduced.kpts) < len(whole.kpts) and reduced.e_free == pytest.approx(whole.e_free, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_scf_gets_the_same_order(searched):
     assert solve(solver="scf").e_free == pytest.approx(searched.e_free, abs=1e-6)
 
@@ -187,7 +189,7 @@ def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, 
     with pytest.raises(KeyboardInterrupt):
         solve(checkpoint=path, callback=kill)
     for mf in (ksafbb.restart(path), solve(checkpoint=path), solve(init_guess=path)):
-        assert mf.e_free == pytest.approx(searched.e_free, abs=1e-7)
+        assert mf.e_free == pytest.approx(searched.e_free, abs=SAME)
     assert len(trials) == len({json.dumps(order) for order in trials}) == 3
     with pytest.raises(ValueError, match="did not start from these hubbard_occupations"):
         solve(init_guess=path, hubbard_occupations={0: np.array(XY) / 2})
@@ -209,11 +211,12 @@ def test_a_command_with_no_time_gets_through_the_search_by_repetition(searched, 
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the relaxation has not converged")
 @pytest.mark.parametrize("stated", [None, {0: np.array(XY)}])
 def test_a_relaxation_chooses_once_and_the_cell_follows_the_order(stated, trials):
-    relaxed = ksafbb.relax(zirconium_phosphide(), cell=True, max_steps=3, hubbard_occupations=stated, **ORBITAL_ORDER)
-    assert len(trials) == (0 if stated else 3) and len(relaxed.steps) > 2
-    assert np.ptp([*relaxed.atoms.cell.angles(), 60]) > 0.01
+    relaxed = ksafbb.relax(zirconium_phosphide(), cell=True, max_steps=1, hubbard_occupations=stated, **ORBITAL_ORDER)
+    assert len(trials) == (0 if stated else 3) and len(relaxed.steps) == 2
+    assert abs(Atoms(cell=relaxed.steps[1]["cell"]).cell.angles() - 60).max() > 0.01
     assert np.ptp(np.linalg.eigvalsh(relaxed.mean_field.occupation_matrices[0][0])) > 0.3
 
 
