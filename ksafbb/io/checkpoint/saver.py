@@ -184,7 +184,7 @@ class Saver:
         """Change some of the controls in the file, and leave its state."""
 
         def write(_: Origin) -> None:
-            _, (controls,) = file.read(self.path, "controls")
+            (controls,) = file.read(self.path, "controls")[1]
             file.amend(self.path, {"controls": json.dumps(json.loads(controls) | changes)})
 
         if not self.dormant and not self.sealed:

@@ -203,7 +203,7 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
     def next_stage() -> tuple[str, Any]:
         if progress.stage == "unplanned":
             return "uniform", _plain(orders.uniform(are_whole))
-        best = progress.best and {int(atom): np.array(n) for atom, n in progress.best.items()}
+        best = {int(atom): np.array(n) for atom, n in (progress.best or {}).items()}
         return "alternating", _plain(orders.alternating(best or orders.found()))
 
     if progress.stage == "unplanned":

@@ -142,7 +142,7 @@ class OrbitalOrders:
     def alternating(self, order: Order) -> list[Order]:
         """List antiferro-orbital variants of an order: every other site is turned by one of its own operations.
 
-        If they all leave its filling as it is, it gets another.
+        If they all leave its filling as it is, and there is just one other, as in an e_g pair, it gets that.
         """
         variants = [dict(order) for _ in range(_MOST_ALTERNATING)]
         for first, sites in self._sets.items():
@@ -151,8 +151,8 @@ class OrbitalOrders:
             own = self._chemical.turns[self._shells[first].l][self._site_operations(first)][:, None]
             filling = order[first][:: -1 if self._shells[first].is_down else 1]
             partners = own @ filling @ own.swapaxes(2, 3)
-            if is_same_filling(partners, filling).all():
-                partners = np.array(self._fillings(self._shells[first]) or [filling])
+            if is_same_filling(partners, filling).all() and len(pair := self._fillings(self._shells[first])) == 2:
+                partners = np.array(pair)
             overlaps = np.sum(partners * filling, axis=(1, 2, 3)).round(3)
             for variant, index in zip(variants, np.unique(overlaps, return_index=True)[1], strict=False):
                 variant |= {site: n for site, n in self._spread(first, partners[index]).items() if site in turned}
