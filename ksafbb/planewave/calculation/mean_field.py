@@ -149,6 +149,7 @@ class PlaneWaveKS(Result):
                 checkpointing.amend_search(self._saver, found.saved())
             return first
         ks = occupation_control.with_occupations(first.ks, record.best, controls.solver)
+        self._previous = None  # or a scanner would extrapolate from the higher state
         solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
         if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin
             return self._descend(first.ks, controls, found, first_orbitals)

@@ -56,7 +56,6 @@ class Progress:
 class Trial(NamedTuple):
     """Holds where a trial has ended."""
 
-    ks: KohnSham
     end: Step
     orbitals: WarmStart | None  # None unless it is the lowest so far
 
@@ -123,12 +122,13 @@ def _has_gap(solution: Solution) -> bool:
     )
     shares = occupations / ks.model.electrons.capacity
     filled, spins = shares > 0.5, np.array([spin for spin, _ in ks.basis.channels])
-    return bool(abs(shares - filled).max() < _PARTLY) and all(
-        np.ptp(own.sum(axis=1)) == 0
-        and levels[spins == spin][~own].min(initial=np.inf) - levels[spins == spin][own].max(initial=-np.inf) > _GAP
-        for spin in set(spins)
-        for own in [filled[spins == spin]]
-    )
+
+    def is_insulating(levels: Array, filled: Array) -> bool:
+        gap = levels[~filled].min(initial=np.inf) - levels[filled].max(initial=-np.inf)
+        return np.ptp(filled.sum(axis=1)) == 0 and gap > _GAP
+
+    by_spin = (is_insulating(levels[spins == spin], filled[spins == spin]) for spin in set(spins))
+    return bool(abs(shares - filled).max() < _PARTLY) and all(by_spin)
 
 
 def _plain(orders: list[Order]) -> list[dict[str, list]]:
@@ -177,7 +177,7 @@ def _try(ks: KohnSham, first: Solution, previous: WarmStart, controls: Controls,
                 shapes=[x.shape for x in found.coefficients],
             )
         ks.release()
-    return Trial(ks, state.history[-1], orbitals)
+    return Trial(state.history[-1], orbitals)
 
 
 def trials(first: Solution, previous: WarmStart, controls: Controls, progress: Progress) -> Iterator[Trial]:
