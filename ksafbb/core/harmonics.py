@@ -63,9 +63,10 @@ def gaunt(top: int) -> Array:
 
 
 def rotation_matrix(top: int, rotation: Array) -> Array:
-    """Return the real Wigner matrix M with Y(rotation r) = M Y(r). Axes: (lm, lm)."""
+    """Return the real Wigner matrix M with Y(rotation r) = M Y(r). Axes: (lm, lm). A stack of rotations gives a stack."""
     directions, weights = sphere_rule(2 * top)
-    return solid_harmonics(top, directions @ rotation.T) * weights @ solid_harmonics(top, directions).T
+    turned = np.moveaxis(solid_harmonics(top, directions @ rotation.swapaxes(-1, -2)), 0, -2)
+    return turned * weights @ solid_harmonics(top, directions).T
 
 
 def expand_shells(ls: tuple[int, ...]) -> tuple[Array, Array]:

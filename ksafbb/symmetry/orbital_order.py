@@ -14,9 +14,7 @@ _SAME = 1e-3  # between the entries of occupation matrices
 
 def shell_rotations(structure: Structure, operations: Operations, l: int) -> Array:
     """Return D for each operation, which takes an atom's matrix n to D n D* on its image. Axes: (operation, m, m)."""
-    rotations = in_cartesian(structure.cell, operations)
-    distinct, places = np.unique(operations.rotations, axis=0, return_index=True, return_inverse=True)[1:]
-    return np.array([rotation_matrix(l, rotations[index])[of_l(l), of_l(l)] for index in distinct])[places.ravel()]
+    return rotation_matrix(l, in_cartesian(structure.cell, operations))[:, of_l(l), of_l(l)]
 
 
 def preserves(structure: Structure, operations: Operations, matrices: Mapping[int, Array], flip: bool = False) -> Array:

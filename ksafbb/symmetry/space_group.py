@@ -155,8 +155,7 @@ class Symmetry:
         if ls not in self._wigner_matrices:
             shells, lms = expand_shells(ls)
             self._wigner_matrices[ls] = [
-                np.array([rotation_matrix(max(ls), rotation) for rotation in rotations])[:, None, lms[:, None], lms]
-                * np.equal.outer(shells, shells)
+                rotation_matrix(max(ls), rotations)[:, None, lms[:, None], lms] * np.equal.outer(shells, shells)
                 for rotations in (self._cartesian, in_cartesian(self._structure.cell, self.flip or IDENTITY))
             ]
         turns, (last,) = self._wigner_matrices[ls]
