@@ -63,7 +63,7 @@ def gaunt(top: int) -> Array:
 
 
 def rotation_matrix(top: int, rotation: Array) -> Array:
-    """Return the real Wigner matrix M with Y(rotation r) = M Y(r). Axes: (lm, lm). A stack of rotations gives a stack."""
+    """Return the real Wigner matrix M with Y(rotation r) = M Y(r). Axes: (..., lm, lm), also for many."""
     directions, weights = sphere_rule(2 * top)
     turned = np.moveaxis(solid_harmonics(top, directions @ rotation.swapaxes(-1, -2)), 0, -2)
     return turned * weights @ solid_harmonics(top, directions).T
