@@ -72,7 +72,7 @@ def test_ci_runs_the_readmes_test_command():
 def test_the_files_that_the_architecture_names_exist():
     names = re.findall(r"`([\w./]+(?:\.py|/))`", (ROOT / "docs" / "architecture.md").read_text())
     assert len(names) > 80
-    for name in names:
+    for name in set(names) - {"jobs/"}:  # that is in KSAFBB_TEST_DATA
         assert (ROOT / name).exists() or any(ROOT.glob(f"ksafbb/**/{name}")), name
 
 
