@@ -53,6 +53,8 @@ def _load_ground_state(path: str, options: Mapping[str, Any]) -> PlaneWaveKS:
     origin = world().on_first(lambda: read_origin(location))
     if origin and origin.relaxation and not origin.relaxed:
         warnings.warn(f"{path} holds a geometry from a relaxation that has not converged", stacklevel=3)
+    if checkpointing.has_starts_left(location):
+        warnings.warn(f"{path} holds a search that has not tried all its starts: run its job again", stacklevel=3)
     return reopen(Path(location), {**options, "max_cycle": 0})
 
 
@@ -81,6 +83,7 @@ class GroundState:
         bands = request.options.get("bands", self.stated.get("bands"))
         self.bands = None if bands is None else checks.whole("bands", bands, 1)
         outputs.check(inputs_of(request, self.mean_field))
+        outputs.check_room()
         request.listener.prepared(setup)
 
     def _set_up(self, system: System, options: dict[str, Any]) -> Setup:
@@ -92,7 +95,7 @@ class GroundState:
             if not system.content.converged:
                 raise NotConverged("the result holds no converged ground state: run kernel() until it converges")
             result = copy.copy(system.content)  # the caller's, and its checkpoint, stay as they are
-            vars(result).update(checkpoint=None, callback=None, starts=1, **options)
+            vars(result).update({"checkpoint": None, "callback": None, "starts": 1} | options)
             return Setup(result)
         kind, has_own_mesh = system.task.calculation or "", bool({*KPOINT_OPTIONS} & {*options})
         if not has_own_mesh and (kind in SPECTRA or ("relax" in kind and chain.has_earlier_job(system.task))):

@@ -18,11 +18,16 @@ from .summary import plain
 
 _PLOTS = (".png", ".svg", ".pdf")
 _ENDINGS = {"plot": ".png", "csv": ".csv", "json": ".json"}
+_KEYS = {"relax": ("steps", "converged"), "bands": ("path", "energies"), "dos": ("dos", "energies")}  # of each JSON
+
+
+def _resolved(names: Iterable[Any]) -> list[Path]:
+    return [Path(name).expanduser().resolve() for name in names if isinstance(name, str | os.PathLike) and name]
 
 
 def check_outputs(outputs: Iterable[FileName], inputs: Iterable[Any]) -> None:
     """Refuse a name that cannot or must not be written, before the run whose result it would lose."""
-    taken = [Path(name).expanduser().resolve() for name in inputs if isinstance(name, str | os.PathLike) and name]
+    taken = _resolved(inputs)
     for output in map(Path, filter(None, outputs)):
         if output.is_dir() or not os.access(output.resolve().parent, os.W_OK):
             raise ValueError(f"cannot write {output}: it is a folder, or its folder is missing or read-only")
@@ -71,7 +76,8 @@ class Outputs:
     """
 
     def __init__(self, request: Request, task: str, endings: Mapping[str, Callable[[str], str]] | None = None) -> None:
-        names, self._system = request.files, request.system
+        names, self._system, self._task = request.files, request.system, task
+        self._inputs: list[Path] = []
         stem = self._system.stem
         self.base = os.path.expanduser(names.name) if names.name else stem and base_name(stem, task)
         self._defaults = {}
@@ -99,24 +105,34 @@ class Outputs:
 
     def check(self, inputs: Sequence[Any]) -> None:
         """Refuse the names that cannot or must not be written."""
+        self._inputs = _resolved(inputs)
         world().on_first(lambda: check_outputs(self.paths.values(), inputs))
 
     def set_aside(self) -> None:
         """Rename the files that another job has left under the default names, and say so."""
 
         def rename() -> list[Path]:
-            return atomic.set_aside([Path(name) for name in self._defaults.values() if os.path.isfile(name)])
+            present = [Path(name) for name in self._defaults.values() if os.path.isfile(name)]
+            return atomic.set_aside([path for path in present if path.resolve() not in self._inputs])
 
         if moved := world().on_first(rename):
             kept = ", ".join(map(str, moved))
             warnings.warn(f"{self.paths['json']} held another job's results, which are now in {kept}", stacklevel=2)
 
-    def make_room(self) -> None:
-        """Apply the rule of reuse to results that are never resumed."""
+    def check_room(self) -> Verdict:
+        """Apply the rule of reuse to results that are never resumed, and change no file."""
         if "json" not in self.paths:
-            return
-        earlier = world().on_first(lambda: _earlier_results(Path(self.paths["json"])))
-        if decide(Place.RESULTS, earlier, Work(None, owner=self.owner)) is Verdict.SET_ASIDE:
+            return Verdict.BEGIN
+        name = self.paths["json"]
+        earlier = world().on_first(lambda: _earlier_results(Path(name), self._task))
+        verdict = decide(Place.RESULTS, earlier, Work(None, owner=self.owner))
+        if verdict is Verdict.REFUSE:
+            raise ValueError(f"{name} holds an unfinished relaxation, and is left as it is: choose another --name")
+        return verdict
+
+    def make_room(self) -> None:
+        """Set another job's results aside."""
+        if self.check_room() is Verdict.SET_ASIDE:
             self.set_aside()
 
     def write(self, role: str, write: Callable[[Path], object]) -> None:
@@ -149,10 +165,21 @@ class Outputs:
         self.write("plot", write)
 
 
-def _earlier_results(path: Path) -> Work | None:
+def task_of(saved: dict[str, Any]) -> str | None:
+    """Name the task that has written a JSON file."""
+    return next((task for task, keys in _KEYS.items() if all(key in saved for key in keys)), None)
+
+
+def is_finished(saved: dict[str, Any]) -> bool:
+    """Tell whether a task's JSON may make room. A relaxation that has made no move may: little is lost with it."""
+    return task_of(saved) != "relax" or bool(saved["converged"]) or len(saved["steps"]) < 2
+
+
+def _earlier_results(path: Path, task: str) -> Work | None:
     if not path.is_file():
         return None
     try:
-        return Work(None, owner=json.loads(path.read_text()).get("input"))
-    except (ValueError, AttributeError):  # a file of someone else's
+        saved = json.loads(path.read_text())
+        return Work(None, owner=saved["input"] if task_of(saved) == task else None, finished=is_finished(saved))
+    except (ValueError, KeyError, TypeError):  # a file of someone else's, or of release 0.1.0
         return Work(None)

@@ -1,10 +1,12 @@
 """`relax`: moves the atoms, and if asked the cell, until no force is left."""
 
+import json
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..io.checkpoint import file
 from ..io.checkpoint.origin import describe_guess
 from ..io.checkpoint.stopping import Stopped
 from ..io.reuse import Start
+from ..io.structures.constraints import check_constraints
 from ..io.task import Task
 from ..parallel.processes import failing_together, world
 from ..planewave.calculation import checkpointing
@@ -153,6 +156,7 @@ class _Run:
         self._request, self._asked, task = request, asked, request.system.task
         system, options = request.system.as_ground_state(), dict(request.options)
         self._start = system.atoms()
+        check_constraints(self._start)
         self._goal = _goal(self._start, asked, task)
         symmetric = checks.flag("symmetry", options.get("symmetry", True))
         if not uses_plane_waves(system.content, options):  # there `symmetry` concerns the moves alone
@@ -178,13 +182,15 @@ class _Run:
         """Put the start where the job says, and return the record that this run goes on from."""
         origin, saver = self._saving.earlier_origin(), self._saving.saver
         if saver:
-            saver.relaxation = self._identity
-        self._owns_checkpoint = origin is not None and origin.relaxation == self._identity
+            saver.relaxation = self._identity.whole
+        self._owns_checkpoint = origin is not None and origin.relaxation == self._identity.whole
         self._has_untagged_checkpoint = origin is not None and origin.relaxation is None
         starts = mean_field.starts if isinstance(mean_field.starts, int) else 1
-        start = Start(describe_guess(mean_field.init_guess, saver.path if saver else None), starts)
+        start = Start(describe_guess(mean_field.init_guess, saver.files if saver else ()), starts)
         is_superseded = task.positions_from_file and chain.has_earlier_job(task) and not self._owns_checkpoint
         earlier = self._files.claim(self._identity, start, is_superseded)
+        if earlier and earlier.work.start.starts not in (None, starts):  # it goes on as it began
+            mean_field.starts = earlier.work.start.starts
         if earlier and earlier.steps and task.positions_from_file:
             earlier.steps[0].on(self._start)
             chain.move_to(mean_field, self._start.positions / BOHR, self._start.cell.array / BOHR)
@@ -204,13 +210,22 @@ class _Run:
             is_plane_waves = self._plane_waves and file.read_together(moved)[0] == checkpointing.KIND
             if is_plane_waves and checkpointing.saved_problem(moved)[0].symbols == mean_field.structure.symbols:
                 mean_field.init_guess = moved
-        if not saver or not self._owns_checkpoint:
+        if not saver or not self._owns_checkpoint or self._is_in_search(saver.path):
             return False
-        saver.follows = True
+        problem = None
         if self._plane_waves:
-            self._surface.follow(checkpointing.saved_problem(saver.path))
-            mean_field.init_guess = saver.path
-        return self._plane_waves
+            structure, settings = checkpointing.saved_problem(saver.path)
+            problem = structure, replace(settings, external=mean_field.settings.external)  # which may be a function
+        self._surface.follow(problem)
+        saver.follows, mean_field.init_guess = True, saver.path
+        return True
+
+    def _is_in_search(self, checkpoint: Path) -> bool:
+        """Tell whether a checkpoint holds a geometry that may not yet have chosen among its starts."""
+        if self._plane_waves:
+            return checkpointing.has_starts_left(checkpoint)
+        _, (controls,) = file.read(checkpoint, "controls")
+        return json.loads(controls)["starts"] not in ("auto", 1)
 
     def _record(self, steps: list[Step]) -> None:
         mean_field = self._surface.mean_field

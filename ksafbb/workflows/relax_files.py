@@ -14,7 +14,7 @@ from ..parallel.processes import world
 from .outputs import Outputs, base_name
 from .relaxation import record
 from .relaxation.descent import Goal, best_step
-from .relaxation.record import Record
+from .relaxation.record import Identity, Record
 from .relaxation.step import Step
 from .request import Request
 
@@ -61,20 +61,25 @@ class RelaxationFiles:
             return None
         return earlier if earlier and earlier.is_of_first_release and earlier.work.identity == identity else None
 
-    def claim(self, identity: str, start: Start, is_superseded: bool) -> Record | None:
+    def claim(self, identity: Identity, start: Start, is_superseded: bool) -> Record | None:
         """Apply the rule of reuse. Returns the earlier record, if this run goes on from it.
 
         Args:
             is_superseded: whether the job is to begin at a geometry that is not from this relaxation.
         """
         name = self.outputs.paths.get("json")
-        self._work = Work(identity, start, name and self.outputs.owner)
+        self._work = Work(identity.whole, start, name and self.outputs.owner)
         if name is None:
             return None
-        earlier = world().on_first(lambda: record.read_record(name)) or self._under_former_name(identity)
+        former = identity.of_first_release
+        earlier = world().on_first(lambda: record.read_record(name)) or self._under_former_name(former)
         if earlier is None:
             return None
-        found = earlier.work._replace(identity=None) if is_superseded else earlier.work
+        found = earlier.work
+        if is_superseded:
+            found = found._replace(identity=None)
+        elif earlier.is_of_first_release and found.identity == former:
+            found = found._replace(identity=identity.whole)
         verdict = decide(Place.RESULTS, found, self._work)
         if verdict is Verdict.REFUSE:
             raise ValueError(

@@ -44,6 +44,8 @@ def _choose_saver(mean_field: Any, task: Task, rescue: str | None) -> Saver | No
     kind, outdir = checkpointing.KIND if plane_waves else "gaussian", _usable_outdir(task) if plane_waves else None
     if mean_field.checkpoint is not None:
         saver = mean_field._saver or Saver(checks.path("checkpoint", mean_field.checkpoint), kind)
+        if outdir:
+            world().on_first(lambda: read_origin(outdir))  # refuses a file that is no checkpoint
         saver.mirror = outdir
         return saver
     if outdir:
@@ -71,6 +73,18 @@ class Saving:
         self._is_rescue = bool(self.saver and self.saver.dormant)
         if max_seconds is not None and self.saver is None:
             raise ValueError("max_seconds needs a file to save the run in: give checkpoint")
+        if max_seconds is not None and self._is_rescue:
+            self._group.on_first(self._check_rescue)
+
+    def _check_rescue(self) -> None:
+        assert self.saver
+        try:
+            check_writable(self.saver.path)
+        except OSError as error:
+            raise ValueError(
+                f"max_seconds needs a file to save the run in, and {self.saver.path} cannot be written "
+                f"({error.strerror}): give checkpoint"
+            ) from None
 
     def earlier_origin(self) -> Origin | None:
         """Read what the checkpoint says of the run in it, if there is one."""

@@ -82,14 +82,22 @@ class System:
             return self.content.copy()
         if is_mole(self.content) and not all(self.content.atom_charges()):
             raise ValueError("ghost atoms feel no force of their own, and cannot be relaxed")
-        return atoms_of(structure_of(self.content))
+        mol, structure = self.content, structure_of(self.content)
+        # Atoms with a basis or a core of their own are not equivalent to the others of their element.
+        named = {key for table in (mol.basis, mol.ecp, mol.pseudo) if isinstance(table, dict) for key in table}
+        labels = [mol.atom_symbol(atom) for atom in range(mol.natm)]
+        kinds = tuple(label if label in named else kind for label, kind in zip(labels, structure.kinds, strict=True))
+        return atoms_of(replace(structure, labels=() if kinds == structure.symbols else kinds))
 
 
 def atoms_of(structure: Structure) -> Atoms:
     """Convert a structure to ASE's atoms, in ångström."""
     is_periodic = structure.lattice is not None
     cell = structure.cell * BOHR if is_periodic else None
-    return Atoms(structure.symbols, structure.positions * BOHR, cell=cell, pbc=is_periodic, magmoms=structure.moments)
+    atoms = Atoms(structure.symbols, structure.positions * BOHR, cell=cell, pbc=is_periodic, magmoms=structure.moments)
+    if structure.labels:
+        atoms.new_array("species", np.array(structure.labels))
+    return atoms
 
 
 def primitive_cell(atoms: Atoms) -> Atoms:

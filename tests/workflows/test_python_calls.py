@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import units
+from ase.constraints import FixBondLengths, FixCom, Hookean
 from pyscf import gto
 from pyscf.pbc import gto as pbc
 from systems import ROOT, silicon, silicon_job
@@ -119,3 +120,25 @@ def test_compare_gives_the_rows_of_the_table():
 def test_a_mistake_names_its_cause(call, error, cause):
     with pytest.raises(error, match=cause):
         call()
+
+
+@pytest.mark.parametrize("constraint", [FixBondLengths([[0, 1]]), FixCom(), Hookean(0, 1, 5.0, 0.5)])
+def test_relax_refuses_a_constraint_that_it_cannot_apply(constraint):
+    atoms = silicon()
+    atoms.set_constraint(constraint)
+    with pytest.raises(ValueError, match=type(constraint).__name__):
+        ksafbb.relax(atoms, **SMALL)
+
+
+@pytest.mark.slow
+def test_atoms_with_different_bases_are_not_held_equivalent():
+    basis = {"O": "sto-3g", "H1": "sto-3g", "H2": "6-31g"}
+    mol = gto.M(atom="O 0 0 0; H1 0 0.76 0.62; H2 0 -0.76 0.62", basis=basis, verbose=0)
+    relaxed = ksafbb.relax(mol, xc="hf")
+    gradient = relaxed.mean_field.mol.RHF().run().nuc_grad_method().kernel()
+    assert np.linalg.norm(gradient, axis=1).max() * units.Hartree / units.Bohr < 0.01
+
+
+def test_bands_of_a_result_take_a_callback():
+    result = ksafbb.solve(silicon(), ecut=2)
+    assert ksafbb.bands(result, path="GX", npoints=2, callback=print).mean_field.e_tot == result.e_tot

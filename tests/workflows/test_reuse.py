@@ -1,6 +1,7 @@
 """What a job does with the work of earlier ones, as docs/reuse.md tells it."""
 
 import errno
+import json
 import os
 import shutil
 import subprocess
@@ -195,3 +196,53 @@ def test_ranks_with_disks_of_their_own_relax_and_go_on_without_a_warning():
     done = subprocess.run([Path(sys.executable).with_name("mpiexec"), *parts[1:]], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "") and "Going on from step" in done.stdout
     assert os.listdir("second") == ["job.in"] and np.isfinite(ksafbb.restart("first/out/si.ksafbb.h5").e_tot)
+
+
+def test_a_job_with_a_checkpoint_of_its_own_starts_from_its_outdir(command):
+    first = command("run", silicon_job(control=OUTDIR, ecutwfc=3))
+    job = Path(silicon_job(control=OUTDIR, ecutwfc=3, x=0.2551))
+    job.write_text(job.read_text().replace("&electrons", "&electrons startingwfc='file'"))
+    second = command("run", job, "--checkpoint", "run.h5")
+    assert second["history"][0]["residual"] < first["history"][0]["residual"] / 10
+    command("run", job, "--checkpoint", "run.h5")
+    assert "warning" not in command.log
+
+
+def test_a_job_with_a_checkpoint_of_its_own_leaves_a_foreign_file_in_its_outdir(command):
+    Path("si.ksafbb.h5").write_text("notes")
+    command("run", silicon_job(control="prefix='si'"), "--checkpoint", "run.h5", status=2)
+    assert Path("si.ksafbb.h5").read_text() == "notes"
+
+
+@pytest.mark.slow
+def test_tasks_that_share_a_name_keep_each_other_s_results(command):
+    job = silicon_job(ecutwfc=3), "--name", "si"
+    bands = "bands", *job, "--path", "GX", "--npoints", 2
+    command("relax", *job, "--max-steps", 1, "--fmax", 1e-4, status=1)
+    command(*bands, status=2)
+    assert "si.json holds an unfinished relaxation" in command.log
+    command("relax", *job, "--fmax", 10)
+    command(*bands)
+    command("relax", *job, "--fmax", 10)
+    assert len(json.loads(Path("si.1.json").read_text())["steps"]) == 2
+    assert json.loads(Path("si.2.json").read_text())["labels"] == ["G", "X"]
+
+
+def test_the_input_is_not_set_aside_with_another_job_s_results(command):
+    flags = "--ecut", 2, "--kmesh", 1, 1, 1, "--smearing", 0
+    command("relax", "si.xyz", *flags)
+    command("relax", "si-relaxed.xyz", *flags, "--xc", "lda", "--name", "si-relax", "--output", "again.xyz")
+    assert Path("si-relaxed.xyz").exists() and Path("si-relax.1.json").exists()
+
+
+@pytest.mark.parametrize("change", ["external", "labels"])
+def test_a_relaxation_does_not_take_another_energy_from_its_checkpoint(change):
+    atoms = Atoms("H2", [[1, 1, 1], [1.8, 1, 1]], cell=[3, 3, 3], pbc=True)
+    atoms.new_array("species", np.array(["H1", "H2"]))
+    options = {"ecut": 3, "kmesh": (1, 1, 1), "smearing": 0, "fmax": 100, "name": "h2", "checkpoint": "h2.h5"}
+    ksafbb.relax(atoms, external=lambda r: 0.1 * np.cos(r[..., 0]), **options)
+    height = 0.2 if change == "external" else 0.1
+    if change == "labels":
+        atoms.arrays["species"] = np.array(["H2", "H1"])
+    with pytest.raises(ValueError, match="checkpoint of another calculation"):
+        ksafbb.relax(atoms, external=lambda r: height * np.cos(r[..., 0]), **options)

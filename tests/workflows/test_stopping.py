@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from ase import Atoms
 from systems import silicon, silicon_job
 
 import ksafbb
+from ksafbb.cli.console import Console
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("default::UserWarning")]
 # Sends itself SIGTERM in the second iteration of the geometry that argv[1] counts.
@@ -89,3 +91,53 @@ def test_sigterm_saves_a_run_that_had_no_checkpoint(calculation, geometry, ranks
     assert resumed["e_tot"] == pytest.approx(whole["e_tot"], abs=1e-6) and not os.path.exists(saved)
     if calculation == "relax":
         assert resumed["positions"] == pytest.approx(np.array(whole["positions"]), abs=1e-3)
+
+
+def stretched_hydrogen():
+    """Writes a molecule whose third start is an antiferromagnet below its first. Returns the arguments."""
+    Atoms("H2", [[0, 0, 0], [2.3, 0, 0]], cell=[5, 3.5, 3.5], pbc=True).write("h2.xyz")
+    return "h2.xyz", "--ecut", 4, "--xc", "lda", "--kmesh", 1, 1, 1, "--smearing", 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", [["run"], ["relax", "--fmax", 1]], ids=["run", "relax"])
+def test_a_search_that_never_has_time_still_gets_to_its_end(task, command):
+    arguments = *task, *stretched_hydrogen(), "--starts", 3
+    found, _ = until_done(command, *arguments, "--max-seconds", 0)
+    Path("h2-relax.json").unlink(missing_ok=True)
+    assert found["e_free"] == pytest.approx(command(*arguments)["e_free"], abs=1e-6)
+    assert found["magnetic_moments"][0] * found["magnetic_moments"][1] < -0.01
+
+
+def test_a_stop_within_a_further_start_saves_the_first(monkeypatch, command):
+    arguments, monotonic, begun = stretched_hydrogen(), time.monotonic, []
+    monkeypatch.setattr(Console, "iteration", lambda _, envs: begun.append(envs["cycle"] == 0))
+    monkeypatch.setattr(time, "monotonic", lambda: monotonic() + 1e6 * (sum(begun) > 1))
+    command("run", *arguments, "--starts", 2, "--max-seconds", 1e5, status=1)
+    with pytest.warns(UserWarning, match="has not tried all its starts"):
+        saved = ksafbb.bands("h2.stopped.h5", path=[[0, 0, 0], [0.5, 0, 0]]).mean_field
+    assert saved.e_free == pytest.approx(command("run", *arguments)["e_free"], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_relaxation_without_a_checkpoint_goes_on_in_the_minimum_of_its_first_geometry(command):
+    arguments = "relax", *stretched_hydrogen()
+    whole = command(*arguments, "--starts", 3, "--max-steps", 2, "--name", "whole", status=1)
+    command(*arguments, "--starts", 3, "--max-steps", 1, status=1)
+    resumed = command(*arguments, "--max-steps", 1, status=1)
+    assert "began with another starts" in command.log
+    energies = [[step["energy"] for step in found["steps"]] for found in (resumed, whole)]
+    assert energies[0] == pytest.approx(energies[1], abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_relaxation_in_a_gaussian_basis_resumes_within_its_geometry(command):
+    Atoms("LiH", [[0, 0, 0], [0, 0, 1.6]]).write("lih.xyz")
+    arguments = "relax", "lih.xyz", "--basis", "sto-3g", "--xc", "hf"
+    found, runs = until_done(command, *arguments, "--max-seconds", 0)
+    assert runs > 2 and found["e_tot"] == pytest.approx(command(*arguments, "--name", "whole")["e_tot"], abs=1e-6)
+
+
+def test_a_time_limit_is_refused_if_the_run_could_not_be_saved():
+    with pytest.raises(ValueError, match=r"missing/si\.stopped\.h5 cannot be written"):
+        ksafbb.run(silicon(), ecut=3, name="missing/si", max_seconds=1e6)

@@ -87,7 +87,7 @@ class Recorder:
         identity = fingerprint(coordinates, molecule, method, mf.solver, mf.seed)
         is_scanner = isinstance(mf, lib.SinglePointScanner)
         self.holds_this_calculation = saver.claim(
-            identity, is_scanner, Start(describe_guess(mf.init_guess, saver.path))
+            identity, is_scanner, Start(describe_guess(mf.init_guess, saver.files))
         )
         if self.holds_this_calculation and not self._file_agrees_on(unfingerprinted):
             if not is_scanner:

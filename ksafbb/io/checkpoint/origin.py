@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,12 +40,15 @@ def read_origin(path: Path) -> Origin | None:
         raise ValueError(f"{error}. It is left as it is: remove it, or choose another name") from None
 
 
-def describe_guess(init_guess: Any, checkpoint: Path | None) -> str | None:
-    """Put `init_guess` into words that change whenever the guess does. A file goes by the calculation in it."""
+def describe_guess(init_guess: Any, own_files: Collection[Path] = ()) -> str | None:
+    """Put `init_guess` into words that change whenever the guess does. A file goes by the calculation in it.
+
+    Returns None for one of the run's `own_files`, which it is about to replace.
+    """
     if not isinstance(init_guess, str | os.PathLike):
         return "default" if init_guess is None else None
     path = Path(os.path.realpath(os.path.expanduser(init_guess)))
-    if path == checkpoint:
+    if path in own_files:
         return None
     try:
         origin = read_origin(path)

@@ -51,6 +51,11 @@ class Saver:
         self._aliases: dict[str, str] = {}  # a calculation rebuilt from the file goes by the file's fingerprint
         self._last_save, self._last_cost, self._last_size = -np.inf, 0.0, 0
 
+    @property
+    def files(self) -> list[Path]:
+        """The files that get every save."""
+        return [self.path, self.mirror] if self.mirror else [self.path]
+
     def for_kind(self, kind: str) -> "Saver":
         """Return the same hold, for a calculation in either basis."""
         twin = copy.copy(self)

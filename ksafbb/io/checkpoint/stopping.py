@@ -25,6 +25,7 @@ class StopRequest:
         self.max_seconds, self._began = max_seconds, time.monotonic()
         self._has_signal = False
         self._last_cycle: int | None = None
+        self._has_gained, self._was_saved = False, True
 
     @property
     def is_late(self) -> bool:
@@ -35,18 +36,26 @@ class StopRequest:
         self._has_signal |= any(group.join([self._has_signal]))
         return self._has_signal
 
+    def _note_progress(self, cycle: int, is_saved: bool) -> bool:
+        """Tell whether a stop would keep some work of this run, so that repeating the command gets to the end.
+
+        A further start in plane waves is not saved until it has ended, so all of it counts as one step.
+        """
+        has_moved = self._last_cycle is not None and cycle > self._last_cycle
+        self._has_gained |= is_saved and (has_moved or not self._was_saved)
+        self._last_cycle, self._was_saved = cycle, is_saved
+        return has_moved if is_saved else self._has_gained
+
     def callback(self, saver: Saver, group: Group, wrapped: Callable | None) -> Callable[[dict[str, Any]], None]:
         """Return a mean field's callback that calls `wrapped`, and then raises Stopped if that is due."""
 
         def check(envs: dict[str, Any]) -> None:
             if wrapped:
                 wrapped(envs)
-            # However short the limit, each run takes one step, so that repeating the command gets to the end.
-            has_moved = self._last_cycle is not None and envs["cycle"] > self._last_cycle
-            self._last_cycle = envs["cycle"]
+            may_stop = self._note_progress(envs["cycle"], envs["mf"].checkpoint is not None)
             if self.is_terminated(group):
                 cause = "SIGTERM has come"
-            elif self.max_seconds is not None and any(group.join([self.is_late and has_moved])):
+            elif self.max_seconds is not None and any(group.join([self.is_late and may_stop])):
                 cause = f"max_seconds={self.max_seconds:g} has passed"
             else:
                 return

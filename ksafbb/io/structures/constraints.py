@@ -31,6 +31,20 @@ def projector_onto(vectors: Sequence[Array] | Array) -> Array:
     return columns @ np.linalg.pinv(columns, 1e-6)
 
 
+def check_constraints(atoms: Atoms) -> None:
+    """Refuse the constraints that `free_directions` cannot express: all but those that hold each atom by itself."""
+    if not atoms.constraints:
+        return
+    from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
+
+    for constraint in atoms.constraints:
+        if not isinstance(constraint, FixAtoms | FixCartesian | FixedLine | FixedPlane | FixScaled):
+            raise ValueError(
+                f"relax can hold an atom in a place, on a line or in a plane, and cannot apply "
+                f"{type(constraint).__name__}: use one of ASE's optimisers with ksafbb.ase.AFBB"
+            )
+
+
 def free_directions(atoms: Atoms) -> Array:
     """Return, for each atom, the orthogonal projector onto the moves that its constraints allow.
 

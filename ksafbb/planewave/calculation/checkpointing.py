@@ -114,6 +114,12 @@ def saved_search(path: os.PathLike) -> Tree | None:
         return json.loads(controls).get("search")
 
 
+def has_starts_left(path: os.PathLike) -> bool:
+    """Tell whether a checkpoint's search for the lowest minimum is unfinished."""
+    search = saved_search(path)
+    return bool(search and search["pending"])
+
+
 def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
     _, (system,) = file.read_together(path, "system")
     with file.interpreting(path):

@@ -15,6 +15,7 @@ from ...core import checks, progress
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
+from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
 from ...stiefel.algebra import Array
 from ...stiefel.state import State
@@ -123,7 +124,13 @@ class PlaneWaveKS(Result):
             ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
         rival = PlaneWaveKS(ks.model.structure, ks.basis.settings, self._follow)
         guess = PERTURBED if start.moments is None else "atomic"
-        solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        try:
+            solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        except Stopped:  # the file takes the lowest minimum so far, and this start is left to the next run
+            found.pending.insert(0, start)
+            self._descend(self._ks, replace(controls, callback=None), found, self._previous)
+            world().join([])  # none may end before the file is whole
+            raise
         lower = rival.converged and found.add(rival._minimum())
         if self._saver:  # the file takes the lowest minimum, and the starts that are left
             best = rival if lower else self

@@ -70,7 +70,7 @@ def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool)
         return False
     starts = controls.starts if isinstance(controls.starts, int) else 1
     return world.on_first(
-        lambda: saver.claim(identity, scanning, Start(describe_guess(_init_guess(controls), saver.path), starts))
+        lambda: saver.claim(identity, scanning, Start(describe_guess(_init_guess(controls), saver.files), starts))
     )
 
 

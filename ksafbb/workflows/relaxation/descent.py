@@ -99,7 +99,8 @@ class Relaxation:
 
     def _evaluate(self) -> Step | None:
         """Solve the present geometry, and again more tightly if its forces turn out small or may be the last."""
-        step = self._measure(self._tolerance(self.steps[-1] if self.steps else None))
+        usual = self._tolerance(self.steps[-1] if self.steps else None)
+        step = self._measure(self._final if self._surface.is_searching else usual)  # a search compares energies
         while step and step.residual > self._final:
             if self._has_arrived(step, self.steps):
                 again = self._measure(self._final)
@@ -129,6 +130,8 @@ class Relaxation:
         if earlier and has_orbitals and self._goal.max_steps and not self._has_arrived(earlier[-1], earlier[:-1]):
             self._move()
         elif earlier:
+            if self._surface.is_searching:  # the minimum that the steps have followed is the first geometry's
+                self.return_to(earlier[0])
             self.steps.pop().on(self._atoms)
         try:
             while not self._has_collapsed() and (step := self._evaluate()):

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms, units
 
-from ...core.convert import is_mole
+from ...core.convert import is_cell, is_mole, structure_of
 from ...core.options import PUBLIC, Physics
 from ...io import header
 from ...io.checkpoint.saver import fingerprint
 from ...io.reuse import Start, Work
 from ...io.structures.constraints import free_directions
 from ...planewave.calculation.mean_field import PlaneWaveKS
+from ...planewave.terms.external import external_potential
+from ..outputs import is_finished, task_of
 from .descent import FORCE, STRESS, Goal
 from .step import Step
 
@@ -30,6 +32,7 @@ COLUMNS = {
 }
 _OF_CELL = "smax", "pressure", "volume"
 _OF_MOLE = "charge", "spin", "basis", "ecp", "pseudo", "cart", "symmetry"
+_RARE_IN_MOLE = "_nelectron", "nucmod", "omega"
 
 
 def columns_of(goal: Goal) -> list[str]:
@@ -45,8 +48,27 @@ def _as_typed_in(name: str, value: Any) -> Any:
     return np.array(value, float).tolist() if is_real else value
 
 
-def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], goal: Goal, mean_field: Any) -> str:
-    """Return a fingerprint of all that the steps depend on. The tolerances may change between runs."""
+class Identity(NamedTuple):
+    """Fingerprints of all that the steps depend on. The tolerances may change between runs."""
+
+    whole: str
+    of_first_release: str  # which left out the particulars
+
+
+def _particulars(system: Any, start: Atoms, mean_field: Any) -> dict[str, Any]:
+    """Collect what defines the energy of a few systems, and is not seen in their atoms or their options."""
+    found: dict[str, Any] = {"labels": structure_of(start).labels or None}
+    if isinstance(mean_field, PlaneWaveKS) and callable(mean_field.settings.external):
+        found["external"] = external_potential(mean_field.discretise().basis)
+    if is_mole(system):
+        found |= {name: repr(value) for name in _RARE_IN_MOLE if (value := getattr(system, name))}
+    if is_cell(system) and not system.dimension:
+        found["isolated"] = True
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], goal: Goal, mean_field: Any) -> Identity:
+    """Return the fingerprints of a relaxation."""
     stated = header.stated(start) | {name: _as_typed_in(name, value) for name, value in options.items()}
     physics = {name: value for name, value in stated.items() if name in (*Physics.declared(), *header.HEADER_KEYS)}
     if isinstance(mean_field, PlaneWaveKS):
@@ -56,7 +78,9 @@ def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], goal: Goa
         physics["mole"] = [repr(getattr(system, name)) for name in _OF_MOLE]
     geometry = start.get_chemical_symbols(), start.positions, start.cell.array
     on_atoms = start.get_initial_magnetic_moments(), start.get_initial_charges(), free_directions(start)
-    return fingerprint(*geometry, *on_atoms, physics, goal.strains, goal.pressure)
+    common = fingerprint(*geometry, *on_atoms, physics, goal.strains, goal.pressure)
+    particulars = _particulars(system, start, mean_field)
+    return Identity(fingerprint(common, particulars) if particulars else common, common)
 
 
 class Record(NamedTuple):
@@ -69,15 +93,16 @@ class Record(NamedTuple):
 
 
 def read_record(name: str) -> Record | None:
-    """Read a record, if there is such a file. One that has made no move counts as finished: little is lost with it."""
+    """Read a record, if there is such a file. Another task's results give one that has no steps and no identity."""
     if not Path(name).is_file():
         return None
     try:
         saved = json.loads(Path(name).read_text())
+        if task_of(saved) in ("bands", "dos"):
+            return Record(Work(None), [])
         rows = [[step[field] for field in Step._fields] for step in saved["steps"]]
         cells: list[Any] = [[np.array(cell, float) if isinstance(cell, list) else cell for cell in row] for row in rows]
-        is_finished = bool(saved["converged"]) or len(rows) < 2
-        work = Work(saved["fingerprint"], Start(**saved.get("start", {})), saved.get("input"), is_finished)
+        work = Work(saved["fingerprint"], Start(**saved.get("start", {})), saved.get("input"), is_finished(saved))
         return Record(work, [Step(*row) for row in cells])
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{name} is not the record of a relaxation, and is left as it is: move or remove it") from None

@@ -40,6 +40,11 @@ class Surface:
             is_hybrid = bool(Functional(settings.xc).exact)
             self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
 
+    @property
+    def is_searching(self) -> bool:
+        """Whether the next geometry is to choose among the minima of the starts that the user has asked for."""
+        return self.freedom is None and self.mean_field.starts not in ("auto", 1)
+
     def _move_to(self, atoms: Atoms) -> None:
         """Give the plane-wave mean field this geometry, and leave its settings as they are."""
         last, settings = self.mean_field.structure, self.mean_field.settings
