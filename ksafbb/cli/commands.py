@@ -17,7 +17,7 @@ from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
 from ..workflows.forces import forces_of
 from ..workflows.ground_state import NotConverged
-from ..workflows.outputs import check_outputs
+from ..workflows.outputs import check_outputs, inputs_of
 from ..workflows.relax import Relaxed, RelaxOptions, run_relaxation
 from ..workflows.request import FileNames, Request
 from ..workflows.restart import run_checkpoint
@@ -60,13 +60,18 @@ def _check_extras(mean_field: Any, arguments: Namespace) -> None:
         raise ValueError(f"--orbital-cube takes the orbital's index first, not {arguments.orbital_cube[0]!r}")
 
 
-def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], Any], system: System | None) -> int:
+def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], Any], request: Request | None) -> int:
     """Call `solve`, and add the forces, the stress and the cube files that the flags or the job ask for."""
     index, orbital_file = arguments.orbital_cube or ("", None)
-    check_outputs([arguments.density_cube, orbital_file], [arguments.file, vars(arguments).get("checkpoint")])
-    console.lists_iterations, console.check = True, lambda mean_field: _check_extras(mean_field, arguments)
+
+    def check(mean_field: Any) -> None:
+        inputs = inputs_of(request, mean_field) if request else [arguments.file]
+        check_outputs([arguments.density_cube, orbital_file], inputs)
+        _check_extras(mean_field, arguments)
+
+    console.lists_iterations, console.check = True, check
     mean_field = solve()
-    asked = job.results_asked_by(system, mean_field) if system else set()
+    asked = job.results_asked_by(request.system, mean_field) if request else set()
     summary = summarise(mean_field)
     if arguments.forces or "forces" in asked:
         summary["forces"] = forces_of(mean_field)
@@ -92,7 +97,7 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     request = _request(arguments, options, console)
     workflow = job.workflow_of(request.system)
     if workflow == job.GROUND_STATE:
-        return _ground_state(arguments, console, lambda: job.run_job(request), request.system)
+        return _ground_state(arguments, console, lambda: job.run_job(request), request)
     flags = ["density_cube", "orbital_cube"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation

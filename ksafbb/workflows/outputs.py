@@ -79,6 +79,8 @@ class Outputs:
         names, self._system, self._task = request.files, request.system, task
         self._inputs: list[Path] = []
         stem = self._system.stem
+        if names.name and not os.path.basename(names.name):
+            raise ValueError(f"--name {names.name} names a folder: add the base name of the files in it")
         self.base = os.path.expanduser(names.name) if names.name else stem and base_name(stem, task)
         self._defaults = {}
         if self.base:

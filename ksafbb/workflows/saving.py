@@ -102,6 +102,7 @@ class Saving:
 
         if saver:
             mean_field.checkpoint, mean_field._saver = saver.path, saver
+            saver.stop_if_due = lambda: self._stop.stop_if_due(saver, self._group)
         if saver or listen:
             mean_field.callback = self._stop.callback(saver, self._group, report) if saver else report
         try:

@@ -246,3 +246,14 @@ def test_a_relaxation_does_not_take_another_energy_from_its_checkpoint(change):
         atoms.arrays["species"] = np.array(["H2", "H1"])
     with pytest.raises(ValueError, match="checkpoint of another calculation"):
         ksafbb.relax(atoms, external=lambda r: height * np.cos(r[..., 0]), **options)
+
+
+def test_a_cube_file_does_not_replace_a_pseudopotential(command):
+    pseudo = Path(shutil.copy(Path(os.environ["ESPRESSO_PSEUDO"], "si_nc.upf"), "."))
+    command("run", silicon_job(control="pseudo_dir='.'"), "--density-cube", pseudo, status=2)
+    assert "is an input" in command.log and "<UPF" in pseudo.read_text()
+
+
+def test_a_name_must_be_more_than_a_folder(command):
+    command("relax", "si.xyz", "--name", "./", status=2)
+    assert "names a folder" in command.log

@@ -141,3 +141,19 @@ def test_a_relaxation_in_a_gaussian_basis_resumes_within_its_geometry(command):
 def test_a_time_limit_is_refused_if_the_run_could_not_be_saved():
     with pytest.raises(ValueError, match=r"missing/si\.stopped\.h5 cannot be written"):
         ksafbb.run(silicon(), ecut=3, name="missing/si", max_seconds=1e6)
+
+
+@pytest.mark.slow
+def test_a_hybrid_that_never_has_time_still_gets_to_its_end(command):
+    arguments = "run", "si.xyz", "--ecut", 2.5, "--xc", "pbe0"
+    found, _ = until_done(command, *arguments, "--max-seconds", 0)
+    assert found["e_tot"] == pytest.approx(command(*arguments)["e_tot"], abs=1e-7)
+
+
+def test_a_search_in_a_gaussian_basis_stops_between_its_starts():
+    atoms, options = Atoms("H2", [[0, 0, 0], [0, 0, 0.7]]), {"basis": "sto-3g", "xc": "hf", "checkpoint": "h2.h5"}
+    ksafbb.run(atoms, **options)
+    with pytest.raises(TimeoutError):
+        ksafbb.run(atoms, starts=3, max_seconds=0, **options)
+    assert ksafbb.restart("h2.h5", max_cycle=0).starts_tried == 2
+    assert ksafbb.restart("h2.h5").starts_tried == 3

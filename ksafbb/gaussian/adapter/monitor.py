@@ -143,6 +143,8 @@ class Monitor:
             raise
 
     def save_between_starts(self, run: RunState, evaluation: Evaluation, only_if_due: bool) -> None:
+        if only_if_due and self._recorder and (stop_if_due := self._recorder.saver.stop_if_due):
+            stop_if_due()
         if self._recorder and (not only_if_due or self._recorder.saver.is_due(state_size(run.optimiser))):
             self._recorder.save(run, self._envs(run.optimiser, evaluation))
 

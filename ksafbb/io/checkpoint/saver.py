@@ -43,6 +43,7 @@ class Saver:
     follows = False  # for a run that keeps to the minimum of an earlier geometry, however that began
     sealed = False  # for a run that only reports what the file holds
     dormant = False  # for a run that saves only if it is stopped
+    stop_if_due: Callable[[], None] | None = None  # for where a run can save, and calls no callback
     _origin: Origin | None = None
 
     def __init__(self, path: Path, kind: str, resuming: bool = False) -> None:
@@ -65,7 +66,7 @@ class Saver:
     def released(self) -> "Saver":
         """Return the same hold on the file, free of the job that it served."""
         twin = copy.copy(self)
-        twin.mirror, twin.relaxation, twin.follows = None, None, False
+        twin.mirror, twin.relaxation, twin.follows, twin.stop_if_due = None, None, False, None
         return twin
 
     def claims(self) -> dict[str, Any]:

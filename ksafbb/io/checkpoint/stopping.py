@@ -46,23 +46,26 @@ class StopRequest:
         self._last_cycle, self._was_saved = cycle, is_saved
         return has_moved if is_saved else self._has_gained
 
+    def stop_if_due(self, saver: Saver, group: Group, has_progressed: bool = True) -> None:
+        """Raise Stopped after SIGTERM, or if the time is up and the run has progressed."""
+        if self.is_terminated(group):
+            cause = "SIGTERM has come"
+        elif self.max_seconds is not None and any(group.join([self.is_late and has_progressed])):
+            cause = f"max_seconds={self.max_seconds:g} has passed"
+        else:
+            return
+        saver.dormant = False
+        stop = Stopped(f"{cause}, so the run has stopped. It is in {saver.path}, and the same command goes on")
+        stop.cause = cause
+        raise stop
+
     def callback(self, saver: Saver, group: Group, wrapped: Callable | None) -> Callable[[dict[str, Any]], None]:
         """Return a mean field's callback that calls `wrapped`, and then raises Stopped if that is due."""
 
         def check(envs: dict[str, Any]) -> None:
             if wrapped:
                 wrapped(envs)
-            may_stop = self._note_progress(envs["cycle"], envs["mf"].checkpoint is not None)
-            if self.is_terminated(group):
-                cause = "SIGTERM has come"
-            elif self.max_seconds is not None and any(group.join([self.is_late and may_stop])):
-                cause = f"max_seconds={self.max_seconds:g} has passed"
-            else:
-                return
-            saver.dormant = False
-            stop = Stopped(f"{cause}, so the run has stopped. It is in {saver.path}, and the same command goes on")
-            stop.cause = cause
-            raise stop
+            self.stop_if_due(saver, group, self._note_progress(envs["cycle"], envs["mf"].checkpoint is not None))
 
         return check
 

@@ -129,7 +129,8 @@ def _target(rule: AbsoluteRule) -> float:
 
 def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: Descent) -> Outcome:
     """Build the ACE operator and descend on it in turn, until the tolerances hold at a build."""
-    ks, expected, last = objective.ks, np.inf, None
+    ks, last = objective.ks, None
+    expected = state.history[-1].residual if state.iteration else np.inf  # a resumed run may be near its end
     rough_until, rounding = _ROUGH_UNTIL * np.sqrt(ks.model.electrons.total), 0.0
 
     def build(point: Blocks, quality: _Build) -> None:
