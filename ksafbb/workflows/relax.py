@@ -41,6 +41,7 @@ from .summary import summarise
 from .system import System
 
 _DEFAULTS = {"fmax": 0.01, "smax": 0.05, "pressure": 0.0, "max_steps": 200}  # eV/Å and GPa
+_CLEARLY_LOWER = 0.1  # eV
 
 
 class RelaxOptions(NamedTuple):
@@ -261,6 +262,16 @@ class _Run:
                     stacklevel=3,
                 )
 
+    def _warn_of_lower_step(self) -> None:
+        if self._goal.strains is not None:  # the energy jumps between the bases of two cells
+            return
+        energies = np.array([step.energy for step in self._relaxation.steps])
+        if (rise := energies[-1] - energies.min()) > _CLEARLY_LOWER:
+            warnings.warn(
+                f"the relaxation has ended {rise:.2f} eV above its step {energies.argmin()}: relax that geometry too",
+                stacklevel=3,
+            )
+
     def execute(self) -> Relaxed:
         failure, steps, mean_field = self._descend(), self._relaxation.steps, self._surface.mean_field
         outputs = self._files.outputs
@@ -280,6 +291,7 @@ class _Run:
             if summary["stress"] is None and wants_stress and self._has_stress:
                 summary["stress"] = self._surface.stress()
             self._warn_of_coarse_mesh()
+            self._warn_of_lower_step()
         if self._asked.plots:
             outputs.write_plot("relaxation", summary, self._start.get_chemical_formula("metal"), self._goal.fmax)
         written = [name for role, name in outputs.paths.items() if role != "plot" or self._asked.plots]

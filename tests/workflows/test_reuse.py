@@ -257,3 +257,13 @@ def test_a_cube_file_does_not_replace_a_pseudopotential(command):
 def test_a_name_must_be_more_than_a_folder(command):
     command("relax", "si.xyz", "--name", "./", status=2)
     assert "names a folder" in command.log
+
+
+def test_a_relaxation_warns_if_it_has_passed_a_lower_geometry(command):
+    arguments = "relax", "si.xyz", "--ecut", 2, "--kmesh", 1, 1, 1, "--smearing", 0
+    record = command(*arguments)
+    assert "above its step" not in command.log
+    record["steps"].insert(0, record["steps"][0] | {"energy": record["energy"] - 1})
+    Path("si-relax.json").write_text(json.dumps(record))
+    command(*arguments)
+    assert "1.00 eV above its step 0" in command.log
