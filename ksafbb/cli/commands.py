@@ -63,10 +63,12 @@ def _check_extras(mean_field: Any, arguments: Namespace) -> None:
 def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], Any], request: Request | None) -> int:
     """Call `solve`, and add the forces, the stress and the cube files that the flags or the job ask for."""
     index, orbital_file = arguments.orbital_cube or ("", None)
+    cubes = [arguments.density_cube, orbital_file]
+    check_outputs(cubes, [arguments.file])
 
     def check(mean_field: Any) -> None:
-        inputs = inputs_of(request, mean_field) if request else [arguments.file]
-        check_outputs([arguments.density_cube, orbital_file], inputs)
+        if request:  # the other inputs are known only now
+            check_outputs(cubes, inputs_of(request, mean_field))
         _check_extras(mean_field, arguments)
 
     console.lists_iterations, console.check = True, check

@@ -255,7 +255,7 @@ def test_a_cube_file_does_not_replace_a_pseudopotential(command):
 
 
 def test_a_name_must_be_more_than_a_folder(command):
-    command("relax", "si.xyz", "--name", "./", status=2)
+    command("relax", "si.xyz", "--ecut", 2, "--name", "./", status=2)
     assert "names a folder" in command.log
 
 
