@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 from ase.constraints import FixBondLengths, FixCom, Hookean
 from pyscf import gto
 from pyscf.pbc import gto as pbc
@@ -142,3 +142,11 @@ def test_atoms_with_different_bases_are_not_held_equivalent():
 def test_bands_of_a_result_take_a_callback():
     result = ksafbb.solve(silicon(), ecut=2)
     assert ksafbb.bands(result, path="GX", npoints=2, callback=print).mean_field.e_tot == result.e_tot
+
+
+@pytest.mark.slow
+def test_a_step_that_overshoots_is_taken_half_back():
+    """Four distant atoms fall together into two molecules, each of -1.1175 Ha in HF/STO-3G (Szabo and Ostlund)."""
+    atoms = Atoms("H4", [[0, 0, 0], [0, 0, 2.5], [0, 2.6, 0], [0, 2.6, 2.9]])
+    relaxed = ksafbb.relax(atoms, basis="sto-3g", xc="hf", starts=3, fmax=0.5, max_steps=40)
+    assert relaxed.converged and relaxed.mean_field.e_tot == pytest.approx(2 * -1.1175, abs=3e-3)

@@ -14,6 +14,7 @@ from .stiffness import model_hessian, restoring_forces
 
 _STRAIN_LENGTH = 4.0  # Å: a strain counts as a move of this size times itself
 _SHORTEST, _LONGEST = 0.03, 0.3  # Å: the range of the limit on an atom's move
+_OVERSHOT = 1.0  # eV above the lowest geometry, from which the next step goes half the way back
 _BARRED = 1e6  # eV/Å^2, along what may not move
 _MEMORY = 25  # steps
 _LEAST_CURVATURE = 0.2  # of the one that was expected: Powell's damping, which keeps the Hessian positive
@@ -67,6 +68,9 @@ class Optimiser:
         """Propose the next positions and cell. `steps` may only grow between calls."""
         from ase.optimize import BFGS
 
+        last, lowest = steps[-1], min(steps, key=lambda step: step.energy)
+        if last.excess is None and last.energy > lowest.energy + _OVERSHOT:  # a cell's energy jumps between bases
+            return (last.positions + lowest.positions) / 2, last.cell.copy()
         recent = range(max(len(steps) - _MEMORY, 1), len(steps))
         self._pairs = {i: self._pairs.get(i) or self._pair(steps[i - 1], steps[i]) for i in recent}
         (place, forces), model, atoms = self._visit(steps[-1]), self._hessian(), self._atoms
