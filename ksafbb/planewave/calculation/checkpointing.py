@@ -121,6 +121,12 @@ def amend_search(saver: Saver | None, search: Tree) -> None:
         saver.amend_controls({"search": search})
 
 
+def has_starts_left(path: os.PathLike) -> bool:
+    """Tell whether a checkpoint's search for the lowest minimum is unfinished."""
+    search = saved_search(path) or {}
+    return bool(search.get("pending")) or (search.get("orbital") or {}).get("stage") in ("uniform", "alternating")
+
+
 def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
     _, (system,) = file.read_together(path, "system")
     with file.interpreting(path):

@@ -72,7 +72,7 @@ def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool)
         return False
     starts = controls.starts if isinstance(controls.starts, int) else 1
     guess = _init_guess(controls, ks.basis.settings)
-    return world.on_first(lambda: saver.claim(identity, scanning, Start(describe_guess(guess, saver.path), starts)))
+    return world.on_first(lambda: saver.claim(identity, scanning, Start(describe_guess(guess, saver.files), starts)))
 
 
 class Run:

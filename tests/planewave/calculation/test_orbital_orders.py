@@ -16,7 +16,7 @@ import ksafbb
 from ksafbb.cli import main
 from ksafbb.core.convert import structure_of
 from ksafbb.core.harmonics import of_l, solid_harmonics
-from ksafbb.planewave.calculation import occupation_control
+from ksafbb.planewave.calculation import checkpointing, occupation_control
 from ksafbb.planewave.calculation.open_shells import _formal_count, open_shells
 from ksafbb.planewave.calculation.orbital_orders import OrbitalOrders
 from ksafbb.planewave.calculation.search import SAME
@@ -188,9 +188,10 @@ def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, 
     path = tmp_path / "run.h5"
     with pytest.raises(KeyboardInterrupt):
         solve(checkpoint=path, callback=kill)
+    assert checkpointing.has_starts_left(path)
     for mf in (ksafbb.restart(path), solve(checkpoint=path), solve(init_guess=path)):
         assert mf.e_free == pytest.approx(searched.e_free, abs=SAME)
-    assert len(trials) == len({json.dumps(order) for order in trials}) == 3
+    assert len(trials) == len({json.dumps(order) for order in trials}) == 3 and not checkpointing.has_starts_left(path)
     with pytest.raises(ValueError, match="did not start from these hubbard_occupations"):
         solve(init_guess=path, hubbard_occupations={0: np.array(XY) / 2})
 
