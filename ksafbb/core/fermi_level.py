@@ -23,6 +23,7 @@ import numpy as np
 from ..stiefel.algebra import Array
 from .smearing import GAUSSIAN, Smearing, bell
 
+LEAST_OCCUPATION = -0.05  # of an orbital. Methfessel and Paxton's reach -0.035, and only a mixed filling goes lower
 _EXACT_COUNT = 1e-10  # electrons, as in pw.x
 _COUNT_ROUNDING = 1e-11  # electrons: the error of a sum of weights
 _NO_HOLE = 1e-15  # of an orbital

@@ -84,7 +84,7 @@ class StructureWriter:
         start: the structure as it was read, with its labels, constraints and the options in `info`.
         several: whether the file is a trajectory.
         source: the file that `start` was read from, if there is one.
-        options: those of `solve` that were given or chosen beside what `start` states.
+        options: those of `solve` and `relax` that were given or chosen beside what `start` states.
     """
 
     def __init__(self, name: str, start: Atoms, several: bool, source: Path | None, options: Mapping[str, Any]) -> None:

@@ -131,13 +131,58 @@ def test_a_structure_becomes_an_scf_job_with_a_species_for_each_moment(pseudos, 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"pseudo": "gth-pbe"}, "needs a UPF file for Si"), ({"dipole": 2}, "dipole=2"), ({"xc": "wb97x"}, "wb97x")],
+    [
+        ({"pseudo": "gth-pbe"}, "needs a UPF file for Si"),
+        ({"dipole": 2}, "dipole=2"),
+        ({"xc": "wb97x"}, "wb97x"),
+        ({"xc": "x3lyp"}, "another functional"),
+    ],
 )
 def test_what_a_pw_x_input_cannot_say_is_refused_at_once(change, cause, pseudos):
     with pytest.raises(ValueError, match=cause):
         StructureWriter(
             "si.in", ase.build.bulk("Si"), False, None, {"ecut": 6, "pseudo": str(pseudos / "Si.upf")} | change
         )
+
+
+@pytest.mark.parametrize(
+    ("given", "line"),
+    [
+        ({"xc": "hse06"}, "screening_parameter = 0.11"),
+        ({"kmesh": (2, 1, 1)}, "nosym = .true."),
+        ({"hubbard": {"Si": ("p", 0.1)}}, "K_POINTS automatic\n1 1 1 0 0 0"),  # pw.x stops at K_POINTS gamma
+    ],
+)
+def test_the_next_input_states_what_pw_x_would_do_otherwise(given, line, pseudos, tmp_path):
+    start, common = ase.build.bulk("Si"), {"ecut": 6, "pseudo": str(pseudos / "Si.upf")}
+    written(tmp_path / "plain.in", start, start, **common, kmesh=(2, 2, 2))
+    written(tmp_path / "si.in", start, start, **common, **given)
+    assert line in (tmp_path / "si.in").read_text() and line not in (tmp_path / "plain.in").read_text()
+
+
+@pytest.mark.parametrize("smearing", [None, 0.01])
+def test_a_moment_of_minus_one_stays_fixed(smearing, pseudos, tmp_path):
+    start, given = ase.build.bulk("Si"), {"ecut": 6, "pseudo": str(pseudos / "Si.upf"), "charge": 1, "spin": -1}
+    assert options_of(written(tmp_path / "si.in", start, start, **given, smearing=smearing))["spin"] == -1
+
+
+def test_values_follow_their_species_and_a_free_moment_stays_free(pseudos, tmp_path):
+    text = JOB.format(folder=pseudos, lattice="ibrav=2, a=5.4", freedom="all", points=MESH)
+    text = text.replace("nspin=2", "nspin=2, tot_magnetization=-1, starting_charge(2)=.3")
+    start = read(tmp_path, text.replace("A 28 Si.upf\nSi 28 Si.upf", "Si 28 Si.upf\nA 28 Si.upf"), "job.in")
+    written(tmp_path / "next.in", start, start, tmp_path / "job.in")
+    text = (tmp_path / "next.in").read_text()
+    assert "ATOMIC_SPECIES\nA " in text and re.findall("starting_charge.*", text) == ["starting_charge(1) = .3"]
+    assert "tot_magnetization" not in text
+
+
+def test_the_goal_of_a_relaxation_replaces_the_job_s(pseudos, tmp_path):
+    start, goal = job_in(tmp_path, pseudos), {"fmax": 0.02, "smax": 0.3, "pressure": 5.0, "max_steps": 7}
+    task = Task.of(written(tmp_path / "next.in", start, start, tmp_path / "job.in", **goal).info)
+    assert {name: getattr(task, name) for name in goal} == pytest.approx(goal)
+    fixed = written(tmp_path / "fixed.in", start, start, tmp_path / "job.in", cell=False)
+    free = written(tmp_path / "free.in", fixed, fixed, tmp_path / "fixed.in", cell=True)
+    assert [Task.of(atoms.info).calculation for atoms in (fixed, free)] == ["relax", "vc-relax"]
 
 
 def test_a_format_without_labels_says_so(pseudos, tmp_path):

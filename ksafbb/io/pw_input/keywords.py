@@ -26,7 +26,7 @@ SKIPPED = {
         title iprint report wfcdir max_xml_steps la2f memory input_xml_schema_file""",
     "they steer the way to self-consistency, and conv_thr alone says where it ends": """
         electron_maxstep exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
-        mixing_ndim mixing_fixed_ns simple_magn_mix starting_charge diagonalization diago_thr_init diago_cg_maxiter
+        mixing_ndim simple_magn_mix starting_charge diagonalization diago_thr_init diago_cg_maxiter
         diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc ace n_proj""",
     "they choose which symmetries save work, and the k-points' stars stay the same": """
         noinv no_t_rev symmetry_with_labels use_spinflip""",

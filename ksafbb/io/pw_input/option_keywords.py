@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ase import units
+
 from ...core import checks
+from ...core.dispersion_names import X3LYP_OF_PW_X
 from ...xc.espresso_names import libxc_name
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
@@ -11,9 +14,16 @@ from .options import SMEARINGS
 _IN_RYDBERG = {"ecut": "ecutwfc", "ecut_density": "ecutrho", "ecut_exchange": "ecutfock"}
 _AS_THEY_ARE = {"bands": "nbnd", "charge": "tot_charge", "gamma_extrapolation": "x_gamma_extrapolation"}
 _TRIPLES = {"mesh": "nr", "qmesh": "nqx"}
+_GOALS = {  # the namelist, the keyword and the factor to its unit
+    "fmax": ("control", "forc_conv_thr", units.Bohr / units.Rydberg),
+    "max_steps": ("control", "nstep", 1),
+    "pressure": ("cell", "press", 10),
+    "smax": ("cell", "press_conv_thr", 10),
+}
 _IN_CARDS = ("pseudo", "kmesh", "kshift", "kspacing", "kpoints", "kstars", "hubbard", "hubbard_projectors")
 _WITHOUT_EFFECT = ("orbitals",)  # real or complex orbitals give the same ground state
 _NAMES_OF_FUNCTIONALS = ("pz", "sla+pw", "sla+vwn", "bp", "wc", "b3lyp", "b3lyp-v1r", "hse", "bhandhlyp", "hcth")
+_SCREENING_OF_HSE06 = 0.11  # 1/bohr: libxc's, which is not pw.x's default
 
 
 def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -33,6 +43,15 @@ def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             system |= {"edir": axis + 1, "emaxpos": start, "eopreg": width, "eamp": field}
         elif name not in (*_IN_CARDS, *_WITHOUT_EFFECT):
             system |= _system_keywords(name, value)
+    return groups
+
+
+def relaxation_keywords(goal: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return, by namelist, the keywords for those tolerances and that pressure of `relax` which `goal` holds."""
+    groups: dict[str, dict[str, Any]] = {"control": {}, "cell": {}}
+    for name, (group, keyword, factor) in _GOALS.items():
+        if name in goal:
+            groups[group][keyword] = factor * goal[name]
     return groups
 
 
@@ -59,7 +78,8 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
         case "exxdiv", _:
             return {"exxdiv_treatment": next(theirs for theirs, ours in DIVERGENCES.items() if ours == value)}
         case "xc", str():
-            return {"input_dft": _functional(value), "exx_fraction": None, "screening_parameter": None}
+            screening = _SCREENING_OF_HSE06 if value.lower() == "hse06" else None
+            return {"input_dft": _functional(value), "exx_fraction": None, "screening_parameter": screening}
         case "disp", False:
             return {"vdw_corr": None}
         case "disp", str() if (damping := value.removesuffix("atm").removesuffix("2b")) in D3_VERSIONS.values():
@@ -72,6 +92,10 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
 
 def _functional(xc: str) -> str:
     """Return the name that pw.x has for a functional."""
+    if xc.lower() == X3LYP_OF_PW_X:
+        return "x3lyp"
+    if xc.lower() == "x3lyp":
+        raise ValueError("pw.x's X3LYP is another functional than xc='x3lyp'")
     for name in (xc, *_NAMES_OF_FUNCTIONALS):
         try:
             if libxc_name(name) == xc.lower():

@@ -101,14 +101,31 @@ def _translate_occupations(pw: PwInput, job: Job) -> None:
 
 def _translate_spin(pw: PwInput, job: Job) -> None:
     channels, total = pw.system.nspin, pw.system.tot_magnetization
+    # pw.x 6.7 lets the moment be free only with smearing and a starting_magnetization.
+    may_be_free = pw.system.occupations != "fixed" and pw.system.starting_magnetization
+    is_minus_one = channels == 2 and total == -1 and not may_be_free
     if channels == 2:
         job.options["polarised"] = True
-        if total == -1:
-            job.warn("tot_magnetization=-1 leaves the moment free, as in pw.x 6.7: pass spin=-1 to fix it", ["spin"])
+        _warn_of_full_polarisation(pw, job)
+        if total == -1 and may_be_free:
+            job.warn(
+                "tot_magnetization=-1 leaves the moment free, as in pw.x 6.7: pass spin=-1 to fix it, as 7.5 does",
+                ["spin"],
+            )
     elif channels != 1:
         job.refuse(pw.keywords.quote("nspin") + " (noncollinear spin)" * (channels == 4))
-    if total not in _UNSET_MAGNETISATION and (total or channels == 2):
+    if is_minus_one or (total not in _UNSET_MAGNETISATION and (total or channels == 2)):
         job.options["spin"] = _whole_if_possible(total or 0.0)
+
+
+def _warn_of_full_polarisation(pw: PwInput, job: Job) -> None:
+    """Warn where the largest starting_magnetization is exactly 1, which pw.x's versions read differently."""
+    pairs = [(abs(pw.system.starting_magnetization.get(index, 0.0)), one) for index, one in enumerate(pw.species, 1)]
+    if max(value for value, _ in pairs) == 1 and any(value and one.valence != 1 for value, one in pairs):
+        job.warn(
+            "starting_magnetization=1 is full polarisation, as in pw.x 6.7. pw.x 7.5 starts from 1 Bohr magneton, and "
+            "may reach another magnetic state: write 0.99 for the first, or 1.01 for the second"
+        )
 
 
 def _whole_if_possible(value: float) -> float:

@@ -34,8 +34,6 @@ def _refuse_what_is_lacking(pw: PwInput, job: Job) -> None:
     for lacking in (one for one in LACKING if _has_u(pw) or not one.needs_u):
         if on := [name for name, is_on in lacking.switches.items() if name in keywords and is_on(keywords, name)]:
             job.refuse(f"{', '.join(map(keywords.quote, on))} ({lacking.what})")
-    if pw.ions.remove_rigid_rot and "forces" in job.results:
-        job.refuse(f"{keywords.quote('remove_rigid_rot')} (forces with their torque taken out)")
     for name, what in LACKING_CARDS.items():
         rows = pw.cards[name].rows if name in pw.cards else []
         if any(is_real(word) and real(word) for row in rows for word in row.values):
@@ -60,6 +58,16 @@ def _warn_of_approximations(pw: PwInput, job: Job) -> None:
                 f"{pw.keywords.quote(name)} makes pw.x approximate ultrasoft and PAW terms in real space: "
                 "they are exact here, so the energies differ"
             )
+    if _has_u(pw) and pw.electrons.mixing_fixed_ns > 0:
+        job.warn(
+            f"{pw.keywords.quote('mixing_fixed_ns')} holds pw.x's Hubbard occupations at their start, and it may "
+            "converge before it frees them: they are free here, so the energies may differ"
+        )
+    if pw.ions.remove_rigid_rot and "forces" in job.results:
+        job.warn(
+            f"{pw.keywords.quote('remove_rigid_rot')} makes pw.x take the total torque out of the forces: it stays in "
+            "them here, so a relaxed molecule may turn in its cell"
+        )
 
 
 def _warn_of_what_is_unknown(pw: PwInput, job: Job) -> None:

@@ -114,7 +114,7 @@ def _translate_cell(pw: PwInput, job: Job) -> None:
     job.task["smax"] = pw.cell.press_conv_thr / 10
     if pw.cell.cell_dynamics == "none":
         return
-    stated = pw.cell.cell_dofree.replace(" ", "")
+    stated = pw.cell.cell_dofree.replace(" ", "").replace("default", "all")
     lattice = next(name for name, kinds in _LATTICE_STRAINS.items() if pw.geometry.ibrav in kinds)
     if stated == "ibrav":
         job.task["strains"] = "ibrav" if pw.system.space_group else lattice

@@ -93,6 +93,7 @@ class Electrons:
     conv_thr: float | None = None
     startingpot: Choice | None = None
     startingwfc: Choice | None = None
+    mixing_fixed_ns: int = 0
     tqr: bool = False
     real_space: bool = False
 

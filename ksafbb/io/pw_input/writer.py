@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from ...core import checks
 from ...core.convert import structure_of
 from ...core.options import Physics
+from ...core.vacuum import periodic_axes
 from ...pseudo import choice, gth
 from ...pseudo.folder import Folder
+from ...symmetry import space_group
 from ...symmetry.kpoints import mesh_for_spacing
 from ..header import options_in_header
 from ..job import KPOINT_OPTIONS
@@ -23,7 +25,7 @@ from .bravais import celldm_of, lattice_in_alat
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
 from .namelist import Namelists
-from .option_keywords import keywords_of
+from .option_keywords import keywords_of, relaxation_keywords
 from .record import PwInput
 from .species import Species
 from .task import MOVING
@@ -54,7 +56,7 @@ class PwInputWriter:
     Args:
         start: the structure as it was read.
         source: the input that it was read from, whose keywords are kept, or None.
-        given: options that replace or complete those that `start` states.
+        given: options of `solve` and keywords of `relax` that replace or complete those that `start` states.
     """
 
     def __init__(self, start: Atoms, source: PwInput | None, given: Mapping[str, Any]) -> None:
@@ -87,8 +89,10 @@ class PwInputWriter:
             keywords.remove("nr1", "nr2", "nr3")
         for group, values in self._keywords.items():
             keywords.assign(group, **values)
+        self._assign_goal(keywords, atoms)
         of_atoms = self._kinds(atoms)
         kinds = [*dict.fromkeys(of_atoms)]
+        self._renumber_species(keywords, kinds)
         labels = dict(zip(kinds, _distinct([kind.species for kind in kinds]), strict=True))
         keywords.assign("system", nat=len(atoms), ntyp=len(kinds))
         self._assign_spin(keywords, kinds, of_atoms)
@@ -96,7 +100,7 @@ class PwInputWriter:
             *_species_card(keywords, labels),
             *self._cell_card(keywords, atoms.cell.array),
             *_positions_card(atoms, [labels[kind] for kind in of_atoms]),
-            *self._kpoints_card(atoms.cell.array),
+            *self._kpoints_card(keywords, atoms.cell.array),
             *self._hubbard_card(labels),
         ]
         for name, card in self._source.cards.items() if self._source else ():
@@ -105,6 +109,33 @@ class PwInputWriter:
         moves = keywords.choice("calculation") in MOVING
         groups = ["control", "system", "electrons", *(["ions", "cell"] if moves else [])]
         return keywords.as_text(groups, SHAPES) + "\n".join(cards) + "\n"
+
+    def _assign_goal(self, keywords: Namelists, atoms: Atoms) -> None:
+        """State the keywords of `relax` in a job that is itself a relaxation."""
+        calculation, cell = keywords.choice("calculation"), self._options.get("cell")
+        if "relax" not in calculation:
+            return
+        for group, values in relaxation_keywords(self._options).items():
+            keywords.assign(group, **values)
+        is_held = calculation == "relax" or keywords.choice("cell_dynamics") == "none"
+        if cell is False:
+            keywords.assign("control", calculation="relax")
+            keywords.remove("ion_dynamics", "cell_dynamics")
+        elif cell and is_held and periodic_axes(structure_of(atoms)).all():  # pw.x would shrink a vacuum
+            keywords.assign("control", calculation="vc-relax")
+            keywords.remove("ion_dynamics", "cell_dynamics", "cell_dofree")
+
+    def _renumber_species(self, keywords: Namelists, kinds: list[_Kind]) -> None:
+        """Move the entries of each array by species, such as starting_charge, to the new species' indices."""
+        labels = {index: one.label for index, one in enumerate(self._source.species, 1)} if self._source else {}
+        for name in [name for name in keywords.values if None in SHAPES.get(name, ())]:
+            axis, moved = SHAPES[name].index(None), {}
+            for index, value in keywords.values[name].items():
+                full = index + (1,) * (len(SHAPES[name]) - len(index))
+                for new, kind in enumerate(kinds, 1):
+                    if kind.species.label == labels.get(full[axis]):
+                        moved[(*full[:axis], new, *full[axis + 1 :])] = value
+            keywords.values[name] = moved
 
     def _kinds(self, atoms: Atoms) -> list[_Kind]:
         """Return each atom's species. Atoms of one species whose moments differ get one each."""
@@ -133,8 +164,12 @@ class PwInputWriter:
 
     def _assign_spin(self, keywords: Namelists, kinds: list[_Kind], of_atoms: list[_Kind]) -> None:
         total = sum(kind.moment for kind in of_atoms)
+        if "spin" not in self._options:  # pw.x 7.5 would hold the moment at the -1 that once meant no value
+            keywords.remove("tot_magnetization")
         if any(kind.moment for kind in kinds):
             keywords.assign("system", nspin=2)
+        elif "spin" in self._options:  # a fixed moment needs no start
+            return
         if keywords.whole("nspin", 1) != 2:
             return
         # pw.x takes the values for moments if any reaches 1, and else for shares of the valence.
@@ -157,7 +192,7 @@ class PwInputWriter:
         keywords.assign("system", ibrav=0)
         return ["CELL_PARAMETERS angstrom", *map(_numbers, cell)]
 
-    def _kpoints_card(self, cell: NDArray) -> list[str]:
+    def _kpoints_card(self, keywords: Namelists, cell: NDArray) -> list[str]:
         """List points in fractions, which follow a strained cell as they did in the relaxation."""
         options, card = self._options, self._source and self._source.kpoints
         if card and not {*KPOINT_OPTIONS, "kshift"} & set(self._new):
@@ -170,9 +205,15 @@ class PwInputWriter:
         mesh = (
             mesh_for_spacing(cell / units.Bohr, options["kspacing"]) if "kspacing" in options else options.get("kmesh")
         )
-        if mesh is None and "kshift" not in options:
+        # pw.x has no real orbitals with these projectors.
+        is_complex = self._options.get("hubbard") and self._options.get("hubbard_projectors") != "atomic"
+        if mesh is None and "kshift" not in options and not is_complex:
             return ["K_POINTS gamma"]
         counts = [*checks.triple("kmesh", (1, 1, 1) if mesh is None else mesh), *options.get("kshift", (0, 0, 0))]
+        if not (self._options.get("kstars") or any(counts[3:]) or keywords.flag("nosym_evc")):
+            rotations = space_group.lattice_rotations(cell / units.Bohr)
+            if not space_group.maps_mesh(rotations.swapaxes(1, 2), checks.triple("kmesh", counts[:3])).all():
+                keywords.assign("system", nosym=True)  # or pw.x would add the mesh's images under those rotations
         return ["K_POINTS automatic", " ".join(str(int(count)) for count in counts)]
 
     def _hubbard_card(self, labels: Mapping[_Kind, str]) -> list[str]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ... import old_pickles
 from ...core import checks, progress
+from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
@@ -188,6 +189,13 @@ class PlaneWaveKS(Result):
         top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+        least = min(np.min(f) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
+        if least < LEAST_OCCUPATION:
+            warnings.warn(
+                f"an occupation is {least:.2f} of a full orbital, since the gap is only a few widths of this "
+                "smearing: the result may be poor or not unique, so halve smearing or use smearing_method='gaussian'",
+                stacklevel=3,
+            )
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

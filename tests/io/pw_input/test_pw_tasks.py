@@ -106,6 +106,7 @@ def strains_of(lattice, freedom, tmp_path):
         (HEXAGONAL, "ibrav+shape", [X + Y - 2 * Z]),
         (HEXAGONAL, "ibrav+volume", [X + Y + Z]),
         (HEXAGONAL, "ibrav+all", [X + Y, Z]),
+        (HEXAGONAL, "ibrav+default", [X + Y, Z]),
         (HEXAGONAL, "epitaxial_ab", [Z]),
         (ORTHORHOMBIC, "ibrav+2Dxy", [X, Y]),
         (ORTHORHOMBIC, "ibrav+2Dshape", [X - Y]),

@@ -225,3 +225,8 @@ def test_a_column_that_may_be_x_is_refused(column, tmp_path):
 def test_flags_after_the_coordinates_are_named(tmp_path):
     with pytest.warns(UserWarning, match="may fix atoms"):
         assert not read(tmp_path, "O 0.0 0.0 0.0 F F F\nH 0.0 0.0 1.0 T T T\n").constraints
+
+
+def test_an_isotope_s_mass_is_not_x(tmp_path):
+    atoms = read(tmp_path, "2\n\nCl 34.969 0.0 0.0 0.0\nH 1.008 0.0 0.0 1.27\n", "a.xyz")
+    assert atoms.positions.tolist() == [[0, 0, 0], [0, 0, 1.27]]

@@ -84,6 +84,13 @@ def test_a_semiconductor_has_pw_x_energy_and_level(small_gap, method, degauss, c
     assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(8, abs=1e-9)
 
 
+def test_occupations_far_below_zero_get_a_warning():
+    with pytest.warns(UserWarning, match="gap is only a few widths"):
+        mf = ksafbb.solve(bulk("Si", a=5.43), ecut=4, bands=10, smearing=0.022, smearing_method="cold", solver="scf")
+    assert mf.mo_occ.min() < -0.1
+
+
+@pytest.mark.filterwarnings("ignore:an occupation is")
 @pytest.mark.parametrize(("method", "width"), [("cold", 0.015), ("methfessel-paxton", 0.02)])
 def test_between_metal_and_semiconductor_forces_are_slopes_and_scf_agrees(method, width):
     atoms, options = silicon(rattle=0.1), {"ecut": 5, "smearing": width, "smearing_method": method, "bands": 10}

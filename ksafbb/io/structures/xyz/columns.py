@@ -4,7 +4,7 @@ import re
 import warnings
 from typing import NamedTuple
 
-from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+from ase.data import atomic_masses, atomic_masses_common, atomic_numbers, chemical_symbols
 
 from ...text.words import element, fields, is_number, number
 
@@ -100,10 +100,11 @@ def has_extra_whole_number(words: list[str]) -> bool:
 
 
 def _is_mass(words: list[str]) -> bool:
+    """Tell whether the second word is the element's standard atomic weight, or its commonest isotope's mass."""
     symbol = _symbol(words[0]) if len(words) > 4 and is_number(words[1]) and is_number(words[4]) else None
-    return (
-        symbol is not None
-        and abs(float(words[1].lower().replace("d", "e")) - atomic_masses[atomic_numbers[symbol]]) < 0.02
+    return symbol is not None and any(
+        abs(float(words[1].lower().replace("d", "e")) - masses[atomic_numbers[symbol]]) < 0.02
+        for masses in (atomic_masses, atomic_masses_common)
     )
 
 
