@@ -32,6 +32,7 @@ from .run import Run, Solution, claim
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
 _OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
 _NO_MOMENT = 0.05
+_MOST_NEGATIVE = 0.03  # electrons, in the orbitals whose occupation is below LEAST_OCCUPATION
 
 
 class PlaneWaveKS(Result):
@@ -189,10 +190,11 @@ class PlaneWaveKS(Result):
         top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
-        least = min(np.min(f) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
-        if least < LEAST_OCCUPATION:
+        floor = LEAST_OCCUPATION * self._ks.model.electrons.capacity
+        below = np.array([np.sum(f, where=f < floor) for f in self._ground.orbitals.occupations])  # by spin, then by k
+        if (negative := -below @ np.resize(self.kweights, len(below))) > _MOST_NEGATIVE:
             warnings.warn(
-                f"an occupation is {least:.2f} of a full orbital, since the gap is only a few widths of this "
+                f"negative occupations hold {negative:.2f} electrons, since the gap is only a few widths of this "
                 "smearing: the result may be poor or not unique, so halve smearing or use smearing_method='gaussian'",
                 stacklevel=3,
             )

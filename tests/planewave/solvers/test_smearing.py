@@ -90,7 +90,7 @@ def test_occupations_far_below_zero_get_a_warning():
     assert mf.mo_occ.min() < -0.1
 
 
-@pytest.mark.filterwarnings("ignore:an occupation is")
+@pytest.mark.filterwarnings("ignore:negative occupations")
 @pytest.mark.parametrize(("method", "width"), [("cold", 0.015), ("methfessel-paxton", 0.02)])
 def test_between_metal_and_semiconductor_forces_are_slopes_and_scf_agrees(method, width):
     atoms, options = silicon(rattle=0.1), {"ecut": 5, "smearing": width, "smearing_method": method, "bands": 10}
