@@ -61,6 +61,13 @@ def test_exact_exchange_is_the_same_with_symmetry_and_without():
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
 
 
+def test_exchange_pulls_both_antibonding_levels_of_nitrogen_below_the_box_s():
+    """The two pi* levels are degenerate but for the box. Without exchange on it, one lies above seven empty levels."""
+    atoms = Atoms("N2", [[0, 0, 0], [0, 0, 1.13]], cell=[4, 4.2, 5], pbc=True)
+    levels = ksafbb.solve(atoms, ecut=8, xc="hf", pseudo="gth-pbe", bands=8).mo_energy
+    assert levels[7] == pytest.approx(levels[6], abs=3e-3)
+
+
 def test_a_hybrid_misses_no_empty_level():
     """Exchange pulls the eighth level below those that come before it in the operator of the filled orbitals."""
     few, many = (ksafbb.solve(silicon(), xc="hf", ecut=3, bands=bands) for bands in (8, 20))

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from ...stiefel.algebra import Array, Blocks, diagonal_matrix
+from ...stiefel.algebra import Array, Blocks, adjoint, diagonal_matrix
 from ...stiefel.constraints import Grassmann, Stiefel
+from ..basis.atom_centred import AtomCentred, Group
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..terms.exact_exchange import ExactExchange
-from .eigensolver import lowest_states, smooth_noise
+from .eigensolver import independent_combinations, lowest_states, smooth_noise
 from .objective import Orbitals
 
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
@@ -56,15 +57,16 @@ def _with_exchange(hamiltonian: Hamiltonian, exchange: ExactExchange, orbitals: 
     """Solve the empty states and rebuild the ACE operator on them in turn, until their levels settle.
 
     That operator puts every state outside its span too high, so a level that exchange pulls below its neighbours would
-    never be found. Spare bands take it in.
+    never be found. So the span first takes in the atoms' orbitals, which exchange lowers most, and then spare bands.
     """
     stacks, world, counts = hamiltonian.ks.basis.stacks, hamiltonian.ks.basis.layout.world, []
     for stack, occupations in zip(stacks, orbitals.occupations, strict=True):
         empty = bands - _count_filled(occupations)
         spare = _SPARE_WITH_EXCHANGE + empty // 4 if empty else 0
         counts.append(min(bands + spare, int(stack.spheres.sizes.min())))
+    if some_empty := any(world.join([_count_filled(occupations) < bands for occupations in orbitals.occupations])):
+        exchange.extend(stacks, *_with_atomic_orbitals(hamiltonian.ks, orbitals))
     found = _solve_empty(hamiltonian, orbitals, counts)
-    some_empty = any(world.join([_count_filled(occupations) < bands for occupations in found.occupations]))
     for _ in range(_EXCHANGE_BUILDS if some_empty else 0):
         exchange.extend(stacks, found.coefficients, found.occupations)
         before, found = found.levels, _solve_empty(hamiltonian, found, counts)
@@ -76,6 +78,26 @@ def _with_exchange(hamiltonian: Hamiltonian, exchange: ExactExchange, orbitals: 
         [matrix[:, :bands, :bands] for matrix in found.hamiltonians],
         [occupations[:, :bands] for occupations in found.occupations],
     )
+
+
+def _with_atomic_orbitals(ks: KohnSham, orbitals: Orbitals) -> tuple[Blocks, Blocks]:
+    """Return the orbitals and their occupations, followed by what the atoms' orbitals add to their span."""
+    structure, algebra = ks.model.structure, ks.basis.layout.algebra
+    if not structure.symbols:
+        return orbitals.coefficients, orbitals.occupations
+    groups = [Group(ks.basis.free_atoms[kind].orbitals, atoms) for kind, atoms in structure.species().items()]
+    for group in groups:
+        group.radials.prepare(np.sqrt(2 * ks.basis.settings.ecut))
+
+    def task(stack: Stack, x: Array, f: Array) -> tuple[Array, Array]:
+        atomic = AtomCentred(stack.spheres, groups, structure.fractions).bras(x.dtype, slice(None))
+        atomic = np.ascontiguousarray(adjoint(atomic))
+        new = algebra.subtract_product(atomic, x, algebra.gram(ks.projectors.weighted(stack.spheres, x), atomic))
+        new = algebra.multiply(new, independent_combinations(algebra.gram(new, new)))
+        return np.concatenate([x, new], axis=2), np.pad(f, [(0, 0), (0, new.shape[2])])
+
+    pairs = ks.basis.schedule.map(task, ks.basis.stacks, orbitals.coefficients, orbitals.occupations)
+    return [x for x, _ in pairs], [f for _, f in pairs]
 
 
 def _count_filled(occupations: Array) -> int:
