@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
+from ase.constraints import FixBondLengths, FixCom, Hookean
 from pyscf import gto
 from pyscf.pbc import gto as pbc
 from systems import ROOT, silicon, silicon_job
@@ -119,3 +120,33 @@ def test_compare_gives_the_rows_of_the_table():
 def test_a_mistake_names_its_cause(call, error, cause):
     with pytest.raises(error, match=cause):
         call()
+
+
+@pytest.mark.parametrize("constraint", [FixBondLengths([[0, 1]]), FixCom(), Hookean(0, 1, 5.0, 0.5)])
+def test_relax_refuses_a_constraint_that_it_cannot_apply(constraint):
+    atoms = silicon()
+    atoms.set_constraint(constraint)
+    with pytest.raises(ValueError, match=type(constraint).__name__):
+        ksafbb.relax(atoms, **SMALL)
+
+
+@pytest.mark.slow
+def test_atoms_with_different_bases_are_not_held_equivalent():
+    basis = {"O": "sto-3g", "H1": "sto-3g", "H2": "6-31g"}
+    mol = gto.M(atom="O 0 0 0; H1 0 0.76 0.62; H2 0 -0.76 0.62", basis=basis, verbose=0)
+    relaxed = ksafbb.relax(mol, xc="hf")
+    gradient = relaxed.mean_field.mol.RHF().run().nuc_grad_method().kernel()
+    assert np.linalg.norm(gradient, axis=1).max() * units.Hartree / units.Bohr < 0.01
+
+
+def test_bands_of_a_result_take_a_callback():
+    result = ksafbb.solve(silicon(), ecut=2)
+    assert ksafbb.bands(result, path="GX", npoints=2, callback=print).mean_field.e_tot == result.e_tot
+
+
+@pytest.mark.slow
+def test_a_step_that_overshoots_is_taken_half_back():
+    """Four distant atoms fall together into two molecules, each of -1.1175 Ha in HF/STO-3G (Szabo and Ostlund)."""
+    atoms = Atoms("H4", [[0, 0, 0], [0, 0, 2.5], [0, 2.6, 0], [0, 2.6, 2.9]])
+    relaxed = ksafbb.relax(atoms, basis="sto-3g", xc="hf", starts=3, fmax=0.5, max_steps=40)
+    assert relaxed.converged and relaxed.mean_field.e_tot == pytest.approx(2 * -1.1175, abs=3e-3)
