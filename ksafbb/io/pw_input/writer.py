@@ -96,7 +96,6 @@ class PwInputWriter:
         labels = dict(zip(kinds, _distinct([kind.species for kind in kinds]), strict=True))
         keywords.assign("system", nat=len(atoms), ntyp=len(kinds))
         self._assign_spin(keywords, kinds, of_atoms)
-        self._renumber_eigenvalues(keywords, kinds)
         cards = [
             *_species_card(keywords, labels),
             *self._cell_card(keywords, atoms.cell.array),
@@ -181,19 +180,6 @@ class PwInputWriter:
         keywords.assign("system", starting_magnetization=dict(enumerate(values, 1)))
         if keywords.choice("occupations") != "smearing" and "tot_magnetization" not in keywords:
             keywords.assign("system", tot_magnetization=round(total))
-
-    def _renumber_eigenvalues(self, keywords: Namelists, kinds: list[_Kind]) -> None:
-        """Give the source's starting_ns_eigenvalue the indices of the new species."""
-        if not self._source:
-            return
-        labels = {index: one.label for index, one in enumerate(self._source.species, 1)}
-        values = {
-            (*index[:2], new): value
-            for new, kind in enumerate(kinds, 1)
-            for index, value in self._source.system.starting_ns_eigenvalue.items()
-            if labels.get(index[-1]) == kind.species.label
-        }
-        keywords.assign("system", starting_ns_eigenvalue=values or None)
 
     def _cell_card(self, keywords: Namelists, cell: NDArray) -> list[str]:
         """State the cell by the source's ibrav while that fits it, since cell_dofree='ibrav' needs it."""
