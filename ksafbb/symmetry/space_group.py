@@ -44,7 +44,7 @@ def _search(lattice: Array, fractions: Array, kinds: list[int]) -> Operations:
     return IDENTITY if found is None else Operations(found["rotations"].astype(int), found["translations"])
 
 
-def _is_group(operations: Operations) -> bool:
+def is_group(operations: Operations) -> bool:
     """Whether each product of two rotations' operations is in the list, up to a pure translation of the list."""
     rotations, translations = operations
     pure = translations[(rotations == IDENTITY.rotations).all(axis=(1, 2))]
@@ -60,7 +60,7 @@ def _is_group(operations: Operations) -> bool:
 
 def _checked(operations: Operations) -> Operations:
     """An average over anything but a group would be wrong, and no symmetry is always right."""
-    return operations if len(operations.rotations) and _is_group(operations) else IDENTITY
+    return operations if len(operations.rotations) and is_group(operations) else IDENTITY
 
 
 def operations_of(structure: Structure) -> Operations:

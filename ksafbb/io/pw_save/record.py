@@ -1,0 +1,202 @@
+"""Describes a job and its results in pw.x's terms, for its XML and its text. Units are hartree and bohr."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.structure import Mesh
+from ...stiefel.algebra import Array
+from ...symmetry.espresso import Group
+from ...symmetry.kpoints import KPoints
+
+
+@dataclass(frozen=True)
+class Control:
+    """Holds how a job is run. The defaults are pw.x's."""
+
+    calculation: str = "scf"
+    title: str = ""
+    prefix: str = "pwscf"
+    outdir: str = "./"
+    pseudo_dir: str = "./"
+    disk_io: str = "low"
+    verbose: bool = False
+    forces: bool = False
+    stress: bool = False
+    max_seconds: float = 1e7
+    restart: bool = False
+    conv_thr: float = 5e-7
+    max_iterations: int = 100
+    # A relaxation.
+    max_steps: int = 1
+    energy_thr: float = 5e-5
+    force_thr: float = 5e-4
+    pressure_thr: float = 0.5  # kbar
+    pressure: float = 0.0  # kbar
+    cell_dofree: str = "all"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """Holds what a pw.x input says that changes no energy, but that the programs after it rely on. It is plain data."""
+
+    alat: float  # the unit of lengths, and of the k-points and q-points in later inputs
+    species: list[tuple[str, float, str, float]]  # a label, a mass, a file's name and the starting magnetisation
+    kinds: list[int]  # each atom's species
+    ibrav: int = 0
+    gamma_only: bool = False
+    time_reversal: bool = True
+    symmorphic: bool = False
+
+
+class HubbardShell(NamedTuple):
+    label: str  # such as 3d
+    u: float
+    electrons: float  # in the free atom
+
+
+class Species(NamedTuple):
+    label: str
+    mass: float
+    file_name: str
+    magnetisation: float = 0.0
+    hubbard: HubbardShell | None = None
+    symbol: str = ""
+    valence: float = 0.0
+    kind: str = ""  # norm-conserving, ultrasoft or PAW
+    content: bytes = b""  # of the UPF file
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    alat: float
+    cell: Array  # (vector, xyz)
+    positions: Array  # (atom, xyz)
+    kinds: Array  # each atom's species
+    species: tuple[Species, ...]
+    ibrav: int = 0
+    fixed: Array | None = None  # whether each coordinate is held, with axes (atom, xyz)
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def fractions(self) -> Array:
+        return self.positions @ np.linalg.inv(self.cell)
+
+    @property
+    def reciprocal(self) -> Array:
+        """Return the reciprocal vectors in units of 2 pi / alat."""
+        return np.linalg.inv(self.cell / self.alat).T
+
+    @property
+    def labels(self) -> list[str]:
+        """Return the label of each atom's species."""
+        return [self.species[kind].label for kind in self.kinds]
+
+
+class Exchange(NamedTuple):
+    qmesh: Mesh
+    cutoff: float
+    fraction: float
+    screening: float
+    divergence: str
+    gamma_extrapolation: bool
+
+
+class Sawtooth(NamedTuple):
+    axis: int  # from 0
+    start: float
+    width: float
+    field: float
+    corrects: bool
+
+
+@dataclass(frozen=True)
+class Method:
+    """Holds what defines the energy, besides the atoms and the k-points."""
+
+    functional: str
+    ecut: float
+    ecut_density: float
+    electrons: float
+    spins: int = 1
+    gamma_only: bool = False
+    charge: float = 0.0
+    fixed_moment: float | None = None
+    occupations: str = "fixed"
+    smearing: str = "gaussian"  # or mp, mv or fd
+    width: float = 0.0
+    hubbard_projectors: str | None = None
+    d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
+    exchange: Exchange | None = None
+    sawtooth: Sawtooth | None = None
+    isolated: bool = False
+
+
+class Sampling(NamedTuple):
+    """Holds k-points in fractions of the reciprocal vectors, with weights that sum to 1."""
+
+    used: KPoints
+    stated: KPoints | None  # from which ph.x makes its own. None for a mesh
+    mesh: Mesh = (0, 0, 0)
+    shift: Mesh = (0, 0, 0)
+
+
+class FftGrid(NamedTuple):
+    mesh: Mesh
+    waves: int
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """Holds all that is known of a calculation before its first iteration."""
+
+    crystal: Crystal
+    method: Method
+    sampling: Sampling
+    group: Group
+    dense: FftGrid
+    smooth: FftGrid
+    bands: int
+    atomic_orbitals: int
+    nosym: bool = False
+    time_reversal: bool = True
+    symmorphic: bool = False
+
+    @property
+    def kweights(self) -> Array:
+        """Return pw.x's weights, which sum to 2 unless each spin has its own levels."""
+        return self.sampling.used.weights * 2 / self.method.spins
+
+
+class Levels(NamedTuple):
+    energies: Array  # (spin, k-point, band)
+    occupations: Array  # likewise, from 0 to 1
+    waves: Array  # at each k-point
+    fermi_levels: tuple[float, ...] = ()  # one, or one for each spin if the moment is fixed
+    homo: float | None = None
+    lumo: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GroundState:
+    """Holds the figures of one self-consistent calculation."""
+
+    converged: bool
+    iterations: int
+    error: float  # an estimate of the energy's
+    free_energy: float
+    terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
+    moments: tuple[float, float] = (0.0, 0.0)  # the total and the absolute magnetisation
+    occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom, with axes (spin, m, m)
+    forces: Array | None = None
+    stress: Array | None = None  # with pw.x's sign: positive where the cell would expand
+
+
+class Relaxation(NamedTuple):
+    steps: list[tuple[Crystal, GroundState]]
+    converged: bool
