@@ -2,6 +2,8 @@
 
 import re
 
+from ..core.dispersion_names import X3LYP_OF_PW_X
+
 # Quantum ESPRESSO adds a gradient correction to a local part, and libxc's GGAs hold both: only these pairs translate.
 _EXCHANGE = {
     ("SLA", "NOGX"): "lda",
@@ -126,7 +128,13 @@ _BY_INDICES: dict[tuple[int, ...], str] = {  # the functionals that are no sum o
     (0, 0, 0, 0, 5, 0): "SCAN",
     (0, 0, 0, 0, 6, 0): "SCAN0",
 }
-_BY_NUMBERS: dict[tuple[int, ...], str] = {  # libxc's numbers of the functionals that have a usual spelling
+_BY_NUMBERS: dict[tuple[int, ...], str] = {  _SYNONYMS = {"lda": "lda,", "svwn": "lda,vwn", "lda,vwn5": "lda,vwn", "pbeh": "pbe0", "b3lypg": "b3lyp"}
+_SPELT_OUT = {  # the hybrids whose numbers a pw.x input may set
+    r"[\d.]+\*hf\+[\d.]+\*pbe,pbe": "PBE0",
+    r"-[\d.]+\*wpbeh\+pbe\+[\d.]+\*sr_hf\([\d.]+\),pbe": "HSE",
+    re.escape(X3LYP_OF_PW_X): "X3LYP",
+}
+# libxc's numbers of the functionals that have a usual spelling
     (1, 7): "lda,vwn",
     (1, 9): "lda,pz",
     (1, 12): "lda,pw",
@@ -158,6 +166,21 @@ def libxc_name(text: str) -> str:
         cause = "nonlocal van der Waals correlation is" if nonlocal_correlation else "it is unknown or"
         raise ValueError(f"the functional {' '.join(text.split())!r:.80} cannot be used: {cause} unsupported")
     return name
+
+
+def espresso_name(xc: str) -> str:
+    """Return Quantum ESPRESSO's name for a functional in PySCF's spelling. A hybrid's fractions are no part of it."""
+    name = xc.lower().replace(" ", "")
+    name = _USUAL_SPELLING.get(name) or _SYNONYMS.get(name, name)
+    short = [theirs for theirs, ours in _WHOLE_NAMES.items() if ours == name and theirs != "LDA"]
+    short += [theirs for pattern, theirs in _SPELT_OUT.items() if re.fullmatch(pattern, name)]
+    if short:
+        return next((theirs for theirs in short if " " not in theirs), short[0].replace(" ", "-"))
+    for (local_x, gradient_x), exchange in _EXCHANGE.items():
+        for (local_c, gradient_c), correlation in _CORRELATION.items():
+            if name == f"{exchange},{correlation}":
+                return f"{local_x} {local_c} {gradient_x} {gradient_c}"
+    raise ValueError(f"Quantum ESPRESSO has no name for the functional {xc!r:.80}")
 
 
 def is_hybrid(name: str) -> bool:

@@ -91,8 +91,19 @@ class GVectors:
         self._places = np.full(2 * self._reach + 1, -1, np.int32)
         self._places[tuple((self.miller + self._reach).T)] = np.arange(len(miller))
 
-    def arrange(self, miller: Array) -> tuple[Array, int]:
-        """Return the rows of an orbital's plane waves in the file's order, and the last G-vector's number."""
-        inside = np.flatnonzero((abs(miller) <= self._reach).all(axis=1))
-        places = self._places[tuple((miller[inside] + self._reach).T)]
-        return inside[places >= 0][np.argsort(places[places >= 0])], int(places.max(initial=0)) + 1
+    def _numbers(self, miller: Array) -> Array:
+        """Return each wave's place in the order, or -1 if it has none."""
+        places = self._places[tuple((np.clip(miller, -self._reach, self._reach) + self._reach).T)]
+        return np.where((abs(miller) <= self._reach).all(axis=1), places, -1)
+
+    def arrange(self, wanted: Array, miller: Array, columns: Array) -> tuple[Array, Array]:
+        """Put orbitals on the `wanted` plane waves, in the file's order.
+
+        Returns those waves' places among the G-vectors, and the coefficients with axes (band, wave).
+        """
+        places, given = np.sort(self._numbers(wanted)), self._numbers(miller)
+        places = places[places >= 0]
+        targets = np.searchsorted(places, given).clip(max=len(places) - 1)
+        rows = np.zeros((len(places), columns.shape[1]), complex)
+        rows[targets[places[targets] == given]] = columns[places[targets] == given]
+        return places, np.ascontiguousarray(rows.T)

@@ -37,6 +37,14 @@ class Control:
     pressure: float = 0.0  # kbar
     cell_dofree: str = "all"
 
+    @property
+    def saves_density(self) -> bool:
+        return self.disk_io not in ("none", "minimal")
+
+    @property
+    def saves_orbitals(self) -> bool:
+        return self.saves_density and self.disk_io != "nowf"
+
 
 @dataclass(frozen=True)
 class Conventions:

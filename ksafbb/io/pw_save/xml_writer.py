@@ -321,7 +321,6 @@ def _output(
     levels: Levels,
     state: GroundState | None,
     relaxation: Relaxation | None,
-    has_orbitals: bool,
 ) -> list[str]:
     crystal, method, optimisation = setup.crystal, setup.method, None
     if relaxation and state and state.forces is not None:
@@ -333,7 +332,7 @@ def _output(
     band_energy = float(np.einsum("skn,skn,k->", levels.energies, levels.occupations, setup.kweights))
     return [
         *_elements(
-            convergence_info=[_convergence(state), *_elements(opt_conv=optimisation, wf_collected=has_orbitals)],
+            convergence_info=[_convergence(state), *_elements(opt_conv=optimisation, wf_collected=control.saves_orbitals)],
             algorithmic_info=_elements(
                 real_space_q=False, real_space_beta=False, uspp=bool(kinds & {"ultrasoft", "PAW"}), paw="PAW" in kinds
             ),
@@ -345,7 +344,7 @@ def _output(
         _boundary(method),
         _element("magnetization", [*_spin(method), *_elements(total=total, absolute=absolute, do_magnetization=False)]),
         _energy(state, band_energy),
-        _element("band_structure", [*_band_structure(setup, levels, has_orbitals)]),
+        _element("band_structure", [*_band_structure(setup, levels, control.saves_orbitals)]),
         _matrix("forces", state and state.forces),
         _matrix("stress", state and state.stress),
     ]
@@ -358,7 +357,6 @@ def document(
     state: GroundState | None,
     relaxation: Relaxation | None,
     timing: Timing,
-    has_orbitals: bool,
 ) -> str:
     """Return the XML of a job. `state` is None for one at a fixed density."""
     now = {"DATE": time.strftime("%d%b%Y"), "TIME": time.strftime("%H:%M:%S")}
@@ -375,7 +373,7 @@ def document(
         *_elements(general_info=general, parallel_info=_elements(**parallel, ndiag=1)),
         _element("input", _input(control, setup, steps[0][0] if steps else setup.crystal)),
         *_steps(steps),
-        _element("output", _output(control, setup, levels, state, relaxation, has_orbitals)),
+        _element("output", _output(control, setup, levels, state, relaxation)),
         _element("exit_status", status),
         _element("timing_info", [_element("total", _elements(cpu=timing.cpu, wall=timing.wall), label="PWSCF")]),
         _element("closed", **now),

@@ -1,0 +1,158 @@
+"""Converts a density, with its matrices on the atoms, to and from pw.x's conventions."""
+
+import numpy as np
+
+from ...core.harmonics import expand_shells
+from ...io.pw_save.arrays import Coefficients
+from ...io.pw_save.folder import SavedDensity
+from ...stiefel.algebra import Array
+from ..energy.density import Density
+from ..energy.kohn_sham import KohnSham
+from ..fields.field import Field
+from ..fields.grid import Grid
+from ..terms.meta_gga import MetaGga
+
+_RYDBERG = 0.5  # hartree
+
+
+def _to_their_harmonics(ls: tuple[int, ...]) -> Array:
+    """Return the orthogonal matrix that takes the functions of some shells from our order to pw.x's.
+
+    Its order is m = 0, then the cosine and the sine of each m in turn, with Condon and Shortley's sign.
+    """
+    matrix, row = np.zeros(2 * [len(expand_shells(ls)[0])]), 0
+    for l in ls:
+        middle = row + l
+        for m in [0, *(sign * size for size in range(1, l + 1) for sign in (1, -1))]:
+            matrix[row, middle + m] = (-1.0) ** m
+            row += 1
+    return matrix
+
+
+def _half_space(grid: Grid, miller: Array) -> tuple[Array, Array, Array]:
+    """Find which of these waves the grid holds, where, and whether it holds them as their conjugates."""
+    mirrored = miller[:, 2] < 0
+    places = grid.flat_index(np.where(mirrored[:, None], -miller, miller))
+    held = (2 * abs(miller) < grid.mesh).all(axis=1) & grid.sphere.ravel()[places]
+    return held, places, mirrored
+
+
+def waves_at(field: Field, miller: Array) -> Array:
+    """Return a field's Fourier coefficients, with axes (spin, wave)."""
+    held, places, mirrored = _half_space(field.grid, miller)
+    values = field.waves.reshape(len(field.waves), -1)[:, places].astype(complex) * held
+    return np.conjugate(values, out=values, where=mirrored)
+
+
+def _field(ks: KohnSham, saved: Coefficients, scale: float) -> Field:
+    """Put a charge and any magnetisation on our grid. The waves that it lacks are zero, at any cutoff."""
+    grid, spin, (miller, values, _) = ks.basis.grid, ks.model.spin, saved.on_whole_sphere()
+    held, places, mirrored = _half_space(grid, miller)
+    parts = np.zeros((spin.components, grid.sphere.size), complex)
+    parts[: len(values), places[held & ~mirrored]] = scale * values[: len(parts), held & ~mirrored]
+    return Field(grid, waves=spin.from_charge_and_magnetisation(parts).reshape(-1, *grid.sphere.shape))
+
+
+def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array]:
+    """Return DFT+U's matrices by atom, with axes (spin, m, m) in pw.x's order."""
+    found = {}
+    for manifold in ks.terms.hubbard.manifolds if ks.terms.hubbard else ():
+        assert ks.terms.hubbard
+        turn, matrices = _to_their_harmonics((manifold.l,)), density.auxiliary[ks.terms.hubbard.name]
+        found |= dict(zip(manifold.atoms.tolist(), (turn @ matrices[manifold.blocks()] @ turn.T).swapaxes(0, 1), strict=True))
+    return dict(sorted(found.items()))
+
+
+def _pairs_on_an_atom(ks: KohnSham) -> int:
+    most = max(len(group.ls) for group in ks.projectors.groups)
+    return most * (most + 1) // 2
+
+
+def has_paw(ks: KohnSham) -> bool:
+    return any(pseudo.one_centre for pseudo in ks.model.pseudos.values())
+
+
+def _packed_occupancies(ks: KohnSham, density: Density) -> Array:
+    """pw.x keeps the upper triangle, in which an entry off the diagonal counts for both i, j and j, i."""
+    packed = np.zeros((ks.model.spin.components, len(ks.model.structure.symbols), _pairs_on_an_atom(ks)))
+    for index, matrices in zip(ks.projectors.augmented, density.occupancies, strict=True):
+        group = ks.projectors.groups[index]
+        turn, (i, j) = _to_their_harmonics(tuple(group.radials.ls)), np.triu_indices(len(group.ls))
+        packed[:, group.atoms, : len(i)] = (turn @ matrices @ turn.T)[..., i, j] * (1 + (i != j))
+    return packed
+
+
+def to_saved(ks: KohnSham, density: Density, miller: Array, gamma_only: bool) -> SavedDensity:
+    """Convert a density, on these plane waves."""
+
+    def coefficients(field: Field, unit: float) -> Coefficients:
+        values = ks.model.spin.to_charge_and_magnetisation(waves_at(field, miller))
+        return Coefficients(miller, values / unit, gamma_only)
+
+    kinetic = hubbard = None
+    if ks.model.functional.uses_tau:
+        kinetic = coefficients(Field(density.field.grid, density.auxiliary[MetaGga.name]), _RYDBERG)
+    if matrices := occupation_matrices(ks, density):
+        size = max(block.shape[1] for block in matrices.values())
+        hubbard = np.zeros((len(ks.model.structure.symbols), ks.model.spin.components, size, size))
+        for atom, block in matrices.items():
+            hubbard[atom, :, : block.shape[1], : block.shape[1]] = block
+    paw = _packed_occupancies(ks, density) if has_paw(ks) else None
+    return SavedDensity(coefficients(density.field, 1.0), kinetic, paw, hubbard)
+
+
+def _with_spins(values: Array, spins: int) -> Array:
+    """Return a quantity of each spin for another number of spins, with the same mean."""
+    return values if len(values) == spins else values.mean(axis=0, keepdims=True).repeat(spins, axis=0)
+
+
+def _occupancies(ks: KohnSham, packed: Array | None) -> list[Array]:
+    """Without PAW atoms the potential does not depend on them."""
+    spins, result = ks.model.spin.components, []
+    if not ks.projectors.augmented:
+        return []
+    if not has_paw(ks):
+        packed = np.zeros((spins, len(ks.model.structure.symbols), _pairs_on_an_atom(ks)))
+    if packed is None or packed.shape[2] != _pairs_on_an_atom(ks):
+        raise ValueError("it holds no paw.txt that fits these pseudopotentials")
+    packed = _with_spins(packed, spins) * len(packed) / spins
+    for group in (ks.projectors.groups[index] for index in ks.projectors.augmented):
+        turn, (i, j) = _to_their_harmonics(tuple(group.radials.ls)), np.triu_indices(len(group.ls))
+        upper = np.zeros((spins, len(group.atoms), *turn.shape))
+        upper[..., i, j] = packed[:, group.atoms, : len(i)]
+        result.append(turn.T @ (upper + upper.swapaxes(2, 3)) @ turn / 2)
+    return result
+
+
+def _hubbard_matrices(ks: KohnSham, saved: Array | None) -> dict[str, Array]:
+    if not (term := ks.terms.hubbard):
+        return {}
+    spins, rows = ks.model.spin.components, sum(manifold.places.size for manifold in term.manifolds)
+    if saved is None or saved.shape[2] != max(2 * manifold.l + 1 for manifold in term.manifolds):
+        raise ValueError("it holds no occup.txt that fits these Hubbard shells")
+    result, saved = np.zeros((spins, rows, rows)), _with_spins(saved.swapaxes(0, 1), spins)
+    for manifold in term.manifolds:
+        turn = _to_their_harmonics((manifold.l,))
+        result[manifold.blocks()] = turn.T @ saved[:, manifold.atoms, : len(turn), : len(turn)] @ turn
+    return {term.name: result}
+
+
+def electrons_in(saved: SavedDensity, volume: float) -> float:
+    miller, values, _ = saved.charge
+    return volume * float(values[0, ~miller.any(axis=1)].real.sum())
+
+
+def from_saved(ks: KohnSham, saved: SavedDensity) -> Density:
+    """Convert a saved density, and scale it to the model's number of electrons.
+
+    Raises:
+        ValueError: if it lacks something that the model's potential needs. The message calls the folder "it".
+    """
+    if (electrons := electrons_in(saved, ks.basis.grid.volume)) <= 0:
+        raise ValueError("its density holds no electrons")
+    scale, auxiliary = ks.model.electrons.total / electrons, _hubbard_matrices(ks, saved.hubbard)
+    if ks.model.functional.uses_tau:
+        if saved.kinetic is None:
+            raise ValueError("it holds no kinetic energy density, which a meta-GGA needs")
+        auxiliary[MetaGga.name] = _field(ks, saved.kinetic, scale * _RYDBERG).values
+    return Density(_field(ks, saved.charge, scale), _occupancies(ks, saved.paw), auxiliary)

@@ -1,0 +1,239 @@
+"""Describes a calculation as pw.x would have set it up: its species, symmetry, k-points, FFT grids and bands."""
+
+import math
+import os
+from collections import Counter
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers
+
+from ...core.structure import Mesh
+from ...io.pw_save import g_vectors
+from ...io.pw_save.record import (
+    Conventions,
+    Crystal,
+    Exchange,
+    FftGrid,
+    HubbardShell,
+    Method,
+    Sampling,
+    Sawtooth,
+    Setup,
+    Species,
+)
+from ...stiefel.algebra import Array
+from ...symmetry import espresso, kpoints, space_group
+from ...symmetry.espresso import Group
+from ...symmetry.kpoints import KPoints
+from ...symmetry.space_group import IDENTITY, Operations
+from ...xc.espresso_names import espresso_name
+from ..energy.density import Density
+from ..energy.kohn_sham import KohnSham
+from ..fields.field import Field
+from ..physics.model import Model
+from .density import waves_at
+
+SMEARINGS = {"gaussian": "gaussian", "methfessel-paxton": "mp", "cold": "mv", "fermi": "fd"}
+_D3_VERSIONS = {"d3zero": 3, "d3bj": 4, "d3zerom": 5, "d3bjm": 6}
+_ASYMMETRY = 0.01  # electrons, in one Fourier component of the density
+_PROBES = 1000  # about as many of the longest waves show whether a density is symmetric
+
+
+def default_conventions(model: Model) -> Conventions:
+    """Choose what pw.x does for a cell in bohr. Atoms that differ in their initial moments are different species."""
+    structure = model.structure
+    moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
+    keys = list(zip(structure.kinds, moments.tolist(), strict=True))
+    distinct, elements, seen = [*dict.fromkeys(keys)], structure.elements(), Counter[str]()
+    counts, species = Counter(elements[kind] for kind, _ in distinct), []
+    for kind, moment in distinct:
+        symbol, pseudo = elements[kind], model.pseudos[kind]
+        seen[symbol] += 1
+        label = f"{symbol}{seen[symbol]}" if counts[symbol] > 1 else symbol
+        species.append((label, float(atomic_masses[atomic_numbers[symbol]]), pseudo.name, moment / pseudo.charge))
+    return Conventions(float(np.linalg.norm(structure.cell[0])), species, [distinct.index(key) for key in keys])
+
+
+def check_can_be_saved(ks: KohnSham) -> None:
+    """Refuse by name what Quantum ESPRESSO's programs could not know of."""
+    model, settings = ks.model, ks.basis.settings
+    tables = [pseudo.name for pseudo in model.pseudos.values() if not pseudo.source]
+    lacking = {
+        "a system without atoms": not model.structure.symbols,
+        f"the table {''.join(tables[:1])}, which is no UPF file": tables,
+        "an external potential": settings.external is not None,
+        "occupancy=1": settings.occupancy != 2,
+        f"disp={settings.disp!r}": model.dispersion and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp)),
+    }
+    if names := [name for name, is_used in lacking.items() if is_used]:
+        raise ValueError(f"prefix.save cannot describe {' or '.join(names)}")
+    espresso_name(settings.xc)
+
+
+def _hubbard_shell(ks: KohnSham, atom: int) -> HubbardShell | None:
+    structure, stated = ks.model.structure, ks.model.hubbard or {}
+    for manifold in ks.terms.hubbard.manifolds if ks.terms.hubbard else ():
+        label, u = stated.get(structure.kinds[atom]) or stated.get(structure.symbols[atom]) or ("", 0.0)
+        if atom in manifold.atoms and u:
+            return HubbardShell(label.lower(), u, manifold.electrons)
+    return None
+
+
+def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
+    """Describe the atoms. A species without atoms is left out."""
+    structure, species, contents = ks.model.structure, [], dict[str, bytes]()
+    present, first_atoms, kinds = np.unique(conventions.kinds, return_index=True, return_inverse=True)
+    for kind, atom in zip(present.tolist(), first_atoms.tolist(), strict=True):
+        label, mass, name, magnetisation = conventions.species[kind]
+        pseudo = ks.model.pseudos[structure.kinds[atom]]
+        assert pseudo.source
+        name = os.path.basename(name).removesuffix(".gz")
+        if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
+            name = f"{kind + 1}.{name}"
+        mass = mass if mass > 0 else float(atomic_masses[atomic_numbers[pseudo.symbol]])
+        shell, content = _hubbard_shell(ks, atom), pseudo.source.content
+        species.append(Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content))
+    return Crystal(conventions.alat, structure.cell, structure.positions, kinds, tuple(species), conventions.ibrav)
+
+
+def _exchange(ks: KohnSham) -> Exchange | None:
+    settings, share = ks.basis.settings, ks.model.functional.exact
+    if share is None:
+        return None
+    divergence = settings.exxdiv or "gygi-baldereschi"
+    extrapolates = settings.gamma_extrapolation
+    return Exchange(
+        settings.exchange_mesh,
+        float(settings.ecut_exchange or settings.density_cutoff),
+        float(share[0] + share[1]),
+        float(share.omega),
+        "vcut_spherical" if divergence == "spherical" else divergence,
+        divergence == "gygi-baldereschi" if extrapolates is None else extrapolates,
+    )
+
+
+def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
+    model, settings, electrons = ks.model, ks.basis.settings, ks.model.electrons
+    is_fixed = len(electrons.per_spin) == 2 and not electrons.free_moment
+    return Method(
+        functional=espresso_name(settings.xc),
+        ecut=float(settings.ecut),
+        ecut_density=float(settings.density_cutoff),
+        electrons=float(electrons.total),
+        spins=model.spin.channels,
+        gamma_only=gamma_only,
+        charge=float(model.net_charge),
+        fixed_moment=float(electrons.per_spin[0] - electrons.per_spin[1]) if is_fixed else None,
+        occupations="smearing" if model.smearing else "fixed",
+        smearing=SMEARINGS[model.smearing_method],
+        width=float(model.smearing or 0.0),
+        hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
+        d3=model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
+        exchange=_exchange(ks),
+        sawtooth=Sawtooth(*ks.terms.dipole.sawtooth) if ks.terms.dipole else None,
+        isolated=settings.isolated,
+    )
+
+
+def default_bands(method: Method) -> int:
+    """Return pw.x's nbnd: the filled bands, and for a metal a fifth more, or at least four."""
+
+    def nearest(count: float) -> int:
+        return math.floor(count + 0.5)
+
+    most = (method.electrons + abs(method.fixed_moment or 0.0)) / 2
+    return nearest(most) if method.occupations == "fixed" else max(nearest(1.2 * most), nearest(most) + 4)
+
+
+def _keeping(operations: Operations, field: Field) -> Operations:
+    """Select the operations under which a density is symmetric: f(hR) = f(h) exp(2 pi i h.t)."""
+    grid = field.grid
+    miller = g_vectors.sphere(grid.lattice, min((6 * np.pi**2 * _PROBES / grid.volume) ** (2 / 3), grid.cutoff) / 2)
+    own = waves_at(field, miller)
+    misses = [
+        abs(waves_at(field, miller @ rotation) - own * np.exp(2j * np.pi * miller @ translation)).max()
+        for rotation, translation in zip(*operations, strict=True)
+    ]
+    return operations.where(np.array(misses) * grid.volume < _ASYMMETRY)
+
+
+def find_group(ks: KohnSham, crystal: Crystal, symmorphic: bool, density: Density | None, is_imposed: bool) -> Group:
+    """Find the symmetry that the other programs may rely on.
+
+    That is the run's own if it `is_imposed`. Otherwise it is the structure's, as far as the density has it.
+    """
+    settings, candidates = ks.basis.settings, ks.basis.symmetry.operations
+    if not is_imposed:
+        candidates = space_group.operations_of(ks.model.structure) if settings.symmetry else IDENTITY
+        if (axis := settings.field_axis) is not None:
+            keeps_axis = (candidates.rotations[:, axis] == np.eye(3)[axis]).all(axis=1)
+            candidates = candidates.where(keeps_axis & (np.cos(2 * np.pi * candidates.translations[:, axis]) > 1 - 1e-9))
+    if settings.mesh:
+        candidates = space_group.on_mesh(candidates, crystal.cell, settings.mesh)
+    group = espresso.usable_group(crystal.cell, crystal.fractions, crystal.kinds, candidates, symmorphic)
+    if is_imposed or density is None:
+        return group
+    kept = _keeping(group.operations, density.field)
+    return espresso.usable_group(crystal.cell, crystal.fractions, crystal.kinds, kept, symmorphic)
+
+
+def sample(group: Group, stated: KPoints | tuple[Mesh, Mesh], nosym: bool, time_reversal: bool) -> Sampling:
+    """List the k-points that pw.x makes of some stated ones, or of a mesh and its shift."""
+    if nosym:
+        group = group._replace(lattice=IDENTITY.rotations)
+    if isinstance(stated, KPoints):
+        return Sampling(espresso.split_stars(stated, group, time_reversal), stated)
+    reduced = espresso.reduced_mesh(*stated, group.lattice, time_reversal)
+    return Sampling(espresso.split_stars(reduced, group, time_reversal), None, *stated)
+
+
+def _own_sampling(ks: KohnSham, group: Group, time_reversal: bool) -> tuple[Sampling, Group]:
+    """List the run's k-points: as pw.x would if that gives the same sum, and else one by one."""
+    basis, settings, rotations = ks.basis, ks.basis.settings, group.operations.rotations
+    listed = np.array(settings.kpoints or [[0.0, 0.0, 0.0, 1.0]])
+    is_list = settings.kpoints is not None or settings.real
+    stated = KPoints(listed[:, :3], listed[:, 3]) if is_list else (settings.kmesh, settings.kshift)
+    sampling = sample(group, stated, not settings.symmetry, time_reversal)
+    whole = kpoints.with_stars(basis.kpoints, basis.symmetry.rotations.rotations)
+    whole = whole._replace(weights=whole.weights / whole.weights.sum())
+    if espresso.is_same_sampling(sampling.used, whole, rotations):
+        return sampling, group
+    own = kpoints.irreducible(whole, rotations)
+    return Sampling(own, own), Group(group.operations, rotations, group.names[: len(rotations)])
+
+
+def _grids(ks: KohnSham, group: Group, gamma_only: bool) -> tuple[FftGrid, FftGrid]:
+    """Choose the dense and the smooth grid, on which each operation must take points to points."""
+    settings, rotations, factors = ks.basis.settings, group.operations.rotations, espresso.grid_factors(group.operations)
+
+    def grid(cutoff: float, stated: Mesh | None) -> FftGrid:
+        miller = g_vectors.sphere(ks.model.structure.cell, cutoff, stated)
+        mesh = stated or g_vectors.fft_grid(miller, factors)
+        if not stated and not space_group.maps_mesh(rotations, mesh).all():  # make the axes that they mix equal
+            mixed = np.linalg.matrix_power(rotations.any(axis=0) | rotations.any(axis=0).T, 2)
+            reach = [abs(miller[:, row]).max() for row in mixed]
+            mesh = g_vectors.fft_grid(np.array([reach]), np.array([np.lcm.reduce(factors[row]) for row in mixed]))
+        return FftGrid(mesh, (len(miller) + 1) // 2 if gamma_only else len(miller))
+
+    dense = grid(settings.density_cutoff, settings.mesh)
+    return dense, grid(4 * settings.ecut, None) if settings.density_cutoff > 4 * settings.ecut * (1 + 1e-8) else dense
+
+
+def assemble(
+    ks: KohnSham, conventions: Conventions, crystal: Crystal, method: Method, sampling: Sampling, group: Group, bands: int
+) -> Setup:
+    """Complete the description with its grids."""
+    pseudos = [ks.model.pseudos[kind] for kind in ks.model.structure.kinds]
+    orbitals = sum(2 * l + 1 for pseudo in pseudos if pseudo.orbitals for l in pseudo.orbitals.ls)
+    flags = not ks.basis.settings.symmetry, conventions.time_reversal, conventions.symmorphic
+    return Setup(crystal, method, sampling, group, *_grids(ks, group, method.gamma_only), bands, orbitals, *flags)
+
+
+def describe(ks: KohnSham, conventions: Conventions, density: Density | None = None) -> Setup:
+    """Describe a self-consistent calculation. At Gamma alone it imposes no symmetry, so its `density` decides."""
+    check_can_be_saved(ks)
+    settings, crystal = ks.basis.settings, describe_crystal(ks, conventions)
+    method = describe_method(ks, crystal, conventions.gamma_only and settings.real)
+    group = find_group(ks, crystal, conventions.symmorphic, density, is_imposed=settings.has_kpoints)
+    sampling, group = _own_sampling(ks, group, conventions.time_reversal)
+    return assemble(ks, conventions, crystal, method, sampling, group, settings.bands or default_bands(method))

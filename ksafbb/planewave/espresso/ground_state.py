@@ -1,0 +1,134 @@
+"""Turns a ground state into pw.x's terms: eigenstates at its k-points, its terms of the energy, and its prefix.save."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...io.pw_save import folder, xml_writer
+from ...io.pw_save.folder import SavedDensity
+from ...io.pw_save.record import Control, Conventions, GroundState, Relaxation
+from ...io.pw_save.xml_writer import Timing
+from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
+from ..basis import stacks
+from ..basis.stacks import Stack
+from ..energy.hamiltonian import Energy, Hamiltonian
+from ..energy.kohn_sham import KohnSham
+from ..solvers.eigensolver import lowest_states, smooth_noise
+from ..solvers.objective import Orbitals
+from ..terms.dipole import Dipole
+from ..terms.dispersion import DispersionCorrection
+from ..terms.exact_exchange import ExactExchange
+from ..terms.hartree import Hartree
+from ..terms.hubbard import Hubbard
+from ..terms.ion_ion import IonIon
+from ..terms.paw import PawOneCentre
+from ..terms.xc import ExchangeCorrelation
+from . import density
+from .describe import describe
+from .filling import fill
+from .orbitals import Targets, g_vectors_of
+
+_THEIR_TERMS = {  # all others make the one-electron energy
+    Hartree.name: "hartree",
+    ExchangeCorrelation.name: "xc",
+    ExactExchange.name: "fock",
+    IonIon.name: "ewald",
+    Dipole.name: "field",
+    DispersionCorrection.name: "d3",
+    Hubbard.name: "hubbard",
+    PawOneCentre.name: "paw",
+}
+_NEARLY_EMPTY = 1e-3  # of a full orbital: the energy then says little of its shape
+_NEGLIGIBLE = 1e-5  # likewise: such a band may be left out
+_TOLERANCE, _SPARE_TOLERANCE = 1e-3, 3e-2  # of a residual, whose square is about the error of a level
+_SPARE, _STEPS = 2, 200
+
+
+def _eigenstates(hamiltonian: Hamiltonian, stack: Stack, orbitals: Orbitals, bands: int) -> tuple[Array, Array]:
+    """Diagonalise H among a stack's natural orbitals, and refine those that smearing has left nearly empty."""
+    ks, (x, matrix, occupations) = hamiltonian.ks, (part[0] for part in orbitals)
+    levels, rotation = np.linalg.eigh(hermitian_part(matrix))
+    x = ks.basis.layout.algebra.multiply(x, rotation)
+    held = int(np.sum((abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)))
+    if held < bands and ks.model.smearing and not ks.terms.exchange:  # the exchange operator is gone by now
+        kept, start = (in_single(np.ascontiguousarray(part)) for part in (x[..., :held], x[..., held : bands + _SPARE]))
+        tolerances = np.where(np.arange(start.shape[2]) < bands - held, _TOLERANCE, _SPARE_TOLERANCE)
+        more, states = lowest_states(hamiltonian, stack, start, tolerances, _STEPS, kept if held else None)
+        levels, x = np.hstack([levels[:, :held], more]), np.concatenate([x[..., :held], states], axis=2)
+        x = ks.projectors.constraint(stack.spheres).restore(np.ascontiguousarray(x[..., :bands]))
+    return levels[:, :bands], x[..., :bands]
+
+
+def _empty_spin(ks: KohnSham, energy: Energy, stack: Stack, like: Array) -> tuple[Array, Array]:
+    """Solve the levels of a spin without electrons, which feels no exact exchange."""
+    hamiltonian = Hamiltonian(ks.semilocal() if ks.terms.exchange else ks, energy.potential)
+    start = in_single(np.ascontiguousarray(like)) + 0.1 * smooth_noise(ks, stack, like.shape[2], seed=0)
+    levels, states = lowest_states(hamiltonian, stack, start, _TOLERANCE / 10, _STEPS)
+    return levels, ks.projectors.constraint(stack.spheres).restore(in_double(states))
+
+
+class Export:
+    """Holds a ground state as pw.x would. `orbitals` are whole, by channel, and each process works on its own part."""
+
+    def __init__(self, ks: KohnSham, orbitals: Orbitals, energy: Energy, conventions: Conventions) -> None:
+        self._ks, self._energy, basis = ks, energy, ks.basis
+        setup = describe(ks, conventions, energy.density)
+        floor = _NEGLIGIBLE * ks.model.electrons.capacity
+        in_use = max(int(np.flatnonzero(abs(f) > floor).max(initial=0)) + 1 for f in orbitals.occupations)
+        self.setup = replace(setup, bands=min(max(setup.bands, in_use), *map(len, orbitals.occupations)))
+        self._targets = Targets(self.setup, basis.kpoints.points, basis.symmetry.operations)
+        with ks.working():
+            self._solved = self._solve(orbitals)
+        energies = np.zeros((ks.model.spin.channels, len(basis.millers), self.setup.bands))
+        for spin, points, levels in basis.layout.across.join([(s.spin, s.kpoints, e) for s, e, _ in self._solved]):
+            energies[spin, points] = levels
+        self.levels = fill(self.setup, energies[:, self._targets.sources])
+
+    def _solve(self, whole: Orbitals) -> list[tuple[Stack, Array, Array]]:
+        ks, basis = self._ks, self._ks.basis
+        hamiltonian = Hamiltonian(ks, self._energy.potential)
+        tall = stacks.stacked(basis.stacks, basis.layout.mine(whole.coefficients))
+        small = [stacks.small_stacked(basis.stacks, part[basis.layout.blocks]) for part in whole[1:]]
+
+        def task(stack: Stack, *blocks: Array) -> tuple[Stack, Array, Array]:
+            return stack, *_eigenstates(hamiltonian, stack, Orbitals(*([block] for block in blocks)), self.setup.bands)
+
+        solved = basis.schedule.map(task, basis.stacks, tall, *small)
+        if not all(basis.bands):
+            others = [(replace(stack, spin=1 - stack.spin), x) for stack, _, x in solved]
+            solved += [(stack, *_empty_spin(ks, self._energy, stack, x)) for stack, x in others]
+        return solved
+
+    def figures(self, converged: bool, iterations: int, residual: float, free_energy: float) -> GroundState:
+        """Collect the energy's terms under pw.x's names, the moments and DFT+U's matrices."""
+        ks, terms = self._ks, {"one_electron": 0.0}
+        for name, value in self._energy.terms.items():
+            theirs = _THEIR_TERMS.get(name, "one_electron")
+            terms[theirs] = terms.get(theirs, 0.0) + float(value)
+        if ks.model.smearing:
+            terms["smearing"] = float(free_energy - sum(terms.values()))
+        m = ks.model.spin.magnetisation(self._energy.density.field.values)
+        total, absolute = (0.0 if m is None else float(f(m).sum() * ks.basis.grid.element) for f in (np.real, abs))
+        crystal, matrices = self.setup.crystal, density.occupation_matrices(ks, self._energy.density)
+        matrices = {atom: block for atom, block in matrices.items() if crystal.species[crystal.kinds[atom]].hubbard}
+        return GroundState(converged, iterations, float(residual) ** 2, float(free_energy), terms, (total, absolute), matrices)
+
+    def saved_density(self) -> SavedDensity:
+        miller = g_vectors_of(self.setup).miller
+        return density.to_saved(self._ks, self._energy.density, miller, self.setup.method.gamma_only)
+
+    def write(
+        self, path: Path, control: Control, state: GroundState, timing: Timing, relaxation: Relaxation | None = None
+    ) -> None:
+        """Write the folder, with as much in it as `control.disk_io` says."""
+        ks, setup, layout = self._ks, self.setup, self._ks.basis.layout
+        with folder.replacing(path, setup.crystal, layout.world) as draft:
+            waves = g_vectors_of(setup) if control.saves_density else None
+            for stack, _, block in self._solved if control.saves_orbitals else ():
+                assert waves
+                self._targets.write(draft, waves, stack, block, layout.pool)
+            if layout.world.rank == 0:
+                if waves:
+                    draft.add_density(density.to_saved(ks, self._energy.density, waves.miller, setup.method.gamma_only))
+                draft.add_xml(xml_writer.document(control, setup, self.levels, state, relaxation, timing))
