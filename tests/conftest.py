@@ -28,7 +28,6 @@ SLOW_CASES = {
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
     "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
     "test_preconditioner_saves_evaluations": ("0",),
-    "test_round_trip_with_rounded_coordinates": ("hall",),
 }
 
 

@@ -1,4 +1,4 @@
-"""A file's flags for fixed atoms, as ASE's constraints."""
+"""Converts between a file's flags for fixed atoms and ASE's constraints."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from ...stiefel.algebra import Array
 
 
 def fix(atoms: Atoms, fixed: NDArray, along: Literal["xyz", "cell"]) -> None:
-    """`fixed` has the axes (atom, direction)."""
+    """Add constraints to the atoms. `fixed` has the axes (atom, direction)."""
     if not fixed.any():  # ase.constraints is slow to import
         return
     from ase.constraints import FixAtoms, FixCartesian, FixScaled
@@ -26,13 +26,13 @@ def fix(atoms: Atoms, fixed: NDArray, along: Literal["xyz", "cell"]) -> None:
 
 
 def projector_onto(vectors: Sequence[Array] | Array) -> Array:
-    """The projector onto their span."""
+    """Return the orthogonal projector onto the span of these vectors."""
     columns = np.reshape(vectors, (len(vectors), -1)).T
     return columns @ np.linalg.pinv(columns, 1e-6)
 
 
 def free_directions(atoms: Atoms) -> Array:
-    """For each atom, the orthogonal projector onto the moves that its constraints allow.
+    """Return, for each atom, the orthogonal projector onto the moves that its constraints allow.
 
     They are asked about moves, since FixScaled's projection of a force is wrong in an oblique cell.
     """

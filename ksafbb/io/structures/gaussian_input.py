@@ -1,4 +1,4 @@
-"""Gaussian's inputs. Z-matrices go through ASE."""
+"""Reads Gaussian's inputs. Z-matrices go through ASE."""
 
 import re
 import warnings
@@ -69,7 +69,7 @@ def _begins_molecule(section: list[Line]) -> bool:
 
 
 def _words(line: str) -> list[str]:
-    """Without what is said of the nucleus, as in C(Iso=13)."""
+    """Split a row into words, without what is said of the nucleus, as in C(Iso=13)."""
     if re.search(r"\bbq\b|znuc", line, re.IGNORECASE):
         raise ValueError("ghost atoms, and nuclei with a charge of their own, are unsupported")
     return fields(re.sub(r"\([^()]*\)", "", line)) or [line]

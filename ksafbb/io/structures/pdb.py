@@ -1,4 +1,4 @@
-"""PDB."""
+"""Reads the PDB files of the Protein Data Bank."""
 
 import re
 from pathlib import Path
@@ -75,7 +75,7 @@ def parse(text: str, path: Path) -> Atoms:
 
 
 def _symbols(rows: list[_Atom], positions: np.ndarray, cell: np.ndarray | None) -> list[str]:
-    """A name such as CL, a column late, is the element that its neighbours allow, or is refused."""
+    """Return the elements. A name such as CL, a column late, gets the one that its neighbours allow, or is refused."""
     symbols = elements_by_contacts([row.name for row in rows], positions, cell)
     for row, symbol in zip(rows, symbols, strict=True):
         text, long, short = row.name
@@ -87,7 +87,7 @@ def _symbols(rows: list[_Atom], positions: np.ndarray, cell: np.ndarray | None) 
 
 
 def _refuse_disorder(rows: list[_Atom], shares: dict[int, float]) -> None:
-    """A whole atom on a special position is written with its share, such as 0.33 on a threefold axis."""
+    """Refuse partial occupancies, but for the share of a special position, such as 0.33 on a threefold axis."""
     for site, row in enumerate(rows):
         if shares.get(site, 1) == 1 or abs(row.occupancy - shares[site]) > 0.0051:
             with at_line(row.line):
@@ -95,7 +95,7 @@ def _refuse_disorder(rows: list[_Atom], shares: dict[int, float]) -> None:
 
 
 def _records(text: str) -> tuple[list[_Atom], dict[str, tuple[int, str]]]:
-    """The atoms, and the lines that describe the cell."""
+    """Return the atoms, and the lines that describe the cell."""
     rows, records, locations, ended = list[_Atom](), {}, set(), False
     for line_number, line in enumerate(text.split("\n"), 1):
         if not (line := line.strip()):
@@ -127,7 +127,7 @@ def _is_identity_row(line: str) -> bool:
 
 
 def _cell_parameters(line: str) -> list[float]:
-    """By columns, which may touch, and else as words."""
+    """Read the lengths and angles by columns, which may touch, and else as words."""
     columns = [line[start:end].strip() for start, end in ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))]
     return numbers(columns if _is_in_columns(line) else line[6:].split(), 6)
 
@@ -137,7 +137,7 @@ def _is_in_columns(line: str) -> bool:
 
 
 def _space_group(line: str) -> str:
-    """A symbol may run past its columns, towards the count of chains that ends the line."""
+    """Read the symbol, which may run past its columns towards the count of chains that ends the line."""
     rest = line[54:72] if _is_in_columns(line) else "".join(line[6:].split(None, 6)[6:])
     name = re.split("  ", rest.strip())[0]
     return name if name[:1].isalpha() else "P 1"
@@ -169,7 +169,10 @@ def _atom(line: str, line_number: int) -> _Atom:
 
 
 def _elements_of_name(columns: str, residue: str) -> list[str]:
-    """The likelier first, or none if that is open. The format ends a symbol in column 2, but many programs do not."""
+    """List the elements that a name may mean, the likelier first, or none if that is open.
+
+    The format ends a symbol in column 2, but many programs do not.
+    """
     name = columns.strip().lstrip(digits)
     candidates = elements_beginning(name)
     if name == residue and name in _IONS:

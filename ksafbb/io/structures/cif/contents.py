@@ -1,4 +1,4 @@
-"""What a CIF says that its cell holds, against which the expanded structure is checked."""
+"""Checks the expanded structure against what a CIF says that its cell holds."""
 
 import re
 from collections import Counter
@@ -18,7 +18,7 @@ class Objection(NamedTuple):
 
 
 def _formula(text: str, pattern: str) -> dict[str, float]:
-    """Empty unless all of the text is elements and their counts."""
+    """Return the count of each element, or nothing unless all of the text is elements and their counts."""
     counts: dict[str, float] = {}
     for letters, count in re.findall(f"({pattern}){_COUNT}", text):
         symbol = symbol_of(letters) or ""
@@ -57,7 +57,7 @@ class Contents:
         return found
 
     def _to_formula(self, counts: Counter[str], formula: dict[str, float]) -> list[Objection]:
-        """Hydrogen is often not located, and a formula with fractions is an analysis more than a count."""
+        """Compare the atoms with the formula. Hydrogen is often not located, and fractions come from an analysis."""
         have = " ".join(f"{symbol}{count}" for symbol, count in sorted(counts.items()))
         text = f"the cell holds {have}, but _chemical_formula_sum is {self.text!r}"
         heavy = ({*counts, *formula} - {"H"}) or {"H"}
