@@ -20,6 +20,7 @@ class Job:
     warnings: list[dict[str, Any]] = field(default_factory=list)
     task: dict[str, Any] = field(default_factory=dict)  # what the command line does beyond one ground state
     missing: list[str] = field(default_factory=list)  # the pseudopotentials' files that were not found
+    conventions: dict[str, Any] = field(default_factory=dict)  # the fields of `pw_save.record.Conventions`
 
     def refuse(self, text: str, unless: Collection[str] = ()) -> None:
         """Refuse the job when it is run, unless the user passes one of the options that `unless` names."""
@@ -45,6 +46,12 @@ def missing_pseudopotentials(info: Mapping[str, Any]) -> tuple[str, ...]:
     remarks = info.get(MARK)
     names = remarks.get("missing") if isinstance(remarks, Mapping) else None
     return tuple(map(str, names)) if isinstance(names, list) else ()
+
+
+def conventions_of(info: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the units and the names that a job's prefix.save is to have."""
+    remarks = info.get(MARK)
+    return remarks.get("conventions") if isinstance(remarks, Mapping) else None
 
 
 def as_task(info: Mapping[str, Any], also_refusals: bool = False) -> dict[str, Any]:

@@ -48,6 +48,7 @@ def _choose_saver(mean_field: Any, task: Task, rescue: str | None) -> Saver | No
         return saver
     if outdir:
         saver = Saver(outdir, kind)
+        saver.dormant = task.saves_at_stop_only
     elif rescue and (plane_waves or world().size == 1):
         saver = Saver(checks.path("name", f"{rescue}.stopped.h5"), kind)
         saver.dormant = True
@@ -65,7 +66,8 @@ class Saving:
     """
 
     def __init__(self, mean_field: Any, task: Task, max_seconds: float | None, rescue: str | None = None) -> None:
-        self._stop = StopRequest(None if max_seconds is None else checks.number("max_seconds", max_seconds))
+        limit = None if max_seconds is None else checks.number("max_seconds", max_seconds)
+        self._stop = StopRequest(limit, task.exit_files)
         self._group = world() if isinstance(mean_field, PlaneWaveKS) else Group()
         self.saver = _choose_saver(mean_field, task, rescue)
         self._is_rescue = bool(self.saver and self.saver.dormant)

@@ -9,7 +9,7 @@ from ..core import options as declared
 from ..core.convert import built, is_cell, is_mole, structure_of
 from ..core.options import Controls, Physics
 from ..io.header import parse_option
-from ..io.job import missing_pseudopotentials
+from ..io.job import conventions_of, missing_pseudopotentials
 from ..io.read import read_atoms
 from ..io.task import Task
 from ..parallel.processes import failing_together
@@ -92,6 +92,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     if plane_waves:
         follower = statements.Follower.after(system, joined, given)
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
+        mean_field._conventions = None if is_mole(system) else conventions_of(system.info)
         if not is_mole(system) and "pseudo" not in given:
             mean_field.missing_pseudopotentials = missing_pseudopotentials(system.info)
     else:

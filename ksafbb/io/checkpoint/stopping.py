@@ -1,10 +1,11 @@
-"""Stops a run between two iterations, once its time is up or SIGTERM has come, so that it saves first."""
+"""Stops a run between two iterations, so that it saves first: once its time is up, or at SIGTERM or an exit file."""
 
+import os
 import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,7 +22,8 @@ class Stopped(TimeoutError):
 class StopRequest:
     """Watches the clock from its construction on, and within `catching_sigterm` that signal too."""
 
-    def __init__(self, max_seconds: float | None = None) -> None:
+    def __init__(self, max_seconds: float | None = None, exit_files: Sequence[str] = ()) -> None:
+        self._exit_files = exit_files
         self.max_seconds, self._began = max_seconds, time.monotonic()
         self._has_signal = False
         self._last_cycle: int | None = None
@@ -29,6 +31,10 @@ class StopRequest:
     @property
     def is_late(self) -> bool:
         return self.max_seconds is not None and time.monotonic() - self._began > self.max_seconds
+
+    def exit_file(self) -> str | None:
+        """Return the file by which the user asks for a stop, if there is one."""
+        return next(filter(os.path.exists, self._exit_files), None)
 
     def is_terminated(self, group: Group) -> bool:
         """Tell whether any process has had SIGTERM."""
@@ -46,6 +52,8 @@ class StopRequest:
             self._last_cycle = envs["cycle"]
             if self.is_terminated(group):
                 cause = "SIGTERM has come"
+            elif self._exit_files and (name := group.on_first(self.exit_file)):
+                cause = f"the file {name} has appeared"
             elif self.max_seconds is not None and any(group.join([self.is_late and has_moved])):
                 cause = f"max_seconds={self.max_seconds:g} has passed"
             else:

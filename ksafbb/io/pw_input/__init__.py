@@ -11,6 +11,7 @@ from ase import Atoms
 
 from ..job import Job
 from ..structures.constraints import fix
+from .control import conventions_of
 from .hubbard import translate_hubbard
 from .kpoints import translate_kpoints
 from .options import is_keyed_by_label, starting_moments, translate_options
@@ -32,6 +33,7 @@ def atoms_of(pw: PwInput, name: str = "the input") -> Atoms:
     shells = translate_hubbard(pw, job)
     translate_options(pw, shells, job)
     remark_on_unused(pw, job)
+    job.conventions = conventions_of(pw)
     species = [pw.species[kind] for kind in geometry.kinds]
     atoms = Atoms([one.symbol for one in species], geometry.positions, cell=geometry.cell, pbc=True, info=job.info())
     moments = np.array(starting_moments(pw))[geometry.kinds]

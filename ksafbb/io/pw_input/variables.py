@@ -19,6 +19,7 @@ class Control:
     """Holds the namelist &control."""
 
     calculation: Choice = "scf"
+    title: str = ""
     verbosity: Choice = "low"
     restart_mode: Choice = "from_scratch"
     prefix: str | None = None
@@ -47,6 +48,8 @@ class System:
     nr3: int = 0
     nosym: bool = False
     nosym_evc: bool = False
+    noinv: bool = False
+    force_symmorphic: bool = False
     space_group: int = 0
     assume_isolated: Choice = "none"
     esm_bc: Choice = "pbc"
@@ -91,6 +94,8 @@ class Electrons:
     """Holds the namelist &electrons."""
 
     conv_thr: float | None = None
+    electron_maxstep: int | None = None
+    scf_must_converge: bool = True
     startingpot: Choice | None = None
     startingwfc: Choice | None = None
     tqr: bool = False

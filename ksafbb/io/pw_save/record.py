@@ -29,6 +29,8 @@ class Control:
     restart: bool = False
     conv_thr: float = 5e-7
     max_iterations: int = 100
+    position_unit: str = "crystal"  # in which a relaxation prints its geometries
+    cell_unit: str = "alat"
     # A relaxation.
     max_steps: int = 1
     energy_thr: float = 5e-5
@@ -51,12 +53,16 @@ class Conventions:
     """Holds what a pw.x input says that changes no energy, but that the programs after it rely on. It is plain data."""
 
     alat: float  # the unit of lengths, and of the k-points and q-points in later inputs
-    species: list[tuple[str, float, str, float]]  # a label, a mass, a file's name and the starting magnetisation
+    species: list[tuple[str, str, float, float]]  # a label, an element, a mass and the starting magnetisation
     kinds: list[int]  # each atom's species
     ibrav: int = 0
     gamma_only: bool = False
     time_reversal: bool = True
     symmorphic: bool = False
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(self.species[kind][1] for kind in self.kinds)
 
 
 class HubbardShell(NamedTuple):
@@ -200,6 +206,7 @@ class GroundState:
     free_energy: float
     terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
     moments: tuple[float, float] = (0.0, 0.0)  # the total and the absolute magnetisation
+    site_moments: Array | None = None  # a sphere's radius, charge and moment, with axes (atom, 3)
     occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom, with axes (spin, m, m)
     forces: Array | None = None
     stress: Array | None = None  # with pw.x's sign: positive where the cell would expand

@@ -6,7 +6,7 @@ Where release 6.7 looks for an element in another place, and the schema allows t
 import re
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from html import escape
 
 import numpy as np
@@ -15,6 +15,7 @@ from ... import __version__
 from ...stiefel.algebra import Array
 from ...symmetry.espresso import atom_images
 from ...symmetry.kpoints import KPoints
+from .clock import Timing
 from .record import Control, Crystal, FftGrid, GroundState, Levels, Method, Relaxation, Setup
 
 PW_VERSION = "7.5"  # whose files these are like
@@ -28,16 +29,8 @@ _ALTERNATIVE_AXES = {
     -13: "unique-axis-b",
 }
 _ENERGIES = {"hartree": "ehart", "xc": "etxc", "ewald": "ewald", "smearing": "demet", "field": "efieldcorr"}
-_KBAR = 294210.15697  # in a hartree / bohr^3
+KBAR = 294210.15697  # in a hartree / bohr^3
 _IN_A_LINE = 3  # numbers: Quantum ESPRESSO's own parser cannot read long lines
-
-
-class Timing(NamedTuple):
-    cpu: float
-    wall: float
-    processes: int = 1
-    threads: int = 1
-    pools: int = 1
 
 
 def _word(value: Any) -> str:
@@ -231,7 +224,7 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
             ion_control=_elements(ion_dynamics="bfgs" if "relax" in control.calculation else "none"),
             cell_control=_elements(
                 cell_dynamics="bfgs" if moves_cell else "none",
-                pressure=control.pressure / _KBAR,
+                pressure=control.pressure / KBAR,
                 cell_do_free=control.cell_dofree if moves_cell else None,
             ),
             symmetry_flags=_elements(**flags, force_symmorphic=setup.symmorphic, use_all_frac=False),

@@ -86,6 +86,7 @@ def pack(attributes: dict[str, Any], is_scanner: bool) -> Tree:
         "follower": attributes["_follow"],
         "ground_state": ground and _pack_ground_state(ground),
         "derivatives": attributes.get("_derivatives"),
+        "conventions": attributes.get("_conventions"),
         "warm_start": previous and tuple(getattr(previous, name) for name in _WARM_START),
         "saver": saver and saver.claims(),
     }
@@ -95,6 +96,7 @@ def unpack(tree: Tree) -> dict[str, Any]:
     """Return the attributes that `pack` has described."""
     attributes = dict(tree["attributes"], _follow=tree["follower"], _derivatives=tree["derivatives"])
     attributes["_structure"], attributes["_settings"] = _unpack_problem(tree["problem"])
+    attributes["_conventions"] = tree.get("conventions")
     attributes["_previous"] = tree["warm_start"] and WarmStart(*tree["warm_start"])
     attributes["_saver"] = tree["saver"] and Saver.with_claims(tree["saver"], checkpointing.KIND)
     if "minima" in attributes:

@@ -43,6 +43,7 @@ class Result:
     _ground: GroundState
     _built: KohnSham | None = None
     _derivatives: tuple[Array, Array | None] | None = None
+    _conventions: dict[str, Any] | None = None  # of the pw.x input that the system came from
     converged: bool = False
     missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
 
@@ -244,6 +245,12 @@ class Result:
         block = block[kpoint] if self._settings.has_kpoints else block
         values = cube.orbital_on_mesh(ks, kpoint, block[:, _index("index", index, block.shape[1])])
         cube.write_field(path, ks, values, f"orbital {index}")
+
+    def write_espresso(self, path: str | os.PathLike) -> None:
+        """Write the folder that pw.x would leave for ph.x, pp.x and their kin. `path` is outdir/prefix.save."""
+        from ..espresso.ground_state import write_result  # which needs this class
+
+        write_result(self, checks.path("path", path))
 
 
 def _count(name: str, value: Any) -> int | None:

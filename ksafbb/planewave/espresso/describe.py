@@ -1,8 +1,10 @@
 """Describes a calculation as pw.x would have set it up: its species, symmetry, k-points, FFT grids and bands."""
 
+import contextlib
 import math
-import os
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
@@ -50,8 +52,19 @@ def default_conventions(model: Model) -> Conventions:
         symbol, pseudo = elements[kind], model.pseudos[kind]
         seen[symbol] += 1
         label = f"{symbol}{seen[symbol]}" if counts[symbol] > 1 else symbol
-        species.append((label, float(atomic_masses[atomic_numbers[symbol]]), pseudo.name, moment / pseudo.charge))
+        species.append((label, symbol, 0.0, moment / pseudo.charge))
     return Conventions(float(np.linalg.norm(structure.cell[0])), species, [distinct.index(key) for key in keys])
+
+
+def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Conventions:
+    """Take those of the pw.x input that the atoms came from, unless the atoms have been changed since."""
+    with contextlib.suppress(TypeError, IndexError):
+        conventions, kinds = Conventions(**stated or {}), model.structure.kinds
+        if conventions.symbols == model.structure.symbols:
+            own = {*zip(conventions.kinds, kinds, strict=True)}
+            if len(own) == len({*conventions.kinds}):
+                return conventions
+    return default_conventions(model)
 
 
 def check_can_be_saved(ks: KohnSham) -> None:
@@ -84,10 +97,10 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
     structure, species, contents = ks.model.structure, [], dict[str, bytes]()
     present, first_atoms, kinds = np.unique(conventions.kinds, return_index=True, return_inverse=True)
     for kind, atom in zip(present.tolist(), first_atoms.tolist(), strict=True):
-        label, mass, name, magnetisation = conventions.species[kind]
+        label, _, mass, magnetisation = conventions.species[kind]
         pseudo = ks.model.pseudos[structure.kinds[atom]]
         assert pseudo.source
-        name = os.path.basename(name).removesuffix(".gz")
+        name = pseudo.source.name.removesuffix(".gz")
         if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
             name = f"{kind + 1}.{name}"
         mass = mass if mass > 0 else float(atomic_masses[atomic_numbers[pseudo.symbol]])

@@ -1,17 +1,19 @@
 """Turns a ground state into pw.x's terms: eigenstates at its k-points, its terms of the energy, and its prefix.save."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ...io.pw_save import folder, xml_writer
+from ...io.pw_save import folder, g_vectors, xml_writer
 from ...io.pw_save.folder import SavedDensity
-from ...io.pw_save.record import Control, Conventions, GroundState, Relaxation
-from ...io.pw_save.xml_writer import Timing
+from ...io.pw_save.record import Control, GroundState, Relaxation
+from ...io.pw_save.clock import Clock
 from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
 from ..basis import stacks
 from ..basis.stacks import Stack
+from ..calculation.result import Result
 from ..energy.hamiltonian import Energy, Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import lowest_states, smooth_noise
@@ -25,8 +27,9 @@ from ..terms.ion_ion import IonIon
 from ..terms.paw import PawOneCentre
 from ..terms.xc import ExchangeCorrelation
 from . import density
-from .describe import describe
+from .describe import conventions_of, describe
 from .filling import fill
+from .site_moments import site_moments
 from .orbitals import Targets, g_vectors_of
 
 _THEIR_TERMS = {  # all others make the one-electron energy
@@ -69,11 +72,12 @@ def _empty_spin(ks: KohnSham, energy: Energy, stack: Stack, like: Array) -> tupl
 
 
 class Export:
-    """Holds a ground state as pw.x would. `orbitals` are whole, by channel, and each process works on its own part."""
+    """Holds a ground state as pw.x would. Each process works on its own part of the orbitals."""
 
-    def __init__(self, ks: KohnSham, orbitals: Orbitals, energy: Energy, conventions: Conventions) -> None:
-        self._ks, self._energy, basis = ks, energy, ks.basis
-        setup = describe(ks, conventions, energy.density)
+    def __init__(self, result: Result) -> None:
+        ks, orbitals, energy = result._ks, result._ground.orbitals, result._ground.energy
+        self._result, self._ks, self._energy, basis = result, ks, energy, ks.basis
+        setup = describe(ks, conventions_of(ks.model, result._conventions), energy.density)
         floor = _NEGLIGIBLE * ks.model.electrons.capacity
         in_use = max(int(np.flatnonzero(abs(f) > floor).max(initial=0)) + 1 for f in orbitals.occupations)
         self.setup = replace(setup, bands=min(max(setup.bands, in_use), *map(len, orbitals.occupations)))
@@ -100,26 +104,35 @@ class Export:
             solved += [(stack, *_empty_spin(ks, self._energy, stack, x)) for stack, x in others]
         return solved
 
-    def figures(self, converged: bool, iterations: int, residual: float, free_energy: float) -> GroundState:
-        """Collect the energy's terms under pw.x's names, the moments and DFT+U's matrices."""
-        ks, terms = self._ks, {"one_electron": 0.0}
+    def figures(self, forces: bool, stress: bool) -> GroundState:
+        """Collect the energy's terms under pw.x's names, the moments, DFT+U's matrices and any derivatives."""
+        result, ks, terms = self._result, self._ks, {"one_electron": 0.0}
         for name, value in self._energy.terms.items():
             theirs = _THEIR_TERMS.get(name, "one_electron")
             terms[theirs] = terms.get(theirs, 0.0) + float(value)
         if ks.model.smearing:
-            terms["smearing"] = float(free_energy - sum(terms.values()))
+            terms["smearing"] = float(result.e_free - sum(terms.values()))
         m = ks.model.spin.magnetisation(self._energy.density.field.values)
         total, absolute = (0.0 if m is None else float(f(m).sum() * ks.basis.grid.element) for f in (np.real, abs))
         crystal, matrices = self.setup.crystal, density.occupation_matrices(ks, self._energy.density)
         matrices = {atom: block for atom, block in matrices.items() if crystal.species[crystal.kinds[atom]].hubbard}
-        return GroundState(converged, iterations, float(residual) ** 2, float(free_energy), terms, (total, absolute), matrices)
-
-    def saved_density(self) -> SavedDensity:
-        miller = g_vectors_of(self.setup).miller
-        return density.to_saved(self._ks, self._energy.density, miller, self.setup.method.gamma_only)
+        pressures = -result.stress() if stress else None
+        pulls = result._forces_and_stress()[0] if forces else None
+        return GroundState(
+            converged=result.converged,
+            iterations=result.cycles,
+            error=float(result.residual) ** 2,
+            free_energy=float(result.e_free),
+            terms=terms,
+            moments=(total, absolute),
+            site_moments=None if m is None else site_moments(ks, self._energy.density, crystal),
+            occupation_matrices=matrices,
+            forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away
+            stress=pressures,
+        )
 
     def write(
-        self, path: Path, control: Control, state: GroundState, timing: Timing, relaxation: Relaxation | None = None
+        self, path: Path, control: Control, state: GroundState, clock: Clock, relaxation: Relaxation | None = None
     ) -> None:
         """Write the folder, with as much in it as `control.disk_io` says."""
         ks, setup, layout = self._ks, self.setup, self._ks.basis.layout
@@ -131,4 +144,27 @@ class Export:
             if layout.world.rank == 0:
                 if waves:
                     draft.add_density(density.to_saved(ks, self._energy.density, waves.miller, setup.method.gamma_only))
-                draft.add_xml(xml_writer.document(control, setup, self.levels, state, relaxation, timing))
+                draft.add_xml(xml_writer.document(control, setup, self.levels, state, relaxation, clock.read(layout)))
+
+
+def saved_density(result: Result, alat: float) -> SavedDensity:
+    """Return a result's density as a folder with this unit of length would hold it."""
+    ks, cell = result._ks, result._ks.model.structure.cell
+    waves = g_vectors.GVectors(cell, alat, g_vectors.sphere(cell, ks.basis.settings.density_cutoff), gamma_only=False)
+    return density.to_saved(ks, result._ground.energy.density, waves.miller, gamma_only=False)
+
+
+def write_result(result: Result, path: Path) -> None:
+    """Write a result's folder, with the forces and the stress if those have been computed."""
+    if path.suffix != ".save":
+        raise ValueError(f"Quantum ESPRESSO looks for outdir/prefix.save, and {path} does not end in .save")
+    if not hasattr(result, "_ground"):
+        raise ValueError("there is no ground state to write: run kernel() first")
+    if not result.converged:
+        warnings.warn(f"the ground state in {path} has not converged", stacklevel=3)
+    has_forces, has_stress = (not result._lacks_derivatives(strained) for strained in (False, True))
+    control = Control(prefix=path.stem, outdir=str(path.parent), pseudo_dir=f"{path}/", forces=has_forces, stress=has_stress)
+    clock = Clock(result.history[-1]["seconds"])
+    with result._ks.basis.layout.world.failing_together():
+        export = Export(result)
+        export.write(path, control, export.figures(has_forces, has_stress), clock)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...parallel.layout import Schedule
 from ...parallel.threads import bounded_slices
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, in_double
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..energy.density import Density, Potential, potential_of
@@ -23,11 +23,13 @@ from ..solvers.eigensolver import lowest_states, ritz_pairs, smooth_noise
 from .projections import Projection
 
 Progress = Callable[[int, int], object]  # of how many k-points are done, and how many there are
+Receiver = Callable[[KohnSham, Stack, Array, Array], object]  # of a stack's levels and orbitals, in any thread
 
 _TOLERANCE = (
     7e-4  # of a residual in single precision. Its square, over the distance to the unsolved levels, is the error
 )
 _SPARE, _SPARE_TOLERANCE = 2, 3e-2  # loose states above those wanted, which then cannot be passed over
+_SINGLE_PRECISION = 5e-5  # the least residual that it is sure to reach
 _STEPS = 200
 _NOISE = 0.01  # of an orbital's norm: it brings in what the start lacks by symmetry
 _REACH = 0.27  # hartree above the lowest empty level that the bands cover by default
@@ -98,11 +100,13 @@ class _Solver:
         spheres.add_at(states, waves, plane)
         return levels, states
 
-    def solve(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
+    def solve(self, stack: Stack, functions: Array, tolerance: float) -> tuple[Array, Array]:
         host, start = self._host, self.estimate(stack, functions)[1]
         start += _NOISE * smooth_noise(host, stack, start.shape[2], seed=0)
-        tolerances = np.where(np.arange(start.shape[2]) < stack.bands, _TOLERANCE, _SPARE_TOLERANCE)
-        levels, states = lowest_states(self._hamiltonian, stack, start, tolerances, _STEPS)
+        tolerances = np.where(np.arange(start.shape[2]) < stack.bands, tolerance, _SPARE_TOLERANCE)
+        levels, states = lowest_states(self._hamiltonian, stack, start, tolerances.clip(_SINGLE_PRECISION), _STEPS)
+        if tolerance < _SINGLE_PRECISION:
+            levels, states = lowest_states(self._hamiltonian, stack, in_double(states), tolerances, _STEPS)
         if self._hamiltonian.steps.pop(stack) > _STEPS:
             warnings.warn(f"some levels have not converged in {_STEPS} steps: the highest may be wrong", stacklevel=2)
         return levels[:, : stack.bands], states[..., : stack.bands]
@@ -144,6 +148,8 @@ def solve_levels(
     fermi_level: float,
     projection: Projection | None = None,
     progress: Progress | None = None,
+    tolerance: float = _TOLERANCE,
+    receive: Receiver | None = None,
 ) -> Levels:
     """Pools of processes and then threads take the k-points in turn, and no orbitals are kept."""
     points = points - points.round()
@@ -157,7 +163,9 @@ def solve_levels(
             stacks, found = solver.stacks(points, indices, count), []
             functions = solver.functions(stacks[0].spheres)
             for stack in stacks:
-                levels, states = solver.solve(stack, functions)
+                levels, states = solver.solve(stack, functions, tolerance)
+                if receive:
+                    receive(host, stack, levels, states)
                 shares = (
                     projection.shares(host, stack.spheres, functions, states) if projection else [None] * len(levels)
                 )

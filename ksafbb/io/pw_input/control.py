@@ -1,0 +1,59 @@
+"""Takes from a pw.x input what its output and its prefix.save repeat: how it is run, its units and its names."""
+
+import os
+from typing import Any
+
+from ...core.convert import BOHR
+from ..pw_save.record import Control
+from .record import PwInput
+
+_RYDBERG = 0.5  # hartree
+_DISK_IO = ("high", "medium", "low", "nowf", "minimal", "none")
+_MOST_ITERATIONS = 1000  # ten times pw.x's default, since a step of direct minimisation is a fraction of one of its
+
+
+def conventions_of(pw: PwInput) -> dict[str, Any]:
+    """Return the fields of `Conventions` as plain data."""
+    magnetisations = pw.system.starting_magnetization
+    return {
+        "alat": float(pw.geometry.alat / BOHR),
+        "species": [[one.label, one.symbol, one.mass, magnetisations.get(n, 0.0)] for n, one in enumerate(pw.species, 1)],
+        "kinds": pw.geometry.kinds.tolist(),
+        "ibrav": int(pw.geometry.ibrav),
+        "gamma_only": pw.kpoints.kind == "gamma",
+        "time_reversal": not pw.system.noinv,
+        "symmorphic": pw.system.force_symmorphic,
+    }
+
+
+def control_of(pw: PwInput) -> Control:
+    """Say how the job is run, with pw.x's defaults."""
+    control, electrons, kind = pw.control, pw.electrons, pw.control.calculation
+    if control.disk_io not in (*_DISK_IO, "default"):
+        raise ValueError(f"{pw.keywords.quote('disk_io')} is none of {', '.join(_DISK_IO)}")
+    if (electrons.electron_maxstep or 0) < 0:
+        raise ValueError(f"{pw.keywords.quote('electron_maxstep')} is negative")
+    folders = [one.path.parent for one in pw.present_species if one.path]
+    return Control(
+        calculation=kind,
+        title=control.title,
+        prefix=pw.prefix,
+        outdir=os.path.join(pw.outdir or ".", ""),
+        pseudo_dir=os.path.join(folders[0] if folders else ".", ""),
+        disk_io="low" if control.disk_io == "default" else control.disk_io,
+        verbose=control.verbosity in ("high", "debug", "medium"),
+        forces=(control.tprnfor or "relax" in kind) and not pw.is_spectrum,
+        stress=(control.tstress or kind == "vc-relax") and not pw.is_spectrum,
+        max_seconds=Control.max_seconds if control.max_seconds is None else control.max_seconds,
+        restart=control.restart_mode == "restart",
+        conv_thr=electrons.conv_thr * _RYDBERG if electrons.conv_thr else Control.conv_thr,
+        max_iterations=_MOST_ITERATIONS if electrons.electron_maxstep is None else electrons.electron_maxstep,
+        position_unit=pw.geometry.position_unit.removesuffix("_sg"),
+        cell_unit=pw.geometry.cell_unit or "alat",
+        max_steps=(50 if control.nstep is None else control.nstep) if "relax" in kind else 1,
+        energy_thr=control.etot_conv_thr * _RYDBERG,
+        force_thr=control.forc_conv_thr * _RYDBERG,
+        pressure_thr=pw.cell.press_conv_thr,
+        pressure=pw.cell.press,
+        cell_dofree=pw.cell.cell_dofree,
+    )

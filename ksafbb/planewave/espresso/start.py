@@ -1,0 +1,82 @@
+"""Makes a run's first orbitals from a prefix.save: its own orbitals, or the eigenstates of its density's potential."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.options import EXCHANGE
+from ...io.pw_save.folder import SavedDensity
+from ...io.pw_save.reader import SavedJob
+from ...stiefel.algebra import Array
+from ...symmetry.espresso import find_images
+from ..basis.stacks import Stack
+from ..energy.kohn_sham import KohnSham
+from ..guess.warm_start import WarmStart
+from ..postprocess.levels import solve_levels
+from .density import from_saved
+from .orbitals import whole_members
+
+Solved = dict[tuple[int, int], tuple[Array, Array, Array]]  # by channel: Miller indices, orbitals and levels
+_RESIDUAL = 1e-4
+
+
+def _warm_start(ks: KohnSham, solved: Solved) -> WarmStart:
+    """Put each channel's orbitals on our plane waves, with zeros for those that it lacks."""
+    basis, coefficients = ks.basis, []
+    for spin, k in basis.channels:
+        miller, columns, _ = solved[spin, k]
+        keys = [indices @ np.array([1 << 40, 1 << 20, 1]) for indices in (miller, basis.millers[k])]
+        _, old, new = np.intersect1d(keys[0], keys[1], return_indices=True)
+        coefficients.append(np.zeros((len(keys[1]), columns.shape[1]), complex))
+        coefficients[-1][new] = columns[old]
+    levels = [solved[channel][2] for channel in basis.channels]
+    known = basis.channels, basis.kpoints.points, basis.millers
+    return WarmStart.of(ks.model.structure, *known, coefficients=coefficients, levels=levels)
+
+
+def from_orbitals(ks: KohnSham, job: SavedJob) -> WarmStart | None:
+    """Read the folder's orbitals. Returns None unless they cover our spins, k-points and filled bands."""
+    basis, solved = ks.basis, Solved()
+    images = find_images(job.kpoints, basis.symmetry.operations, basis.kpoints.points)
+    needed = max(basis.bands) if basis.settings.bands or not ks.model.smearing else ks.model.electrons.total / 2
+    if not all(images) or job.spins != ks.model.spin.channels or job.levels.shape[2] < needed:
+        return None
+    for spin, k in basis.channels:
+        image = images[k]
+        orbitals = image and job.orbitals(spin, image.source)
+        if not image or not orbitals or len(orbitals.values) != job.levels.shape[2]:
+            return None
+        solved[spin, k] = *image.of(orbitals.miller, orbitals.values.T), job.levels[spin, image.source]
+    start, missing = _warm_start(ks, solved), max(basis.bands) - job.levels.shape[2]
+    return _with_more_bands(ks, start, missing) if missing > 0 else start
+
+
+def _with_more_bands(ks: KohnSham, start: WarmStart, count: int) -> WarmStart:
+    """Add smooth random orbitals well above the others, since we take a few more empty bands than pw.x."""
+    generator, basis, coefficients = np.random.default_rng(0), ks.basis, []
+    for (_, k), known in zip(basis.channels, start.coefficients, strict=True):
+        squares = np.sum(((basis.millers[k] + basis.kpoints.points[k]) @ basis.grid.reciprocal) ** 2, axis=1)
+        noise = generator.standard_normal((len(known), 2 * count)).view(complex) / (1 + squares[:, None] ** 2)
+        coefficients.append(np.hstack([known, np.linalg.qr(np.hstack([known, noise]))[0][:, -count:]]))
+    levels = [np.append(own, np.full(count, own.max() + 1.0)) for own in start.levels]
+    return start._replace(coefficients=coefficients, levels=levels)
+
+
+def from_density(ks: KohnSham, saved: SavedDensity) -> WarmStart:
+    """Solve the potential of a saved density. PBE stands in for a functional that needs more than the folder has."""
+    functional, host, points, found = ks.model.functional, ks, ks.basis.kpoints.points, []
+    if functional.exact or (functional.uses_tau and saved.kinetic is None):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the run gives them
+            settings = replace(ks.basis.settings, xc="pbe", disp=None, **dict.fromkeys(EXCHANGE))
+            host = KohnSham.of(ks.model.structure, settings)
+
+    def keep(solver: KohnSham, stack: Stack, levels: Array, states: Array) -> None:
+        members = whole_members(stack, states, solver.basis.layout.pool)
+        for (k, miller, columns), own in zip([*members], levels, strict=False):
+            found.append(((stack.spin, k), (miller - points[k].round().astype(int), columns, own)))
+
+    density = from_saved(host, saved)
+    solve_levels(host, density, points, max(ks.basis.bands), 0.0, tolerance=_RESIDUAL, receive=keep)
+    return _warm_start(ks, dict(ks.basis.layout.world.join(found)))

@@ -1,0 +1,116 @@
+"""Runs an nscf or a bands job: the levels and the orbitals at the input's k-points, in the last job's potential."""
+
+import time
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.structure import Mesh, Structure
+from ...io.checkpoint.stopping import Stopped, StopRequest
+from ...io.pw_input import PwInput
+from ...io.pw_output import electrons, frame
+from ...io.pw_save.clock import Clock
+from ...io.pw_save.record import Control, Setup
+from ...planewave.energy.density import Density
+from ...planewave.energy.kohn_sham import KohnSham
+from ...planewave.espresso import describe
+from ...planewave.espresso.density import from_saved
+from ...planewave.espresso.fixed_density import solve_and_save
+from ...planewave.physics.settings import Settings
+from ...planewave.postprocess.spectra import refuse_exact_exchange
+from ...symmetry.band_paths import Zone
+from ...symmetry.kpoints import KPoints
+from ..bands import path_of_job
+from ..solve import prepare
+from ..system import System
+from .outdir import EarlierGroundState, Outdir
+from .transcript import Write, summary_of
+
+_TETRAHEDRA = ("tetrahedra", "tetrahedra_lin", "tetrahedra_opt")
+_OF_THE_SPECTRUM = ("kmesh", "kshift", "kpoints", "kstars", "bands")  # the options that do not define the potential
+_MOVED = 1e-4  # bohr
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def _occupations(pw: PwInput) -> str:
+    kind = pw.system.occupations.replace("-", "_")
+    if kind.startswith("tetra") and kind not in _TETRAHEDRA:
+        raise ValueError(f"{pw.keywords.quote('occupations')} is none of {', '.join(_TETRAHEDRA)}")
+    if kind in _TETRAHEDRA and pw.control.calculation == "nscf" and not pw.kpoints.mesh:
+        raise ValueError(f"{pw.keywords.quote('occupations')} needs K_POINTS automatic")
+    return kind
+
+
+def _problem(pw: PwInput, system: System) -> tuple[Structure, Settings]:
+    """Prepare the job's Hamiltonian. Where the job's own rule fills the levels, any number of electrons will do."""
+    system = system.as_ground_state(also_refusals=True)
+    info = {name: value for name, value in system.info.items() if name not in _OF_THE_SPECTRUM}
+    if "smearing" not in info and (pw.control.calculation == "bands" or pw.system.occupations != "fixed"):
+        info["smearing"] = 1.0
+    mean_field = prepare(system.with_info(info).content, {})
+    refuse_exact_exchange(mean_field.settings, f"calculation={pw.control.calculation!r}", "give the scf job nbnd")
+    return mean_field.structure, mean_field.settings
+
+
+def _stated_kpoints(system: System, structure: Structure) -> KPoints | tuple[Mesh, Mesh]:
+    if "kmesh" in system.info:
+        return tuple(system.info["kmesh"]), tuple(system.info.get("kshift", (0, 0, 0)))
+    if system.task.corners is not None:
+        points = path_of_job(system.task, Zone(structure)).points
+        return KPoints(points, np.ones(len(points)))
+    rows = np.array(system.info.get("kpoints", [[0.0, 0.0, 0.0, 1.0]]))
+    return KPoints(rows[:, :3], rows[:, 3])
+
+
+def _describe(pw: PwInput, system: System, ks: KohnSham, density: Density, stated: KPoints | tuple[Mesh, Mesh]) -> Setup:
+    conventions = describe.conventions_of(ks.model, system.conventions)
+    crystal, occupations = describe.describe_crystal(ks, conventions), _occupations(pw)
+    method = describe.describe_method(ks, crystal, conventions.gamma_only)
+    method = replace(method, occupations=occupations, width=method.width * (occupations == "smearing"))
+    group = describe.find_group(ks, crystal, conventions.symmorphic, density, is_imposed=False)
+    is_path = pw.control.calculation == "bands" and isinstance(stated, KPoints)
+    sampling = describe.sample(group, stated, pw.nosym or is_path, conventions.time_reversal)
+    bands, filled = pw.system.nbnd or describe.default_bands(method), replace(method, occupations="fixed")
+    if bands < describe.default_bands(filled):
+        raise ValueError(f"nbnd={bands} is fewer than the {describe.default_bands(filled)} bands that the electrons fill")
+    return describe.assemble(ks, conventions, crystal, method, sampling, group, bands)
+
+
+class _Progress:
+    """Prints a line now and then, and stops the job if that is due."""
+
+    def __init__(self, write: Write, stop: StopRequest) -> None:
+        self._write, self._stop, self._last = write, stop, time.monotonic()
+
+    def __call__(self, done: int, count: int) -> None:
+        if done < count and (self._stop.is_late or self._stop.exit_file()):
+            raise Stopped("the job has stopped before its last k-point, and has written nothing")
+        if time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
+            self._last = time.monotonic()
+            self._write(electrons.kpoints_done(done, count))
+
+
+def run_levels(pw: PwInput, system: System, control: Control, outdir: Outdir, write: Write, clock: Clock) -> None:
+    stop = StopRequest(system.task.max_seconds, outdir.exit_files)
+    structure, settings = _problem(pw, system)
+    stated, earlier = _stated_kpoints(system, structure), EarlierGroundState(outdir, pw)
+    positions, cell = earlier.geometry
+    if max(abs(positions - structure.positions).max(), abs(cell - structure.cell).max()) > _MOVED:
+        warnings.warn(f"the positions and the cell are those in {earlier.source}, as in pw.x", stacklevel=2)
+    ks = KohnSham.of(replace(structure, positions=positions, lattice=cell), settings)
+    describe.check_can_be_saved(ks)
+    saved = earlier.density(ks, describe.conventions_of(ks.model, system.conventions).alat)
+    try:
+        density = from_saved(ks, saved)
+    except ValueError as error:
+        raise ValueError(f"cannot start from {earlier.source}, since {error}") from None
+    setup, is_path = _describe(pw, system, ks, density, stated), control.calculation == "bands"
+    origin = frame.indented("", "The potential is recalculated from file :", frame.harmless(str(earlier.source)))
+    write(summary_of(control, setup, ks) + origin + electrons.BANDS_BEGIN)
+
+    fermi_levels = earlier.fermi_levels[-setup.method.spins :] if is_path else ()
+    levels = solve_and_save(ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write, stop))
+    write(frame.time_spent(clock.seconds) + electrons.BANDS_END)
+    write(electrons.levels_at_kpoints(setup, levels, control.verbose and not is_path))
+    write("" if is_path else electrons.fermi_level(levels))

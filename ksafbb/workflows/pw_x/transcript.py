@@ -1,0 +1,112 @@
+"""Turns what a workflow reports into pw.x's text, line by line as the run goes."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ...io.pw_input import PwInput
+from ...io.pw_output import electrons, frame, ions
+from ...io.pw_output.summary import summary
+from ...io.pw_save.clock import Clock
+from ...io.pw_save.record import Control, Crystal, GroundState, Setup
+from ...planewave.calculation.mean_field import PlaneWaveKS
+from ...planewave.energy.kohn_sham import KohnSham
+from ...planewave.espresso.describe import conventions_of, describe
+from ...planewave.espresso.ground_state import Export
+from ..defaults import Setup as Prepared
+from ..relaxation.descent import Goal
+from ..relaxation.step import Step
+from ..request import Listener
+
+Write = Callable[[str], None]
+
+
+def summary_of(control: Control, setup: Setup, ks: KohnSham) -> str:
+    """Lay out the summary with the FFT grids that we use. Those in the XML are for the programs after us."""
+    dense, smooth = setup.dense._replace(mesh=ks.basis.mesh), setup.smooth._replace(mesh=ks.basis.smooth_grid.mesh)
+    return summary(control, replace(setup, dense=dense, smooth=dense if setup.smooth == setup.dense else smooth))
+
+
+class Transcript(Listener):
+    """Hears a ground state or a relaxation on every process, and keeps what its prefix.save is to hold.
+
+    Args:
+        start: gives the mean field its first orbitals, and returns a line that says where they came from.
+    """
+
+    def __init__(
+        self, pw: PwInput, control: Control, write: Write, clock: Clock, start: Callable[[PlaneWaveKS], str]
+    ) -> None:
+        self._control, self._write, self._clock, self._start = control, write, clock, start
+        self._fixed = pw.geometry.fixed
+        self.steps: list[tuple[Crystal, GroundState]] = []
+        self._earlier_steps, self._iterations, self._is_solving = 0, 0, False
+        self._export: Export | None = None  # of the last geometry, until the next begins
+        self._has_summary = False
+
+    def prepared(self, setup: Prepared) -> None:
+        self._origin = self._start(setup.mean_field)
+
+    def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
+        self._earlier_steps = len(earlier)
+
+    def _begin(self, mean_field: PlaneWaveKS, ks: KohnSham) -> None:
+        """Print the summary before the first geometry, and the move before any later one."""
+        if self._has_summary:
+            moved = replace(self.steps[-1][0], positions=mean_field.structure.positions, cell=mean_field.structure.cell)
+            self._write(ions.move(self._control, self.steps, self._earlier_steps, moved))
+        else:
+            setup = describe(ks, conventions_of(ks.model, mean_field._conventions))
+            self._write(summary_of(self._control, setup, ks) + self._origin)
+        self._write(frame.time_spent(self._clock.seconds) + electrons.SCF_BEGINS)
+        self._has_summary, self._is_solving, self._iterations, self._export = True, True, 0, None
+
+    def iteration(self, envs: dict[str, Any]) -> None:
+        mean_field = envs["mf"]
+        if not self._is_solving:
+            self._begin(mean_field, mean_field._running)
+        if envs["cycle"]:  # the guess is no iteration
+            self._iterations += 1
+            figures = envs["e_tot"], envs["norm_gorb"] ** 2, self._clock.seconds
+            self._write(electrons.iteration(self._iterations, mean_field.ecut, *figures))
+
+    def _results(self, export: Export, crystal: Crystal, state: GroundState) -> str:
+        setup, levels = export.setup, export.levels
+        text = electrons.site_moments(crystal, state) + electrons.SCF_ENDS + electrons.hubbard_occupations(state)
+        text += electrons.levels_at_kpoints(setup, levels, self._control.verbose) + electrons.fermi_level(levels)
+        text += electrons.total_energy(setup, state)
+        text += "" if state.forces is None else electrons.forces(crystal, state.forces)
+        return text + ("" if state.stress is None else electrons.stress(state.stress))
+
+    def finish_geometry(self, mean_field: PlaneWaveKS, must_converge: bool = True) -> tuple[Export, GroundState]:
+        """Print the results at the present geometry, unless that has been done, and return them."""
+        if self._export:
+            return self._export, self.steps[-1][1]
+        if not self._is_solving:
+            self._begin(mean_field, mean_field._ks)
+        control, counts = self._control, mean_field.converged or not must_converge
+        if control.stress and mean_field.isolated:
+            warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
+        self._export = export = Export(mean_field)
+        state = export.figures(control.forces and counts, control.stress and counts and not mean_field.isolated)
+        state, crystal = replace(state, iterations=max(self._iterations, 1)), replace(export.setup.crystal, fixed=self._fixed)
+        export.setup, self._is_solving = replace(export.setup, crystal=crystal), False
+        self.steps.append((crystal, state))
+        failure = electrons.SCF_ENDS + electrons.not_converged(self._iterations)
+        self._write(self._results(export, crystal, state) if counts else failure)
+        return export, state
+
+    def step(self, steps: list[Step], mean_field: Any) -> None:
+        self.finish_geometry(mean_field)
+        self._earlier_steps = len(steps) - len(self.steps)
+        self._write(ions.BEGINS if len(self.steps) == 1 else "")
+
+    def relaxed(self, mean_field: PlaneWaveKS) -> None:
+        """Print the final geometry. After a vc-relax pw.x solves that once more, and readers expect its results."""
+        export, state = self.finish_geometry(mean_field)
+        control, crystal = self._control, export.setup.crystal
+        self._write(ions.converged(control, self._earlier_steps + len(self.steps), crystal, state))
+        if control.calculation == "vc-relax":
+            again = summary_of(control, export.setup, mean_field._ks) + electrons.SCF_BEGINS
+            self._write(ions.LAST_STEP_AGAIN + again + self._results(export, crystal, state))
