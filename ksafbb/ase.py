@@ -24,6 +24,7 @@ from .io.header import stated
 from .parallel.processes import failing_together
 from .planewave.calculation import checkpointing
 from .planewave.calculation.mean_field import Scanner
+from .workflows.forces import forces_of
 from .workflows.solve import prepare
 
 __all__ = ["AFBB"]
@@ -106,6 +107,15 @@ class AFBB(Calculator):
         own = {name: copy.copy(getattr(self, name)) for name in ("parameters", "results", "_saver")}
         vars(twin).update(vars(self), **own, mean_field=copy.deepcopy(self.mean_field))
         return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Describe the hold on the checkpoint as plain data, so that a pickle names no private class."""
+        return vars(self) | {"_saver": self._saver and self._saver.claims()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(claims := state.get("_saver"), dict):  # release 0.1.0 pickled the saver itself
+            self._saver = Saver.with_claims(claims, checkpointing.KIND)
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """For trajectories and databases, which hold JSON: a function goes by its name."""
@@ -199,7 +209,7 @@ class AFBB(Calculator):
             self.results = {}
             self._solve(self.atoms, changes)
         if "forces" in properties:
-            self.results["forces"] = -self.mean_field.nuc_grad_method().kernel() * (units.Hartree / units.Bohr)
+            self.results["forces"] = forces_of(self.mean_field) * (units.Hartree / units.Bohr)
         if "stress" in properties:
             if not isinstance(self.mean_field, Scanner) or self.mean_field.isolated:
                 raise PropertyNotImplementedError("a molecule has no stress")

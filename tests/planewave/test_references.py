@@ -1,7 +1,5 @@
 """Against pw.x, the paper's sizes, and PySCF."""
 
-import warnings
-
 import numpy as np
 import pytest
 from pyscf import dft, gto
@@ -19,6 +17,7 @@ def test_sizes_are_the_papers(entry):
     assert (stack.spheres.width, stack.bands) == (entry["plane_waves"], entry["orbitals"])
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")
 @pytest.mark.parametrize(
     "entry",
     [
@@ -26,14 +25,13 @@ def test_sizes_are_the_papers(entry):
         for e in reference("gamma")
     ],
 )
-def test_gamma_point_energy(entry):
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always")
-        mf = ksafbb.solve(path_of(entry["system"]))
+def test_gamma_point_energy(entry, solved):
+    """`solved` allows no warning. The systems without a value from pw.x have no gap, and may warn of that."""
+    mf = (solved if entry["source"] == "pw.x" else ksafbb.solve)(path_of(entry["system"]))
     assert mf.converged and mf.feasibility < 1e-13
     if entry["source"] == "pw.x":
         assert mf.e_tot == pytest.approx(entry["e_tot"], abs=2e-6)
-        assert mf.evaluations <= 30 and not remarks
+        assert mf.evaluations <= 30
     else:
         assert mf.e_tot < entry["e_tot"] + 2e-6
         assert mf.evaluations < entry["paper_afbb_iterations"]
@@ -66,12 +64,14 @@ def test_a_metal_chooses_enough_bands(entry):
 
 @pytest.mark.parametrize("smearing", [0.01, 0.02])
 def test_the_guess_holds_graphenes_interlayer_states(smearing):
-    direct, iterated = (ksafbb.solve(path_of("graphene16"), smearing=smearing, solver=s) for s in ("afbb", "scf"))
+    direct, iterated = (
+        ksafbb.solve(path_of("graphene16"), ecut=6, smearing=smearing, solver=s) for s in ("afbb", "scf")
+    )
     assert direct.evaluations <= 40 and direct.e_free == pytest.approx(iterated.e_free, abs=1e-6)
 
 
-def test_real_and_complex_orbitals_agree():
-    real, complex_ = (ksafbb.solve(path_of("benzene"), orbitals=kind) for kind in ("real", "complex"))
+def test_real_and_complex_orbitals_agree(solved):
+    real, complex_ = solved(path_of("benzene")), solved(path_of("benzene"), orbitals="complex")
     assert (real.mo_coeff.dtype, complex_.mo_coeff.dtype) == (float, complex)
     assert complex_.e_tot == pytest.approx(real.e_tot, abs=1e-8)
 

@@ -1,4 +1,4 @@
-"""The boundary of a crystal: periodic along all three lattice vectors."""
+"""Provides the boundary of a crystal, which is periodic along all three lattice vectors."""
 
 import numpy as np
 
@@ -48,7 +48,9 @@ class PeriodicPoisson(PoissonSolver):
 
 
 class PeriodicBoundary(Boundary):
-    has_stress = True
+    """Lets a system interact with its images along all three lattice vectors."""
+
+    is_periodic = has_stress = True
 
     def poisson_solver(self, structure: Structure, grid: Grid) -> PoissonSolver:
         return PeriodicPoisson(structure, grid)
