@@ -7,8 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from ..core.errors import cause_of
 from .arguments import parse
-from .errors import BAD_INPUT, INTERRUPTED, cause_of, complain, last_words
+from .errors import BAD_INPUT, INTERRUPTED, complain, last_words
 
 
 def main(argv: Sequence[str] | None = None) -> int:

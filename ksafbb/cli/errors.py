@@ -2,6 +2,7 @@
 
 import sys
 
+from ..core.errors import cause_of
 from ..parallel.launcher import is_first_process
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -11,15 +12,6 @@ def complain(message: str) -> None:
     """Print one line on standard error."""
     if is_first_process():
         print("ksafbb: " + " ".join(message.split()), file=sys.stderr, flush=True)
-
-
-def cause_of(error: BaseException) -> str:
-    """Describe an error for a user. One that we did not expect goes by its class."""
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}"
-    if isinstance(error, OSError | ValueError | MemoryError | NotImplementedError):
-        return str(error) or type(error).__name__
-    return f"{type(error).__name__}: {error} (KSAFBB_TRACEBACK=1 shows where)"
 
 
 def last_words(error: BaseException) -> tuple[str, int]:

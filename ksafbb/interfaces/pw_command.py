@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
+from ..core.errors import cause_of
 from ..parallel.launcher import is_first_process, launched_rank
-from .errors import cause_of
 
 _USAGE = """\
 usage: ksafbb-pw [-nk N ...] [-i JOB.in] [< JOB.in]

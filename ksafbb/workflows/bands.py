@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core import checks
 from ..core.convert import BOHR
+from ..io.task import Task
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.postprocess import for_ase
@@ -88,18 +89,24 @@ def bands(
         return run_bands(request, BandsOptions(path, point, npoints, window)).for_ase()
 
 
+def path_of_job(task: Task, zone: Zone) -> Path:
+    """Build the path of a pw.x job that states one."""
+    assert task.corners is not None and task.steps is not None
+    if task.unknown_letters and any(isinstance(corner, str) and corner != "G" for corner in task.corners):
+        raise ValueError(
+            f"pw.x's letters for k-points are not supported with {task.unknown_letters}: give their coordinates"
+        )
+    zone.special = task.letters or zone.special
+    return zone.through(task.corners, task.steps)
+
+
 def _choose_path(asked: BandsOptions, ground: GroundState, zone: Zone) -> Path:
     """Take the path that is asked for, or else the job's, or else the standard one."""
     task, npoints = ground.task, None if asked.npoints is None else checks.whole("npoints", asked.npoints, 2)
     if asked.path is None and task.corners is not None and task.steps is not None:
         if npoints is not None or asked.point:
             raise ValueError("--npoints and --point need --path, since this job has its own points")
-        if task.unknown_letters and any(isinstance(corner, str) and corner != "G" for corner in task.corners):
-            raise ValueError(
-                f"pw.x's letters for k-points are not supported with {task.unknown_letters}: give their coordinates"
-            )
-        zone.special = task.letters or zone.special
-        return zone.through(task.corners, task.steps)
+        return path_of_job(task, zone)
     if asked.path is None and task.calculation == "bands":  # a mesh, or Gamma
         mesh = kpoints.regular(ground.stated.get("kmesh", (1, 1, 1)), ground.stated.get("kshift", (0, 0, 0)))
         return zone.of(mesh.points, npoints)

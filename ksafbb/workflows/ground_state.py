@@ -39,7 +39,7 @@ def _refuse_changes(options: Mapping[str, Any], holder: str) -> None:
         raise ValueError(f"{holder} fixes {fixed[0]}: {remedy}")
 
 
-def _load_ground_state(path: str, options: Mapping[str, Any]) -> PlaneWaveKS:
+def load_ground_state(path: str, options: Mapping[str, Any]) -> PlaneWaveKS:
     """Open a converged checkpoint without writing to it."""
     _refuse_changes(options, f"the checkpoint {path}")
     location = checks.path("checkpoint", path)
@@ -86,7 +86,7 @@ class GroundState:
     def _set_up(self, system: System, options: dict[str, Any]) -> Setup:
         if system.content is None:
             self.source = str(system.path)
-            return Setup(_load_ground_state(self.source, options))
+            return Setup(load_ground_state(self.source, options))
         if isinstance(system.content, PlaneWaveKS):
             _refuse_changes(options, "the result")
             if not system.content.converged:
@@ -117,7 +117,7 @@ class GroundState:
                 "scf job with the same outdir and prefix first, or give kmesh to have one solved now"
             )
         physics = [name for name in options if name in Physics.declared()]
-        saved = _load_ground_state(path, {name: value for name, value in options.items() if name not in physics})
+        saved = load_ground_state(path, {name: value for name, value in options.items() if name not in physics})
         wanted = prepare(system.as_ground_state(also_refusals=True).content, options)
         chain.check_same_job(saved, wanted, path, physics)
         saved.missing_pseudopotentials, self.source = wanted.missing_pseudopotentials, path

@@ -69,6 +69,7 @@ class Relaxed:
     mean_field: Any
     summary: dict[str, Any] = field(repr=False)  # what the command prints as JSON
     files: list[str] = field(default_factory=list)
+    stop: Stopped | None = field(default=None, repr=False)  # what has stopped the run, if anything has
 
 
 def relax(
@@ -148,6 +149,8 @@ def _warning_once() -> Iterator[None]:
 
 class _Run:
     """One run of a relaxation. Construction checks all input, and finds out where the run begins."""
+
+    _stop: Stopped | None = None
 
     def __init__(self, request: Request, asked: RelaxOptions) -> None:
         self._request, self._asked, task = request, asked, request.system.task
@@ -231,6 +234,7 @@ class _Run:
                 if not failure:
                     self._saving.mark_relaxed()
         except Stopped as stop:
+            self._stop = stop
             return stop.cause
         self._saving.finish()
         return failure
@@ -257,7 +261,7 @@ class _Run:
                 remedy = "Raise max_cycle"
             warnings.warn(f"the relaxation has not converged, since {failure}. {remedy}", stacklevel=4)
         if not steps:
-            return Relaxed(self._start, False, [], mean_field, {"converged": False, "steps": []})
+            return Relaxed(self._start, False, [], mean_field, {"converged": False, "steps": []}, stop=self._stop)
         summary = self._files.save(self._start, steps, self._goal, not failure)
         if not failure:
             summary = summarise(mean_field) | summary
@@ -269,7 +273,7 @@ class _Run:
             outputs.write_plot("relaxation", summary, self._start.get_chemical_formula("metal"), self._goal.fmax)
         written = [name for role, name in outputs.paths.items() if role != "plot" or self._asked.plots]
         atoms = frame_of(self._start, steps[summary["step"]], with_results=True)
-        return Relaxed(atoms, not failure, summary["steps"], mean_field, summary, written)
+        return Relaxed(atoms, not failure, summary["steps"], mean_field, summary, written, self._stop)
 
 
 def run_relaxation(request: Request, asked: RelaxOptions) -> Relaxed:

@@ -12,7 +12,7 @@ from ase import Atoms
 from ..core.convert import BOHR, is_mole, structure_of
 from ..core.structure import Structure
 from ..io.checkpoint.file import is_hdf5
-from ..io.job import MARK, as_task
+from ..io.job import MARK, as_task, conventions_of
 from ..io.read import read_atoms
 from ..io.task import Task
 from ..planewave.calculation.mean_field import PlaneWaveKS
@@ -55,6 +55,11 @@ class System:
         """Those of "forces" and "stress" that a pw.x input asks to have reported."""
         remarks = self.info.get(MARK)
         return set(remarks.get("results", ())) if isinstance(remarks, dict) else set()
+
+    @property
+    def conventions(self) -> dict[str, Any] | None:
+        """The units and the names that a pw.x input's prefix.save is to have."""
+        return conventions_of(self.info)
 
     @property
     def stem(self) -> str | None:

@@ -128,13 +128,13 @@ _BY_INDICES: dict[tuple[int, ...], str] = {  # the functionals that are no sum o
     (0, 0, 0, 0, 5, 0): "SCAN",
     (0, 0, 0, 0, 6, 0): "SCAN0",
 }
-_BY_NUMBERS: dict[tuple[int, ...], str] = {  _SYNONYMS = {"lda": "lda,", "svwn": "lda,vwn", "lda,vwn5": "lda,vwn", "pbeh": "pbe0", "b3lypg": "b3lyp"}
+_SYNONYMS = {"lda": "lda,", "svwn": "lda,vwn", "lda,vwn5": "lda,vwn", "pbeh": "pbe0", "b3lypg": "b3lyp"}
 _SPELT_OUT = {  # the hybrids whose numbers a pw.x input may set
     r"[\d.]+\*hf\+[\d.]+\*pbe,pbe": "PBE0",
     r"-[\d.]+\*wpbeh\+pbe\+[\d.]+\*sr_hf\([\d.]+\),pbe": "HSE",
     re.escape(X3LYP_OF_PW_X): "X3LYP",
 }
-# libxc's numbers of the functionals that have a usual spelling
+_BY_NUMBERS: dict[tuple[int, ...], str] = {  # libxc's numbers of the functionals that have a usual spelling
     (1, 7): "lda,vwn",
     (1, 9): "lda,pz",
     (1, 12): "lda,pw",

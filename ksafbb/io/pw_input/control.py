@@ -17,7 +17,9 @@ def conventions_of(pw: PwInput) -> dict[str, Any]:
     magnetisations = pw.system.starting_magnetization
     return {
         "alat": float(pw.geometry.alat / BOHR),
-        "species": [[one.label, one.symbol, one.mass, magnetisations.get(n, 0.0)] for n, one in enumerate(pw.species, 1)],
+        "species": [
+            [one.label, one.symbol, one.mass, magnetisations.get(n, 0.0)] for n, one in enumerate(pw.species, 1)
+        ],
         "kinds": pw.geometry.kinds.tolist(),
         "ibrav": int(pw.geometry.ibrav),
         "gamma_only": pw.kpoints.kind == "gamma",

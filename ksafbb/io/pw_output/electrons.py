@@ -31,7 +31,11 @@ def _energy(name: str, value: float) -> str:
 
 def _accuracy(error: float) -> str:
     value = error / RYDBERG
-    return f"estimated scf accuracy    <{value:17.8f} Ry" if value > 1e-8 else f"estimated scf accuracy    <{value:17.1E} Ry"
+    return (
+        f"estimated scf accuracy    <{value:17.8f} Ry"
+        if value > 1e-8
+        else f"estimated scf accuracy    <{value:17.1E} Ry"
+    )
 
 
 def iteration(number: int, ecut: float, energy: float, error: float, seconds: float) -> str:

@@ -65,7 +65,11 @@ def stopped(max_seconds: float | None, seconds: float) -> str:
 
 
 def writing(folder: str, density: bool, orbitals: bool) -> str:
-    parts = ["XML data file", *["charge density", "pseudopotentials"] * density, *["collected wavefunctions"] * orbitals]
+    parts = [
+        "XML data file",
+        *["charge density", "pseudopotentials"] * density,
+        *["collected wavefunctions"] * orbitals,
+    ]
     amount = "all" if orbitals else "config" if density else "config-only"
     return indented("", f"Writing {amount} to output data dir {harmless(folder)}/ :", ", ".join(parts))
 
@@ -79,4 +83,5 @@ def _duration(seconds: float) -> str:
 
 def closing(cpu: float, wall: float) -> str:
     times = indented("", f"PWSCF        : {_duration(cpu)} CPU {_duration(wall)} WALL", "", "")
-    return f"{times}   This run was terminated on:  {time.strftime('%H:%M:%S  %d%b%Y')}\n\n{_RULE}\n   JOB DONE.\n{_RULE}\n"
+    now = time.strftime("%H:%M:%S  %d%b%Y")
+    return f"{times}   This run was terminated on:  {now}\n\n{_RULE}\n   JOB DONE.\n{_RULE}\n"

@@ -64,8 +64,9 @@ class Draft:
 
     def add_density(self, density: SavedDensity) -> None:
         """Write the density, and copies of the pseudopotentials that it belongs to."""
-        for name, waves in ((CHARGE, density.charge), (KINETIC, density.kinetic)):
-            for suffix in suffixes() if waves else ():
+        fields = {CHARGE: density.charge} | ({KINETIC: density.kinetic} if density.kinetic else {})
+        for name, waves in fields.items():
+            for suffix in suffixes():
                 arrays.write_density(self.path / f"{name}{suffix}", self._reciprocal, waves)
         for name, numbers in ((PAW, density.paw), (HUBBARD, density.hubbard)):
             if numbers is not None:

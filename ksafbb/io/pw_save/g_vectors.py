@@ -1,7 +1,7 @@
 """Lists the plane waves in pw.x's order, and chooses its FFT grids.
 
 The programs that read prefix.save pass over its Miller indices. They take the coefficients in the order in which they
-make the G-vectors themselves: by G^2 in units of (2 pi / alat)^2, and by Miller index where two differ by less than 1e-8.
+make the G-vectors themselves: by G^2 in units of (2 pi / alat)^2, and by Miller index where two are within 1e-8.
 """
 
 import itertools

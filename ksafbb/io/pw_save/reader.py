@@ -158,12 +158,8 @@ class SavedJob:
         paw = self._table(folder.PAW, (spins, atoms)) if with_paw else None
         return SavedDensity(charge, arrays.read_density(kinetic) if kinetic.is_file() else None, paw, hubbard)
 
-    def orbital_file(self, spin: int, kpoint: int) -> Path | None:
-        name = arrays.orbital_name(self.spins, spin, kpoint)
-        files = [file for suffix in arrays.SUFFIXES if (file := self.path / f"{name}{suffix}").is_file()]
-        return max(files, key=os.path.getmtime, default=None)
-
     def orbitals(self, spin: int, kpoint: int) -> Coefficients | None:
         """Read the orbitals of one spin at one k-point, if the folder has them."""
-        file = self.orbital_file(spin, kpoint)
-        return file and arrays.read_orbitals(file).on_whole_sphere()
+        name = arrays.orbital_name(self.spins, spin, kpoint)
+        files = [file for suffix in arrays.SUFFIXES if (file := self.path / f"{name}{suffix}").is_file()]
+        return arrays.read_orbitals(max(files, key=os.path.getmtime)).on_whole_sphere() if files else None

@@ -6,8 +6,8 @@ Where release 6.7 looks for an element in another place, and the schema allows t
 import re
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +69,9 @@ def _matrix(tag: str, rows: Array | None, **attributes: Any) -> str:
 def _species(crystal: Crystal, spins: int, **attributes: Any) -> str:
     def entry(label: str, mass: float, file_name: str, magnetisation: float) -> str:
         stated = magnetisation if spins == 2 else None
-        return _element("species", _elements(mass=mass, pseudo_file=file_name, starting_magnetization=stated), name=label)
+        return _element(
+            "species", _elements(mass=mass, pseudo_file=file_name, starting_magnetization=stated), name=label
+        )
 
     entries = [entry(*one[:4]) for one in crystal.species]
     return _element("atomic_species", entries, ntyp=len(entries), **attributes)
@@ -176,7 +178,7 @@ def _control(control: Control) -> list[str]:
 
 
 def _electron_control(control: Control) -> list[str]:
-    """The schema demands pw.x's settings for mixing, which direct minimisation does not have: these are its defaults."""
+    """Give pw.x's defaults for mixing and diagonalisation, which we do not use, and which the schema demands."""
     return _elements(
         diagonalization="davidson",
         mixing_mode="plain",
@@ -325,7 +327,10 @@ def _output(
     band_energy = float(np.einsum("skn,skn,k->", levels.energies, levels.occupations, setup.kweights))
     return [
         *_elements(
-            convergence_info=[_convergence(state), *_elements(opt_conv=optimisation, wf_collected=control.saves_orbitals)],
+            convergence_info=[
+                _convergence(state),
+                *_elements(opt_conv=optimisation, wf_collected=control.saves_orbitals),
+            ],
             algorithmic_info=_elements(
                 real_space_q=False, real_space_beta=False, uspp=bool(kinds & {"ultrasoft", "PAW"}), paw="PAW" in kinds
             ),
@@ -338,8 +343,8 @@ def _output(
         _element("magnetization", [*_spin(method), *_elements(total=total, absolute=absolute, do_magnetization=False)]),
         _energy(state, band_energy),
         _element("band_structure", [*_band_structure(setup, levels, control.saves_orbitals)]),
-        _matrix("forces", state and state.forces),
-        _matrix("stress", state and state.stress),
+        _matrix("forces", state.forces if state else None),
+        _matrix("stress", state.stress if state else None),
     ]
 
 

@@ -55,11 +55,13 @@ def _field(ks: KohnSham, saved: Coefficients, scale: float) -> Field:
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array]:
     """Return DFT+U's matrices by atom, with axes (spin, m, m) in pw.x's order."""
-    found = {}
-    for manifold in ks.terms.hubbard.manifolds if ks.terms.hubbard else ():
-        assert ks.terms.hubbard
-        turn, matrices = _to_their_harmonics((manifold.l,)), density.auxiliary[ks.terms.hubbard.name]
-        found |= dict(zip(manifold.atoms.tolist(), (turn @ matrices[manifold.blocks()] @ turn.T).swapaxes(0, 1), strict=True))
+    if not (term := ks.terms.hubbard):
+        return {}
+    found: dict[int, Array] = {}
+    for manifold in term.manifolds:
+        turn = _to_their_harmonics((manifold.l,))
+        matrices = turn @ density.auxiliary[term.name][manifold.blocks()] @ turn.T
+        found |= zip(manifold.atoms.tolist(), matrices.swapaxes(0, 1), strict=True)
     return dict(sorted(found.items()))
 
 

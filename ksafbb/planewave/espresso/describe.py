@@ -23,7 +23,6 @@ from ...io.pw_save.record import (
     Setup,
     Species,
 )
-from ...stiefel.algebra import Array
 from ...symmetry import espresso, kpoints, space_group
 from ...symmetry.espresso import Group
 from ...symmetry.kpoints import KPoints
@@ -76,7 +75,8 @@ def check_can_be_saved(ks: KohnSham) -> None:
         f"the table {''.join(tables[:1])}, which is no UPF file": tables,
         "an external potential": settings.external is not None,
         "occupancy=1": settings.occupancy != 2,
-        f"disp={settings.disp!r}": model.dispersion and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp)),
+        f"disp={settings.disp!r}": model.dispersion
+        and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp)),
     }
     if names := [name for name, is_used in lacking.items() if is_used]:
         raise ValueError(f"prefix.save cannot describe {' or '.join(names)}")
@@ -105,7 +105,9 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
             name = f"{kind + 1}.{name}"
         mass = mass if mass > 0 else float(atomic_masses[atomic_numbers[pseudo.symbol]])
         shell, content = _hubbard_shell(ks, atom), pseudo.source.content
-        species.append(Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content))
+        species.append(
+            Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
+        )
     return Crystal(conventions.alat, structure.cell, structure.positions, kinds, tuple(species), conventions.ibrav)
 
 
@@ -180,7 +182,9 @@ def find_group(ks: KohnSham, crystal: Crystal, symmorphic: bool, density: Densit
         candidates = space_group.operations_of(ks.model.structure) if settings.symmetry else IDENTITY
         if (axis := settings.field_axis) is not None:
             keeps_axis = (candidates.rotations[:, axis] == np.eye(3)[axis]).all(axis=1)
-            candidates = candidates.where(keeps_axis & (np.cos(2 * np.pi * candidates.translations[:, axis]) > 1 - 1e-9))
+            candidates = candidates.where(
+                keeps_axis & (np.cos(2 * np.pi * candidates.translations[:, axis]) > 1 - 1e-9)
+            )
     if settings.mesh:
         candidates = space_group.on_mesh(candidates, crystal.cell, settings.mesh)
     group = espresso.usable_group(crystal.cell, crystal.fractions, crystal.kinds, candidates, symmorphic)
@@ -217,7 +221,11 @@ def _own_sampling(ks: KohnSham, group: Group, time_reversal: bool) -> tuple[Samp
 
 def _grids(ks: KohnSham, group: Group, gamma_only: bool) -> tuple[FftGrid, FftGrid]:
     """Choose the dense and the smooth grid, on which each operation must take points to points."""
-    settings, rotations, factors = ks.basis.settings, group.operations.rotations, espresso.grid_factors(group.operations)
+    settings, rotations, factors = (
+        ks.basis.settings,
+        group.operations.rotations,
+        espresso.grid_factors(group.operations),
+    )
 
     def grid(cutoff: float, stated: Mesh | None) -> FftGrid:
         miller = g_vectors.sphere(ks.model.structure.cell, cutoff, stated)
@@ -233,7 +241,13 @@ def _grids(ks: KohnSham, group: Group, gamma_only: bool) -> tuple[FftGrid, FftGr
 
 
 def assemble(
-    ks: KohnSham, conventions: Conventions, crystal: Crystal, method: Method, sampling: Sampling, group: Group, bands: int
+    ks: KohnSham,
+    conventions: Conventions,
+    crystal: Crystal,
+    method: Method,
+    sampling: Sampling,
+    group: Group,
+    bands: int,
 ) -> Setup:
     """Complete the description with its grids."""
     pseudos = [ks.model.pseudos[kind] for kind in ks.model.structure.kinds]

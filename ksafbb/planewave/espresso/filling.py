@@ -21,7 +21,7 @@ _EXACT_COUNT = 1e-10  # electrons
 
 
 def _stencil() -> Array:
-    """Return Kawamura's 20 points in and around a tetrahedron, as combinations of its corners (PRB 89, 094515, 2014)."""
+    """Return Kawamura's 20 points in and around a tetrahedron, in terms of its corners (PRB 89, 094515, 2014)."""
     corner = np.eye(4, dtype=int)
     beyond = [2 * corner - np.roll(corner, step, axis=1) for step in (1, 2, 3)]
     return np.vstack([corner, *beyond, np.roll(corner, 3, axis=1) - corner + np.roll(corner, 1, axis=1)])
@@ -127,7 +127,9 @@ def _filled_bands(method: Method) -> list[float]:
 
 def _by_counting(method: Method, energies: Array, waves: Array) -> Levels:
     counts = _filled_bands(method) if method.fixed_moment is not None else [method.electrons / 2] * method.spins
-    full = np.broadcast_to(np.arange(energies.shape[2]) < np.floor(np.array(counts)[:, None, None] + 0.5), energies.shape)
+    full = np.broadcast_to(
+        np.arange(energies.shape[2]) < np.floor(np.array(counts)[:, None, None] + 0.5), energies.shape
+    )
     tops = [float(levels[mask].max(initial=levels.min())) for levels, mask in zip(energies, full, strict=True)]
     homo, lumo = float(energies[full].max()), None if full.all() else float(energies[~full].min())
     return Levels(energies, full * 1.0, waves, (homo,) if method.fixed_moment is None else tuple(tops), homo, lumo)
@@ -146,7 +148,9 @@ def fill(setup: Setup, energies: Array, fermi_levels: tuple[float, ...] = ()) ->
         return Levels(energies, (x < 0) + bool(method.width) * _SHAPES[method.smearing].rest(x), waves, fermi_levels)
     if method.occupations == "smearing":
         reservoirs = [spin % len(filled) for spin in range(method.spins)]
-        ensemble = Ensemble(method.width, 1, [weights] * method.spins, reservoirs, filled, smearing=_SHAPES[method.smearing])
+        ensemble = Ensemble(
+            method.width, 1, [weights] * method.spins, reservoirs, filled, smearing=_SHAPES[method.smearing]
+        )
         filling = ensemble.fill_levels([*energies])
         return Levels(energies, np.array(filling.occupations), waves, tuple(filling.fermi_levels))
     parts = [_by_tetrahedra(setup, *pair) for pair in zip(np.split(energies, len(filled)), filled, strict=True)]

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ...io.pw_save import folder, g_vectors, xml_writer
+from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Relaxation
-from ...io.pw_save.clock import Clock
 from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
 from ..basis import stacks
 from ..basis.stacks import Stack
@@ -29,8 +29,8 @@ from ..terms.xc import ExchangeCorrelation
 from . import density
 from .describe import conventions_of, describe
 from .filling import fill
-from .site_moments import site_moments
 from .orbitals import Targets, g_vectors_of
+from .site_moments import site_moments
 
 _THEIR_TERMS = {  # all others make the one-electron energy
     Hartree.name: "hartree",
@@ -163,7 +163,9 @@ def write_result(result: Result, path: Path) -> None:
     if not result.converged:
         warnings.warn(f"the ground state in {path} has not converged", stacklevel=3)
     has_forces, has_stress = (not result._lacks_derivatives(strained) for strained in (False, True))
-    control = Control(prefix=path.stem, outdir=str(path.parent), pseudo_dir=f"{path}/", forces=has_forces, stress=has_stress)
+    control = Control(
+        prefix=path.stem, outdir=str(path.parent), pseudo_dir=f"{path}/", forces=has_forces, stress=has_stress
+    )
     clock = Clock(result.history[-1]["seconds"])
     with result._ks.basis.layout.world.failing_together():
         export = Export(result)

@@ -56,5 +56,7 @@ class Targets:
             spheres = sphere_indices(crystal.cell, method.ecut, points)
             for (target, image), point, wanted in zip(images, points, spheres, strict=True):
                 places, values = waves.arrange(wanted, *image.of(miller, columns))
-                channel = Channel(stack.spin, target, 2 * np.pi / crystal.alat * point @ crystal.reciprocal, int(places[-1]) + 1)
+                channel = Channel(
+                    stack.spin, target, 2 * np.pi / crystal.alat * point @ crystal.reciprocal, int(places[-1]) + 1
+                )
                 draft.add_orbitals(method.spins, channel, Coefficients(waves.miller[places], values, method.gamma_only))

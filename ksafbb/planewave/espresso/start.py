@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -69,8 +70,8 @@ def from_density(ks: KohnSham, saved: SavedDensity) -> WarmStart:
     if functional.exact or (functional.uses_tau and saved.kinetic is None):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the run gives them
-            settings = replace(ks.basis.settings, xc="pbe", disp=None, **dict.fromkeys(EXCHANGE))
-            host = KohnSham.of(ks.model.structure, settings)
+            changes: dict[str, Any] = dict.fromkeys((*EXCHANGE, "disp")) | {"xc": "pbe"}
+            host = KohnSham.of(ks.model.structure, replace(ks.basis.settings, **changes))
 
     def keep(solver: KohnSham, stack: Stack, levels: Array, states: Array) -> None:
         members = whole_members(stack, states, solver.basis.layout.pool)

@@ -12,10 +12,11 @@ from ...io.pw_output import frame, ions
 from ...io.pw_save import folder
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.reader import SavedJob
-from ...io.pw_save.record import Control, Relaxation
+from ...io.pw_save.record import Relaxation
 from ...io.task import Task
 from ...parallel.processes import world
 from ...planewave.calculation.mean_field import PlaneWaveKS
+from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import start
 from ..job import run_ground_state
 from ..relax import RelaxOptions, run_relaxation
@@ -79,11 +80,11 @@ class _Job:
                 atoms.cell, atoms.positions = saved.crystal.cell * BOHR, saved.crystal.positions * BOHR
         return replace(task, positions_from_file=False, starts_from_file=False)
 
-    def _start(self, mean_field: PlaneWaveKS) -> str:
+    def _start(self, mean_field: PlaneWaveKS, ks: KohnSham) -> str:
         """Give the mean field the earlier folder's orbitals or density. Returns the lines that say so."""
         if not (job := self._earlier):
             return ""
-        ks, wants_orbitals = mean_field.discretise(), self._pw.electrons.startingwfc == "file" or self._control.restart
+        wants_orbitals = self._pw.electrons.startingwfc == "file" or self._control.restart
         try:
             if wants_orbitals and (orbitals := world().on_first(lambda: start.from_orbitals(ks, job))):
                 mean_field._previous = orbitals
@@ -119,9 +120,10 @@ class _Job:
             export, state = transcript.finish_geometry(mean_field, must_converge)
             status = Status.DONE if state.converged or not must_converge else Status.ELECTRONS_NOT_CONVERGED
         else:
+            warnings.filterwarnings("ignore", "the relaxation has not converged")  # its remedy is `ksafbb run`'s
             relaxed = run_relaxation(request, RelaxOptions(plots=False))
             if relaxed.stop:
-                raise relaxed.stop
+                raise Stopped(f"{relaxed.stop.cause}: restart_mode='restart' goes on with the relaxation")
             export, state = transcript.finish_geometry(relaxed.mean_field)
             relaxation, status = Relaxation(transcript.steps, relaxed.converged), Status.ELECTRONS_NOT_CONVERGED
             if relaxed.converged:
@@ -146,7 +148,7 @@ class _Job:
         return Status.STOPPED
 
     def run(self) -> Status:
-        control: Control = self._control
+        control = self._control
         try:
             if self._pw.is_spectrum:
                 run_levels(self._pw, self._system, control, self._outdir, self._write, self._clock)
@@ -162,4 +164,5 @@ class _Job:
 
 def run_pw_x(pw: PwInput, name: str, write: Write, clock: Clock) -> Status:
     """Run a job. `write` gets its text on every process, and `name` is the input's in messages."""
-    return _Job(pw, name, write, clock).run()
+    with warnings.catch_warnings():
+        return _Job(pw, name, write, clock).run()

@@ -63,17 +63,23 @@ def _stated_kpoints(system: System, structure: Structure) -> KPoints | tuple[Mes
     return KPoints(rows[:, :3], rows[:, 3])
 
 
-def _describe(pw: PwInput, system: System, ks: KohnSham, density: Density, stated: KPoints | tuple[Mesh, Mesh]) -> Setup:
+def _describe(
+    pw: PwInput, system: System, ks: KohnSham, density: Density, stated: KPoints | tuple[Mesh, Mesh]
+) -> Setup:
     conventions = describe.conventions_of(ks.model, system.conventions)
     crystal, occupations = describe.describe_crystal(ks, conventions), _occupations(pw)
     method = describe.describe_method(ks, crystal, conventions.gamma_only)
     method = replace(method, occupations=occupations, width=method.width * (occupations == "smearing"))
     group = describe.find_group(ks, crystal, conventions.symmorphic, density, is_imposed=False)
     is_path = pw.control.calculation == "bands" and isinstance(stated, KPoints)
-    sampling = describe.sample(group, stated, pw.nosym or is_path, conventions.time_reversal)
+    sampling = describe.sample(
+        group, stated, pw.system.nosym or pw.control.tefield or is_path, conventions.time_reversal
+    )
     bands, filled = pw.system.nbnd or describe.default_bands(method), replace(method, occupations="fixed")
     if bands < describe.default_bands(filled):
-        raise ValueError(f"nbnd={bands} is fewer than the {describe.default_bands(filled)} bands that the electrons fill")
+        raise ValueError(
+            f"nbnd={bands} is fewer than the {describe.default_bands(filled)} bands that the electrons fill"
+        )
     return describe.assemble(ks, conventions, crystal, method, sampling, group, bands)
 
 
@@ -110,7 +116,9 @@ def run_levels(pw: PwInput, system: System, control: Control, outdir: Outdir, wr
     write(summary_of(control, setup, ks) + origin + electrons.BANDS_BEGIN)
 
     fermi_levels = earlier.fermi_levels[-setup.method.spins :] if is_path else ()
-    levels = solve_and_save(ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write, stop))
+    levels = solve_and_save(
+        ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write, stop)
+    )
     write(frame.time_spent(clock.seconds) + electrons.BANDS_END)
     write(electrons.levels_at_kpoints(setup, levels, control.verbose and not is_path))
     write("" if is_path else electrons.fermi_level(levels))

@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ...io.pw_input import PwInput
 from ...io.pw_save import folder, reader
 from ...io.pw_save.folder import SavedDensity
@@ -15,6 +17,11 @@ from ...planewave.espresso import density
 from ...planewave.espresso.ground_state import saved_density
 from ...stiefel.algebra import Array
 from ..ground_state import load_ground_state
+
+
+class Geometry(NamedTuple):
+    positions: Array  # in bohr
+    cell: Array
 
 
 class Outdir:
@@ -92,12 +99,11 @@ class EarlierGroundState:
                 warnings.warn(f"the ground state in {source} has not converged", stacklevel=2)
             return
         self._result = result = load_ground_state(str(source), {})
-        result.kernel() if not result.converged else None
+        result.kernel()  # which takes no step
         if result.structure.symbols != tuple(pw.species[kind].symbol for kind in pw.geometry.kinds):
             raise ValueError(f"the ground state in {source} has other atoms than this job")
         self.geometry = Geometry(result.structure.positions, result.structure.cell)
-        level = result.homo if result.mu is None else result.mu
-        self.fermi_levels = level if isinstance(level, tuple) else (level,)
+        self.fermi_levels = tuple(np.atleast_1d(result.mu or result.homo or 0.0).tolist())
 
     def density(self, ks: KohnSham, alat: float) -> SavedDensity:
         """Read the density, and refuse one that does not belong to these pseudopotentials and electrons."""
@@ -107,14 +113,12 @@ class EarlierGroundState:
         else:
             model = self._result._ks.model
             sources = [model.pseudos[kind].source for kind in model.structure.kinds]
-            contents, saved = [source.content if source else b"" for source in sources], saved_density(self._result, alat)
+            contents, saved = (
+                [source.content if source else b"" for source in sources],
+                saved_density(self._result, alat),
+            )
         _check_pseudopotentials(self.source, contents, ks)
         found, wanted = density.electrons_in(saved, ks.basis.grid.volume), ks.model.electrons.total
         if abs(found - wanted) > 1e-3 * min(wanted, 10):
             raise ValueError(f"the density in {self.source} holds {found:.4f} electrons, and this job has {wanted:g}")
         return saved
-
-
-class Geometry(NamedTuple):
-    positions: Array  # in bohr
-    cell: Array

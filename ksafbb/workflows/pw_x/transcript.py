@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ...core.structure import Structure
 from ...io.pw_input import PwInput
 from ...io.pw_output import electrons, frame, ions
 from ...io.pw_output.summary import summary
@@ -15,7 +18,6 @@ from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso.describe import conventions_of, describe
 from ...planewave.espresso.ground_state import Export
 from ..defaults import Setup as Prepared
-from ..relaxation.descent import Goal
 from ..relaxation.step import Step
 from ..request import Listener
 
@@ -36,36 +38,38 @@ class Transcript(Listener):
     """
 
     def __init__(
-        self, pw: PwInput, control: Control, write: Write, clock: Clock, start: Callable[[PlaneWaveKS], str]
+        self, pw: PwInput, control: Control, write: Write, clock: Clock, start: Callable[[PlaneWaveKS, KohnSham], str]
     ) -> None:
         self._control, self._write, self._clock, self._start = control, write, clock, start
         self._fixed = pw.geometry.fixed
         self.steps: list[tuple[Crystal, GroundState]] = []
         self._earlier_steps, self._iterations, self._is_solving = 0, 0, False
         self._export: Export | None = None  # of the last geometry, until the next begins
-        self._has_summary = False
 
     def prepared(self, setup: Prepared) -> None:
-        self._origin = self._start(setup.mean_field)
+        mean_field = setup.mean_field
+        ks = mean_field.discretise()
+        described = describe(ks, conventions_of(ks.model, mean_field._conventions))
+        self._first = replace(described.crystal, fixed=self._fixed)
+        self._write(summary_of(self._control, described, ks))
+        self._write(self._start(mean_field, ks))
 
-    def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
-        self._earlier_steps = len(earlier)
-
-    def _begin(self, mean_field: PlaneWaveKS, ks: KohnSham) -> None:
-        """Print the summary before the first geometry, and the move before any later one."""
-        if self._has_summary:
-            moved = replace(self.steps[-1][0], positions=mean_field.structure.positions, cell=mean_field.structure.cell)
-            self._write(ions.move(self._control, self.steps, self._earlier_steps, moved))
-        else:
-            setup = describe(ks, conventions_of(ks.model, mean_field._conventions))
-            self._write(summary_of(self._control, setup, ks) + self._origin)
+    def _begin(self, structure: Structure) -> None:
+        """Print the geometry, unless it is the summary's. A restarted relaxation may begin at another."""
+        crystal = replace(self._first, positions=structure.positions, cell=structure.cell)
+        if self.steps:
+            self._write(ions.move(self._control, self.steps, self._earlier_steps, crystal))
+        elif not (
+            np.allclose(crystal.positions, self._first.positions) and np.allclose(crystal.cell, self._first.cell)
+        ):
+            self._write("\n" + ions.geometry(self._control, crystal))
         self._write(frame.time_spent(self._clock.seconds) + electrons.SCF_BEGINS)
-        self._has_summary, self._is_solving, self._iterations, self._export = True, True, 0, None
+        self._is_solving, self._iterations, self._export = True, 0, None
 
     def iteration(self, envs: dict[str, Any]) -> None:
         mean_field = envs["mf"]
         if not self._is_solving:
-            self._begin(mean_field, mean_field._running)
+            self._begin(mean_field.structure)
         if envs["cycle"]:  # the guess is no iteration
             self._iterations += 1
             figures = envs["e_tot"], envs["norm_gorb"] ** 2, self._clock.seconds
@@ -84,13 +88,16 @@ class Transcript(Listener):
         if self._export:
             return self._export, self.steps[-1][1]
         if not self._is_solving:
-            self._begin(mean_field, mean_field._ks)
+            self._begin(mean_field.structure)
         control, counts = self._control, mean_field.converged or not must_converge
         if control.stress and mean_field.isolated:
             warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
         self._export = export = Export(mean_field)
         state = export.figures(control.forces and counts, control.stress and counts and not mean_field.isolated)
-        state, crystal = replace(state, iterations=max(self._iterations, 1)), replace(export.setup.crystal, fixed=self._fixed)
+        state, crystal = (
+            replace(state, iterations=max(self._iterations, 1)),
+            replace(export.setup.crystal, fixed=self._fixed),
+        )
         export.setup, self._is_solving = replace(export.setup, crystal=crystal), False
         self.steps.append((crystal, state))
         failure = electrons.SCF_ENDS + electrons.not_converged(self._iterations)
