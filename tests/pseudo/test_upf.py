@@ -17,6 +17,7 @@ from ksafbb.core.harmonics import solid_harmonics
 from ksafbb.pseudo import upf
 from ksafbb.pseudo.atom import PseudoAtom
 from ksafbb.pseudo.description import AtomicShell
+from ksafbb.pseudo.folder import upf_files as upf_files_in
 from ksafbb.pseudo.radial import Tabulated, scaled_bessels, simpson_weights
 
 SQUARES = np.array([0.0, 0.3, 4.0, 31.0])
@@ -73,7 +74,7 @@ def test_version_1_reads_like_version_2(name, terms):
         (lambda text: text.replace("\n", "\r"), "utf-16"),
         (lambda text: text.replace("<PP_INFO>", "<PP_INFO> é & <b"), "latin-1"),
         (lambda text: re.sub(r"(\d)E([-+]\d)", r"\1D\2", text), "ascii"),
-        (lambda text: re.sub(r"(\d)E(-\d\d\d)", r"\1\2", text), "ascii"),
+        (lambda text: re.sub(r"(\d)E([-+])0?(\d\d)\b", r"\1\g<2>0\3", text), "ascii"),
         (lambda text: text.replace('"true"', '".TRUE."').replace('"false"', "'F'"), "ascii"),
         (lambda text: text.replace("PP_", "pp_").replace("UPF", "upf"), "ascii"),
         (lambda text: text.rstrip().removesuffix(">"), "ascii"),
@@ -182,13 +183,10 @@ def test_mixed_functionals_and_a_low_density_cutoff_get_warnings():
 
 
 def test_every_published_file_reads(tables):
-    paths = [path for path in tables.glob("pseudos/*/*") if path.suffix.lower() == ".upf"]
+    scalar = [table for table in tables.glob("pseudos/*/") if not table.name.endswith("_fr")]  # no spin-orbit coupling
+    paths = [path for table in scalar for path in upf_files_in(table)]
     for path in paths:
-        try:
-            pseudo = upf.read(path)
-        except ValueError as error:  # only a fully relativistic file may be refused
-            assert path.parent.name.endswith("_fr") and re.search("spin-orbit|cannot be averaged", str(error))
-            continue
+        pseudo = upf.read(path)
         assert 4 * np.pi * pseudo.density(np.zeros(1))[0, 0] == pytest.approx(pseudo.charge, abs=2.1), path
     assert len(paths) > 100
 

@@ -11,7 +11,7 @@ from ase import Atoms
 
 from ..job import Job
 from ..structures.constraints import fix
-from .control import conventions_of
+from .conventions import conventions_of
 from .hubbard import translate_hubbard
 from .kpoints import translate_kpoints
 from .options import is_keyed_by_label, starting_moments, translate_options

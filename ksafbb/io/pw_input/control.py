@@ -1,31 +1,13 @@
-"""Takes from a pw.x input what its output and its prefix.save repeat: how it is run, its units and its names."""
+"""Takes from a pw.x input how the job is run, which its output and its prefix.save repeat."""
 
 import os
-from typing import Any
 
-from ...core.convert import BOHR
 from ..pw_save.record import Control
 from .record import PwInput
 
 _RYDBERG = 0.5  # hartree
 _DISK_IO = ("high", "medium", "low", "nowf", "minimal", "none")
 _MOST_ITERATIONS = 1000  # ten times pw.x's default, since a step of direct minimisation is a fraction of one of its
-
-
-def conventions_of(pw: PwInput) -> dict[str, Any]:
-    """Return the fields of `Conventions` as plain data."""
-    magnetisations = pw.system.starting_magnetization
-    return {
-        "alat": float(pw.geometry.alat / BOHR),
-        "species": [
-            [one.label, one.symbol, one.mass, magnetisations.get(n, 0.0)] for n, one in enumerate(pw.species, 1)
-        ],
-        "kinds": pw.geometry.kinds.tolist(),
-        "ibrav": int(pw.geometry.ibrav),
-        "gamma_only": pw.kpoints.kind == "gamma",
-        "time_reversal": not pw.system.noinv,
-        "symmorphic": pw.system.force_symmorphic,
-    }
 
 
 def control_of(pw: PwInput) -> Control:

@@ -33,7 +33,7 @@ class SavedDensity(NamedTuple):
     """Holds all that the potential depends on, in pw.x's units and with its real spherical harmonics."""
 
     charge: Coefficients  # in electrons / bohr^3, followed by any magnetisation
-    kinetic: Coefficients | None = None  # a meta-GGA's kinetic energy density, in rydberg
+    kinetic: Coefficients | None = None  # a meta-GGA's kinetic energy density of each spin, in rydberg
     paw: Array | None = None  # the projectors' occupancies, with axes (spin, atom, pair i <= j)
     hubbard: Array | None = None  # the occupation matrices, with axes (atom, spin, m, m)
 

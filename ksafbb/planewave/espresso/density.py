@@ -44,13 +44,13 @@ def waves_at(field: Field, miller: Array) -> Array:
     return np.conjugate(values, out=values, where=mirrored)
 
 
-def _field(ks: KohnSham, saved: Coefficients, scale: float) -> Field:
-    """Put a charge and any magnetisation on our grid. The waves that it lacks are zero, at any cutoff."""
-    grid, spin, (miller, values, _) = ks.basis.grid, ks.model.spin, saved.on_whole_sphere()
+def _on_grid(grid: Grid, saved: Coefficients) -> Array:
+    """Return saved functions as Fourier arrays of our grid. The waves that they lack are zero, at any cutoff."""
+    miller, values, _ = saved.on_whole_sphere()
     held, places, mirrored = _half_space(grid, miller)
-    parts = np.zeros((spin.components, grid.sphere.size), complex)
-    parts[: len(values), places[held & ~mirrored]] = scale * values[: len(parts), held & ~mirrored]
-    return Field(grid, waves=spin.from_charge_and_magnetisation(parts).reshape(-1, *grid.sphere.shape))
+    waves = np.zeros((len(values), grid.sphere.size), complex)
+    waves[:, places[held & ~mirrored]] = values[:, held & ~mirrored]
+    return waves.reshape(-1, *grid.sphere.shape)
 
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array]:
@@ -86,26 +86,27 @@ def _packed_occupancies(ks: KohnSham, density: Density) -> Array:
 
 def to_saved(ks: KohnSham, density: Density, miller: Array, gamma_only: bool) -> SavedDensity:
     """Convert a density, on these plane waves."""
-
-    def coefficients(field: Field, unit: float) -> Coefficients:
-        values = ks.model.spin.to_charge_and_magnetisation(waves_at(field, miller))
-        return Coefficients(miller, values / unit, gamma_only)
-
-    kinetic = hubbard = None
+    charge, kinetic, hubbard = ks.model.spin.to_charge_and_magnetisation(waves_at(density.field, miller)), None, None
     if ks.model.functional.uses_tau:
-        kinetic = coefficients(Field(density.field.grid, density.auxiliary[MetaGga.name]), _RYDBERG)
+        tau = Field(density.field.grid, density.auxiliary[MetaGga.name])
+        kinetic = Coefficients(miller, waves_at(tau, miller) / _RYDBERG, gamma_only)
     if matrices := occupation_matrices(ks, density):
         size = max(block.shape[1] for block in matrices.values())
         hubbard = np.zeros((len(ks.model.structure.symbols), ks.model.spin.components, size, size))
         for atom, block in matrices.items():
             hubbard[atom, :, : block.shape[1], : block.shape[1]] = block
     paw = _packed_occupancies(ks, density) if has_paw(ks) else None
-    return SavedDensity(coefficients(density.field, 1.0), kinetic, paw, hubbard)
+    return SavedDensity(Coefficients(miller, charge, gamma_only), kinetic, paw, hubbard)
 
 
 def _with_spins(values: Array, spins: int) -> Array:
     """Return a quantity of each spin for another number of spins, with the same mean."""
     return values if len(values) == spins else values.mean(axis=0, keepdims=True).repeat(spins, axis=0)
+
+
+def _shared(values: Array, spins: int) -> Array:
+    """Return a quantity of each spin for another number of spins, with the same sum."""
+    return _with_spins(values, spins) * len(values) / spins
 
 
 def _occupancies(ks: KohnSham, packed: Array | None) -> list[Array]:
@@ -117,7 +118,7 @@ def _occupancies(ks: KohnSham, packed: Array | None) -> list[Array]:
         packed = np.zeros((spins, len(ks.model.structure.symbols), _pairs_on_an_atom(ks)))
     if packed is None or packed.shape[2] != _pairs_on_an_atom(ks):
         raise ValueError("it holds no paw.txt that fits these pseudopotentials")
-    packed = _with_spins(packed, spins) * len(packed) / spins
+    packed = _shared(packed, spins)
     for group in (ks.projectors.groups[index] for index in ks.projectors.augmented):
         turn, (i, j) = _to_their_harmonics(tuple(group.radials.ls)), np.triu_indices(len(group.ls))
         upper = np.zeros((spins, len(group.atoms), *turn.shape))
@@ -150,11 +151,16 @@ def from_saved(ks: KohnSham, saved: SavedDensity) -> Density:
     Raises:
         ValueError: if it lacks something that the model's potential needs. The message calls the folder "it".
     """
-    if (electrons := electrons_in(saved, ks.basis.grid.volume)) <= 0:
+    grid, spin = ks.basis.grid, ks.model.spin
+    if (electrons := electrons_in(saved, grid.volume)) <= 0:
         raise ValueError("its density holds no electrons")
     scale, auxiliary = ks.model.electrons.total / electrons, _hubbard_matrices(ks, saved.hubbard)
     if ks.model.functional.uses_tau:
         if saved.kinetic is None:
             raise ValueError("it holds no kinetic energy density, which a meta-GGA needs")
-        auxiliary[MetaGga.name] = _field(ks, saved.kinetic, scale * _RYDBERG).values
-    return Density(_field(ks, saved.charge, scale), _occupancies(ks, saved.paw), auxiliary)
+        auxiliary[MetaGga.name] = grid.to_real(
+            scale * _RYDBERG * _shared(_on_grid(grid, saved.kinetic), spin.components)
+        )
+    parts = scale * _on_grid(grid, saved.charge)
+    waves = spin.from_charge_and_magnetisation(np.array([*parts, np.zeros_like(parts[0])][: spin.components]))
+    return Density(Field(grid, waves=waves), _occupancies(ks, saved.paw), auxiliary)

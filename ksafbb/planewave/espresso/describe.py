@@ -208,8 +208,7 @@ def _own_sampling(ks: KohnSham, group: Group, time_reversal: bool) -> tuple[Samp
     """List the run's k-points: as pw.x would if that gives the same sum, and else one by one."""
     basis, settings, rotations = ks.basis, ks.basis.settings, group.operations.rotations
     listed = np.array(settings.kpoints or [[0.0, 0.0, 0.0, 1.0]])
-    is_list = settings.kpoints is not None or settings.real
-    stated = KPoints(listed[:, :3], listed[:, 3]) if is_list else (settings.kmesh, settings.kshift)
+    stated = KPoints(listed[:, :3], listed[:, 3]) if settings.kpoints else (settings.kmesh, settings.kshift)
     sampling = sample(group, stated, not settings.symmetry, time_reversal)
     whole = kpoints.with_stars(basis.kpoints, basis.symmetry.rotations.rotations)
     whole = whole._replace(weights=whole.weights / whole.weights.sum())

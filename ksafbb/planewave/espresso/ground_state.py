@@ -56,6 +56,11 @@ def _eigenstates(hamiltonian: Hamiltonian, stack: Stack, orbitals: Orbitals, ban
     held = int(np.sum((abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)))
     if held < bands and ks.model.smearing and not ks.terms.exchange:  # the exchange operator is gone by now
         kept, start = (in_single(np.ascontiguousarray(part)) for part in (x[..., :held], x[..., held : bands + _SPARE]))
+        if (
+            missing := min(bands + _SPARE, stack.spheres.sizes.min()) - held - start.shape[2]
+        ):  # or a level may be missed
+            noise = smooth_noise(ks, stack, missing, seed=0) / (1 + 4 * stack.spheres.kinetic[..., None])
+            start = np.concatenate([start, noise], axis=2, dtype=start.dtype)
         tolerances = np.where(np.arange(start.shape[2]) < bands - held, _TOLERANCE, _SPARE_TOLERANCE)
         more, states = lowest_states(hamiltonian, stack, start, tolerances, _STEPS, kept if held else None)
         levels, x = np.hstack([levels[:, :held], more]), np.concatenate([x[..., :held], states], axis=2)

@@ -77,7 +77,8 @@ class Transcript(Listener):
 
     def _results(self, export: Export, crystal: Crystal, state: GroundState) -> str:
         setup, levels = export.setup, export.levels
-        text = electrons.site_moments(crystal, state) + electrons.SCF_ENDS + electrons.hubbard_occupations(state)
+        # pw.x has the Hubbard occupations just before the levels, which ASE then cannot read.
+        text = electrons.hubbard_occupations(state) + electrons.site_moments(crystal, state) + electrons.SCF_ENDS
         text += electrons.levels_at_kpoints(setup, levels, self._control.verbose) + electrons.fermi_level(levels)
         text += electrons.total_energy(setup, state)
         text += "" if state.forces is None else electrons.forces(crystal, state.forces)
