@@ -95,7 +95,9 @@ def usable_group(cell: Array, fractions: Array, kinds: Array, candidates: Operat
 
     without_steps = [name for name, step in steps.items() if not step.any()]
     names = next(names for names in ([*steps], without_steps, ["identity"]) if space_group.is_group(operations(names)))
-    order = names + [name for name in lattice if name not in names]
+    order = [*lattice]
+    for place, name in enumerate(names):  # pw.x brings them to the front by swaps
+        order[order.index(name)], order[place] = order[place], name
     return Group(operations(names), np.array([lattice[name] for name in order]), order)
 
 
@@ -126,7 +128,7 @@ def split_stars(listed: KPoints, group: Group, time_reversal: bool) -> KPoints:
     shares = listed.weights / listed.weights.sum()
     if len(group.lattice) == len(group.operations.rotations):
         return KPoints(listed.points, shares)
-    images = (listed.points @ group.lattice).swapaxes(0, 1)  # (point, rotation, 3)
+    images = (listed.points @ np.linalg.inv(group.lattice).round()).swapaxes(0, 1)  # (point, rotation, 3)
     keys = _class_keys(images, group.operations.rotations, time_reversal)
     own, further = [], []
     for star, classes, share in zip(images, keys, shares, strict=True):
@@ -150,7 +152,10 @@ def find_images(sources: Array, operations: Operations, targets: Array) -> list[
     plain_first = np.argsort((operations.rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
     _, distinct = np.unique(operations.rotations[plain_first], axis=0, return_index=True)
     origins: dict[int, tuple[int, int, int]] = {}
+    wanted = kpoints.keys(targets).tolist()
     for operation in plain_first[np.sort(distinct)]:
+        if all(key in origins for key in wanted):
+            break
         for sign in (1, -1):
             for source, key in enumerate(kpoints.keys(sign * sources @ operations.rotations[operation]).tolist()):
                 origins.setdefault(key, (source, operation, sign))
@@ -160,5 +165,5 @@ def find_images(sources: Array, operations: Operations, targets: Array) -> list[
         shift = np.round(sign * sources[source] @ rotation - target).astype(int)
         return Image(source, sources[source], rotation, translation, sign, shift)
 
-    found = [origins.get(key) for key in kpoints.keys(targets).tolist()]
+    found = [origins.get(key) for key in wanted]
     return [origin and image(target, *origin) for target, origin in zip(targets, found, strict=True)]

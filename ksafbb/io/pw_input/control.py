@@ -7,6 +7,7 @@ from .record import PwInput
 
 _RYDBERG = 0.5  # hartree
 _DISK_IO = ("high", "medium", "low", "nowf", "minimal", "none")
+_TIGHT = 1e-9  # Ry: a job with such a conv_thr is made for its levels or for a response
 _MOST_ITERATIONS = 1000  # ten times pw.x's default, since a step of direct minimisation is a fraction of one of its
 
 
@@ -32,6 +33,7 @@ def control_of(pw: PwInput) -> Control:
         restart=control.restart_mode == "restart",
         conv_thr=electrons.conv_thr * _RYDBERG if electrons.conv_thr else Control.conv_thr,
         max_iterations=_MOST_ITERATIONS if electrons.electron_maxstep is None else electrons.electron_maxstep,
+        full_accuracy=electrons.diago_full_acc or bool(pw.system.nbnd) or 0 < (electrons.conv_thr or 0) <= _TIGHT,
         position_unit=pw.geometry.position_unit.removesuffix("_sg"),
         cell_unit=pw.geometry.cell_unit or "alat",
         max_steps=(50 if control.nstep is None else control.nstep) if "relax" in kind else 1,

@@ -94,6 +94,7 @@ class Electrons:
     """Holds the namelist &electrons."""
 
     conv_thr: float | None = None
+    diago_full_acc: bool = False
     electron_maxstep: int | None = None
     scf_must_converge: bool = True
     startingpot: Choice | None = None

@@ -13,12 +13,14 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from ...stiefel.algebra import Array
+from . import flat_hdf5
 
 SUFFIXES = (".dat", ".hdf5")
 _DENSITY_HEAD = struct.Struct("<3i")  # gamma_only, waves, spins
 _ORBITAL_HEAD = struct.Struct("<i3d2id")  # k-point's number, k, spin, gamma_only, scale
 _ORBITAL_SIZES = struct.Struct("<4i")  # last G-vector's number, waves, spinor components, bands
 _COMPONENTS = ("rhotot_g", "rhodiff_g")
+_BUFFER = 1 << 18  # bytes
 _LARGEST_INDEX = 50_000
 
 
@@ -52,44 +54,22 @@ def orbital_name(spins: int, spin: int, kpoint: int) -> str:
 
 def _write_records(path: Path, heads: list[bytes], reciprocal: Array, data: Coefficients) -> None:
     arrays = [np.asarray(reciprocal, "<f8"), np.asarray(data.miller, "<i4"), *np.asarray(data.values, "<c16")]
-    with open(path, "wb") as stream:
+    with open(path, "wb", _BUFFER) as stream:
         for record in (*heads, *(array.tobytes() for array in arrays)):
             marker = struct.pack("<i", len(record))
             stream.writelines([marker, record, marker])
 
 
-def _write_hdf5(path: Path, attributes: dict[str, Any], reciprocal: Array, datasets: dict[str, Array]) -> None:
-    """Use h5py's low-level calls, which take a third of the time: there is a file for each k-point."""
-    from h5py import h5a, h5d, h5f, h5s, h5t
-
-    scalar, vector = h5s.create(h5s.SCALAR), h5t.array_create(h5t.IEEE_F64LE, (3,))
-
-    def attach(owner: Any, name: str, value: Any) -> None:
-        array = np.asarray(value, "<i4" if isinstance(value, int) else None)
-        kind = vector if array.ndim else h5t.py_create(array.dtype)
-        h5a.create(owner, name.encode(), kind, scalar).write(array, kind)
-
-    file = h5f.create(os.fsencode(path), h5f.ACC_TRUNC)
-    try:
-        for name, value in attributes.items():
-            attach(file, name, value)
-        for name, array in datasets.items():
-            dataset = h5d.create(file, name.encode(), h5t.py_create(array.dtype), h5s.create_simple(array.shape))
-            dataset.write(h5s.ALL, h5s.ALL, array)
-            for axis, row in enumerate(reciprocal if name == "MillerIndices" else (), 1):
-                attach(dataset, f"bg{axis}", row.copy())
-            dataset.close()
-        h5f.flush(file)
-    finally:
-        file.close()
+def _write_hdf5(path: Path, attributes: dict[str, Any], reciprocal: Array, miller: Array, **arrays: Array) -> None:
+    axes = {f"bg{axis}": vector for axis, vector in enumerate(reciprocal, 1)}
+    datasets = {name: (np.ascontiguousarray(values, "<c16").view("<f8"), {}) for name, values in arrays.items()}
+    indices = {"MillerIndices": (np.ascontiguousarray(miller, "<i4"), axes)}
+    with open(path, "wb", _BUFFER) as stream:
+        stream.writelines(flat_hdf5.pieces(attributes, indices | datasets))
 
 
 def _logical(value: bool) -> bytes:
     return b".TRUE." if value else b".FALSE."
-
-
-def _as_pairs(values: Array) -> Array:
-    return np.ascontiguousarray(values, "<c16").view("<f8")
 
 
 def write_density(path: Path, reciprocal: Array, density: Coefficients) -> None:
@@ -98,9 +78,9 @@ def write_density(path: Path, reciprocal: Array, density: Coefficients) -> None:
     if path.suffix == ".dat":
         _write_records(path, [_DENSITY_HEAD.pack(density.gamma_only, waves, spins)], reciprocal, density)
         return
-    datasets = dict(zip(_COMPONENTS, _as_pairs(density.values), strict=False))
+    datasets = dict(zip(_COMPONENTS, density.values, strict=False))
     attributes = {"gamma_only": _logical(density.gamma_only), "ngm_g": waves, "nspin": spins}
-    _write_hdf5(path, attributes, reciprocal, {"MillerIndices": np.ascontiguousarray(density.miller, "<i4")} | datasets)
+    _write_hdf5(path, attributes, reciprocal, density.miller, **datasets)
 
 
 def write_orbitals(path: Path, reciprocal: Array, channel: Channel, orbitals: Coefficients) -> None:
@@ -113,8 +93,7 @@ def write_orbitals(path: Path, reciprocal: Array, channel: Channel, orbitals: Co
         return
     attributes = {"ik": kpoint, "xk": channel.wavevector, "ispin": spin, "gamma_only": _logical(orbitals.gamma_only)}
     attributes |= {"scale_factor": 1.0, "ngw": channel.last_wave, "igwx": waves, "npol": 1, "nbnd": bands}
-    datasets = {"MillerIndices": np.ascontiguousarray(orbitals.miller, "<i4"), "evc": _as_pairs(orbitals.values)}
-    _write_hdf5(path, attributes, reciprocal, datasets)
+    _write_hdf5(path, attributes, reciprocal, orbitals.miller, evc=orbitals.values)
 
 
 def _read_record(stream: BinaryIO, size: int) -> bytes:

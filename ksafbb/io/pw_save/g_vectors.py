@@ -87,23 +87,27 @@ class GVectors:
         miller = whole[len(whole) // 2 :] if gamma_only else whole
         vectors = miller @ np.linalg.inv(cell / alat).T
         self.miller = miller[_sorted_by_length(np.einsum("gx,gx->g", vectors, vectors))].astype(np.int32)
-        self._reach = abs(whole).max(axis=0)
-        self._places = np.full(2 * self._reach + 1, -1, np.int32)
-        self._places[tuple((self.miller + self._reach).T)] = np.arange(len(miller))
+        self._reach = abs(whole).max(axis=0) + 1  # the outermost planes of the table hold no wave
+        sizes = 2 * self._reach + 1
+        self._strides, self._places = np.array([sizes[1] * sizes[2], sizes[2], 1]), np.full(sizes.prod(), -1, np.int32)
+        self._places[(self.miller + self._reach) @ self._strides] = np.arange(len(miller))
 
-    def _numbers(self, miller: Array) -> Array:
+    def places(self, miller: Array) -> Array:
         """Return each wave's place in the order, or -1 if it has none."""
-        places = self._places[tuple((np.clip(miller, -self._reach, self._reach) + self._reach).T)]
-        return np.where((abs(miller) <= self._reach).all(axis=1), places, -1)
+        if abs(miller).max() > self._reach.min():
+            miller = np.clip(miller, -self._reach, self._reach)
+        return self._places[miller @ self._strides + self._reach @ self._strides]
 
-    def arrange(self, wanted: Array, miller: Array, columns: Array) -> tuple[Array, Array]:
-        """Put orbitals on the `wanted` plane waves, in the file's order.
+    def arrange(self, miller: Array, columns: Array, wanted: Array | None = None) -> tuple[Array, Array]:
+        """Put orbitals in the file's order, on their own plane waves or on the `wanted` ones.
 
         Returns those waves' places among the G-vectors, and the coefficients with axes (band, wave).
         """
-        places, given = np.sort(self._numbers(wanted)), self._numbers(miller)
+        given = self.places(miller)
+        rows = np.argsort(given)[np.sum(given < 0) :]
+        if wanted is None:
+            return given[rows], columns.take(rows, axis=0).T.copy()
+        places = np.sort(self.places(wanted))
         places = places[places >= 0]
-        targets = np.searchsorted(places, given).clip(max=len(places) - 1)
-        rows = np.zeros((len(places), columns.shape[1]), complex)
-        rows[targets[places[targets] == given]] = columns[places[targets] == given]
-        return places, np.ascontiguousarray(rows.T)
+        rows = rows.take(np.searchsorted(given[rows], places), mode="clip")
+        return places, np.ascontiguousarray(columns.take(rows, axis=0).T * (given[rows] == places))

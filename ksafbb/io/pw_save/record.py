@@ -29,6 +29,7 @@ class Control:
     restart: bool = False
     conv_thr: float = 5e-7
     max_iterations: int = 100
+    full_accuracy: bool = False  # whether the empty levels of a metal are converged too
     position_unit: str = "crystal"  # in which a relaxation prints its geometries
     cell_unit: str = "alat"
     # A relaxation.

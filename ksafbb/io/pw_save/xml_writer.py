@@ -191,7 +191,7 @@ def _electron_control(control: Control) -> list[str]:
         tq_smoothing=False,
         tbeta_smoothing=False,
         diago_thr_init=0.0,
-        diago_full_acc=False,
+        diago_full_acc=control.full_accuracy,
     )
 
 

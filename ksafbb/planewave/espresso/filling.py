@@ -12,7 +12,6 @@ from ...io.pw_save.record import Levels, Method, Setup
 from ...stiefel.algebra import Array
 from ...symmetry import kpoints
 from ...symmetry.kmesh_choice import star_keys
-from ..fields.grid import sphere_indices
 from .describe import SMEARINGS
 
 _SHAPES = {theirs: SHAPES[ours] for ours, theirs in SMEARINGS.items()}
@@ -135,10 +134,12 @@ def _by_counting(method: Method, energies: Array, waves: Array) -> Levels:
     return Levels(energies, full * 1.0, waves, (homo,) if method.fixed_moment is None else tuple(tops), homo, lumo)
 
 
-def fill(setup: Setup, energies: Array, fermi_levels: tuple[float, ...] = ()) -> Levels:
-    """Occupy levels with axes (spin, k-point, band). A path has no Fermi level of its own, and takes `fermi_levels`."""
-    method, (points, weights) = setup.method, setup.sampling.used
-    sizes = np.array([len(miller) for miller in sphere_indices(setup.crystal.cell, method.ecut, points)])
+def fill(setup: Setup, energies: Array, sizes: Array, fermi_levels: tuple[float, ...] = ()) -> Levels:
+    """Occupy levels with axes (spin, k-point, band). A path has no Fermi level of its own, and takes `fermi_levels`.
+
+    `sizes` counts the plane waves in each k-point's whole sphere.
+    """
+    method, weights = setup.method, setup.sampling.used.weights
     waves, filled = (sizes + 1) // 2 if method.gamma_only else sizes, _filled_bands(method)
     if method.occupations == "fixed":
         levels = _by_counting(method, energies, waves)

@@ -15,6 +15,7 @@ from ...symmetry.space_group import IDENTITY
 from ..basis.stacks import Stack
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
+from ..fields.grid import sphere_indices
 from ..postprocess.levels import Progress, solve_levels
 from .filling import fill
 from .orbitals import Targets, g_vectors_of
@@ -44,6 +45,7 @@ def solve_and_save(
     """
     layout, sources = ks.basis.layout, kpoints.irreducible(setup.sampling.used, IDENTITY.rotations).points
     sources = sources - sources.round()
+    sizes = np.array([len(sphere_indices(setup.crystal.cell, setup.method.ecut, k[None])[0]) for k in sources])
     targets, waves = Targets(setup, sources, IDENTITY), g_vectors_of(setup) if control.saves_orbitals else None
     with nullcontext() if control.disk_io == "none" else folder.replacing(path, setup.crystal, layout.world) as draft:
 
@@ -54,7 +56,7 @@ def solve_and_save(
 
         residual = residual_for(control.conv_thr, setup.method.electrons)
         found = solve_levels(ks, density, sources, setup.bands, 0.0, None, progress, residual, write)
-        levels = fill(setup, found.energies[:, targets.sources], fermi_levels)
+        levels = fill(setup, found.energies[:, targets.sources], sizes[targets.sources], fermi_levels)
         if draft and layout.world.rank == 0:
             draft.add_density(saved)
             draft.add_xml(xml_writer.document(control, setup, levels, None, None, clock.read(layout)))

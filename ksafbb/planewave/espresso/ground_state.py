@@ -2,7 +2,9 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,6 @@ from ..calculation.result import Result
 from ..energy.hamiltonian import Energy, Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import lowest_states, smooth_noise
-from ..solvers.objective import Orbitals
 from ..terms.dipole import Dipole
 from ..terms.dispersion import DispersionCorrection
 from ..terms.exact_exchange import ExactExchange
@@ -48,32 +49,46 @@ _TOLERANCE, _SPARE_TOLERANCE = 1e-3, 3e-2  # of a residual, whose square is abou
 _SPARE, _STEPS = 2, 200
 
 
-def _eigenstates(hamiltonian: Hamiltonian, stack: Stack, orbitals: Orbitals, bands: int) -> tuple[Array, Array]:
-    """Diagonalise H among a stack's natural orbitals, and refine those that smearing has left nearly empty."""
-    ks, (x, matrix, occupations) = hamiltonian.ks, (part[0] for part in orbitals)
+class Eigenstates(NamedTuple):
+    """Holds a stack's levels and orbitals, of which some may lie above the bands that are wanted."""
+
+    stack: Stack
+    levels: Array
+    orbitals: Array
+    held: int  # how many are well converged, since they hold electrons
+
+
+def _diagonalised(ks: KohnSham, stack: Stack, x: Array, matrix: Array, occupations: Array) -> Eigenstates:
+    """Diagonalise H among a stack's natural orbitals. Without smearing, the run has solved any empty ones."""
     levels, rotation = np.linalg.eigh(hermitian_part(matrix))
-    x = ks.basis.layout.algebra.multiply(x, rotation)
-    held = int(np.sum((abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)))
-    if held < bands and ks.model.smearing and not ks.terms.exchange:  # the exchange operator is gone by now
-        kept, start = (in_single(np.ascontiguousarray(part)) for part in (x[..., :held], x[..., held : bands + _SPARE]))
-        if (
-            missing := min(bands + _SPARE, stack.spheres.sizes.min()) - held - start.shape[2]
-        ):  # or a level may be missed
-            noise = smooth_noise(ks, stack, missing, seed=0) / (1 + 4 * stack.spheres.kinetic[..., None])
-            start = np.concatenate([start, noise], axis=2, dtype=start.dtype)
-        tolerances = np.where(np.arange(start.shape[2]) < bands - held, _TOLERANCE, _SPARE_TOLERANCE)
-        more, states = lowest_states(hamiltonian, stack, start, tolerances, _STEPS, kept if held else None)
-        levels, x = np.hstack([levels[:, :held], more]), np.concatenate([x[..., :held], states], axis=2)
-        x = ks.projectors.constraint(stack.spheres).restore(np.ascontiguousarray(x[..., :bands]))
-    return levels[:, :bands], x[..., :bands]
+    is_held = (abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)
+    held = int(is_held.sum()) if ks.model.smearing else len(is_held)
+    return Eigenstates(stack, levels, ks.basis.layout.algebra.multiply(x, rotation), held)
 
 
-def _empty_spin(ks: KohnSham, energy: Energy, stack: Stack, like: Array) -> tuple[Array, Array]:
+def _refined(hamiltonian: Hamiltonian, states: Eigenstates, bands: int) -> Eigenstates:
+    """Solve for the nearly empty orbitals. Spare ones above them keep a level from being passed over."""
+    ks, (stack, levels, x, held) = hamiltonian.ks, states
+    if held >= bands:
+        return states
+    kept, start = (in_single(np.ascontiguousarray(part)) for part in (x[..., :held], x[..., held : bands + _SPARE]))
+    if missing := min(bands + _SPARE, stack.spheres.sizes.min()) - held - start.shape[2]:
+        noise = smooth_noise(ks, stack, missing, seed=0) / (1 + 4 * stack.spheres.kinetic[..., None])
+        start = np.concatenate([start, noise], axis=2, dtype=start.dtype)
+    tolerances = np.where(np.arange(start.shape[2]) < bands - held, _TOLERANCE, _SPARE_TOLERANCE)
+    more, found = lowest_states(hamiltonian, stack, start, tolerances, _STEPS, kept if held else None)
+    x = np.concatenate([x[..., :held], found[..., : bands - held]], axis=2)
+    return Eigenstates(
+        stack, np.hstack([levels[:, :held], more]), ks.projectors.constraint(stack.spheres).restore(x), bands
+    )
+
+
+def _empty_spin(ks: KohnSham, energy: Energy, stack: Stack, like: Array) -> Eigenstates:
     """Solve the levels of a spin without electrons, which feels no exact exchange."""
     hamiltonian = Hamiltonian(ks.semilocal() if ks.terms.exchange else ks, energy.potential)
     start = in_single(np.ascontiguousarray(like)) + 0.1 * smooth_noise(ks, stack, like.shape[2], seed=0)
     levels, states = lowest_states(hamiltonian, stack, start, _TOLERANCE / 10, _STEPS)
-    return levels, ks.projectors.constraint(stack.spheres).restore(in_double(states))
+    return Eigenstates(stack, levels, ks.projectors.constraint(stack.spheres).restore(in_double(states)), like.shape[2])
 
 
 class Export:
@@ -88,26 +103,28 @@ class Export:
         self.setup = replace(setup, bands=min(max(setup.bands, in_use), *map(len, orbitals.occupations)))
         self._targets = Targets(self.setup, basis.kpoints.points, basis.symmetry.operations)
         with ks.working():
-            self._solved = self._solve(orbitals)
-        energies = np.zeros((ks.model.spin.channels, len(basis.millers), self.setup.bands))
-        for spin, points, levels in basis.layout.across.join([(s.spin, s.kpoints, e) for s, e, _ in self._solved]):
-            energies[spin, points] = levels
-        self.levels = fill(self.setup, energies[:, self._targets.sources])
+            tall = stacks.stacked(basis.stacks, basis.layout.mine(orbitals.coefficients))
+            small = [stacks.small_stacked(basis.stacks, part[basis.layout.blocks]) for part in orbitals[1:]]
+            solved = basis.schedule.map(partial(_diagonalised, ks), basis.stacks, tall, *small)
+            others = [] if all(basis.bands) else [*solved]
+            solved += [_empty_spin(ks, energy, replace(s, spin=1 - s.spin), x) for s, _, x, _ in others]
+        self._take(solved)
 
-    def _solve(self, whole: Orbitals) -> list[tuple[Stack, Array, Array]]:
-        ks, basis = self._ks, self._ks.basis
-        hamiltonian = Hamiltonian(ks, self._energy.potential)
-        tall = stacks.stacked(basis.stacks, basis.layout.mine(whole.coefficients))
-        small = [stacks.small_stacked(basis.stacks, part[basis.layout.blocks]) for part in whole[1:]]
+    def _take(self, solved: list[Eigenstates]) -> None:
+        basis, bands, sources = self._ks.basis, self.setup.bands, self._targets.sources
+        energies = np.zeros((self._ks.model.spin.channels, len(basis.millers), bands))
+        for spin, points, levels in basis.layout.across.join([(s.spin, s.kpoints, e) for s, e, *_ in solved]):
+            energies[spin, points] = levels[:, :bands]
+        sizes = np.array([len(miller) for miller in basis.millers])
+        self._solved, self.levels = solved, fill(self.setup, energies[:, sources], sizes[sources])
 
-        def task(stack: Stack, *blocks: Array) -> tuple[Stack, Array, Array]:
-            return stack, *_eigenstates(hamiltonian, stack, Orbitals(*([block] for block in blocks)), self.setup.bands)
-
-        solved = basis.schedule.map(task, basis.stacks, tall, *small)
-        if not all(basis.bands):
-            others = [(replace(stack, spin=1 - stack.spin), x) for stack, _, x in solved]
-            solved += [(stack, *_empty_spin(ks, self._energy, stack, x)) for stack, x in others]
-        return solved
+    def refine(self) -> None:
+        """Converge the orbitals that smearing has left nearly empty, on which the energy hardly depends."""
+        ks, count = self._ks, len(self._ks.basis.stacks)
+        if ks.model.smearing and not ks.terms.exchange:  # the exchange operator is gone by now
+            with ks.working():
+                task = partial(_refined, Hamiltonian(ks, self._energy.potential), bands=self.setup.bands)
+                self._take(ks.basis.schedule.map(task, self._solved[:count]) + self._solved[count:])
 
     def figures(self, forces: bool, stress: bool) -> GroundState:
         """Collect the energy's terms under pw.x's names, the moments, DFT+U's matrices and any derivatives."""
@@ -143,9 +160,9 @@ class Export:
         ks, setup, layout = self._ks, self.setup, self._ks.basis.layout
         with folder.replacing(path, setup.crystal, layout.world) as draft:
             waves = g_vectors_of(setup) if control.saves_density else None
-            for stack, _, block in self._solved if control.saves_orbitals else ():
+            for stack, _, block, _ in self._solved if control.saves_orbitals else ():
                 assert waves
-                self._targets.write(draft, waves, stack, block, layout.pool)
+                self._targets.write(draft, waves, stack, block[..., : setup.bands], layout.pool)
             if layout.world.rank == 0:
                 if waves:
                     draft.add_density(density.to_saved(ks, self._energy.density, waves.miller, setup.method.gamma_only))
@@ -174,4 +191,5 @@ def write_result(result: Result, path: Path) -> None:
     clock = Clock(result.history[-1]["seconds"])
     with result._ks.basis.layout.world.failing_together():
         export = Export(result)
+        export.refine()
         export.write(path, control, export.figures(has_forces, has_stress), clock)

@@ -50,13 +50,13 @@ class Targets:
     def write(self, draft: Draft, waves: GVectors, stack: Stack, block: Array, pool: Group) -> None:
         """Write the files of all the k-points that a stack stands for."""
         crystal, method = self._setup.crystal, self._setup.method
+        reciprocal = 2 * np.pi / crystal.alat * crystal.reciprocal
         for source, miller, columns in whole_members(stack, block, pool):
-            images = self._images.get(source, [])
-            points = self._points[[target for target, _ in images]]
-            spheres = sphere_indices(crystal.cell, method.ecut, points)
-            for (target, image), point, wanted in zip(images, points, spheres, strict=True):
-                places, values = waves.arrange(wanted, *image.of(miller, columns))
-                channel = Channel(
-                    stack.spin, target, 2 * np.pi / crystal.alat * point @ crystal.reciprocal, int(places[-1]) + 1
-                )
-                draft.add_orbitals(method.spins, channel, Coefficients(waves.miller[places], values, method.gamma_only))
+            for target, image in self._images.get(source, []):
+                point, wanted = self._points[target], None
+                if image.rotation.trace() < 3:  # in a cell that is not quite symmetric, the two spheres may differ
+                    (wanted,) = sphere_indices(crystal.cell, method.ecut, point[None])
+                places, values = waves.arrange(*image.of(miller, columns), wanted)
+                channel = Channel(stack.spin, target, point @ reciprocal, int(places[-1]) + 1)
+                orbitals = Coefficients(waves.miller.take(places, axis=0), values, method.gamma_only)
+                draft.add_orbitals(method.spins, channel, orbitals)

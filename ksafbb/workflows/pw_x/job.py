@@ -125,6 +125,8 @@ class _Job:
             if relaxed.stop:
                 raise Stopped(f"{relaxed.stop.cause}: restart_mode='restart' goes on with the relaxation")
             export, state = transcript.finish_geometry(relaxed.mean_field)
+            if control.full_accuracy:
+                export.refine()
             relaxation, status = Relaxation(transcript.steps, relaxed.converged), Status.ELECTRONS_NOT_CONVERGED
             if relaxed.converged:
                 status = Status.DONE

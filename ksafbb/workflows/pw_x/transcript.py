@@ -94,6 +94,8 @@ class Transcript(Listener):
         if control.stress and mean_field.isolated:
             warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
         self._export = export = Export(mean_field)
+        if control.full_accuracy and control.calculation == "scf":  # of a relaxation, only the end is saved
+            export.refine()
         state = export.figures(control.forces and counts, control.stress and counts and not mean_field.isolated)
         state, crystal = (
             replace(state, iterations=max(self._iterations, 1)),
