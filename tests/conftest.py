@@ -53,3 +53,13 @@ def tables():
     if not (folder := os.environ.get("KSAFBB_TEST_DATA")):
         pytest.skip("KSAFBB_TEST_DATA names no folder with the published tables")
     return Path(folder)
+
+
+@pytest.fixture
+def beside_pseudos(jobs, request, monkeypatch):
+    """Works in an empty folder, from which a pw.x input finds its files in ../pseudos."""
+    folder = jobs.parent / "".join(letter if letter.isalnum() else "_" for letter in request.node.name)
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.delenv("ESPRESSO_TMPDIR", raising=False)
+    return folder

@@ -23,15 +23,15 @@ READ = {
 # None of these changes pw.x's converged result. Each key says why.
 SKIPPED = {
     "they choose what pw.x prints or stores, and where": """
-        title iprint report wfcdir max_xml_steps la2f memory input_xml_schema_file""",
+        iprint report wfcdir max_xml_steps la2f memory input_xml_schema_file""",
     "they steer the way to self-consistency, and conv_thr alone says where it ends": """
-        electron_maxstep exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
+        exx_maxstep adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
         mixing_ndim mixing_fixed_ns simple_magn_mix starting_charge diagonalization diago_thr_init diago_cg_maxiter
-        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc ace n_proj""",
+        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock ace n_proj""",
     "they choose which symmetries save work, and the k-points' stars stay the same": """
-        noinv no_t_rev symmetry_with_labels use_spinflip""",
+        no_t_rev symmetry_with_labels use_spinflip""",
     "they change the size of an FFT mesh, which holds the same plane waves": """
-        force_symmorphic use_all_frac nr1s nr2s nr3s""",
+        use_all_frac nr1s nr2s nr3s""",
     "they size or interpolate pw.x's tables of the pseudopotentials": "cell_factor spline_ps",
     "they steer the way to the relaxed structure, and the thresholds say where it ends": """
         pot_extrapolation wfc_extrapolation upscale bfgs_ndim tgdiis_step trust_radius_max trust_radius_min

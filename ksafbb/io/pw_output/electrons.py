@@ -38,9 +38,13 @@ def _accuracy(error: float) -> str:
     )
 
 
-def iteration(number: int, ecut: float, energy: float, error: float, seconds: float) -> str:
-    heading = indented("", f"iteration #{number:3d}     ecut={ecut / RYDBERG:9.2f} Ry")
-    return heading + time_spent(seconds) + indented("", _energy("total energy", energy), _accuracy(error))
+def iteration(number: int, ecut: float, seconds: float) -> str:
+    return indented("", f"iteration #{number:3d}     ecut={ecut / RYDBERG:9.2f} Ry") + time_spent(seconds)
+
+
+def iteration_energy(energy: float, error: float) -> str:
+    """Close any iteration but the last of a converged run, whose energy is the result."""
+    return indented("", _energy("total energy", energy), _accuracy(error))
 
 
 def kpoints_done(done: int, count: int) -> str:
@@ -114,7 +118,7 @@ def hubbard_occupations(state: GroundState) -> str:
 
 
 def total_energy(setup: Setup, state: GroundState) -> str:
-    """pw.x marks a hybrid's last energy with two exclamation marks, and readers look for that or for one."""
+    """Give the energy and its terms. A hybrid's is repeated with two exclamation marks, as readers look for either."""
     terms, marked = state.terms, _energy("total energy", state.free_energy)
     lines = [_accuracy(state.error)]
     if "smearing" in terms:
@@ -129,8 +133,7 @@ def total_energy(setup: Setup, state: GroundState) -> str:
         lines += [f"absolute magnetization    = {state.moments[1]:8.2f} Bohr mag/cell"]
     if state.converged:
         lines += ["", f"convergence has been achieved in {state.iterations:3d} iterations"]
-    marks = ["!    ", "!!   "][: 1 + bool(setup.method.exchange)]
-    return "".join(f"\n{mark}{marked}\n" + indented(*lines[: None if mark == marks[-1] else 1]) for mark in marks)
+    return f"\n!    {marked}\n" + f"\n!!   {marked}\n" * bool(setup.method.exchange) + indented(*lines)
 
 
 def not_converged(iterations: int) -> str:

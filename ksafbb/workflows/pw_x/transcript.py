@@ -44,6 +44,7 @@ class Transcript(Listener):
         self._fixed = pw.geometry.fixed
         self.steps: list[tuple[Crystal, GroundState]] = []
         self._earlier_steps, self._iterations, self._is_solving = 0, 0, False
+        self._held_back = ""  # the lines of an iteration that are left out if it turns out to be the last
         self._export: Export | None = None  # of the last geometry, until the next begins
 
     def prepared(self, setup: Prepared) -> None:
@@ -64,16 +65,22 @@ class Transcript(Listener):
         ):
             self._write("\n" + ions.geometry(self._control, crystal))
         self._write(frame.time_spent(self._clock.seconds) + electrons.SCF_BEGINS)
-        self._is_solving, self._iterations, self._export = True, 0, None
+        self._is_solving, self._iterations, self._export, self._held_back = True, 0, None, ""
 
     def iteration(self, envs: dict[str, Any]) -> None:
         mean_field = envs["mf"]
         if not self._is_solving:
             self._begin(mean_field.structure)
-        if envs["cycle"]:  # the guess is no iteration
-            self._iterations += 1
-            figures = envs["e_tot"], envs["norm_gorb"] ** 2, self._clock.seconds
-            self._write(electrons.iteration(self._iterations, mean_field.ecut, *figures))
+        if not envs["cycle"]:  # the guess is no iteration
+            return
+        self._iterations += 1
+        error, heading = (
+            envs["norm_gorb"] ** 2,
+            electrons.iteration(self._iterations, mean_field.ecut, self._clock.seconds),
+        )
+        energy, may_be_last = electrons.iteration_energy(envs["e_tot"], error), bool(error <= mean_field.conv_tol)
+        self._write(self._held_back + heading + energy * (not may_be_last))
+        self._held_back = energy * may_be_last
 
     def _results(self, export: Export, crystal: Crystal, state: GroundState) -> str:
         setup, levels = export.setup, export.levels
