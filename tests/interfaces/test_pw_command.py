@@ -46,7 +46,7 @@ def test_ase_reads_pw_xs_figures_from_the_text():
     forces, stress = atoms.get_forces() * units.Bohr, atoms.get_stress(voigt=False) * units.Bohr**3
     assert forces.ravel() / units.Hartree == pytest.approx(in_xml(theirs.path, "forces"), abs=2e-4)
     assert -stress.ravel() / units.Hartree == pytest.approx(in_xml(theirs.path, "stress"), abs=1e-5)
-    assert atoms.calc.get_eigenvalues(1, 1) / units.Hartree == pytest.approx(theirs.levels[1, 1], abs=2e-4)
+    assert atoms.calc.get_eigenvalues(1, 1) == pytest.approx(theirs.levels[1, 1] * units.Hartree, abs=5e-3)
     assert atoms.get_magnetic_moments() == pytest.approx(in_xml(theirs.path, "*/*/SiteMagnetization"), abs=0.01)
     terms = figures(r"(?:contribution|contrib\..*|Hubbard energy) += +(\S+) Ry", text)
     assert terms.sum() == pytest.approx(energies(text)[0], abs=1e-7)
@@ -92,7 +92,7 @@ def test_ase_reads_every_step_of_a_relaxation(calculation):
         (silicon().replace("ecutwfc=8", ""), "ecutwfc is not set"),
         (ALONG_PATH, "no ground state to start from"),
         (silicon("calculation='nscf'", "input_dft='pbe0'"), "cannot be had with pbe0"),
-        ("", "&system is missing"),
+        ("&control /", "&system is missing"),
     ],
     ids=range(8),
 )

@@ -11,8 +11,9 @@ import numpy as np
 from ...io.pw_save import folder, g_vectors, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
-from ...io.pw_save.record import Control, GroundState, Relaxation
+from ...io.pw_save.record import Control, GroundState, Levels, Relaxation
 from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
+from ...symmetry.espresso import find_images
 from ..basis import stacks
 from ..basis.stacks import Stack
 from ..calculation.result import Result
@@ -117,6 +118,14 @@ class Export:
             energies[spin, points] = levels[:, :bands]
         sizes = np.array([len(miller) for miller in basis.millers])
         self._solved, self.levels = solved, fill(self.setup, energies[:, sources], sizes[sources])
+
+    def levels_at(self, points: Array) -> Levels:
+        """Return the levels at other k-points of the same stars."""
+        images = find_images(self.setup.sampling.used.points, self.setup.group.operations, points)
+        own, levels = [image.source for image in images if image], self.levels
+        return levels._replace(
+            energies=levels.energies[:, own], occupations=levels.occupations[:, own], waves=levels.waves[own]
+        )
 
     def refine(self) -> None:
         """Converge the orbitals that smearing has left nearly empty, on which the energy hardly depends."""

@@ -45,13 +45,14 @@ class Transcript(Listener):
         self.steps: list[tuple[Crystal, GroundState]] = []
         self._earlier_steps, self._iterations, self._is_solving = 0, 0, False
         self._held_back = ""  # the lines of an iteration that are left out if it turns out to be the last
+        self._cycle = 0
         self._export: Export | None = None  # of the last geometry, until the next begins
 
     def prepared(self, setup: Prepared) -> None:
         mean_field = setup.mean_field
         ks = mean_field.discretise()
         described = describe(ks, conventions_of(ks.model, mean_field._conventions))
-        self._first = replace(described.crystal, fixed=self._fixed)
+        self._first, self._sampling = replace(described.crystal, fixed=self._fixed), described.sampling
         self._write(summary_of(self._control, described, ks))
         self._write(self._start(mean_field, ks))
 
@@ -71,7 +72,8 @@ class Transcript(Listener):
         mean_field = envs["mf"]
         if not self._is_solving:
             self._begin(mean_field.structure)
-        if not envs["cycle"]:  # the guess is no iteration
+        is_new, self._cycle = envs["cycle"] != self._cycle, envs["cycle"]
+        if not (is_new and self._cycle):  # the guess is no iteration, nor is the same point in double precision
             return
         self._iterations += 1
         error, heading = (
@@ -83,7 +85,8 @@ class Transcript(Listener):
         self._held_back = energy * may_be_last
 
     def _results(self, export: Export, crystal: Crystal, state: GroundState) -> str:
-        setup, levels = export.setup, export.levels
+        """Lay a geometry's results out. Readers expect the summary's k-points, even if the symmetry has changed."""
+        setup, levels = replace(export.setup, sampling=self._sampling), export.levels_at(self._sampling.used.points)
         # pw.x has the Hubbard occupations just before the levels, which ASE then cannot read.
         text = electrons.hubbard_occupations(state) + electrons.site_moments(crystal, state) + electrons.SCF_ENDS
         text += electrons.levels_at_kpoints(setup, levels, self._control.verbose) + electrons.fermi_level(levels)
@@ -125,5 +128,8 @@ class Transcript(Listener):
         control, crystal = self._control, export.setup.crystal
         self._write(ions.converged(control, self._earlier_steps + len(self.steps), crystal, state))
         if control.calculation == "vc-relax":
-            again = summary_of(control, export.setup, mean_field._ks) + electrons.SCF_BEGINS
+            again = (
+                summary_of(control, replace(export.setup, sampling=self._sampling), mean_field._ks)
+                + electrons.SCF_BEGINS
+            )
             self._write(ions.LAST_STEP_AGAIN + again + self._results(export, crystal, state))
