@@ -19,7 +19,7 @@ ORDER = {
     ],
     "ksafbb.planewave": [
         *("spin", "fields", "electrostatics", "physics", "basis", "transforms", "terms", "energy", "solvers", "guess"),
-        *("postprocess", "calculation"),
+        *("postprocess", "espresso", "calculation"),
     ],
     "ksafbb.gaussian": ["orbitals", "fock", "solver", "search", "checkpoint", "adapter"],
 }

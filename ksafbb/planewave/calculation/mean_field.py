@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -208,6 +209,12 @@ class PlaneWaveKS(Result):
         state.pop("_extras", None)
         state["_previous"] = state.pop("_donor")
         vars(self).update(state)
+
+    def write_espresso(self, path: str | os.PathLike) -> None:
+        """Write the folder that pw.x would leave for ph.x, pp.x and their kin. `path` is outdir/prefix.save."""
+        from .export import write_result  # most runs do without all that it imports
+
+        write_result(self, checks.path("path", path))
 
     def nuc_grad_method(self) -> "Gradients":
         return Gradients(self)

@@ -250,12 +250,6 @@ class Result:
         values = cube.orbital_on_mesh(ks, kpoint, block[:, _index("index", index, block.shape[1])])
         cube.write_field(path, ks, values, f"orbital {index}")
 
-    def write_espresso(self, path: str | os.PathLike) -> None:
-        """Write the folder that pw.x would leave for ph.x, pp.x and their kin. `path` is outdir/prefix.save."""
-        from ..espresso.ground_state import write_result  # which needs this class
-
-        write_result(self, checks.path("path", path))
-
 
 def _count(name: str, value: Any) -> int | None:
     return None if value is None else checks.whole(name, value, 1)

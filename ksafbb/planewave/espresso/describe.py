@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +29,12 @@ from ...symmetry.espresso import Group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.space_group import IDENTITY, Operations
 from ...xc.espresso_names import espresso_name
+from ..basis import choices
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..physics.model import Model
+from ..physics.settings import Settings
 from .density import waves_at
 
 SMEARINGS = {"gaussian": "gaussian", "methfessel-paxton": "mp", "cold": "mv", "fermi": "fd"}
@@ -237,6 +240,15 @@ def _grids(ks: KohnSham, group: Group, gamma_only: bool) -> tuple[FftGrid, FftGr
 
     dense = grid(settings.density_cutoff, settings.mesh)
     return dense, grid(4 * settings.ecut, None) if settings.density_cutoff > 4 * settings.ecut * (1 + 1e-8) else dense
+
+
+def on_their_grid(ks: KohnSham, setup: Setup) -> Settings:
+    """Return the settings with pw.x's dense grid, so that exchange and correlation are summed on the same points.
+
+    Ours stays if pw.x's is the smaller, since we would have to treat that as one that aliases the density.
+    """
+    settings, theirs = ks.basis.settings, replace(ks.basis.settings, mesh=setup.dense.mesh)
+    return settings if ks.basis.mesh == theirs.mesh or choices.aliases(ks.model.structure, theirs) else theirs
 
 
 def assemble(

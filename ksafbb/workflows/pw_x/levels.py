@@ -105,8 +105,10 @@ def run_levels(pw: PwInput, system: System, control: Control, outdir: Outdir, wr
     if max(abs(positions - structure.positions).max(), abs(cell - structure.cell).max()) > _MOVED:
         warnings.warn(f"the positions and the cell are those in {earlier.source}, as in pw.x", stacklevel=2)
     ks = KohnSham.of(replace(structure, positions=positions, lattice=cell), settings)
-    describe.check_can_be_saved(ks)
-    saved = earlier.density(ks, describe.conventions_of(ks.model, system.conventions).alat)
+    conventions = describe.conventions_of(ks.model, system.conventions)
+    if (theirs := describe.on_their_grid(ks, describe.describe(ks, conventions))) is not settings:
+        ks = KohnSham.of(ks.model.structure, theirs)
+    saved = earlier.density(ks, conventions.alat)
     try:
         density = from_saved(ks, saved)
     except ValueError as error:

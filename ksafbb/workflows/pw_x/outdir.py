@@ -12,9 +12,9 @@ from ...io.pw_save import folder, reader
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.reader import SavedJob
 from ...parallel.processes import world
+from ...planewave.calculation.export import saved_density
 from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import density
-from ...planewave.espresso.ground_state import saved_density
 from ...stiefel.algebra import Array
 from ..ground_state import load_ground_state
 

@@ -13,10 +13,10 @@ from ...io.pw_output import electrons, frame, ions
 from ...io.pw_output.summary import summary
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.record import Control, Crystal, GroundState, Setup
+from ...planewave.calculation.export import Export
 from ...planewave.calculation.mean_field import PlaneWaveKS
 from ...planewave.energy.kohn_sham import KohnSham
-from ...planewave.espresso.describe import conventions_of, describe
-from ...planewave.espresso.ground_state import Export
+from ...planewave.espresso.describe import conventions_of, describe, on_their_grid
 from ..defaults import Setup as Prepared
 from ..relaxation.step import Step
 from ..request import Listener
@@ -52,6 +52,9 @@ class Transcript(Listener):
         mean_field = setup.mean_field
         ks = mean_field.discretise()
         described = describe(ks, conventions_of(ks.model, mean_field._conventions))
+        if self._control.calculation != "vc-relax":  # whose grid follows the cell
+            mean_field.redefine(mean_field.structure, on_their_grid(ks, described))
+            ks = ks if mean_field.settings is ks.basis.settings else mean_field.discretise()
         self._first, self._sampling = replace(described.crystal, fixed=self._fixed), described.sampling
         self._write(summary_of(self._control, described, ks))
         self._write(self._start(mean_field, ks))

@@ -16,9 +16,13 @@ from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
 from ...symmetry.espresso import find_images
 from ..basis import stacks
 from ..basis.stacks import Stack
-from ..calculation.result import Result
 from ..energy.hamiltonian import Energy, Hamiltonian
 from ..energy.kohn_sham import KohnSham
+from ..espresso import density
+from ..espresso.describe import conventions_of, describe
+from ..espresso.filling import fill
+from ..espresso.orbitals import Targets, g_vectors_of
+from ..espresso.site_moments import site_moments
 from ..solvers.eigensolver import lowest_states, smooth_noise
 from ..terms.dipole import Dipole
 from ..terms.dispersion import DispersionCorrection
@@ -28,11 +32,7 @@ from ..terms.hubbard import Hubbard
 from ..terms.ion_ion import IonIon
 from ..terms.paw import PawOneCentre
 from ..terms.xc import ExchangeCorrelation
-from . import density
-from .describe import conventions_of, describe
-from .filling import fill
-from .orbitals import Targets, g_vectors_of
-from .site_moments import site_moments
+from .result import Result
 
 _THEIR_TERMS = {  # all others make the one-electron energy
     Hartree.name: "hartree",
