@@ -62,10 +62,10 @@ def _write_records(path: Path, heads: list[bytes], reciprocal: Array, data: Coef
 
 def _write_hdf5(path: Path, attributes: dict[str, Any], reciprocal: Array, miller: Array, **arrays: Array) -> None:
     axes = {f"bg{axis}": vector for axis, vector in enumerate(reciprocal, 1)}
-    datasets = {name: (np.ascontiguousarray(values, "<c16").view("<f8"), {}) for name, values in arrays.items()}
-    indices = {"MillerIndices": (np.ascontiguousarray(miller, "<i4"), axes)}
+    datasets: dict[str, Any] = {"MillerIndices": (np.ascontiguousarray(miller, "<i4"), axes)}
+    datasets |= {name: (np.ascontiguousarray(values, "<c16").view("<f8"), {}) for name, values in arrays.items()}
     with open(path, "wb", _BUFFER) as stream:
-        stream.writelines(flat_hdf5.pieces(attributes, indices | datasets))
+        stream.writelines(flat_hdf5.pieces(attributes, datasets))
 
 
 def _logical(value: bool) -> bytes:

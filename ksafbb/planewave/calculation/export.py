@@ -63,7 +63,7 @@ def _diagonalised(ks: KohnSham, stack: Stack, x: Array, matrix: Array, occupatio
     """Diagonalise H among a stack's natural orbitals. Without smearing, the run has solved any empty ones."""
     levels, rotation = np.linalg.eigh(hermitian_part(matrix))
     is_held = (abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)
-    held = int(is_held.sum()) if ks.model.smearing else len(is_held)
+    held = int(is_held.sum()) if ks.model.smearing else levels.shape[1]
     return Eigenstates(stack, levels, ks.basis.layout.algebra.multiply(x, rotation), held)
 
 
