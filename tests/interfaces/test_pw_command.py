@@ -112,6 +112,7 @@ def test_a_run_that_has_not_converged_stops_a_script():
     assert "convergence NOT achieved after   1 iterations" in text and "!" not in text
     assert "has not converged" in run(ALONG_PATH)
     assert len(energies(run(silicon(electrons="electron_maxstep=1, scf_must_converge=.false.")))) == 1
+    run(silicon("calculation='relax'", electrons="electron_maxstep=1", x=0.27), status=2)
     text = run(silicon("calculation='relax', nstep=1", x=0.27), status=3)
     assert "The maximum number of steps has been reached" in text and "final coordinates" not in text
 
@@ -124,6 +125,11 @@ def test_a_stopped_job_goes_on(cause):
     assert sorted(os.listdir()) == ["job.in", "pwscf.ksafbb.h5"]
     assert "holds no converged ground state" in run(ALONG_PATH, status=1)
     assert energies(run(silicon("restart_mode='restart'"))) == pytest.approx([ENERGY], abs=2e-4)
+    before = Path("pwscf.save/data-file-schema.xml").read_text()
+    if "user" in cause:
+        Path("pwscf.EXIT").touch()
+    assert cause in run(ALONG_PATH.replace("'bands'", "'bands' " + "max_seconds=1e-9" * ("time" in cause)), status=255)
+    assert Path("pwscf.save/data-file-schema.xml").read_text() == before and not [*Path().glob(".*")]
 
 
 def test_a_stopped_relaxation_goes_on_from_its_last_step(monkeypatch):

@@ -36,6 +36,10 @@ class StopRequest:
         """Return the file by which the user asks for a stop, if there is one."""
         return next(filter(os.path.exists, self._exit_files), None)
 
+    def is_due(self) -> bool:
+        """Tell whether this process finds the time up, or an exit file."""
+        return self.is_late or self.exit_file() is not None
+
     def is_terminated(self, group: Group) -> bool:
         """Tell whether any process has had SIGTERM."""
         self._has_signal |= any(group.join([self._has_signal]))

@@ -370,7 +370,7 @@ def document(
     parts = [
         *_elements(general_info=general, parallel_info=_elements(**parallel, ndiag=1)),
         _element("input", _input(control, setup, steps[0][0] if steps else setup.crystal)),
-        *_steps(steps),
+        *_steps(step for step in steps if step[1].forces is not None),  # else its electrons have failed
         _element("output", _output(control, setup, levels, state, relaxation)),
         _element("exit_status", status),
         _element("timing_info", [_element("total", _elements(cpu=timing.cpu, wall=timing.wall), label="PWSCF")]),

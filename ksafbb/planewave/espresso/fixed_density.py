@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...io.checkpoint.stopping import StopRequest
 from ...io.pw_save import folder, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
@@ -38,6 +39,7 @@ def solve_and_save(
     path: Path,
     clock: Clock,
     progress: Progress,
+    stop: StopRequest,
 ) -> Levels:
     """Solve each k-point, and write its orbitals at once, so that no process holds more than a few k-points'.
 
@@ -55,7 +57,7 @@ def solve_and_save(
                 targets.write(draft, waves, stack, orthonormal, host.basis.layout.pool)
 
         residual = residual_for(control.conv_thr, setup.method.electrons)
-        found = solve_levels(ks, density, sources, setup.bands, 0.0, None, progress, residual, write)
+        found = solve_levels(ks, density, sources, setup.bands, 0.0, None, progress, residual, write, stop.is_due)
         levels = fill(setup, found.energies[:, targets.sources], sizes[targets.sources], fermi_levels)
         if draft and layout.world.rank == 0:
             draft.add_density(saved)

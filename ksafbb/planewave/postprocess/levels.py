@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...io.checkpoint.stopping import Stopped
 from ...parallel.layout import Schedule
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array, in_double
@@ -152,6 +153,7 @@ def solve_levels(
     progress: Progress | None = None,
     tolerance: float = _TOLERANCE,
     receive: Receiver | None = None,
+    must_stop: Callable[[], bool] = lambda: False,
 ) -> Levels:
     """Solve for the levels at these k-points. Pools and then threads take them in turn, and keep no orbitals."""
     points = points - points.round()
@@ -181,13 +183,18 @@ def solve_levels(
         longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 else 1, layout.threads.count
         pieces = [piece for part in bounded_slices(len(mine), longest, threads) if len(piece := mine[part])]
         rows: list[tuple[int, int, Array, Array | None]] = []
+        has_stopped = False
         for first in range(0, len(pieces), threads):
+            if has_stopped := any(layout.pool.join([must_stop()])):
+                break
             batch = pieces[first : first + threads]
             schedule = Schedule(layout, [len(piece) * each for piece in batch])
             rows += [row for found in schedule.map(task, batch) for row in found]
             solver.release()
             if progress:
                 progress(len(rows) * len(points) // (len(mine) * host.model.spin.channels), len(points))
+        if any(layout.across.join([has_stopped])):
+            raise Stopped("the job has stopped before its last k-point, and has saved nothing")
         rows = sorted(layout.across.join(rows), key=lambda row: row[:2])
     shape = host.model.spin.channels, len(points), count
     shares = np.array([row[3] for row in rows]).reshape(*shape, -1) if projection else None

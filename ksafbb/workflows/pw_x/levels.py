@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.structure import Mesh, Structure
-from ...io.checkpoint.stopping import Stopped, StopRequest
+from ...io.checkpoint.stopping import StopRequest
 from ...io.pw_input import PwInput
 from ...io.pw_output import electrons, frame
 from ...io.pw_save.clock import Clock
@@ -84,14 +84,12 @@ def _describe(
 
 
 class _Progress:
-    """Prints a line now and then, and stops the job if that is due."""
+    """Prints a line now and then."""
 
-    def __init__(self, write: Write, stop: StopRequest) -> None:
-        self._write, self._stop, self._last = write, stop, time.monotonic()
+    def __init__(self, write: Write) -> None:
+        self._write, self._last = write, time.monotonic()
 
     def __call__(self, done: int, count: int) -> None:
-        if done < count and (self._stop.is_late or self._stop.exit_file()):
-            raise Stopped("the job has stopped before its last k-point, and has written nothing")
         if time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
             self._last = time.monotonic()
             self._write(electrons.kpoints_done(done, count))
@@ -119,7 +117,7 @@ def run_levels(pw: PwInput, system: System, control: Control, outdir: Outdir, wr
 
     fermi_levels = earlier.fermi_levels[-setup.method.spins :] if is_path else ()
     levels = solve_and_save(
-        ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write, stop)
+        ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write), stop
     )
     write(frame.time_spent(clock.seconds) + electrons.BANDS_END)
     write(electrons.levels_at_kpoints(setup, levels, control.verbose and not is_path))
