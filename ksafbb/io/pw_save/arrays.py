@@ -61,7 +61,7 @@ def _write_records(path: Path, heads: list[bytes], reciprocal: Array, data: Coef
 
 
 def _write_hdf5(path: Path, attributes: dict[str, Any], reciprocal: Array, miller: Array, **arrays: Array) -> None:
-    axes = {f"bg{axis}": vector for axis, vector in enumerate(reciprocal, 1)}
+    axes = {f"bg{axis}": tuple(vector) for axis, vector in enumerate(reciprocal.tolist(), 1)}
     datasets: dict[str, Any] = {"MillerIndices": (np.ascontiguousarray(miller, "<i4"), axes)}
     datasets |= {name: (np.ascontiguousarray(values, "<c16").view("<f8"), {}) for name, values in arrays.items()}
     with open(path, "wb", _BUFFER) as stream:
@@ -91,7 +91,12 @@ def write_orbitals(path: Path, reciprocal: Array, channel: Channel, orbitals: Co
         head = _ORBITAL_HEAD.pack(kpoint, *channel.wavevector, spin, orbitals.gamma_only, 1.0)
         _write_records(path, [head, _ORBITAL_SIZES.pack(channel.last_wave, waves, 1, bands)], reciprocal, orbitals)
         return
-    attributes = {"ik": kpoint, "xk": channel.wavevector, "ispin": spin, "gamma_only": _logical(orbitals.gamma_only)}
+    attributes = {
+        "ik": kpoint,
+        "xk": tuple(channel.wavevector),
+        "ispin": spin,
+        "gamma_only": _logical(orbitals.gamma_only),
+    }
     attributes |= {"scale_factor": 1.0, "ngw": channel.last_wave, "igwx": waves, "npol": 1, "nbnd": bands}
     _write_hdf5(path, attributes, reciprocal, orbitals.miller, evc=orbitals.values)
 

@@ -1,19 +1,21 @@
 """Lays out an HDF5 file of a few whole arrays and their attributes, after the HDF5 File Format Specification 3.0.
 
-prefix.save has such a file for each k-point and spin. h5py takes ten times as long to make one as to fill it, which
-would add a sixth to the time of a metal's ground state. It still does all reading.
+prefix.save has such a file for each k-point and spin. Making them with h5py would add about a sixth to the time of a
+simple metal's ground state. h5py still does all reading.
 """
 
 import struct
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ...stiefel.algebra import Array
 
-Attributes = Mapping[str, Any]  # each an int, a float, bytes, or an array of three floats
+Attributes = Mapping[str, Any]  # each an int, a float, bytes, or a tuple of three floats
 
+_LAYOUT_SIZE = 32  # bytes of the message that says where an array lies
 _NOWHERE = 2**64 - 1
 _SUPERBLOCK = struct.Struct("<8s8B2HI4Q2Q2I16x")  # version 0, with the root group's entry
 _DATASPACE, _LINK_INFO, _DATATYPE, _LINK, _LAYOUT, _GROUP_INFO, _ATTRIBUTE = 1, 2, 3, 6, 8, 10, 12  # kinds of message
@@ -39,6 +41,7 @@ def _dataspace(shape: tuple[int, ...]) -> bytes:
     return struct.pack(f"<2B6x{len(shape)}Q", 1, len(shape), *shape)
 
 
+@lru_cache(maxsize=256, typed=True)  # most are the same in every file
 def _attribute(name: str, value: Any) -> bytes:
     if isinstance(value, bytes):  # padded with blanks, as in Fortran
         kind, data = struct.pack("<4BI", 0x13, 2, 0, 0, len(value)), value
@@ -57,11 +60,9 @@ def _dataset_header(array: Array, attributes: Attributes, address: int) -> bytes
         _message(_DATATYPE, _INT32 if array.dtype.kind == "i" else _FLOAT64),
         *(_attribute(*pair) for pair in attributes.items()),
     ]
-
-    def with_layout(start: int) -> bytes:  # version 3, contiguous
-        return _object_header([*messages, _message(_LAYOUT, struct.pack("<2B2Q", 3, 1, start, array.nbytes))])
-
-    return with_layout(address + len(with_layout(0)))
+    start = address + len(_object_header(messages)) + _LAYOUT_SIZE
+    layout = struct.pack("<2B2Q", 3, 1, start, array.nbytes)  # version 3, contiguous
+    return _object_header([*messages, _message(_LAYOUT, layout)])
 
 
 def pieces(attributes: Attributes, datasets: Mapping[str, tuple[Array, Attributes]]) -> list[Any]:
