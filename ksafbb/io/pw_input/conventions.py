@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from ...core.convert import BOHR
 from .record import PwInput
 
 
 def conventions_of(pw: PwInput) -> dict[str, Any]:
-    """Return the fields of `Conventions` as plain data."""
+    """Return the fields of `Conventions` as plain data, with alat in ångström like the cell."""
     magnetisations = pw.system.starting_magnetization
     return {
-        "alat": float(pw.geometry.alat / BOHR),
+        "alat": float(pw.geometry.alat),
         "species": [
             [one.label, one.symbol, one.mass, magnetisations.get(n, 0.0)] for n, one in enumerate(pw.species, 1)
         ],

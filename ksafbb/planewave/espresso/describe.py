@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
+from ...core.convert import BOHR
 from ...core.structure import Mesh
 from ...io.pw_save import g_vectors
 from ...io.pw_save.record import (
@@ -62,10 +63,10 @@ def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Convention
     """Take those of the pw.x input that the atoms came from, unless the atoms have been changed since."""
     with contextlib.suppress(TypeError, IndexError):
         conventions, kinds = Conventions(**stated or {}), model.structure.kinds
-        if conventions.symbols == model.structure.symbols:
+        if conventions.symbols == model.structure.symbols and conventions.alat > 0:
             own = {*zip(conventions.kinds, kinds, strict=True)}
             if len(own) == len({*conventions.kinds}):
-                return conventions
+                return replace(conventions, alat=conventions.alat / BOHR)
     return default_conventions(model)
 
 
