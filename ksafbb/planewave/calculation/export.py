@@ -11,7 +11,7 @@ import numpy as np
 from ...io.pw_save import folder, g_vectors, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
-from ...io.pw_save.record import Control, GroundState, Levels, Relaxation
+from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
 from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
 from ...symmetry.espresso import find_images
 from ..basis import stacks
@@ -95,10 +95,10 @@ def _empty_spin(ks: KohnSham, energy: Energy, stack: Stack, like: Array) -> Eige
 class Export:
     """Holds a ground state as pw.x would. Each process works on its own part of the orbitals."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, setup: Setup | None = None) -> None:
         ks, orbitals, energy = result._ks, result._ground.orbitals, result._ground.energy
         self._result, self._ks, self._energy, basis = result, ks, energy, ks.basis
-        setup = describe(ks, conventions_of(ks.model, result._conventions), energy.density)
+        setup = setup or describe(ks, conventions_of(ks.model, result._conventions), energy.density)
         floor = _NEGLIGIBLE * ks.model.electrons.capacity
         in_use = max(int(np.flatnonzero(abs(f) > floor).max(initial=0)) + 1 for f in orbitals.occupations)
         self.setup = replace(setup, bands=min(max(setup.bands, in_use), *map(len, orbitals.occupations)))

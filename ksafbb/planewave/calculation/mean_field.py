@@ -16,6 +16,7 @@ from ...core import checks, progress
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
+from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
 from ...stiefel.algebra import Array
 from ...stiefel.state import State
@@ -67,7 +68,7 @@ class PlaneWaveKS(Result):
 
     def _open(self, controls: Controls, scanning: bool) -> tuple[KohnSham, bool, search.Search]:
         """Build the energy, tell whether the checkpoint holds an earlier run of it, and plan the further starts."""
-        ks = first = self.discretise()
+        ks = first = vars(self).pop("_next", None) or self.discretise()
         saved = None
         if (resuming := claim(ks, controls, self._saver, scanning)) and self._saver:
             self._saver.sealed, path = not controls.max_cycle, self._saver.path
@@ -124,7 +125,13 @@ class PlaneWaveKS(Result):
             ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
         rival = PlaneWaveKS(ks.model.structure, ks.basis.settings, self._follow)
         guess = PERTURBED if start.moments is None else "atomic"
-        solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        try:
+            solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        except Stopped:  # the file takes the lowest minimum so far, and this start is left to the next run
+            found.pending.insert(0, start)
+            self._descend(self._ks, replace(controls, callback=None), found, self._previous)
+            world().join([])  # none may end before the file is whole
+            raise
         lower = rival.converged and found.add(rival._minimum())
         if self._saver:  # the file takes the lowest minimum, and the starts that are left
             best = rival if lower else self
@@ -136,6 +143,10 @@ class PlaneWaveKS(Result):
     def redefine(self, structure: Structure, settings: Settings) -> None:
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
+
+    def take_up(self, ks: KohnSham) -> None:
+        """Let the run that follows at once minimise this energy, which `discretise` has built."""
+        self._next = ks
 
     def discretise(self, operations: Operations | None = None, flips: bool = True) -> KohnSham:
         """Build the energy that the next run minimises, which checks all input."""

@@ -17,6 +17,7 @@ from ...planewave.calculation.export import Export
 from ...planewave.calculation.mean_field import PlaneWaveKS
 from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso.describe import conventions_of, describe, on_their_grid
+from ...symmetry.kpoints import KPoints
 from ..defaults import Setup as Prepared
 from ..relaxation.step import Step
 from ..request import Listener
@@ -46,6 +47,7 @@ class Transcript(Listener):
         self._earlier_steps, self._iterations, self._is_solving = 0, 0, False
         self._held_back = ""  # the lines of an iteration that are left out if it turns out to be the last
         self._cycle = 0
+        self._known: tuple[KPoints | None, Setup | None] = None, None  # the summary's k-points and set-up
         self._export: Export | None = None  # of the last geometry, until the next begins
 
     def prepared(self, setup: Prepared) -> None:
@@ -58,6 +60,9 @@ class Transcript(Listener):
         self._first, self._sampling = replace(described.crystal, fixed=self._fixed), described.sampling
         self._write(summary_of(self._control, described, ks))
         self._write(self._start(mean_field, ks))
+        if self._control.calculation == "scf":  # on a dense k-mesh, finding the k-points again takes a while
+            mean_field.take_up(ks)
+            self._known = ks.basis.kpoints, described
 
     def _begin(self, structure: Structure) -> None:
         """Print the geometry, unless it is the summary's. A restarted relaxation may begin at another."""
@@ -106,7 +111,8 @@ class Transcript(Listener):
         control, counts = self._control, mean_field.converged or not must_converge
         if control.stress and mean_field.isolated:
             warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
-        self._export = export = Export(mean_field)
+        is_known = mean_field._ks.basis.kpoints is self._known[0] and mean_field.settings.has_kpoints
+        self._export = export = Export(mean_field, self._known[1] if is_known else None)
         if control.full_accuracy and control.calculation == "scf":  # of a relaxation, only the end is saved
             export.refine()
         state = export.figures(control.forces and counts, control.stress and counts and not mean_field.isolated)
