@@ -57,9 +57,11 @@ class StopRequest:
         return has_moved if is_saved else self._has_gained
 
     def stop_if_due(self, saver: Saver, group: Group, has_progressed: bool = True) -> None:
-        """Raise Stopped after SIGTERM, or if the time is up and the run has progressed."""
+        """Raise Stopped after SIGTERM or an exit file, or if the time is up and the run has progressed."""
         if self.is_terminated(group):
             cause = "SIGTERM has come"
+        elif self._exit_files and (name := group.on_first(self.exit_file)):
+            cause = f"the file {name} has appeared"
         elif self.max_seconds is not None and any(group.join([self.is_late and has_progressed])):
             cause = f"max_seconds={self.max_seconds:g} has passed"
         else:
@@ -75,25 +77,7 @@ class StopRequest:
         def check(envs: dict[str, Any]) -> None:
             if wrapped:
                 wrapped(envs)
-<<<<<<< HEAD
-            # However short the limit, each run takes one step, so that repeating the command gets to the end.
-            has_moved = self._last_cycle is not None and envs["cycle"] > self._last_cycle
-            self._last_cycle = envs["cycle"]
-            if self.is_terminated(group):
-                cause = "SIGTERM has come"
-            elif self._exit_files and (name := group.on_first(self.exit_file)):
-                cause = f"the file {name} has appeared"
-            elif self.max_seconds is not None and any(group.join([self.is_late and has_moved])):
-                cause = f"max_seconds={self.max_seconds:g} has passed"
-            else:
-                return
-            saver.dormant = False
-            stop = Stopped(f"{cause}, so the run has stopped. It is in {saver.path}, and the same command goes on")
-            stop.cause = cause
-            raise stop
-=======
             self.stop_if_due(saver, group, self._note_progress(envs["cycle"], envs["mf"].checkpoint is not None))
->>>>>>> main
 
         return check
 
