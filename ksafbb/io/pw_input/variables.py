@@ -99,6 +99,7 @@ class Electrons:
     scf_must_converge: bool = True
     startingpot: Choice | None = None
     startingwfc: Choice | None = None
+    mixing_fixed_ns: int = 0
     tqr: bool = False
     real_space: bool = False
 
