@@ -45,7 +45,7 @@ def _search(lattice: Array, fractions: Array, kinds: list[int]) -> Operations:
     return IDENTITY if found is None else Operations(found["rotations"].astype(int), found["translations"])
 
 
-def _is_group(operations: Operations) -> bool:
+def is_group(operations: Operations) -> bool:
     """Tell whether the operations are closed under multiplication, up to their pure translations."""
     rotations, translations = operations
     pure = translations[(rotations == IDENTITY.rotations).all(axis=(1, 2))]
@@ -61,7 +61,7 @@ def _is_group(operations: Operations) -> bool:
 
 def _checked(operations: Operations) -> Operations:
     """Fall back to the identity unless the operations form a group. An average over anything else would be wrong."""
-    return operations if len(operations.rotations) and _is_group(operations) else IDENTITY
+    return operations if len(operations.rotations) and is_group(operations) else IDENTITY
 
 
 def subgroup(operations: Operations, keep: Array) -> Operations:

@@ -20,6 +20,7 @@ class Control:
     """Holds the namelist &control."""
 
     calculation: Choice = "scf"
+    title: str = ""
     verbosity: Choice = "low"
     restart_mode: Choice = "from_scratch"
     prefix: str | None = None
@@ -48,6 +49,8 @@ class System:
     nr3: int = 0
     nosym: bool = False
     nosym_evc: bool = False
+    noinv: bool = False
+    force_symmorphic: bool = False
     space_group: int = 0
     assume_isolated: Choice = "none"
     esm_bc: Choice = "pbc"
@@ -93,6 +96,9 @@ class Electrons:
     """Holds the namelist &electrons."""
 
     conv_thr: float | None = None
+    diago_full_acc: bool = False
+    electron_maxstep: int | None = None
+    scf_must_converge: bool = True
     startingpot: Choice | None = None
     startingwfc: Choice | None = None
     mixing_fixed_ns: int = 0

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -71,7 +72,7 @@ class PlaneWaveKS(Result):
 
     def _open(self, controls: Controls, scanning: bool) -> tuple[KohnSham, bool, search.Search]:
         """Build the energy, tell whether the checkpoint holds an earlier run of it, and plan the further starts."""
-        ks = first = self.discretise()
+        ks = first = vars(self).pop("_next", None) or self.discretise()
         saved = None
         if (resuming := claim(ks, controls, self._saver, scanning)) and self._saver:
             self._saver.sealed, path = not controls.max_cycle, self._saver.path
@@ -184,6 +185,10 @@ class PlaneWaveKS(Result):
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
 
+    def take_up(self, ks: KohnSham) -> None:
+        """Let the run that follows at once minimise this energy, which `discretise` has built."""
+        self._next = ks
+
     def discretise(self, operations: Operations | None = None, flips: bool = True) -> KohnSham:
         """Build the energy that the next run minimises, which checks all input."""
         controls = Controls.among(vars(self))
@@ -264,6 +269,12 @@ class PlaneWaveKS(Result):
         state.pop("_extras", None)
         state["_previous"] = state.pop("_donor")
         vars(self).update(state)
+
+    def write_espresso(self, path: str | os.PathLike) -> None:
+        """Write the folder that pw.x would leave for ph.x, pp.x and their kin. `path` is outdir/prefix.save."""
+        from .export import write_result  # most runs do without all that it imports
+
+        write_result(self, checks.path("path", path))
 
     def nuc_grad_method(self) -> "Gradients":
         return Gradients(self)

@@ -43,6 +43,7 @@ class Result:
     _ground: GroundState
     _built: KohnSham | None = None
     _derivatives: tuple[Array, Array | None] | None = None
+    _conventions: dict[str, Any] | None = None  # of the pw.x input that the system came from
     converged: bool = False
     missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...io.checkpoint.stopping import Stopped
 from ...parallel.layout import Schedule
 from ...parallel.threads import bounded_slices
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, in_double
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..energy.density import Density, Potential, potential_of
@@ -23,11 +24,13 @@ from ..solvers.eigensolver import lowest_states, ritz_pairs, smooth_noise
 from .projections import Projection
 
 Progress = Callable[[int, int], object]  # of how many k-points are done, and how many there are
+Receiver = Callable[[KohnSham, Stack, Array, Array], object]  # of a stack's levels and orbitals, in any thread
 
 _TOLERANCE = (
     7e-4  # of a residual in single precision. Its square, over the distance to the unsolved levels, is the error
 )
 _SPARE, _SPARE_TOLERANCE = 2, 3e-2  # loose states above those wanted, which then cannot be passed over
+_SINGLE_PRECISION = 5e-5  # the least residual that it is sure to reach
 _STEPS = 200
 _NOISE = 0.01  # of an orbital's norm: it brings in what the start lacks by symmetry
 _REACH = 0.27  # hartree above the lowest empty level that the bands cover by default
@@ -100,11 +103,13 @@ class _Solver:
         spheres.add_at(states, waves, plane)
         return levels, states
 
-    def solve(self, stack: Stack, functions: Array) -> tuple[Array, Array]:
+    def solve(self, stack: Stack, functions: Array, tolerance: float) -> tuple[Array, Array]:
         host, start = self._host, self.estimate(stack, functions)[1]
         start += _NOISE * smooth_noise(host, stack, start.shape[2], seed=0)
-        tolerances = np.where(np.arange(start.shape[2]) < stack.bands, _TOLERANCE, _SPARE_TOLERANCE)
-        levels, states = lowest_states(self._hamiltonian, stack, start, tolerances, _STEPS)
+        tolerances = np.where(np.arange(start.shape[2]) < stack.bands, tolerance, _SPARE_TOLERANCE)
+        levels, states = lowest_states(self._hamiltonian, stack, start, tolerances.clip(_SINGLE_PRECISION), _STEPS)
+        if tolerance < _SINGLE_PRECISION:
+            levels, states = lowest_states(self._hamiltonian, stack, in_double(states), tolerances, _STEPS)
         if self._hamiltonian.steps.pop(stack) > _STEPS:
             warnings.warn(f"some levels have not converged in {_STEPS} steps: the highest may be wrong", stacklevel=2)
         return levels[:, : stack.bands], states[..., : stack.bands]
@@ -146,6 +151,9 @@ def solve_levels(
     fermi_level: float,
     projection: Projection | None = None,
     progress: Progress | None = None,
+    tolerance: float = _TOLERANCE,
+    receive: Receiver | None = None,
+    must_stop: Callable[[], bool] = lambda: False,
 ) -> Levels:
     """Solve for the levels at these k-points. Pools and then threads take them in turn, and keep no orbitals."""
     points = points - points.round()
@@ -159,7 +167,9 @@ def solve_levels(
             stacks, found = solver.stacks(points, indices, count), []
             functions = solver.functions(stacks[0].spheres)
             for stack in stacks:
-                levels, states = solver.solve(stack, functions)
+                levels, states = solver.solve(stack, functions, tolerance)
+                if receive:
+                    receive(host, stack, levels, states)
                 shares = (
                     projection.shares(host, stack.spheres, functions, states) if projection else [None] * len(levels)
                 )
@@ -173,13 +183,18 @@ def solve_levels(
         longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 else 1, layout.threads.count
         pieces = [piece for part in bounded_slices(len(mine), longest, threads) if len(piece := mine[part])]
         rows: list[tuple[int, int, Array, Array | None]] = []
+        has_stopped = False
         for first in range(0, len(pieces), threads):
+            if has_stopped := any(layout.pool.join([must_stop()])):
+                break
             batch = pieces[first : first + threads]
             schedule = Schedule(layout, [len(piece) * each for piece in batch])
             rows += [row for found in schedule.map(task, batch) for row in found]
             solver.release()
             if progress:
                 progress(len(rows) * len(points) // (len(mine) * host.model.spin.channels), len(points))
+        if any(layout.across.join([has_stopped])):
+            raise Stopped("the job has stopped before its last k-point, and has saved nothing")
         rows = sorted(layout.across.join(rows), key=lambda row: row[:2])
     shape = host.model.spin.channels, len(points), count
     shares = np.array([row[3] for row in rows]).reshape(*shape, -1) if projection else None
