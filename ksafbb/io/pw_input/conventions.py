@@ -6,7 +6,7 @@ from .record import PwInput
 
 
 def conventions_of(pw: PwInput) -> dict[str, Any]:
-    """Return the fields of `Conventions` as plain data, with alat in ångström like the cell."""
+    """Return the fields of `Conventions` as plain data, with lengths in ångström."""
     magnetisations = pw.system.starting_magnetization
     return {
         "alat": float(pw.geometry.alat),
@@ -15,6 +15,7 @@ def conventions_of(pw: PwInput) -> dict[str, Any]:
         ],
         "kinds": pw.geometry.kinds.tolist(),
         "ibrav": int(pw.geometry.ibrav),
+        "cell": pw.geometry.cell.tolist(),
         "gamma_only": pw.kpoints.kind == "gamma",
         "time_reversal": not pw.system.noinv,
         "symmorphic": pw.system.force_symmorphic,

@@ -57,6 +57,7 @@ class Conventions:
     species: list[tuple[str, str, float, float]]  # a label, an element, a mass and the starting magnetisation
     kinds: list[int]  # each atom's species
     ibrav: int = 0
+    cell: list[list[float]] | None = None  # the one that ibrav and alat describe, in ångström
     gamma_only: bool = False
     time_reversal: bool = True
     symmorphic: bool = False
@@ -93,6 +94,7 @@ class Crystal:
     species: tuple[Species, ...]
     ibrav: int = 0
     fixed: Array | None = None  # whether each coordinate is held, with axes (atom, xyz)
+    unused: tuple[tuple[int, str, float], ...] = ()  # the input's species without atoms: a place, a label and a mass
 
     @property
     def volume(self) -> float:

@@ -67,6 +67,8 @@ def _matrix(tag: str, rows: Array | None, **attributes: Any) -> str:
 
 
 def _species(crystal: Crystal, spins: int, **attributes: Any) -> str:
+    """List the input's species, which later inputs refer to by number. One without atoms borrows another's file."""
+
     def entry(label: str, mass: float, file_name: str, magnetisation: float) -> str:
         stated = magnetisation if spins == 2 else None
         return _element(
@@ -74,6 +76,8 @@ def _species(crystal: Crystal, spins: int, **attributes: Any) -> str:
         )
 
     entries = [entry(*one[:4]) for one in crystal.species]
+    for place, label, mass in crystal.unused:
+        entries.insert(place, entry(label, mass, crystal.species[0].file_name, 0.0))
     return _element("atomic_species", entries, ntyp=len(entries), **attributes)
 
 

@@ -41,6 +41,7 @@ from .density import waves_at
 SMEARINGS = {"gaussian": "gaussian", "methfessel-paxton": "mp", "cold": "mv", "fermi": "fd"}
 _D3_VERSIONS = {"d3zero": 3, "d3bj": 4, "d3zerom": 5, "d3bjm": 6}
 _ASYMMETRY = 0.01  # electrons, in one Fourier component of the density
+_SAME_CELL = 1e-6  # ångström
 _PROBES = 1000  # about as many of the longest waves show whether a density is symmetric
 
 
@@ -60,13 +61,17 @@ def default_conventions(model: Model) -> Conventions:
 
 
 def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Conventions:
-    """Take those of the pw.x input that the atoms came from, unless the atoms have been changed since."""
+    """Take those of the pw.x input that the atoms came from, unless the atoms have been changed since.
+
+    A changed cell loses its ibrav, from which q2r.x and others would build a lattice that is not its own.
+    """
     with contextlib.suppress(TypeError, IndexError):
         conventions, kinds = Conventions(**stated or {}), model.structure.kinds
         if conventions.symbols == model.structure.symbols and conventions.alat > 0:
             own = {*zip(conventions.kinds, kinds, strict=True)}
             if len(own) == len({*conventions.kinds}):
-                return replace(conventions, alat=conventions.alat / BOHR)
+                is_same = np.allclose(conventions.cell or 0.0, model.structure.cell * BOHR, rtol=0, atol=_SAME_CELL)
+                return replace(conventions, alat=conventions.alat / BOHR, ibrav=conventions.ibrav if is_same else 0)
     return default_conventions(model)
 
 
@@ -97,22 +102,28 @@ def _hubbard_shell(ks: KohnSham, atom: int) -> HubbardShell | None:
 
 
 def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
-    """Describe the atoms. A species without atoms is left out."""
+    """Describe the atoms. A species without atoms has no pseudopotential, and is listed apart."""
     structure, species, contents = ks.model.structure, [], dict[str, bytes]()
     present, first_atoms, kinds = np.unique(conventions.kinds, return_index=True, return_inverse=True)
+    masses = [
+        mass if mass > 0 else float(atomic_masses[atomic_numbers.get(symbol, 0)])
+        for _, symbol, mass, _ in conventions.species
+    ]
     for kind, atom in zip(present.tolist(), first_atoms.tolist(), strict=True):
-        label, _, mass, magnetisation = conventions.species[kind]
+        label, _, _, magnetisation = conventions.species[kind]
         pseudo = ks.model.pseudos[structure.kinds[atom]]
         assert pseudo.source
         name = pseudo.source.name.removesuffix(".gz")
         if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
             name = f"{kind + 1}.{name}"
-        mass = mass if mass > 0 else float(atomic_masses[atomic_numbers[pseudo.symbol]])
-        shell, content = _hubbard_shell(ks, atom), pseudo.source.content
+        mass, shell, content = masses[kind], _hubbard_shell(ks, atom), pseudo.source.content
         species.append(
             Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
         )
-    return Crystal(conventions.alat, structure.cell, structure.positions, kinds, tuple(species), conventions.ibrav)
+    unused = tuple((kind, one[0], masses[kind]) for kind, one in enumerate(conventions.species) if kind not in present)
+    return Crystal(
+        conventions.alat, structure.cell, structure.positions, kinds, tuple(species), conventions.ibrav, unused=unused
+    )
 
 
 def _exchange(ks: KohnSham) -> Exchange | None:

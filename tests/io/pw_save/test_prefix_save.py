@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import h5py
 import numpy as np
+import pw_jobs
 import pytest
 from pw_jobs import SAVES, copy_of_pw_x, in_xml, run
 from scipy.io import FortranFile
@@ -129,6 +130,29 @@ def test_a_result_writes_the_commands_folder(ours, beside_pseudos):
     assert {*os.listdir("out/sic.save")} == {*os.listdir(ours / "sic.save")}
     mine, commands = (SavedJob.read(place / "sic.save") for place in (Path("out"), ours))
     assert mine.crystal.alat == pytest.approx(8.3) and mine.levels == pytest.approx(commands.levels, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_species_keep_their_numbers_beside_one_without_atoms(beside_pseudos):
+    """ph.x's amass(i) counts them as the input does."""
+    text = pw_jobs.silicon(kpoints="gamma").replace("ntyp=1", "ntyp=2").replace("Si 28", "B 11 absent.upf\nSi 28")
+    run(text)
+    run(text.replace("pseudo_dir", "calculation='nscf', pseudo_dir"))
+    job = SavedJob.read(Path("pwscf.save"))
+    assert [one.label for one in job.crystal.species] == ["B", "Si"] and job.crystal.kinds.tolist() == [1, 1]
+    assert in_xml(job.path, "atomic_species/species/mass").tolist() == [11, 28]
+    assert all(map(job.pseudopotential, job.crystal.species))
+
+
+@pytest.mark.parametrize("stretch, ibrav", [(1, "2"), (1.02, None), ([1, 1, 1.02], None)])
+def test_only_the_inputs_own_cell_has_its_ibrav(stretch, ibrav, beside_pseudos):
+    """q2r.x builds the lattice from any ibrav, and takes its edge for the unit of the positions and the q-points."""
+    Path("si.in").write_text(pw_jobs.silicon(kpoints="gamma"))
+    atoms = ksafbb.read("si.in")
+    atoms.set_cell(atoms.cell[:] * stretch, scale_atoms=True, apply_constraint=False)
+    ksafbb.solve(atoms).write_espresso("si.save")
+    structure = ElementTree.parse("si.xml").find("output/atomic_structure")
+    assert structure.get("bravais_index") == ibrav and float(structure.get("alat")) == pytest.approx(10.3)
 
 
 def test_a_supercells_points_are_unfolded_to_the_symmetry_that_pw_x_has(tmp_path):
