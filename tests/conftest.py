@@ -1,3 +1,4 @@
+import compileall
 import os
 import signal
 from pathlib import Path
@@ -23,10 +24,17 @@ SLOW_CASES = {
     "test_a_checkpoint_moves_between_any_numbers_of_ranks": ("al_fcc-options1",),
     "test_a_command_that_fails_on_one_rank_says_one_line": ("0",),
     "test_a_relaxation_ends_where_pw_x_does": ("small/water",),
+    "test_two_ranks_write_what_one_does": ("rows",),
     "test_small_jobs": ("si_hf_spherical",),
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
     "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
 }
+
+
+def pytest_configure(config):
+    """Compile the package once, since with PYTHONDONTWRITEBYTECODE each child process would do so again."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(config.rootpath / "ksafbb", quiet=1)
 
 
 @pytest.hookimpl(tryfirst=True)

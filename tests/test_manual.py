@@ -30,9 +30,32 @@ def without_dojo(command):
     return shlex.split(shlex.join(command).replace("--pseudo dojo", "--xc pbe --ecut 12"))
 
 
+# What makes an example cheap, and leaves its calls and flags as they are.
+CHEAPER = {
+    "def2-svp": "sto-3g",
+    "compare molecules/water.xyz": "compare molecules/water.xyz --xc hf --basis sto-3g",
+    "silicon.cif --pseudo dojo": "silicon.cif --xc pbe --ecut 5 --kmesh 2 2 2 --smax 1",
+    "bands si.h5": "bands si.h5 --npoints 20",
+    "dos si.h5": "dos si.h5 --dos-kmesh 3 3 3",
+    "--ecut 8 --kmesh 3 3 3": "--ecut 4 --kmesh 2 2 2",
+    '"ecut": 6': '"ecut": 3',
+    "--kspacing 0.25": "--kspacing 0.6",
+}
+
+
+def cheaper(example):
+    text = example if isinstance(example, str) else shlex.join(example)
+    for costly, cheap in CHEAPER.items():
+        text = text.replace(costly, cheap)
+    return text if isinstance(example, str) else shlex.split(text)
+
+
 @pytest.mark.filterwarnings("ignore:not converged")
+@pytest.mark.parametrize("form", ["cheaper", pytest.param("as written", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, form, tmp_path, monkeypatch):
+    if form == "cheaper":
+        monkeypatch.setattr("pyscf.dft.gen_grid.Grids.level", 1)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "molecules").symlink_to(MOLECULES)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -40,7 +63,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if data := os.environ.get("KSAFBB_TEST_DATA"):
         store.install("dojo", Path(data, "pseudos", "dojo"))
     names = {}
-    for example in examples(page):
+    for example in map(cheaper, examples(page)) if form == "cheaper" else examples(page):
         if isinstance(example, str):
             exec(example, names)
             assert all(getattr(value, "converged", True) for value in names.values())

@@ -1,4 +1,5 @@
 import ast
+import functools
 import graphlib
 import importlib.util
 import re
@@ -25,7 +26,12 @@ ORDER = {
 }
 
 
+@functools.cache
 def imports_of(path):
+    return list(_imports_of(path))
+
+
+def _imports_of(path):
     package = ".".join(path.relative_to(ROOT).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from . import checks, dispersion_names, shell_occupations
+from . import checks, dispersion_names
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
@@ -28,6 +28,18 @@ def _option(
 
 def _choice(default: Any, choices: tuple[str, ...], help: str, gaussian: bool = False) -> Any:
     return _option(default, partial(checks.one_of, choices=choices), help, {"choices": choices}, gaussian)
+
+
+def _shell_occupations(name: str, value: Any) -> Any:
+    from .shell_occupations import check  # it imports NumPy, which --help does without
+
+    return check(name, value)
+
+
+def _shell_eigenvalues(name: str, value: Any) -> Any:
+    from .shell_occupations import check_eigenvalues
+
+    return check_eigenvalues(name, value)
 
 
 def _unchecked(name: str, value: Any) -> Any:
@@ -137,9 +149,9 @@ class Physics(_Record):
         _TEXT,
     )
     hubbard_projectors: str = _choice("ortho-atomic", ("ortho-atomic", "atomic"), "ortho-atomic by default")
-    hubbard_occupations: shell_occupations.Stated | None = _option(
+    hubbard_occupations: Mapping[str, list] | None = _option(
         None,
-        shell_occupations.check,
+        _shell_occupations,
         "the occupations that Hubbard shells start from, by element or atom and then by spin, as a flag in JSON: "
         '{"Fe": [[1, 1, 1, 1, 1], [0, 0, 1, 0, 0]]}',
         {"metavar": "JSON"},
@@ -173,7 +185,7 @@ class Physics(_Record):
     krotations: tuple[tuple[int, ...], ...] | None = _option(None, _rotations, None)
     polarised: bool = _option(False, checks.flag, None)  # two spins, even with no moment to begin with
     # pw.x's starting_ns_eigenvalue.
-    hubbard_eigenvalues: shell_occupations.Eigenvalues | None = _option(None, shell_occupations.check_eigenvalues, None)
+    hubbard_eigenvalues: Mapping[str, list] | None = _option(None, _shell_eigenvalues, None)
 
 
 @dataclass(frozen=True, eq=False)

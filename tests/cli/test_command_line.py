@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from pyscf import dft
+from pyscf.scf import RHF
 from systems import ROOT, path_of, water
 
 import ksafbb
@@ -25,10 +25,23 @@ def test_run_prints_each_iteration_and_the_summary(capsys):
 
 @pytest.mark.parametrize("verbose", [[], ["--verbose", "5"]])
 def test_json_is_all_that_is_on_standard_output(verbose):
-    command = [sys.executable, "-m", "ksafbb", "run", WATER, "--basis", "6-31g", "--json", "--forces", *verbose]
+    command = [
+        sys.executable,
+        "-m",
+        "ksafbb",
+        "run",
+        WATER,
+        "--basis",
+        "6-31g",
+        "--xc",
+        "hf",
+        "--json",
+        "--forces",
+        *verbose,
+    ]
     found, expected = (
         json.loads(subprocess.run(command, capture_output=True, check=True).stdout),
-        dft.RKS(water()).run(),
+        RHF(water()).run(),
     )
     assert found["converged"] is True and found["e_tot"] == pytest.approx(expected.e_tot, abs=1e-7)
     assert found["forces"] == pytest.approx(-expected.nuc_grad_method().kernel(), abs=1e-5)

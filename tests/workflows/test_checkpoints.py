@@ -37,19 +37,25 @@ def hydrogen_crystal():
     return pbc_dft.KRKS(cell, cell.make_kpts((3, 1, 1)))
 
 
+def coarse_solvent():
+    mf = scf.RHF(water()).PCM()
+    mf.with_solvent.lebedev_order = 11
+    return mf
+
+
 def coarse_fitted():
-    mf = dft.UKS(water(charge=1, spin=1, basis="def2-svp"), xc="pbe").density_fit().x2c()
-    mf.grids.level = 1
+    mf = dft.UKS(water(charge=1, spin=1), xc="pbe").density_fit().x2c()
+    mf.grids.level = 0
     return mf
 
 
 RUNS = {
-    "gamma": solved(boxed_water, ecut=10),
-    "plain": solved(boxed_water, ecut=10, solver="afbb-plain"),
-    "spin": solved(boxed_water, ecut=8, charge=1, spin=1, orbitals="complex", bands=5),
-    "external": solved(boxed_water, ecut=8, external=lambda r: 0.1 * np.cos(r[..., 0])),
-    "isolated": solved(water, ecut=6),
-    "metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01),
+    "gamma": solved(boxed_water, ecut=5),
+    "plain": solved(boxed_water, ecut=5, solver="afbb-plain"),
+    "spin": solved(boxed_water, ecut=5, charge=1, spin=1, orbitals="complex", bands=5),
+    "external": solved(boxed_water, ecut=5, external=lambda r: 0.1 * np.cos(r[..., 0])),
+    "isolated": solved(water, ecut=3),
+    "metal": solved(aluminium, ecut=3, kmesh=(3, 3, 3), smearing=0.01),
     "more bands than at first": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.06),
     "scf": solved(silicon, ecut=5, kmesh=(2, 2, 2), solver="scf"),
     "scf metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01, solver="scf"),
@@ -62,7 +68,7 @@ RUNS = {
     "rohf": plugged(lambda: scf.ROHF(water(charge=1, spin=1))),
     "symmetry": plugged(lambda: scf.UHF(water(charge=1, spin=1, symmetry=True))),
     "fitted": plugged(coarse_fitted),
-    "solvent": plugged(lambda: scf.RHF(water()).PCM()),
+    "solvent": plugged(coarse_solvent),
     "ghf": plugged(lambda: scf.GHF(water()).x2c1e()),
     "kpoints": plugged(hydrogen_crystal),
 }
@@ -129,7 +135,7 @@ ksafbb.solve(sys.argv[1], checkpoint=sys.argv[2], **{options})
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("system", "options"), [("benzene", {"ecut": 8}), ("water", {"basis": "6-31g"})])
+@pytest.mark.parametrize(("system", "options"), [("benzene", {"ecut": 3}), ("water", {"basis": "6-31g"})])
 def test_a_kill_at_any_moment(kills, system, options, tmp_path):
     whole, generator = ksafbb.solve(path_of(system), **options), random.Random(0)
     for attempt in range(kills):
@@ -139,7 +145,7 @@ def test_a_kill_at_any_moment(kills, system, options, tmp_path):
             time.sleep(0.001)
         time.sleep(generator.uniform(0, 0.2))
         while attempt % 2 and not list(tmp_path.glob(".*partial")) and child.poll() is None:
-            pass
+            time.sleep(1e-4)
         child.kill()
         child.wait()
         assert ksafbb.restart(path).e_tot == pytest.approx(whole.e_tot, abs=1e-8)
@@ -296,7 +302,7 @@ def moved_water():
         ("gamma", solved(boxed_water, ecut=10, xc="pbe", orbitals="complex")),
         ("gamma", solved(boxed_water, ecut=10, charge=1, spin=1, solver="scf")),
         ("gamma", solved(boxed_water, ecut=10, kmesh=(2, 1, 1))),
-        ("spin", solved(boxed_water, ecut=8, charge=1, spin=1)),
+        ("spin", solved(boxed_water, ecut=5, charge=1, spin=1)),
         ("metal", solved(aluminium, ecut=6, kmesh=(3, 3, 3), smearing=0.02)),
         ("rhf", solved(lambda: water(atom="O 0 0 0.12; H 0 0.76 -0.47; H 0 -0.75 -0.48"), xc="hf")),
         ("rhf", solved(water, xc="pbe", basis="def2-svp")),

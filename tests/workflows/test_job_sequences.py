@@ -101,7 +101,7 @@ def next_job(random, last):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 60))])
+@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 60))])
 def test_a_used_folder_gives_the_results_of_a_fresh_one(seed, command, fresh, monkeypatch):
     random, killer = np.random.default_rng(seed), Killer(monkeypatch)
     Path("work").mkdir()

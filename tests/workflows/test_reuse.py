@@ -187,6 +187,7 @@ def test_a_failed_write_names_its_file_and_leaves_the_old_one(arguments, command
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 def test_ranks_with_disks_of_their_own_relax_and_go_on_without_a_warning():
     program = "import ksafbb.cli; exit(any(ksafbb.cli.main(['run', 'job.in']) for _ in range(2)))"
     parts = []

@@ -48,7 +48,7 @@ def until_done(command, *arguments):
     ("calculation", "control", "flags"),
     [
         ("scf", "outdir='out', max_seconds=1e-9", []),
-        ("relax", "max_seconds=1e-9", []),
+        pytest.param("relax", "max_seconds=1e-9", [], marks=pytest.mark.slow),
         ("relax", "", ["--max-seconds", 0]),
     ],
 )
@@ -77,7 +77,7 @@ def test_python_raises_timeout_error_and_restart_goes_on():
 
 @pytest.mark.parametrize(
     ("calculation", "geometry", "ranks"),
-    [("scf", 0, 1), ("relax", 1, 1), pytest.param("relax", 1, 2, marks=pytest.mark.slow)],
+    [("scf", 0, 1), *(pytest.param("relax", 1, ranks, marks=pytest.mark.slow) for ranks in (1, 2))],
 )
 def test_sigterm_saves_a_run_that_had_no_checkpoint(calculation, geometry, ranks, command):
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", "2"] if ranks == 2 else []
@@ -86,7 +86,8 @@ def test_sigterm_saves_a_run_that_had_no_checkpoint(calculation, geometry, ranks
     done = subprocess.run(arguments, capture_output=True, text=True)
     assert ranks == 2 or (done.returncode == -signal.SIGTERM and "SIGTERM has come" in done.stderr)
     (saved,) = Path().glob("*.stopped.h5")
-    assert ksafbb.restart(saved, max_cycle=0).cycles == 2
+    with pytest.warns(UserWarning, match="not converged after 2 cycles"):
+        ksafbb.restart(saved, max_cycle=0)
     resumed, whole = command("run", job), command("run", silicon_job(calculation, "whole.in"))
     assert resumed["e_tot"] == pytest.approx(whole["e_tot"], abs=1e-6) and not os.path.exists(saved)
     if calculation == "relax":

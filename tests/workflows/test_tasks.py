@@ -62,7 +62,7 @@ def hydrogen(calculation, lattice, cards=""):
     ],
     indirect=True,
 )
-def test_a_bands_job_after_its_scf_job(job, command, real_plots):
+def test_a_bands_job_after_its_scf_job(job, command):
     path, expected = job
     command("run", str(path).replace(".bands", ""))
     saved = {file: file.read_bytes() for file in Path("out").iterdir()}
