@@ -50,12 +50,12 @@ def coarse_fitted():
 
 
 RUNS = {
-    "gamma": solved(boxed_water, ecut=5),
+    "gamma": solved(boxed_water, ecut=10),
     "plain": solved(boxed_water, ecut=5, solver="afbb-plain"),
     "spin": solved(boxed_water, ecut=5, charge=1, spin=1, orbitals="complex", bands=5),
     "external": solved(boxed_water, ecut=5, external=lambda r: 0.1 * np.cos(r[..., 0])),
     "isolated": solved(water, ecut=3),
-    "metal": solved(aluminium, ecut=3, kmesh=(3, 3, 3), smearing=0.01),
+    "metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01),
     "more bands than at first": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.06),
     "scf": solved(silicon, ecut=5, kmesh=(2, 2, 2), solver="scf"),
     "scf metal": solved(aluminium, ecut=5, kmesh=(3, 3, 3), smearing=0.01, solver="scf"),
