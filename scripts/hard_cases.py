@@ -5,7 +5,8 @@ import json
 from measure import MOLECULES
 from pyscf import dft, gto, scf
 
-SETS = {name: MOLECULES / "reference" / f"{name}.json" for name in ("hard_scf", "minima_tuning", "minima_held_out")}
+NAMES = "hard_scf", "minima_tuning", "minima_held_out", "atoms_3d", "routine_complexes"
+SETS = {name: MOLECULES / "reference" / f"{name}.json" for name in NAMES}
 
 
 def cases_of(name: str) -> list[dict]:

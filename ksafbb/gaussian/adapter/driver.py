@@ -20,6 +20,8 @@ from ..solver import first_orbitals, stability
 from ..solver.descent import Descent
 from ..solver.minima import SearchRecord, least_gain
 from ..solver.run_state import RunState
+from . import cautions
+from .guess import Source
 from .monitor import Monitor
 
 _MOST_CONFIGURATIONS = 8
@@ -43,6 +45,9 @@ class Driver:
         )
         self._first_evaluation: Evaluation | None = None  # at a given density, or at a checkpoint's point
         self._least_curvature = np.inf  # at the last minimum
+        self._source: Source | None = None  # None for a resumed run
+        self._given_state: tuple[list[Orbitals], float] | None = None  # the user's determinant, and its energy
+        self._signs: list[str] = []  # of other minima, after the first descent
 
     def _first_fock(self, dm0: Any, guess_options: dict[str, Any]) -> Any:
         """Build the Fock matrix of `dm0`, or of the density that init_guess names."""
@@ -57,7 +62,7 @@ class Driver:
         stand_in = self._descent.stand_in if self._uses_stand_in and dm0 is None and not prunes_grid else None
         return (stand_in or self._builder)(np.asanyarray(dm)).fock
 
-    def begin(self, dm0: Any, **guess_options: Any) -> RunState:
+    def begin(self, dm0: Any, source: Source, **guess_options: Any) -> RunState:
         """Make the state of a new run, from a density matrix or from init_guess."""
         mf = self._mf
         descent = self._descent
@@ -67,6 +72,7 @@ class Driver:
         fock = channels = None
         if dm0 is not None and not descent.is_smeared:
             channels = first_orbitals.natural_orbitals(self._builder, self._layout, dm0, descent.x_orth)
+        is_stated_determinant = channels is not None and source in (Source.USER, Source.EXCITED_LEFTOVER)
         if channels is None:
             fock = self._first_fock(dm0, guess_options)
             channels = descent.aufbau_orbitals(fock)
@@ -75,6 +81,10 @@ class Driver:
         run = descent.begin(channels, fock)
         if dm0 is not None:  # it may be as good as converged, which the stand-in would undo
             self._first_evaluation = descent.evaluate(run)
+            if is_stated_determinant:
+                self._given_state = channels, self._first_evaluation.details.build.e_tot
+        self._source = source
+        run.search.may_search = source in (Source.GUESS, Source.EXCITED_LEFTOVER)
         return run
 
     def resume(self, run: RunState) -> bool:
@@ -221,8 +231,9 @@ class Driver:
         record.add(present, mf.conv_tol, is_result=record.is_finished)
         if not record.final_energies:
             record.final_energies.append(present.e_free)
-            is_automatic = record.may_search and mf.starts == "auto"
-            signs = search.signs_of_other_minima(present, self._least_curvature) if is_automatic else []
+            if mf.starts == "auto":
+                self._signs = search.signs_of_other_minima(present, self._least_curvature)
+            signs = self._signs if record.may_search else []
             if signs:
                 logger.info(mf, "AFBB: trying further starts, because of %s", ", ".join(signs))
             record.may_search = bool(signs)
@@ -260,6 +271,19 @@ class Driver:
         run.optimiser.evaluations = self._builder.count
         self._monitor.store_results(run, outcome.stop, evaluation)
         return outcome.stop
+
+    def warn_of_result(self) -> None:
+        """Warn if the stored result has left a given state, may not be the lowest, or will not serve CASSCF."""
+        mf = self._mf
+        if not mf.converged:
+            return
+        if self._given_state and mf.starts in ("auto", 1):
+            cautions.warn_if_state_was_left(mf, *self._given_state, self._builder.s1e)
+        if self._source is Source.EARLIER_RUN:
+            cautions.warn_of_new_signs(mf, self._signs)
+        elif self._source:
+            cautions.remember_signs(mf, self._signs)
+        cautions.warn_of_unpaired_partners(mf, self._builder.s1e)
 
 
 def _log_minima(mf: Any, record: SearchRecord) -> None:

@@ -1,6 +1,7 @@
 """Chooses the starting density: from the caller, from earlier orbitals, from a checkpoint, or from initial moments."""
 
 import os
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,15 @@ from ..orbitals.channels import ChannelLayout
 from ..solver.first_orbitals import random_density
 
 _GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap", "chk", "chkfile", "random")
+
+
+class Source(Enum):
+    """Says where a run's start comes from. That decides whether it searches, and what it warns of."""
+
+    GUESS = auto()  # one of PySCF's, or the orbitals that another solver has left on the mean field
+    EXCITED_LEFTOVER = auto()  # such orbitals, with occupations that the user has rearranged
+    USER = auto()  # a stated density matrix, or stated orbitals
+    EARLIER_RUN = auto()  # a scanner's last geometry, the last call's result, or a file in init_guess
 
 
 def _guess_name(mf: Any) -> str | None:
@@ -64,17 +74,36 @@ def _with_initial_moments(mf: Any, inherited: Any) -> Any:
     return moments.polarised_density(mol, np.asarray(guess), s1e, pattern)
 
 
-def inherits_orbitals(mf: Any) -> bool:
-    """Tell whether the start comes from an earlier calculation, and not from a guess of PySCF's."""
+def is_from_scanner(mf: Any, dm0: Any) -> bool:
+    """Tell whether `dm0` is the density of a scanner's last geometry."""
+    return mf.mo_coeff is None and mf.mo_occ is not None and getattr(dm0, "mo_occ", None) is mf.mo_occ
+
+
+def _is_excited(mf: Any) -> bool:
+    """Tell whether the mean field's occupations leave an orbital empty before one that they fill."""
+    by_channel = ChannelLayout(mf).flatten(mf.mo_occ)
+    return any((np.diff((np.asarray(occupations) > 0).astype(int)) > 0).any() for occupations in by_channel)
+
+
+def source_of_start(mf: Any, dm0: Any) -> Source:
+    """Tell where the density that `given_density` returns comes from."""
+    if dm0 is not None:
+        is_projected = mf.mo_coeff is None and isinstance(mf, lib.SinglePointScanner) and not hasattr(dm0, "mo_occ")
+        return Source.EARLIER_RUN if is_projected or is_from_scanner(mf, dm0) else Source.USER
+    if mf.mo_coeff is not None and mf.mo_occ is not None:
+        if _is_excited(mf):
+            return Source.EXCITED_LEFTOVER if mf._has_foreign_orbitals else Source.USER
+        return Source.GUESS if mf._has_foreign_orbitals else Source.EARLIER_RUN
     name = _guess_name(mf)
-    return name not in _GUESSES or name.startswith("chk") or (mf.mo_coeff is not None and mf.mo_occ is not None)
+    if not isinstance(mf.init_guess, str | os.PathLike):
+        return Source.USER
+    return Source.EARLIER_RUN if name not in _GUESSES or name.startswith("chk") else Source.GUESS
 
 
 def given_density(mf: Any, dm0: Any) -> Any:
     """Return the density that the run is given, or None to leave the start to the guess in init_guess."""
     if dm0 is not None:
-        is_from_scanner = mf.mo_coeff is None and mf.mo_occ is not None and getattr(dm0, "mo_occ", None) is mf.mo_occ
-        return _with_initial_moments(mf, dm0) if is_from_scanner else dm0
+        return _with_initial_moments(mf, dm0) if is_from_scanner(mf, dm0) else dm0
     if mf.mo_coeff is not None and mf.mo_occ is not None:
         return ChannelLayout(mf).density_matrix(mf, mf.mo_coeff, mf.mo_occ)
     return _with_initial_moments(mf, _checkpoint_density(mf))

@@ -24,7 +24,8 @@ from ..solver.run_state import RunState
 from . import pickling
 from .diis import report_without_steps, run_diis
 from .driver import Driver
-from .guess import given_density, inherits_orbitals
+from .given_orbitals import density_of_orbitals
+from .guess import given_density, is_from_scanner, source_of_start
 from .refusals import check_mean_field, refuse_what_has_no_minimum
 
 _ADDED_ATTRIBUTES = (
@@ -43,6 +44,7 @@ _ADDED_ATTRIBUTES = (
     "minima",
     "exact_builds",
 )
+_PRIVATE_ATTRIBUTES = ("_saver", "_from_solve", "_free_by_default", "_has_foreign_orbitals", "_known_signs")
 
 
 def afbb(
@@ -99,10 +101,13 @@ class AFBB:
     _saver: Saver | None = None
     _from_solve = False  # whether the run honours the Mole's initial moments, and refuses a missing ECP
     _free_by_default = False  # whether smearing leaves the spin free only since the first Mole stated none
+    _has_foreign_orbitals = False  # whether another solver made those in mo_coeff
+    _known_signs: tuple[list[str], Array] | None = None  # of other minima, and the coordinates at which they showed
 
     def __init__(self, mf: Any) -> None:
         self.__dict__.update(mf.__dict__)
         self.scf_summary = dict(mf.scf_summary)
+        self._has_foreign_orbitals = mf.mo_coeff is not None
 
     @property
     def homo(self: Any) -> float | None:
@@ -122,7 +127,7 @@ class AFBB:
     def undo_afbb(self) -> Any:
         """Return the same mean field, with its results, under PySCF's own solver."""
         plain = lib.view(self, lib.drop_class(type(self), AFBB))
-        for name in (*_ADDED_ATTRIBUTES, "_saver", "_from_solve", "_free_by_default"):
+        for name in (*_ADDED_ATTRIBUTES, *_PRIVATE_ATTRIBUTES):
             vars(plain).pop(name, None)
         if "sigma" not in vars(plain):  # with smearing, e_zero is PySCF's own
             vars(plain).pop("e_zero", None)
@@ -154,14 +159,26 @@ class AFBB:
         if checks.starts("starts", self.starts) not in ("auto", 1) and self.solver != "afbb":
             raise ValueError(f"starts={self.starts} needs solver='afbb': {self.solver!r} makes one start")
 
-    def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
+    def kernel(self, *start: Any, **kwargs: Any) -> float:
+        """Run from `kernel(dm0)`, as PySCF's DIIS does, or from `kernel(mo_coeff, mo_occ)`, as `newton()` does."""
+        if len(start) == 1 and kwargs.get("mo_occ") is None and "dm0" not in kwargs:
+            return super().kernel(*start, **kwargs)  # type: ignore[misc]
+        if len(start) > 3:
+            raise TypeError(f"kernel takes mo_coeff, mo_occ and dm0, not {len(start)} arguments")
+        return super().kernel(**dict(zip(("mo_coeff", "mo_occ", "dm0"), start, strict=False)), **kwargs)  # type: ignore[misc]
+
+    def scf(self: Any, dm0: Any = None, *, mo_coeff: Any = None, mo_occ: Any = None, **kwargs: Any) -> float:
         """Find the ground state, store the results as PySCF's driver does, and return the total energy."""
         self._check_options()
+        if mo_coeff is not None or mo_occ is not None:
+            if dm0 is not None and not is_from_scanner(self, dm0):
+                raise TypeError("kernel takes either dm0, or mo_coeff and mo_occ")
+            dm0 = density_of_orbitals(self, mo_coeff, mo_occ)
         self.converged = self.converged and self.max_cycle <= 0
         check_mean_field(self)
         if self._free_by_default and self.mol.spin and is_smeared(self):
             self.fix_spin = True
-        recorder = self._claim_checkpoint()
+        recorder = self._claim_checkpoint(is_given_start=dm0 is not None)
         saved = recorder.load() if recorder and recorder.holds_this_calculation and dm0 is None else None
         self.set(saddles_left=0, evaluations=0, history=[], residual=0.0, minima=[], starts_tried=1, exact_builds=None)
         pyscf_loop = partial(hf.SCF.scf, self) if self.istype("HF1e") else super().scf  # type: ignore[misc]
@@ -176,8 +193,10 @@ class AFBB:
             report_without_steps(self, pyscf_loop, dm0, recorder, saved)
         elif self.solver == "scf":
             run_diis(self, partial(pyscf_loop, **kwargs), dm0, recorder, saved)
+            self._has_foreign_orbitals = True
         else:
             self._run_afbb(dm0, recorder, saved, kwargs)
+            self._has_foreign_orbitals = False
         self.exact_builds = self.evaluations if self.exact_builds is None else self.exact_builds
         self.feasibility = _feasibility(self)
         if not is_smeared(self):
@@ -189,7 +208,7 @@ class AFBB:
         self.checkpoint = path
         self._saver = Saver(path, KIND, resuming=True)
 
-    def _claim_checkpoint(self: Any) -> Recorder | None:
+    def _claim_checkpoint(self: Any, is_given_start: bool) -> Recorder | None:
         if self.checkpoint is None:
             return None
         path = checks.path("checkpoint", self.checkpoint)
@@ -197,7 +216,7 @@ class AFBB:
             raise ValueError("checkpoint and chkfile must be different files: PySCF's readers can read the checkpoint")
         if self._saver is None or self._saver.path != path:
             self._saver = Saver(path, KIND)
-        return Recorder(self, self._saver)
+        return Recorder(self, self._saver, is_given_start)
 
     def _given_density(self, dm0: Any) -> Any:
         return given_density(self, dm0)
@@ -215,14 +234,15 @@ class AFBB:
                 run = saved
                 if not driver.resume(run):
                     raise recorder.mismatch_error()
+                recorder.warn_of_other_starts(run)
             else:
-                run = driver.begin(self._given_density(dm0), **kwargs)
-                run.search.may_search = dm0 is None and not inherits_orbitals(self)
+                run = driver.begin(self._given_density(dm0), source_of_start(self, dm0), **kwargs)
             stop = driver.finish(run)
         with signals_held():  # it may write the chkfile
             self._finalize()
         if not self.converged:
             progress.warn_unconverged(stop.value, self.cycles, self.residual)
+        driver.warn_of_result()
 
 
 def _is_one_diagonalisation(mf: Any) -> bool:

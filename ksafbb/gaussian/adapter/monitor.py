@@ -16,6 +16,7 @@ from ..checkpoint.recorder import Recorder
 from ..fock.builder import FockBuilder
 from ..orbitals.channels import ChannelLayout, is_smeared
 from ..orbitals.occupations import aufbau_occupations
+from ..orbitals.partners import with_paired_partners
 from ..solver.run_state import RunState
 
 
@@ -63,7 +64,10 @@ class Monitor:
     def _envs(self, state: State, evaluation: Evaluation, converged: bool = False) -> dict[str, Any]:
         """Collect the local variables of PySCF's driver, which are its interface to hooks."""
         build = evaluation.details.build
-        mo_coeff, mo_energy, mo_occ = self._layout.to_pyscf(evaluation.details.canonical_orbitals())
+        channels = evaluation.details.canonical_orbitals()
+        if converged:
+            channels = with_paired_partners(self._layout, channels, self._mf.mol, self._builder.s1e)
+        mo_coeff, mo_energy, mo_occ = self._layout.to_pyscf(channels)
         dm_last = build.dm if self._dm_last is None else self._dm_last
         change = state.history[-1].value - state.history[max(len(state.history) - 2, 0)].value
         if self._builder.line_integral.replaces_energy and self._last_e_tot is not None and not is_smeared(self._mf):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ def _pack_search(record: SearchRecord) -> file.Tree:
         "has_left_saddle": record.has_left_saddle,
         "minima": minima,
         "outcomes": np.array(record.final_energies),
+        "transfers": np.array(record.transfer_starts, int),
         "is_settled": record.is_finished,
     }
 
@@ -51,6 +53,7 @@ def _unpack_search(tree: file.Tree) -> SearchRecord:
         has_left_saddle=tree["has_left_saddle"],
         minima=[Minimum(**{"spin_square": None} | entry) for entry in tree["minima"]],
         final_energies=tree["outcomes"].tolist(),
+        transfer_starts=tree["transfers"].tolist() if "transfers" in tree else [],
         is_finished=tree["is_settled"],
     )
 
@@ -75,7 +78,7 @@ def customised_error(path: os.PathLike, what: str) -> ValueError:
 class Recorder:
     """Claims the saver's file for one run of a mean field, and writes and reads it."""
 
-    def __init__(self, mf: Any, saver: Saver) -> None:
+    def __init__(self, mf: Any, saver: Saver, is_given_start: bool = False) -> None:
         self._mf = mf
         self.saver = saver
         self.was_rebuilt = saver.resuming  # whether `mf` was built from the file's description
@@ -86,9 +89,9 @@ class Recorder:
         coordinates = np.array(molecule.pop("coordinates"), float)
         identity = fingerprint(coordinates, molecule, method, mf.solver, mf.seed)
         is_scanner = isinstance(mf, lib.SinglePointScanner)
-        self.holds_this_calculation = saver.claim(
-            identity, is_scanner, Start(describe_guess(mf.init_guess, saver.path))
-        )
+        ignores_guess = is_given_start and not is_scanner
+        start = Start(None if ignores_guess else describe_guess(mf.init_guess, saver.path))
+        self.holds_this_calculation = saver.claim(identity, is_scanner, start)
         if self.holds_this_calculation and not self._file_agrees_on(unfingerprinted):
             if not is_scanner:
                 raise saver.another_calculation()
@@ -130,6 +133,23 @@ class Recorder:
         if self.was_rebuilt:
             return customised_error(self.saver.path, "its stock counterpart gives another energy")
         return self.saver.another_calculation()
+
+    def warn_of_other_starts(self, run: RunState) -> None:
+        """Warn if the saved run cannot stand for the `starts` now asked for. It can add starts, but undo none."""
+        wanted = self._mf.starts
+        tried = len(run.search.final_energies)
+        _, (controls,) = file.read(self.saver.path, "controls")
+        earlier = json.loads(controls).get("starts", 1)
+        if wanted == "auto":
+            differs = earlier != "auto" and run.search.is_finished and not self.was_rebuilt
+        else:
+            differs = bool(Start(starts=wanted).differences(Start(starts=tried), can_add_starts=True))
+        if differs:
+            warnings.warn(
+                f"the run in {self.saver.path} goes on, though it began with another starts and has tried {tried}, "
+                f"where you ask for {wanted!r}: remove that file, or name another, to begin anew",
+                stacklevel=2,
+            )
 
     def load(self) -> RunState:
         _, (tree, converged, controls, scf) = file.read(self.saver.path, "state", "converged", "controls", "scf")

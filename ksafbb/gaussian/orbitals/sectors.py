@@ -29,7 +29,7 @@ class Sector(NamedTuple):
         return np.mean([adjoint(basis) @ matrix @ basis for basis in self.bases], axis=0)
 
 
-def _multiplet(irrep: int, group: str) -> int:
+def multiplet_of(irrep: int, group: str) -> int:
     """Return a label that the partners of a degenerate irrep share."""
     if group in ("Dooh", "Coov") and irrep not in _SIGMA_IRREPS:
         return irrep & ~1
@@ -60,7 +60,7 @@ def split_into_sectors(channels: list[Orbitals], mol: Any) -> list[Sector]:
     by_multiplet = defaultdict(list)
     for channel, orbitals in enumerate(channels):
         for irrep in np.unique(np.asarray(orbitals.irreps)):
-            by_multiplet[channel, _multiplet(irrep, group)].append(_sector(channel, orbitals, irrep))
+            by_multiplet[channel, multiplet_of(irrep, group)].append(_sector(channel, orbitals, irrep))
     multiplets = list(by_multiplet.values())
     # Partners stay degenerate only while every shell is evenly filled.
     is_evenly_filled = all(

@@ -7,13 +7,14 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
-from ...core.convert import is_cell
 from ..orbitals import moments
 from ..orbitals.occupations import NonAufbauError, aufbau_occupations
 from ..solver.descent import Descent
 from ..solver.minima import Minimum, SearchRecord, least_gain
 from . import further_descent
+from .signs import signs_of_other_minima
 from .starts import StartGenerator
+from .transfers import Transfer
 
 _KINDS = (
     "free atoms",
@@ -24,12 +25,7 @@ _KINDS = (
     "random",
     "another guess",
 )
-
-# Signs of other minima.
-_SOFT_MODE = 0.1  # hartree, for the least curvature
-_SMALL_GAP = 0.03  # hartree
-_SPIN_CONTAMINATION = 0.1  # <S^2> - S(S + 1)
-_OPEN_SHELL = 0.3  # the spread of a d or f shell's occupation numbers
+_TRANSFER = "shell transfer"  # these go before the other kinds, from each new lowest minimum
 
 # When to stop.
 _PATIENCE = 4  # starts that bring nothing lower, where all end alike
@@ -55,23 +51,16 @@ class MultistartSearch:
 
     def signs_of_other_minima(self, first: Minimum, least_curvature: float) -> list[str]:
         """Name the properties of the first descent that make other minima likely."""
-        descent = self._descent
-        if is_cell(self._mf.mol) or not descent.checks_stability or descent.builder.line_integral.replaces_energy:
-            return []
-        gap = np.inf
-        for _, levels, occupations, _ in descent.layout.from_pyscf(first.mo_coeff, first.mo_energy, first.mo_occ):
-            occupied = occupations > descent.layout.max_occupation / 4
-            gap = min(gap, levels[~occupied].min(initial=np.inf) - levels[occupied].max(initial=-np.inf))
-        spin = abs(first.magnetic_moments.sum()) / 2
-        spreads = self._starts.shell_anisotropy(first)
-        signs = {
-            "a saddle on the way": self._record.has_left_saddle,
-            "a soft mode": least_curvature < _SOFT_MODE,
-            "a small gap": gap < _SMALL_GAP,
-            "spin contamination": (first.spin_square or 0.0) - spin * (spin + 1) > _SPIN_CONTAMINATION,
-            "an open d or f shell": any(l > 1 and spread > _OPEN_SHELL for (_, l), spread in spreads.items()),
-        }
-        return [sign for sign, is_shown in signs.items() if is_shown]
+        return signs_of_other_minima(self._descent, self._starts, first, least_curvature, self._record.has_left_saddle)
+
+    def _next_transfer(self) -> Transfer | None:
+        """Return a move between a metal's shells that has not yet been tried from the lowest minimum."""
+        record = self._record
+        reached_at = int(np.argmax(np.array(record.final_energies) - record.minima[0].e_free < _DISTINCT_HEIGHT))
+        tried = sum(start > reached_at for start in record.transfer_starts)
+        if len(record.transfer_starts) >= _MOST_STARTS:
+            return None
+        return next(iter(self._starts.shell_transfers(record.minima[0])[tried:]), None)
 
     def _needs_another_start(self) -> bool:
         """Decide whether to go on. The more places the starts have ended in, the longer the wait for a lower one."""
@@ -80,17 +69,22 @@ class MultistartSearch:
         if mf.starts != "auto":
             return len(energies) < mf.starts
         heights = energies - self._record.minima[0].e_free
-        since_lowest = heights[np.argmax(heights < _SAME_HEIGHT) + 1 :]
+        if self._next_transfer():
+            return True
+        is_counted = ~np.isin(np.arange(len(energies)), self._record.transfer_starts)
+        since_lowest = heights[is_counted & (np.arange(len(energies)) > np.argmax(heights < _SAME_HEIGHT))]
         fruitless = np.sum(np.where(since_lowest < _FAR_ABOVE, 1.0, 0.5))
-        spacings = np.diff(np.sort(heights[heights < _FAR_ABOVE]))
+        spacings = np.diff(np.sort(heights[is_counted & (heights < _FAR_ABOVE)]))
         other_places = max(int(np.sum(spacings > _DISTINCT_HEIGHT)), len(self._record.minima) - 1)
         is_small = mf.mol.nao <= _SMALL_BASIS and not hasattr(mf, "xc")
         patience = (_PATIENCE_IF_SMALL if is_small else _PATIENCE) * (1 + other_places / 2)
-        return bool(fruitless < patience and len(energies) < _MOST_STARTS)
+        return bool(fruitless < patience and is_counted.sum() < _MOST_STARTS)
 
     def _next_start(self) -> tuple[str, Any]:
         """Return its kind and Hamiltonian. They depend on the seed and the record alone, so a search can resume."""
-        index = len(self._record.final_energies) - 1
+        if transfer := self._next_transfer():
+            return _TRANSFER, self._starts.transferred_electron(self._record.minima[0], transfer)
+        index = len(self._record.final_energies) - len(self._record.transfer_starts) - 1
         generator = np.random.default_rng([self._mf.seed, index])
         repeat, position = divmod(index, len(_KINDS))
         substitute = "rotated shell" if index % 2 else "free atoms"
@@ -138,7 +132,10 @@ class MultistartSearch:
                     corrected_at = lowest
                     correction = stand_in.correction
                 stand_in.correction = correction
+            is_transfer = self._next_transfer() is not None
             kind, energy, found = self._try_next_start()
+            if is_transfer:
+                record.transfer_starts.append(len(record.final_energies))
             if found and self._loses_initial_moments(found):
                 energy = np.inf
             elif found:

@@ -17,6 +17,7 @@ from ..orbitals.channels import Orbitals
 from ..solver.descent import Descent
 from ..solver.first_orbitals import random_density
 from ..solver.minima import Minimum
+from .transfers import Transfer, shell_transfers
 
 Generator = np.random.Generator
 Shell = tuple[int, int]  # an atom and an angular momentum
@@ -194,6 +195,23 @@ class StartGenerator:
             occupation_matrices = by_spin[:, aos[:, :, None], aos[:, None]].sum(axis=1)  # (spin, m, m)
             spreads[shell] = float(np.ptp(np.linalg.eigvalsh(occupation_matrices), axis=1).max())
         return spreads
+
+    def shell_transfers(self, base: Minimum) -> list[Transfer]:
+        """List the moves of an electron between a metal's valence shells. With smearing, descents make them."""
+        if not self.has_molecular_aos or self._layout.is_generalised or self._descent.is_smeared:
+            return []
+        return shell_transfers(self._mol, self._channels(base), self._lowdin_roots[0])
+
+    def transferred_electron(self, base: Minimum, transfer: Transfer) -> Any:
+        """Return a Hamiltonian whose ground state is `base`, with the occupations of two orbitals exchanged."""
+
+        def matrix_of(channel: int, levels: Array, occupations: Array) -> Array:
+            occupations = occupations.copy()
+            if channel == transfer.channel:
+                occupations[[transfer.donor, transfer.acceptor]] = occupations[[transfer.acceptor, transfer.donor]]
+            return np.diag(-occupations)
+
+        return self._layout.nest(self._hamiltonians(base, matrix_of))
 
     def _rotated_shell(self, base: Minimum, generator: Generator) -> Any:
         """Move the electrons of one open shell to other orbitals of that shell."""

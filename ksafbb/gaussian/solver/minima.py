@@ -66,6 +66,7 @@ class SearchRecord:
     has_left_saddle: bool = False
     minima: list[Minimum] = field(default_factory=list)  # the lowest first
     final_energies: list[float] = field(default_factory=list)  # at which each start ended or was dropped
+    transfer_starts: list[int] = field(default_factory=list)  # the indices of those that were moves between shells
     is_finished: bool = False  # whether the run's point is where the search ended
 
     def index_of_equivalent(self, found: Minimum, conv_tol: float) -> int | None:
