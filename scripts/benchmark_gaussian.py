@@ -118,6 +118,20 @@ def own_set(name: str, repeats: int) -> None:
     _lowest(name, cases_of(name), {"AFBB": afbb, "starts=1": partial(afbb, starts=1)})
 
 
+def routine(repeats: int) -> None:
+    heading("Routine metal complexes", "System", "Starts", "AFBB / s", "DIIS / s", "Share of DIIS's time", "ΔE / Ha")
+    solvers = afbb, with_one_blas_thread(lambda mf: mf.run())
+    ratios = []
+    for case in cases_of("routine_complexes"):
+        turns = (lambda solver=solver, case=case: timed(solver, mean_field(case)) for solver in solvers)
+        (seconds, mine), (theirs, other) = alternately(repeats, *turns)
+        assert mine["converged"] and other["converged"]
+        ratios.append(seconds / theirs)
+        difference = f"{mine['e_tot'] - other['e_tot']:.0e}"
+        row(f"{case['name']}, {case['xc']}", mine["starts_tried"], seconds, theirs, ratios[-1], difference)
+    row("geometric mean", "", "", "", geometric_mean(ratios), "")
+
+
 SECTIONS = {
     "svp": ordinary,
     "tzvp": direct,
@@ -127,6 +141,8 @@ SECTIONS = {
     "seeds": other_seeds,
     "tuning": partial(own_set, "minima_tuning"),
     "held-out": partial(own_set, "minima_held_out"),
+    "atoms": partial(own_set, "atoms_3d"),
+    "routine": routine,
 }
 
 if __name__ == "__main__":

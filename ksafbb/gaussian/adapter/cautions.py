@@ -10,7 +10,7 @@ from pyscf import gto, lib
 from ...stiefel.algebra import Array, adjoint
 from ..orbitals.channels import ChannelLayout, Orbitals
 from ..orbitals.partners import has_unpaired_partners
-from ..search.signs import SADDLE
+from ..search.signs import SADDLE, SIGNS
 
 # The least squared cosine between the given and the final occupied space, below which a state has been left.
 _ANOTHER_ORBITAL = 0.5
@@ -64,8 +64,8 @@ def warn_of_unpaired_partners(mf: Any, s1e: Array) -> None:
 
 
 def remember_signs(mf: Any, signs: list[str]) -> None:
-    """Keep the signs of other minima that a search or a warning has dealt with, and the geometry that showed them."""
-    mf._known_signs = signs, mf.mol.atom_coords()
+    """Keep the signs of other minima that need no warning at this geometry. After a search, none does."""
+    mf._known_signs = list(SIGNS) if mf.starts_tried > 1 else signs, mf.mol.atom_coords()
 
 
 def _has_moved_far(mol: Any, coordinates: Array) -> bool:

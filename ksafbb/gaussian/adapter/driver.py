@@ -16,6 +16,7 @@ from ..orbitals.channels import Orbitals
 from ..orbitals.occupations import BROKEN_SYMMETRY, electron_counts, why_invalid
 from ..orbitals.sectors import electron_configuration
 from ..search.multistart import MultistartSearch
+from ..search.signs import is_routine_complex
 from ..solver import first_orbitals, stability
 from ..solver.descent import Descent
 from ..solver.minima import SearchRecord, least_gain
@@ -236,6 +237,7 @@ class Driver:
             signs = self._signs if record.may_search else []
             if signs:
                 logger.info(mf, "AFBB: trying further starts, because of %s", ", ".join(signs))
+                record.is_routine = is_routine_complex(mf.mol, signs)
             record.may_search = bool(signs)
             record.is_finished = not signs
         is_asked_for_more = mf.starts != "auto" and mf.starts > len(record.final_energies)
@@ -279,9 +281,9 @@ class Driver:
             return
         if self._given_state and mf.starts in ("auto", 1):
             cautions.warn_if_state_was_left(mf, *self._given_state, self._builder.s1e)
-        if self._source is Source.EARLIER_RUN:
+        if self._source is Source.EARLIER_RUN and mf.starts_tried == 1:
             cautions.warn_of_new_signs(mf, self._signs)
-        elif self._source:
+        else:
             cautions.remember_signs(mf, self._signs)
         cautions.warn_of_unpaired_partners(mf, self._builder.s1e)
 

@@ -88,7 +88,7 @@ def _is_excited(mf: Any) -> bool:
 def source_of_start(mf: Any, dm0: Any) -> Source:
     """Tell where the density that `given_density` returns comes from."""
     if dm0 is not None:
-        is_projected = mf.mo_coeff is None and isinstance(mf, lib.SinglePointScanner) and not hasattr(dm0, "mo_occ")
+        is_projected = not np.array_equal(getattr(mf, "_last_mol_fp", mf.mol.ao_loc), mf.mol.ao_loc)  # by a scanner
         return Source.EARLIER_RUN if is_projected or is_from_scanner(mf, dm0) else Source.USER
     if mf.mo_coeff is not None and mf.mo_occ is not None:
         if _is_excited(mf):

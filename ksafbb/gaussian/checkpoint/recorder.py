@@ -40,6 +40,7 @@ def _pack_search(record: SearchRecord) -> file.Tree:
     return {
         "is_open": record.may_search,
         "has_left_saddle": record.has_left_saddle,
+        "is_routine": record.is_routine,
         "minima": minima,
         "outcomes": np.array(record.final_energies),
         "transfers": np.array(record.transfer_starts, int),
@@ -51,6 +52,7 @@ def _unpack_search(tree: file.Tree) -> SearchRecord:
     return SearchRecord(
         may_search=tree["is_open"],
         has_left_saddle=tree["has_left_saddle"],
+        is_routine=tree.get("is_routine", False),
         minima=[Minimum(**{"spin_square": None} | entry) for entry in tree["minima"]],
         final_energies=tree["outcomes"].tolist(),
         transfer_starts=tree["transfers"].tolist() if "transfers" in tree else [],

@@ -9,7 +9,7 @@ from ...stiefel.algebra import Array, adjoint
 from .channels import ChannelLayout, Orbitals
 from .sectors import multiplet_of
 
-_SAME_DENSITY = 1e-6  # in the orthonormal basis
+_SAME_DENSITY = 3e-5  # in the orthonormal basis. PySCF's default tolerance leaves as much
 
 
 def _partner_columns(orbitals: Orbitals, mol: Any) -> list[tuple[Array, Array]]:
@@ -67,6 +67,6 @@ def has_unpaired_partners(layout: ChannelLayout, channels: list[Orbitals], mol: 
     for orbitals in [] if layout.is_generalised else channels:
         for fuller, emptier in _partner_columns(orbitals, mol):
             overlap = adjoint(orbitals.coefficients[:, emptier]) @ s1e @ _images(orbitals, fuller, emptier, mol)
-            if (np.sort(abs(overlap), axis=0)[:-1] > 10 * _SAME_DENSITY).any():
+            if (np.sort(abs(overlap), axis=0)[:-1] > _SAME_DENSITY).any():
                 return True
     return False

@@ -30,6 +30,7 @@ _TRANSFER = "shell transfer"  # these go before the other kinds, from each new l
 # When to stop.
 _PATIENCE = 4  # starts that bring nothing lower, where all end alike
 _PATIENCE_IF_SMALL = 9
+_PATIENCE_IF_ROUTINE = 2  # for a metal complex, as long as no start ends in another low place
 _SMALL_BASIS = 50  # AOs, up to which a start without a grid costs next to nothing
 _MOST_STARTS = 40
 _SAME_HEIGHT = 1e-5  # hartree: a start that ends this near the lowest minimum has reached it
@@ -78,6 +79,8 @@ class MultistartSearch:
         other_places = max(int(np.sum(spacings > _DISTINCT_HEIGHT)), len(self._record.minima) - 1)
         is_small = mf.mol.nao <= _SMALL_BASIS and not hasattr(mf, "xc")
         patience = (_PATIENCE_IF_SMALL if is_small else _PATIENCE) * (1 + other_places / 2)
+        if self._record.is_routine and (abs(heights[heights < _FAR_ABOVE]) < _SAME_HEIGHT).all():
+            patience = _PATIENCE_IF_ROUTINE
         return bool(fruitless < patience and is_counted.sum() < _MOST_STARTS)
 
     def _next_start(self) -> tuple[str, Any]:

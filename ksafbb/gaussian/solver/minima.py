@@ -64,6 +64,7 @@ class SearchRecord:
 
     may_search: bool = False  # whether starts="auto" may try further starts
     has_left_saddle: bool = False
+    is_routine: bool = False  # whether the first minimum showed no more signs than any metal complex
     minima: list[Minimum] = field(default_factory=list)  # the lowest first
     final_energies: list[float] = field(default_factory=list)  # at which each start ended or was dropped
     transfer_starts: list[int] = field(default_factory=list)  # the indices of those that were moves between shells

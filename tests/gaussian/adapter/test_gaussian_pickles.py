@@ -71,6 +71,7 @@ def test_an_old_pickle_keeps_its_other_minima():
     assert mf.set(starts=1).kernel(dm) == pytest.approx(higher.e_tot, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:this run follows")
 def test_an_old_scanner_brings_back_its_initial_moments():
     scanner = pickle.loads(sample("scanner.pickle"))
     assert scanner("H 0 0 0; H 0 0 0.8") == pytest.approx(BY_PYSCF["rhf"]().e_tot, abs=1e-8)

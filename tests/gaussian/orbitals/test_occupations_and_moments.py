@@ -14,6 +14,7 @@ import ksafbb
 from ksafbb import afbb
 
 
+@pytest.mark.filterwarnings("ignore:the run has left the state")
 def test_a_wrong_filling_of_the_irreps_is_left(small_grids):
     mol = water(symmetry=True)
     excited = dft.RKS(mol).run(irrep_nelec={"A1": 8, "B1": 0, "B2": 2})

@@ -26,6 +26,20 @@ def test_all_are_stable_and_lowest(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", cases_of("atoms_3d"), ids=lambda case: case["name"])
+def test_a_3d_atom_ends_no_higher_than_any_fixed_filling(case):
+    mf = afbb(mean_field(case)).run()
+    assert mf.converged and mf.e_tot < case["e_lowest"] + 1e-6
+
+
+@pytest.mark.parametrize("name", ["fe_rohf", "ni_uhf"])
+def test_the_first_further_starts_move_an_electron_from_3d_to_4s(name):
+    (case,) = (case for case in cases_of("atoms_3d") if case["name"] == name)
+    mf = afbb(mean_field(case), starts=4).run()
+    assert mf.e_tot == pytest.approx(case["e_lowest"], abs=1e-6)
+
+
+@pytest.mark.slow
 def test_the_search_does_as_well_as_30_random_starts():
     cases = cases_of("minima_held_out")
     assert sum(afbb(mean_field(case)).kernel() < case["e_lowest"] + 1e-6 for case in cases) >= 0.9 * len(cases)

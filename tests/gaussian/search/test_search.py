@@ -68,6 +68,14 @@ def test_an_easy_molecule_pays_for_one_start():
         assert auto.minima[0].spin_square == pytest.approx(auto.spin_square()[0], abs=1e-8)
 
 
+def test_a_routine_complex_pays_for_a_few_short_starts():
+    atoms = "Pt 0 0 0; H 1.29 0 0.81; H -1.29 0 0.81"
+    mol = gto.M(atom=atoms, basis="lanl2dz", ecp={"Pt": "lanl2dz"}, verbose=0)
+    auto, one = (afbb(scf.RHF(mol), starts=starts).run() for starts in ("auto", 1))
+    assert auto.e_tot == pytest.approx(scf.RHF(mol).kernel(), abs=1e-8)
+    assert 1 < auto.starts_tried <= 4 and auto.evaluations < 2 * one.evaluations
+
+
 def helium_crystal():
     cell = pbc_gto.M(atom="He", a=2 * np.eye(3), basis=[[0, (4.0, 1.0)], [0, (1.0, 1.0)]], mesh=[9] * 3, verbose=0)
     return pbc_scf.KRHF(cell, cell.make_kpts((2, 1, 1)))
@@ -171,6 +179,7 @@ def test_a_density_keeps_its_unevenly_filled_shell_in_a_linear_group(method, hol
     assert abs(mf.make_rdm1() - theirs.make_rdm1()).max() < 1e-2 and mf.mol.groupname == "Coov"
 
 
+@pytest.mark.filterwarnings("ignore:the x and y partners")
 def test_the_run_takes_up_the_very_state_that_the_search_found_in_a_linear_group(monkeypatch):
     mol = gto.M(atom="O 0 0 0; H 0 0 0.97", basis="6-31g", spin=1, symmetry=True, verbose=0)
     lowest = scf.UHF(mol).run(irrep_nelec={"E1x": (1, 0)})

@@ -13,6 +13,7 @@ from ksafbb import afbb
 pytestmark = pytest.mark.usefixtures("small_grids")
 
 
+@pytest.mark.filterwarnings("ignore:the run has left the state")
 def test_saddle_is_left_logged_and_optional():
     mol = gto.M(atom="H 0 0 0; H 0 0 4", basis="6-31g", verbose=0)
     symmetric = np.array([scf.RHF(mol).run().make_rdm1() / 2] * 2)
