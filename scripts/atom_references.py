@@ -41,13 +41,16 @@ def spherical_orbitals(mol):
     return orbitals[:, chosen + rest]
 
 
-def fillings(mol, orbitals):
-    """Return occupations with axes (spin, orbital). Those of equal Hartree-Fock energy count as one."""
+def fillings(mol, orbitals, is_restricted: bool):
+    """Return occupations with axes (spin, orbital). Those of equal Hartree-Fock energy count as one.
+
+    A 3d electron of the minority spin always shares its orbital. Without restriction, a 4s electron need not.
+    """
     plain = scf.UHF(mol)
     core = len(core_kinds(mol))
     distinct = {}
     for up, down in product(*(combinations(range(len(VALENCE)), count - core) for count in mol.nelec)):
-        if set(down) <= set(up):
+        if set(down) <= ({*up} if is_restricted else {0, *up}):
             occupations = np.zeros((2, orbitals.shape[1]))
             occupations[:, :core] = 1
             occupations[0, core + np.array(up, int)] = occupations[1, core + np.array(down, int)] = 1
@@ -60,7 +63,7 @@ def lowest_filling(case: dict) -> dict:
     orbitals = spherical_orbitals(mol)
     core = len(core_kinds(mol))
     ends = []
-    for occupations in fillings(mol, orbitals):
+    for occupations in fillings(mol, orbitals, case["method"] == "RO"):
         mf = mean_field(case).set(chkfile=None, conv_tol=1e-8, max_cycle=30)
         scf.addons.mom_occ(mf, orbitals if case["method"] == "RO" else [orbitals] * 2, occupations)
         mf.kernel(scf.uhf.make_rdm1([orbitals] * 2, occupations))
