@@ -1,4 +1,4 @@
-"""Spin layouts: how many sets of orbitals there are, and what the components of a density mean.
+"""Defines the spin layouts: how many sets of orbitals there are, and what the components of a density mean.
 
 Every density, potential and occupation matrix has its components on the first axis. Code that needs their meaning
 asks the layout.
@@ -16,9 +16,12 @@ from ..stiefel.algebra import Array
 
 @dataclass(frozen=True)
 class SpinLayout(ABC):
+    """Converts between the components of a density and its charge and magnetisation."""
+
     channels: ClassVar[int]  # sets of orbitals at each k-point
     components: ClassVar[int]  # of the density
     share_of_one_spin: ClassVar[float]  # of a channel's electrons
+    is_polarised: ClassVar[bool]
 
     @abstractmethod
     def total(self, components: Array) -> Array:
@@ -48,16 +51,29 @@ class SpinLayout(ABC):
     def nested(self, by_channel: Sequence[Any]) -> Any:
         """Arrange one result for each channel as PySCF does."""
 
+    def without_magnetisation(self, charge: Array) -> Array:
+        """Return the components of a charge that has no spin, such as a core's. They may need broadcasting."""
+        return charge[None] / self.components
+
+    def scalar_potential(self, components: Array) -> Array:
+        """Return the part of a potential that a charge without spin feels."""
+        return components.mean(axis=0)
+
+    def up_and_down(self, components: Array) -> Array:
+        """Return a quantity of one spin, such as an occupation matrix, for both spins. Axes: (2, ...)."""
+        return components[[0, -1]]
+
     def add_scalar_potential(self, components: Array, potential: Array) -> None:
         """Add a potential that does not act on the spin."""
         components += potential
 
 
 class Unpolarised(SpinLayout):
-    """One set of orbitals stands for both spins. The density's one component is n."""
+    """Lets one set of orbitals stand for both spins. The density's one component is n."""
 
     channels = components = 1
     share_of_one_spin = 0.5
+    is_polarised = False
 
     def total(self, components: Array) -> Array:
         return components[0]
@@ -82,10 +98,11 @@ class Unpolarised(SpinLayout):
 
 
 class Collinear(SpinLayout):
-    """Each spin has its own orbitals. The density's components are n_up and n_down."""
+    """Gives each spin its own orbitals. The density's components are n_up and n_down."""
 
     channels = components = 2
     share_of_one_spin = 1.0
+    is_polarised = True
 
     def total(self, components: Array) -> Array:
         return components[0] + components[1]

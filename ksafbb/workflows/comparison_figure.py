@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from .comparison import Row
+Row = dict[str, Any]  # as `compare` returns it
 
 _STYLES = {
     "scf": {"label": "SCF", "color": "#D55E00", "marker": "s"},
@@ -17,7 +18,7 @@ _SMALLEST_ERROR = 1e-9  # hartree
 
 
 def write_plot(path: str | os.PathLike, systems: Sequence[Sequence[Row]]) -> None:
-    """One pair of panels for each system, from the first start."""
+    """Draw one pair of panels for each system, from the first start."""
     figure = Figure(figsize=(9, 2.9 * len(systems)), layout="constrained")
     for rows, (left, right) in zip(systems, figure.subplots(len(systems), 2, squeeze=False), strict=True):
         drawn = [row for row in rows if row["history"]]

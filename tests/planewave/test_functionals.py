@@ -13,13 +13,32 @@ from systems import boxed_water, gradient_of, silicon, silicon_carbide, upf_file
 import ksafbb
 from ksafbb.xc.functional import Functional
 
-PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 70}
+PAW = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "ecut_density": 56}
+
+
+def hydrogen_triangle():
+    return Atoms("H3", [[0, 0, 0], [0.8, 0, 0.1], [0.3, 1.3, 0]], cell=[2.8, 3, 2.6], pbc=True)
+
+
 RUNS = {
     "hybrid": (lambda: silicon(0.05), {"xc": "pbe0", "kmesh": (2, 1, 1)}),
     "smeared hybrid": (silicon, {"xc": "hse06", "smearing": 0.02}),
-    "meta-gga": (boxed_water, {"xc": "r2scan", "charge": 1, "spin": 1}),
+    "meta-gga": (hydrogen_triangle, {"xc": "r2scan", "spin": 1}),
     "hubbard": (lambda: silicon_carbide(0.05), PAW | {"hubbard": {"C": ("2p", 0.15)}, "disp": "d3zero"}),
 }
+MOLECULE_IN_A_FIELD = """&control
+  pseudo_dir='{folder}', tefield=.true.
+/
+&system
+  nat=2, ntyp=1, ibrav=1, celldm(1)=12, ecutwfc=10, ecutrho=60, assume_isolated='mt', edir=3, eamp={field}, emaxpos=0.95
+/
+ATOMIC_SPECIES
+H 1.008 h_us.upf
+ATOMIC_POSITIONS bohr
+H 6 6 5.3
+H 6 6 6.7
+K_POINTS gamma
+"""
 
 
 def slab():
@@ -37,22 +56,28 @@ def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
 
 
 def test_exact_exchange_is_the_same_with_symmetry_and_without():
-    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=4, kmesh=(2, 2, 2), symmetry=s, bands=5) for s in (True, False))
+    on, off = (ksafbb.solve(silicon(), xc="hf", ecut=2.5, kmesh=(2, 2, 1), symmetry=s, bands=5) for s in (True, False))
     assert len(on.kpts) < len(off.kpts) and on.e_tot == pytest.approx(off.e_tot, abs=1e-7)
     assert on.gap == pytest.approx(off.gap, abs=2e-4) and on.stress() == pytest.approx(off.stress(), abs=1e-6)
+
+
+def test_a_hybrid_misses_no_empty_level():
+    """Exchange pulls the eighth level below those that come before it in the operator of the filled orbitals."""
+    few, many = (ksafbb.solve(silicon(), xc="hf", ecut=3, bands=bands) for bands in (8, 20))
+    assert few.mo_energy == pytest.approx(many.mo_energy[:8], abs=1e-4) and few.mo_coeff.shape[1] == 8
 
 
 def test_an_open_shell_turns_to_its_lowest_orientation():
     """The three p orbitals are alike in a cube, so every seed must end level, and not on a saddle between them."""
     atom = Atoms("Si", cell=[5, 5, 5], pbc=True)
-    first, second = (ksafbb.solve(atom, xc="pbe0", ecut=6, spin=2, seed=seed, max_cycle=60) for seed in (0, 1))
+    first, second = (ksafbb.solve(atom, xc="pbe0", ecut=3, spin=2, seed=seed, max_cycle=60) for seed in (0, 1))
     assert first.converged and second.converged and first.e_tot == pytest.approx(second.e_tot, abs=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("steps", [4, 100])
 def test_a_saved_hybrid_run_is_reported_as_it_ended(steps, tmp_path):
-    mf = ksafbb.solve(silicon(), xc="pbe0", ecut=4, max_cycle=steps, checkpoint=tmp_path / "run.h5")
+    mf = ksafbb.solve(silicon(), xc="pbe0", ecut=2.5, max_cycle=steps, checkpoint=tmp_path / "run.h5")
     assert ksafbb.restart(tmp_path / "run.h5", max_cycle=0).converged == mf.converged == (steps == 100)
 
 
@@ -77,24 +102,20 @@ def test_the_spins_gradients_may_cancel(xc):
 
 
 def test_exchange_cancels_one_electrons_hartree_energy():
-    mf = ksafbb.solve(Atoms("H2", [[0, 0, 0], [0, 0, 1.1]]), charge=1, spin=1, xc="hf", ecut=8)
+    mf = ksafbb.solve(Atoms("H2", [[0, 0, 0], [0, 0, 1.1]]), charge=1, spin=1, xc="hf", ecut=5)
     assert mf.scf_summary["exact_exchange"] == pytest.approx(-mf.scf_summary["hartree"], abs=1e-5)
 
 
-@pytest.mark.parametrize("xc", ["pbe0", "camb3lyp"])
-def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf(xc):
+def test_an_isolated_hybrid_differs_from_pbe_as_in_pyscf():
     """The errors of the two bases cancel in the difference."""
     basis = [[l, [a, 1.0]] for l, count in enumerate((9, 3)) for a in 0.1 * 2.0 ** (np.arange(count) + 2 * l)]
     mol = gto.M(atom="H 0 0 0; H 0.74 0 0", basis={"H": basis}, pseudo="gth-pbe", verbose=0)
     atoms = Atoms("H2", mol.atom_coords("angstrom"), cell=[5.5, 5, 5])
-    ours, theirs = (
-        np.diff([energy(name) for name in ("pbe", xc)])
-        for energy in (
-            lambda name: ksafbb.solve(atoms, xc=name, ecut=28).e_tot,
-            lambda name: dft.RKS(mol, name).kernel(),
-        )
-    )
-    assert ours == pytest.approx(theirs, abs=3e-4)
+    names = "pbe", "pbe0", "camb3lyp"
+    ours = np.array([ksafbb.solve(atoms, xc=name, ecut=24, conv_tol=1e-6).e_tot for name in names])
+    grids = dft.Grids(mol).set(level=1).build()
+    theirs = np.array([dft.RKS(mol, name).set(grids=grids, conv_tol=1e-6).kernel() for name in names])
+    assert ours[1:] - ours[0] == pytest.approx(theirs[1:] - theirs[0], abs=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +134,11 @@ def test_r2scan_agrees_with_eminus(symbols, positions, cell, options, expected):
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("solver", ["afbb", "scf"])
 @pytest.mark.parametrize("name", RUNS)
-def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path):
+@pytest.mark.usefixtures("short_dispersion")
+def test_both_solvers_resume_to_the_same_state(name, solver, tmp_path, solved):
     build, options = RUNS[name]
-    whole = ksafbb.solve(build(), ecut=5, **options)
-    stopped = ksafbb.solve(build(), ecut=5, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
+    whole = solved(build(), ecut=2.5, **options)
+    stopped = ksafbb.solve(build(), ecut=2.5, solver=solver, max_cycle=2, checkpoint=tmp_path / "run.h5", **options)
     assert not stopped.converged and stopped.e_free > whole.e_free
     resumed = pickle.loads(pickle.dumps(ksafbb.restart(tmp_path / "run.h5")))
     assert resumed.converged and resumed.e_free == pytest.approx(whole.e_free, abs=1e-7)
@@ -132,7 +154,7 @@ def test_a_finished_hybrid_is_converged_without_a_further_step(solver, tmp_path)
 
 
 def test_occupation_matrices_give_the_hubbard_energy():
-    mf = ksafbb.solve(boxed_water(), ecut=8, charge=1, spin=1, hubbard="O:2p:0.2")
+    mf = ksafbb.solve(boxed_water(), ecut=6, charge=1, spin=1, hubbard="O:2p:0.2")
     ((atom, matrices),) = mf.occupation_matrices.items()
     values = np.linalg.eigvalsh(matrices)
     assert atom == 0 and values.shape == (2, 3) and 0 < values.min() < 0.2 and 0.8 < values.max() <= 1
@@ -147,15 +169,33 @@ def test_a_molecules_dispersion_is_pyscfs(disp):
     assert ksafbb.solve(mol, ecut=2, **spelt).scf_summary["dispersion"] == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.usefixtures("short_dispersion")
 def test_a_jobs_dispersion_follows_the_callers_functional(jobs):
     atoms = ksafbb.read(jobs / "si_hse_d3.in")
     plain = ksafbb.solve(Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=True), ecut=2, xc="pbe-d3zeroatm")
-    assert ksafbb.solve(atoms, xc="pbe").scf_summary["dispersion"] == pytest.approx(plain.scf_summary["dispersion"])
+    assert ksafbb.solve(atoms, xc="pbe", ecut=2).scf_summary["dispersion"] == pytest.approx(
+        plain.scf_summary["dispersion"]
+    )
 
 
 def test_a_field_is_not_moved_to_another_axis(jobs):
     with pytest.raises(ValueError, match="dipole=0 cannot go with the job's field"):
         ksafbb.solve(jobs / "sic_dipole_d3.in", dipole=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*too low for the augmentation")
+def test_a_field_polarises_an_isolated_molecule_as_in_pw_x(jobs, tmp_path):
+    """pw.x 7.5 gives -2.27230162 Ry in the field, and -2.26944656 Ry without it."""
+    energies = []
+    for field in (0.02, 0.0):
+        (job := tmp_path / "field.in").write_text(
+            MOLECULE_IN_A_FIELD.format(folder=jobs.parent / "pseudos", field=field)
+        )
+        energies.append(ksafbb.solve(job).e_tot)
+    assert energies[0] - energies[1] == pytest.approx((-2.27230162 + 2.26944656) / 2, abs=1e-5)
+    job.write_text(job.read_text().replace("tefield=.true.", "tefield=.true., dipfield=.true."))
+    with pytest.raises(ValueError, match=r"dipfield .* does not apply to an isolated system"):
+        ksafbb.solve(job)
 
 
 def test_a_file_without_orbitals_adds_none_to_the_projectors(jobs):
@@ -173,7 +213,7 @@ def test_a_missing_library_is_named(monkeypatch):
 
 
 def test_a_corrected_slab_feels_neither_its_vacuum_nor_its_place():
-    options = {"ecut": 15, "kmesh": (2, 2, 1), "pseudo": {"Li": "gth-pade-q1"}}
+    options = {"ecut": 10, "kmesh": (2, 2, 1), "pseudo": {"Li": "gth-pade-q1"}}
     wide = slab()
     wide.cell[2, 2] *= 2
     wide.positions[:, 2] -= 6

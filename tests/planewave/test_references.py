@@ -1,11 +1,11 @@
 """Against pw.x, the paper's sizes, and PySCF."""
 
-import warnings
+import json
 
 import numpy as np
 import pytest
 from pyscf import dft, gto
-from systems import WATER, path_of, reference
+from systems import ROOT, path_of, reference
 
 import ksafbb
 from ksafbb.workflows.solve import prepare
@@ -19,6 +19,7 @@ def test_sizes_are_the_papers(entry):
     assert (stack.spheres.width, stack.bands) == (entry["plane_waves"], entry["orbitals"])
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")
 @pytest.mark.parametrize(
     "entry",
     [
@@ -26,20 +27,28 @@ def test_sizes_are_the_papers(entry):
         for e in reference("gamma")
     ],
 )
-def test_gamma_point_energy(entry):
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always")
-        mf = ksafbb.solve(path_of(entry["system"]))
+def test_gamma_point_energy(entry, solved):
+    """`solved` allows no warning. The systems without a value from pw.x have no gap, and may warn of that."""
+    mf = (solved if entry["source"] == "pw.x" else ksafbb.solve)(path_of(entry["system"]))
     assert mf.converged and mf.feasibility < 1e-13
     if entry["source"] == "pw.x":
         assert mf.e_tot == pytest.approx(entry["e_tot"], abs=2e-6)
-        assert mf.evaluations <= 30 and not remarks
+        assert mf.evaluations <= 30
     else:
         assert mf.e_tot < entry["e_tot"] + 2e-6
         assert mf.evaluations < entry["paper_afbb_iterations"]
 
 
-@pytest.mark.parametrize("entry", reference("planewave"), ids=lambda e: "-".join([e["system"], e["options"]["xc"]]))
+def cases(wanted=lambda entry: True):
+    """A costly system is slow at its own cutoff, and quick at a low one."""
+    low = json.loads((ROOT / "tests" / "data" / "low_cutoffs.json").read_text())
+    costly = {entry["system"] for entry in low}
+    for entry in filter(wanted, reference("planewave") + low):
+        name = f"{entry['system']}-{entry['options']['xc']}" + "-low cutoff" * (entry in low)
+        yield pytest.param(entry, id=name, marks=[pytest.mark.slow] * (entry["system"] in costly and entry not in low))
+
+
+@pytest.mark.parametrize("entry", list(cases()))
 def test_energy_forces_and_stress(entry):
     options = entry["options"]
     mf = ksafbb.solve(path_of(entry["system"]), **options)
@@ -57,7 +66,7 @@ def test_energy_forces_and_stress(entry):
         assert abs(mf.stress() - entry.get("stress_by_differences", entry["stress"])).max() < stress
 
 
-@pytest.mark.parametrize("entry", [e for e in reference("planewave") if "e_free" in e], ids=lambda e: e["system"])
+@pytest.mark.parametrize("entry", list(cases(lambda entry: "e_free" in entry)))
 def test_a_metal_chooses_enough_bands(entry):
     mf = ksafbb.solve(path_of(entry["system"]), **entry["options"] | {"bands": None})
     assert mf.converged and mf.evaluations <= 80
@@ -66,12 +75,14 @@ def test_a_metal_chooses_enough_bands(entry):
 
 @pytest.mark.parametrize("smearing", [0.01, 0.02])
 def test_the_guess_holds_graphenes_interlayer_states(smearing):
-    direct, iterated = (ksafbb.solve(path_of("graphene16"), smearing=smearing, solver=s) for s in ("afbb", "scf"))
+    direct, iterated = (
+        ksafbb.solve(path_of("graphene16"), ecut=5, smearing=smearing, solver=s) for s in ("afbb", "scf")
+    )
     assert direct.evaluations <= 40 and direct.e_free == pytest.approx(iterated.e_free, abs=1e-6)
 
 
-def test_real_and_complex_orbitals_agree():
-    real, complex_ = (ksafbb.solve(path_of("benzene"), orbitals=kind) for kind in ("real", "complex"))
+def test_real_and_complex_orbitals_agree(solved):
+    real, complex_ = solved(path_of("benzene")), solved(path_of("benzene"), orbitals="complex")
     assert (real.mo_coeff.dtype, complex_.mo_coeff.dtype) == (float, complex)
     assert complex_.e_tot == pytest.approx(real.e_tot, abs=1e-8)
 
@@ -85,8 +96,8 @@ def test_a_boxed_cation_matches_a_large_gaussian_basis():
 
 
 def test_a_polar_molecule_does_not_feel_its_box_or_its_position():
-    mol = gto.M(atom=WATER, verbose=0)
-    here = ksafbb.solve(mol, ecut=12).e_tot
+    mol = gto.M(atom="Li 0 0 0; H 0 0.6 1.4", pseudo={"Li": "gth-pade-q1", "H": "gth-pade"}, basis="sto-3g", verbose=0)
+    here = ksafbb.solve(mol, ecut=3).e_tot
     far = mol.set_geom_(mol.atom_coords() + 50.3, unit="bohr", inplace=False)
-    assert ksafbb.solve(far, ecut=12).e_tot == pytest.approx(here, abs=1e-8)
-    assert ksafbb.solve(mol, ecut=12, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract
+    assert ksafbb.solve(far, ecut=3).e_tot == pytest.approx(here, abs=1e-8)
+    assert ksafbb.solve(mol, ecut=3, isolated=False).e_tot < here - 1e-4  # the images' dipoles attract

@@ -16,7 +16,6 @@ from ksafbb.cli import main
 SMALL = json.loads((DATA / "jobs" / "pw_x.json").read_text())
 EVERYDAY = ["al", "al32", "al_slab", "co_on_pt", "cu", "fe", "mgo", "mos2", "nio", "si", "srtio3", "water8"]
 NORM_CONSERVING, AUGMENTED = (1e-5, 1e-4, 3e-6), (5e-5, 2e-4, 5e-6)  # energy of an atom, force, stress
-SCREENED = 5e-4, 5e-4, 1.0  # libxc's screened PBE is not pw.x's
 MORE = ["cl_on_al", "hbn_d3", "nio_u", "o2", "si_hse", "water_pbe0"]
 
 
@@ -24,6 +23,12 @@ def run(capsys, *arguments):
     assert main(["run", *map(str, arguments), "--json"]) == 0
     captured = capsys.readouterr()
     return json.loads(captured.out), captured.err
+
+
+@pytest.fixture(scope="module")
+def solved():
+    """The results of the small jobs that have been run, by name."""
+    return {}
 
 
 def assert_agrees(found, expected, tolerances):
@@ -37,9 +42,10 @@ def assert_agrees(found, expected, tolerances):
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_small_jobs(name, jobs, capsys):
+def test_small_jobs(name, jobs, capsys, solved):
     found, log = run(capsys, jobs / f"{name}.in")
-    tolerances = SCREENED if "hse" in name else NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
+    solved[name] = found
+    tolerances = NORM_CONSERVING if name[:3] in ("si_", "al_") else AUGMENTED
     assert_agrees(found, SMALL[name], tolerances)
     assert found["xc"] in log and all(file in log for file in found["pseudopotentials"].values())
     assert "warning" not in log
@@ -49,15 +55,24 @@ def test_small_jobs(name, jobs, capsys):
     "name",
     ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_ortho", "si_metal_pbe0", "sic_dipole_d3"],
 )
-def test_the_scf_baseline_agrees(name, jobs):
-    direct, scf = (ksafbb.solve(jobs / f"{name}.in", solver=solver, conv_tol=1e-9) for solver in ("afbb", "scf"))
-    assert scf.converged and scf.e_free == pytest.approx(direct.e_free, abs=1e-7)
+def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
+    direct = solved.get(name) or run(capsys, jobs / f"{name}.in")[0]
+    scf = ksafbb.solve(jobs / f"{name}.in", solver="scf", conv_tol=1e-9)
+    assert scf.converged and scf.e_free == pytest.approx(direct["e_free"], abs=1e-7)
 
 
 @pytest.mark.parametrize("name", ["si_rattled_list", "si_uneven_mesh", "si_nosym", "al_cold", "sic_paw"])
 def test_the_kpoints_are_as_many_as_pw_xs(name, jobs):
     with pytest.warns(UserWarning, match="not converged"):
         assert len(ksafbb.solve(jobs / f"{name}.in", max_cycle=0).kpts) == SMALL[name]["kpoints"]
+
+
+def test_the_pressure_of_hse_is_the_slope_of_pw_xs_energy(jobs):
+    """These are pw.x 7.5's energies in Ry at celldm(1) = 10.301 and 10.299. Its printed pressure is not their slope."""
+    slope = (-18.09893982 + 18.09898580) / 2 / (0.002 / 10.3)  # by the logarithm of the lattice constant
+    stress = ksafbb.solve(jobs / "si_hse_shifted.in").stress()
+    assert np.trace(stress) / 3 == pytest.approx(slope / 3 / (10.3**3 / 4), abs=2e-7)
+    assert stress[0, 1] == pytest.approx(-0.00012064 / 2, abs=NORM_CONSERVING[2])  # as printed, in our sign
 
 
 def test_the_callers_options_win(jobs):
@@ -68,11 +83,14 @@ def test_the_callers_options_win(jobs):
     assert mf.pseudopotentials == {"Si": "si_nc.upf", "C": "gth-pbe"}
 
 
-@pytest.mark.filterwarnings("ignore:the missing pseudopotentials")
-def test_a_job_without_its_files_runs_on_gth_tables(jobs, tmp_path):
-    with pytest.warns(UserWarning, match="si_nc.upf"):
-        mf = ksafbb.solve(shutil.copy(jobs / "si_shifted.in", tmp_path))
-    assert mf.converged and mf.pseudopotentials["Si"].startswith("gth")
+@pytest.mark.filterwarnings("default:the missing pseudopotentials", "default:PSEUDOPOTENTIALS NOT FOUND")
+def test_a_job_without_its_files_runs_on_gth_tables_and_its_result_says_so(jobs, tmp_path, capsys):
+    job = shutil.copy(jobs / "si_shifted.in", tmp_path)
+    found, log = run(capsys, job)
+    assert found["pseudopotentials"]["Si"].startswith("gth") and found["missing_pseudopotentials"] == ["si_nc.upf"]
+    assert "warning: PSEUDOPOTENTIALS NOT FOUND: si_nc.upf" in log
+    assert main(["run", job, "--verbose", "0"]) == 0 and "GTH tables, since si_nc.upf" in capsys.readouterr().out
+    assert not run(capsys, job, "--pseudo", "gth-pbe")[0]["missing_pseudopotentials"]
 
 
 def test_a_pbe_job_does_without_pyscf(jobs):

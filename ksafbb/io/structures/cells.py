@@ -1,4 +1,4 @@
-"""A cell from its lengths and angles, as CIF and PDB give it."""
+"""Builds a cell from its lengths and angles, as CIF and PDB give it."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ from .orbits import check_cell
 
 
 def is_placeholder(parameters: Sequence[float]) -> bool:
-    """Lengths of 1, or of 0, are how a file of Cartesian positions says that it has no cell."""
+    """Tell whether the lengths are 1 or 0, by which a file of Cartesian positions says that it has no cell."""
     return set(parameters[:3]) in ({0.0}, {1.0})
 
 
 def cell_of(parameters: Sequence[float]) -> NDArray:
-    """With a along x, and b in the xy plane."""
+    """Build the cell with a along x, and b in the xy plane."""
     cosines = np.cos(np.radians(parameters[3:]))
     volume_squared = 1 - cosines @ cosines + 2 * cosines.prod()
     if min(parameters) <= 0 or max(parameters[3:]) >= 180 or volume_squared < 1e-10:
@@ -27,7 +27,7 @@ def cell_of(parameters: Sequence[float]) -> NDArray:
 
 
 def fractions_of(positions: NDArray, cell: NDArray, scale: NDArray | None) -> NDArray:
-    """`scale` is the file's own (3, 4) matrix from (x, y, z, 1) to fractions, which has only six decimals."""
+    """Convert positions to fractions. `scale` is the file's own (3, 4) matrix for that, with only six decimals."""
     usual = np.linalg.inv(cell).T
     if scale is None or np.array_equal(scale, np.eye(3, 4)):
         return positions @ usual.T

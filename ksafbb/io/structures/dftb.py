@@ -1,4 +1,4 @@
-"""The gen files of DFTB+. ASE's reader fails on comments, and passes over atoms beyond the count."""
+"""Reads the gen files of DFTB+. ASE's reader fails on comments, and passes over atoms beyond the count."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""A crystal's atoms from its sites and its symmetry operations, in time linear in the atoms."""
+"""Generates a crystal's atoms from its sites and its symmetry operations, in time linear in the atoms."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -15,17 +15,17 @@ _MOST_IMAGES_AT_ONCE = 20_000
 
 
 class SharedSiteError(ValueError):
-    """Two elements in one place."""
+    """Reports two elements in one place."""
 
 
 class Operations(NamedTuple):
-    """A group, with the identity first, that takes fractions x to rotation x + translation."""
+    """Holds a group, with the identity first, that takes fractions x to rotation x + translation."""
 
     rotations: NDArray  # (operation, 3, 3)
     translations: NDArray  # (operation, 3)
 
     def images(self, fractions: NDArray) -> NDArray:
-        """From (..., 3) to (..., operation, 3)."""
+        """Apply every operation. Axes: from (..., 3) to (..., operation, 3)."""
         turned = fractions @ self.rotations.reshape(-1, 3).T
         return turned.reshape(*fractions.shape[:-1], -1, 3) + self.translations
 
@@ -45,14 +45,14 @@ class Orbit(NamedTuple):
 
 
 def _offsets(fractions: NDArray, operations: Operations, cell: NDArray) -> tuple[NDArray, NDArray]:
-    """From a site to the nearest copy of each image, and whether that is the same place."""
+    """Return the offsets from a site to the nearest copy of each image, and whether that is the same place."""
     offsets = operations.images(fractions) - fractions[..., None, :]
     offsets -= np.rint(offsets)
     return offsets, np.linalg.norm(offsets @ cell, axis=-1) < SAME_PLACE
 
 
 def _special_orbit(site: int, fractions: NDArray, operations: Operations, cell: NDArray) -> Orbit:
-    """The mean of a rounded site's close images is the special position that was meant."""
+    """Return the orbit of the special position that a rounded site means: the mean of its close images."""
     for _ in range(20):
         offsets, close = _offsets(fractions, operations, cell)
         step = offsets[close].mean(axis=0)
@@ -83,7 +83,7 @@ def _heights(cell: NDArray) -> NDArray:
 
 
 class _Places:
-    """The atoms so far, sorted into boxes so that a search looks at few of them."""
+    """Sorts the atoms so far into boxes, so that a search looks at few of them."""
 
     def __init__(self, cell: NDArray) -> None:
         self.cell, self.reach = cell, (SAME_PLACE / _heights(cell)).tolist()
@@ -117,7 +117,7 @@ def check_cell(cell: NDArray) -> None:
 
 
 def expand(sites: Sites, operations: Operations, cell: NDArray) -> list[Orbit]:
-    """A site that repeats an earlier atom is left out. `cell` is in ångström, with the axes (vector, xyz)."""
+    """Return each site's orbit, leaving out a site that repeats an earlier atom. `cell` is in ångström."""
     check_cell(cell)
     for site in np.flatnonzero(~(abs(sites.fractions) < 1e4).all(axis=1))[:1]:
         raise ValueError(f"line {sites.line(site)}: the site {sites.labels[site]:.40} lies thousands of cells away")
@@ -147,5 +147,5 @@ def same_atoms(first: list[Orbit], second: list[Orbit], cell: NDArray) -> bool:
 
 
 def wrapped(fractions: NDArray) -> NDArray:
-    """Into [0, 1), with what is 1 but for rounding at 0."""
+    """Wrap fractions into [0, 1), and put what is 1 but for rounding at 0."""
     return np.maximum(fractions - np.floor(fractions + 1e-12), 0.0)

@@ -1,4 +1,4 @@
-"""VASP's POSCAR and CONTCAR."""
+"""Reads VASP's POSCAR and CONTCAR."""
 
 import itertools
 import re
@@ -23,7 +23,7 @@ class _Row(NamedTuple):
 
     @property
     def is_numeric(self) -> bool:
-        """As it was meant, so that a slip in a number is reported as one."""
+        """Tell whether the row was meant as numbers, so that a slip in a number is reported as one."""
         return bool(re.match(r"[+-]?([.,]?\d|nan$|inf$)", self.words[0], re.IGNORECASE))
 
     def numbers(self, count: int) -> list[float]:
@@ -64,14 +64,14 @@ def _row(line_number: int, line: str) -> _Row:
 
 
 def _is_scale(rows: list[_Row]) -> bool:
-    """The scale is the line before exactly three rows of a cell and a line of elements or counts."""
+    """Tell whether the first row is the scale, which three rows of a cell and one of elements or counts follow."""
     if len(rows) < 5 or not is_number(rows[0].words[0]):
         return False
     return all(len(row.words) >= 3 and row.is_numeric for row in rows[1:4]) and "." not in rows[4].words[0]
 
 
 def _cell(rows: list[_Row]) -> tuple[np.ndarray, np.ndarray]:
-    """The cell, and the scale along x, y and z. A negative scale is the volume."""
+    """Return the cell, and the scale along x, y and z. A negative scale is the volume."""
     is_triple = len(rows[0].words) >= 3 and all(map(is_number, rows[0].words[:3]))
     scale, cell = np.array(rows[0].numbers(3 if is_triple else 1)), np.array([row.numbers(3) for row in rows[1:]])
     if not scale.all() or (is_triple and scale.min() < 0):
@@ -82,7 +82,7 @@ def _cell(rows: list[_Row]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _counts(rows: list[_Row], names: int, line_number: int) -> tuple[list[int], int]:
-    """The counts, and how many rows hold them: VASP wraps them after 20."""
+    """Return the counts, and how many rows hold them: VASP wraps them after 20."""
     counts, used = list[int](), 0
     for row in rows:
         words = [*itertools.takewhile(lambda word: word[0].isdigit(), row.words)]
@@ -101,7 +101,7 @@ def _counts(rows: list[_Row], names: int, line_number: int) -> tuple[list[int], 
 
 
 def _mode(head: list[_Row], rest: list[_Row]) -> tuple[bool, list[_Row]]:
-    """Whether the positions are Cartesian, and the rows from them on. VASP takes an empty line for Direct."""
+    """Return whether the positions are Cartesian, and the rows from them on. VASP takes an empty line for Direct."""
     if not rest:
         raise ValueError("cannot be read as POSCAR: it ends before the positions")
     if not rest[0].is_numeric:
@@ -117,7 +117,7 @@ def _mode(head: list[_Row], rest: list[_Row]) -> tuple[bool, list[_Row]]:
 
 
 def _position_rows(rows: list[_Row], count: int, line_of_counts: int) -> list[_Row]:
-    """A CONTCAR goes on with velocities, and a CHGCAR with a grid, after an empty line or a heading."""
+    """Return the rows of positions. Velocities or a grid may follow, after an empty line or a heading."""
     given = next((i for i, row in enumerate(rows) if not row.is_numeric), len(rows))
     if given != count and not (given >= 2 * count and rows[count].line > rows[count - 1].line + 1):
         raise ValueError(f"line {line_of_counts}: the atom count is {count}, but {given} positions follow")
@@ -138,14 +138,14 @@ def _has_flags(row: _Row) -> bool:
 
 
 def _label(row: _Row) -> str | None:
-    """The element that many programs write after a position, as Fe, Fe1 or Fe2+."""
+    """Return the element that many programs write after a position, as Fe, Fe1 or Fe2+."""
     words = row.words[6 if _has_flags(row) else 3 :] + row.comment.split()
     label = re.match(r"(?!T$)([A-Za-z]{1,2})(?![A-Za-z])", words[0]) if words else None
     return symbol_of(label[1]) if label else None
 
 
 def _symbols(name_rows: list[_Row], counts: list[int], places: list[_Row], title: str) -> list[str]:
-    """VASP 4 leaves the elements to POTCAR, or by custom to the rows or the title."""
+    """Return the elements. VASP 4 leaves them to POTCAR, or by custom to the rows or the title."""
     names, labels = [], [label for row in places if (label := _label(row))]
     for row in name_rows:
         with at_line(row.line):
@@ -162,7 +162,7 @@ def _symbols(name_rows: list[_Row], counts: list[int], places: list[_Row], title
 
 
 def _from_title(title: str, counts: list[int]) -> list[str]:
-    """From words such as Ga As or Ga4 As4, or from a formula such as TiO2, whose numbers must fit the counts."""
+    """Read the elements from words such as Ga As or Ga4 As4, or a formula such as TiO2 that fits the counts."""
     words = title.strip(" #!").replace(",", " ").split()
     spaced = [re.fullmatch(r"([A-Za-z]{1,2})(\d{0,6})(_[a-zGW_]+)?", word) for word in words[: len(counts)]]
     terms, used = [(term[1], term[2]) for term in spaced if term], len(counts)

@@ -1,4 +1,4 @@
-"""PAW's energy inside the spheres: Hartree and XC of the all-electron density, less those of the pseudo-density.
+"""Computes PAW's one-centre energy: Hartree and XC of the all-electron density, less the pseudo-density's.
 
 The split is Kresse and Joubert's (PRB 59, 1758, 1999), with the angular rule and the radial gradient of pw.x.
 """
@@ -14,6 +14,7 @@ from ...xc.functional import Functional
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..physics.model import Model
+from ..spin import SpinLayout, Unpolarised
 from .base import OccupancyTerm
 
 _SIGNS = np.array([1.0, -1.0])  # all-electron, pseudo
@@ -22,13 +23,13 @@ _STENCIL = 6
 
 
 def _running_integral(values: Array) -> Array:
-    """From the first point to each, over the index: the trapezoidal rule with Euler and Maclaurin's first term."""
+    """Integrate over the index from the first point to each, by the trapezoidal rule with an end correction."""
     slopes = np.gradient(values, axis=-1)
     return np.cumsum(values, axis=-1) - (values + values[..., :1]) / 2 - (slopes - slopes[..., :1]) / 12
 
 
 def _coulomb_matrix(data: OneCentre, ls: Array) -> Array:
-    """Between the pairs' charges, where they have the same LM."""
+    """Solve the radial Poisson equation for the Coulomb energies between the pairs' charges of the same LM."""
     end = min(data.inside + 3, len(data.r))
     r, spacings, l, charges = data.r[:end], data.spacings[:end], ls[:, None], data.charges[..., :end]
     inner = _running_integral(charges * r**l * spacings) / r ** (l + 1)
@@ -38,7 +39,7 @@ def _coulomb_matrix(data: OneCentre, ls: Array) -> Array:
 
 
 def _thinned(r: Array, weights: Array) -> tuple[Array, Array]:
-    """Some of the radii, and the weights that the rule gives them through interpolation over the index."""
+    """Choose some of the radii, and give them the rule's weights through Lagrange interpolation over the index."""
     chosen = [len(r) - 1]
     while chosen[-1] > 0:
         radius = r[chosen[-1]]
@@ -55,7 +56,7 @@ def _thinned(r: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class _Quadrature:
-    """XC on some radii and directions, from the amounts of each pair's charge with axes (spin, LM, pair)."""
+    """Integrates XC over radii and directions, from the amounts of each pair's charge: (spin, LM, pair)."""
 
     def __init__(self, data: OneCentre, functional: Functional, points: Array, weights: Array, top: int) -> None:
         directions, angular = sphere_rule(3 * top + 2 * functional.uses_gradient if top else 0)
@@ -74,24 +75,28 @@ class _Quadrature:
         self._radial = np.array(radial)[..., points].swapaxes(1, 2).reshape(len(radial), densities.shape[1], -1)
         self._weights = np.outer(angular, np.outer(_SIGNS, weights * data.r[points] ** 2))
 
-    def __call__(self, amounts: Array, dtype: np.dtype) -> tuple[float, Array]:
-        """The energy, and its derivatives by the amounts."""
-        spins, harmonics = len(amounts), self._harmonics.astype(dtype)
+    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[float, Array]:
+        """Return the energy, and its derivatives by the amounts."""
+        harmonics = self._harmonics.astype(dtype)
         amounts = np.pad(amounts[:, : harmonics.shape[1]], [(0, 0), (0, 0), (0, 1)])
-        amounts[:, 0, -1] = 1 / spins  # the core
+        amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
         variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
-        flat = variables.reshape(spins, len(harmonics), -1)
+        flat = variables.reshape(spin.components, len(harmonics), -1)
         energy = self._functional(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
         weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
 
 
 class _SpeciesOneCentre:
-    """For one species. XC is summed on a tenth of the radii, and corrected by what that misses in the free atom."""
+    """Evaluates the one-centre energy of one species.
 
-    def __init__(self, pseudo: Pseudopotential, functional: Functional, layout: Layout) -> None:
+    XC is summed on a tenth of the radii, and corrected by what that misses in the free atom.
+    """
+
+    def __init__(self, pseudo: Pseudopotential, functional: Functional, spin: SpinLayout, layout: Layout) -> None:
         assert pseudo.one_centre and pseudo.augmentation
-        data, ls, self._layout = pseudo.one_centre, np.array(pseudo.augmentation.radials.ls), layout
+        self._spin, self._layout = spin, layout
+        data, ls = pseudo.one_centre, np.array(pseudo.augmentation.radials.ls)
         pairs, lms, weights = pseudo.multipoles
         kept = ls[pairs] <= data.top
         self._channels, self._weights = (lms[kept], pairs[kept]), weights[kept]
@@ -104,7 +109,7 @@ class _SpeciesOneCentre:
         free = self._amounts(free_occupancies(pseudo)[None])
         whole = _Quadrature(data, functional, np.arange(len(simpson)), simpson, top=0)
         thin = _Quadrature(data, functional, *thinned, top=0)
-        self._offset = whole(free, np.dtype(float))[0] - thin(free, np.dtype(float))[0]
+        self._offset = whole(free, Unpolarised(), np.dtype(float))[0] - thin(free, Unpolarised(), np.dtype(float))[0]
 
     def _amounts(self, occupancies: Array) -> Array:
         amounts = np.zeros((len(occupancies), *self._shape))
@@ -112,13 +117,13 @@ class _SpeciesOneCentre:
         return amounts
 
     def evaluate(self, occupancies: Array, atoms: Array, counts: Array, dtype: np.dtype) -> tuple[float, Array]:
-        """The energy of these atoms, each counted so often, and its derivatives by the occupancies."""
+        """Return the energy of these atoms, each taken `counts` times, and its derivatives by the occupancies."""
         world, couplings = self._layout.world, np.zeros_like(occupancies)
 
         def task(index: int) -> float:
             amounts = self._amounts(occupancies[:, atoms[index]])
-            energy, derivatives = self._xc(amounts, dtype)
-            hartree = amounts.sum(axis=0) @ self._coulomb
+            energy, derivatives = self._xc(amounts, self._spin, dtype)
+            hartree = self._spin.total(amounts) @ self._coulomb
             couplings[:, atoms[index]] = counts[index] * np.tensordot(
                 (derivatives + hartree)[:, *self._channels], self._weights, 1
             )
@@ -129,6 +134,8 @@ class _SpeciesOneCentre:
 
 
 class PawOneCentre(OccupancyTerm):
+    """Adds the one-centre energies of the PAW atoms, evaluating one atom of each set that symmetry relates."""
+
     name = "one-centre"
 
     @classmethod
@@ -138,7 +145,7 @@ class PawOneCentre(OccupancyTerm):
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
         self._species = {  # by their place among the augmented ones
-            place: _SpeciesOneCentre(projectors.pseudos[index], basis.model.functional, basis.layout)
+            place: _SpeciesOneCentre(projectors.pseudos[index], basis.model.functional, self._spin, basis.layout)
             for place, index in enumerate(projectors.augmented)
             if projectors.pseudos[index].one_centre
         }
@@ -154,7 +161,7 @@ class PawOneCentre(OccupancyTerm):
 
 
 def free_occupancies(pseudo: Pseudopotential) -> Array:
-    """Of the projectors in the spherical free atom. Only PAW's are known, or needed."""
+    """Return the projectors' occupancies in the spherical free atom. They are zero unless it is PAW."""
     shells, _ = expand_shells(pseudo.projectors.ls)
     occupations = pseudo.one_centre.occupations if pseudo.one_centre else np.zeros(len(pseudo.projectors.ls))
     return np.diag((np.maximum(occupations, 0.0) / (2 * np.array(pseudo.projectors.ls) + 1))[shells])

@@ -16,24 +16,24 @@ RYDBERG = 0.5
 def test_forces_and_stress_are_slopes_of_the_free_energy(method):
     atoms = aluminium().repeat((2, 1, 1))
     atoms.positions[0] += 0.15, 0.02, 0.0
-    mf = ksafbb.solve(atoms, ecut=5.02, kmesh=(1, 2, 2), smearing=0.03, smearing_method=method, bands=10, **TIGHT)
-    scanner, moved, strained = mf.as_scanner(), [], []
-    for step in (1e-5, -1e-5):
-        displaced, stretched = atoms.copy(), atoms.copy()
-        displaced.positions[0, 0] += 100 * step * BOHR
-        stretched.set_cell(atoms.cell @ np.diag([1 + step, 1, 1]), scale_atoms=True)
-        for energies, other in ((moved, displaced), (strained, stretched)):
-            scanner(other)
-            energies.append(scanner.e_free)
-    assert gradient_of(mf)[0, 0] == pytest.approx((moved[0] - moved[1]) / 2e-3, abs=1e-6)
-    assert mf.stress()[0, 0] == pytest.approx(
-        (strained[0] - strained[1]) / 2e-5 / (atoms.get_volume() / BOHR**3), abs=2e-8
+    mf = ksafbb.solve(atoms, ecut=3.02, kmesh=(1, 2, 2), smearing=0.03, smearing_method=method, bands=10, **TIGHT)
+    displaced, stretched = atoms.copy(), atoms.copy()
+    displaced.positions[0, 0] += 2e-3 * BOHR
+    stretched.set_cell(atoms.cell @ np.diag([1 + 2e-5, 1, 1]), scale_atoms=True)
+    moved, strained = mf.as_scanner(), mf.as_scanner()
+    moved(displaced)
+    strained(stretched)
+    # The slope of a chord is the mean of the slopes at its ends, to second order.
+    gradient, stress = (gradient_of(mf) + gradient_of(moved)) / 2, (mf.stress() + strained.stress()) / 2
+    assert gradient[0, 0] == pytest.approx((moved.e_free - mf.e_free) / 2e-3, abs=1e-6)
+    assert stress[0, 0] == pytest.approx(
+        (strained.e_free - mf.e_free) / 2e-5 / (atoms.get_volume() / BOHR**3), abs=2e-8
     )
 
 
 @pytest.mark.parametrize("method", SHAPES)
 def test_occupations_follow_the_levels_and_keep_a_fractional_count(method):
-    mf = ksafbb.solve(aluminium(), ecut=6, kmesh=(4, 4, 4), smearing=0.02, smearing_method=method, charge=0.25, **TIGHT)
+    mf = ksafbb.solve(aluminium(), ecut=3, kmesh=(4, 4, 4), smearing=0.02, smearing_method=method, charge=0.25, **TIGHT)
     expected = 2 * SHAPES[method].occupation((mf.mo_energy.ravel() - mf.mu) / 0.02)
     assert mf.kweights @ mf.mo_occ.sum(axis=1) == pytest.approx(2.75, abs=1e-10)
     assert mf.mo_occ.ravel() == pytest.approx(expected, abs=2e-4)
@@ -42,16 +42,16 @@ def test_occupations_follow_the_levels_and_keep_a_fractional_count(method):
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])
 def test_e_zero_removes_the_leading_error(method):
     narrow, wide = (
-        ksafbb.solve(aluminium(), ecut=4, kmesh=(12, 12, 12), smearing=width, smearing_method=method)
+        ksafbb.solve(aluminium(), ecut=2.5, kmesh=(12, 12, 12), smearing=width, smearing_method=method)
         for width in (0.015, 0.03)
     )
     assert abs(wide.e_zero - narrow.e_zero) < abs(wide.e_free - narrow.e_free) / 5
 
 
 @pytest.mark.parametrize("method", ["cold", "methfessel-paxton"])
-def test_narrow_smearing_leaves_an_insulator_alone(method):
-    plain = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1))
-    smeared = ksafbb.solve(silicon(), ecut=5, kmesh=(2, 2, 2), kshift=(1, 1, 1), smearing=0.005, smearing_method=method)
+def test_narrow_smearing_leaves_an_insulator_alone(method, solved):
+    plain = solved(silicon(), ecut=3, kmesh=(2, 2, 2), kshift=(1, 1, 1))
+    smeared = ksafbb.solve(silicon(), ecut=3, kmesh=(2, 2, 2), kshift=(1, 1, 1), smearing=0.005, smearing_method=method)
     assert smeared.e_free == pytest.approx(plain.e_tot, abs=1e-7) and plain.e_zero == plain.e_tot
 
 
@@ -111,7 +111,7 @@ def test_a_fixed_moment_has_a_level_in_each_gap(method):
 
 def test_each_atom_has_its_moment():
     atoms = Atoms("H2He", [[0, 0, 0], [0, 0, 3.5], [2.5, 2.5, 1.7]], cell=[5, 5, 7], pbc=True, magmoms=[1, -1, 0])
-    assert ksafbb.solve(atoms, ecut=8).magnetic_moments == pytest.approx([1, -1, 0], abs=0.1)
+    assert ksafbb.solve(atoms, ecut=4).magnetic_moments == pytest.approx([1, -1, 0], abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -125,3 +125,13 @@ def test_each_atom_has_its_moment():
 def test_what_needs_smearing_says_so(options, cause):
     with pytest.raises(ValueError, match=cause):
         ksafbb.solve(silicon(), ecut=4, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*band")
+@pytest.mark.parametrize("solver", ["afbb", "scf"])
+@pytest.mark.parametrize("method", ["fermi", "cold"])
+def test_bands_that_are_all_full_give_the_energy_without_smearing(method, solver):
+    options = {"ecut": 4, "kmesh": (2, 1, 1), "bands": 4, "conv_tol": 1e-10}
+    mf = ksafbb.solve(silicon(), smearing=0.01, smearing_method=method, solver=solver, **options)
+    assert mf.converged and mf.e_free == pytest.approx(ksafbb.solve(silicon(), **options).e_tot, abs=1e-8)
+    assert mf.mo_occ == pytest.approx(2, abs=1e-12) and 0 < mf.mu - mf.mo_energy.max() < 0.4

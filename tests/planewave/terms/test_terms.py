@@ -1,6 +1,8 @@
 """Each term against finite differences, at random orbitals in a skew cell, and against PySCF where it has the term."""
 
-from dataclasses import replace
+from dataclasses import FrozenInstanceError, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -12,18 +14,22 @@ from systems import random_matrix, upf_files
 
 from ksafbb.core.options import Physics
 from ksafbb.core.structure import Structure
+from ksafbb.planewave.basis import choices
 from ksafbb.planewave.basis.spheres import complex_from_real
 from ksafbb.planewave.basis.stacks import by_channel
 from ksafbb.planewave.energy.density import Potential, density_of
 from ksafbb.planewave.energy.hamiltonian import Hamiltonian
 from ksafbb.planewave.energy.hamiltonian import energy_of as energy_with_last_build
-from ksafbb.planewave.energy.kohn_sham import Model
+from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.postprocess.derivatives import by_term
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
-from ksafbb.planewave.transforms import compiled as kernel
+from ksafbb.planewave.terms.hartree import Hartree
+from ksafbb.planewave.terms.ion_ion import IonIon
+from ksafbb.planewave.terms.local_pseudopotential import LocalPseudopotential
+from ksafbb.planewave.transforms import compiled
 from ksafbb.planewave.transforms import pruned as transform
 from ksafbb.stiefel.curvature import moved, random_like
 from ksafbb.xc.functional import Functional
@@ -32,7 +38,7 @@ LATTICE = np.array([[6.0, 0.3, 0.0], [0.5, 6.5, 0.2], [-0.4, 0.1, 5.6]])
 POSITIONS = np.array([[0.3, 0.2, 0.1], [2.9, 1.8, 1.5], [4, 4, 3], [1, 4.5, 2.2]])
 GTH = "Ce O H H"  # cerium has projectors from s to f
 NORM_CONSERVING = {"pseudo": upf_files(Si="si_nc", Al="al_nc"), "xc": "pbe"}  # beside GTH's H
-AUGMENTED = {"pseudo": upf_files(Si="si_nc", O="o_us", C="c_paw"), "ecut_density": 32}
+AUGMENTED = {"pseudo": upf_files(Si="si_nc", O="o_us", C="c_paw"), "ecut_density": 19}
 CASES = {
     "real": (GTH, {}),
     "complex gga": (GTH, {"orbitals": "complex", "xc": "blyp", "pseudo": "gth-pade"}),
@@ -45,7 +51,7 @@ CASES = {
         NORM_CONSERVING | {"spin": 2, "kpoints": [[0.1, 0.2, 0.3, 1], [0.5, 0, 0.2, 2]]},
     ),
     "augmented": ("C O Si C", AUGMENTED),
-    "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 20}),
+    "augmented spin lda": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "lda,pw", "ecut_density": 12}),
     "augmented spin blyp": ("C O Si C", AUGMENTED | {"spin": 2, "xc": "blyp"}),
     "augmented spin kmesh": ("C O Si C", AUGMENTED | {"spin": 2, "kmesh": (3, 1, 1)}),
     "augmented isolated": ("C O Si C", AUGMENTED | {"isolated": True}),
@@ -54,7 +60,7 @@ CASES = {
     "hybrid": (GTH, {"xc": "pbe0"}),
     # Random orbitals lack the symmetry of their k-point, which exchange relies on, so these k-points have none.
     "hybrid screened spin kmesh": ("Li O Li H", {"xc": "camb3lyp", "spin": 1, "kmesh": (2, 1, 3), "kshift": (1, 0, 0)}),
-    "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 12}),
+    "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 7}),
     "hybrid isolated": ("C O H H", {"xc": "camb3lyp", "isolated": True}),
     "hubbard": (GTH, {"hubbard": {"Ce": ("4f", 0.2), "O": ("p", 0.1)}}),
     "hubbard augmented": ("C O Si C", AUGMENTED | {"hubbard": {"C": ("2p", 0.2)}, "hubbard_projectors": "atomic"}),
@@ -65,30 +71,33 @@ CASES = {
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
     "d4 isolated": ("C O H H", {"xc": "pbe-d4", "isolated": True}),
 }
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:the core correction",
-    "ignore:only .* bohr of vacuum",
-    "ignore:the functionals are mixed",
-    "ignore:.*too low for the augmentation",
-)
+pytestmark = [
+    pytest.mark.usefixtures("short_dispersion"),
+    pytest.mark.filterwarnings(
+        "ignore:the core correction",
+        "ignore:only .* bohr of vacuum",
+        "ignore:the functionals are mixed",
+        "ignore:.*too low for the augmentation",
+    ),
+]
 
 
-def model_of(structure, **options):
-    return Model(structure, resolve(structure, Physics(**options)))
+def discretised(structure, **options):
+    return KohnSham.of(structure, resolve(structure, Physics(**options)))
 
 
-def energy_of(model, orbitals, occupations):
-    if model.exchange:
-        model.exchange.build(model.stacks, orbitals, occupations)
-    return energy_with_last_build(model, orbitals, occupations)
+def energy_of(ks, orbitals, occupations):
+    if ks.terms.exchange:
+        ks.terms.exchange.build(ks.basis.stacks, orbitals, occupations)
+    return energy_with_last_build(ks, orbitals, occupations)
 
 
 def prepared(case, **options):
-    model = model_of(
-        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), ecut=5.0, **CASES[case][1], **options
+    ks = discretised(
+        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), **{"ecut": 3.0} | CASES[case][1] | options
     )
-    occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in model.stacks]
-    return model, random_guess(model, 0).orbitals, occupations
+    occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in ks.basis.stacks]
+    return ks, random_guess(ks, 0).orbitals, occupations
 
 
 def differences(evaluate, step=1e-6):
@@ -96,19 +105,36 @@ def differences(evaluate, step=1e-6):
     return {name: (ahead[name] - behind[name]) / (2 * step) for name in ahead}
 
 
+class Sample(NamedTuple):
+    """A case at random orbitals, with its energy, its H x and each term's analytic derivatives."""
+
+    ks: KohnSham
+    orbitals: list
+    occupations: list
+    images: list
+    derivatives: dict
+
+
+@cache
+def sample_of(case):
+    ks, orbitals, occupations = prepared(case)
+    energy, parts = energy_of(ks, orbitals, occupations)
+    hamiltonian = Hamiltonian(ks, energy.potential)
+    images = [hamiltonian.apply(stack, x)[0] for stack, x in zip(ks.basis.stacks, orbitals, strict=True)]
+    derivatives = by_term(ks, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
+    return Sample(ks, orbitals, occupations, images, derivatives)
+
+
 def slopes_by_term(case, deformed, step):
-    """Measured with the orbitals kept orthonormal in the changing overlap, and the analytic derivatives."""
-    model, orbitals, occupations = prepared(case)
+    """Measure each term's slope with the orbitals kept orthonormal, and return it with the analytic derivatives."""
+    ks, orbitals, occupations, _, derivatives = sample_of(case)
 
     def energies(h):
-        other = Model(deformed(model.structure, h), model.settings)
-        return energy_of(other, [c.restore(x) for c, x in zip(other.constraints, orbitals, strict=True)], occupations)[
-            0
-        ].terms
+        other = KohnSham.of(deformed(ks.model.structure, h), ks.basis.settings)
+        restored = [constraint.restore(x) for constraint, x in zip(other.constraints, orbitals, strict=True)]
+        return energy_of(other, restored, occupations)[0].terms
 
-    energy, parts = energy_of(model, orbitals, occupations)
-    found = by_term(model, Orbitals(orbitals, [matrix for _, matrix in parts], occupations), energy)
-    return differences(energies, step), found
+    return differences(energies, step), derivatives
 
 
 def assert_terms_agree(measured, expected, tolerance):
@@ -120,19 +146,18 @@ def assert_terms_agree(measured, expected, tolerance):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_hamiltonian_is_the_gradient(case):
-    model, orbitals, occupations = prepared(case)
+    ks, orbitals, occupations, images, _ = sample_of(case)
     noise = random_like(orbitals, np.random.default_rng(1))
-    change = [d * stack.spheres.present[..., None] / 30 for d, stack in zip(noise, model.stacks, strict=True)]
+    change = [d * stack.spheres.present[..., None] / 30 for d, stack in zip(noise, ks.basis.stacks, strict=True)]
     ahead, behind = (
-        sum(energy_of(model, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
+        sum(energy_of(ks, [x + h * d for x, d in zip(orbitals, change, strict=True)], occupations)[0].terms.values())
         for h in (1e-6, -1e-6)
     )
-    hamiltonian = Hamiltonian(model, energy_of(model, orbitals, occupations)[0].potential)
 
-    def part(stack, x, d, f):
-        return 2 * np.vdot(d, hamiltonian.apply(stack, x)[0] * (stack.weights[:, None] * f)[:, None]).real
+    def part(stack, image, d, f):
+        return 2 * np.vdot(d, image * (stack.weights[:, None] * f)[:, None]).real
 
-    assert model.over_stacks(part, orbitals, change, occupations) == pytest.approx(
+    assert ks.over_stacks(part, images, change, occupations) == pytest.approx(
         (ahead - behind) / 2e-6, rel=1e-6, abs=5e-8
     )
 
@@ -161,14 +186,14 @@ def test_stress_of_each_term(case):
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])
 @pytest.mark.parametrize("case", ["real", "spin kmesh", "augmented spin kmesh"])
 def test_gradient_of_the_free_energy(case, method):
-    model, orbitals, occupations = prepared(case, smearing=0.05, smearing_method=method)
-    objective, generator = make_objective(model, preconditioned=False), np.random.default_rng(4)
+    ks, orbitals, occupations = prepared(case, smearing=0.05, smearing_method=method)
+    objective, generator = make_objective(ks, preconditioned=False), np.random.default_rng(4)
     point = objective.point(orbitals, [1 - f for f in occupations])
     count, noise = len(orbitals), random_like(point, generator)
     point[count:] = [
         eta + (n + n.conj().swapaxes(1, 2)) / 50 for eta, n in zip(point[count:], noise[count:], strict=True)
     ]
-    noise[:count] = [d * stack.spheres.present[..., None] for d, stack in zip(noise, model.stacks, strict=False)]
+    noise[:count] = [d * stack.spheres.present[..., None] for d, stack in zip(noise, ks.basis.stacks, strict=False)]
     for part in (slice(count), slice(count, None)):
         direction = [0 * block for block in point]
         direction[part] = noise[part]
@@ -181,15 +206,13 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
     basis, structure = [[l, [0.6, 1.0]] for l in range(4)], Structure(("Ce", "O"), POSITIONS[:2], LATTICE)
     atoms = list(zip(structure.symbols, structure.positions.tolist(), strict=True))
     cell = gto.M(atom=atoms, a=LATTICE, unit="bohr", basis={"default": basis}, pseudo="gth-pade", mesh=[45] * 3)
-    model = model_of(structure, ecut=28.0, orbitals="complex")
-    (stack,), nothing = model.stacks, Field(model.grid, np.zeros((1, *model.mesh)))
+    ks = discretised(structure, ecut=28.0, orbitals="complex")
+    (stack,), nothing = ks.basis.stacks, Field(ks.basis.grid, np.zeros((1, *ks.basis.mesh)))
     functions = np.ascontiguousarray(ft_ao(cell, stack.spheres.vectors()[0])) / np.sqrt(cell.vol)
-    model.density_terms[0].evaluate(nothing, local := PotentialSum(nothing))
-    (image,), _ = Hamiltonian(model, Potential(local.values, [model.projectors.bare], None)).apply(
-        stack, functions[None]
-    )
+    ks.terms.find(LocalPseudopotential).evaluate(nothing, local := PotentialSum(nothing))
+    (image,), _ = Hamiltonian(ks, Potential(local.values, [ks.projectors.bare], None)).apply(stack, functions[None])
     assert abs(functions.conj().T @ (image - stack.spheres.kinetic.T * functions) - FFTDF(cell).get_pp()).max() < 1e-6
-    assert model.ion_terms["ewald"].energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
+    assert ks.terms.find(IonIon).result.energy == pytest.approx(cell.energy_nuc(), abs=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:mesh=.* aliases")
@@ -198,48 +221,79 @@ def test_pseudopotential_and_ewald_energy_match_pyscf():
 @pytest.mark.parametrize("case", ["real", "spin kmesh"])
 def test_transforms_match_numpys_fft(monkeypatch, case, way, mesh):
     if way != "kernel":
-        monkeypatch.setattr(kernel, "library", lambda: None)
+        monkeypatch.setattr(compiled, "library", lambda: None)
         monkeypatch.setattr(transform, "LONGEST_MATRIX_AXIS", 1000 * (way == "matrices"))
-    elif not kernel.library():
+    elif not compiled.library():
         pytest.skip("the kernel has not been built")
-    model, orbitals, occupations = prepared(case, mesh=mesh)
-    vars(model).update(grid=model.smooth_grid, mesh=model.smooth_grid.mesh)  # one mesh for all
-    potential = random_matrix(np.random.default_rng(5), (model.electrons.spins, *model.mesh))
-    expected, permuted = np.zeros_like(potential), model.real_space.permuted(potential)
-    images = [model.real_space.apply(stack, x, permuted) for stack, x in zip(model.stacks, orbitals, strict=True)]
-    channels = model.labels, by_channel(model.stacks, orbitals), by_channel(model.stacks, images)
+    meshes = choices.meshes
+    monkeypatch.setattr(choices, "meshes", lambda *problem: (meshes(*problem)[1] or meshes(*problem)[0], None))
+    ks, orbitals, occupations = prepared(case, ecut=5.0, mesh=mesh)  # the density has the orbitals' grid
+    potential = random_matrix(np.random.default_rng(5), (ks.model.spin.components, *ks.basis.mesh))
+    expected, permuted = np.zeros_like(potential), ks.real_space.permuted(potential)
+    images = [ks.real_space.apply(stack, x, permuted) for stack, x in zip(ks.basis.stacks, orbitals, strict=True)]
+    channels = ks.basis.channels, by_channel(ks.basis.stacks, orbitals), by_channel(ks.basis.stacks, images)
     for (spin, k), x, image, f in zip(*channels, [f for block in occupations for f in block], strict=True):
-        x, image = (complex_from_real(a) if model.settings.real else a for a in (x, image))
-        box = np.zeros((*model.mesh, x.shape[1]), complex)
-        box[tuple(model.millers[k].T)] = x
+        x, image = (complex_from_real(a) if ks.basis.settings.real else a for a in (x, image))
+        box = np.zeros((*ks.basis.mesh, x.shape[1]), complex)
+        box[tuple(ks.basis.millers[k].T)] = x
         values = np.fft.ifftn(box, axes=(0, 1, 2), norm="forward")
-        expected[spin] += model.kpoints.weights[k] * abs(values) ** 2 @ f / model.grid.volume
+        expected[spin] += ks.basis.kpoints.weights[k] * abs(values) ** 2 @ f / ks.basis.grid.volume
         product = np.fft.fftn(values * potential[spin, ..., None], axes=(0, 1, 2), norm="forward")
-        assert abs(product[tuple(model.millers[k].T)] - image).max() < 1e-13
-    assert abs(density_of(model, orbitals, occupations).field.values - expected).max() < 1e-13
+        assert abs(product[tuple(ks.basis.millers[k].T)] - image).max() < 1e-13
+    assert abs(density_of(ks, orbitals, occupations).field.values - expected).max() < 1e-13
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_single_precision_is_near_double(case):
-    model, orbitals, occupations = prepared(case)
-    objective, _ = make_objective(model), energy_of(model, orbitals, occupations)
+    ks, orbitals, occupations, *_ = sample_of(case)
+    if ks.terms.exchange:
+        ks.terms.exchange.build(ks.basis.stacks, orbitals, occupations)
+    objective = make_objective(ks)
     exact, rough = objective(orbitals), objective(objective.with_precision(orbitals, single=True))
     assert abs(rough.value - exact.value) < rough.noise
     assert max(abs(a - b).max() for a, b in zip(rough.gradient, exact.gradient, strict=True)) < 5e-5
 
 
+def test_more_bands_and_the_semilocal_stand_in_leave_the_energy_as_it_was():
+    ks, orbitals, occupations = prepared("hybrid", smearing=0.05)
+    before, bands = energy_of(ks, orbitals, occupations)[0].terms, ks.basis.bands
+    wider, semilocal = ks.with_bands(bands[0] + 2), ks.semilocal()
+    assert "exact_exchange" not in energy_of(semilocal, orbitals, occupations)[0].terms
+    assert wider.model is ks.model and wider.basis.stacks[0].bands == bands[0] + 2 and ks.basis.bands == bands
+    assert energy_of(ks, orbitals, occupations)[0].terms == pytest.approx(before, abs=1e-12)
+    with pytest.raises(FrozenInstanceError):
+        ks.model.smearing = None
+    with pytest.raises(ValueError, match="read-only"):
+        ks.model.charges[0] = 1
+
+
+@pytest.mark.parametrize("case", ["meta-gga", "meta-gga spin kmesh core"])
+def test_a_meta_gga_is_the_same_without_the_compiled_kernel(case, monkeypatch):
+    if not compiled.library():
+        pytest.skip("the kernel has not been built")
+    in_c = sample_of(case)
+    with monkeypatch.context() as patch:
+        patch.setattr(compiled, "library", lambda: None)
+        plain = sample_of.__wrapped__(case)
+    assert type(plain.ks.real_space) is not type(in_c.ks.real_space)
+    energies = [energy_of(ks, orbitals, occupations)[0].terms for ks, orbitals, occupations, *_ in (plain, in_c)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-11)
+    assert max(abs(ours - theirs).max() for ours, theirs in zip(plain.images, in_c.images, strict=True)) < 1e-10
+    assert plain.derivatives["xc"].strain == pytest.approx(in_c.derivatives["xc"].strain, abs=1e-10)
+
+
 def test_isolated_hartree_energy_of_a_gaussian_across_the_cell_edge():
-    model = model_of(Structure(("He",), np.array([[0.4, 11.5, 6.0]]), 12 * np.eye(3)), ecut=10.0, isolated=True)
-    squares = np.sum(((model.grid.points() - model.structure.positions[0] + 6) % 12 - 6) ** 2, axis=-1)
-    density = Field(model.grid, (np.exp(-squares / (2 * 0.8**2)) / (2 * np.pi * 0.8**2) ** 1.5)[None])
-    hartree = model.density_terms[1].evaluate(density, PotentialSum(density))
+    ks = discretised(Structure(("He",), np.array([[0.4, 11.5, 6.0]]), 12 * np.eye(3)), ecut=10.0, isolated=True)
+    squares = np.sum(((ks.basis.grid.points() - ks.model.structure.positions[0] + 6) % 12 - 6) ** 2, axis=-1)
+    density = Field(ks.basis.grid, (np.exp(-squares / (2 * 0.8**2)) / (2 * np.pi * 0.8**2) ** 1.5)[None])
+    hartree = ks.terms.find(Hartree).evaluate(density, PotentialSum(density))
     assert hartree == pytest.approx(1 / (2 * 0.8 * np.sqrt(np.pi)), abs=1e-9)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("xc", ["pbe", "pbesol"])
-def test_the_pbe_kernel_matches_libxc(xc, spins, dtype, tolerance):
+def test_our_own_pbe_matches_libxc(xc, spins, dtype, tolerance):
     generator = np.random.default_rng(6)
     density = 10 ** generator.uniform(-7, 5, 2000) * generator.uniform(0.01, 1, (spins, 1, 2000))
     gradient = density ** (4 / 3) * 10 ** generator.uniform(-2, 2, 2000) * generator.standard_normal((spins, 3, 2000))
