@@ -1,10 +1,12 @@
 """`relax`: moves the atoms, and if asked the cell, until no force is left."""
 
+import json
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..io.checkpoint import file
 from ..io.checkpoint.origin import describe_guess
 from ..io.checkpoint.stopping import Stopped
 from ..io.reuse import Start
+from ..io.structures.constraints import check_constraints
 from ..io.task import Task
 from ..parallel.processes import failing_together, world
 from ..planewave.calculation import checkpointing
@@ -38,6 +41,7 @@ from .summary import summarise
 from .system import System
 
 _DEFAULTS = {"fmax": 0.01, "smax": 0.05, "pressure": 0.0, "max_steps": 200}  # eV/Å and GPa
+_CLEARLY_LOWER = 0.1  # eV
 
 
 class RelaxOptions(NamedTuple):
@@ -153,6 +157,7 @@ class _Run:
         self._request, self._asked, task = request, asked, request.system.task
         system, options = request.system.as_ground_state(), dict(request.options)
         self._start = system.atoms()
+        check_constraints(self._start)
         self._goal = _goal(self._start, asked, task)
         symmetric = checks.flag("symmetry", options.get("symmetry", True))
         if not uses_plane_waves(system.content, options):  # there `symmetry` concerns the moves alone
@@ -164,7 +169,7 @@ class _Run:
         if (self._goal.strains is not None or asked.stress) and not self._has_stress:
             raise ValueError("an isolated system has no stress, and its cell cannot be relaxed")
         cutoff = {"ecut_density": mean_field.settings.ecut_density} if self._plane_waves else {}  # a table may set it
-        in_effect = {**cutoff, **setup.chosen, **setup.given}
+        in_effect = {**cutoff, **setup.chosen, **setup.given, **given(asked._asdict())}
         self._files = RelaxationFiles(request, self._start, in_effect, inputs_of(request, mean_field))
         self._saving = Saving(mean_field, task, request.time_limit, self._files.outputs.rescue)
         self._identity = identity_of(system.content, self._start, request.options, self._goal, mean_field)
@@ -178,13 +183,15 @@ class _Run:
         """Put the start where the job says, and return the record that this run goes on from."""
         origin, saver = self._saving.earlier_origin(), self._saving.saver
         if saver:
-            saver.relaxation = self._identity
-        self._owns_checkpoint = origin is not None and origin.relaxation == self._identity
+            saver.relaxation = self._identity.whole
+        self._owns_checkpoint = origin is not None and origin.relaxation == self._identity.whole
         self._has_untagged_checkpoint = origin is not None and origin.relaxation is None
         starts = mean_field.starts if isinstance(mean_field.starts, int) else 1
-        start = Start(describe_guess(mean_field.init_guess, saver.path if saver else None), starts)
+        start = Start(describe_guess(mean_field.init_guess, saver.files if saver else ()), starts)
         is_superseded = task.positions_from_file and chain.has_earlier_job(task) and not self._owns_checkpoint
         earlier = self._files.claim(self._identity, start, is_superseded)
+        if earlier and earlier.work.start.starts not in (None, starts):  # it goes on as it began
+            mean_field.starts = earlier.work.start.starts
         if earlier and earlier.steps and task.positions_from_file:
             earlier.steps[0].on(self._start)
             chain.move_to(mean_field, self._start.positions / BOHR, self._start.cell.array / BOHR)
@@ -204,13 +211,22 @@ class _Run:
             is_plane_waves = self._plane_waves and file.read_together(moved)[0] == checkpointing.KIND
             if is_plane_waves and checkpointing.saved_problem(moved)[0].symbols == mean_field.structure.symbols:
                 mean_field.init_guess = moved
-        if not saver or not self._owns_checkpoint:
+        if not saver or not self._owns_checkpoint or self._is_in_search(saver.path):
             return False
-        saver.follows = True
+        problem = None
         if self._plane_waves:
-            self._surface.follow(checkpointing.saved_problem(saver.path))
-            mean_field.init_guess = saver.path
-        return self._plane_waves
+            structure, settings = checkpointing.saved_problem(saver.path)
+            problem = structure, replace(settings, external=mean_field.settings.external)  # which may be a function
+        self._surface.follow(problem)
+        saver.follows, mean_field.init_guess = True, saver.path
+        return True
+
+    def _is_in_search(self, checkpoint: Path) -> bool:
+        """Tell whether a checkpoint holds a geometry that may not yet have chosen among its starts."""
+        if self._plane_waves:
+            return checkpointing.has_starts_left(checkpoint)
+        _, (controls,) = file.read(checkpoint, "controls")
+        return json.loads(controls)["starts"] not in ("auto", 1)
 
     def _record(self, steps: list[Step]) -> None:
         mean_field = self._surface.mean_field
@@ -246,6 +262,16 @@ class _Run:
                     stacklevel=3,
                 )
 
+    def _warn_of_lower_step(self) -> None:
+        if self._goal.strains is not None:  # the energy jumps between the bases of two cells
+            return
+        energies = np.array([step.energy for step in self._relaxation.steps])
+        if (rise := energies[-1] - energies.min()) > _CLEARLY_LOWER:
+            warnings.warn(
+                f"the relaxation has ended {rise:.2f} eV above its step {energies.argmin()}: relax that geometry too",
+                stacklevel=3,
+            )
+
     def execute(self) -> Relaxed:
         failure, steps, mean_field = self._descend(), self._relaxation.steps, self._surface.mean_field
         outputs = self._files.outputs
@@ -265,6 +291,7 @@ class _Run:
             if summary["stress"] is None and wants_stress and self._has_stress:
                 summary["stress"] = self._surface.stress()
             self._warn_of_coarse_mesh()
+            self._warn_of_lower_step()
         if self._asked.plots:
             outputs.write_plot("relaxation", summary, self._start.get_chemical_formula("metal"), self._goal.fmax)
         written = [name for role, name in outputs.paths.items() if role != "plot" or self._asked.plots]

@@ -92,7 +92,7 @@ class Recorder:
         identity = fingerprint(coordinates, molecule, method, mf.solver, mf.seed)
         is_scanner = isinstance(mf, lib.SinglePointScanner)
         ignores_guess = is_given_start and not is_scanner
-        start = Start(None if ignores_guess else describe_guess(mf.init_guess, saver.path))
+        start = Start(None if ignores_guess else describe_guess(mf.init_guess, saver.files))
         self.holds_this_calculation = saver.claim(identity, is_scanner, start)
         if self.holds_this_calculation and not self._file_agrees_on(unfingerprinted):
             if not is_scanner:

@@ -12,9 +12,11 @@ import numpy as np
 
 from ... import old_pickles
 from ...core import checks, progress
+from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
+from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
 from ...stiefel.algebra import Array
 from ...stiefel.state import State
@@ -24,13 +26,14 @@ from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
-from . import checkpointing, pickling, search
+from . import checkpointing, occupation_control, pickling, search
 from .result import Result
 from .run import Run, Solution, claim
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
 _OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
 _NO_MOMENT = 0.05
+_MOST_NEGATIVE = 0.03  # electrons, in the orbitals whose occupation is below LEAST_OCCUPATION
 
 
 class PlaneWaveKS(Result):
@@ -57,6 +60,8 @@ class PlaneWaveKS(Result):
             self.converged = False
             ks, resuming, found = self._open(controls, scanning)
             solution = self._descend(ks, controls, found, self._previous, resuming)
+            if found.orbital and controls.starts != 1 and controls.max_cycle and solution.stop.converged:
+                solution = self._search_orbital_orders(solution, controls, found, found.orbital)
             while found.pending and controls.max_cycle and solution.stop.converged:
                 solution = self._try(found.pending.pop(0), controls, found) or solution
             self.minima = found.minima
@@ -79,6 +84,9 @@ class PlaneWaveKS(Result):
             elif not same or flips != bool(ks.basis.symmetry.flip):
                 ks = self.discretise(operations, flips)
         found = search.Search.recalled(saved, controls.seed) if saved else search.Search()
+        if not resuming:
+            last = self.solved_problem if self._previous and getattr(self, "minima", None) else None
+            ks, found.orbital = occupation_control.begin(ks, controls, last)
         found.extend(first, controls.starts - 1 if isinstance(controls.starts, int) else 0, controls.seed)
         return ks, resuming, found
 
@@ -88,7 +96,7 @@ class PlaneWaveKS(Result):
         """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
         with ks.working():
-            saved = found.saved() if found.pending or found.minima else None
+            saved = found.saved() if found.pending or found.minima or found.orbital else None
             run = Run(ks, controls, self._saver, previous, scanning, saved)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
@@ -116,6 +124,40 @@ class PlaneWaveKS(Result):
             self.e_tot, self.e_free, self.magnetic_moments, self.mo_energy, self.mo_occ, self.mo_coeff
         )
 
+    def _search_orbital_orders(
+        self, first: Solution, controls: Controls, found: search.Search, record: occupation_control.Progress
+    ) -> Solution:
+        """Try other orbital orders than the result's, and descend into the lowest. Returns the new result."""
+        if record.stage == occupation_control.DONE:
+            return first
+        history, shown, orbitals = self.history, replace(first.state, history=list(first.state.history)), None
+        printer, first_orbitals = progress.Printer(), self._previous
+        assert first_orbitals
+        try:
+            for trial in occupation_control.trials(first, first_orbitals, controls, record):
+                orbitals = trial.orbitals or orbitals
+                checkpointing.amend_search(self._saver, found.saved())
+                shown.iteration, shown.history = shown.iteration + 1, [*shown.history, trial.end]
+                self._report(controls, printer, shown, 0.0)
+        except Stopped:  # the file may not have been wanted until now
+            self._descend(self._ks, replace(controls, callback=None), found, self._previous)
+            self.converged = False
+            world().join([])  # none may end before the file is whole
+            raise
+        finally:
+            self.history = history
+        record.stage = occupation_control.DONE
+        if not record.best:
+            if record.tried:
+                checkpointing.amend_search(self._saver, found.saved())
+            return first
+        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver)
+        self._previous = None  # or a scanner would extrapolate from the higher state
+        solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
+        if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin
+            return self._descend(first.ks, controls, found, first_orbitals)
+        return solution
+
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
         """Run a further start. Return the new result, if there is one."""
         with warnings.catch_warnings():
@@ -123,7 +165,13 @@ class PlaneWaveKS(Result):
             ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
         rival = PlaneWaveKS(ks.model.structure, ks.basis.settings, self._follow)
         guess = PERTURBED if start.moments is None else "atomic"
-        solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        try:
+            solution = rival._descend(ks, replace(controls, init_guess=guess, seed=start.seed), search.Search(), None)
+        except Stopped:  # the file takes the lowest minimum so far, and this start is left to the next run
+            found.pending.insert(0, start)
+            self._descend(self._ks, replace(controls, callback=None), found, self._previous)
+            world().join([])  # none may end before the file is whole
+            raise
         lower = rival.converged and found.add(rival._minimum())
         if self._saver:  # the file takes the lowest minimum, and the starts that are left
             best = rival if lower else self
@@ -188,6 +236,14 @@ class PlaneWaveKS(Result):
         top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+        floor = LEAST_OCCUPATION * self._ks.model.electrons.capacity
+        below = np.array([np.sum(f, where=f < floor) for f in self._ground.orbitals.occupations])  # by spin, then by k
+        if (negative := -below @ np.resize(self.kweights, len(below))) > _MOST_NEGATIVE:
+            warnings.warn(
+                f"negative occupations hold {negative:.2f} electrons, since the gap is only a few widths of this "
+                "smearing: the result may be poor or not unique, so halve smearing or use smearing_method='gaussian'",
+                stacklevel=3,
+            )
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -40,6 +40,11 @@ class Surface:
             is_hybrid = bool(Functional(settings.xc).exact)
             self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
 
+    @property
+    def is_searching(self) -> bool:
+        """Whether the next geometry is to choose among the minima of the starts that the user has asked for."""
+        return self.freedom is None and self.mean_field.starts not in ("auto", 1)
+
     def _move_to(self, atoms: Atoms) -> None:
         """Give the plane-wave mean field this geometry, and leave its settings as they are."""
         last, settings = self.mean_field.structure, self.mean_field.settings
@@ -78,7 +83,8 @@ class Surface:
             field = normal / np.linalg.norm(normal)
         is_free = settings.external is None
         is_pulled = bool(settings.sawtooth and settings.sawtooth[3])
-        symmetric = self._symmetric and settings.symmetry and is_free
+        # An orbital order may have less symmetry than the atoms. Its forces keep what it has.
+        symmetric = self._symmetric and settings.symmetry and is_free and not settings.hubbard_occupations
         self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
 
     def forces(self) -> Array:
