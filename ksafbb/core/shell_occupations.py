@@ -18,7 +18,9 @@ _SLACK = 0.1  # by which a projection on orbitals that are not orthogonal may le
 
 def _matrices(value: Any) -> Array:
     """Turn both spins' diagonals or matrices into matrices."""
-    spins = [np.array(entry, float) for entry in value]
+    if any(np.iscomplex(entry).any() for entry in value):
+        raise ValueError
+    spins = [np.array(np.real(entry), float) for entry in value]
     matrices = np.array([np.diag(entry) if entry.ndim == 1 else entry for entry in spins])
     if matrices.shape not in [(2, size, size) for size in (1, 3, 5, 7)] or not np.isfinite(matrices).all():
         raise ValueError
@@ -35,7 +37,7 @@ def check(name: str, value: Any) -> dict[str, list]:
     except (TypeError, ValueError, AttributeError):
         raise ValueError(
             f"{name} must give an element, a species or an atom's index the occupations of both spins, each as 2l + 1 "
-            f'numbers or as a matrix, such as {{"Fe": [[1, 1, 1, 1, 1], [0, 0, 1, 0, 0]]}}, not {value!r:.80}'
+            f'real numbers or a matrix, such as {{"Fe": [[1, 1, 1, 1, 1], [0, 0, 1, 0, 0]]}}, not {value!r:.80}'
         ) from None
     for key, matrices in stated.items():
         if abs(matrices - matrices.swapaxes(1, 2)).max() > 1e-3:

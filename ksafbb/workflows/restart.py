@@ -12,6 +12,7 @@ from ..io.task import Task
 from ..parallel.processes import failing_together
 from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..planewave.calculation.occupation_control import DECLINED
 from .defaults import Setup
 from .request import Listener
 from .saving import Saving
@@ -62,7 +63,10 @@ def reopen(path: str | os.PathLike, options: dict[str, Any]) -> Any:
 
 def _plane_waves(path: Path, system: file.Tree, saved: dict[str, Any]) -> PlaneWaveKS:
     checkpointing.check_fingerprint(path, system, saved)
-    return PlaneWaveKS(*checkpointing.rebuild(path, system), Follower())
+    mean_field = PlaneWaveKS(*checkpointing.rebuild(path, system), Follower())
+    if (saved.get("search", {}).get("orbital") or {}).get("stage") == DECLINED:
+        vars(mean_field)["starts"] = 1
+    return mean_field
 
 
 def _gaussian(path: Path, system: file.Tree, saved: dict[str, Any]) -> Any:

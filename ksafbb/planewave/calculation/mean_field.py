@@ -88,6 +88,8 @@ class PlaneWaveKS(Result):
         if not resuming:
             last = self.solved_problem if self._previous and getattr(self, "minima", None) else None
             ks, found.orbital = occupation_control.begin(ks, controls, last)
+        elif found.orbital and found.orbital.stage == occupation_control.DECLINED and controls.starts != 1:
+            found.orbital = occupation_control.Progress()
         found.extend(first, controls.starts - 1 if isinstance(controls.starts, int) else 0, controls.seed)
         return ks, resuming, found
 

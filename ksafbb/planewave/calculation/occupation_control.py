@@ -29,7 +29,7 @@ from ..postprocess.moments import occupation_matrices
 from ..solvers import direct
 from ..solvers.objective import make_objective
 from . import checkpointing
-from .open_shells import NO_MOMENT, open_shells
+from .open_shells import LEAST_U, NO_MOMENT, open_shells
 from .orbital_orders import OrbitalOrders, Order
 from .run import Solution
 
@@ -39,14 +39,14 @@ _RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial en
 _FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
 _LOWER = 2e-5  # hartree for each open shell, which single precision resolves
 _MOST_STEPS = 25
-DONE = "done"
+DONE, DECLINED = "done", "declined"
 
 
 @dataclass
 class Progress:
     """Says how far the search has come, in plain data as a checkpoint holds it. Orders are as hubbard_occupations."""
 
-    stage: str = "unplanned"  # then "uniform", "alternating" and DONE
+    stage: str = "unplanned"  # then "uniform", "alternating" and DONE. DECLINED as long as starts is 1
     pending: list[dict[str, list]] = field(default_factory=list)
     best: dict[str, list] | None = None  # if any trial has been lower than the first start
     energy: float = 0.0  # the lowest so far
@@ -76,6 +76,12 @@ def _earlier_start(init_guess: Any, last: tuple[Structure, Settings] | None) -> 
     return checkpointing.saved_problem(path) if file.read_together(path)[0] == checkpointing.KIND else None
 
 
+def _awaits_search(checkpoint: Any) -> bool:
+    """Tell whether the run in a checkpoint was to search, and has not been through its trials."""
+    saved = (checkpointing.saved_search(checks.path("init_guess", checkpoint)) or {}).get("orbital")
+    return bool(saved and saved["stage"] not in (DONE, DECLINED))
+
+
 def _check_guess(settings: Settings, earlier: Settings, may_warn: bool) -> None:
     """Refuse or warn of a stated start that a checkpoint's orbitals would override."""
     if settings.hubbard_occupations not in (None, earlier.hubbard_occupations):
@@ -90,6 +96,7 @@ def begin(
     """Decide whether a new run may search. `last` is the problem of the converged orbitals that it goes on from.
 
     A run that starts from a DFT+U state of the same atoms keeps that state's orbital order, and so its symmetry.
+    If that state has no order of its own, the run searches only where its orbitals would not choose a minimum.
     """
     settings, structure = ks.basis.settings, ks.model.structure
     if not settings.hubbard:
@@ -101,14 +108,22 @@ def begin(
         return ks, None
 
     def traits(structure: Structure, settings: Settings) -> tuple:
-        shells = {kind: shell[-1] for kind, (shell, _) in (settings.hubbard or {}).items()}
+        shells = {kind: shell[-1] for kind, (shell, u) in (settings.hubbard or {}).items() if u > LEAST_U}
         signs = None if structure.moments is None else np.sign(structure.moments).tolist()
         return structure.kinds, shells, signs, settings.charge, settings.spin, settings.polarised
 
-    if not earlier or traits(*earlier) != traits(structure, settings):
-        return ks, None if controls.starts == 1 or settings.hubbard_eigenvalues else Progress()
-    order = earlier[1].hubbard_occupations
-    return (with_occupations(ks, order, controls.solver), Progress(DONE)) if order else (ks, None)
+    def sampling(settings: Settings) -> tuple:
+        return settings.kmesh, settings.kshift, settings.kpoints, settings.bands
+
+    if earlier and traits(*earlier) == traits(structure, settings):
+        if order := earlier[1].hubbard_occupations:
+            return with_occupations(ks, order, controls.solver), Progress(DONE)
+        is_settled = sampling(earlier[1]) == sampling(settings) and (last or not _awaits_search(controls.init_guess))
+        if is_settled and controls.starts in ("auto", 1):
+            return ks, None
+    if settings.hubbard_eigenvalues:
+        return ks, None
+    return ks, Progress(DECLINED) if controls.starts == 1 else Progress()
 
 
 def _has_gap(solution: Solution) -> bool:

@@ -23,6 +23,7 @@ _COVALENT = {2: 0.15, 3: 0.03}  # by l: what the ligands' bands put into an empt
 _SAME_FILLING = 0.3  # electrons by which two fillings may differ
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86, 118)
 NO_MOMENT = 0.1
+LEAST_U = 1e-3  # hartree. A smaller one only marks a shell, as for hp.x
 
 
 class OpenShell(NamedTuple):
@@ -137,15 +138,28 @@ def _has_choice(shell: OpenShell) -> bool:
     return any(orbitals.size for orbitals in close) or not is_same_filling(lowest, shell.filling())
 
 
+def _has_u(model: Model, atom: int) -> bool:
+    stated, structure = model.hubbard or {}, model.structure
+    return (stated.get(structure.kinds[atom]) or stated[structure.symbols[atom]])[1] > LEAST_U
+
+
+def _stated_moment(model: Model, atom: int) -> float:
+    """Return an atom's initial moment. All are reversed if their sum opposes a fixed net moment."""
+    if (moments := model.structure.moments) is None:
+        return 0.0
+    is_opposed = not model.electrons.free_moment and round(model.electrons.moment * moments.sum(), 6) < 0
+    return -moments[atom] if is_opposed else moments[atom]
+
+
 def open_shells(model: Model, matrices: Mapping[int, Array], has_gap: bool) -> tuple[list[OpenShell], bool]:
     """List the shells that show a sign of other minima, and tell whether all their orbitals are full or empty."""
     structure, shells, are_whole = model.structure, [], has_gap
     for atom, occupations in matrices.items():
         values, size = np.linalg.eigvalsh(occupations), occupations.shape[1]
         is_closed = ((values > _FULL).all(axis=1) | (values < _FRACTIONAL).all(axis=1)).all()
-        if size < 5 or (has_gap and is_closed):
+        if size < 5 or not _has_u(model, atom) or (has_gap and is_closed):
             continue
-        stated = 0.0 if structure.moments is None else structure.moments[atom]
+        stated = _stated_moment(model, atom)
         is_found_down = values[1].sum() > values[0].sum()
         occupations, bonds = occupations[::-1] if is_found_down else occupations, _bonds(structure, atom)
         field, (values, orbitals) = _ligand_field(bonds, size // 2), np.linalg.eigh(occupations)

@@ -21,6 +21,7 @@ from .open_shells import OpenShell, is_same_filling, separations
 Order = dict[int, Array]  # by atom, the projectors on the filled orbitals. Axes: (up and down, m, m)
 _MOST_ORDERS, _MOST_ALTERNATING = 8, 2
 _AXIAL_FIELD, _DEGENERATE = 0.2, 1e-4  # in units of the ligand field's splitting
+_NEARLY_CUBIC = 0.03  # in the same units: the spread of three levels if the bonds are a few degrees off
 _TURN = 0.1  # radians
 
 
@@ -29,8 +30,8 @@ def _axes(shell: OpenShell, rotations: Array) -> list[Array]:
     directions = shell.bonds / np.linalg.norm(shell.bonds, axis=1, keepdims=True)
     axes, proper = [directions[0]], rotations * np.linalg.det(rotations)[:, None, None]
     levels = np.linalg.eigvalsh(shell.field)
-    is_cubic = len(directions) > 3 and (levels[2:] - levels[:-2]).min() < _DEGENERATE
-    if is_cubic and abs(np.trace(proper, axis1=1, axis2=2)).min() > 0.01:  # a supercell hides the threefold axes
+    is_cubic = len(directions) > 3 and (levels[2:] - levels[:-2]).min() < _NEARLY_CUBIC
+    if is_cubic and abs(np.trace(proper, axis1=1, axis2=2)).min() > 0.01:  # the cell may lack the threefold axes
         face = [0]
         for _ in range(2):
             face.append(next(i for i in np.argsort(-directions @ directions[face].sum(axis=0)) if i not in face))

@@ -39,8 +39,8 @@ def octahedral(t2g, eg):
     return [t2g, t2g, eg, t2g, eg]
 
 
-def energy_of(atoms, shell="d"):
-    settings = Settings(ecut=5, kmesh=(2, 2, 2), smearing=0.01, hubbard={atoms[0].symbol: (shell, 0.2)})
+def energy_of(atoms, u=0.2, **options):
+    settings = Settings(ecut=5, kmesh=(2, 2, 2), smearing=0.01, hubbard={atoms[0].symbol: ("d", u)}, **options)
     return KohnSham.of(structure_of(atoms), settings)
 
 
@@ -132,6 +132,25 @@ def test_one_t2g_electron_has_three_orders_however_the_crystal_is_turned(turn):
     assert max(abs(order[0] @ eg).max() for order in orders) < 1e-8
 
 
+def test_a_slightly_bent_octahedron_is_offered_a_trigonal_orbital():
+    atoms = zirconium_phosphide()
+    atoms.positions[1, 0] += 0.1
+    orders = planner(atoms, octahedral(0.35, 0.15), EMPTY).uniform(False)
+    assert any(np.diag(order[0][0]) == pytest.approx(octahedral(1 / 3, 0), abs=0.1) for order in orders)
+
+
+def test_a_u_that_only_marks_a_shell_begins_no_search():
+    matrices = {0: np.array([np.diag(octahedral(0.35, 0.15)), np.diag(EMPTY)])}
+    assert not open_shells(energy_of(zirconium_phosphide(), u=1e-9).model, matrices, False)[0]
+
+
+@pytest.mark.parametrize(("spin", "is_down"), [(None, True), (-1, True), (1, False)])
+def test_a_fixed_moment_goes_before_the_sign_of_the_initial_ones(spin, is_down):
+    model = energy_of(Atoms(zirconium_phosphide(), magmoms=[-1, 0]), spin=spin).model
+    (shell,), _ = open_shells(model, {0: np.array([np.diag(octahedral(0.35, 0.15)), np.diag(EMPTY)])}, False)
+    assert shell.is_down == is_down
+
+
 def test_the_orders_of_an_antiferromagnet_keep_its_spins():
     atoms = zirconium_phosphide().repeat((2, 1, 1))
     atoms.set_initial_magnetic_moments([1, 0, -1, 0])
@@ -197,6 +216,29 @@ def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, 
 
 
 @pytest.mark.slow
+def test_a_checkpoint_of_one_start_is_searched_once_that_is_asked_for(searched, cubic, tmp_path):
+    solve(checkpoint=(path := tmp_path / "run.h5"), starts=1)
+    for mf in (ksafbb.restart(path), solve(init_guess=path), solve(checkpoint=path, starts=1)):
+        assert mf.e_free == pytest.approx(cubic.e_free, abs=SAME)
+    assert solve(checkpoint=path).e_free == pytest.approx(searched.e_free, abs=SAME)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:not converged", "ignore:.*does not fit these k-points")
+@pytest.mark.parametrize(
+    "earlier", [{"max_cycle": 3}, {"kmesh": (1, 1, 2), "starts": 1}, {"hubbard": {"Zr": ("4d", 1e-9)}, "starts": 1}]
+)
+def test_a_guess_that_has_chosen_no_order_leaves_the_search_on(earlier, searched, tmp_path):
+    solve(checkpoint=(path := tmp_path / "run.h5"), **earlier)
+    assert solve(init_guess=path).e_free == pytest.approx(searched.e_free, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_more_starts_in_a_second_run_begin_with_the_search(searched):
+    assert solve(starts=1).run(starts=2).e_free < searched.e_free + SAME
+
+
+@pytest.mark.slow
 def test_a_command_with_no_time_gets_through_the_search_by_repetition(searched, trials, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write("zrp.xyz", zirconium_phosphide())
@@ -233,6 +275,7 @@ def test_bands_have_the_levels_of_the_ordered_state(searched):
     [
         ({"hubbard_occupations": {"Zr": [1, 0, 0, 0, 0]}}, "occupations of both spins"),
         ({"hubbard_occupations": "Zr:xy"}, "occupations of both spins"),
+        ({"hubbard_occupations": {"Zr": 0.1j + np.array(XY)}}, "real numbers"),
         ({"hubbard_occupations": {"Zr": [[2, 0, 0, 0, 0], [0] * 5]}}, "outside 0 to 1"),
         ({"hubbard_occupations": {"Zr": [np.triu(np.full((5, 5), 0.1)), [0] * 5]}}, "not symmetric"),
         ({"hubbard_occupations": {"Zr": [[0] * 7] * 2}}, "7 orbitals, and its shell has 5"),
