@@ -21,7 +21,7 @@ from .open_shells import OpenShell, is_same_filling, separations
 Order = dict[int, Array]  # by atom, the projectors on the filled orbitals. Axes: (up and down, m, m)
 _MOST_ORDERS, _MOST_ALTERNATING = 8, 2
 _AXIAL_FIELD, _DEGENERATE = 0.2, 1e-4  # in units of the ligand field's splitting
-_NEARLY_CUBIC = 0.03  # in the same units: the spread of three levels if the bonds are a few degrees off
+_NEARLY_CUBIC = 0.02  # in the same units: the spread of three levels if the bonds are a few degrees off
 _TURN = 0.1  # radians
 
 
