@@ -33,10 +33,10 @@ def _input_name(words: Sequence[str]) -> str | None:
     """Find the input among the flags. Any that pw.x has for another purpose is refused."""
     name, rest = None, iter(words)
     for word in rest:
-        flag = word.lstrip("-")
-        if flag == word or flag not in (*_INPUT, *_PARALLEL):
-            raise ValueError(f"the argument {word!r:.60} is not supported: give the input as -in FILE")
-        if (value := next(rest, None)) is None:
+        flag, is_joined, joined = word.lstrip("-").partition("=")
+        if not word.startswith("-") or flag not in (*_INPUT, *_PARALLEL):
+            raise ValueError(f"the argument {word!r:.60} is not supported: only -in FILE and pw.x's parallel flags are")
+        if not (value := joined if is_joined else next(rest, None)):
             raise ValueError(f"{word} needs a value")
         if flag in _INPUT:
             name = value
@@ -84,7 +84,8 @@ def _run(words: Sequence[str], began: float) -> int:
     _write(frame.opening(source, world().size))
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
-        pw = parse_input(world().on_first(read), Path(name or "").parent)  # a launcher feeds the first process alone
+        text = world().on_first(read)  # a launcher feeds the first process alone
+        pw = parse_input(text, Path(name or "").parent, looks_further=False)
         status = run_pw_x(pw, source, _write, clock)
     _write(frame.closing(time.process_time(), clock.seconds))
     world().join([])  # a launcher ends all processes at the first that fails

@@ -18,6 +18,7 @@ class Task:
     read_only: bool = False  # disk_io='none': the checkpoint may be read, and is not written
     saves_at_stop_only: bool = False  # whether the checkpoint is written only if the run is stopped
     exit_files: Sequence[str] = ()  # the run stops once one of these exists
+    goes_on_by: str = "the same command"  # as a stopped run tells its user
     max_seconds: float | None = None
     restart: bool = False  # restart_mode='restart'
     # Whether the positions and the cell are those of the last job in the outdir. If there is none, pw.x takes the

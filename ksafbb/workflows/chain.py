@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..core.structure import Structure
 from ..io.task import Task
 from ..parallel.processes import world
@@ -51,13 +53,24 @@ def move_to(mean_field: PlaneWaveKS, positions: Array, cell: Array) -> None:
     mean_field.redefine(replace(mean_field.structure, positions=positions, lattice=cell), mean_field.settings)
 
 
+def geometry_to_take(task: Task, own_cell: Array, positions: Array, cell: Array) -> tuple[Array, Array]:
+    """Adapt the last job's positions and cell, in bohr. As in pw.x, a restart keeps its own cell if that is fixed."""
+    if not task.restart or task.calculation == "vc-relax" or abs(own_cell - cell).max() < _MOVED:
+        return positions, cell
+    warnings.warn(
+        "restart_mode='restart' keeps this input's cell, as in pw.x, and takes the last job's crystal coordinates",
+        stacklevel=3,
+    )
+    return positions @ np.linalg.solve(cell, own_cell), own_cell
+
+
 def take_earlier_geometry(mean_field: Any, task: Task) -> bool:
     """Move the atoms and the cell to those of the last job, if the input says so. Returns whether it did."""
     if not task.positions_from_file or not isinstance(mean_field, PlaneWaveKS):
         return False
     keywords = "restart_mode='restart'" if task.restart else "ion_positions='from_file'"
     if earlier := _earlier_structure(mean_field, task, keywords, "the input's positions are used"):
-        move_to(mean_field, earlier.positions, earlier.cell)
+        move_to(mean_field, *geometry_to_take(task, mean_field.structure.cell, earlier.positions, earlier.cell))
     return earlier is not None
 
 

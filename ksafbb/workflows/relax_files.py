@@ -48,7 +48,7 @@ class RelaxationFiles:
             if role in self.outputs.paths
         }
         self._is_named, self._must_set_aside = bool(request.files.name), False
-        self._work = Work(None)
+        self._work, self._are_scratch = Work(None), request.files.are_scratch
 
     def _under_former_name(self, identity: str) -> Record | None:
         """Find this relaxation's record where release 0.1.0 put it, which cut si_10.2 down to si_10."""
@@ -81,6 +81,8 @@ class RelaxationFiles:
         elif earlier.is_of_first_release and found.identity == former:
             found = found._replace(identity=identity.whole)
         verdict = decide(Place.RESULTS, found, self._work)
+        if self._are_scratch and verdict is not Verdict.RESUME:
+            return None
         if verdict is Verdict.REFUSE:
             raise ValueError(
                 f"{name} holds an unfinished relaxation with another structure or other options, and is left as it "

@@ -45,6 +45,7 @@ class FileNames:
     output: FileName = None
     trajectory: FileName = None
     by_default: bool = False  # name the files after the input, as the commands do
+    are_scratch: bool = False  # they lie in an outdir, so any other job's are replaced
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class Saving:
 
     def __init__(self, mean_field: Any, task: Task, max_seconds: float | None, rescue: str | None = None) -> None:
         limit = None if max_seconds is None else checks.number("max_seconds", max_seconds)
-        self._stop = StopRequest(limit, task.exit_files)
+        self._stop = StopRequest(limit, task.exit_files, task.goes_on_by)
         self._group = world() if isinstance(mean_field, PlaneWaveKS) else Group()
         self.saver = _choose_saver(mean_field, task, rescue)
         self._is_rescue = bool(self.saver and self.saver.dormant)

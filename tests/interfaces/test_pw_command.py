@@ -28,6 +28,24 @@ ENERGY = -18.70941540
 BANDS = [-5.3830, 6.4654, 6.4654, 6.4654, -4.5788, 2.5258, 5.6554, 5.6554]
 BANDS += [-3.0817, -0.5196, 5.1845, 5.1845, -1.2820, -1.2820, 3.4965, 3.4965]
 ALONG_PATH = silicon("calculation='bands'", kpoints=PATH)
+COBALT_OXIDE = """\
+&control pseudo_dir='{folder}' /
+&system
+  ibrav=2, celldm(1)=8.3, nat=2, ntyp=2, ecutwfc=25, ecutrho=150
+  nspin=2, starting_magnetization(1)=0.5, occupations='smearing', degauss=0.01
+/
+&electrons conv_thr=1e-5 /
+ATOMIC_SPECIES
+Co 59 Co_pbe_v1.2.uspp.F.UPF
+O 16 O.pbe-n-kjpaw_psl.0.1.UPF
+ATOMIC_POSITIONS alat
+Co 0 0 0
+O 0.5 0.5 0.5
+K_POINTS automatic
+2 2 2 0 0 0
+HUBBARD ortho-atomic
+U Co-3d 6
+"""
 
 
 def read(text):
@@ -39,7 +57,7 @@ def iterations(text):
 
 
 def test_ase_reads_pw_xs_figures_from_the_text():
-    text = run((SAVES / "sic.in").read_text(), flags=("-nk", "2", "-ndiag", "1", "-inp"))
+    text = run((SAVES / "sic.in").read_text(), flags=("-nk", "2", "--ntg=1", "-ndiag", "1", "-inp"))
     (atoms,), theirs = read(text), SavedJob.read(SAVES / "sic.save")
     assert atoms.positions / units.Bohr == pytest.approx(theirs.crystal.positions, abs=1e-5)
     assert atoms.get_potential_energy() / units.Hartree == pytest.approx(in_xml(theirs.path, "*/etot")[0], abs=2e-4)
@@ -121,8 +139,9 @@ def test_a_run_that_has_not_converged_stops_a_script():
 def test_a_stopped_job_goes_on(cause):
     if "user" in cause:
         Path("pwscf.EXIT").touch()
-    assert cause in run(silicon("max_seconds=1e-9" * ("time" in cause)), status=255)
+    assert cause in (text := run(silicon("max_seconds=1e-9" * ("time" in cause)), status=255))
     assert sorted(os.listdir()) == ["job.in", "pwscf.ksafbb.h5"]
+    assert "restart_mode='restart' goes on" in " ".join(text.split())
     assert "holds no converged ground state" in run(ALONG_PATH, status=1)
     assert energies(run(silicon("restart_mode='restart'"))) == pytest.approx([ENERGY], abs=2e-4)
     before = Path("pwscf.save/data-file-schema.xml").read_text()
@@ -132,21 +151,75 @@ def test_a_stopped_job_goes_on(cause):
     assert Path("pwscf.save/data-file-schema.xml").read_text() == before and not [*Path().glob(".*")]
 
 
-def test_a_stopped_relaxation_goes_on_from_its_last_step(monkeypatch):
-    job, write = silicon("calculation='relax' MODE", x=0.27), ksafbb.interfaces.pw_command._write
+def stopped_after_two_steps(job, monkeypatch):
+    write = ksafbb.interfaces.pw_command._write
+
+    def stopping(text):
+        if "number of scf cycles    =   2" in text:
+            Path("pwscf.EXIT").touch()
+        write(text)
+
     with monkeypatch.context() as patch:
-
-        def stopping(text):
-            if "number of scf cycles    =   2" in text:
-                Path("pwscf.EXIT").touch()
-            write(text)
-
         patch.setattr(ksafbb.interfaces.pw_command, "_write", stopping)
-        first = run(job.replace("MODE", ""), status=255)
+        return run(job, status=255)
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_stopped_relaxation_goes_on_from_its_last_step(is_killed, monkeypatch):
+    job = silicon("calculation='relax' MODE", x=0.27)
+    first = stopped_after_two_steps(job.replace("MODE", ""), monkeypatch)
+    if is_killed:  # which leaves the steps alone
+        os.remove("pwscf.ksafbb.h5")
     second = run(job.replace("MODE", "restart_mode='restart'"))
     assert len(energies(first)) == 2 and energies(second)[0] < energies(first)[-1] + 1e-5
     assert figures(r"bfgs converged in +(\d+)", second) > len(energies(second))
     assert read(second)[-1].get_scaled_positions()[1] == pytest.approx(0.25, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "control, electrons, x, goes_on",
+    [
+        ("restart_mode='restart'", "", 0.28, True),
+        ("", "startingpot='file'", 0.28, False),
+        ("", "startingpot='file'", 0.27, False),
+    ],
+    ids=range(3),
+)
+def test_an_edited_input_takes_a_stopped_relaxations_place(control, electrons, x, goes_on, monkeypatch):
+    first = stopped_after_two_steps(silicon("calculation='relax'", x=0.27), monkeypatch)
+    second = run(
+        silicon(f"calculation='relax', nstep=0, {control}", electrons=electrons, x=x), status=0 if goes_on else 3
+    )
+    assert (energies(second)[0] < energies(first)[0] - 1e-3) == goes_on
+
+
+def test_a_job_that_has_ended_is_run_again_from_the_atoms():
+    assert iterations(run(silicon("prefix='si'"))) > 2
+    run(silicon("prefix='si'", electrons="electron_maxstep=1"), status=2)
+
+
+@pytest.mark.parametrize("earlier", ["pwscf.save", "pwscf.ksafbb.h5"])
+def test_a_restart_keeps_its_cell_in_a_loop_over_lattice_constants(earlier):
+    run(silicon("prefix='pwscf'").replace("10.3", "10.0"))
+    os.utime("pwscf.ksafbb.h5", 2 * (0 if earlier == "pwscf.save" else 2**32,))
+    text = run(silicon("restart_mode='restart'", x=0.27))
+    assert energies(text) == pytest.approx([ENERGY], abs=2e-4) and "keeps this input's cell" in text
+
+
+def test_a_stated_pseudo_dir_has_no_substitute(monkeypatch):
+    monkeypatch.setenv("ESPRESSO_PSEUDO", "../pseudos")
+    assert "si_nc.upf not found" in run(silicon().replace("../pseudos", "mistyped"), status=1)
+    run(silicon(kpoints="gamma").replace("pseudo_dir='../pseudos'", ""))
+
+
+@pytest.mark.slow
+def test_an_orbital_order_has_its_own_kpoints_in_the_text(tables):
+    text = run(COBALT_OXIDE.format(folder=tables / "pseudos" / "sssp"))
+    first, last = figures(r"(\d+) Sym. Ops", text)
+    assert first == 48 > last == in_xml("pwscf.save", "symmetries/nsym")[0]
+    calculator, saved = read(text)[0].calc, SavedJob.read(Path("pwscf.save")).levels
+    assert len(calculator.get_k_point_weights()) == saved.shape[1] > 3
+    assert calculator.get_eigenvalues(3, 1) == pytest.approx(saved[1, 3] * units.Hartree, abs=1e-3)
 
 
 @pytest.mark.parametrize(

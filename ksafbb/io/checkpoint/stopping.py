@@ -22,8 +22,10 @@ class Stopped(TimeoutError):
 class StopRequest:
     """Watches the clock from its construction on, and within `catching_sigterm` that signal too."""
 
-    def __init__(self, max_seconds: float | None = None, exit_files: Sequence[str] = ()) -> None:
-        self._exit_files = exit_files
+    def __init__(
+        self, max_seconds: float | None = None, exit_files: Sequence[str] = (), goes_on_by: str = "the same command"
+    ) -> None:
+        self._exit_files, self._goes_on_by = exit_files, goes_on_by
         self.max_seconds, self._began = max_seconds, time.monotonic()
         self._has_signal = False
         self._last_cycle: int | None = None
@@ -67,7 +69,7 @@ class StopRequest:
         else:
             return
         saver.dormant = False
-        stop = Stopped(f"{cause}, so the run has stopped. It is in {saver.path}, and the same command goes on")
+        stop = Stopped(f"{cause}, so the run has stopped. It is in {saver.path}, and {self._goes_on_by} goes on")
         stop.cause = cause
         raise stop
 

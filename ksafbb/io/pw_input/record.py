@@ -57,8 +57,11 @@ class PwInput:
         return self.control.calculation in SPECTRA
 
 
-def parse_input(text: str | bytes, folder: Path = Path()) -> PwInput:
+def parse_input(text: str | bytes, folder: Path = Path(), looks_further: bool = True) -> PwInput:
     """Parse the text of a pw.x input, such as standard input. `folder` is where it lies, and may hold its UPF files.
+
+    Args:
+        looks_further: whether a file that a stated pseudo_dir lacks may come from another folder. In pw.x it may not.
 
     Raises:
         ValueError: if the input is ambiguous or wrong. It names the cause and, where there is one, the line.
@@ -67,7 +70,7 @@ def parse_input(text: str | bytes, folder: Path = Path()) -> PwInput:
     keywords = source.keywords
     check_indices(keywords)
     control = read_variables(Control, keywords)
-    folders = pseudo_folders(control.pseudo_dir, folder)
+    folders = pseudo_folders(control.pseudo_dir, folder, looks_further)
     species = read_species(source, folders)
     return PwInput(
         control=control,

@@ -62,12 +62,13 @@ def expand_path(name: str) -> str:
     return os.path.expanduser(os.path.expandvars(name))
 
 
-def pseudo_folders(pseudo_dir: str | None, input_folder: Path) -> list[Path]:
+def pseudo_folders(pseudo_dir: str | None, input_folder: Path, looks_further: bool = True) -> list[Path]:
     """Return the folders in which a pseudopotential is looked for, in the order of the search."""
     stated, environment = expand_path(pseudo_dir or ""), expand_path(os.getenv("ESPRESSO_PSEUDO", ""))
     folders: list[str | Path] = [stated, input_folder / stated] if stated else []
-    folders += [environment] if environment else []
-    folders += [os.path.expanduser("~/espresso/pseudo"), input_folder]
+    if looks_further or not stated:
+        folders += [environment] if environment else []
+        folders += [os.path.expanduser("~/espresso/pseudo"), input_folder]
     return [*dict.fromkeys(Path(os.path.realpath(folder)) for folder in folders)]
 
 

@@ -129,6 +129,11 @@ def _kpoints(setup: Setup, verbose: bool) -> Iterator[str]:
         yield ""
 
 
+def symmetry_and_kpoints(control: Control, setup: Setup) -> str:
+    """Repeat these parts of the summary, for a state that has lost some of its symmetry."""
+    return indented("", _symmetry(setup), "", *_kpoints(setup, control.verbose))
+
+
 def _grid(name: str, grid: FftGrid) -> str:
     return f"{name:6} grid: {grid.waves:8d} G-vectors     FFT dimensions: ({','.join(f'{n:4d}' for n in grid.mesh)})"
 

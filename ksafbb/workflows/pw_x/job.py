@@ -18,6 +18,7 @@ from ...parallel.processes import world
 from ...planewave.calculation.mean_field import PlaneWaveKS
 from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import start
+from ..chain import geometry_to_take
 from ..job import run_ground_state
 from ..relax import RelaxOptions, run_relaxation
 from ..request import FileNames, Request
@@ -27,6 +28,7 @@ from .outdir import Outdir, check_atoms, density_in
 from .transcript import Transcript, Write
 
 _CALCULATIONS = ("scf", "nscf", "bands", "relax", "vc-relax")
+_RESTART = "restart_mode='restart'"
 
 
 class Status(IntEnum):
@@ -63,21 +65,25 @@ class _Job:
     def _take_up_folder(self, task: Task) -> Task:
         """Take from prefix.save what the job asks of the last one, and return what is left to ask of a checkpoint."""
         outdir, atoms = self._outdir, self._system.content
-        if not (task.positions_from_file or task.starts_from_file or task.restart):
+        newest, goes_on = outdir.newest(), task.positions_from_file or task.restart
+        has_steps = goes_on and "relax" in self._control.calculation and outdir.has_later_steps()
+        if not has_steps and not (goes_on and newest == outdir.checkpoint):
             outdir.forget_relaxation()
+        if newest == outdir.checkpoint:
             return task
-        if (newest := outdir.newest()) == outdir.checkpoint:
+        outdir.remove(outdir.checkpoint)  # it is older, and the run would go on from it
+        if has_steps or not (goes_on or task.starts_from_file):
             return task
-        outdir.forget_relaxation()
         if newest is None:
             warnings.warn(f"there is no earlier job in {outdir.save}, so this one starts from its input", stacklevel=2)
         else:
             saved = outdir.read_folder()
             check_atoms(saved, self._pw)
-            outdir.remove(outdir.checkpoint)  # it is older, and the run would go on from it
             self._earlier = saved if task.starts_from_file or task.restart else None
             if task.positions_from_file:
-                atoms.cell, atoms.positions = saved.crystal.cell * BOHR, saved.crystal.positions * BOHR
+                own_cell, crystal = atoms.cell.array / BOHR, saved.crystal
+                positions, cell = geometry_to_take(task, own_cell, crystal.positions, crystal.cell)
+                atoms.cell, atoms.positions = cell * BOHR, positions * BOHR
         return replace(task, positions_from_file=False, starts_from_file=False)
 
     def _start(self, mean_field: PlaneWaveKS, ks: KohnSham) -> str:
@@ -104,10 +110,11 @@ class _Job:
             read_only=False,
             saves_at_stop_only=not (task.checkpoint and control.saves_orbitals),
             exit_files=outdir.exit_files,
+            goes_on_by=_RESTART,
         )
         options = {"conv_tol": control.conv_thr, "max_cycle": control.max_iterations}
         keeps_steps = "relax" in control.calculation and control.disk_io != "none"
-        files = FileNames(outdir.base if keeps_steps else None)
+        files = FileNames(outdir.base if keeps_steps else None, are_scratch=True)
         limit = None if task.max_seconds is None else max(task.max_seconds - self._clock.seconds, 0.0)
         return Request(replace(self._system, task=task), options, files, limit, transcript)
 
@@ -123,7 +130,7 @@ class _Job:
             warnings.filterwarnings("ignore", "the relaxation has not converged")  # its remedy is `ksafbb run`'s
             relaxed = run_relaxation(request, RelaxOptions(plots=False))
             if relaxed.stop:
-                raise Stopped(f"{relaxed.stop.cause}: restart_mode='restart' goes on with the relaxation")
+                raise Stopped(f"{relaxed.stop.cause}: {_RESTART} goes on with the relaxation")
             export, state = transcript.finish_geometry(relaxed.mean_field)
             if control.full_accuracy:
                 export.refine()

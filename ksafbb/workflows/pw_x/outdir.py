@@ -44,6 +44,13 @@ class Outdir:
         """Return the folder or the checkpoint, whichever holds the last job."""
         return world().on_first(self._newest)
 
+    def has_later_steps(self) -> bool:
+        """Tell whether a relaxation has taken steps since the folder was written. A killed one may leave no more."""
+        record, xml = Path(f"{self.base}.json"), self.save / folder.XML
+        return world().on_first(
+            lambda: record.is_file() and (not xml.is_file() or record.stat().st_mtime > xml.stat().st_mtime)
+        )
+
     def read_folder(self) -> SavedJob:
         return world().on_first(lambda: SavedJob.read(self.save))
 

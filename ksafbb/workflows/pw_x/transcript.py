@@ -10,7 +10,7 @@ import numpy as np
 from ...core.structure import Structure
 from ...io.pw_input import PwInput
 from ...io.pw_output import electrons, frame, ions
-from ...io.pw_output.summary import summary
+from ...io.pw_output.summary import summary, symmetry_and_kpoints
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.record import Control, Crystal, GroundState, Setup
 from ...planewave.calculation.export import Export
@@ -58,6 +58,7 @@ class Transcript(Listener):
             mean_field.redefine(mean_field.structure, on_their_grid(ks, described))
             ks = ks if mean_field.settings is ks.basis.settings else mean_field.discretise()
         self._first, self._sampling = replace(described.crystal, fixed=self._fixed), described.sampling
+        self._operations = len(described.group.operations[0])
         self._write(summary_of(self._control, described, ks))
         self._write(self._start(mean_field, ks))
         if self._control.calculation == "scf":  # on a dense k-mesh, finding the k-points again takes a while
@@ -92,6 +93,18 @@ class Transcript(Listener):
         self._write(self._held_back + heading + energy * (not may_be_last))
         self._held_back = energy * may_be_last
 
+    def _note_lower_symmetry(self, setup: Setup) -> None:
+        """Say that the summary no longer holds, as after an orbital order. All steps must share their k-points."""
+        if (count := len(setup.group.operations[0])) >= self._operations:
+            return
+        text = f"the ground state keeps {count} of the {self._operations} symmetry operations"
+        self._operations = count
+        if self._control.calculation == "scf":  # for ASE the last list counts
+            self._sampling = setup.sampling
+            self._write(frame.message(text) + symmetry_and_kpoints(self._control, setup))
+        else:
+            self._write(frame.message(f"{text}: the levels are printed at the k-points above, and the XML has all"))
+
     def _results(self, export: Export, crystal: Crystal, state: GroundState) -> str:
         """Lay a geometry's results out. Readers expect the summary's k-points, even if the symmetry has changed."""
         setup, levels = replace(export.setup, sampling=self._sampling), export.levels_at(self._sampling.used.points)
@@ -122,6 +135,7 @@ class Transcript(Listener):
         )
         export.setup, self._is_solving = replace(export.setup, crystal=crystal), False
         self.steps.append((crystal, state))
+        self._note_lower_symmetry(export.setup)
         failure = electrons.SCF_ENDS + electrons.not_converged(self._iterations)
         self._write(self._results(export, crystal, state) if counts else failure)
         return export, state
