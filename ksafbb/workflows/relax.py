@@ -74,6 +74,7 @@ class Relaxed:
     summary: dict[str, Any] = field(repr=False)  # what the command prints as JSON
     files: list[str] = field(default_factory=list)
     stop: Stopped | None = field(default=None, repr=False)  # what has stopped the run, if anything has
+    cause: str | None = field(default=None, repr=False)  # why it has not converged
 
 
 def relax(
@@ -300,7 +301,7 @@ class _Run:
             outputs.write_plot("relaxation", summary, self._start.get_chemical_formula("metal"), self._goal.fmax)
         written = [name for role, name in outputs.paths.items() if role != "plot" or self._asked.plots]
         atoms = frame_of(self._start, steps[summary["step"]], with_results=True)
-        return Relaxed(atoms, not failure, summary["steps"], mean_field, summary, written, self._stop)
+        return Relaxed(atoms, not failure, summary["steps"], mean_field, summary, written, self._stop, failure)
 
 
 def run_relaxation(request: Request, asked: RelaxOptions) -> Relaxed:

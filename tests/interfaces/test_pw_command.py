@@ -18,6 +18,7 @@ from save_references import TETRAHEDRA, nscf_input
 import ksafbb
 from ksafbb.interfaces.pw_command import main
 from ksafbb.io.pw_save.reader import SavedJob
+from ksafbb.workflows.relaxation import descent
 
 pytestmark = [
     pytest.mark.usefixtures("beside_pseudos"),
@@ -164,7 +165,7 @@ def stopped_after_two_steps(job, monkeypatch):
         return run(job, status=255)
 
 
-@pytest.mark.parametrize("is_killed", [False, True])
+@pytest.mark.parametrize("is_killed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_stopped_relaxation_goes_on_from_its_last_step(is_killed, monkeypatch):
     job = silicon("calculation='relax' MODE", x=0.27)
     first = stopped_after_two_steps(job.replace("MODE", ""), monkeypatch)
@@ -176,6 +177,13 @@ def test_a_stopped_relaxation_goes_on_from_its_last_step(is_killed, monkeypatch)
     assert read(second)[-1].get_scaled_positions()[1] == pytest.approx(0.25, abs=1e-3)
 
 
+def test_a_collapsed_cell_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr(descent, "_LEAST_VOLUME", 100.0)
+    text = run(silicon("calculation='vc-relax'", kpoints="gamma"), status=3)
+    assert "the cell has collapsed" in text and "maximum number of steps" not in text
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "control, electrons, x, goes_on",
     [

@@ -10,6 +10,7 @@ from .summary import row
 
 _DENSITY = 1.66053906660  # g/cm^3 in an atomic mass unit per cubic ångström
 BEGINS = indented("", "BFGS Geometry Optimization")
+ENDS = indented("", "End of BFGS Geometry Optimization")
 LAST_STEP_AGAIN = indented(
     "",
     "Final scf calculation at the relaxed structure.",
@@ -75,4 +76,4 @@ def converged(control: Control, count: int, crystal: Crystal, state: GroundState
 
 
 def out_of_steps() -> str:
-    return indented("", "The maximum number of steps has been reached.", "", "End of BFGS Geometry Optimization")
+    return indented("", "The maximum number of steps has been reached.") + ENDS

@@ -140,7 +140,8 @@ class _Job:
                 transcript.relaxed(relaxed.mean_field)
             elif state.converged:
                 status = Status.IONS_NOT_CONVERGED
-                self._write(ions.out_of_steps())
+                self._write(frame.message(f"the relaxation has not converged, since {relaxed.cause}"))
+                self._write(ions.out_of_steps() if len(relaxed.steps) > control.max_steps else ions.ENDS)
             self._outdir.forget_relaxation()
         if control.disk_io != "none":
             export.write(self._outdir.save, control, state, self._clock, relaxation)
