@@ -47,7 +47,9 @@ def _request(arguments: Namespace, options: Options, console: Console) -> Reques
     may_be_solved = arguments.command in ("bands", "dos")
     system = System.of(arguments.file, flags.get("primitive", False), may_be_solved)
     names = {role: flags.get(role) for role in ("name", "plot", "csv", "output", "trajectory")}
-    return Request(system, options, FileNames(**names, by_default=True), arguments.max_seconds, console)
+    return Request(
+        system, options, FileNames(**names, by_default=True, are_scratch=False), arguments.max_seconds, console
+    )
 
 
 def _check_extras(mean_field: Any, arguments: Namespace) -> None:
