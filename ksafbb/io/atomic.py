@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 
-def _partial(target: Path) -> Path:
-    """Name the file that is written first. It ends as the target does, since some writers tell the format by that."""
-    return target.with_name(f".{target.name}.{os.getpid()}.partial{target.suffix}")
+def _partial(target: Path, ending: str = "") -> Path:
+    """Name the file that is written first."""
+    return target.with_name(f".{target.name}.{os.getpid()}.partial{ending}")
 
 
 def remove_leftovers(target: Path) -> None:
@@ -42,13 +42,16 @@ def _inherit_access(path: Path, descriptor: int) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike) -> Iterator[Path]:
-    """Give an empty file to write, which then takes the place of `path`. An OSError names `path`."""
+def replacing(path: str | os.PathLike, keep_ending: bool = False) -> Iterator[Path]:
+    """Give an empty file to write, which then takes the place of `path`. An OSError names `path`.
+
+    With `keep_ending` its name ends as `path` does, for a writer that tells the format by that.
+    """
     target = Path(os.path.realpath(path))
     if os.path.exists(path) and not os.path.isfile(path):  # such as a pipe
         yield Path(path)
         return
-    partial = _partial(target)
+    partial = _partial(target, Path(path).suffix if keep_ending else "")
     try:
         partial.unlink(missing_ok=True)
         partial.touch(0o600 if target.exists() else 0o666)  # private until it has the old file's permissions

@@ -57,7 +57,7 @@ def write_file(name: str | os.PathLike, write: Callable[[Path], object]) -> None
 
     def replace() -> None:
         atomic.remove_leftovers(Path(name))
-        with atomic.replacing(name) as partial:
+        with atomic.replacing(name, keep_ending=True) as partial:
             write(partial)
 
     world().on_first(replace)

@@ -25,7 +25,7 @@ def check(
     if functional.uses_tau and (names := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):
         warnings.warn(
             f"the core correction of {', '.join(names)} has no kinetic energy density, which a meta-GGA would need to "
-            "be consistent: as in pw.x, it adds to the density alone",
+            "be consistent: it adds to the density alone",
             stacklevel=2,
         )
     if functional.exact:
