@@ -93,7 +93,7 @@ def _fill(sink: _Sink, kind: str | None, tree: Tree) -> None:
 
 
 def _write_to(partial: Path, kind: str | None, tree: Tree) -> None:
-    with _Sink(partial, "r+") as sink:
+    with _Sink(partial, "w+" if kind else "r+") as sink:  # without a kind, a copy is amended
         with signals_held():
             _fill(sink, kind, tree)
         if sink.failure:
