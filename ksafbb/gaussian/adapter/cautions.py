@@ -13,7 +13,7 @@ from ..orbitals.partners import has_unpaired_partners
 from ..search.signs import SADDLE, SIGNS
 
 # The least squared cosine between the given and the final occupied space, below which a state has been left.
-_ANOTHER_ORBITAL = 0.5
+_ANOTHER_ORBITAL = 0.4  # an even mix of HOMO and LUMO, the usual way to break spin symmetry, keeps 0.5
 _ANOTHER_ORBITAL_PAST_SADDLE = 0.98
 _NEAR = 6.0  # bohr, within which two atoms are neighbours
 _FAR_STRETCH = 1.2  # the ratio of two distances between neighbours, beyond which old signs count as new
@@ -47,9 +47,9 @@ def warn_if_state_was_left(mf: Any, given: list[Orbitals], given_energy: float, 
     limit = _ANOTHER_ORBITAL_PAST_SADDLE if mf.saddles_left else _ANOTHER_ORBITAL
     if given_energy - mf.e_tot > 1e-4 and _least_overlap(given, final, s1e) < limit:
         warn(
-            f"the run has left the state that it was given, and ends in another at {mf.e_tot:.6f} Ha. An excited state "
-            "is a saddle, which a minimiser holds only by symmetry: set irrep_nelec and saddle_search=False, or use "
-            "PySCF's own solver with scf.addons.mom_occ"
+            f"the run has left the state that it was given, and ends in another at {mf.e_tot:.6f} Ha. That is as it "
+            "should be if the start was only a guess. An excited state is a saddle, which a minimiser holds only by "
+            "symmetry: set irrep_nelec and saddle_search=False, or use PySCF's own solver with scf.addons.mom_occ"
         )
 
 

@@ -41,9 +41,9 @@ def _can_pair(orbitals: Orbitals, fuller: Array, emptier: Array, mol: Any, s1e: 
 def with_paired_partners(layout: ChannelLayout, channels: list[Orbitals], mol: Any, s1e: Array) -> list[Orbitals]:
     """Give both partners the radial coefficients of the fuller one, as PySCF does, if that keeps the density.
 
-    Unrestricted orbitals stay canonical, since MP2 and TDDFT rely on that.
+    Only restricted open-shell orbitals are changed. The others stay canonical, since MP2 and TDDFT rely on that.
     """
-    if layout.spins == 2 or layout.is_generalised:
+    if not layout.is_restricted_open:
         return channels
     orbitals = channels[0]
     pairs = _partner_columns(orbitals, mol)
@@ -55,9 +55,7 @@ def with_paired_partners(layout: ChannelLayout, channels: list[Orbitals], mol: A
     for fuller, emptier in pairs:
         is_empty = occupations[emptier] == 0
         coefficients[:, emptier] = _images(orbitals, fuller, emptier, mol)
-        # In a closed shell, an empty level must not fall on an occupied one: MP2 divides by their difference.
-        shares_level = is_empty & (layout.is_restricted_open | (occupations[fuller] == 0))
-        levels[emptier[shares_level]] = levels[fuller[shares_level]]
+        levels[emptier[is_empty]] = levels[fuller[is_empty]]
     order = np.lexsort((levels.round(9), -occupations))
     return [Orbitals(coefficients[:, order], levels[order], occupations[order], orbitals.irreps[order])]
 

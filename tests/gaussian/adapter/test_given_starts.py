@@ -99,6 +99,14 @@ def test_a_run_that_leaves_an_excited_state_warns():
         assert caught[0].filename == __file__
 
 
+def test_a_mix_of_homo_and_lumo_that_falls_back_is_not_warned_of():
+    ground = scf.RHF(water(basis="sto-3g")).run()
+    spins = np.array([ground.mo_coeff[:, :5]] * 2)
+    angle = np.radians(46)  # just past an even mix, so that rounding does not decide
+    spins[:, :, 4] = np.cos(angle) * ground.mo_coeff[:, 4] + np.sin(angle) * np.outer([1, -1], ground.mo_coeff[:, 5])
+    assert afbb(scf.UHF(ground.mol)).kernel(spins, np.ones((2, 5))) == pytest.approx(ground.e_tot, abs=1e-8)
+
+
 def test_an_excited_state_that_symmetry_holds_is_kept_without_a_warning():
     mol = water(basis="sto-3g", symmetry=True)
     counts = {"A1": (4, 3), "B1": (0, 1), "B2": (1, 1)}
@@ -138,13 +146,12 @@ def hydride(element, spin, symmetry=True):
     return gto.M(atom=f"{element} 0 0 0; H 0 0 1.05", basis="6-31g", spin=spin, symmetry=symmetry, verbose=0)
 
 
-@pytest.mark.parametrize("element, spin, active", [("C", 1, (3, 3)), ("N", 0, (2, 2))])
-def test_casscf_finds_the_partners_of_a_linear_molecule_paired(element, spin, active):
-    theirs = scf.RHF(hydride(element, spin)).run(conv_tol=1e-11)
-    mf = afbb(scf.RHF(hydride(element, spin)), starts=1).run(conv_tol=1e-11)
+def test_casscf_finds_the_partners_of_a_linear_molecule_paired():
+    theirs = scf.ROHF(hydride("C", 1)).run(conv_tol=1e-11)
+    mf = afbb(scf.ROHF(hydride("C", 1)), starts=1).run(conv_tol=1e-11)
     assert mf.e_tot == pytest.approx(theirs.e_tot, abs=1e-9) == mf.energy_tot()
     assert mf.mo_coeff.T @ mf.get_ovlp() @ mf.mo_coeff == pytest.approx(np.eye(mf.mol.nao), abs=1e-10)
-    assert mcscf.CASCI(mf, *active).kernel()[0] == pytest.approx(mcscf.CASCI(theirs, *active).kernel()[0], abs=1e-6)
+    assert mcscf.CASCI(mf, 3, 3).kernel()[0] == pytest.approx(mcscf.CASCI(theirs, 3, 3).kernel()[0], abs=1e-6)
 
 
 def test_partners_that_cannot_be_paired_keep_their_energy_and_are_warned_of():
@@ -153,7 +160,9 @@ def test_partners_that_cannot_be_paired_keep_their_energy_and_are_warned_of():
     assert mf.e_tot == pytest.approx(scf.ROHF(hydride("O", 1, "C2v")).kernel(), abs=1e-8)
 
 
-def test_unrestricted_orbitals_stay_canonical_for_mp2():
+@pytest.mark.parametrize("method, element, spin", [(scf.UHF, "C", 1), (scf.RHF, "N", 0)])
+def test_unrestricted_and_closed_shell_orbitals_stay_canonical_for_mp2(method, element, spin):
     with pytest.warns(UserWarning, match="not paired"):
-        mf = afbb(scf.UHF(hydride("C", 1)), starts=1).run()
-    assert mp.MP2(mf).kernel()[0] == pytest.approx(mp.MP2(scf.UHF(hydride("C", 1, "C2v")).run()).kernel()[0], abs=1e-6)
+        mf = afbb(method(hydride(element, spin)), starts=1).run()
+    theirs = method(hydride(element, spin, "C2v")).run()
+    assert mp.MP2(mf).kernel()[0] == pytest.approx(mp.MP2(theirs).kernel()[0], abs=1e-6)
