@@ -4,11 +4,13 @@ import signal
 from pathlib import Path
 
 import pytest
+from frugal import frugal_pyscf, two_threads
 from job_references import unpack
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # or the idle threads of xdist's workers spin on shared cores
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.update(MPIR_CVAR_ENABLE_HEAVY_YIELD="1", MPIR_CVAR_POLLS_BEFORE_YIELD="10")  # or waiting ranks spin
 
 # Costly cases of tests whose other cases are quick.
 SLOW_CASES = {
@@ -24,7 +26,8 @@ SLOW_CASES = {
     "test_a_checkpoint_moves_between_any_numbers_of_ranks": ("al_fcc-options1",),
     "test_a_command_that_fails_on_one_rank_says_one_line": ("0",),
     "test_a_relaxation_ends_where_pw_x_does": ("small/water",),
-    "test_two_ranks_write_what_one_does": ("rows",),
+    "test_two_ranks_write_what_one_does": ("rows", "pools"),
+    "test_a_second_run_honours_another_start": ("starts",),
     "test_small_jobs": ("si_hf_spherical",),
     "test_the_scf_baseline_agrees": ("si_metal_pbe0",),
     "test_it_saves_evaluations_and_leads_to_scfs_energy": ("real", "two reservoirs"),
@@ -32,9 +35,24 @@ SLOW_CASES = {
 
 
 def pytest_configure(config):
-    """Compile the package once, since with PYTHONDONTWRITEBYTECODE each child process would do so again."""
-    if not hasattr(config, "workerinput"):
-        compileall.compile_dir(config.rootpath / "ksafbb", quiet=1)
+    if hasattr(config, "workerinput"):
+        return
+    # With PYTHONDONTWRITEBYTECODE, each child process would compile the package again.
+    compileall.compile_dir(config.rootpath / "ksafbb", quiet=1)
+    if config.getoption("numprocesses", None):  # the workers fill the cores. See the fixture `threaded`
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def frugal():
+    with frugal_pyscf():
+        yield
+
+
+@pytest.fixture
+def threaded():
+    with two_threads():
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 from systems import MOLECULES, ROOT
 
 from ksafbb.cli import main
@@ -38,7 +39,7 @@ CHEAPER = {
     "bands si.h5": "bands si.h5 --npoints 20",
     "dos si.h5": "dos si.h5 --dos-kmesh 3 3 3",
     "--ecut 8 --kmesh 3 3 3": "--ecut 4 --kmesh 2 2 2",
-    '"ecut": 6': '"ecut": 3',
+    '"ecut": 6': '"ecut": 3, "starts": 1, "conv_tol": 1e-4',
     "--kspacing 0.25": "--kspacing 0.6",
 }
 
@@ -55,7 +56,9 @@ def cheaper(example):
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_examples_run(page, form, tmp_path, monkeypatch):
     if form == "cheaper":
+        save = Figure.savefig
         monkeypatch.setattr("pyscf.dft.gen_grid.Grids.level", 1)
+        monkeypatch.setattr(Figure, "savefig", lambda figure, path, dpi: save(figure, path, dpi=20))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "molecules").symlink_to(MOLECULES)
     (tmp_path / "examples").symlink_to(ROOT / "examples")

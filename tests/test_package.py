@@ -94,7 +94,7 @@ assert state() == before
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-def test_a_run_gives_the_thread_limits_back():
+def test_a_run_gives_the_thread_limits_back(threaded):
     ksafbb.solve(water(), xc="hf")  # loads every library
     before = threadpool_info()
     ksafbb.solve(boxed_water(), ecut=5)

@@ -70,8 +70,6 @@ def results():
             "stress": mf.stress().tolist(),
             "lowest orbital": abs(first[:, 0]).tolist(),
         }
-    ordered = ksafbb.solve(zirconium_phosphide(), conv_tol=1e-11, **ORBITAL_ORDER)
-    found["orbital order"] = {"energy": ordered.e_free / 10, "minima": len(ordered.minima), "k": len(ordered.kpts)}
     moved = silicon(0.07)
     found["scanner"] = {"energy": mf.as_scanner()(moved)}
     rod = aluminium().repeat((1, 1, 5))
@@ -80,6 +78,11 @@ def results():
         history = ksafbb.solve(rod, ecut=4, smearing=0.02, **options).history
         found[f"screened, {name}"] = {"energy": history[-1]["energy"] / 100, "third step": history[3]["energy"] / 3}
     return found
+
+
+def orbital_order():
+    mf = ksafbb.solve(zirconium_phosphide(), conv_tol=1e-11, **ORBITAL_ORDER)
+    return [mf.e_free, len(mf.minima), len(mf.kpts)]
 
 
 def _raised(action):

@@ -1,4 +1,4 @@
-"""Two and three processes give the serial results."""
+"""Two and three processes give the results of one process with two threads."""
 
 import json
 import os
@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from mpi_cases import results
+from frugal import two_threads
+from mpi_cases import orbital_order, results
 from systems import path_of, upf_files
 
 import ksafbb
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")  # from the mpich wheel, which the `test` extra installs
-SLEEP_WHILE_WAITING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "10"}  # MPICH would spin
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="no mpich wheel"),
     pytest.mark.filterwarnings("ignore:not converged"),
@@ -24,13 +24,14 @@ pytestmark = [
 def launch(ranks, *arguments, cwd=None):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
     paths = [str(Path(__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = os.environ | SLEEP_WHILE_WAITING | {"PYTHONPATH": os.pathsep.join(paths)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     return subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment, cwd=cwd)
 
 
 @pytest.fixture(scope="module")
 def serial():
-    return results()
+    with two_threads():
+        return results()
 
 
 @pytest.fixture(scope="module", params=[2, pytest.param(3, marks=pytest.mark.slow)])
@@ -48,6 +49,13 @@ def test_results_equal_the_serial_ones(parallel, serial):
         for quantity, values in found.items():
             expected = pytest.approx(np.array(serial[name][quantity]), abs=1e-9 if quantity == "energy" else 1e-5)
             assert np.array(values) == expected, (name, quantity)
+
+
+@pytest.mark.slow
+def test_ranks_find_the_same_orbital_order():
+    program = "import mpi_cases as cases; found = cases.orbital_order(); cases.is_first_process() and print(found)"
+    done = launch(2, "-c", program, cwd=Path(__file__).parent)
+    assert json.loads(done.stdout) == pytest.approx(orbital_order(), abs=1e-8)
 
 
 def test_an_error_that_all_ranks_learn_of_is_raised_on_each(parallel):

@@ -12,6 +12,8 @@ from ksafbb.workflows.solve import prepare
 
 QUICK = {"benzene", "alanine", "c12h26", "graphene16", "qdot"}
 
+pytestmark = pytest.mark.usefixtures("threaded")
+
 
 @pytest.mark.parametrize("entry", reference("gamma"), ids=lambda entry: entry["system"])
 def test_sizes_are_the_papers(entry):

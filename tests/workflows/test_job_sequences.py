@@ -101,12 +101,12 @@ def next_job(random, last):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 60))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 60))])
 def test_a_used_folder_gives_the_results_of_a_fresh_one(seed, command, fresh, monkeypatch):
     random, killer = np.random.default_rng(seed), Killer(monkeypatch)
     Path("work").mkdir()
     monkeypatch.chdir("work")
-    job, begun, compared = Job(["scf", "relax"][seed % 2], "a", 0.252, 4, MESHES[0]), {}, 0
+    job, begun, compared = Job(["relax", "scf"][seed % 2], "a", 0.252, 4, MESHES[0]), {}, 0
     while compared < 6:
         is_bands = job.calculation == "bands"
         asked, flags = (job._replace(points=PATH), []) if is_bands else (job, FLAGS[random.integers(len(FLAGS))])

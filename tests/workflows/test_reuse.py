@@ -116,6 +116,7 @@ def test_solve_says_that_it_does_not_use_the_outdir():
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_relaxation_from_the_saved_positions_goes_on_from_its_own_steps(command):
     command("run", silicon_job(control=OUTDIR, x=0.27))
     job = silicon_job("relax", control=f"{OUTDIR}, nstep=1", x=0.25, further=FROM_FILE)

@@ -199,6 +199,7 @@ def test_later_runs_keep_the_order_and_do_not_search(searched, trials):
     assert not trials and abs(scanner.occupation_matrices[0] - searched.occupation_matrices[0]).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, trials, tmp_path):
     def kill(_):
         if len(trials) == 2:
