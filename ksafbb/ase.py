@@ -24,7 +24,7 @@ from .io.header import stated
 from .parallel.processes import failing_together
 from .planewave.calculation import checkpointing
 from .planewave.calculation.mean_field import Scanner
-from .workflows.forces import forces_of
+from .workflows.forces import forces_of, free_energy_of
 from .workflows.solve import prepare
 
 __all__ = ["AFBB"]
@@ -183,10 +183,9 @@ class AFBB(Calculator):
             self._saver = mf._saver or self._saver
         if not mf.converged:
             raise SCFError(f"the ground state has not converged after {mf.cycles} cycles: raise max_cycle")
-        free_energy = getattr(mf, "e_free", None) or mf.e_tot
         self.results = {
             "energy": mf.e_zero * units.Hartree,
-            "free_energy": free_energy * units.Hartree,
+            "free_energy": free_energy_of(mf) * units.Hartree,
             "magmom": mf.magnetic_moment if isinstance(mf, Scanner) else float(np.sum(mf.magnetic_moments).round(8)),
             "magmoms": np.array(mf.magnetic_moments),
         }

@@ -70,6 +70,11 @@ class Pseudopotential:
     suggested_cutoffs: tuple[float, float] = (0.0, 0.0)  # the header's, for the orbitals and the density, or 0
 
     @property
+    def identity(self) -> str:
+        """A UPF file's checksum, since the file may be moved, or else the name of the GTH table."""
+        return self.source.digest if self.source else self.name
+
+    @property
     def kind(self) -> str:
         return "PAW" if self.one_centre else "ultrasoft" if self.augmentation else "norm-conserving"
 

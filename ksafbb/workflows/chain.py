@@ -92,7 +92,7 @@ def check_same_job(saved: PlaneWaveKS, wanted: PlaneWaveKS, path: str, flags: Co
         return {
             "the atoms": run.structure.symbols,
             **{word: getattr(run.settings, name) for name, word in compared.items()},
-            "the pseudopotentials": [pseudo.source.digest if pseudo.source else pseudo.name for pseudo in pseudos],
+            "the pseudopotentials": [pseudo.identity for pseudo in pseudos],
         }
 
     if differing := [word for word, value in traits(wanted).items() if value != traits(saved)[word]]:

@@ -16,6 +16,7 @@ from ..core.convert import is_mole
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.guess.choice import check_init_guess
+from .forces import free_energy_of
 from .outputs import check_outputs, check_plot, write_file
 from .request import FileName, given
 from .solve import prepare
@@ -40,7 +41,7 @@ def _run(system: Any, options: dict[str, Any], solver: str, seed: int | None) ->
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table says what did not converge
         mf.kernel()
-    energy = getattr(mf, "e_free", None) or mf.e_tot
+    energy = free_energy_of(mf)
     history = mf.history or [{"energy": energy, "residual": 0.0, "seconds": 0.0}]
     return {
         "converged": bool(mf.converged),

@@ -1,4 +1,4 @@
-"""The forces on the atoms, in either basis."""
+"""The free energy and the forces on the atoms, in either basis."""
 
 from typing import Any
 
@@ -6,6 +6,11 @@ from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..stiefel.algebra import Array
 
 _NULL_PROJECTOR = [1.0, 1, [[0.0]]]  # a GTH table's s channel: its radius, one projector, and h = 0
+
+
+def free_energy_of(mean_field: Any) -> float:
+    """Return the energy whose slopes the forces are, in hartree. PySCF has `e_free` only with smearing."""
+    return float(getattr(mean_field, "e_free", None) or mean_field.e_tot)
 
 
 def forces_of(mean_field: Any) -> Array:

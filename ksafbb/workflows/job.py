@@ -59,8 +59,8 @@ def run_ground_state(request: Request) -> Any:
     chain.take_earlier_geometry(mean_field, task)
     chain.take_earlier_orbitals(mean_field, task)
     request.listener.prepared(setup)
-    may_save = files.name or files.by_default or request.time_limit is not None
-    saving = Saving(mean_field, task, request.time_limit, str(files.name or system.stem or "") if may_save else None)
+    rescue = str(files.name or system.stem or "") if request.may_save_at_stop else None
+    saving = Saving(mean_field, task, request.time_limit, rescue)
     with saving.watching(mean_field, request.listener.iteration):
         mean_field.kernel()
     saving.finish()

@@ -91,8 +91,7 @@ class Outputs:
             if named := getattr(names, role):
                 self.paths[role] = os.path.expanduser(named)
         check_plot(self.paths.get("plot"))
-        may_save = names.name or names.by_default or request.time_limit is not None
-        self.rescue = self.base if may_save else None  # the base name of a checkpoint for a stop
+        self.rescue = self.base if request.may_save_at_stop else None  # the base name of a checkpoint for a stop
 
     def add_default(self, role: str) -> None:
         """Write this file too, under its default name."""

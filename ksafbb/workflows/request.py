@@ -60,6 +60,11 @@ class Request:
     def time_limit(self) -> float | None:
         return self.system.task.max_seconds if self.max_seconds is None else self.max_seconds
 
+    @property
+    def may_save_at_stop(self) -> bool:
+        """Whether a stopped run may write a checkpoint that nobody has named."""
+        return bool(self.files.name or self.files.by_default or self.time_limit is not None)
+
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
     """Drop the keywords that are None, which leave the choice to the workflow."""

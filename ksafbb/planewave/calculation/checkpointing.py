@@ -45,7 +45,7 @@ def describe(ks: KohnSham) -> Tree:
     ]
     options = {name: getattr(settings, name) for name in dict.fromkeys([*_FIRST_OPTIONS, *later])}
     if any(pseudo.source for pseudo in ks.model.pseudos.values()):
-        options["pseudo"] = {kind: p.source.digest if p.source else p.name for kind, p in ks.model.pseudos.items()}
+        options["pseudo"] = {kind: p.identity for kind, p in ks.model.pseudos.items()}
     system = {
         "symbols": " ".join(structure.symbols),
         "positions": structure.positions,

@@ -73,7 +73,7 @@ def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], goal: Goa
     physics = {name: value for name, value in stated.items() if name in (*Physics.declared(), *header.HEADER_KEYS)}
     if isinstance(mean_field, PlaneWaveKS):
         pseudos = mean_field.settings.pseudopotentials(mean_field.structure).values()
-        physics["pseudo"] = [pseudo.source.digest if pseudo.source else pseudo.name for pseudo in pseudos]
+        physics["pseudo"] = [pseudo.identity for pseudo in pseudos]
     if is_mole(system):
         physics["mole"] = [repr(getattr(system, name)) for name in _OF_MOLE]
     geometry = start.get_chemical_symbols(), start.positions, start.cell.array

@@ -14,7 +14,7 @@ from ...planewave.electrostatics.box import boxed
 from ...planewave.physics.settings import Settings
 from ...stiefel.algebra import Array
 from ...xc.functional import Functional
-from ..forces import forces_of
+from ..forces import forces_of, free_energy_of
 from .freedom import Freedom
 
 
@@ -95,4 +95,4 @@ class Surface:
 
     @property
     def free_energy(self) -> float:
-        return float(getattr(self.mean_field, "e_free", None) or self.mean_field.e_tot)
+        return free_energy_of(self.mean_field)
