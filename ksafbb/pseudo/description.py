@@ -30,12 +30,14 @@ class OneCentre(NamedTuple):
     cores: Array  # (2, r)
     top: int  # the highest L of the density
     occupations: Array  # of each projector shell in the free atom
+    small: Array | None = None  # (pair, r): the part of the all-electron charges from Dirac's small components
 
 
 class AtomicShell(NamedTuple):
     label: str  # such as 3d, or d alone where the number is not known
     electrons: float
     norm: float = 1.0  # <orbital|S|orbital>
+    j: float | None = None  # of a fully relativistic orbital
 
 
 class Source(NamedTuple):
@@ -68,6 +70,10 @@ class Pseudopotential:
     source: Source | None = None
     offset: float = 0.0  # of the local part's Fourier integral, at q = 0 alone
     suggested_cutoffs: tuple[float, float] = (0.0, 0.0)  # the header's, for the orbitals and the density, or 0
+    js: tuple[float, ...] = ()  # of each projector shell, if it is fully relativistic
+    orbitals_by_j: Radials | None = None  # of a fully relativistic file, whose `orbitals` are their averages
+    shells_by_j: tuple[AtomicShell, ...] = ()
+    averaged: "Pseudopotential | None" = None  # the scalar form of a fully relativistic, norm-conserving file
 
     @property
     def identity(self) -> str:

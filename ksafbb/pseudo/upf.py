@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import re
 import zlib
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from . import markup
 from .atom import valence_shells
 from .description import AtomicShell, Augmentation, OneCentre, Pseudopotential, Source
 from .radial import Tabulated, simpson_weights
+from .relativistic import averaged_orbitals, averaged_projectors
 from .upf_file import Shell, UpfFile, interpret
 
 LARGEST_FILE = 50_000_000  # bytes
@@ -23,57 +25,29 @@ _RYDBERG = 0.5  # hartree
 _CUT_RADIUS = 10.0  # bohr: beyond it the local part and the densities hold only noise
 
 
-def _averaged_projectors(upf: UpfFile) -> tuple[list[Shell], Array]:
-    """Make fully relativistic projectors scalar, and return them with their coupling D.
-
-    Those for j = l - 1/2 and l + 1/2 stand side by side, and are averaged with the weights 2j + 1.
-    """
-    if upf.augmentation:
-        raise ValueError("it is fully relativistic and ultrasoft or PAW, which needs spin-orbit coupling")
-    shells, strengths = [], []
-    remaining = list(zip(upf.projectors, upf.coupling.diagonal(), strict=True))
-    while remaining:
-        l = remaining[0][0].l
-        partners, remaining = remaining[: 2 if l else 1], remaining[2 if l else 1 :]
-        if sorted((shell.l, shell.j) for shell, _ in partners) != [(l, j) for j in (l - 0.5, l + 0.5) if j > 0]:
-            raise ValueError("its projectors do not come in pairs of j = l - 1/2 and l + 1/2")
-        shares = np.array([((shell.j or 0) + 0.5) / (2 * l + 1) for shell, _ in partners])
-        own = np.array([strength for _, strength in partners])
-        if own.min() < 0 < own.max():
-            raise ValueError(f"its projectors for l = {l} differ in sign between the two j, and cannot be averaged")
-        strengths.append(shares @ own)
-        scales = shares * np.sqrt(own / (strengths[-1] or 1.0))
-        shells.append(Shell(l, scales @ np.array([shell.values for shell, _ in partners])))
-    return shells, np.diag(strengths)
-
-
-def _averaged_orbitals(orbitals: list[Shell]) -> list[Shell]:
-    """Average the atomic orbitals over j. The two differ so little that their electrons can weigh them."""
-    result: list[Shell] = []
-    waiting = False
-    for shell in orbitals:
-        if waiting and result[-1].l == shell.l:
-            pair = result.pop(), shell
-            values = np.average([s.values for s in pair], axis=0, weights=[s.electrons + 1e-9 for s in pair])
-            shell, waiting = shell._replace(values=values, electrons=sum(s.electrons for s in pair)), False
-        else:
-            waiting = shell.l > 0
-        result.append(shell)
-    return result
-
-
 def _atomic_shell(upf: UpfFile, orbital: Shell) -> AtomicShell:
     """Return an atomic orbital's label, its electrons and its norm <orbital|S|orbital>."""
     weights = simpson_weights(upf.spacings)
     norm = weights @ orbital.values**2
     overlaps = [
-        (p.l == orbital.l) * weights[: upf.reach] @ (p.values * orbital.values)[: upf.reach] for p in upf.projectors
+        ((p.l, p.j) == (orbital.l, orbital.j)) * weights[: upf.reach] @ (p.values * orbital.values)[: upf.reach]
+        for p in upf.projectors
     ]
     for (first, second, l), charge in (upf.augmentation or {}).items():
         if l == 0:
             norm += (1 + (first != second)) * overlaps[first] * overlaps[second] * (weights @ charge)
     letter, number = "spdfghi"[orbital.l], re.match("[1-7]?", orbital.label.strip())
-    return AtomicShell((number[0] if number else "") + letter, orbital.electrons, float(norm))
+    return AtomicShell((number[0] if number else "") + letter, orbital.electrons, float(norm), orbital.j)
+
+
+def _scalar_orbitals(upf: UpfFile, orbitals: list[Shell]) -> tuple[list[Shell], tuple[AtomicShell, ...]]:
+    """Return the atomic orbitals without j, and their shells. As in pw.x, each j is normalised before the average."""
+    if not any(orbital.j for orbital in orbitals):
+        return orbitals, tuple(_atomic_shell(upf, orbital) for orbital in orbitals)
+    averages = averaged_orbitals(
+        [s._replace(values=s.values / abs(_atomic_shell(upf, s).norm) ** 0.5) for s in orbitals]
+    )
+    return averages, tuple(_atomic_shell(upf, orbital)._replace(norm=1.0) for orbital in averages)
 
 
 def _one_centre(upf: UpfFile) -> OneCentre | None:
@@ -85,9 +59,13 @@ def _one_centre(upf: UpfFile) -> OneCentre | None:
     first, second, _ = np.transpose(list(upf.augmentation))
     charges = upf.paw.waves[:, first] * upf.paw.waves[:, second]
     charges[..., upf.paw.inside :] = 0.0
+    small = None
+    if upf.paw.small is not None:
+        small = upf.paw.small[first] * upf.paw.small[second] * (np.arange(len(upf.r)) < upf.paw.inside)
+        charges[0] += small
     charges[1] += list(upf.augmentation.values())
     cores = np.array([upf.paw.core, np.zeros_like(upf.r) if upf.core is None else upf.core])
-    return OneCentre(upf.r, upf.spacings, upf.paw.inside, charges, cores, upf.paw.top, upf.paw.occupations)
+    return OneCentre(upf.r, upf.spacings, upf.paw.inside, charges, cores, upf.paw.top, upf.paw.occupations, small)
 
 
 def _symbol(word: str) -> str:
@@ -107,6 +85,9 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         weights = simpson_weights(upf.spacings[: max(points, 3)])
         return Tabulated(ls, r[: len(weights)], weights, np.array([f[: len(weights)] for f in functions]))
 
+    def shell_table(points: int, shells: list[Shell]) -> Tabulated:
+        return table(points, [shell.l for shell in shells], [r * shell.values for shell in shells])
+
     near = int(np.searchsorted(r, _CUT_RADIUS, side="right")) + 1
     if upf.local is None:
         short_range = -r * upf.charge * erfc(r)
@@ -115,31 +96,31 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         edge = min(near, len(r)) - 1
         if r[edge] > 4 and abs(short_range[edge] / r[edge]) > 0.05 * upf.charge:
             raise ValueError(f"its local potential does not fall off as that of its valence, {upf.charge:g}")
-    relativistic = any(shell.j is not None for shell in upf.projectors)
-    projectors, coupling = _averaged_projectors(upf) if relativistic else (upf.projectors, upf.coupling)
-    if abs(coupling - coupling.T).max(initial=0) > 1e-6 * abs(coupling).max(initial=1):
+    if abs(upf.coupling - upf.coupling.T).max(initial=0) > 1e-6 * abs(upf.coupling).max(initial=1):
         raise ValueError("PP_DIJ is not symmetric")
+    js = tuple(shell.j for shell in upf.projectors if shell.j)
+    coupling = _RYDBERG * (upf.coupling + upf.coupling.T) / 2 * (np.equal.outer(js, js) if js else 1)
     augmentation = None
     if upf.augmentation:
         ls = [l for _, _, l in upf.augmentation]
         augmentation = Augmentation(tuple(upf.augmentation), table(upf.reach, ls, list(upf.augmentation.values())))
     # At q = 0 pw.x integrates V + Z / r on the mesh, and on a coarse one its erfc(r) / r misses the exact 1/4.
     erfc_integral = table(near, [0], [r * erfc(r)])(np.zeros(1))
-    orbitals = [shell for shell in upf.orbitals if shell.values.any()]
-    orbitals = _averaged_orbitals(orbitals) if relativistic else orbitals
+    bound = [shell for shell in upf.orbitals if shell.electrons >= 0 and shell.values.any()]
+    orbitals, orbital_shells = _scalar_orbitals(upf, bound)
     has_density = upf.density is not None and upf.density[:near].sum() > 0
-    return Pseudopotential(
+    pseudo = Pseudopotential(
         symbol,
         source.name,
         upf.charge,
         width=np.sqrt(0.5),
         short_range=table(near, [0], [short_range]),
-        projectors=table(upf.reach, [p.l for p in projectors], [r * p.values for p in projectors]),
-        coupling=_RYDBERG * (coupling + coupling.T) / 2,
+        projectors=shell_table(upf.reach, upf.projectors),
+        coupling=coupling,
         core=None if upf.core is None else table(near, [0], [r**2 * upf.core]),
         density=table(near, [0], [upf.density / (4 * np.pi)]) if has_density and upf.density is not None else None,
-        orbitals=table(near, [s.l for s in orbitals], [r * s.values for s in orbitals]) if orbitals else None,
-        orbital_shells=tuple(_atomic_shell(upf, shell) for shell in orbitals),
+        orbitals=shell_table(near, orbitals) if orbitals else None,
+        orbital_shells=orbital_shells,
         shells=valence_shells(atomic_numbers[symbol], upf.charge),
         functional=" ".join(upf.functional.split()),
         augmentation=augmentation,
@@ -147,6 +128,19 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         source=source,
         offset=0.0 if upf.local is None else 4 * np.pi * upf.charge * float(erfc_integral[0, 0] - 0.25),
         suggested_cutoffs=(_RYDBERG * upf.cutoffs[0], _RYDBERG * upf.cutoffs[1]),
+    )
+    if not js:
+        return pseudo
+    averaged = None
+    if not augmentation:
+        projectors, mean_coupling = averaged_projectors(upf.projectors, coupling)
+        averaged = replace(pseudo, projectors=shell_table(upf.reach, projectors), coupling=mean_coupling)
+    return replace(
+        pseudo,
+        js=js,
+        orbitals_by_j=shell_table(near, bound) if bound else None,
+        shells_by_j=tuple(_atomic_shell(upf, shell) for shell in bound),
+        averaged=averaged,
     )
 
 

@@ -29,6 +29,7 @@ class Paw(NamedTuple):
     inside: int  # points in the augmentation sphere
     top: int  # l_max_rho
     occupations: Array
+    small: Array | None  # (projector shell, r): Dirac's small components of the all-electron waves
 
 
 @dataclass
@@ -44,7 +45,7 @@ class UpfFile:
     projectors: list[Shell] = field(default_factory=list)
     reach: int = 0  # points that the projectors and their augmentation cover
     coupling: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    orbitals: list[Shell] = field(default_factory=list)
+    orbitals: list[Shell] = field(default_factory=list)  # an unbound one has a negative occupation
     augmentation: dict[Pair, Array] | None = None  # r^2 Q
     paw: Paw | None = None
     cutoffs: tuple[float, float] = (0.0, 0.0)  # suggested for the orbitals and the density, or 0
@@ -100,6 +101,15 @@ def _suggested_cutoffs(words: list[str]) -> tuple[float, float]:
     return (orbitals, density) if 0 < orbitals < _HIGHEST_CUTOFF else (0.0, 0.0)
 
 
+def _with_j(shells: list[Shell], js: list[float]) -> list[Shell]:
+    """Give each shell its total angular momentum. Some files write 0 for that of an s shell."""
+    js = [j or 0.5 * (shell.l == 0) for shell, j in zip(shells, js, strict=True)]
+    for shell, j in zip(shells, js, strict=True):
+        if j <= 0 or abs(abs(j - shell.l) - 0.5) > 1e-6:
+            raise ValueError(f"its spin-orbit data give j = {j:g} for a shell of l = {shell.l}")
+    return [shell._replace(j=round(2 * j) / 2) for shell, j in zip(shells, js, strict=True)]
+
+
 def _version_2(root: Tag) -> UpfFile:
     header = root.child("PP_HEADER")
 
@@ -121,9 +131,11 @@ def _version_2(root: Tag) -> UpfFile:
         chis = _counted(root.child("PP_PSWFC"), "PP_CHI", count)
         upf.orbitals = [
             Shell(whole(*chi.word("l"), 0, _HIGHEST_L), chi.values(points), None, chi.word("label", "")[0], electrons)
-            for chi in chis
-            if (electrons := number(*chi.word("occupation", "0"))) >= 0  # the others are unbound
+            for chi, electrons in zip(chis, (number(*chi.word("occupation", "0")) for chi in chis), strict=True)
         ]
+        if flag("has_so"):
+            tags = _counted(root.child("PP_SPIN_ORB"), "PP_RELWFC", count)
+            upf.orbitals = _with_j(upf.orbitals, [number(*tag.word("jchi")) for tag in tags])
     count = 0 if flag("is_coulomb") else whole(*header.word("number_of_proj"), 0, _MOST_SHELLS)
     if not count:
         return upf
@@ -134,7 +146,7 @@ def _version_2(root: Tag) -> UpfFile:
     upf.coupling = nonlocal_part.child("PP_DIJ").values(count**2).reshape(count, count)
     if flag("has_so"):
         js = [number(*tag.word("jjj")) for tag in _counted(root.child("PP_SPIN_ORB"), "PP_RELBETA", count)]
-        upf.projectors = [shell._replace(j=j) for shell, j in zip(upf.projectors, js, strict=True)]
+        upf.projectors = _with_j(upf.projectors, js)
     if flag("is_ultrasoft") or flag("is_paw") or kind in ("US", "USPP", "PAW"):
         upf.augmentation = _augmentation_2(upf, nonlocal_part.child("PP_AUGMENTATION"))
     if flag("is_paw") or kind == "PAW":
@@ -184,6 +196,9 @@ def _paw(upf: UpfFile, root: Tag) -> Paw:
         [tag.values(points) for tag in _counted(root.child("PP_FULL_WFC"), stem, count)]
         for stem in ("PP_AEWFC", "PP_PSWFC")
     ]
+    small = None
+    if upf.projectors[0].j:
+        small = np.array([tag.values(points) for tag in _counted(root.child("PP_FULL_WFC"), "PP_AEWFC_REL", count)])
     top = 2 * max(shell.l for shell in upf.projectors)
     return Paw(
         np.array(waves),
@@ -191,6 +206,7 @@ def _paw(upf: UpfFile, root: Tag) -> Paw:
         whole(*sphere.word("cutoff_r_index", sphere.attributes.get("iraug")), 5, points),
         min(top, whole(*root.child("PP_HEADER").word("l_max_rho", str(top)), 0, 99)),
         section.child("PP_OCCUPATIONS").values(count),
+        small,
     )
 
 
@@ -242,19 +258,20 @@ def _version_1(root: Tag) -> UpfFile:
     for _ in range(orbitals):
         label, l, occupation = chis.words(3)
         electrons = number(occupation, "an occupation in PP_PSWFC")
-        shell = Shell(whole(l, "l in PP_PSWFC", 0, _HIGHEST_L), chis.values(points), None, label, electrons)
-        upf.orbitals += [shell] * (electrons >= 0)
+        upf.orbitals.append(
+            Shell(whole(l, "l in PP_PSWFC", 0, _HIGHEST_L), chis.values(points), None, label, electrons)
+        )
     if count:
         _projectors_1(upf, root.child("PP_NONLOCAL"), count)
     if count and kind.upper() == "US":
         upf.augmentation = _augmentation_1(upf, root.child("PP_NONLOCAL").child("PP_QIJ"), top)
     if extra := root.optional("PP_ADDINFO"):
         records = _Records(extra)
-        for _ in range(orbitals):
-            records.line()
+        lines = [records.line().split() for _ in range(orbitals)]  # label, n, l, j and the occupation
         js = [records.values(2)[1] for _ in range(count)]
         if any(js):
-            upf.projectors = [shell._replace(j=j) for shell, j in zip(upf.projectors, js, strict=True)]
+            upf.projectors = _with_j(upf.projectors, js)
+            upf.orbitals = _with_j(upf.orbitals, [number("".join(w[3:4]), "a j in PP_ADDINFO") for w in lines])
     return upf
 
 

@@ -38,19 +38,19 @@ def keys(points: Array) -> Array:
     return (np.floor(points * _STEPS + 0.4999).astype(np.int64) % _STEPS) @ (_STEPS**2, _STEPS, 1)
 
 
-def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
-    """Keep the first point of each star under the rotations and time reversal, with the star's listed weight."""
+def irreducible(kpoints: KPoints, rotations: Array, time_reversal: bool = True) -> KPoints:
+    """Keep the first point of each star under the rotations and any time reversal, with the star's listed weight."""
     least = np.full(len(kpoints.points), np.iinfo(np.int64).max)
-    for rotation in np.unique(np.concatenate([rotations, -rotations]), axis=0):
+    for rotation in np.unique(np.concatenate([rotations, -rotations]) if time_reversal else rotations, axis=0):
         np.minimum(least, keys(kpoints.points @ rotation.astype(float)), out=least)
     _, first, stars = np.unique(least, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return KPoints(kpoints.points[first[order]], (np.bincount(stars, kpoints.weights) / kpoints.weights.sum())[order])
 
 
-def with_stars(kpoints: KPoints, rotations: Array) -> KPoints:
+def with_stars(kpoints: KPoints, rotations: Array, time_reversal: bool = True) -> KPoints:
     """Unfold each point to its images under the rotations, which share its weight."""
-    points, weights = irreducible(kpoints, rotations)
+    points, weights = irreducible(kpoints, rotations, time_reversal)
     identity_first = np.argsort((rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
     images = np.concatenate(points @ rotations[identity_first])
     return KPoints(images - np.ceil(images - 0.5 - 1e-12), np.tile(weights, len(rotations)))

@@ -183,8 +183,7 @@ def test_mixed_functionals_and_a_low_density_cutoff_get_warnings():
 
 
 def test_every_published_file_reads(tables):
-    scalar = [table for table in tables.glob("pseudos/*/") if not table.name.endswith("_fr")]  # no spin-orbit coupling
-    paths = [path for table in scalar for path in upf_files_in(table)]
+    paths = [path for table in tables.glob("pseudos/*/") for path in upf_files_in(table)]
     for path in paths:
         pseudo = upf.read(path)
         assert 4 * np.pi * pseudo.density(np.zeros(1))[0, 0] == pytest.approx(pseudo.charge, abs=2.1), path

@@ -52,6 +52,7 @@ def in_version_1(name, terms=0):
     ]
     entries = [f"{i + 1} {j + 1} {value}\n" for (i, j), value in np.ndenumerate(upf.coupling) if value and i <= j]
     coupling = _section("PP_DIJ", f"{len(entries)} Number of nonzero Dij\n", *entries)
+    js = [f"1X 1 {s.l} {s.j} 1.0\n" for s in upf.orbitals] + [f"{s.l} {s.j}\n" for s in upf.projectors]
     return "".join(
         [
             _section("PP_INFO", "made by <someone> & others\n"),
@@ -62,5 +63,6 @@ def in_version_1(name, terms=0):
             _section("PP_NONLOCAL", *betas, coupling, _augmentation(upf, terms) if upf.augmentation else ""),
             _section("PP_PSWFC", *(f"1X {s.l} 1.0 Wavefunction\n" + _columns(s.values) for s in upf.orbitals)),
             _section("PP_RHOATOM", _columns(upf.density)),
+            _section("PP_ADDINFO", *js) if upf.projectors[0].j else "",
         ]
     )

@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 from ...core import checks, dispersion_names
 from ...core.options import Physics, Triple
 from ...core.structure import Structure
-from ...pseudo import choice, gth
+from ...pseudo import choice, gth, relativistic
 from ...pseudo.cutoffs import default_cutoffs
 from ...pseudo.description import Pseudopotential
 from ...pseudo.folder import Hint
@@ -77,10 +77,11 @@ class Settings(Physics):
 
     def pseudopotentials(self, structure: Structure) -> dict[str, Pseudopotential]:
         default = "gth-pade" if Functional(self.xc).is_lda else "gth-pbe"
-        return {
+        pseudos = {
             kind: self.files.get(kind) or choice.load(_pseudo_name(self.pseudo, kind, symbol) or default, symbol)[0]
             for kind, symbol in structure.elements().items()
         }
+        return relativistic.for_run(pseudos, spin_orbit=False)
 
 
 def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str) -> str | None:
