@@ -178,6 +178,12 @@ class Physics(_Record):
     ecut_exchange: float | None = _option(
         None, checks.positive, "the cutoff of exact exchange's pair densities in hartree. By default 4 ecut", _NUMBER
     )
+    noncollinear: bool | None = _option(
+        None, checks.flag, "two-component orbitals, whose spin may point anywhere. Vector moments imply it", _SWITCH
+    )
+    spin_orbit: bool = _option(
+        False, checks.flag, "spin-orbit coupling, from fully relativistic files. It implies noncollinear", _SWITCH
+    )
     # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.
     sawtooth: tuple[int, float, float, float, bool] | None = _option(None, checks.sawtooth, None)
     kstars: bool = _option(False, checks.flag, None)  # the k-points stand for their stars under the lattice's group

@@ -18,7 +18,7 @@ class Structure:
     symbols: tuple[str, ...]
     positions: Array  # (atom, xyz)
     lattice: Array | None = None  # (vector, xyz); None for a molecule
-    moments: Array | None = None  # initial magnetic moments, in electrons
+    moments: Array | None = None  # initial magnetic moments in electrons, with axes (atom) or (atom, xyz)
     origin: Array = field(default_factory=lambda: np.zeros(3))  # of the cell, in the user's coordinates
     labels: tuple[str, ...] = ()  # of each atom's species, where an element has several
 
@@ -27,8 +27,10 @@ class Structure:
         if wild.any():
             atom = int(np.argmax(wild))
             raise ValueError(f"{self._name(atom)} has a coordinate that is NaN or beyond {_LARGEST_COORDINATE:g} bohr")
-        if self.moments is not None and (self.moments.ndim != 1 or not np.isfinite(self.moments).all()):
-            raise ValueError("initial magnetic moments must be one finite number for each atom: spin is collinear")
+        if self.moments is not None and (
+            self.moments.shape[1:] not in ((), (3,)) or not np.isfinite(self.moments).all()
+        ):
+            raise ValueError("initial magnetic moments must be one finite number or one finite vector for each atom")
         if self.lattice is not None:
             if not (abs(self.lattice) < _LARGEST_COORDINATE).all():
                 raise ValueError(f"the cell holds NaN or a length beyond {_LARGEST_COORDINATE:g} bohr")
@@ -82,6 +84,16 @@ class Structure:
     @property
     def fractions(self) -> Array:
         return self.positions @ np.linalg.inv(self.cell)
+
+    @property
+    def has_vector_moments(self) -> bool:
+        return self.moments is not None and self.moments.ndim == 2
+
+    @property
+    def moment_vectors(self) -> Array:
+        """The initial moments with axes (atom, xyz). One that is given as a number lies along z."""
+        moments = np.zeros(len(self.symbols)) if self.moments is None else self.moments
+        return moments if self.has_vector_moments else np.outer(moments, (0.0, 0.0, 1.0))
 
     @property
     def kinds(self) -> tuple[str, ...]:

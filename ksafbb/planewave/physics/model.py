@@ -45,6 +45,10 @@ class Model:
     @classmethod
     def of(cls, structure: Structure, settings: Settings) -> Self:
         """Take the physics from the settings, and refuse what does not go together."""
+        if structure.has_vector_moments and not settings.noncollinear:
+            raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
+        if settings.noncollinear:
+            raise ValueError("noncollinear spin and spin_orbit are unsupported")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
         boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()

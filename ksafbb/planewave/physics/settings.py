@@ -33,6 +33,9 @@ class Settings(Physics):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.spin_orbit and self.noncollinear is False:
+            raise ValueError("spin_orbit needs two-component orbitals, and cannot go with noncollinear=False")
+        object.__setattr__(self, "noncollinear", self.spin_orbit or self.noncollinear or None)
         if self.occupancy not in (1, 2):
             raise ValueError(f"occupancy is the number of electrons in an orbital, 1 or 2, not {self.occupancy}")
         if self.occupancy == 1 and self.spin:
@@ -73,7 +76,7 @@ class Settings(Physics):
 
     @property
     def real(self) -> bool:
-        return self.orbitals != "complex" and not self.has_kpoints
+        return self.orbitals != "complex" and not self.has_kpoints and not self.noncollinear
 
     def pseudopotentials(self, structure: Structure) -> dict[str, Pseudopotential]:
         default = "gth-pade" if Functional(self.xc).is_lda else "gth-pbe"
@@ -169,6 +172,8 @@ def resolve(structure: Structure, options: Physics) -> Settings:
     values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
     values["hubbard_occupations"] = options.hubbard_occupations or None
+    if structure.has_vector_moments and options.noncollinear is None:
+        values["noncollinear"] = True
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
