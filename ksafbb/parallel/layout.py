@@ -37,12 +37,15 @@ class SharedAlgebra(Algebra):
 
 
 class Layout:
-    """Divides the processes into pools. Each pool takes some of the `blocks` channels."""
+    """Divides the processes into pools. Each pool takes some of the `blocks` channels.
 
-    def __init__(self, world: Group, blocks: int) -> None:
+    `together` neighbouring rows always stay in one process, as a spinor's two components must.
+    """
+
+    def __init__(self, world: Group, blocks: int, together: int = 1) -> None:
         pools = max(count for count in range(1, min(world.size, blocks) + 1) if world.size % count == 0)
         index, place = divmod(world.rank, world.size // pools)
-        self.world = world
+        self.world, self._together = world, together
         self.pool = world.split(index)  # the processes that hold the other rows of our blocks
         self.across = world.split(place)  # one process of each pool
         self.blocks = self.across.share(blocks)
@@ -58,7 +61,11 @@ class Layout:
 
     def mine(self, whole: Blocks) -> Blocks:
         """Take this process's part of what `whole` gives."""
-        return [np.ascontiguousarray(block[..., self.pool.share(block.shape[-2]), :]) for block in whole[self.blocks]]
+        return [np.ascontiguousarray(block[..., self._rows(block.shape[-2]), :]) for block in whole[self.blocks]]
+
+    def _rows(self, count: int) -> slice:
+        groups = self.pool.share(count // self._together)
+        return slice(groups.start * self._together, groups.stop * self._together)
 
 
 class Schedule:

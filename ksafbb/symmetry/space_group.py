@@ -152,16 +152,27 @@ class Symmetry:
         """
         if self.order == 1:
             return matrices
+        mean = self._images(atoms, ls, matrices).mean(axis=1)
+        if not self.flip:
+            return mean
+        (last,), flipped = self._wigner(ls)[1], np.searchsorted(atoms, self._atom_images[2][0, atoms])
+        return (mean + last.swapaxes(1, 2) @ mean[::-1, flipped] @ last) / 2
+
+    def _wigner(self, ls: tuple[int, ...]) -> list[Array]:
+        """Return the Wigner matrices of these shells, for the rotations and for the flip."""
         if ls not in self._wigner_matrices:
             shells, lms = expand_shells(ls)
             self._wigner_matrices[ls] = [
                 rotation_matrix(max(ls), rotations)[:, None, lms[:, None], lms] * np.equal.outer(shells, shells)
                 for rotations in (self._cartesian, in_cartesian(self._structure.cell, self.flip or IDENTITY))
             ]
-        turns, (last,) = self._wigner_matrices[ls]
-        shifted, turned, (flipped,) = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images)
-        mean = np.mean(turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns, axis=1)
-        return (mean + last.swapaxes(1, 2) @ mean[::-1, flipped] @ last) / 2 if self.flip else mean
+        return self._wigner_matrices[ls]
+
+    def _images(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
+        """Average matrices over the translations, and turn them by each rotation. Axes: (spin, rotation, atom, i, j)."""
+        turns = self._wigner(ls)[0]
+        shifted, turned = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images[:2])
+        return turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns
 
     def forces(self, forces: Array) -> Array:
         if self.order == 1:

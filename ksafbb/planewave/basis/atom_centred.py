@@ -38,12 +38,16 @@ class Group(NamedTuple):
         return len(self.atoms) * len(self.ls)
 
 
-def each_group(groups: Sequence[Group], array: Array) -> Iterator[Array]:
-    """Split an array with axes (member, all functions, last) into views with axes (member, atom, function, last)."""
+def each_group(groups: Sequence[Group], array: Array, spinor: int = 1) -> Iterator[Array]:
+    """Split an array with axes (member, all functions, last) into views with axes (member, atom, function, last).
+
+    With a `spinor` of 2, each function stands there once for each spin.
+    """
     start = 0
     for group in groups:
-        yield array[:, start : start + group.size].reshape(len(array), len(group.atoms), len(group.ls), array.shape[2])
-        start += group.size
+        own = array[:, start : start + spinor * group.size]
+        yield own.reshape(len(array), len(group.atoms), spinor * len(group.ls), array.shape[2])
+        start += spinor * group.size
 
 
 class AxisPhases:

@@ -13,6 +13,7 @@ from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks
 from ...symmetry import kpoints, orbital_order, space_group
 from ...symmetry.kpoints import KPoints
+from ...symmetry.magnetic import SpinGroup, spin_group
 from ...symmetry.space_group import Operations
 from ..fields.grid import Grid, default_mesh, exact_mesh
 from ..physics.electrons import Electrons
@@ -35,7 +36,8 @@ def count_bands(electrons: Electrons, settings: Settings) -> tuple[int, ...]:
     if stated is not None and stated < filled - 1e-9:
         raise ValueError(f"bands={stated} is fewer than the {filled:g} orbitals that the electrons fill")
     most = max(per_spin) / capacity
-    bands = stated or max(math.ceil(1.25 * most), math.ceil(most) + 4)
+    spinor = 2 if settings.noncollinear else 1  # so that no Kramers pair is split
+    bands = stated or spinor * max(math.ceil(1.25 * most / spinor), math.ceil(most / spinor) + 4)
     return tuple(bands if count or electrons.free_moment else 0 for count in per_spin)
 
 
@@ -90,7 +92,10 @@ def crystal_operations(structure: Structure, settings: Settings, exact: bool) ->
     """
     if not _uses_symmetry(structure, settings):
         return space_group.IDENTITY
-    operations = space_group.operations_of(structure)
+    if settings.noncollinear:
+        operations = spin_group(structure, structure.moment_vectors, settings.spin_orbit).operations
+    else:
+        operations = space_group.operations_of(structure)
     operations = operations.where(_respected(operations, settings, exact))
     if settings.mesh and aliases(structure, settings):
         operations = space_group.on_mesh(operations, structure.cell, settings.mesh)
@@ -114,11 +119,22 @@ def find_operations(structure: Structure, settings: Settings, exact: bool) -> Op
     return space_group.subgroup(operations, orbital_order.preserves(structure, operations, stated))
 
 
+def find_spin_group(structure: Structure, settings: Settings, operations: Operations) -> SpinGroup | None:
+    """Find what the run's operations do to spinors, or return None if there are none."""
+    if not settings.noncollinear:
+        return None
+    group = spin_group(structure, structure.moment_vectors, settings.spin_orbit, operations)
+    is_free = structure.moment_vectors.any() and not _uses_symmetry(structure, settings)  # to leave the moments' plane
+    return group._replace(spin_only=None) if is_free else group
+
+
 def find_flip(
     structure: Structure, settings: Settings, exact: bool, operations: Operations, points: KPoints
 ) -> Operations | None:
     """Find an operation that exchanges an antiferromagnet's spins. Without it a descent may leave the order."""
     if not _uses_symmetry(structure, settings) or settings.spin or aliases(structure, settings):
+        return None
+    if settings.noncollinear:  # its group has such operations already
         return None
     flips = space_group.spin_flips(structure)
     if not len(flips.rotations):
@@ -164,6 +180,10 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
         if not settings.symmetry and not settings.krotations:
             return listed._replace(weights=listed.weights / listed.weights.sum())
     rotations = _unfolding_rotations(structure, settings, exact)
+    if (group := find_spin_group(structure, settings, operations)) and group.spin_only is None:
+        if rotations is not None:
+            listed = kpoints.with_stars(listed, np.unique(np.concatenate([rotations, -rotations]), axis=0))
+        return kpoints.irreducible(listed, group.on_kpoints, time_reversal=False)
     if rotations is not None:
         own = {matrix.tobytes() for matrix in (*operations.rotations, *-operations.rotations)}
         # If the crystal has them all, each star would only shrink to its point again.
@@ -175,7 +195,7 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
 def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: Blocks, orbitals: int) -> None:
     """Refuse a cutoff or a mesh that cannot hold the orbitals, and warn of one that aliases the density."""
     lattice, cutoff, waves = structure.cell, settings.density_cutoff, min(map(len, millers))
-    if orbitals > waves:
+    if orbitals > waves * (2 if settings.noncollinear else 1):
         raise ValueError(
             f"there are more orbitals ({orbitals}) than plane waves ({waves}): raise ecut={settings.ecut:g}"
         )

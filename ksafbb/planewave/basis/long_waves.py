@@ -72,10 +72,10 @@ class SmoothPart:
         self.kinetic = np.sum(((miller[:, mine] + spheres.kpoints[:, None]) @ spheres.reciprocal) ** 2, axis=2) / 2
         miller = miller + spheres.kpoints.round().astype(int)[:, None]  # about the origin, to keep the table small
         width = 2 * (abs(miller).max(axis=(0, 1)) + abs(waves.miller).max(axis=0)) + 1
-        strides = np.array([1, width[0], width[0] * width[1]])
+        strides = spheres.spinor * np.array([1, width[0], width[0] * width[1]])
         sources = []
-        for keys in miller @ strides:
-            table = np.full(width.prod(), count, np.int32)  # a wave that is cut off gets a row of zeros
+        for keys in miller @ strides + self.rows % spheres.spinor:
+            table = np.full(spheres.spinor * width.prod(), count, np.int32)  # a wave that is cut off gets a row of zeros
             table[keys] = np.arange(count)
             shifted = keys[mine] - (waves.miller @ strides)[:, None]  # G - q
             sources.append(table[np.vstack([shifted, -shifted]) if spheres.real else shifted])

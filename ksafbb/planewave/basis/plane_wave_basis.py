@@ -11,11 +11,13 @@ from ...parallel.processes import world
 from ...pseudo.atom import PseudoAtom, free_atom
 from ...stiefel.algebra import Blocks
 from ...symmetry.space_group import IDENTITY, Operations, Symmetry
+from ...symmetry.spin_average import SpinSymmetry
 from ..electrostatics.boundary import PoissonSolver
 from ..fields.double_grid import DoubleGrid
 from ..fields.field import Transfer
 from ..fields.grid import Grid, sphere_indices
 from ..fields.stars import Orbits, Stars
+from ..fields.vector_stars import VectorOrbits, VectorStars
 from ..physics.model import Model
 from ..physics.settings import Settings
 from . import choices
@@ -25,7 +27,7 @@ from .stacks import Stack, make_stacks
 class Extent(NamedTuple):
     """Holds estimates of the sizes in this process, for the memory plan."""
 
-    waves: float  # at one k-point, in all processes of the pool
+    waves: float  # rows at one k-point, in all processes of the pool
     parts: int  # real numbers in a coefficient
     column_bytes: float  # of one orbital in double precision
     kpoints: int
@@ -51,10 +53,13 @@ class PlaneWaveBasis:
         operations = operations or choices.find_operations(structure, settings, is_hybrid)
         self.kpoints = choices.find_kpoints(structure, settings, operations, is_hybrid)
         flip = choices.find_flip(structure, settings, is_hybrid, operations, self.kpoints) if flips else None
+        self.spin_group = choices.find_spin_group(structure, settings, operations)  # None unless there are spinors
         self.symmetry = Symmetry(structure, operations, flip)
+        if self.spin_group and model.spin.is_polarised:
+            self.symmetry = SpinSymmetry(structure, self.spin_group)
         spins = [spin for spin, bands in enumerate(self.bands) if bands]
         self.channels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all processes
-        self.layout = Layout(world(), len(self.channels))
+        self.layout = Layout(world(), len(self.channels), model.spin.spinor)
 
         needs_pyscf = not (model.functional.own and all(pseudo.source for pseudo in model.pseudos.values()))
         has_scipy = needs_pyscf or model.boundary.needs_scipy or is_hybrid
@@ -80,7 +85,7 @@ class PlaneWaveBasis:
     @property
     def extent(self) -> Extent:
         settings, channels = self.settings, self.channels[self.layout.blocks]
-        waves = self.grid.volume * (2 * settings.ecut) ** 1.5 / (6 * np.pi**2)
+        waves = self.model.spin.spinor * self.grid.volume * (2 * settings.ecut) ** 1.5 / (6 * np.pi**2)
         parts = 1 if settings.real else 2
         return Extent(
             waves=waves,
@@ -100,8 +105,8 @@ class PlaneWaveBasis:
     @cached_property
     def stacks(self) -> list[Stack]:
         """This process's channels, grouped into blocks of orbitals."""
-        cell = self.model.structure.cell
-        return make_stacks(cell, self.kpoints, self.millers, self.settings.real, self.bands, self.layout)
+        cell, spinor = self.model.structure.cell, self.model.spin.spinor
+        return make_stacks(cell, self.kpoints, self.millers, self.settings.real, self.bands, self.layout, spinor)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -116,11 +121,12 @@ class PlaneWaveBasis:
         is_one_grid = self.smooth_grid is self.grid
         is_augmented = any(pseudo.augmentation for pseudo in self.model.pseudos.values())
         is_plain = symmetry.order == 1 and not is_augmented and self.grid.cutoff >= 4 * self.settings.ecut
+        stars, orbits = (Stars, Orbits) if self.model.spin.components < 4 else (VectorStars, VectorOrbits)
         return DoubleGrid(
             self.grid,
             transfer=None if is_one_grid else Transfer(self.smooth_grid, self.grid),
-            stars=None if is_plain and is_one_grid else Stars(self.grid, symmetry),
-            orbits=Orbits(self.grid, self.symmetry) if is_coarse else None,
+            stars=None if is_plain and is_one_grid else (Stars if is_coarse else stars)(self.grid, symmetry),
+            orbits=orbits(self.grid, self.symmetry) if is_coarse else None,
         )
 
     @cached_property

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ...core.spin_angle import spin_orbit_coefficients
 from ...core.structure import Structure
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
@@ -12,6 +13,7 @@ from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, as_real
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
+from ..spin import SpinLayout
 from .atom_centred import AtomCentred, Group, each_group
 from .derivatives import Derivatives
 from .spheres import Spheres
@@ -26,28 +28,50 @@ def projector_groups(structure: Structure, pseudos: Mapping[str, Pseudopotential
     return {kind: group for kind, group in groups.items() if group.radials.ls}
 
 
+def _own_j(pseudo: Pseudopotential) -> Array | None:
+    """Return f as a matrix over projector and spin, or None unless the shells are resolved by j."""
+    if not pseudo.js:
+        return None
+    f = spin_orbit_coefficients(pseudo.projectors.ls, pseudo.js).transpose(1, 0, 3, 2)
+    return f.reshape(2 * len(f), -1)
+
+
 class Projectors:
     """Multiplies orbitals by the projectors of all atoms.
 
     Overlaps B*x have axes (member, projector, orbital). A list of matrices has an entry for each species, with axes (i,
     j) or (atom, i, j). Unless `store` is set, the projectors are built anew in pieces, and take no memory.
+
+    For spinors, each projector counts once for each spin. The matrices are then complex, and f M f in place of M,
+    where f keeps each shell's own j (Dal Corso and Mosca Conte, PRB 71, 115106, 2005).
     """
 
     def __init__(
-        self, structure: Structure, pseudos: Mapping[str, Pseudopotential], layout: Layout, store: bool
+        self, structure: Structure, pseudos: Mapping[str, Pseudopotential], spin: SpinLayout, layout: Layout, store: bool
     ) -> None:
         groups = projector_groups(structure, pseudos)
         self._fractions, self._layout, self._store = structure.fractions, layout, store
         self.groups, self.pseudos = list(groups.values()), [pseudos[kind] for kind in groups]
         self.count = sum(group.size for group in self.groups)
-        self.bare = [pseudo.between_projectors(pseudo.coupling) for pseudo in self.pseudos]
-        self.charges = [pseudo.overlap for pseudo in self.pseudos]
+        self._spin = spin
+        self._own_j = [_own_j(pseudo) for pseudo in self.pseudos]
+        self.bare = [self.spinless(i, p.between_projectors(p.coupling)) for i, p in enumerate(self.pseudos)]
+        self.charges = [self.spinless(i, p.overlap) for i, p in enumerate(self.pseudos)]
         self.augmented = [index for index, pseudo in enumerate(self.pseudos) if pseudo.augmentation]
         self.release()
 
     def release(self) -> None:
         """Free the stored projectors."""
         self._cache: dict[Spheres, tuple[np.dtype, Callable[[slice], Array]]] = {}
+
+    def within_j(self, species: int, matrices: Array) -> Array:
+        """Return f M f, which is M unless there is spin-orbit coupling."""
+        f = self._own_j[species]
+        return matrices if f is None else f @ matrices @ f
+
+    def spinless(self, species: int, matrix: Array) -> Array:
+        """Return the matrix that `weigh` takes, for one between the projectors that does not act on the spin."""
+        return self.within_j(species, np.kron(matrix, np.eye(self._spin.spinor)))
 
     def _pieces(self, spheres: Spheres) -> list[slice]:
         members, rows = spheres.kinetic.shape
@@ -84,15 +108,17 @@ class Projectors:
 
     def overlaps(self, spheres: Spheres, x: Array) -> Array:
         """Return B*x."""
-        x, bras = self._matched(spheres, x)
-        return self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x)
+        x, bras = self._matched(spheres.scalar, spheres.spin_in_columns(x))
+        return spheres.spin_in_rows(self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x))
 
     def add(self, spheres: Spheres, amounts: Array, out: Array) -> None:
         """Add B amounts to `out`."""
         if not self.count:
             return
-        like, bras = self._matched(spheres, out[:, :0])
-        conjugate = amounts.conj().astype(like.dtype)
+        assert spheres.spinor == 1 or out.flags.c_contiguous  # or the next would be a copy
+        out = spheres.spin_in_columns(out)
+        like, bras = self._matched(spheres.scalar, out[:, :0])
+        conjugate = spheres.spin_in_columns(amounts).conj().astype(like.dtype)
 
         def task(rows: Rows) -> None:
             product = bras(rows[1]).swapaxes(1, 2) @ conjugate
@@ -100,19 +126,26 @@ class Projectors:
 
         self._layout.algebra.over_rows(task, out)
 
+    def _by_species(self, overlaps: Array) -> list[Array]:
+        return list(each_group(self.groups, overlaps, self._spin.spinor))
+
     def weigh(self, matrices: Sequence[Array], overlaps: Array) -> Array:
         """Multiply overlaps by one matrix for each species or atom, such as D or q."""
         result = np.empty(overlaps.shape, overlaps.dtype)
-        parts = (each_group(self.groups, as_real(np.ascontiguousarray(array))) for array in (overlaps, result))
+        parts = (self._by_species(np.ascontiguousarray(array)) for array in (overlaps, result))
         for matrix, part, out in zip(matrices, *parts, strict=True):
-            np.matmul(matrix, part, out=out)
+            if np.iscomplexobj(matrix):
+                np.matmul(matrix, part, out=out)
+            else:
+                np.matmul(matrix, as_real(part), out=as_real(out))
         return result
 
     def weighted(self, spheres: Spheres, x: Array, exactly: bool = False) -> Array:
         """Return S x. With `exactly`, bypass the stored projectors, which may be in single precision."""
         if self.augmented and exactly:
-            bras = AtomCentred(spheres, self.groups, self._fractions).bras(x.dtype)
-            return x + adjoint(bras) @ self.weigh(self.charges, self._layout.pool.sum(bras @ x))
+            bras = AtomCentred(spheres.scalar, self.groups, self._fractions).bras(x.dtype)
+            overlaps = spheres.spin_in_rows(self._layout.pool.sum(bras @ spheres.spin_in_columns(x)))
+            return x + spheres.spin_in_rows(adjoint(bras) @ spheres.spin_in_columns(self.weigh(self.charges, overlaps)))
         if self.augmented:
             self.add(spheres, self.weigh(self.charges, self.overlaps(spheres, x)), x := x.copy())
         return x
@@ -120,10 +153,12 @@ class Projectors:
     def on_waves(self, spheres: Spheres, waves: Array) -> Array:
         """Return the overlaps of the projectors with the plane waves in these rows."""
         if not waves.size:
-            return np.zeros((len(waves), self.count, 0))
+            return np.zeros((len(waves), spheres.spinor * self.count, 0))
         millers = list(np.take_along_axis(spheres.miller, waves[..., None], axis=1))
         few = Spheres(spheres.lattice, spheres.kpoints, millers, spheres.real, slice(0, waves.shape[1]))
-        return AtomCentred(few, self.groups, self._fractions).bras(few.dtype())
+        bras = AtomCentred(few, self.groups, self._fractions).bras(few.dtype())
+        has_spin = waves[:, None, None] % spheres.spinor == np.arange(spheres.spinor)[:, None]
+        return (bras[:, :, None] * has_spin).reshape(len(waves), -1, waves.shape[1])
 
     def constraint(self, spheres: Spheres) -> Grassmann:
         """Build the orthonormality constraint X*SX = 1."""
@@ -134,10 +169,13 @@ class Projectors:
         )
 
     def occupancies(self, stack: Stack, overlaps: Array, occupations: Array) -> Blocks:
-        """Return sum_k w_k sum_n f_n Re <x_n|i><j|x_n> for each augmented species. Axes: (atom, i, j)."""
+        """Return sum_k w_k sum_n f_n Re <x_n|i><j|x_n> for each augmented species. Axes: (spin, atom, i, j)."""
         weighted = overlaps * (stack.weights[:, None] * occupations)[:, None]
-        plain, heavy = (list(each_group(self.groups, as_real(array))) for array in (overlaps, weighted))
-        return [np.sum(plain[index] @ heavy[index].swapaxes(2, 3), axis=0) for index in self.augmented]
+        if self._spin.spinor == 1:  # then the real part needs no complex product
+            overlaps, weighted = as_real(overlaps), as_real(weighted)
+        plain, heavy = self._by_species(overlaps), self._by_species(weighted)
+        matrices = (self.within_j(i, np.sum(plain[i] @ adjoint(heavy[i]), axis=0)) for i in self.augmented)
+        return [self._spin.from_density_matrix(stack.spin, own).real for own in matrices]
 
     def derivatives(self, stack: Stack, x: Array, amounts: Array) -> Derivatives:
         """Return the derivatives of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
@@ -145,11 +183,13 @@ class Projectors:
 
     def moved(self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array) -> Derivatives:
         """Do as `derivatives` does, with any functions on the atoms in place of B."""
-        functions, atoms = AtomCentred(stack.spheres, groups, self._fractions), len(self._fractions)
-        weighted = 2 * stack.weights[:, None, None] * amounts.conj()
+        spheres = stack.spheres
+        functions, atoms = AtomCentred(spheres.scalar, groups, self._fractions), len(self._fractions)
+        weighted = spheres.spin_in_columns(2 * stack.weights[:, None, None] * amounts.conj())
+        x = spheres.spin_in_columns(x)
         parts = self._layout.threads.map(
             lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms),
-            self._pieces(stack.spheres),
+            self._pieces(spheres.scalar),
         )
         both = self._layout.pool.sum(sum(parts, np.zeros((atoms + 3, 3))))
         return Derivatives(-both[:atoms], both[atoms:])

@@ -17,10 +17,16 @@ def complex_from_real(coefficients: Array) -> Array:
 class Spheres:
     """Holds the plane waves of a stack's members, padded to one length. A padded row of any block is zero.
 
-    `miller` lists the whole spheres. The other arrays hold the rows that are this process's.
+    `miller` lists the whole spheres. The other arrays hold the rows that are this process's. With a `spinor` of 2
+    each wave has two neighbouring rows, for spin up and down. The constructor's arguments count each wave once.
     """
 
-    def __init__(self, lattice: Array, kpoints: Array, millers: Blocks, real: bool, rows: slice) -> None:
+    def __init__(self, lattice: Array, kpoints: Array, millers: Blocks, real: bool, rows: slice, spinor: int = 1) -> None:
+        self.spinor, self._scalar = spinor, None
+        if spinor > 1:
+            self._scalar = Spheres(lattice, kpoints, millers, real, rows)
+            millers = [np.repeat(miller, spinor, axis=0) for miller in millers]
+            rows = slice(spinor * rows.start, spinor * rows.stop)
         self.lattice, self.kpoints, self.real, self.rows = lattice, kpoints, real, rows
         self.sizes = np.array([len(miller) for miller in millers], np.int64)
         self.width = int(self.sizes.max())
@@ -33,6 +39,33 @@ class Spheres:
         self.padding = np.nonzero(~self.present)
         vectors = self.vectors()
         self.kinetic = np.einsum("mgx,mgx->mg", vectors, vectors) / 2
+
+    @property
+    def scalar(self) -> "Spheres":
+        """The same plane waves, with one row for each."""
+        return self._scalar or self
+
+    def spin_in_columns(self, block: Array) -> Array:
+        """View a block with axes (member, function and spin, column) as (member, function, spin and column).
+
+        Whatever does not act on the spin can then treat each component as an orbital.
+        """
+        members, rows, columns = block.shape
+        return block.reshape(members, rows // self.spinor, self.spinor * columns)
+
+    def spin_in_rows(self, block: Array) -> Array:
+        """Invert `spin_in_columns`."""
+        members, rows, columns = block.shape
+        return block.reshape(members, self.spinor * rows, columns // self.spinor)
+
+    def for_each_spin(self, functions: Array) -> Array:
+        """Make spinors of scalar columns: each column with spin up, and then with spin down."""
+        if self.spinor == 1:
+            return functions
+        members, rows, columns = functions.shape
+        spinors = np.zeros((members, 2 * rows, 2 * columns), functions.dtype)
+        spinors[:, ::2, ::2] = spinors[:, 1::2, 1::2] = functions
+        return spinors
 
     def vectors(self, rows: slice = slice(None)) -> Array:
         """Return k + G. Axes: (member, row, xyz)."""

@@ -30,11 +30,11 @@ class Stack:
 
 
 def make_stacks(
-    lattice: Array, kpoints: KPoints, millers: Blocks, real: bool, bands: Sequence[int], layout: Layout
+    lattice: Array, kpoints: KPoints, millers: Blocks, real: bool, bands: Sequence[int], layout: Layout, spinor: int
 ) -> list[Stack]:
     """Group this process's channels into stacks, in their order. The two spins share plane waves where they can."""
     channels = [(spin, k) for spin, count in enumerate(bands) if count for k in range(len(millers))][layout.blocks]
-    stacks, shared, each = [], {}, len(millers[0]) * max(bands)
+    stacks, shared, each = [], {}, spinor * len(millers[0]) * max(bands)
     spins = sorted({spin for spin, _ in channels})
     for spin in spins:
         mine = np.array([k for s, k in channels if s == spin])
@@ -46,7 +46,7 @@ def make_stacks(
             if (key := members.tobytes()) not in shared:
                 own = [millers[k] for k in members]
                 shared[key] = Spheres(
-                    lattice, kpoints.points[members], own, real, layout.pool.share(max(map(len, own)))
+                    lattice, kpoints.points[members], own, real, layout.pool.share(max(map(len, own))), spinor
                 )
             stacks.append(Stack(spin, members, shared[key], kpoints.weights[members], bands[spin]))
     return stacks
@@ -54,10 +54,10 @@ def make_stacks(
 
 def first_member(stack: Stack) -> Stack:
     """Return a stack of the first k-point alone."""
-    spheres, size = stack.spheres, stack.spheres.sizes[0]
+    spheres, size = stack.spheres, stack.spheres.scalar.sizes[0]
     if len(stack.kpoints) > 1:
         spheres = Spheres(
-            spheres.lattice, spheres.kpoints[:1], [spheres.miller[0, :size]], spheres.real, slice(0, size)
+            spheres.lattice, spheres.kpoints[:1], [spheres.scalar.miller[0, :size]], spheres.real, slice(0, size), spheres.spinor
         )
     return replace(stack, kpoints=stack.kpoints[:1], spheres=spheres, weights=stack.weights[:1])
 

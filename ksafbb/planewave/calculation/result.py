@@ -19,7 +19,7 @@ from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
 from ..postprocess import cube, derivatives, for_ase
 from ..postprocess.levels import Progress
-from ..postprocess.moments import atomic_moments, occupation_matrices
+from ..postprocess.moments import atomic_moments, net_moment, occupation_matrices
 from ..postprocess.spectra import Spectra, check_bands, check_width
 from ..postprocess.vacuum_levels import vacuum_levels
 from ..solvers.objective import Orbitals
@@ -137,8 +137,7 @@ class Result:
             self._by_spin_and_k(v, lambda _: np.zeros(0), np.array) for v in ([e.copy() for e in levels], occupations)
         )
         self._summarise_levels(np.concatenate(levels), np.concatenate(occupations), details.fermi_levels)
-        magnetisation = ks.model.spin.magnetisation(self._density)
-        self.magnetic_moment = 0.0 if magnetisation is None else float(magnetisation.sum() * ks.basis.grid.element)
+        self.magnetic_moment: Any = net_moment(ks, self._density)
         self.magnetic_moments = atomic_moments(ks, self._density)
         self.occupation_matrices = occupation_matrices(ks, details.energy.density)
         self.vacuum_levels = vacuum_levels(ks, details.energy.density)

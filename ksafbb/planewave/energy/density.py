@@ -23,7 +23,7 @@ class Potential(NamedTuple):
     """Holds what the Hamiltonian needs of the density."""
 
     local: Array  # on the smooth grid, with axes (spin, *mesh)
-    couplings: list[Blocks]  # the projectors' D, for each spin and then each species
+    couplings: list[Blocks]  # the projectors' D, for each channel and then each species
     star_amplitudes: Array | None  # the local potential on the dense grid, if that has stars
     auxiliary: Mapping[str, Array] = {}  # by the name of its term
 
@@ -38,7 +38,8 @@ def _symmetrised(ks: KohnSham, matrices: Blocks) -> Blocks:
 def _occupancies(ks: KohnSham, joined: Array) -> Blocks:
     """Sum the occupancies over the pools, and symmetrise them. `joined` has all species' end to end, for each spin."""
     projectors = ks.projectors
-    shapes = [(len(projectors.groups[index].atoms), *projectors.bare[index].shape) for index in projectors.augmented]
+    groups = [projectors.groups[index] for index in projectors.augmented]
+    shapes = [(len(group.atoms), len(group.ls), len(group.ls)) for group in groups]
     pieces = np.split(ks.basis.layout.across.sum(joined), np.cumsum(np.prod(shapes, axis=1))[:-1], axis=1)
     return _symmetrised(ks, [piece.reshape(len(joined), *shape) for piece, shape in zip(pieces, shapes, strict=True)])
 
@@ -52,7 +53,7 @@ def density_of(ks: KohnSham, orbitals: Sequence[Array], occupations: Blocks) -> 
         stack, constraint, x, f = basis.stacks[block], ks.constraints[block], orbitals[block], occupations[block]
         if isinstance(constraint, LowRankGrassmann):
             found = ks.projectors.occupancies(stack, constraint.reduced(x), f)
-            matrices[block] = spin.from_channel(stack.spin, np.concatenate(found, axis=None))
+            matrices[block] = np.hstack([own.reshape(len(own), -1) for own in found])
         return spin.from_channel(stack.spin, ks.real_space.density(stack, x, f))
 
     smooth = ks.real_space.unpermuted(basis.layout.world.sum(basis.schedule.add_up(part, range(len(orbitals)))))

@@ -79,16 +79,19 @@ class Hamiltonian:
         return image, hermitian_part(matrix), np.sum(np.array(expectations) * f, axis=2) @ stack.weights
 
     @cached_property
-    def _local_waves(self) -> Array:
-        return np.fft.fftn(self._potential.local, axes=(1, 2, 3), norm="forward")
+    def _local_waves(self) -> Blocks:
+        """The local potential of each channel in Fourier space. Axes: (*mesh, spin, spin)."""
+        spin, waves = self.ks.model.spin, np.fft.fftn(self._potential.local, axes=(1, 2, 3), norm="forward")
+        return [spin.operator(channel, waves[..., None, None]) for channel in range(spin.channels)]
 
     def _between_waves(self, stack: Stack, waves: Array) -> Array:
         """Return the matrix of T + V between some plane waves, which needs no transform."""
         spheres, local = stack.spheres, self._local_waves[stack.spin]
-        miller = np.take_along_axis(spheres.miller, waves[..., None], axis=1)
+        miller, spins = np.take_along_axis(spheres.miller, waves[..., None], axis=1), waves % spheres.spinor
 
         def at(indices: Array) -> Array:
-            return local[tuple(indices[..., axis] % points for axis, points in enumerate(local.shape))]
+            places = (indices[..., axis] % points for axis, points in enumerate(local.shape[:3]))
+            return local[*places, spins[:, :, None], spins[:, None]]
 
         matrix = at(miller[:, :, None] - miller[:, None])
         if spheres.real:  # cas(a) cas(b) = cos(a - b) + sin(a + b)

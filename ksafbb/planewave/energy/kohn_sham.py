@@ -19,6 +19,7 @@ from ..basis.projectors import Projectors
 from ..physics.model import Model
 from ..physics.settings import Settings
 from ..transforms import compiled
+from ..transforms.choice import real_space_of
 from ..transforms.real_space import RealSpace
 from .term_list import Terms, classes_of
 
@@ -33,14 +34,14 @@ def _sizes(basis: PlaneWaveBasis) -> Sizes:
     if is_smeared:  # in single precision, and twice more for each stack that a thread is working on
         copies = extent.channels + 2 * min(extent.channels, extent.threads)
         other_bytes += 4 * extent.parts * kerker_numbers(extent.waves, max(basis.bands)) * copies
-    on_grid = 8 * extent.parts * basis.smooth_grid.size * extent.orbitals / basis.layout.pool.size
+    on_grid = 8 * extent.parts * basis.smooth_grid.size * basis.model.spin.spinor * extent.orbitals / basis.layout.pool.size
     return Sizes(
         orbitals=extent.column_bytes * extent.orbitals,
         fields=0.0 if compiled.library() else on_grid,
         projectors=sum(need.optional_bytes for need in needs),
         waves=extent.waves * extent.kpoints * 8,
         mesh=8 * np.prod(basis.mesh, dtype=float),
-        mesh_copies=_WORKING_GRIDS + sum(need.grids for need in needs),
+        mesh_copies=_WORKING_GRIDS * max(basis.model.spin.components / 2, 1) + sum(need.grids for need in needs),
         further=other_bytes,
         threads=extent.threads,
         smeared=is_smeared,
@@ -85,14 +86,14 @@ class KohnSham:
     ) -> Self:
         plan = plan_memory(_sizes(basis), solver, max_memory, basis.layout.world)
         model = basis.model
-        projectors = Projectors(model.structure, model.pseudos, basis.layout, plan.store_projectors)
+        projectors = Projectors(model.structure, model.pseudos, model.spin, basis.layout, plan.store_projectors)
         if narrower:
             terms, tally = narrower.terms.on(basis, projectors), narrower.orbitals_applied
         else:
             basis.check()
             terms, tally = Terms(classes_of(model), basis, projectors, {}), []
         constraints = [projectors.constraint(stack.spheres) for stack in basis.stacks]
-        real_space = compiled.real_space(basis.smooth_grid, basis.layout, plan.stored_fields)
+        real_space = real_space_of(basis, plan.stored_fields)
         return cls(basis, terms, projectors, constraints, real_space, plan, solver, max_memory, tally)
 
     @property

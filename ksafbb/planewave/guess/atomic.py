@@ -79,33 +79,33 @@ class AtomicOrbitals:
         """Superpose the atoms' densities with their initial moments. A generator fills Hubbard shells at random."""
         ks = self.ks
         structure, per_spin = ks.model.structure, np.array(ks.model.electrons.per_spin)
-        moments = np.zeros(len(ks.model.charges)) if structure.moments is None else structure.moments / ks.model.charges
-        amounts = np.clip(ks.model.spin.atomic_shares(moments), 0.01, 2.0)
+        moments, counted = structure.moment_vectors / ks.model.charges[:, None], ks.model.spin.electrons_of_channels
+        amounts = ks.model.spin.atomic_shares(moments)
         waves = np.array([self.densities.waves(row) for row in amounts])
         if not structure.symbols:
             waves[:, 0, 0, 0] = 1.0
-        waves *= (per_spin / (ks.basis.grid.volume * waves[:, 0, 0, 0].real))[:, None, None, None]
-        amounts *= (per_spin / np.maximum(amounts @ ks.model.charges, 1e-30))[:, None]
+        waves *= (per_spin / (ks.basis.grid.volume * counted(waves)[:, 0, 0, 0].real))[:, None, None, None]
+        amounts *= (per_spin / np.maximum(counted(amounts) @ ks.model.charges, 1e-30))[:, None]
         groups, pseudos = ks.projectors.groups, ks.projectors.pseudos
         occupancies = [
             amounts[:, groups[i].atoms, None, None] * free_occupancies(pseudos[i]) for i in ks.projectors.augmented
         ]
         auxiliary = {}
         if ks.terms.hubbard:
-            signs = moments if moments.any() else moments + ks.model.electrons.moment
+            signs = moments if moments.any() else moments + (0, 0, ks.model.electrons.moment)
             auxiliary[ks.terms.hubbard.name] = ks.terms.hubbard.first_occupations(signs, orbital_order)
         return Density(Field(ks.basis.grid, waves=waves.astype(np.complex64)), occupancies, auxiliary)
 
     def functions(self, spheres: Spheres, fractions: Array) -> Array:
         """Return the atomic orbitals as columns, in single precision."""
-        centred = AtomCentred(spheres, self._groups, fractions)
-        functions = np.empty((*spheres.kinetic.shape, centred.count), spheres.dtype(single=True))
+        centred = AtomCentred(spheres.scalar, self._groups, fractions)
+        functions = np.empty((*spheres.scalar.kinetic.shape, centred.count), spheres.dtype(single=True))
 
         def task(rows: Rows) -> None:
             functions[rows] = adjoint(centred.bras(functions.dtype, rows[1]))
 
         self.ks.basis.layout.algebra.over_rows(task, functions)
-        return functions
+        return spheres.for_each_spin(functions)
 
 
 def _lowest_states(
@@ -135,7 +135,7 @@ def _lowest_states(
 
 
 def _random_potential(ks: KohnSham, seed: int) -> Array:
-    grid, spins = ks.basis.smooth_grid, ks.model.spin.channels
+    grid, spins = ks.basis.smooth_grid, ks.model.spin.components
     waves = grid.to_fourier(np.random.default_rng([seed, 1]).standard_normal((spins, *grid.mesh)))
     values = grid.to_real(waves * np.exp(-(_PERTURBATION_LENGTH**2) / 2 * grid.g_squared) * (grid.g_squared > 0))
     return (values * (_PERTURBATION / (values.std() or 1.0))).astype(np.float32)

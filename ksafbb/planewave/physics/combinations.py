@@ -17,6 +17,8 @@ def check(
 ) -> None:
     """Refuse a functional, pseudopotentials, a boundary and options that do not go together."""
     need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
+    if settings.noncollinear:
+        _check_spinors(settings, functional)
     if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
         raise ValueError(
             f"the functional {settings.xc!r} needs {need}, which as a hybrid or a meta-GGA is unsupported with "
@@ -41,6 +43,24 @@ def check(
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
     if (sawtooth := settings.sawtooth) and sawtooth[3] and settings.field_axis != sawtooth[0]:
         raise ValueError(f"dipole={settings.dipole} cannot go with the job's field along lattice vector {sawtooth[0]}")
+
+
+def _check_spinors(settings: Settings, functional: Functional) -> None:
+    spinors = "spin_orbit" if settings.spin_orbit else "noncollinear spin"
+    if functional.exact or functional.uses_tau:
+        kind = "a hybrid" if functional.exact else "a meta-GGA"
+        raise ValueError(f"the functional {settings.xc!r} is {kind}, which is unsupported with {spinors}")
+    if settings.spin:
+        raise ValueError(f"spin={settings.spin:g} fixes the moment, which {spinors} leaves free: give initial moments")
+    lacking = {
+        "occupancy=1": settings.occupancy == 1,
+        "orbitals='real'": settings.orbitals == "real",
+        "hubbard_occupations": settings.hubbard_occupations,
+        "starting_ns_eigenvalue": settings.hubbard_eigenvalues,
+    }
+    for name, is_stated in lacking.items():
+        if is_stated:
+            raise ValueError(f"{name} cannot go with {spinors}")
 
 
 def _check_exchange(settings: Settings, functional: Functional) -> None:

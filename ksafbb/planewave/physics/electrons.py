@@ -32,6 +32,18 @@ def _whole(name: str, count: float) -> int:
     return round(count)
 
 
+def _in_spinors(total: float, structure: Structure, settings: Physics) -> Electrons:
+    """Put all electrons in one channel, with one in each spinor."""
+    if not settings.smearing:
+        total = _whole("the number of electrons, which follows from the charge,", total)
+        if total % 2 and not structure.moment_vectors.any():
+            raise ValueError(
+                f"an odd electron count ({total}) would split a Kramers pair: give initial moments, or smearing for "
+                "a metal, or check the charge"
+            )
+    return Electrons((total,), capacity=1, free_moment=False)
+
+
 def count_electrons(valence: float, structure: Structure, settings: Physics, boundary: Boundary) -> Electrons:
     """Divide the valence electrons, less the net charge, between the spins."""
     total = valence - (settings.charge or 0)
@@ -42,6 +54,8 @@ def count_electrons(valence: float, structure: Structure, settings: Physics, bou
     moment = (settings.spin if settings.spin is not None or moments is None else float(moments.sum())) or 0
     if total <= 0:
         raise ValueError(f"the system has {total:g} valence electrons: check the charge")
+    if settings.noncollinear:
+        return _in_spinors(total, structure, settings)
     if settings.smearing:
         if abs(moment) > total:
             raise ValueError(f"a moment of {moment:g} needs more than the {total:g} valence electrons")

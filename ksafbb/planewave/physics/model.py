@@ -15,10 +15,16 @@ from ...xc.functional import Functional
 from ..electrostatics.boundary import Boundary
 from ..electrostatics.isolated import IsolatedBoundary
 from ..electrostatics.periodic import PeriodicBoundary
-from ..spin import Collinear, SpinLayout, Unpolarised
+from ..spin import Collinear, KramersPairs, Noncollinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
 from .settings import Settings
+
+
+def _spin_layout(structure: Structure, settings: Settings, electrons: Electrons) -> SpinLayout:
+    if settings.noncollinear:
+        return Noncollinear() if structure.moment_vectors.any() else KramersPairs()
+    return Collinear() if len(electrons.per_spin) == 2 else Unpolarised()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +53,6 @@ class Model:
         """Take the physics from the settings, and refuse what does not go together."""
         if structure.has_vector_moments and not settings.noncollinear:
             raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
-        if settings.noncollinear:
-            raise ValueError("noncollinear spin and spin_orbit are unsupported")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
         boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()
@@ -62,7 +66,7 @@ class Model:
             charges=charges,
             net_charge=settings.charge or 0,
             electrons=electrons,
-            spin=Collinear() if len(electrons.per_spin) == 2 else Unpolarised(),
+            spin=_spin_layout(structure, settings, electrons),
             boundary=boundary,
             functional=functional,
             smearing=settings.smearing,

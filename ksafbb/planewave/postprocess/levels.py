@@ -84,10 +84,10 @@ class _Solver:
         """Build one stack for each spin, on the same plane waves."""
         host, cell = self._host, self._host.model.structure.cell
         millers = sphere_indices(cell, host.basis.settings.ecut, points[indices])
-        if bands > (waves := min(map(len, millers))):
+        if bands > (waves := host.model.spin.spinor * min(map(len, millers))):
             raise ValueError(f"there are more bands ({bands}) than plane waves ({waves}): raise ecut")
         rows = host.basis.layout.pool.share(max(map(len, millers)))
-        spheres = Spheres(cell, points[indices], millers, host.basis.settings.real, rows)
+        spheres = Spheres(cell, points[indices], millers, host.basis.settings.real, rows, host.model.spin.spinor)
         return [Stack(spin, indices, spheres, np.ones(len(indices)), bands) for spin in range(host.model.spin.channels)]
 
     def functions(self, spheres: Spheres) -> Array:
@@ -178,7 +178,7 @@ def solve_levels(
 
         mine, each = (
             np.arange(len(points))[layout.across.rank :: layout.across.size],
-            len(host.basis.millers[0]) * count,
+            host.model.spin.spinor * len(host.basis.millers[0]) * count,
         )
         longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 else 1, layout.threads.count
         pieces = [piece for part in bounded_slices(len(mine), longest, threads) if len(piece := mine[part])]

@@ -10,14 +10,23 @@ from ..guess.atomic import AtomicOrbitals
 _VACUUM = 1e-6  # electrons / bohr^3, where no atom has a claim
 
 
+def net_moment(ks: KohnSham, density: Array) -> float | Array:
+    """Integrate the magnetisation over the cell. For spinors that gives a vector."""
+    magnetisation, shape = ks.model.spin.magnetisation(density), ks.model.spin.moment_shape
+    moment = np.zeros(shape) if magnetisation is None else magnetisation.sum(axis=(-3, -2, -1)) * ks.basis.grid.element
+    return moment if shape else float(moment)
+
+
 def atomic_moments(ks: KohnSham, density: Array) -> Array:
     """Divide the magnetisation among the atoms as free atoms would share the density (Hirshfeld's partition)."""
     magnetisation = ks.model.spin.magnetisation(density)
     if magnetisation is None or not ks.model.structure.symbols:
-        return np.zeros(len(ks.model.structure.symbols))
+        return np.zeros((len(ks.model.structure.symbols), *ks.model.spin.moment_shape))
     grid, free = ks.basis.grid, AtomicOrbitals(ks).densities
-    moments = free.integrals(grid.to_fourier(magnetisation / np.maximum(grid.to_real(free.waves()), _VACUUM)))
-    return moments + (magnetisation.sum() * grid.element - moments.sum()) / len(moments)
+    shares = grid.to_fourier(magnetisation / np.maximum(grid.to_real(free.waves()), _VACUUM))
+    moments = np.transpose([free.integrals(waves) for waves in shares.reshape(-1, *grid.sphere.shape)])
+    moments = moments.reshape(-1, *ks.model.spin.moment_shape)
+    return moments + (net_moment(ks, density) - moments.sum(axis=0)) / len(moments)
 
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array] | None:

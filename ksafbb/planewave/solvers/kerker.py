@@ -42,7 +42,8 @@ class KerkerPreconditioner:
         self._ks, self._ensemble, self._space = ks, ensemble, space
         self._waves = long_waves(ks.model.structure.cell, ks.basis.symmetry, _LARGEST_G, MOST_LONG_WAVES)
         self.level_step = max(_LEVEL_STEP * self._waves.next_g, _LEAST_LEVEL_STEP)
-        self._count = count_smooth_waves(min(map(len, ks.basis.millers)), max(ks.basis.bands))
+        spinor = ks.model.spin.spinor
+        self._count = spinor * count_smooth_waves(min(map(len, ks.basis.millers)), max(ks.basis.bands) // spinor)
         self._mine = ks.basis.layout.pool.share(self._count)
         bases = {stack.spheres for stack in ks.basis.stacks if len(self._waves.miller)}
         self._smooth = {spheres: SmoothPart(spheres, self._waves, self._count, self._mine) for spheres in bases}

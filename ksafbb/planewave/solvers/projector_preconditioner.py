@@ -10,6 +10,7 @@ import numpy as np
 from ...core.harmonics import expand_shells
 from ...stiefel.algebra import Array, Blocks, adjoint, matrix_power
 from ..basis.atom_centred import AtomCentred, Group
+from ..basis.projectors import Projectors
 from ..basis.stacks import first_member
 from ..energy.hamiltonian import Hamiltonian
 from .preconditioner import SHIFT
@@ -18,11 +19,15 @@ _LEAST, _MOST = 0.25, 30.0  # factors on K. The first leaves room for the atoms'
 _DEPENDENT = 1e-5
 
 
-def _spherical(matrix: Array, ls: tuple[int, ...]) -> Array:
-    """Average a matrix over m, and return it between the shells."""
+def _spherical(projectors: Projectors, species: int, matrix: Array) -> Array:
+    """Average a matrix over m and any spin, and return it between the shells."""
+    ls = projectors.groups[species].radials.ls
     shells, lms = expand_shells(ls)
-    members = np.equal.outer(np.arange(len(ls)), shells) / np.sqrt(2 * np.array(ls) + 1)[:, None]
-    return members @ (matrix[0].real * np.equal.outer(lms, lms)) @ members.T
+    unit, spinor = projectors.spinless(species, np.eye(len(lms))), len(matrix) // len(lms)
+    members = np.equal.outer(np.arange(len(ls)), np.repeat(shells, spinor))
+    members = members / np.sqrt(members @ unit.diagonal().real)[:, None]
+    is_same = np.kron(np.equal.outer(lms, lms), np.eye(spinor))
+    return members @ (projectors.within_j(species, matrix).real * is_same) @ members.T
 
 
 def _correction(hamiltonian: Array, overlap: Array, plain: Array, top: float) -> Array:
@@ -42,11 +47,12 @@ def projector_corrections(hamiltonian: Hamiltonian, top: float) -> Blocks:
     ks = hamiltonian.ks
     stack, algebra, corrections = first_member(ks.basis.stacks[0]), ks.basis.layout.algebra, []
     inverse = np.sqrt(stack.spheres.kinetic**2 + SHIFT**2).astype(np.float32)[..., None]
-    for group, pseudo in zip(ks.projectors.groups, ks.projectors.pseudos, strict=True):
-        one_atom = AtomCentred(stack.spheres, [Group(group.radials, group.atoms[:1])], ks.model.structure.fractions)
+    for species, (group, pseudo) in enumerate(zip(ks.projectors.groups, ks.projectors.pseudos, strict=True)):
+        one_atom = AtomCentred(stack.spheres.scalar, [Group(group.radials, group.atoms[:1])], ks.model.structure.fractions)
         projectors = np.ascontiguousarray(adjoint(one_atom.bras(stack.spheres.dtype(single=True))))
+        projectors = stack.spheres.for_each_spin(projectors)
         functions = projectors / inverse
         matrices = *hamiltonian.subspace(stack, functions, np.zeros((1, 0), int)), algebra.gram(functions, projectors)
-        h, s, plain = (_spherical(matrix, group.radials.ls) for matrix in matrices)
-        corrections.append(pseudo.between_projectors(_correction(h, s, plain, top)))
+        h, s, plain = (_spherical(ks.projectors, species, matrix[0]) for matrix in matrices)
+        corrections.append(ks.projectors.spinless(species, pseudo.between_projectors(_correction(h, s, plain, top))))
     return ks.basis.layout.world.broadcast(corrections)

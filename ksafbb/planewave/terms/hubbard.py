@@ -181,7 +181,7 @@ class Hubbard(AuxiliaryTerm):
         for manifold in self.manifolds:
             size = 2 * manifold.l + 1
             for atom, places in zip(manifold.atoms, manifold.places, strict=True):
-                excess = np.sign(moments[atom]) * min(manifold.electrons, 2 * size - manifold.electrons)
+                excess = np.sign(moments[atom, 2]) * min(manifold.electrons, 2 * size - manifold.electrons)
                 for matrix, sign in zip(result, (1, -1), strict=False):
                     count = (manifold.electrons + sign * excess) / 2
                     block = count / size * np.eye(size)

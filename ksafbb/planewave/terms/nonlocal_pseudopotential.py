@@ -22,14 +22,15 @@ class NonlocalPseudopotential(Term):
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
         groups = projector_groups(basis.model.structure, basis.model.pseudos).values()
-        extent = basis.extent
-        return Memory(optional_bytes=extent.column_bytes * extent.kpoints * sum(group.size for group in groups))
+        extent, count = basis.extent, sum(group.size for group in groups)
+        return Memory(optional_bytes=extent.column_bytes * extent.kpoints * count / basis.model.spin.spinor)
 
     def couplings(self, additions: Blocks) -> list[Blocks]:
-        """Return D for each spin and then each species. `additions` are those of the augmented species."""
-        couplings = [list(self._projectors.bare) for _ in range(self._spin.components)]
-        for species, by_spin in zip(self._projectors.augmented, additions, strict=True):
-            for by_species, matrices in zip(couplings, by_spin, strict=True):
+        """Return D for each channel and then each species. `additions` are those of the augmented species."""
+        couplings = [list(self._projectors.bare) for _ in range(self._spin.channels)]
+        for species, components in zip(self._projectors.augmented, additions, strict=True):
+            for channel, by_species in enumerate(couplings):
+                matrices = self._projectors.within_j(species, self._spin.operator(channel, components))
                 by_species[species] = by_species[species] + matrices
         return couplings
 

@@ -3,6 +3,8 @@
 The split is Kresse and Joubert's (PRB 59, 1758, 1999), with the angular rule and the radial gradient of pw.x.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics, sphere_rule
@@ -11,10 +13,11 @@ from ...pseudo.description import OneCentre, Pseudopotential
 from ...pseudo.radial import simpson_weights
 from ...stiefel.algebra import Array, Blocks
 from ...xc.functional import Functional
+from ...xc.noncollinear import evaluate_noncollinear
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..physics.model import Model
-from ..spin import SpinLayout, Unpolarised
+from ..spin import Noncollinear, SpinLayout, Unpolarised
 from .base import OccupancyTerm
 
 _SIGNS = np.array([1.0, -1.0])  # all-electron, pseudo
@@ -82,9 +85,31 @@ class _Quadrature:
         amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
         variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
         flat = variables.reshape(spin.components, len(harmonics), -1)
-        energy = self._functional(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
+        evaluate = partial(evaluate_noncollinear, self._functional) if isinstance(spin, Noncollinear) else self._functional
+        energy = evaluate(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
         weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
+
+
+class _WithSmallComponents(_Quadrature):
+    """Reverses the radial part of the magnetisation of Dirac's small components (Dal Corso, PRB 82, 075116, 2010).
+
+    That adds -2 r (r . m_small) / r^2, expanded in the same harmonics, with further radial functions.
+    """
+
+    def __init__(self, data: OneCentre, functional: Functional, points: Array, weights: Array, top: int) -> None:
+        assert data.small is not None
+        charges = np.concatenate([data.charges, [data.small, np.zeros_like(data.small)]], axis=1)
+        super().__init__(data._replace(charges=charges), functional, points, weights, top)
+        directions, angular = sphere_rule(2 * top + 2)
+        products = np.pad(directions.T, [(1, 0), (0, 0)])[:, None] * solid_harmonics(top, directions)
+        self._reversal = -2 * np.tensordot(products * angular, products, (2, 2))  # (spin, LM, spin, LM)
+
+    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[float, Array]:
+        both = np.concatenate([amounts, np.tensordot(self._reversal, amounts, 2)], axis=2)
+        energy, derivatives = super().__call__(both, spin, dtype)
+        direct, reversed_part = np.split(derivatives, 2, axis=2)
+        return energy, direct + np.tensordot(self._reversal, reversed_part, 2)
 
 
 class _SpeciesOneCentre:
@@ -105,7 +130,8 @@ class _SpeciesOneCentre:
         simpson = simpson_weights(data.spacings)
         inside = data.spacings[: data.inside - 1] * np.append(np.ones(data.inside - 2), 0.5)
         thinned = _thinned(data.r[: len(inside)], inside)
-        self._xc = _Quadrature(data, functional, *thinned, data.top)
+        has_small = isinstance(spin, Noncollinear) and data.small is not None
+        self._xc = (_WithSmallComponents if has_small else _Quadrature)(data, functional, *thinned, data.top)
         free = self._amounts(free_occupancies(pseudo)[None])
         whole = _Quadrature(data, functional, np.arange(len(simpson)), simpson, top=0)
         thin = _Quadrature(data, functional, *thinned, top=0)
@@ -123,11 +149,12 @@ class _SpeciesOneCentre:
         def task(index: int) -> float:
             amounts = self._amounts(occupancies[:, atoms[index]])
             energy, derivatives = self._xc(amounts, self._spin, dtype)
-            hartree = self._spin.total(amounts) @ self._coulomb
+            charge = self._spin.total(amounts)
+            self._spin.add_scalar_potential(derivatives, hartree := charge @ self._coulomb)
             couplings[:, atoms[index]] = counts[index] * np.tensordot(
-                (derivatives + hartree)[:, *self._channels], self._weights, 1
+                derivatives[:, *self._channels], self._weights, 1
             )
-            return counts[index] * (energy + self._offset + np.sum(amounts * hartree) / 2)
+            return counts[index] * (energy + self._offset + np.sum(charge * hartree) / 2)
 
         energy = sum(self._layout.threads.map(task, range(len(atoms))[world.share(len(atoms))]))
         return float(world.sum(float(energy))), world.sum(couplings)

@@ -9,9 +9,11 @@ from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..fields.field import Field, PotentialSum
+from ..fields.local_axes import LocalAxes, common_axis
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition, spherical
 from ..physics.model import Model
+from ..spin import Collinear, Noncollinear
 from .base import DensityTerm, Memory
 
 _CHUNK = 1 << 15  # points
@@ -29,13 +31,17 @@ class ExchangeCorrelation(DensityTerm):
 
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
-        return Memory(grids=basis.model.spin.components * (24 if basis.model.functional.uses_gradient else 8))
+        spins, components = 1 + basis.model.spin.is_polarised, basis.model.spin.components
+        return Memory(grids=spins * (24 if basis.model.functional.uses_gradient else 8) + 6 * (components - spins))
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors, functional: Functional | None = None) -> None:
         super().__init__(basis, projectors)
         structure, pseudos, grid = basis.model.structure, basis.model.pseudos, basis.grid
         functional = functional or basis.model.functional
         self._functional, self._grid = functional, grid
+        self._has_local_axes = isinstance(self._spin, Noncollinear)
+        if self._has_local_axes:
+            self._spin, self._axis = Collinear(), common_axis(structure.moment_vectors)
         core_charges = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
         self._core_charges = Superposition(
             grid, structure, {kind: spherical(core) for kind, core in core_charges.items()}
@@ -88,7 +94,12 @@ class ExchangeCorrelation(DensityTerm):
             )
 
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
-        return self.evaluate_with(density, None, potential)[0]
+        if not self._has_local_axes:
+            return self.evaluate_with(density, None, potential)[0]
+        axes = LocalAxes(density, self._axis)
+        energy = self.evaluate_with(axes.spins, None, of_spins := PotentialSum(axes.spins))[0]
+        axes.add_potential(of_spins, potential)
+        return energy
 
     def evaluate_with(self, density: Field, tau: Array | None, potential: PotentialSum) -> tuple[float, Array]:
         """Do as `evaluate` does, and also return the derivative by any tau."""
@@ -97,6 +108,7 @@ class ExchangeCorrelation(DensityTerm):
         return energy, derivatives[:, 4:]
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
+        density = LocalAxes(density, self._axis).spins if self._has_local_axes else density
         variables = self._variables(density, tau)
         energy, derivatives = self._pointwise(variables)
         pairs = zip(derivatives, variables, strict=True)

@@ -2,7 +2,7 @@
  * transform.py does the same in NumPy for a machine without a compiler.
  *
  * A vector holds one number of several real fields, so every line of arithmetic reads as for one field. A complex
- * orbital is two fields. Along an axis a field is sum_j c_j cos(jx) + s_j sin(jx), stored as c_0 s_0 c_1 s_1 ..., so
+ * orbital is two fields, and a spinor four. Along an axis a field is sum_j c_j cos(jx) + s_j sin(jx), stored as c_0 s_0 c_1 s_1 ..., so
  * that a quad holds an even and an odd j. The four sums over the quads' places give the values at x and -x, and on an
  * even mesh at pi + x and pi - x: the slots of one angle. No field ever stands whole on the mesh, only one plane.
  *
@@ -23,6 +23,7 @@ typedef struct {
 
 typedef struct {
     int64_t members, rows, row_length, first, last, is_complex; /* fields first..last-1 of (member, row, field) */
+    int64_t mixes_spins; /* then the mesh has four numbers in each slot: up-up, down-down, and the two parts of up-down */
     const int64_t *sizes;
     const int32_t *miller;
     const void *x;
@@ -32,14 +33,14 @@ typedef struct {
     void *scratch;
 } Job;
 
-const int ksafbb_interface = 1; /* to be raised, here and in kernel.py, whenever those two change */
+const int ksafbb_interface = 2; /* to be raised, here and in kernel.py, whenever those two change */
 
-enum { STORE, SQUARE, MULTIPLY };
+enum { STORE, SQUARE, MULTIPLY, SPIN_SQUARE, SPIN_MULTIPLY };
 
 #ifdef __clang__
-#define SHUFFLE(a, b, lanes) __builtin_shufflevector(a, b, lanes)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
 #else
-#define SHUFFLE(a, b, lanes) __builtin_shuffle(a, b, (NAME(Lanes)){lanes})
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (NAME(Lanes)){__VA_ARGS__})
 #endif
 
 #define REAL float
@@ -48,6 +49,9 @@ enum { STORE, SQUARE, MULTIPLY };
 #define ODD 1, 3, 9, 11, 5, 7, 13, 15
 #define LOW EVEN
 #define HIGH ODD
+#define EACH_SPINOR(a, b, c, d) a, b, c, d, a + 4, b + 4, c + 4, d + 4
+#define FIRSTS 0, 2, 8, 10, 4, 6, 12, 14
+#define SECONDS 1, 3, 9, 11, 5, 7, 13, 15
 #define NAME(name) name##_single
 #include "_kernel.c"
 #define REAL double
@@ -56,6 +60,9 @@ enum { STORE, SQUARE, MULTIPLY };
 #define ODD 1, 5, 3, 7
 #define LOW 0, 1, 4, 5
 #define HIGH 2, 3, 6, 7
+#define EACH_SPINOR(a, b, c, d) a, b, c, d
+#define FIRSTS 0, 2, 4, 6
+#define SECONDS 1, 3, 5, 7
 #define NAME(name) name##_double
 #include "_kernel.c"
 
@@ -89,9 +96,30 @@ INLINE void NAME(add_lanes)(const Vector v[4], REAL *out) {
     for (int i = 0; i < 4; i++) out[i] += LANES == 4 ? total[i] : total[i] + total[(i + 4) % LANES];
 }
 
+/* Add |u|^2, |d|^2 and the two parts of u* d to four numbers, for the weighted spinors (u, d) in a vector. */
+INLINE void NAME(add_spin_density)(const Vector *v, const Vector *weights, REAL *out) {
+    static const REAL signs[] = {1, 1, -1, 1, 1, 1, -1, 1};
+    Vector sign, weighted = *v * *weights;
+    memcpy(&sign, signs, sizeof sign);
+    Vector squares = weighted * *v, crossed = weighted * sign * SHUFFLE(*v, *v, EACH_SPINOR(2, 3, 1, 0));
+    Vector total = SHUFFLE(squares, crossed, FIRSTS) + SHUFFLE(squares, crossed, SECONDS);
+    for (int i = 0; i < 4; i++) out[i] += LANES == 4 ? total[i] : total[i] + total[(i + 4) % LANES];
+}
+
+/* Multiply the spinors in a vector by the matrix that has V_uu, V_dd, B_x and B_y. */
+INLINE void NAME(multiply_spinors)(Vector *v, const REAL *matrix) {
+    static const REAL signs[] = {1, -1, -1, 1, 1, -1, -1, 1};
+    Vector sign, entries;
+    memcpy(&sign, signs, sizeof sign);
+    for (int lane = 0; lane < LANES; lane++) entries[lane] = matrix[lane % 4];
+    *v = *v * SHUFFLE(entries, entries, EACH_SPINOR(0, 0, 1, 1)) + matrix[2] * SHUFFLE(*v, *v, EACH_SPINOR(2, 3, 0, 1)) +
+         matrix[3] * sign * SHUFFLE(*v, *v, EACH_SPINOR(3, 2, 1, 0));
+}
+
 /* Some angles of one line, from its first `quads`. What becomes of the values depends on `use`:
  * STORE puts them at out[point * stride], SQUARE adds their weighted squares to mesh[slot], and
- * MULTIPLY leaves in out[slot] what `to_quads` needs of their products with mesh[slot]. */
+ * MULTIPLY leaves in out[slot] what `to_quads` needs of their products with mesh[slot].
+ * SPIN_SQUARE and SPIN_MULTIPLY do likewise with four numbers in a slot. */
 INLINE void NAME(angles)(int count, int use, const Axis axis, int64_t angle, int64_t quads, const Vector *line, Vector *out, int64_t stride, REAL *mesh, const Vector *weights) {
     Vector sums[3][4];
     NAME(product)(count, (const REAL *)axis.synthesis + 4 * angle * axis.quads, axis.quads, quads, line, sums);
@@ -101,11 +129,14 @@ INLINE void NAME(angles)(int count, int use, const Axis axis, int64_t angle, int
         NAME(butterfly)(v);
         for (int q = 0; q < 4; q++) {
             if (use == STORE && axis.point[first + q] >= 0) out[axis.point[first + q] * stride] = v[q];
-            if (use != STORE) v[q] *= use == SQUARE ? v[q] * *weights : mesh[first + q] - (Vector){0};
+            if (use == SQUARE || use == MULTIPLY) v[q] *= use == SQUARE ? v[q] * *weights : mesh[first + q] - (Vector){0};
+            if (use == SPIN_SQUARE) NAME(add_spin_density)(v + q, weights, mesh + 4 * (first + q));
+            if (use == SPIN_MULTIPLY) NAME(multiply_spinors)(v + q, mesh + 4 * (first + q));
         }
         if (use == SQUARE) NAME(add_lanes)(v, mesh + first);
-        if (use == MULTIPLY) NAME(butterfly)(v);
-        for (int q = 0; use == MULTIPLY && q < 4; q++) out[first + q] = v[q];
+        if (use != MULTIPLY && use != SPIN_MULTIPLY) continue;
+        NAME(butterfly)(v);
+        for (int q = 0; q < 4; q++) out[first + q] = v[q];
     }
 }
 
@@ -192,7 +223,7 @@ INLINE void NAME(run)(const Axis *shared_axes, const Job *shared_job) {
     const Axis axes[3] = {shared_axes[0], shared_axes[1], shared_axes[2]}; /* copies, which no store can alias */
     const Job own = *shared_job, *job = &own;
     int64_t second = 4 * axes[1].quads, third = 4 * axes[2].quads, filled = 2 * axes[2].reach + 2;
-    int64_t box_size = 4 * axes[0].quads * second * filled, plane = second * filled + 2, slots = 4 * axes[2].angles;
+    int64_t box_size = 4 * axes[0].quads * second * filled, plane = second * filled + 2, slots = (job->mixes_spins ? 16 : 4) * axes[2].angles;
     int64_t lines = (axes[1].reach + 1) * (axes[2].reach + 1);
     Vector *box = job->scratch, *stage = box + box_size, *sheet = stage + axes[0].points * plane;
     int32_t *used = (int32_t *)(sheet + axes[1].points * third);
@@ -217,10 +248,12 @@ INLINE void NAME(run)(const Axis *shared_axes, const Job *shared_job) {
                 for (int64_t line = 0; line < axes[1].points; line++) {
                     Vector *values = sheet + line * third;
                     if (job->weights) {
-                        NAME(synthesise)(SQUARE, axes[2], axes[2].quads, values, 0, 0, mesh + line * slots, &weights);
+                        if (job->mixes_spins) NAME(synthesise)(SPIN_SQUARE, axes[2], axes[2].quads, values, 0, 0, mesh + line * slots, &weights);
+                        else NAME(synthesise)(SQUARE, axes[2], axes[2].quads, values, 0, 0, mesh + line * slots, &weights);
                         continue;
                     }
-                    NAME(synthesise)(MULTIPLY, axes[2], axes[2].quads, values, sums, 0, mesh + line * slots, 0);
+                    if (job->mixes_spins) NAME(synthesise)(SPIN_MULTIPLY, axes[2], axes[2].quads, values, sums, 0, mesh + line * slots, 0);
+                    else NAME(synthesise)(MULTIPLY, axes[2], axes[2].quads, values, sums, 0, mesh + line * slots, 0);
                     NAME(to_quads)(axes[2], axes[2].quads, sums, values);
                 }
                 for (int64_t l = 0; !job->weights && l < filled; l += l ? 1 : 2)
@@ -250,6 +283,9 @@ void NAME(ksafbb_transform)(const Axis *axes, const Job *job) {
 #undef ODD
 #undef LOW
 #undef HIGH
+#undef EACH_SPINOR
+#undef FIRSTS
+#undef SECONDS
 #undef Vector
 #undef LANES
 #endif

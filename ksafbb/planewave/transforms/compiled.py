@@ -17,7 +17,7 @@ from ..basis.stacks import Stack
 from ..fields.grid import Grid
 from .real_space import RealSpace
 
-_INTERFACE = 1
+_INTERFACE = 2
 _VECTOR = 32  # bytes
 
 
@@ -40,7 +40,7 @@ def _structure(numbers: str, pointers: str) -> Any:
 
 
 _Axis = _structure("source points reach quads angles", "point synthesis analysis")
-_Job = _structure("members rows row_length first last is_complex", "sizes miller x weights mesh image scratch")
+_Job = _structure("members rows row_length first last is_complex mixes_spins", "sizes miller x weights mesh image scratch")
 
 
 @cache
@@ -100,11 +100,11 @@ class CompiledRealSpace(RealSpace):
             self._axes.setdefault(key, _Axes(list(self.grid.mesh), spheres.reach, self._order, real.dtype))
         axes = self._axes[key]
         scratch = self._buffer(threading.get_ident(), (axes.scratch + 2) * _VECTOR // 8, np.dtype(float)).ctypes.data
-        pointers = (
-            None if a is None else a.ctypes.data for a in (spheres.sizes, spheres.miller, x, weights, mesh, image)
-        )
+        arrays = spheres.scalar.sizes, spheres.scalar.miller, x, weights, mesh, image
+        pointers = (None if a is None else a.ctypes.data for a in arrays)
+        kind = not spheres.real, bool(self.components)
         job = _Job(
-            *real.shape, fields.start, fields.stop, not spheres.real, *pointers, scratch + -scratch % (2 * _VECTOR)
+            *real.shape, fields.start, fields.stop, *kind, *pointers, scratch + -scratch % (2 * _VECTOR)
         )
         function = library().ksafbb_transform_single if real.itemsize == 4 else library().ksafbb_transform_double
         function(axes.pointer, ctypes.byref(job))
@@ -123,7 +123,7 @@ class CompiledRealSpace(RealSpace):
         )
 
         def task(fields: slice) -> Array:
-            total = np.zeros(self._mesh[0] * self._mesh[1] * len(self._slots), weights.dtype)
+            total = np.zeros((self._mesh[0] * self._mesh[1] * len(self._slots), *self.components), weights.dtype)
             self._call(stack.spheres, columns, fields, weights, total, None)
             return total
 
@@ -132,13 +132,8 @@ class CompiledRealSpace(RealSpace):
 
     def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
         columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x))
-        result, values = np.empty_like(columns), np.ascontiguousarray(potential[stack.spin], x.real.dtype)
+        result, values = np.empty_like(columns), np.ascontiguousarray(self._felt(stack, potential), x.real.dtype)
         self._layout.threads.map(
             lambda fields: self._call(stack.spheres, columns, fields, None, values, result), self._shares(columns)
         )
         return self._own_rows(stack.spheres, result, x.shape[2])
-
-
-def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:
-    """Build the compiled transforms if they are available, and else those in NumPy."""
-    return CompiledRealSpace(grid, layout) if library() else RealSpace(grid, layout, stored)
