@@ -84,7 +84,7 @@ class Settings(Physics):
             kind: self.files.get(kind) or choice.load(_pseudo_name(self.pseudo, kind, symbol) or default, symbol)[0]
             for kind, symbol in structure.elements().items()
         }
-        return relativistic.for_run(pseudos, spin_orbit=False)
+        return relativistic.for_run(pseudos, bool(self.spin_orbit))
 
 
 def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str) -> str | None:
