@@ -24,7 +24,7 @@ def decode(content: bytes) -> str:
     return content.decode("utf-8-sig", errors="replace")
 
 
-def numbers(text: str, where: str) -> Array:
+def numbers(text: str, where: str, largest: float = 1e30) -> Array:
     """Read numbers as Fortran writes them, also with D exponents or with no space before a minus sign."""
     try:
         values = np.array(text.split(), float)
@@ -36,7 +36,7 @@ def numbers(text: str, where: str) -> Array:
             values = np.array(_RUN_ON.sub(" -", tidy).split(), float)
         except ValueError as error:
             raise ValueError(f"{where} holds {str(error).partition(': ')[2]:.40}, which is no number") from None
-    if not (abs(values) < 1e30).all():
+    if not (abs(values) < largest).all():
         raise ValueError(f"{where} holds NaN or a number that is out of range")
     return values
 
@@ -90,11 +90,11 @@ class Tag(NamedTuple):
     def lines(self) -> list[str]:
         return [line for line in "\n".join(self.pieces).splitlines() if line.strip()]
 
-    def values(self, count: int, exact: bool = True) -> Array:
-        values = numbers(" ".join(self.pieces), self.name)
-        if len(values) != count and (exact or len(values) < count):
+    def values(self, count: int, largest: float = 1e30) -> Array:
+        values = numbers(" ".join(self.pieces), self.name, largest)
+        if len(values) != count:
             raise ValueError(f"{self.name} holds {len(values)} numbers, where {count} are needed")
-        return values[:count]
+        return values
 
 
 def _without(text: str, opening: str, closing: str) -> str:

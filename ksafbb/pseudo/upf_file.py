@@ -12,6 +12,7 @@ from .markup import Tag, number, numbers, truth, whole
 
 _MOST_POINTS, _MOST_SHELLS, _HIGHEST_L, _MOST_COEFFICIENTS = 50_000, 24, 3, 30
 _NULL_MULTIPOLE = 1e-12
+_LARGEST_WAVE = 1e150  # an unbound partial wave may grow without limit outside its sphere
 _HIGHEST_CUTOFF = 2e4  # rydberg
 
 
@@ -192,21 +193,18 @@ def _augmentation_2(upf: UpfFile, section: Tag) -> dict[Pair, Array]:
 def _paw(upf: UpfFile, root: Tag) -> Paw:
     count, points = len(upf.projectors), len(upf.r)
     sphere, section = root.child("PP_NONLOCAL").child("PP_AUGMENTATION"), root.child("PP_PAW")
-    waves = [
-        [tag.values(points) for tag in _counted(root.child("PP_FULL_WFC"), stem, count)]
-        for stem in ("PP_AEWFC", "PP_PSWFC")
-    ]
-    small = None
-    if upf.projectors[0].j:
-        small = np.array([tag.values(points) for tag in _counted(root.child("PP_FULL_WFC"), "PP_AEWFC_REL", count)])
+
+    def waves(stem: str) -> Array:
+        return np.array([tag.values(points, _LARGEST_WAVE) for tag in _counted(root.child("PP_FULL_WFC"), stem, count)])
+
     top = 2 * max(shell.l for shell in upf.projectors)
     return Paw(
-        np.array(waves),
+        np.array([waves("PP_AEWFC"), waves("PP_PSWFC")]),
         section.child("PP_AE_NLCC").values(points),
         whole(*sphere.word("cutoff_r_index", sphere.attributes.get("iraug")), 5, points),
         min(top, whole(*root.child("PP_HEADER").word("l_max_rho", str(top)), 0, 99)),
         section.child("PP_OCCUPATIONS").values(count),
-        small,
+        waves("PP_AEWFC_REL") if upf.projectors[0].j else None,
     )
 
 

@@ -50,9 +50,9 @@ def test_projectors_of_opposite_signs_are_averaged_as_an_operator():
 def test_what_a_file_cannot_serve_is_named():
     with pytest.raises(ValueError, match=r"as_so_us.* for As: it is fully relativistic and ultrasoft"):
         relativistic.for_run({"As": read("as_so_us")}, spin_orbit=False)
-    with pytest.raises(ValueError, match="needs a fully relativistic .* scalar: si_nc.upf.gz, h_us"):
+    with pytest.raises(ValueError, match=r"needs a fully relativistic .* scalar: si_nc.upf.gz, h_us"):
         relativistic.for_run({"Si": read("si_nc"), "H": read("h_us")}, spin_orbit=True)
-    with pytest.raises(ValueError, match="j = 2.5 for a shell of l = 1"):
+    with pytest.raises(ValueError, match=r"j = 2.5 for a shell of l = 1"):
         upf.from_bytes("x", text_of("br_so_nc").replace('jjj="1.5', 'jjj="2.5').encode())
     with pytest.raises(ValueError, match="PP_AEWFC_REL"):
-        upf.from_bytes("x", text_of("se_so_paw").replace("PP_AEWFC_REL", "PP_OTHER").encode())
+        upf.from_bytes("x", text_of("se_so_paw").replace("PP_AEWFC_rel", "PP_OTHER").encode())
