@@ -132,7 +132,8 @@ class Pseudopotential:
         q = np.sqrt(2 * ecut) * (np.arange(200) + 0.5) / 200
         radials = self.projectors(q**2) * q ** (np.array(self.projectors.ls)[:, None] + 1)
         gram = self.between_projectors(2 / np.pi * (q[1] - q[0]) * radials @ radials.T)
-        return float(1 + np.linalg.eigvals(self.overlap @ gram).real.min(initial=0.0))
+        same_j = self.between_projectors(np.equal.outer(self.js, self.js)) if self.js else 1.0
+        return float(1 + np.linalg.eigvals((self.overlap * same_j) @ (gram * same_j)).real.min(initial=0.0))
 
     def lost_augmentation(self, cutoff: float) -> float:
         """Estimate what a density's cutoff loses: the largest spherical Q(q) just below it, in electrons."""

@@ -18,8 +18,8 @@ from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..physics.model import Model
 from ..physics.settings import Settings
-from ..transforms import compiled
-from ..transforms.choice import real_space_of
+from ..spin import Noncollinear
+from ..transforms import compiled, noncollinear
 from ..transforms.real_space import RealSpace
 from .term_list import Terms, classes_of
 
@@ -93,7 +93,8 @@ class KohnSham:
             basis.check()
             terms, tally = Terms(classes_of(model), basis, projectors, {}), []
         constraints = [projectors.constraint(stack.spheres) for stack in basis.stacks]
-        real_space = real_space_of(basis, plan.stored_fields)
+        transforms = noncollinear if isinstance(model.spin, Noncollinear) else compiled
+        real_space = transforms.real_space(basis.smooth_grid, basis.layout, plan.stored_fields)
         return cls(basis, terms, projectors, constraints, real_space, plan, solver, max_memory, tally)
 
     @property

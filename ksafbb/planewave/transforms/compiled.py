@@ -137,3 +137,8 @@ class CompiledRealSpace(RealSpace):
             lambda fields: self._call(stack.spheres, columns, fields, None, values, result), self._shares(columns)
         )
         return self._own_rows(stack.spheres, result, x.shape[2])
+
+
+def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:
+    """Build the compiled transforms if they are available, and else those in NumPy."""
+    return CompiledRealSpace(grid, layout) if library() else RealSpace(grid, layout, stored)

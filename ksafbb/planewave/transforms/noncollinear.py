@@ -5,9 +5,11 @@ A spinor (u, d) is four real fields. Its density is n = |u|^2 + |d|^2, m_x + i m
 
 import numpy as np
 
+from ...parallel.layout import Layout
 from ...stiefel.algebra import Array
 from ..basis.stacks import Stack
-from .compiled import CompiledRealSpace
+from ..fields.grid import Grid
+from . import compiled
 from .real_space import RealSpace
 
 # From |u|^2, |d|^2 and the two parts of u* d to (n, m). Its transpose takes (v, B) to what multiplies those.
@@ -39,7 +41,7 @@ class NoncollinearRealSpace(RealSpace):
         np.stack(products, axis=1, out=out.reshape(-1, 4, self.grid.size))
 
 
-class CompiledNoncollinearRealSpace(CompiledRealSpace):
+class CompiledNoncollinearRealSpace(compiled.CompiledRealSpace):
     """Does the same in C, where the four numbers of a point are neighbours."""
 
     components = (4,)
@@ -52,3 +54,10 @@ class CompiledNoncollinearRealSpace(CompiledRealSpace):
 
     def _felt(self, stack: Stack, potential: Array) -> Array:
         return potential
+
+
+def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:
+    """Build the compiled transforms if they are available, and else those in NumPy."""
+    if compiled.library():
+        return CompiledNoncollinearRealSpace(grid, layout)
+    return NoncollinearRealSpace(grid, layout, stored)
