@@ -1,6 +1,7 @@
 """Checks of option values, with errors that name the option."""
 
 import difflib
+import json
 import math
 import numbers
 import os
@@ -117,6 +118,23 @@ def kpoints(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     if min(row[3] for row in rows) < 0 or not any(row[3] for row in rows):
         raise ValueError(f"the weights in {name} must not be negative, nor all zero")
     return rows
+
+
+def occupations(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    """Make one row of electrons by band, or one for each spin, from such rows or from their JSON."""
+    try:
+        entries = list(json.loads(value) if isinstance(value, str) else value)
+        rows = entries if isinstance(entries[0], Iterable) else [entries]
+        checked = tuple(tuple(float(number(name, entry)) for entry in row) for row in rows)
+    except (TypeError, ValueError, IndexError, RecursionError):
+        checked = ()
+    if len(checked) not in (1, 2) or not any(map(any, checked)):
+        raise ValueError(
+            f"{name} must be the electrons in each band, as [2, 0.5, 0.5], or by spin, as [[1, 1], [1, 0]]"
+        )
+    if (least := min(min(row, default=0.0) for row in checked)) < 0:
+        raise ValueError(f"{name} must not be negative, as {least:g} is")
+    return checked
 
 
 def pseudo(name: str, value: Any) -> str | dict[str, str]:

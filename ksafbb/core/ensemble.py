@@ -68,6 +68,18 @@ class Ensemble:
             pools.append((np.concatenate([w for w, _ in members]), np.concatenate([v for _, v in members])))
         return pools
 
+    def first_levels(self, levels: Blocks) -> Blocks:
+        """Return the eigenvalues that eta starts with, for orbitals with these levels."""
+        return levels
+
+    def residual_weights(self, occupations: Array) -> Array:
+        """Return how much each natural orbital's residual counts."""
+        return occupations
+
+    def canonical(self, filling: Filling, hamiltonians: Blocks) -> tuple[Blocks, Blocks]:
+        """Return the rotations to the orbitals of the result, and the Hamiltonians between those."""
+        return filling.rotations, hamiltonians
+
     def fill(self, etas: Blocks) -> Filling:
         """Diagonalise each eta, and occupy its eigenvectors."""
         pairs = self.map(lambda eta: np.linalg.eigh(hermitian_part(in_double(eta))), etas)

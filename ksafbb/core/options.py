@@ -142,6 +142,13 @@ class Physics(_Record):
         _NUMBER | {"nargs": "+"},
     )
     smearing_method: str = _choice("fermi", SMEARINGS, "the shape of the smearing, fermi by default", gaussian=True)
+    occupations: tuple[tuple[float, ...], ...] | None = _option(
+        None,
+        checks.occupations,
+        "in place of smearing, the electrons in each band from the lowest up, or two such lists for the spins: "
+        "[[1, 1, 1], [1, 0.5, 0.5]]",
+        {"metavar": "JSON"},
+    )
     hubbard: Mapping[str, tuple[str, float]] | None = _option(
         None,
         checks.hubbard,

@@ -20,12 +20,15 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
-    *("hubbard_eigenvalues", *EXCHANGE),
+    *("hubbard_eigenvalues", "occupations", *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 
 # A job's options that go with one which the user may replace.
 _REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints", "qmesh"), KPOINT_OPTIONS) | {
+    "occupations": ("smearing",),
+    "smearing": ("occupations",),
+    "smearing_method": ("occupations",),
     "mesh": ("ecut", "ecut_density"),
     "ecut_exchange": ("ecut",),
     "gamma_extrapolation": ("exxdiv",),

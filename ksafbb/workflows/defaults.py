@@ -36,7 +36,7 @@ def _choose(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a crystal needs and lacks. A pw.x input leaves nothing open."""
     if MARK in system.info or not _is_crystal(system, options):
         return {}
-    chosen: dict[str, Any] = {} if "smearing" in options else dict(_SMEARING)
+    chosen: dict[str, Any] = {} if {"smearing", "occupations"} & {*options} else dict(_SMEARING)
     if not {*KPOINT_OPTIONS} & {*options} and options.get("orbitals") != "real":
         cell = system.content
         if is_cell(cell) and any(getattr(cell, name) and name not in options for name in ("charge", "spin")):

@@ -129,7 +129,9 @@ class GroundState:
     def add_empty_levels(self) -> None:
         """Give the ground state empty levels, since with exact exchange no later step can add them."""
         mean_field, settings = self.mean_field, self.mean_field.settings
-        if settings.smearing and (self.source or mean_field.converged):  # their number is then part of the energy
+        if (settings.smearing or settings.occupations) and (
+            self.source or mean_field.converged
+        ):  # their number is then part of the energy
             return
         filled = max(mean_field.discretise().basis.bands)
         bands = self.bands or settings.bands or filled + 4 + filled // 2

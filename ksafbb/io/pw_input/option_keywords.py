@@ -65,6 +65,9 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
     match name, value:
         case "smearing", _:
             return {"occupations": "smearing" if value else "fixed", "degauss": 2 * value or None}
+        case "occupations", _:
+            spins = {"nspin": 2} if len(checks.occupations(name, value)) == 2 else {}
+            return {"occupations": "from_input", "degauss": None, **spins}
         case "smearing_method", _:
             return {"smearing": SMEARINGS[value][0]}
         case "spin", _:

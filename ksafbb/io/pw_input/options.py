@@ -7,6 +7,7 @@ from ...xc.espresso_names import difference_from_pw_x, is_hybrid, libxc_name
 from ..job import AS_TASK, Job
 from .corrections import translate_dispersion, translate_exchange, translate_sawtooth
 from .hubbard import Shells
+from .occupations_card import read_occupations
 from .record import PwInput
 from .remarks import listed
 from .species import Species
@@ -84,6 +85,9 @@ def _translate_occupations(pw: PwInput, job: Job) -> None:
         job.options["charge"] = _whole_if_possible(system.tot_charge)
     if system.occupations == "fixed":  # pw.x then passes over degauss
         return
+    if system.occupations == "from_input":
+        job.options["occupations"] = read_occupations(pw)
+        return
     if system.occupations != "smearing":
         is_for_dos = system.occupations.startswith("tetra") and pw.is_spectrum
         unless = ["smearing", AS_TASK] if is_for_dos else ["smearing"]
@@ -102,7 +106,7 @@ def _translate_occupations(pw: PwInput, job: Job) -> None:
 def _translate_spin(pw: PwInput, job: Job) -> None:
     channels, total = pw.system.nspin, pw.system.tot_magnetization
     # pw.x 6.7 lets the moment be free only with smearing and a starting_magnetization.
-    may_be_free = pw.system.occupations != "fixed" and pw.system.starting_magnetization
+    may_be_free = pw.system.occupations not in ("fixed", "from_input") and pw.system.starting_magnetization
     is_minus_one = channels == 2 and total == -1 and not may_be_free
     if channels == 2:
         job.options["polarised"] = True

@@ -25,12 +25,13 @@ from .bravais import celldm_of, lattice_in_alat
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
 from .namelist import Namelists
+from .occupations_card import occupations_card
 from .option_keywords import keywords_of, relaxation_keywords
 from .record import PwInput
 from .species import Species
 from .task import MOVING
 
-_REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD")
+_REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD", "OCCUPATIONS")
 _DROPPED = (
     *("restart_mode", "ion_positions"),  # they would put an earlier geometry in the place of the new one
     *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization"),  # written anew
@@ -102,6 +103,7 @@ class PwInputWriter:
             *_positions_card(atoms, [labels[kind] for kind in of_atoms]),
             *self._kpoints_card(keywords, atoms.cell.array),
             *self._hubbard_card(labels),
+            *self._occupations_card(keywords),
         ]
         for name, card in self._source.cards.items() if self._source else ():
             if name not in _REWRITTEN_CARDS:
@@ -109,6 +111,13 @@ class PwInputWriter:
         moves = keywords.choice("calculation") in MOVING
         groups = ["control", "system", "electrons", *(["ions", "cell"] if moves else [])]
         return keywords.as_text(groups, SHAPES) + "\n".join(cards) + "\n"
+
+    def _occupations_card(self, keywords: Namelists) -> list[str]:
+        if self._options.get("occupations") is None:
+            return []
+        rows = checks.occupations("occupations", self._options["occupations"])
+        keywords.assign("system", nbnd=(bands := self._options.get("bands") or max(map(len, rows))))
+        return occupations_card(rows, bands)
 
     def _assign_goal(self, keywords: Namelists, atoms: Atoms) -> None:
         """State the keywords of `relax` in a job that is itself a relaxation."""
@@ -178,7 +187,7 @@ class PwInputWriter:
         needs_moments = abs(shares).max() >= 1 and abs(moments).max() > 1
         values = moments if needs_moments else shares.clip(-_MOST_POLARISED, _MOST_POLARISED)
         keywords.assign("system", starting_magnetization=dict(enumerate(values, 1)))
-        if keywords.choice("occupations") != "smearing" and "tot_magnetization" not in keywords:
+        if keywords.choice("occupations") not in ("smearing", "from_input") and "tot_magnetization" not in keywords:
             keywords.assign("system", tot_magnetization=round(total))
 
     def _cell_card(self, keywords: Namelists, cell: NDArray) -> list[str]:

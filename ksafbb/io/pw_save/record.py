@@ -1,6 +1,6 @@
 """Describes a job and its results in pw.x's terms, for its XML and its text. Units are hartree and bohr."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -147,6 +147,7 @@ class Method:
     occupations: str = "fixed"
     smearing: str = "gaussian"  # or mp, mv or fd
     width: float = 0.0
+    stated_occupations: Sequence[Sequence[float]] | None = None  # electrons, by spin and band
     hubbard_projectors: str | None = None
     d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
     exchange: Exchange | None = None

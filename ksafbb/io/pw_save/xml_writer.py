@@ -136,6 +136,13 @@ def _spin(method: Method) -> list[str]:
     return _elements(lsda=method.spins == 2, noncolin=False, spinorbit=False)
 
 
+def _stated_occupations(method: Method) -> list[str]:
+    return [
+        _element("inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=2 / method.spins)
+        for spin, row in enumerate(method.stated_occupations or (), 1)
+    ]
+
+
 def _smearing(method: Method) -> str:
     return _element("smearing", method.smearing if method.occupations == "smearing" else None, degauss=method.width)
 
@@ -223,7 +230,7 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
         _functional(setup, None),
         *_elements(
             spin=_spin(method),
-            bands=[_element("nbnd", setup.bands), _smearing(method), *filling],
+            bands=[_element("nbnd", setup.bands), _smearing(method), *filling, *_stated_occupations(method)],
             basis=_elements(gamma_only=method.gamma_only, ecutwfc=method.ecut, ecutrho=method.ecut_density),
             electron_control=_electron_control(control),
             k_points_IBZ=_stated_kpoints(setup),

@@ -26,6 +26,11 @@ _LOST_AUGMENTATION = 0.0015  # electrons that a pair's augmentation charge may h
 def count_bands(electrons: Electrons, settings: Settings) -> tuple[int, ...]:
     """Return how many orbitals of each spin are minimised at first. With smearing the guess may add more."""
     per_spin, capacity, stated = electrons.per_spin, electrons.capacity, settings.bands
+    if settings.occupations:
+        needed = max(len(np.trim_zeros(row, "b")) for row in settings.occupations)
+        if not stated or stated < needed:
+            raise ValueError(f"bands={stated} is fewer than the {needed} that occupations fills")
+        return tuple(stated if count else 0 for count in per_spin)
     if not settings.smearing:
         occupied = tuple(int(count) // capacity for count in per_spin)
         if stated is not None and stated < max(occupied):
@@ -62,7 +67,9 @@ def aliases(structure: Structure, settings: Settings) -> bool:
 
 
 def _uses_symmetry(structure: Structure, settings: Settings) -> bool:
-    return settings.symmetry and settings.has_kpoints and settings.external is None and bool(structure.symbols)
+    # pw.x averages a partly filled shell over the group at Gamma too, unless its k-points are "gamma".
+    gains = settings.has_kpoints or bool(settings.occupations and settings.kstars)
+    return settings.symmetry and gains and settings.external is None and bool(structure.symbols)
 
 
 def _respected(operations: Operations, settings: Settings, exact: bool) -> Array:
@@ -119,6 +126,8 @@ def find_flip(
 ) -> Operations | None:
     """Find an operation that exchanges an antiferromagnet's spins. Without it a descent may leave the order."""
     if not _uses_symmetry(structure, settings) or settings.spin or aliases(structure, settings):
+        return None
+    if len(set(settings.occupations or ())) > 1:
         return None
     flips = space_group.spin_flips(structure)
     if not len(flips.rotations):

@@ -12,7 +12,7 @@ from ...io.pw_save import folder, g_vectors, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
-from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
+from ...stiefel.algebra import Array, diagonal, hermitian_part, in_double, in_single
 from ...symmetry.espresso import find_images
 from ..basis import stacks
 from ..basis.stacks import Stack
@@ -61,6 +61,8 @@ class Eigenstates(NamedTuple):
 
 def _diagonalised(ks: KohnSham, stack: Stack, x: Array, matrix: Array, occupations: Array) -> Eigenstates:
     """Diagonalise H among a stack's natural orbitals. Without smearing, the run has solved any empty ones."""
+    if ks.model.occupations:  # they are eigenstates, and must keep their order
+        return Eigenstates(stack, diagonal(matrix).real, x, x.shape[2])
     levels, rotation = np.linalg.eigh(hermitian_part(matrix))
     is_held = (abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)
     held = int(is_held.sum()) if ks.model.smearing else levels.shape[1]

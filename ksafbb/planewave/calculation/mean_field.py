@@ -15,6 +15,7 @@ from ... import old_pickles
 from ...core import checks, progress
 from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
+from ...core.stated_ensemble import largest_crossing
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
@@ -240,9 +241,20 @@ class PlaneWaveKS(Result):
                 "describe its ground state: try smearing=0.005",
                 stacklevel=3,
             )
-        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
+        orbitals = self._ground.orbitals
+        top = max(abs(f[-1]) for f in orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+        if (
+            self.converged
+            and self._settings.occupations
+            and (crossing := largest_crossing(orbitals.levels, orbitals.occupations))
+        ):
+            warnings.warn(
+                f"the bands hold the stated occupations, but their levels are out of order by {crossing:.4f} Ha: "
+                "see mo_energy",
+                stacklevel=3,
+            )
         floor = LEAST_OCCUPATION * self._ks.model.electrons.capacity
         below = np.array([np.sum(f, where=f < floor) for f in self._ground.orbitals.occupations])  # by spin, then by k
         if (negative := -below @ np.resize(self.kweights, len(below))) > _MOST_NEGATIVE:

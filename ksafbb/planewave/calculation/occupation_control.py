@@ -121,7 +121,7 @@ def begin(
         is_settled = sampling(earlier[1]) == sampling(settings) and (last or not _awaits_search(controls.init_guess))
         if is_settled and controls.starts in ("auto", 1):
             return ks, None
-    if settings.hubbard_eigenvalues:
+    if settings.hubbard_eigenvalues or settings.occupations:
         return ks, None
     return ks, Progress(DECLINED) if controls.starts == 1 else Progress()
 

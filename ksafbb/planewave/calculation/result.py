@@ -144,7 +144,7 @@ class Result:
         self.vacuum_levels = vacuum_levels(ks, details.energy.density)
 
     def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
-        filled = occupations > self._ks.model.electrons.capacity / 2
+        filled = occupations > (0.0 if self._ks.model.occupations else self._ks.model.electrons.capacity / 2)
         self.homo = float(levels[filled].max()) if filled.any() else None
         self.lumo = None if filled.all() else float(levels[~filled].min())
         self.gap = None if self.homo is None or self.lumo is None else self.lumo - self.homo

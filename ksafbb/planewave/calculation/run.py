@@ -94,7 +94,7 @@ class Run:
         self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
         self._search = {"search": search} if search else {}
-        self._in_series = scanning and self._solver == "afbb" and not controls.max_memory and not ks.model.smearing
+        self._in_series = scanning and self._solver == "afbb" and not controls.max_memory and not ks.model.is_ensemble
 
     def _begin(self, resuming: bool) -> None:
         """Take the state from the checkpoint, or else make it from a guess."""

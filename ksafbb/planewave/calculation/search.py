@@ -96,6 +96,7 @@ def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array
     if (
         not structure.symbols
         or ks.basis.settings.occupancy == 1
+        or (ks.model.occupations and not ks.model.spin.is_polarised)
         or (not ks.model.spin.is_polarised and ks.basis.settings.spin == 0)
     ):
         return []
@@ -135,7 +136,7 @@ def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
     changes: dict[str, Any] = {"symmetry": start.symmetric, "hubbard_occupations": None, "hubbard_eigenvalues": None}
     if start.moments is not None:
         structure, changes["polarised"] = replace(structure, moments=np.array(start.moments)), True
-        if not settings.smearing:
+        if not best.model.is_ensemble:
             changes["spin"] = electrons.moment
     if (
         settings.has_kpoints

@@ -27,7 +27,7 @@ _WORKING_GRIDS = 8.5  # arrays of the dense grid's size that are no term's: the 
 
 def _sizes(basis: PlaneWaveBasis) -> Sizes:
     """Add up what the orbitals and the terms will need."""
-    extent, is_smeared = basis.extent, basis.model.smearing is not None
+    extent, is_smeared = basis.extent, basis.model.is_ensemble
     needs = [term.memory(basis) for term in classes_of(basis.model)]
     other_bytes = sum(need.other_bytes for need in needs)
     if is_smeared:  # in single precision, and twice more for each stack that a thread is working on

@@ -144,7 +144,7 @@ def _exchange(ks: KohnSham) -> Exchange | None:
 
 def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
     model, settings, electrons = ks.model, ks.basis.settings, ks.model.electrons
-    is_fixed = len(electrons.per_spin) == 2 and not electrons.free_moment
+    is_fixed = len(electrons.per_spin) == 2 and not electrons.free_moment and not model.occupations
     return Method(
         functional=espresso_name(settings.xc),
         ecut=float(settings.ecut),
@@ -154,7 +154,8 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         gamma_only=gamma_only,
         charge=float(model.net_charge),
         fixed_moment=float(electrons.per_spin[0] - electrons.per_spin[1]) if is_fixed else None,
-        occupations="smearing" if model.smearing else "fixed",
+        occupations="smearing" if model.smearing else "from_input" if model.occupations else "fixed",
+        stated_occupations=model.occupations,
         smearing=SMEARINGS[model.smearing_method],
         width=float(model.smearing or 0.0),
         hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
@@ -171,6 +172,8 @@ def default_bands(method: Method) -> int:
     def nearest(count: float) -> int:
         return math.floor(count + 0.5)
 
+    if method.stated_occupations:
+        return max(map(len, method.stated_occupations))
     most = (method.electrons + abs(method.fixed_moment or 0.0)) / 2
     return nearest(most) if method.occupations == "fixed" else max(nearest(1.2 * most), nearest(most) + 4)
 

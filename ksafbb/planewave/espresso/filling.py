@@ -1,7 +1,7 @@
 """Fills levels as pw.x does: to a fixed number of bands, with smearing, or by one of its three tetrahedron methods."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -134,6 +134,14 @@ def _by_counting(method: Method, energies: Array, waves: Array) -> Levels:
     return Levels(energies, full * 1.0, waves, (homo,) if method.fixed_moment is None else tuple(tops), homo, lumo)
 
 
+def _as_stated(stated: Sequence[Sequence[float]], energies: Array, waves: Array) -> Levels:
+    bands = energies.shape[2]
+    rows = np.array([[*row, *[0.0] * bands][:bands] for row in stated]) * len(stated) / 2
+    shares = np.broadcast_to(rows[:, None], energies.shape)
+    homo, empty = float(energies[shares > 0].max()), energies[shares == 0]
+    return Levels(energies, shares, waves, (homo,), homo, float(empty.min()) if empty.size else None)
+
+
 def fill(setup: Setup, energies: Array, sizes: Array, fermi_levels: tuple[float, ...] = ()) -> Levels:
     """Occupy levels with axes (spin, k-point, band). A path has no Fermi level of its own, and takes `fermi_levels`.
 
@@ -141,6 +149,8 @@ def fill(setup: Setup, energies: Array, sizes: Array, fermi_levels: tuple[float,
     """
     method, weights = setup.method, setup.sampling.used.weights
     waves, filled = (sizes + 1) // 2 if method.gamma_only else sizes, _filled_bands(method)
+    if method.stated_occupations:
+        return _as_stated(method.stated_occupations, energies, waves)
     if method.occupations == "fixed":
         levels = _by_counting(method, energies, waves)
         return levels._replace(fermi_levels=fermi_levels or levels.fermi_levels)

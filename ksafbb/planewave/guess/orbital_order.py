@@ -66,7 +66,7 @@ def _first_iteration(ks: KohnSham, guess: Guess, density: Density) -> Array:
         return lowest_states(hamiltonian, stack, x, _TOLERANCE, _STEPS)
 
     levels, orbitals = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, guess.orbitals), strict=True))
-    if ks.model.smearing:
+    if ks.model.is_ensemble:
         return hubbard.auxiliary_density(orbitals, ensemble_of(ks).fill_levels(levels).occupations)
     return hubbard.auxiliary_density(orbitals, [np.full(e.shape, float(ks.model.electrons.capacity)) for e in levels])
 

@@ -129,7 +129,7 @@ def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
 
     Each is penalised by its squared length, which is the size of the error of a linear model.
     """
-    if not previous.earlier or ks.model.smearing:
+    if not previous.earlier or ks.model.is_ensemble:
         return np.zeros(0)
     new, *past = (
         _displacement(ks, fractions, previous.fractions).ravel()
@@ -196,7 +196,7 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
         )
         return guess._replace(secants=previous.secants, soft=previous.soft) if all(world.join([alike])) else guess
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
-    if ks.model.smearing or not any(world.join([members.any() for members in found])):
+    if ks.model.is_ensemble or not any(world.join([members.any() for members in found])):
         return None
     guess = atomic_guess(ks, seed)
     for index, (members, x) in enumerate(zip(found, orbitals, strict=True)):

@@ -1,11 +1,14 @@
 """Counts the electrons of each spin."""
 
+import math
 from dataclasses import dataclass
 
 from ...core import checks
 from ...core.options import Physics
 from ...core.structure import Structure
 from ..electrostatics.boundary import Boundary
+
+_ROUNDED_BY_HAND = 1e-3  # electrons that stated occupations may miss, as with 0.3333
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,25 @@ def _whole(name: str, count: float) -> int:
     return round(count)
 
 
+def _stated_electrons(total: float, polarised: bool, settings: Physics) -> Electrons:
+    """Count the electrons of the stated occupations, and check them against the charge and the spin."""
+    assert settings.occupations
+    counts = tuple(map(math.fsum, settings.occupations))
+    if polarised and len(counts) == 1:
+        raise ValueError("with a spin or initial moments, occupations needs two lists: one for each spin")
+    capacity = 1 if len(counts) == 2 else settings.occupancy
+    if (most := max(max(row, default=0.0) for row in settings.occupations)) > capacity:
+        raise ValueError(f"occupations puts {most:g} electrons in a band that holds {capacity}")
+    if abs(sum(counts) - total) > _ROUNDED_BY_HAND:
+        raise ValueError(
+            f"occupations holds {sum(counts):g} electrons, and with its charge of {settings.charge or 0:g} the system "
+            f"has {total:g} valence electrons: correct one of them, and give a fraction more digits"
+        )
+    if settings.spin is not None and abs(counts[0] - counts[-1] - settings.spin) > _ROUNDED_BY_HAND:
+        raise ValueError(f"spin={settings.spin:g} contradicts occupations, whose moment is {counts[0] - counts[-1]:g}")
+    return Electrons(counts, capacity, free_moment=False)
+
+
 def count_electrons(valence: float, structure: Structure, settings: Physics, boundary: Boundary) -> Electrons:
     """Divide the valence electrons, less the net charge, between the spins."""
     total = valence - (settings.charge or 0)
@@ -42,6 +64,8 @@ def count_electrons(valence: float, structure: Structure, settings: Physics, bou
     moment = (settings.spin if settings.spin is not None or moments is None else float(moments.sum())) or 0
     if total <= 0:
         raise ValueError(f"the system has {total:g} valence electrons: check the charge")
+    if settings.occupations:
+        return _stated_electrons(total, polarised, settings)
     if settings.smearing:
         if abs(moment) > total:
             raise ValueError(f"a moment of {moment:g} needs more than the {total:g} valence electrons")

@@ -35,12 +35,18 @@ class Model:
     functional: Functional
     smearing: float | None  # its width
     smearing_method: str
+    occupations: tuple[tuple[float, ...], ...] | None  # as stated, by spin and band
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
     dispersion: Dispersion | None
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
     external: Any  # a potential, as a function or as values on the grid
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether the orbitals of a channel differ in their occupations, so that each has a pseudo-Hamiltonian."""
+        return bool(self.smearing or self.occupations)
 
     @classmethod
     def of(cls, structure: Structure, settings: Settings) -> Self:
@@ -63,6 +69,7 @@ class Model:
             functional=functional,
             smearing=settings.smearing,
             smearing_method=settings.smearing_method,
+            occupations=settings.occupations,
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,

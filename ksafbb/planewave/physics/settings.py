@@ -47,6 +47,8 @@ class Settings(Physics):
             raise ValueError("k-points (kmesh, kshift, kspacing or kpoints) do not apply to an isolated system")
         if self.smearing is None and self.smearing_method != "fermi":
             raise ValueError(f"smearing_method={self.smearing_method!r} needs smearing, its width in hartree")
+        if self.occupations and self.smearing:
+            raise ValueError("occupations takes the place of smearing, and cannot go with it")
         if self.density_cutoff <= self.ecut:
             raise ValueError(
                 f"ecut_density={self.density_cutoff:g} must be above ecut={self.ecut:g}, usually 4 times or more"
@@ -170,6 +172,8 @@ def resolve(structure: Structure, options: Physics) -> Settings:
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
     values["hubbard_occupations"] = options.hubbard_occupations or None
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
+    if options.occupations:
+        values["bands"] = options.bands or max(map(len, options.occupations))
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
             raise ValueError("kspacing cannot go with kmesh or kpoints, and does not apply to an isolated system")

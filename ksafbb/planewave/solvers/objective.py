@@ -3,12 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...core.ensemble import Ensemble, Filling
 from ...core.smearing import SHAPES
+from ...core.stated_ensemble import StatedEnsemble
 from ...stiefel.algebra import (
     Array,
     Blocks,
@@ -179,9 +181,9 @@ class FullOrbitals(Objective):
 def ensemble_of(ks: KohnSham) -> Ensemble:
     """Build the ensemble that fills the levels, with one Fermi level or with one for each spin."""
     electrons = ks.model.electrons
-    assert ks.model.smearing
-    return Ensemble(
-        ks.model.smearing,
+    kind = partial(StatedEnsemble, occupations=ks.model.occupations) if ks.model.occupations else Ensemble
+    return kind(
+        ks.model.smearing or 0.0,
         electrons.capacity,
         [stack.weights for stack in ks.basis.stacks],
         [0 if electrons.free_moment else stack.spin for stack in ks.basis.stacks],
@@ -209,6 +211,7 @@ class SmearedOrbitals(Objective):
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
+        levels = self.ensemble.first_levels(levels)
         etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
         return [*orbitals, *etas]
 
@@ -236,7 +239,7 @@ class SmearedOrbitals(Objective):
         levels = self.ensemble.gradient(filling, hamiltonians)
         weighed = list(zip(filling.occupations, squares, strict=True))
         # The levels add the fall in free energy that they promise, which is on the scale of a squared residual.
-        falls = [np.sum(f**2 * s, axis=1) for f, s in weighed]
+        falls = [np.sum(self.ensemble.residual_weights(f) ** 2 * s, axis=1) for f, s in weighed]
         falls += [abs(np.sum(g.conj() * m, axis=(1, 2))) for g, m in zip(levels.gradient, levels.mismatch, strict=True)]
         rises = [2 * np.sum(np.maximum(-f, 0.0) * s, axis=1) for f, s in weighed] + levels.rise
         squared_residual, rise = self.space.total([np.transpose(pair) for pair in zip(falls, rises, strict=True)])
@@ -257,11 +260,11 @@ class SmearedOrbitals(Objective):
 
     def orbitals(self, point: Blocks, details: Details) -> Orbitals:
         assert details.filling
-        blocks = point[: self._count], details.filling.rotations
-        natural = self.orbital_space.map(lambda c, x, u: c.restore(c.combine(x, u)), *blocks)
-        return Orbitals(natural, details.hamiltonians, details.filling.occupations)
+        rotations, hamiltonians = self.ensemble.canonical(details.filling, details.hamiltonians)
+        natural = self.orbital_space.map(lambda c, x, u: c.restore(c.combine(x, u)), point[: self._count], rotations)
+        return Orbitals(natural, hamiltonians, details.filling.occupations)
 
 
 def make_objective(ks: KohnSham, preconditioned: bool = True) -> Objective:
     """Build the objective that suits the model's occupations."""
-    return (SmearedOrbitals if ks.model.smearing else FullOrbitals)(ks, preconditioned)
+    return (SmearedOrbitals if ks.model.is_ensemble else FullOrbitals)(ks, preconditioned)

@@ -28,7 +28,14 @@ from .outdir import EarlierGroundState, Outdir
 from .transcript import Write, summary_of
 
 _TETRAHEDRA = ("tetrahedra", "tetrahedra_lin", "tetrahedra_opt")
-_OF_THE_SPECTRUM = ("kmesh", "kshift", "kpoints", "kstars", "bands")  # the options that do not define the potential
+_OF_THE_SPECTRUM = (
+    "kmesh",
+    "kshift",
+    "kpoints",
+    "kstars",
+    "bands",
+    "occupations",
+)  # the options that do not define the potential
 _MOVED = 1e-4  # bohr
 _SECONDS_BETWEEN_LINES = 10.0
 
@@ -70,6 +77,7 @@ def _describe(
     crystal, occupations = describe.describe_crystal(ks, conventions), _occupations(pw)
     method = describe.describe_method(ks, crystal, conventions.gamma_only)
     method = replace(method, occupations=occupations, width=method.width * (occupations == "smearing"))
+    method = replace(method, stated_occupations=system.info.get("occupations"))
     group = describe.find_group(ks, crystal, conventions.symmorphic, density, is_imposed=False)
     is_path = pw.control.calculation == "bands" and isinstance(stated, KPoints)
     sampling = describe.sample(
