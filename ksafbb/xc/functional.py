@@ -176,8 +176,9 @@ class Functional:
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:
-            sign = np.copysign(1, density.sum(axis=0))
-            density = np.maximum(density * sign, 0)
+            sign = np.copysign(1, total := density.sum(axis=0))
+            # As in pw.x, an LDA holds |zeta| at 1 and keeps the total, and a GGA's exchange sees each spin by itself.
+            density = np.clip(density * sign, 0, None if self.uses_gradient else total * sign)
         if self.own:
             pairs = ((0, 0),) if spins == 1 else ((0, 0), (0, 1), (1, 1))
             sigma = np.array([np.einsum("xp,xp->p", gradient[a], gradient[b]) for a, b in pairs])
@@ -186,7 +187,9 @@ class Functional:
             per_electron, by_density = self._table(density[0])
         else:
             per_electron, by_density, by_sigma = self._libxc(density, gradient)
-        derivatives[:, 0] = by_density if sign is None or spins == 1 else by_density * (density > 0)
+        if sign is not None and spins == 2:
+            by_density = np.where(density > 0, by_density, 0 if self.uses_gradient else by_density[::-1])
+        derivatives[:, 0] = by_density
         if self.uses_gradient:  # sigma is grad n . grad n, for (up up, up down, down down)
             by_sigma = by_sigma if sign is None else by_sigma * sign
             np.multiply(2 * by_sigma[::2, None], gradient, out=derivatives[:, 1:], casting="same_kind")

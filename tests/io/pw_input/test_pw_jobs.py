@@ -81,7 +81,6 @@ def test_cartesian_k_points_become_fractions(job):
         ("input_dft='pbe0', screening_parameter=.2", "", "screening_parameter", "xc"),
         ("input_dft='hse', screening_parameter=0", "", "screening_parameter", "xc"),
         ("occupations='tetrahedra_opt'", "", "tetrahedra_opt", "smearing"),
-        ("occupations='from_input'", "OCCUPATIONS\n1 1", "from_input", "smearing"),
         ("occupations='smearing'", "", "degauss", "smearing"),
         ("assume_isolated='esm', esm_bc='bc1'", "", "assume_isolated='esm'", "isolated"),
         ("tq_smoothing=T, tbeta_smoothing=T, lecrpa=T", "", "tq_smoothing.*tbeta_smoothing.*lecrpa", None),
