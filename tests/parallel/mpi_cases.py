@@ -32,6 +32,7 @@ CASES = {
     "metal": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.02}),
     "more bands than at first": (aluminium, {"ecut": 5, "kmesh": (3, 3, 3), "smearing": 0.06}),
     "smeared at gamma": (lambda: silicon(0.05), {"ecut": 4, "smearing": 0.03, "bands": 12}),
+    "occupations": (lambda: silicon(0.2), {"ecut": 4, "occupations": [1.5, 2, 2, 2, 0.5]}),
     "ultrasoft": (boxed_water, {"ecut": 6, "ecut_density": 90, "pseudo": upf_files(O="o_us", H="h_paw"), "bands": 5}),
     "paw, cold": (
         silicon_carbide,
