@@ -37,12 +37,18 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--path": {"metavar": "NAMES", "help": "such as GXWK,UX, with a comma for a jump. By default the standard one"},
         "--point": {"nargs": 4, "action": "append", "metavar": ("NAME", "K1", "K2", "K3"), "help": "name a point"},
         "--npoints": _WHOLE | {"help": "along the path"},
+        "--colour": {
+            "nargs": "+",
+            "metavar": "BY",
+            "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py",
+        },
         **_WINDOW,
         **_EVERY_TASK,
     },
     "dos": {
         "--dos-kmesh": _WHOLE | {"nargs": 3, "help": "the mesh of the density of states. By default a denser one"},
         "--width": _NUMBER | {"help": "of Gaussians in place of tetrahedra, in eV"},
+        "--resolve-m": {"action": "store_true", "help": "project on each real harmonic, such as dxy"},
         **_WINDOW,
         **_EVERY_TASK,
     },

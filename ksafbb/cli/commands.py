@@ -123,12 +123,12 @@ def _relax(arguments: Namespace, options: Options, console: Console) -> int:
 
 def _bands(arguments: Namespace, options: Options, console: Console) -> int:
     points = {name: [number(word) for word in words] for name, *words in arguments.point or ()}
-    asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window)
+    asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window, arguments.colour)
     return _conclude(run_bands(_request(arguments, options, console), asked), console)
 
 
 def _dos(arguments: Namespace, options: Options, console: Console) -> int:
-    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window)
+    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m)
     return _conclude(run_dos(_request(arguments, options, console), asked), console)
 
 

@@ -155,6 +155,7 @@ def dos(result: DosResult) -> str:
     summary = result.summary
     spins, _, count = summary["levels"].shape
     method = f"Gaussians of {summary['width']:g} eV" if summary["width"] else "tetrahedra"
+    method += f", smoothed over {summary['smoothing']:g} eV," if summary["smoothing"] else ""
     points = " x ".join(map(str, summary["kmesh"])) if summary["kmesh"] else "listed points"
     rows = {
         "density of states": f"{method} on {points}, {count} bands",

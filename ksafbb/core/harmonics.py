@@ -7,6 +7,12 @@ import numpy as np
 
 from ..stiefel.algebra import Array
 
+LETTERS = "spdfg"
+NAMES = (
+    *("s", "py", "pz", "px", "dxy", "dyz", "dz2", "dxz", "dx2-y2"),
+    *("fy(3x2-y2)", "fxyz", "fyz2", "fz3", "fxz2", "fz(x2-y2)", "fx(x2-3y2)"),
+    *(f"g{m:+d}" for m in range(-4, 5)),
+)
 _COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h is exact to rounding for a polynomial
 
 

@@ -11,6 +11,8 @@ from ..io.task import Task
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.postprocess import for_ase
+from ..planewave.postprocess.colouring import colour_groups
+from ..planewave.postprocess.projections import atomic_orbitals
 from ..planewave.postprocess.spectra import ELECTRON_VOLT, Bands, check_bands
 from ..symmetry import kpoints
 from ..symmetry.band_paths import Path, Zone
@@ -28,6 +30,7 @@ class BandsOptions(NamedTuple):
     point: Mapping[str, Sequence[float]] | None = None
     npoints: int | None = None
     window: Sequence[float] | None = None
+    colour: str | Sequence[str] | None = None
 
 
 class BandsResult(NamedTuple):
@@ -56,6 +59,7 @@ def bands(
     point: Mapping[str, Sequence[float]] | None = None,
     npoints: int | None = None,
     window: Sequence[float] | None = None,
+    colour: str | Sequence[str] | None = None,
     primitive: bool = False,
     name: FileName = None,
     plot: FileName = None,
@@ -71,14 +75,16 @@ def bands(
         point: further names for the path, each with its three fractions of the reciprocal vectors.
         npoints: along a path of names.
         window: the lowest and the highest energy of the plot, in eV.
+        colour: projects the levels on atomic orbitals, grouped by "element", "orbital", "m" or "atom", or on a list
+            of selections such as "O", "Ni:3d" and "C:px,py".
         primitive: whether to reduce the structure to its primitive cell first.
         name: writes NAME.png, NAME.csv and NAME.json. Without it, only `plot` and `csv` are written, if given.
         max_seconds: after which a ground state that is still being solved is saved, and TimeoutError is raised.
         **options: those of `solve`, in atomic units. `bands` is the number of bands along the path.
 
     Returns:
-        ASE's BandStructure, in eV, with the further attributes `gap`, `direct`, `direct_gap`, `vbm`, `cbm` and
-        `mean_field`. Its `reference` is the top of the valence band, or a metal's Fermi level.
+        ASE's BandStructure, in eV, with the further attributes `gap`, `direct`, `direct_gap`, `vbm`, `cbm`, `weights`
+        and `mean_field`. Its `reference` is the top of the valence band, or a metal's Fermi level.
 
     Raises:
         RuntimeError: if the ground state does not converge.
@@ -86,7 +92,7 @@ def bands(
     with failing_together():
         read = System.of(system, primitive, may_be_solved=True)
         request = Request(read, given(options), FileNames(name, plot, csv), max_seconds)
-        return run_bands(request, BandsOptions(path, point, npoints, window)).for_ase()
+        return run_bands(request, BandsOptions(path, point, npoints, window, colour)).for_ase()
 
 
 def path_of_job(task: Task, zone: Zone) -> Path:
@@ -118,11 +124,12 @@ def _choose_path(asked: BandsOptions, ground: GroundState, zone: Zone) -> Path:
 
 
 def _write_table(outputs: Outputs, summary: dict[str, Any]) -> None:
-    """Write one row for each k-point, with a column for each spin and band."""
+    """Write one row for each k-point, with a column for each spin and band, and further ones for any weights."""
     spins, _, count = summary["energies"].shape
     names = [f" {name}" for name in for_ase.SPINS] if spins == 2 else [""]
-    titles = [f"band {band + 1}{spin} / eV" for spin in names for band in range(count)]
-    levels = np.hstack(list(summary["energies"])).round(5)
+    series = {"/ eV": summary["energies"], **summary.get("weights", {})}
+    titles = [f"band {band + 1}{spin} {label}" for label in series for spin in names for band in range(count)]
+    levels = np.hstack([own for values in series.values() for own in values]).round(5)
     rows = zip(summary["distances"], summary["labels"], summary["kpoints"], levels, strict=True)
     heading = ["distance / A^-1", "label", "k1", "k2", "k3", *titles]
     outputs.write_csv(heading, ([distance, label, *kpoint, *row] for distance, label, kpoint, row in rows))
@@ -135,7 +142,9 @@ def run_bands(request: Request, asked: BandsOptions) -> BandsResult:
     check_bands(ground.mean_field.settings)
     zone = Zone(ground.mean_field.structure)
     path = _choose_path(asked, ground, zone)
-    found = ground.solve().bands(path, ground.bands)
+    if asked.colour is not None:  # a mistake should not cost the ground state
+        colour_groups(asked.colour, atomic_orbitals(ground.mean_field.discretise()))
+    found = ground.solve().bands(path, ground.bands, asked.colour)
     energies = (found.energies - found.reference) / ELECTRON_VOLT
     summary = summarise_edges(ground.mean_field, found.reference, found.gap, zone) | {
         "path": path.describe(),
@@ -145,10 +154,12 @@ def run_bands(request: Request, asked: BandsOptions) -> BandsResult:
         "distances": path.distances / BOHR,
         "energies": energies,
     }
+    if found.weights:
+        summary["weights"] = {label: weights.round(5) for label, weights in found.weights.items()}
     warn_of_missing_states(window, energies[..., -1].min())
     outputs.make_room()
     outputs.write_json(summary)
     _write_table(outputs, summary)
-    outputs.write_plot("bands", summary, window)
+    outputs.write_plot("weight_figures.coloured_bands" if found.weights else "bands", summary, window)
     ground.finish()
     return BandsResult(found, zone, ground.mean_field, summary, list(outputs.paths.values()))

@@ -28,6 +28,7 @@ class DosOptions(NamedTuple):
     dos_kmesh: Sequence[int] | None = None
     width: float | None = None
     window: Sequence[float] | None = None
+    resolve_m: bool = False
 
 
 class DosResult(NamedTuple):
@@ -52,6 +53,7 @@ def dos(
     dos_kmesh: Sequence[int] | None = None,
     width: float | None = None,
     window: Sequence[float] | None = None,
+    resolve_m: bool = False,
     primitive: bool = False,
     name: FileName = None,
     plot: FileName = None,
@@ -65,6 +67,7 @@ def dos(
         system: what `solve` takes, or a checkpoint, or a plane-wave result.
         dos_kmesh: the mesh of the density of states. By default one that is denser than the ground state's.
         width: in eV, of Gaussians exp(-(E / width)^2) in place of linear tetrahedra.
+        resolve_m: whether each real harmonic, such as dxy, has its own projection.
         window, primitive, name, plot, csv, max_seconds, **options: as in `bands`.
 
     Returns:
@@ -77,7 +80,7 @@ def dos(
     with failing_together():
         read = System.of(system, primitive, may_be_solved=True)
         request = Request(read, given(options), FileNames(name, plot, csv), max_seconds)
-        return run_dos(request, DosOptions(dos_kmesh, width, window)).for_ase()
+        return run_dos(request, DosOptions(dos_kmesh, width, window, resolve_m)).for_ase()
 
 
 def _choose_sample(spectra: Spectra, ground: GroundState, kmesh: Mesh | None) -> Sample:
@@ -102,12 +105,13 @@ def _count_electrons(found: Dos) -> float:
 def _summarise(found: Dos, mean_field: PlaneWaveKS, zone: Zone | None) -> dict[str, Any]:
     symbols, sample = mean_field.structure.symbols, found.sample
     projections = [
-        {"atom": atom, "symbol": symbols[atom], "l": for_ase.LETTERS[l], "dos": (part * ELECTRON_VOLT).round(8)}
-        for (atom, l), part in zip(found.shells, found.projected.swapaxes(0, 1), strict=True)
+        name | {"dos": (part * ELECTRON_VOLT).round(8)}
+        for name, part in zip(for_ase.names_of_projections(found, symbols), found.projected.swapaxes(0, 1), strict=True)
     ]
     return summarise_edges(mean_field, found.reference, found.gap, zone) | {
         "kmesh": None if sample.mesh is None else sample.mesh.shape,
         "width": found.width and found.width / ELECTRON_VOLT,
+        "smoothing": found.smoothing and found.smoothing / ELECTRON_VOLT,
         "electrons": _count_electrons(found),
         "fermi_levels": None if found.gap else np.divide(found.fermi_levels, ELECTRON_VOLT),
         "energies": (found.energies / ELECTRON_VOLT).round(6),
@@ -122,7 +126,7 @@ def _summarise(found: Dos, mean_field: PlaneWaveKS, zone: Zone | None) -> dict[s
 def _write_table(outputs: Outputs, summary: dict[str, Any]) -> None:
     """Write one row for each energy, with a column for each projection and spin."""
     series = {"total": summary["dos"]}
-    series |= {f"{part['symbol']}{part['atom']} {part['l']}": part["dos"] for part in summary["projections"]}
+    series |= {f"{p['symbol']}{p['atom']} {p.get('m', p['l'])}": p["dos"] for p in summary["projections"]}
     spins = [f" {name}" for name in for_ase.SPINS] if len(summary["dos"]) == 2 else [""]
     titles = [f"{name}{spin} / eV^-1" for name in series for spin in spins]
     outputs.write_csv(["energy / eV", *titles], np.vstack([summary["energies"], *series.values()]).T.tolist())
@@ -131,6 +135,7 @@ def _write_table(outputs: Outputs, summary: dict[str, Any]) -> None:
 def run_dos(request: Request, asked: DosOptions) -> DosResult:
     """Get the ground state, solve the levels on a mesh, and write the files that are asked for."""
     window, kmesh = check_window(asked.window), asked.dos_kmesh
+    projected: bool | str = "m" if checks.flag("resolve_m", asked.resolve_m) else True
     is_solved = request.system.content is None or isinstance(request.system.content, PlaneWaveKS)
     if kmesh is None and is_solved and "kmesh" in request.options:  # the ground state's own mesh is fixed
         options = dict(request.options)
@@ -148,14 +153,14 @@ def run_dos(request: Request, asked: DosOptions) -> DosResult:
             refuse_exact_exchange(settings, "levels at listed k-points", "use dos on that ground state")
         ground.add_empty_levels()
     spectra = ground.solve()
-    found = spectra.dos(_choose_sample(spectra, ground, mesh), width, ground.bands, True, smearing_method)
+    found = spectra.dos(_choose_sample(spectra, ground, mesh), width, ground.bands, projected, smearing_method)
     zone = None if settings.isolated else Zone(ground.mean_field.structure)
     summary = _summarise(found, ground.mean_field, zone)
     warn_of_missing_states(window, summary["energies"][-1])
     outputs.make_room()
     outputs.write_json(summary)
     _write_table(outputs, summary)
-    outputs.write_plot("dos", summary, window)
+    outputs.write_plot("weight_figures.dos_by_m" if asked.resolve_m else "dos", summary, window)
     ground.finish()
     electrons = spectra.ks.model.electrons.total
     return DosResult(found, zone, ground.mean_field, electrons, summary, list(outputs.paths.values()))

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
-_COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")  # safe for the colour-blind
+COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")  # safe for the colour-blind
 _SPINS: tuple[dict[str, Any], ...] = (
     {"color": _BLUE, "label": "spin up"},
     {"color": _RED, "label": "spin down", "linestyle": (0, (4, 1.5))},
 )
 _BELOW, _ABOVE = 15.0, 6.0  # eV that are shown: below the reference, and above the gap
 _DEGENERATE = 0.005  # eV
-_THIN: dict[str, Any] = {"color": _GREY, "linewidth": 0.6, "zorder": 1}
-_DOTTED: dict[str, Any] = {"color": "black", "linewidth": 0.6, "linestyle": ":", "zorder": 3}
+THIN: dict[str, Any] = {"color": _GREY, "linewidth": 0.6, "zorder": 1}
+DOTTED: dict[str, Any] = {"color": "black", "linewidth": 0.6, "linestyle": ":", "zorder": 3}
 
 Found = dict[str, Any]
 
@@ -27,24 +28,25 @@ def _formula(text: str) -> str:
     return re.sub(r"\d+", r"$_{\g<0>}$", text)
 
 
-def _axes(found: Found, size: tuple[float, float]) -> tuple[Figure, Axes]:
+def new_panels(found: Found, size: tuple[float, float], rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """Make a figure whose titles are the formula and any gap. A row shares its y axis, and a column its x axis."""
     figure = Figure(figsize=size, layout="constrained")
-    axes = figure.subplots()
-    axes.tick_params(direction="in", top=True, right=True)
-    axes.locator_params(steps=[1, 2, 5, 10])
-    axes.set_title(_formula(found["formula"]), loc="left")
-    if found["gap"]:
-        axes.set_title(
-            f"{'direct' if found['direct'] else 'indirect'} gap {found['gap']:.2f} eV", loc="right", fontsize=10
-        )
-    return figure, axes
+    panels = list(figure.subplots(rows, columns, sharex="col", sharey="row", squeeze=False).flat)
+    for axes in panels:
+        axes.tick_params(direction="in", top=True, right=True)
+        axes.locator_params(steps=[1, 2, 5, 10])
+    panels[0].set_title(_formula(found["formula"]), loc="left")
+    if found.get("gap"):
+        kind = "direct" if found["direct"] else "indirect"
+        panels[columns - 1].set_title(f"{kind} gap {found['gap']:.2f} eV", loc="right", fontsize=10)
+    return figure, panels
 
 
 def _energy_label(found: Found) -> str:
     return rf"$E - E_\mathrm{{{'VBM' if found['vbm'] else 'F'}}}$ (eV)"
 
 
-def _default_window(found: Found, levels: np.ndarray, top: float) -> tuple[float, float]:
+def default_window(found: Found, levels: np.ndarray, top: float) -> tuple[float, float]:
     """Bands that reach into it are shown whole, and it ends where some are missing."""
     shown = levels[..., levels.max(axis=(0, 1)) > -_BELOW]
     return shown.min() - 0.7, max(min(top, (found["gap"] or 0.0) + _ABOVE), 0.5)
@@ -68,63 +70,84 @@ def _once(levels: np.ndarray) -> np.ndarray:
     return np.where(same[:-2] & same[1:-1] & same[2:], np.nan, levels)
 
 
+def band_frame(axes: Axes, found: Found, window: Sequence[float], spin: int | None = None) -> None:
+    """Draw all but the bands: the named points, the zero of energy, and the gap's edges of one spin or of any."""
+    x, ticks = found["distances"], dict[float, list[str]]()
+    for place, name, kpoint in zip(x, found["labels"], found["kpoints"], strict=True):
+        if name:
+            ticks.setdefault(place, []).append(_point_name(name, kpoint))
+    for place in ticks:
+        axes.axvline(place, **THIN)
+    axes.set_xticks([*ticks], list(map(_tick, ticks.values())))
+    axes.axhline(0, **DOTTED)
+    for edge in (found["vbm"], found["cbm"]) if found["gap"] else ():
+        if spin in (None, edge["spin"]) and window[0] <= edge["energy"] <= window[1]:
+            places = x[(found["kpoints"] == edge["kpoint"]).all(axis=1)]
+            axes.plot(places, [edge["energy"]] * len(places), "o", color="black", markersize=3.5, clip_on=False)
+    axes.set(ylabel=_energy_label(found), ylim=window)
+    axes.margins(x=0)
+    axes.label_outer()
+
+
 def bands(found: Found, window: list[float] | None) -> Figure:
-    (figure, axes), x, energies = _axes(found, (5.2, 4.0)), found["distances"], found["energies"]
+    (figure, (axes,)), x, energies = new_panels(found, (5.2, 4.0)), found["distances"], found["energies"]
     for spin, levels in enumerate(energies):
         shown = _once(levels) if spin else levels
         broken = (np.insert(values, found["jumps"], np.nan, axis=0) for values in (x, shown))
         style: dict[str, Any] = _SPINS[spin] | {"label": None, "linewidth": 1.2, "marker": "_" * (len(x) == 1)}
         lines = axes.plot(*broken, **style)
         lines[0].set_label(_SPINS[spin]["label"])
-    ticks: dict[float, list[str]] = {}
-    for place, name, kpoint in zip(x, found["labels"], found["kpoints"], strict=True):
-        if name:
-            ticks.setdefault(place, []).append(_point_name(name, kpoint))
-    for place in ticks:
-        axes.axvline(place, **_THIN)
-    axes.set_xticks([*ticks], list(map(_tick, ticks.values())))
-    axes.axhline(0, **_DOTTED)
-    for edge in (found["vbm"], found["cbm"]) if found["gap"] else ():
-        places = x[(found["kpoints"] == edge["kpoint"]).all(axis=1)]
-        axes.plot(places, [edge["energy"]] * len(places), "o", color="black", markersize=3.5, clip_on=bool(window))
-    axes.set(ylabel=_energy_label(found), ylim=window or _default_window(found, energies, energies[..., -1].min()))
-    axes.margins(x=0)
+    band_frame(axes, found, window or default_window(found, energies, energies[..., -1].min()))
     if len(energies) == 2:
         figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def dos(found: Found, window: list[float] | None) -> Figure:
-    (figure, axes), energies = _axes(found, (5.8, 3.6)), found["energies"]
-    low, high = window or _default_window(found, found["levels"], energies[-1])
-    signs, parts = np.array([1, -1])[: len(found["dos"]), None], dict[str, Any]()
-    for part in found["projections"]:
-        name = f"{part['symbol']} ${part['l']}$"
-        parts[name] = parts.get(name, 0.0) + part["dos"]
-    inside = (energies >= low) & (energies <= high)
+def dos_parts(projections: list[Found], key: Callable[[Found], Any]) -> dict[Any, np.ndarray]:
+    """Add up the projections that share a key."""
+    parts: dict[Any, Any] = {}
+    for part in projections:
+        parts[key(part)] = parts.get(key(part), 0.0) + part["dos"]
+    return parts
+
+
+def dos_frame(axes: Axes, found: Found, highest: np.ndarray, window: Sequence[float]) -> None:
+    """Draw all but the curves, on a scale that suits the `highest` one. Spin down lies below the axis."""
+    axes.axvline(0, **DOTTED)
+    values = highest[:, (found["energies"] >= window[0]) & (found["energies"] <= window[1])]
+    filled = values[values > 0.0] if values.any() else np.ones(1)
+    has_spikes = not (found["width"] or found["smoothing"])
+    top = 1.08 * (min(filled.max(), 2 * np.percentile(filled, 97)) if has_spikes else filled.max())
+    axes.set(
+        xlabel=_energy_label(found), ylabel="states / eV per cell", xlim=window, ylim=(top * (1 - len(values)), top)
+    )
+    if len(values) == 2:
+        axes.axhline(0, **THIN)
+        axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+        for height, side, style in zip((0.96, 0.04), ("top", "bottom"), _SPINS, strict=True):
+            axes.text(0.03, height, str(style["label"]), transform=axes.transAxes, verticalalignment=side)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1.3)
+
+
+def draw_dos(axes: Axes, found: Found, window: Sequence[float]) -> None:
+    """Draw the whole density of states, and its parts by element and l."""
+    energies, signs = found["energies"], np.array([1, -1])[: len(found["dos"]), None]
+    parts = dos_parts(found["projections"], lambda part: f"{part['symbol']} ${part['l']}$")
+    inside = (energies >= window[0]) & (energies <= window[1])
     for spin, total in enumerate(signs * found["dos"]):
         axes.fill_between(
             energies, total, facecolor="#E2E2E2", edgecolor="#333333", linewidth=0.7, label=None if spin else "total"
         )
     visible = [name for name, part in parts.items() if part[:, inside].sum() > 0.005 * found["dos"][:, inside].sum()]
-    styles = itertools.cycle(itertools.product(("-", "--", ":"), _COLOURS))
+    styles = itertools.cycle(itertools.product(("-", "--", ":"), COLOURS))
     for name, (line, colour) in zip(visible, styles, strict=False):
         axes.plot(energies, (signs * parts[name]).T, line, color=colour, linewidth=1.1)[0].set_label(name)
-    axes.axvline(0, **_DOTTED)
-    values = found["dos"][:, inside]
-    filled = values[values > 0.0] if values.any() else np.ones(1)
-    top = 1.08 * (
-        filled.max() if found["width"] else min(filled.max(), 2 * np.percentile(filled, 97))
-    )  # spikes are cut
-    axes.set(
-        xlabel=_energy_label(found), ylabel="states / eV per cell", xlim=(low, high), ylim=(top * (1 - len(signs)), top)
-    )
-    if len(signs) == 2:
-        axes.axhline(0, **_THIN)
-        axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-        for height, style in zip((0.93, 0.04), _SPINS, strict=True):
-            axes.text(0.03, height, str(style["label"]), transform=axes.transAxes)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1.3)
+    dos_frame(axes, found, found["dos"], window)
+
+
+def dos(found: Found, window: list[float] | None) -> Figure:
+    figure, (axes,) = new_panels(found, (5.8, 3.6))
+    draw_dos(axes, found, window or default_window(found, found["levels"], found["energies"][-1]))
     return figure
 
 
@@ -142,7 +165,7 @@ def relaxation(found: Found, formula: str, fmax: float) -> Figure:
         axes.tick_params(direction="in", which="both", top=True, right=True)
     every[0].set_title(_formula(formula), loc="left")
     every[1].set_yscale("log")
-    every[1].axhline(fmax, **_DOTTED)
+    every[1].axhline(fmax, **DOTTED)
     every[-1].set_xlabel("step")
     every[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure

@@ -1,6 +1,7 @@
 """Names and writes a task's files. Each is written atomically, by the first MPI process."""
 
 import csv
+import importlib
 import json
 import os
 import warnings
@@ -156,12 +157,12 @@ class Outputs:
         self.write("csv", write)
 
     def write_plot(self, figure: str, *data: Any) -> None:
-        """Draw `data` with the function of this name in figures.py."""
+        """Draw `data` with the function of this name in figures.py, or with one named as "module.function"."""
 
         def write(path: Path) -> None:
-            from . import figures  # matplotlib is slow to import
-
-            getattr(figures, figure)(*data).savefig(path, dpi=300)
+            module, _, name = figure.rpartition(".")
+            figures = importlib.import_module(f".{module or 'figures'}", __package__)  # matplotlib is slow to import
+            getattr(figures, name)(*data).savefig(path, dpi=300)
 
         self.write("plot", write)
 

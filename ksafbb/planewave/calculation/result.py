@@ -193,7 +193,9 @@ class Result:
         fermi_level = float(np.max(self.homo if self.mu is None else self.mu))  # type: ignore[arg-type]
         return Spectra(self._ks, self._ground.energy.density, self._ground.orbitals, fermi_level, progress)
 
-    def band_structure(self, path: Any = None, npoints: int | None = None, bands: int | None = None) -> Any:
+    def band_structure(
+        self, path: Any = None, npoints: int | None = None, bands: int | None = None, colour: Any = None
+    ) -> Any:
         """Compute the bands along a path, and return ASE's BandStructure in eV.
 
         Its `reference` is the valence top or the Fermi level, and it has a `gap`.
@@ -202,15 +204,16 @@ class Result:
             path: names such as "GXWK,UX", ASE's BandPath, or rows of three fractions. By default the standard path.
             npoints: along a path of names.
             bands: by default enough to reach about 6 eV above the lowest empty level.
+            colour: as in `ksafbb.bands`. It fills the result's `weights`.
         """
         check_bands(self._settings)
         spectra = self.spectra()
         zone = Zone(spectra.ks.model.structure)
-        found = spectra.bands(zone.of(path, _count("npoints", npoints)), _count("bands", bands))
+        found = spectra.bands(zone.of(path, _count("npoints", npoints)), _count("bands", bands), colour)
         return for_ase.band_structure(found, zone)
 
     def dos(
-        self, kmesh: Any = None, width: float | None = None, projected: bool = False, bands: int | None = None
+        self, kmesh: Any = None, width: float | None = None, projected: bool | str = False, bands: int | None = None
     ) -> Any:
         """Compute the density of states, and return ASE's GridDOSCollection, whose series sum to the whole.
 
@@ -220,12 +223,14 @@ class Result:
             kmesh: by default one that is denser than the ground state's.
             width: in eV, of Gaussians exp(-(E / width)^2) in place of tetrahedra.
             projected: a series for each atom and angular momentum, and one for the rest. Else one for each spin.
+                With "m", one for each real harmonic.
             bands: as for `band_structure`.
         """
         spectra = self.spectra()
         sample = spectra.sample(None if kmesh is None else checks.triple("kmesh", kmesh))
         width = None if width is None else check_width(width)
-        found = spectra.dos(sample, width, _count("bands", bands), checks.flag("projected", projected))
+        projected = "m" if projected == "m" else checks.flag("projected", projected)
+        found = spectra.dos(sample, width, _count("bands", bands), projected)
         return for_ase.dos(found, spectra.ks.model.structure.symbols)
 
     def density(self) -> Array:

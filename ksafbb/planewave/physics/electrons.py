@@ -21,6 +21,12 @@ class Electrons:
         return round(sum(self.per_spin), 12)
 
     @property
+    def reservoirs(self) -> list[tuple[list[int], float]]:
+        """The sets of spin channels that share a Fermi level, each with its electrons."""
+        separate = [([spin], count) for spin, count in enumerate(self.per_spin)]
+        return [(list(range(len(self.per_spin))), self.total)] if self.free_moment else separate
+
+    @property
     def moment(self) -> float:
         """The number of up electrons less that of down ones."""
         return self.per_spin[0] - self.per_spin[-1]

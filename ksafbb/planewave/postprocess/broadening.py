@@ -84,3 +84,14 @@ def histogram(broaden: Broadening, levels: Array, shares: Array, bins: int) -> A
         if first < bins:
             result[:, first : first + states.shape[1]] += shares[:, band].T @ states[:, : bins - first]
     return result
+
+
+def smoothed(states: Array, width: float, walls: list[int]) -> Array:
+    """Convolve the bins on the last axis with a Gaussian exp(-(E / width)^2), with `width` counted in bins.
+
+    It is reflected before each of the bins in `walls`, and at both ends, so that no state crosses them.
+    """
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
+    pieces = [piece for piece in np.split(states, np.maximum.accumulate([0, *walls]), axis=-1) if piece.size]
+    return np.concatenate([gaussian_filter1d(piece, width / np.sqrt(2), truncate=5.0) for piece in pieces], axis=-1)

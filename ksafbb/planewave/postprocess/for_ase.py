@@ -7,7 +7,7 @@ from ...symmetry.band_paths import Zone
 from .band_edges import Edge, Gap
 from .spectra import ELECTRON_VOLT, Bands, Dos
 
-SPINS, LETTERS = ("up", "down"), "spdfg"
+SPINS = ("up", "down")
 
 
 def gap_in_ev(gap: Gap | None, zone: Zone | None) -> dict[str, Any]:
@@ -30,17 +30,22 @@ def band_structure(bands: Bands, zone: Zone) -> Any:
     from ase.spectrum.band_structure import BandStructure  # slow to import
 
     result = BandStructure(zone.for_ase(bands.path), bands.energies / ELECTRON_VOLT, bands.reference / ELECTRON_VOLT)
-    vars(result).update(gap_in_ev(bands.gap, zone))
+    vars(result).update(gap_in_ev(bands.gap, zone), weights=bands.weights)
     return result
+
+
+def names_of_projections(found: Dos, symbols: Sequence[str]) -> list[dict[str, Any]]:
+    """Name each projection by its atom, its element, its l, and its m if that is resolved."""
+    return [{"atom": atom, "symbol": symbols[atom], "l": l} | ({"m": m} if m else {}) for atom, l, m in found.shells]
 
 
 def dos(found: Dos, symbols: Sequence[str]) -> Any:
     from ase.spectrum.doscollection import GridDOSCollection
 
-    series, infos = [], []
+    series, infos, names = [], [], names_of_projections(found, symbols)
     for spin, (total, parts) in enumerate(zip(found.total, found.projected, strict=True)):
         own = {"spin": SPINS[spin]} if len(found.total) == 2 else {}
         series += [*parts, total - parts.sum(axis=0)]
-        infos += [own | {"atom": str(atom), "symbol": symbols[atom], "l": LETTERS[l]} for atom, l in found.shells]
-        infos.append(own | dict.fromkeys(("atom", "symbol", "l") if found.shells else (), "rest"))
+        infos += [own | name | {"atom": str(name["atom"])} for name in names]
+        infos.append(own | dict.fromkeys(names[0] if names else (), "rest"))
     return GridDOSCollection.from_data(found.energies / ELECTRON_VOLT, [row * ELECTRON_VOLT for row in series], infos)

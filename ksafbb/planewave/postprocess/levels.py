@@ -42,7 +42,7 @@ class Levels(NamedTuple):
     """Holds the levels at some k-points, and their projections on atoms if those were asked for."""
 
     energies: Array  # (spin, k-point, band)
-    shares: Array | None = None  # (spin, k-point, band, shell of the Projection)
+    shares: Array | None = None  # (spin, k-point, band, group of the Projection)
 
 
 def _host(ks: KohnSham, points: Array) -> KohnSham:

@@ -9,24 +9,25 @@ from ...core import checks
 from ...core.fermi_level import fermi_level
 from ...core.smearing import SHAPES
 from ...core.structure import Mesh
-from ...stiefel.algebra import Array, in_single
+from ...core.vacuum import periodic_axes
+from ...stiefel.algebra import Array
 from ...symmetry import kmesh_choice
 from ...symmetry.band_paths import Path
 from ...symmetry.kmesh_choice import Sample
 from ...xc.functional import Functional
-from ..basis import stacks
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
-from ..guess.atomic import AtomicOrbitals
 from ..physics.settings import Settings
 from ..solvers.objective import Orbitals
 from . import broadening
 from .band_edges import Channel, Gap, find_gap
+from .colouring import colour_groups, mean_over_degenerate
 from .levels import Levels, Progress, solve_levels
-from .projections import Projection
+from .projections import Projection, atomic_orbitals, grouped
 
 ELECTRON_VOLT = 1 / 27.211386245988  # hartree
 _BIN, _WIDTH, _MARGIN = 0.01 * ELECTRON_VOLT, 0.1 * ELECTRON_VOLT, 0.5 * ELECTRON_VOLT
+_SMOOTHING = 0.2 * ELECTRON_VOLT
 _WIDEST = 10.0  # eV
 _SLACK = 1e-6  # electrons: a spin that fills its bands has its Fermi level at their top, and not anywhere in its gap
 _NEARLY_WHOLE = 0.05  # orbitals of one spin, where smearing may have moved a little across a gap
@@ -37,19 +38,21 @@ class Bands(NamedTuple):
     energies: Array  # (spin, k-point, band)
     reference: float  # the top of the valence band, or a metal's Fermi level
     gap: Gap | None
+    weights: dict[str, Array]  # of each level, by a label, if the bands are coloured
 
 
 class Dos(NamedTuple):
     energies: Array  # the middles of the bins, from the reference
     total: Array  # states for each hartree and cell, with axes (spin, bin). A lone spin counts for both
     projected: Array  # (spin, shell, bin)
-    shells: list[tuple[int, int]]  # an atom and an l
+    shells: list[tuple[int, str, str | None]]  # an atom, the letter of an l, and the name of an m if those are resolved
     reference: float
     gap: Gap | None
     width: float | None  # None for tetrahedra
     sample: Sample
     levels: Array
     fermi_levels: list[float]  # a metal's, for each spin and from the reference. A fixed moment parts them
+    smoothing: float | None  # the width of the Gaussian that has smoothed the tetrahedra of a slab or a wire
 
 
 def refuse_exact_exchange(settings: Settings, wanted: str, remedy: str) -> None:
@@ -114,19 +117,20 @@ class Spectra(NamedTuple):
 
     def _fermi_levels(self, tops: Array, states: Array) -> list[float]:
         """Find each spin's Fermi level from its states in the bins that end at `tops`."""
-        electrons, counts = self.ks.model.electrons, np.cumsum(states, axis=1)
-        if len(electrons.per_spin) == 1 or electrons.free_moment:
-            return [float(np.interp(electrons.total, counts.sum(axis=0), tops))] * len(electrons.per_spin)
-        return [float(np.interp(n - _SLACK, row, tops)) for n, row in zip(electrons.per_spin, counts, strict=True)]
+        counts, reservoirs = np.cumsum(states, axis=1), self.ks.model.electrons.reservoirs
+        slack = _SLACK * (len(reservoirs) > 1)
+        levels = [(spins, np.interp(count - slack, counts[spins].sum(axis=0), tops)) for spins, count in reservoirs]
+        return [float(level) for spins, level in levels for _ in spins]
 
     def _smeared_fermi_levels(self, energies: Array, weights: Array, width: float, method: str) -> list[float]:
         """Find each spin's Fermi level as a ground state does. `energies` has the axes (spin, k-point, band)."""
         electrons = self.ks.model.electrons
         capacities = electrons.capacity * (weights / weights.sum())[:, None]
-        if len(electrons.per_spin) == 1 or electrons.free_moment:
-            return [fermi_level(energies, capacities, electrons.total, width, SHAPES[method])] * len(energies)
-        spins = zip(energies, electrons.per_spin, strict=True)
-        return [fermi_level(levels, capacities, count, width, SHAPES[method]) for levels, count in spins]
+        levels = [
+            (spins, fermi_level(energies[spins], capacities, count, width, SHAPES[method]))
+            for spins, count in electrons.reservoirs
+        ]
+        return [level for spins, level in levels for _ in spins]
 
     def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
         least = int(
@@ -138,30 +142,25 @@ class Spectra(NamedTuple):
             raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
         return solve_levels(self.ks, self.density, points, bands, self.fermi_level, projection, self.progress)
 
-    def bands(self, path: Path, count: int | None) -> Bands:
+    def bands(self, path: Path, count: int | None, colour: Any = None) -> Bands:
         check_bands(self.ks.basis.settings)
         distinct, places = np.unique(path.points.round(12) + 0.0, axis=0, return_inverse=True)
-        energies = self._solve(distinct, count).energies[:, places.ravel()]
+        groups = {} if colour is None else colour_groups(colour, atomic_orbitals(self.ks))
+        levels = self._solve(distinct, count, Projection(self.ks, groups, over_star=False) if groups else None)
+        energies, weights = levels.energies[:, places.ravel()], {}
+        if levels.shares is not None:
+            shares = mean_over_degenerate(levels.energies, levels.shares)[:, places.ravel()]
+            weights = dict(zip(groups, np.moveaxis(shares, -1, 0), strict=True))
         gap = self._gap(path.points, energies)
-        return Bands(path, energies, gap.valence.energy if gap else self.fermi_level, gap)
+        return Bands(path, energies, gap.valence.energy if gap else self.fermi_level, gap, weights)
 
     def _own_levels(self, projection: Projection | None) -> Levels:
         """Return the ground state's own levels. Those that a spin lacks are put far above."""
         ks, known = self.ks, self.orbitals.levels
         shape = ks.model.spin.channels, len(ks.basis.kpoints.points), max(map(len, known))
         energies = np.full(shape, max(levels.max() for levels in known) + 1.0)
-        shares = np.zeros((*shape, len(projection.shells) if projection else 0))
-        found: list[Any] = [0.0] * len(known)
-        if projection:
-            with ks.working():
-                atomic, blocks = AtomicOrbitals(ks), ks.basis.layout.mine(self.orbitals.coefficients)
-                parts = [
-                    projection.shares(
-                        ks, s.spheres, atomic.functions(s.spheres, ks.model.structure.fractions), in_single(x)
-                    )
-                    for s, x in zip(ks.basis.stacks, stacks.stacked(ks.basis.stacks, blocks), strict=True)
-                ]
-                found = ks.basis.layout.across.join(stacks.small_by_channel(parts))
+        shares = np.zeros((*shape, len(projection.keys) if projection else 0))
+        found: Any = projection.of_ground_state(ks, self.orbitals.coefficients) if projection else [0.0] * len(known)
         for (spin, k), levels, part in zip(ks.basis.channels, known, found, strict=True):
             energies[spin, k, : len(levels)], shares[spin, k, : len(levels)] = levels, part
         return Levels(energies, shares)
@@ -189,17 +188,20 @@ class Spectra(NamedTuple):
         sample: Sample,
         width: float | None,
         count: int | None,
-        projected: bool,
+        projected: bool | str,
         smearing_method: str | None = None,
     ) -> Dos:
         """Bin the levels, with Gaussians of `width` or else with linear tetrahedra, where there is a mesh for them.
 
-        A metal's Fermi level is that of the bins, or that of `smearing_method` with this width.
+        A metal's Fermi level is that of the bins, or that of `smearing_method` with this width. With `projected`
+        equal to "m" the projections tell the m of a shell apart.
         """
         ks, electrons = self.ks, self.ks.model.electrons
         if ks.terms.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
             raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
-        projection = Projection(ks) if projected and ks.model.structure.symbols else None
+        orbitals = atomic_orbitals(ks) if projected else []
+        groups = grouped(orbitals, lambda own: (own.atom, own.letter, own.harmonic if projected == "m" else None))
+        projection = Projection(ks, groups) if groups else None
         levels = self._own_levels(projection) if ks.terms.exchange else self._solve(sample.points, count, projection)
         if width is None and (sample.mesh is None or sample.mesh.size == 1):
             width = _WIDTH
@@ -208,13 +210,19 @@ class Spectra(NamedTuple):
         else:
             broaden = broadening.gaussians(sample.weights, width / _BIN)
         energies, gap = levels.energies, self._gap(sample.points, levels.energies)
-        margin, ones = _MARGIN + broadening.TAILS * (width or 0.0), np.ones((*energies.shape, 1))
+        # In fewer than three dimensions van Hove's singularities diverge, and triangles add false ones.
+        smoothing = None if width or periodic_axes(ks.model.structure).all() else _SMOOTHING
+        margin, ones = _MARGIN + broadening.TAILS * (width or smoothing or 0.0), np.ones((*energies.shape, 1))
 
         def binned(reference: float, top: float, shares: Array) -> tuple[Array, Array]:
             """Return the bins' middles, of which one is the reference, and the states with axes (spin, share, bin)."""
             middles = np.arange(np.floor((energies.min() - margin - reference) / _BIN), (top - reference) / _BIN)
             places = (energies - reference) / _BIN - middles[0] + 0.5
             states = [broadening.histogram(broaden, *pair, len(middles)) for pair in zip(places, shares, strict=True)]
+            if smoothing:  # no states are moved into a gap
+                edges = [(edge.energy - reference) / _BIN - middles[0] + 0.5 for edge in gap[:2] if edge] if gap else []
+                walls = [int(place) + step for place, step in zip(edges, (1, 0), strict=False)]
+                states = [broadening.smoothed(own, smoothing / _BIN, walls) for own in states]
             return middles * _BIN, electrons.capacity * np.array(states)
 
         if gap:
@@ -234,6 +242,5 @@ class Spectra(NamedTuple):
         middles, states = binned(
             reference, complete, np.concatenate([ones, levels.shares], axis=3) if projection else ones
         )
-        shells = projection.shells if projection else []
         total, parts, ends = states[:, 0] / _BIN, states[:, 1:] / _BIN, [level - reference for level in fermi_levels]
-        return Dos(middles, total, parts, shells, reference, gap, width, sample, energies, ends)
+        return Dos(middles, total, parts, list(groups), reference, gap, width, sample, energies, ends, smoothing)
