@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 from ...core import checks, dispersion_names
 from ...core.options import Physics, Triple
 from ...core.structure import Structure
-from ...pseudo import choice, gth
+from ...pseudo import choice, gth, relativistic
 from ...pseudo.cutoffs import default_cutoffs
 from ...pseudo.description import Pseudopotential
 from ...pseudo.folder import Hint
@@ -33,6 +33,9 @@ class Settings(Physics):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.spin_orbit and self.noncollinear is False:
+            raise ValueError("spin_orbit needs two-component orbitals, and cannot go with noncollinear=False")
+        object.__setattr__(self, "noncollinear", self.spin_orbit or self.noncollinear or None)
         if self.occupancy not in (1, 2):
             raise ValueError(f"occupancy is the number of electrons in an orbital, 1 or 2, not {self.occupancy}")
         if self.occupancy == 1 and self.spin:
@@ -73,14 +76,15 @@ class Settings(Physics):
 
     @property
     def real(self) -> bool:
-        return self.orbitals != "complex" and not self.has_kpoints
+        return self.orbitals != "complex" and not self.has_kpoints and not self.noncollinear
 
     def pseudopotentials(self, structure: Structure) -> dict[str, Pseudopotential]:
         default = "gth-pade" if Functional(self.xc).is_lda else "gth-pbe"
-        return {
+        pseudos = {
             kind: self.files.get(kind) or choice.load(_pseudo_name(self.pseudo, kind, symbol) or default, symbol)[0]
             for kind, symbol in structure.elements().items()
         }
+        return relativistic.for_run(pseudos, bool(self.spin_orbit))
 
 
 def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str) -> str | None:
@@ -169,6 +173,8 @@ def resolve(structure: Structure, options: Physics) -> Settings:
     values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
     values["hubbard_occupations"] = options.hubbard_occupations or None
+    if structure.has_vector_moments and options.noncollinear is None:
+        values["noncollinear"] = True
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
