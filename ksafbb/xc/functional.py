@@ -188,7 +188,8 @@ class Functional:
         else:
             per_electron, by_density, by_sigma = self._libxc(density, gradient)
         if sign is not None and spins == 2:
-            by_density = np.where(density > 0, by_density, 0 if self.uses_gradient else by_density[::-1])
+            is_own = density > 0 if self.uses_gradient else variables[:, 0] * sign >= 0
+            by_density = np.where(is_own, by_density, 0 if self.uses_gradient else by_density[::-1])
         derivatives[:, 0] = by_density
         if self.uses_gradient:  # sigma is grad n . grad n, for (up up, up down, down down)
             by_sigma = by_sigma if sign is None else by_sigma * sign

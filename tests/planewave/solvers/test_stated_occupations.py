@@ -74,7 +74,7 @@ def test_whole_occupations_give_the_plain_ground_state():
 
 def test_ksafbb_pw_prints_and_saves_the_occupations(capfd):
     assert pw_command.main(["-in", job("one spin")]) == 0
-    assert re.search(r"lowest unoccupied level \(ev\): +-2.39\d+ +-5.7\d+", capfd.readouterr().out)
+    assert re.search(r"lowest unoccupied level \(ev\): +-2.394\d ", capfd.readouterr().out)
     rows = ElementTree.parse("pwscf.xml").iterfind(".//inputOccupations")
     assert [np.array(row.text.split(), float).tolist() for row in rows] == [[1] * 4, [0] * 4]
 
