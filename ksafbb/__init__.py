@@ -18,6 +18,7 @@ __all__ = [
     "dos",
     "minimize",
     "nearest_correlation",
+    "pseudo_tables",
     "read",
     "relax",
     "restart",
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .gaussian.adapter.mixin import afbb
     from .io.read import read
     from .problems.correlation import nearest_correlation
+    from .pseudo.store import pseudo_tables
     from .stiefel.minimize import minimize
     from .workflows.bands import bands
     from .workflows.comparison import compare
@@ -46,6 +48,7 @@ _HOMES = {
     "dos": ".workflows.dos",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
+    "pseudo_tables": ".pseudo.store",
     "read": ".io.read",
     "relax": ".workflows.relax",
     "restart": ".workflows.restart",

@@ -110,9 +110,13 @@ def _add_pseudo(commands: Any) -> None:
     actions = commands.add_parser("pseudo", help=summary, description=summary).add_subparsers(dest="action")
     actions.add_parser("list", help="show the tables, and what this machine holds of them (the default)")
     fetch = actions.add_parser("fetch", help="download a table ahead, for use without a network")
-    fetch.add_argument("names", nargs="*", metavar="[dojo] ELEMENT", help="all elements by default")
+    fetch.add_argument(
+        "names", nargs="*", metavar="[TABLE] ELEMENT", help="dojo, dojo-fr or dojo-pbesol. By default all of dojo"
+    )
     install = actions.add_parser("install", help="copy a table from a local folder, for use as --pseudo NAME")
-    install.add_argument("name", nargs="?", metavar="NAME", help="dojo, or a new name. By default the folder's")
+    install.add_argument(
+        "name", nargs="?", metavar="NAME", help="one of PseudoDojo's, or a new name. By default the folder's"
+    )
     install.add_argument("folder", metavar="FOLDER", help="of UPF files, with any JSON of cutoffs")
     install.add_argument("--name", dest="named", metavar="NAME", help=argparse.SUPPRESS)
 

@@ -4,35 +4,29 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..pseudo import store
-from ..pseudo.folder import Folder, upf_files
 
 
 def _list() -> None:
-    fetched, every = store.fetched(), store.dojo_registry()
     print(f"{'gth-pbe, ...':<14}PySCF's GTH tables: the default, which needs nothing")
-    print(f"{store.DOJO:<14}{store.DOJO_TITLE}. {len(fetched)} of {len(every)} elements are here")
-    for name in store.installed():
-        path = store.home() / name
-        print(f"{name:<13} installed: {' '.join(Folder(path).elements()) if upf_files(path) else 'nothing'}")
+    for name, held in store.pseudo_tables().items():
+        if store.is_published(name):
+            title, count = store.PUBLISHED[name].title, len(store.dojo_registry(name))
+            print(f"{name:<14}{title}. {len(held)} of {count} elements are here")
+        else:
+            print(f"{name:<13} installed: {' '.join(held) or 'nothing'}")
     print(f"\nTables are kept in {store.home()}, or where KSAFBB_CACHE says.")
-
-
-def _fetch(names: list[str]) -> None:
-    symbols = [name.capitalize() for name in names if name != store.DOJO] or list(store.dojo_registry())
-    if unknown := [symbol for symbol in symbols if symbol not in store.dojo_registry()]:
-        raise ValueError(f"only the table {store.DOJO!r} can be fetched, and it has no element {unknown[0]!r}")
-    for symbol in symbols:
-        print(store.dojo_file(symbol), flush=True)
 
 
 def pseudo(arguments: Namespace) -> int:
     if arguments.action == "fetch":
-        _fetch(arguments.names)
+        elements = [word.capitalize() for word in arguments.names if word not in store.PUBLISHED]
+        for name in [word for word in arguments.names if word in store.PUBLISHED] or [store.DOJO]:
+            held = store.pseudo_tables(name, elements=elements)[name]
+            print(*(store.folder_of(name) / f"{symbol}.upf" for symbol in elements or held), sep="\n")
     elif arguments.action == "install":
-        folder = Path(arguments.folder).expanduser()
-        name = arguments.named or arguments.name or folder.resolve().name
-        symbols = store.install(name, folder)
-        print(f"Installed {len(symbols)} elements in {store.home() / name}: use them with --pseudo {name}")
+        name = arguments.named or arguments.name or Path(arguments.folder).expanduser().resolve().name
+        held = store.pseudo_tables(name, folder=arguments.folder)[name]
+        print(f"Installed {len(held)} elements in {store.folder_of(name)}: use them with --pseudo {name}")
     else:
         _list()
     return 0

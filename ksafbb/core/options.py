@@ -101,8 +101,8 @@ class Physics(_Record):
     pseudo: str | Mapping[str, str] | None = _option(
         None,
         checks.pseudo,
-        "dojo, an installed table, a folder of UPF files, a GTH table, or any of these or a file by element "
-        "(Ni:Ni.upf,O:dojo). In plane waves gth-pade for an LDA by default, and else gth-pbe",
+        "dojo, dojo-fr, dojo-pbesol, an installed table, a folder of UPF files, a GTH table, or any of these or a file "
+        "by element (Ni:Ni.upf,O:dojo). In plane waves gth-pade for an LDA by default, and else gth-pbe",
         _TEXT,
         gaussian=True,
     )

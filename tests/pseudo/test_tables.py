@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -12,6 +13,9 @@ from upf_versions import text_of
 
 import ksafbb
 from ksafbb.cli import main
+from ksafbb.core.convert import structure_of
+from ksafbb.core.options import Physics
+from ksafbb.planewave.physics.settings import resolve
 from ksafbb.pseudo import store
 
 SILICON = text_of("si_nc").encode()
@@ -44,7 +48,7 @@ def server(monkeypatch):
     monkeypatch.setenv("KSAFBB_DOJO_URL", f"http://127.0.0.1:{httpd.server_port}")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(
-        store, "dojo_registry", lambda: {"Si": {"ecut": 6.0, "sha256": hashlib.sha256(SILICON).hexdigest()}}
+        store, "dojo_registry", lambda table: {"Si": {"ecut": 6.0, "sha256": hashlib.sha256(SILICON).hexdigest()}}
     )
     yield httpd
     httpd.shutdown()
@@ -135,12 +139,27 @@ def test_a_damaged_folder_is_not_installed(sssp_like, cache, capsys):
     assert "Si.other.upf" in capsys.readouterr().err
 
 
-def test_the_registry_is_the_published_tables(tables):
-    hints = json.loads((tables / "pseudos" / "dojo" / "hints.json").read_text())
-    assert store.install("dojo", tables / "pseudos" / "dojo") == store.fetched() == list(hints)
-    assert {symbol: entry["ecut"] for symbol, entry in store.dojo_registry().items()} == {
-        s: h["normal"] for s, h in hints.items()
-    }
+@pytest.mark.parametrize(("table", "xc"), [("dojo", "pbe"), ("dojo-fr", "pbe"), ("dojo-pbesol", "pbesol")])
+def test_the_registry_is_the_published_tables(table, xc, tables):
+    folder = tables / "pseudos" / table.replace("-", "_")
+    hints = json.loads((folder / "hints.json").read_text())
+    assert ksafbb.pseudo_tables(table, folder=folder)[table] == list(hints)
+    assert all(store.dojo_registry(table)[symbol]["ecut"] == hint["normal"] for symbol, hint in hints.items())
+    settings = resolve(structure_of(silicon()), Physics(pseudo=table))
+    assert (settings.xc, settings.ecut) == (xc, hints["Si"]["normal"])
+
+
+def test_each_table_has_its_own_files_and_mirror(server, monkeypatch):
+    monkeypatch.setenv("KSAFBB_DOJO_FR_URL", f"http://127.0.0.1:{server.server_port}/fr")
+    assert main(["pseudo", "fetch", "dojo-fr"]) == 0 and server.asked == ["/fr/Si/Si_std.upf"]
+    assert ksafbb.pseudo_tables() == {"dojo": [], "dojo-fr": ["Si"], "dojo-pbesol": []}
+
+
+def test_a_table_installed_under_a_name_that_is_now_published_keeps_it(cache):
+    shutil.copytree(PSEUDOS.with_name("cache_0.1.0") / "mine", cache / "dojo-fr")
+    assert resolve(structure_of(pair("H2")), Physics(pseudo="dojo-fr")).files["H"].name == "H.us.upf.gz"
+    with pytest.raises(ValueError, match="'dojo-fr' is installed in"):
+        ksafbb.pseudo_tables("dojo-fr")
 
 
 def pair(symbols):

@@ -41,7 +41,7 @@ def _is_upf(pseudo: Any) -> bool:
         return False
     name = str(os.fspath(pseudo))
     is_folder = os.path.isdir(os.path.expanduser(name)) and not basis_sets.is_pseudo_name(name)
-    return name.lower() == "dojo" or name.lower().endswith((".upf", ".upf.gz")) or is_folder
+    return name.lower().partition("-")[0] == "dojo" or name.lower().endswith((".upf", ".upf.gz")) or is_folder
 
 
 def _refuse_plane_wave_values(physics: MolecularPhysics, charge: Any) -> None:
