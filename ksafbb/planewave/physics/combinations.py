@@ -53,6 +53,7 @@ def _check_spinors(settings: Settings, functional: Functional) -> None:
     if settings.spin:
         raise ValueError(f"spin={settings.spin:g} fixes the moment, which {spinors} leaves free: give initial moments")
     lacking = {
+        "hubbard": settings.hubbard,
         "occupancy=1": settings.occupancy == 1,
         "orbitals='real'": settings.orbitals == "real",
         "hubbard_occupations": settings.hubbard_occupations,

@@ -1,11 +1,14 @@
 """Counts the electrons of each spin."""
 
+import math
 from dataclasses import dataclass
 
 from ...core import checks
 from ...core.options import Physics
 from ...core.structure import Structure
 from ..electrostatics.boundary import Boundary
+
+_ROUNDED_BY_HAND = 1e-3  # electrons that stated occupations may miss, as with 0.3333
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,12 @@ class Electrons:
     @property
     def total(self) -> float:
         return round(sum(self.per_spin), 12)
+
+    @property
+    def reservoirs(self) -> list[tuple[list[int], float]]:
+        """The sets of spin channels that share a Fermi level, each with its electrons."""
+        separate = [([spin], count) for spin, count in enumerate(self.per_spin)]
+        return [(list(range(len(self.per_spin))), self.total)] if self.free_moment else separate
 
     @property
     def moment(self) -> float:
@@ -44,6 +53,27 @@ def _in_spinors(total: float, structure: Structure, settings: Physics) -> Electr
     return Electrons((total,), capacity=1, free_moment=False)
 
 
+def _stated_electrons(total: float, polarised: bool, settings: Physics) -> Electrons:
+    """Count the electrons of the stated occupations, and check them against the charge and the spin."""
+    assert settings.occupations
+    counts = tuple(map(math.fsum, settings.occupations))
+    if settings.noncollinear and len(counts) == 2:
+        raise ValueError("noncollinear spin has one set of bands, and so occupations needs one list")
+    if polarised and len(counts) == 1 and not settings.noncollinear:
+        raise ValueError("with a spin or initial moments, occupations needs two lists: one for each spin")
+    capacity = 1 if len(counts) == 2 or settings.noncollinear else settings.occupancy
+    if (most := max(max(row, default=0.0) for row in settings.occupations)) > capacity:
+        raise ValueError(f"occupations puts {most:g} electrons in a band that holds {capacity}")
+    if abs(sum(counts) - total) > _ROUNDED_BY_HAND:
+        raise ValueError(
+            f"occupations holds {sum(counts):g} electrons, and with its charge of {settings.charge or 0:g} the system "
+            f"has {total:g} valence electrons: correct one of them, and give a fraction more digits"
+        )
+    if settings.spin is not None and abs(counts[0] - counts[-1] - settings.spin) > _ROUNDED_BY_HAND:
+        raise ValueError(f"spin={settings.spin:g} contradicts occupations, whose moment is {counts[0] - counts[-1]:g}")
+    return Electrons(counts, capacity, free_moment=False)
+
+
 def count_electrons(valence: float, structure: Structure, settings: Physics, boundary: Boundary) -> Electrons:
     """Divide the valence electrons, less the net charge, between the spins."""
     total = valence - (settings.charge or 0)
@@ -54,6 +84,8 @@ def count_electrons(valence: float, structure: Structure, settings: Physics, bou
     moment = (settings.spin if settings.spin is not None or moments is None else float(moments.sum())) or 0
     if total <= 0:
         raise ValueError(f"the system has {total:g} valence electrons: check the charge")
+    if settings.occupations:
+        return _stated_electrons(total, polarised, settings)
     if settings.noncollinear:
         return _in_spinors(total, structure, settings)
     if settings.smearing:
