@@ -169,7 +169,7 @@ class Symmetry:
         return self._wigner_matrices[ls]
 
     def _images(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
-        """Average matrices over the translations, and turn them by each rotation. Axes: (spin, rotation, atom, i, j)."""
+        """Average matrices over the translations, and turn them by each rotation, which is the second axis."""
         turns = self._wigner(ls)[0]
         shifted, turned = (np.searchsorted(atoms, images[:, atoms]) for images in self._atom_images[:2])
         return turns.swapaxes(2, 3) @ matrices[:, shifted].mean(axis=1)[:, turned] @ turns

@@ -54,7 +54,10 @@ def evaluate_noncollinear(functional: Functional, variables: Array, derivatives:
     by_whole = by_square * nearness + by_nearness * _NEAR_NODE**2 * (1 - nearness)
     by_direction = np.einsum("xp,axp->ap", by_of_size, of_m) / size
     by_size = by_m[0] - 2 * size * nearness * by_nearness - _dot(direction, by_direction)
-    derivatives[0, 0], derivatives[0, 1:] = by_n[0], by_n[1] * uphill + by_along / steepness * (of_size - along * uphill)
+    derivatives[0, 0], derivatives[0, 1:] = (
+        by_n[0],
+        by_n[1] * uphill + by_along / steepness * (of_size - along * uphill),
+    )
     derivatives[1:, 0] = by_size * direction + by_direction
     derivatives[1:, 1:] = direction[:, None] * by_of_size + 2 * by_whole * of_m
     return energy

@@ -75,7 +75,9 @@ class SmoothPart:
         strides = spheres.spinor * np.array([1, width[0], width[0] * width[1]])
         sources = []
         for keys in miller @ strides + self.rows % spheres.spinor:
-            table = np.full(spheres.spinor * width.prod(), count, np.int32)  # a wave that is cut off gets a row of zeros
+            table = np.full(
+                spheres.spinor * width.prod(), count, np.int32
+            )  # a wave that is cut off gets a row of zeros
             table[keys] = np.arange(count)
             shifted = keys[mine] - (waves.miller @ strides)[:, None]  # G - q
             sources.append(table[np.vstack([shifted, -shifted]) if spheres.real else shifted])

@@ -47,7 +47,12 @@ class Projectors:
     """
 
     def __init__(
-        self, structure: Structure, pseudos: Mapping[str, Pseudopotential], spin: SpinLayout, layout: Layout, store: bool
+        self,
+        structure: Structure,
+        pseudos: Mapping[str, Pseudopotential],
+        spin: SpinLayout,
+        layout: Layout,
+        store: bool,
     ) -> None:
         groups = projector_groups(structure, pseudos)
         self._fractions, self._layout, self._store = structure.fractions, layout, store

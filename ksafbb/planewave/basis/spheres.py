@@ -21,7 +21,9 @@ class Spheres:
     each wave has two neighbouring rows, for spin up and down. The constructor's arguments count each wave once.
     """
 
-    def __init__(self, lattice: Array, kpoints: Array, millers: Blocks, real: bool, rows: slice, spinor: int = 1) -> None:
+    def __init__(
+        self, lattice: Array, kpoints: Array, millers: Blocks, real: bool, rows: slice, spinor: int = 1
+    ) -> None:
         self.spinor, self._scalar = spinor, None
         if spinor > 1:
             self._scalar = Spheres(lattice, kpoints, millers, real, rows)

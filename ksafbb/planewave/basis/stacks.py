@@ -57,7 +57,12 @@ def first_member(stack: Stack) -> Stack:
     spheres, size = stack.spheres, stack.spheres.scalar.sizes[0]
     if len(stack.kpoints) > 1:
         spheres = Spheres(
-            spheres.lattice, spheres.kpoints[:1], [spheres.scalar.miller[0, :size]], spheres.real, slice(0, size), spheres.spinor
+            spheres.lattice,
+            spheres.kpoints[:1],
+            [spheres.scalar.miller[0, :size]],
+            spheres.real,
+            slice(0, size),
+            spheres.spinor,
         )
     return replace(stack, kpoints=stack.kpoints[:1], spheres=spheres, weights=stack.weights[:1])
 

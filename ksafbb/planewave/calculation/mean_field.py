@@ -228,8 +228,8 @@ class PlaneWaveKS(Result):
                 rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
                 print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
         initial, final = self._ks.model.structure.moments, self.magnetic_moments
-        is_comparable = initial is not None and final.ndim == 1  # vectors may turn by any angle
-        signs = (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT] if is_comparable else np.zeros(0)
+        initial = initial if final.ndim == 1 else None  # vectors may turn by any angle
+        signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
                 "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3

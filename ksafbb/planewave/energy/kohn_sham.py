@@ -34,7 +34,9 @@ def _sizes(basis: PlaneWaveBasis) -> Sizes:
     if is_smeared:  # in single precision, and twice more for each stack that a thread is working on
         copies = extent.channels + 2 * min(extent.channels, extent.threads)
         other_bytes += 4 * extent.parts * kerker_numbers(extent.waves, max(basis.bands)) * copies
-    on_grid = 8 * extent.parts * basis.smooth_grid.size * basis.model.spin.spinor * extent.orbitals / basis.layout.pool.size
+    on_grid = (
+        8 * extent.parts * basis.smooth_grid.size * basis.model.spin.spinor * extent.orbitals / basis.layout.pool.size
+    )
     return Sizes(
         orbitals=extent.column_bytes * extent.orbitals,
         fields=0.0 if compiled.library() else on_grid,

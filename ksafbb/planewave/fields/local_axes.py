@@ -29,7 +29,8 @@ class LocalAxes:
     def __init__(self, density: Field, axis: Array | None) -> None:
         charge, m, grid = density.values[0], density.values[1:], density.grid
         size = np.sqrt(np.einsum("x...,x...->...", m, m) + _TINY**2)
-        self._grid, self._passing = grid, None
+        self._grid = grid
+        self._passing: tuple[Array, Array] | None = None
         self._by_m = m / size  # the derivatives of the signed size
         if axis is not None:
             self._give_sign(charge.ravel(), size.reshape(-1), axis.astype(m.dtype))

@@ -11,7 +11,7 @@ from .stars import Orbits, Stars, images_on_mesh
 
 
 def _projected_turns(symmetry: Symmetry) -> Array:
-    """Return what each rotation does to (n, m), averaged over any operation that moves nothing. Axes: (rotation, 4, 4)."""
+    """Return what each rotation does to (n, m), averaged over any operation that moves nothing."""
     assert isinstance(symmetry, SpinSymmetry)
     return symmetry.turns if symmetry.spin_only is None else symmetry.turns @ (np.eye(4) + symmetry.spin_only) / 2
 

@@ -92,7 +92,7 @@ class AtomicOrbitals:
         ]
         auxiliary = {}
         if ks.terms.hubbard:
-            signs = moments if moments.any() else moments + (0, 0, ks.model.electrons.moment)
+            signs = moments if moments.any() else moments + np.array([0, 0, ks.model.electrons.moment])
             auxiliary[ks.terms.hubbard.name] = ks.terms.hubbard.first_occupations(signs, orbital_order)
         return Density(Field(ks.basis.grid, waves=waves.astype(np.complex64)), occupancies, auxiliary)
 

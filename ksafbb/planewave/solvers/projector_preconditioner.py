@@ -48,7 +48,9 @@ def projector_corrections(hamiltonian: Hamiltonian, top: float) -> Blocks:
     stack, algebra, corrections = first_member(ks.basis.stacks[0]), ks.basis.layout.algebra, []
     inverse = np.sqrt(stack.spheres.kinetic**2 + SHIFT**2).astype(np.float32)[..., None]
     for species, (group, pseudo) in enumerate(zip(ks.projectors.groups, ks.projectors.pseudos, strict=True)):
-        one_atom = AtomCentred(stack.spheres.scalar, [Group(group.radials, group.atoms[:1])], ks.model.structure.fractions)
+        one_atom = AtomCentred(
+            stack.spheres.scalar, [Group(group.radials, group.atoms[:1])], ks.model.structure.fractions
+        )
         projectors = np.ascontiguousarray(adjoint(one_atom.bras(stack.spheres.dtype(single=True))))
         projectors = stack.spheres.for_each_spin(projectors)
         functions = projectors / inverse

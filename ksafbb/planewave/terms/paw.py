@@ -85,7 +85,9 @@ class _Quadrature:
         amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
         variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
         flat = variables.reshape(spin.components, len(harmonics), -1)
-        evaluate = partial(evaluate_noncollinear, self._functional) if isinstance(spin, Noncollinear) else self._functional
+        evaluate = (
+            partial(evaluate_noncollinear, self._functional) if isinstance(spin, Noncollinear) else self._functional
+        )
         energy = evaluate(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
         weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
@@ -151,9 +153,7 @@ class _SpeciesOneCentre:
             energy, derivatives = self._xc(amounts, self._spin, dtype)
             charge = self._spin.total(amounts)
             self._spin.add_scalar_potential(derivatives, hartree := charge @ self._coulomb)
-            couplings[:, atoms[index]] = counts[index] * np.tensordot(
-                derivatives[:, *self._channels], self._weights, 1
-            )
+            couplings[:, atoms[index]] = counts[index] * np.tensordot(derivatives[:, *self._channels], self._weights, 1)
             return counts[index] * (energy + self._offset + np.sum(charge * hartree) / 2)
 
         energy = sum(self._layout.threads.map(task, range(len(atoms))[world.share(len(atoms))]))

@@ -40,7 +40,9 @@ def _structure(numbers: str, pointers: str) -> Any:
 
 
 _Axis = _structure("source points reach quads angles", "point synthesis analysis")
-_Job = _structure("members rows row_length first last is_complex mixes_spins", "sizes miller x weights mesh image scratch")
+_Job = _structure(
+    "members rows row_length first last is_complex mixes_spins", "sizes miller x weights mesh image scratch"
+)
 
 
 @cache
@@ -103,9 +105,7 @@ class CompiledRealSpace(RealSpace):
         arrays = spheres.scalar.sizes, spheres.scalar.miller, x, weights, mesh, image
         pointers = (None if a is None else a.ctypes.data for a in arrays)
         kind = not spheres.real, bool(self.components)
-        job = _Job(
-            *real.shape, fields.start, fields.stop, *kind, *pointers, scratch + -scratch % (2 * _VECTOR)
-        )
+        job = _Job(*real.shape, fields.start, fields.stop, *kind, *pointers, scratch + -scratch % (2 * _VECTOR))
         function = library().ksafbb_transform_single if real.itemsize == 4 else library().ksafbb_transform_double
         function(axes.pointer, ctypes.byref(job))
 

@@ -54,7 +54,11 @@ class RealSpace:
         return self._buffers[key].view(dtype)[:count]
 
     def _batches(self, spheres: Spheres, columns: int, dtype: np.dtype) -> list[_Batch]:
-        parts, count, threads = (1 if spheres.real else 2) * spheres.spinor, len(spheres.sizes), self._layout.threads.free
+        parts, count, threads = (
+            (1 if spheres.real else 2) * spheres.spinor,
+            len(spheres.sizes),
+            self._layout.threads.free,
+        )
         longest = BATCH_BYTES // (parts * self.grid.size * dtype.itemsize)
         pieces = bounded_slices(columns, longest, threads if count < threads else 1)
         together = 1 << max(longest // max(columns, 1), 1).bit_length() - 1  # a power of 2, so that few maps are made
@@ -98,7 +102,9 @@ class RealSpace:
         """Return the weight of each field in the density, with zero where rounding would hide it."""
         mine = occupations[:, self._layout.pool.share(x.shape[2])]
         weights = stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)
-        return np.repeat(weights, (1 if stack.spheres.real else 2) * stack.spheres.spinor, axis=1).astype(x.real.dtype, order="C")
+        return np.repeat(weights, (1 if stack.spheres.real else 2) * stack.spheres.spinor, axis=1).astype(
+            x.real.dtype, order="C"
+        )
 
     def permuted(self, potential: Array) -> Array:
         """Rearrange a potential with axes (spin, *mesh) into what `apply` takes."""
