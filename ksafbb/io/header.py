@@ -20,6 +20,7 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
+    *("noncollinear", "spin_orbit"),
     *("hubbard_eigenvalues", *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)

@@ -68,6 +68,26 @@ def _free_spin_turns(moments: Array, targets: Array) -> tuple[Array, Array | Non
     return axes.T @ turns @ axes, np.eye(3) - 2 * np.outer(axes[2], axes[2])
 
 
+def _proper(rotations: Array) -> Array:
+    """Return what Cartesian rotations, proper or not, do to an axial vector."""
+    return rotations * np.sign(np.linalg.det(rotations))[:, None, None]
+
+
+def _maps(turns: Array, moments: Array, targets: Array) -> Array:
+    return abs(moments @ turns.swapaxes(1, 2) - targets).max(axis=(1, 2)) <= _SAME * abs(moments).max()
+
+
+def _turns_with_lattice(rotations: Array, moments: Array, targets: Array) -> Array:
+    """Turn the spins as axial vectors, and reverse time where that brings the moments nearer their targets."""
+    turns = _proper(rotations)
+    return turns * np.where(np.sum(moments @ turns.swapaxes(1, 2) * targets, axis=(1, 2)) < 0, -1, 1)[:, None, None]
+
+
+def keeps_moments(rotations: Array, images: Array, moments: Array) -> Array:
+    """Mark the operations of the magnetic group, among Cartesian rotations with their `atom_images`."""
+    return _maps(_turns_with_lattice(rotations, moments, moments[images]), moments, moments[images])
+
+
 def spin_group(
     structure: Structure, moments: Array | None, spin_orbit: bool, candidates: Operations | None = None
 ) -> SpinGroup:
@@ -77,14 +97,13 @@ def spin_group(
     magnetic space group. Without it they may turn in any way (Litvin and Opechowski, Physica 76, 538, 1974).
     """
     operations = candidates or operations_of(replace(structure, moments=None))
-    turns = in_cartesian(structure.cell, operations)
-    turns = turns * np.sign(np.linalg.det(turns))[:, None, None]
+    rotations = in_cartesian(structure.cell, operations)
     if moments is None or not moments.any():
-        return SpinGroup(operations, turns if spin_orbit else np.tile(np.eye(3), (len(turns), 1, 1)), -np.eye(3))
+        turns = _proper(rotations) if spin_orbit else np.tile(np.eye(3), (len(rotations), 1, 1))
+        return SpinGroup(operations, turns, -np.eye(3))
     targets, spin_only = moments[atom_images(structure, operations)], None
     if spin_orbit:
-        turns *= np.where(np.sum(moments @ turns.swapaxes(1, 2) * targets, axis=(1, 2)) < 0, -1, 1)[:, None, None]
+        turns = _turns_with_lattice(rotations, moments, targets)
     else:
         turns, spin_only = _free_spin_turns(moments, targets)
-    misses = abs(moments @ turns.swapaxes(1, 2) - targets).max(axis=(1, 2))
-    return SpinGroup(operations, turns, spin_only).where(misses < _SAME * abs(moments).max())
+    return SpinGroup(operations, turns, spin_only).where(_maps(turns, moments, targets))

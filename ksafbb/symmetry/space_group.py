@@ -70,9 +70,13 @@ def subgroup(operations: Operations, keep: Array) -> Operations:
 
 
 def operations_of(structure: Structure) -> Operations:
-    """Find the space group. Atoms are equivalent only if their species and initial moments are."""
-    moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
-    kinds = list(zip(structure.kinds, moments, strict=True))
+    """Find the space group. Atoms are equivalent only if their species and initial moments are.
+
+    Of a moment that is a vector, the length alone counts: `magnetic.py` knows what its direction leaves.
+    """
+    vectors = structure.moment_vectors
+    moments = np.linalg.norm(vectors, axis=1) if structure.has_vector_moments else vectors[:, 2]
+    kinds = list(zip(structure.kinds, moments.round(6), strict=True))
     return _checked(_search(structure.cell, structure.fractions, [kinds.index(kind) for kind in kinds]))
 
 

@@ -23,6 +23,8 @@ _MUST_AGREE = {
     "xc": "the functional",
     "charge": "tot_charge",
     "polarised": "nspin",
+    "noncollinear": "noncolin",
+    "spin_orbit": "lspinorb",
     "hubbard": "Hubbard U",
     "hubbard_projectors": "the Hubbard projectors",
     "isolated": "assume_isolated",

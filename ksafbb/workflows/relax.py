@@ -13,7 +13,7 @@ import numpy as np
 from ase import Atoms, units
 
 from ..core import checks
-from ..core.convert import BOHR
+from ..core.convert import BOHR, set_moments
 from ..io import atomic
 from ..io.checkpoint import file
 from ..io.checkpoint.origin import describe_guess
@@ -235,7 +235,7 @@ class _Run:
     def _record(self, steps: list[Step]) -> None:
         mean_field = self._surface.mean_field
         if self._plane_waves and (moments := mean_field.structure.moments) is not None:
-            self._start.set_initial_magnetic_moments(moments)  # those of the start that won, for the next command
+            set_moments(self._start, moments)  # those of the start that won, for the next command
         self._files.save(self._start, steps, self._goal)
         self._request.listener.step(steps, mean_field)
 

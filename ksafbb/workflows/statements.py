@@ -100,6 +100,7 @@ def plane_wave_problem(system: Any, options: Mapping[str, Any], given: Collectio
         raise ValueError("the system has neither atoms nor a cell")
     physics = Physics.among({"isolated": structure.lattice is None, **options})
     settings = per_cell(system, _without_idle_exchange(resolve(structure, physics), given), given)
+    structure = structure_of(system, for_spinors=True) if settings.noncollinear else structure
     return structure if structure.lattice is not None else boxed(structure, settings.charge or 0), settings
 
 
@@ -163,6 +164,9 @@ class Follower:
         else:
             settings = replace(settings, **changes)
         settings = per_cell(system, settings, self.given)
+        if structure.has_vector_moments and "noncollinear" not in self.given:
+            settings = replace(settings, noncollinear=True)
+        structure = structure_of(system, for_spinors=True) if settings.noncollinear else structure
         if structure.lattice is None:
             if not settings.isolated:
                 raise ValueError("this scanner is for a periodic system, and the new geometry has no cell")

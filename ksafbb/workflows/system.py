@@ -109,7 +109,7 @@ def primitive_cell(atoms: Atoms) -> Atoms:
     """Return the smallest cell with these atoms and moments, in the same orientation."""
     import spglib
 
-    moments = atoms.get_initial_magnetic_moments().round(6)
+    moments = atoms.get_initial_magnetic_moments().round(6).tolist()
     kinds = list(zip(structure_of(atoms).kinds, moments, strict=True))
     cell: Any = atoms.cell.array, atoms.get_scaled_positions(), [kinds.index(kind) for kind in kinds]
     with warnings.catch_warnings():

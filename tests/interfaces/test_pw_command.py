@@ -107,7 +107,7 @@ def test_ase_reads_every_step_of_a_relaxation(calculation):
         (silicon().replace("si_nc", "nowhere"), "file nowhere.upf not found"),
         (silicon("calculation='md'"), "calculation='md' is not supported"),
         (silicon("disk_io='some'"), "disk_io='some' is none of"),
-        (silicon(system="noncolin=.true."), "noncolin"),
+        (silicon(system="lspinorb=.true., noncolin=.true."), "fully relativistic"),
         (silicon().replace("ecutwfc=8", ""), "ecutwfc is not set"),
         (ALONG_PATH, "no ground state to start from"),
         (silicon("calculation='nscf'", "input_dft='pbe0'"), "cannot be had with pbe0"),

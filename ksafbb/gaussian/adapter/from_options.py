@@ -115,6 +115,8 @@ def _build_molecule(system: gto.Mole | Structure, physics: MolecularPhysics) -> 
     if isinstance(system, Structure):
         if not system.symbols:
             raise ValueError("the system has no atoms")
+        if system.has_vector_moments:
+            raise ValueError("moments that are vectors need plane waves, which ecut selects: here spin is collinear")
         mol = gto.Mole(atom=list(zip(system.symbols, system.positions.tolist(), strict=True)), unit="bohr", verbose=0)
         pattern = np.zeros(len(system.symbols)) if system.moments is None else system.moments
         changes = {"basis": _DEFAULT_BASIS, "spin": round(pattern.sum())} | changes

@@ -14,7 +14,8 @@ from ..structures.constraints import fix
 from .conventions import conventions_of
 from .hubbard import translate_hubbard
 from .kpoints import translate_kpoints
-from .options import is_keyed_by_label, starting_moments, translate_options
+from .moments import starting_moments
+from .options import is_keyed_by_label, translate_options
 from .record import PwInput, parse_input
 from .remarks import remark_on_unused
 from .task import translate_task
@@ -36,7 +37,7 @@ def atoms_of(pw: PwInput, name: str = "the input") -> Atoms:
     job.conventions = conventions_of(pw)
     species = [pw.species[kind] for kind in geometry.kinds]
     atoms = Atoms([one.symbol for one in species], geometry.positions, cell=geometry.cell, pbc=True, info=job.info())
-    moments = np.array(starting_moments(pw))[geometry.kinds]
+    moments = starting_moments(pw)[geometry.kinds]
     if moments.any():
         atoms.set_initial_magnetic_moments(moments)
     if is_keyed_by_label(pw.present_species, shells):

@@ -27,7 +27,8 @@ SKIPPED = {
     "they steer the way to self-consistency, and conv_thr alone says where it ends": """
         exx_maxstep adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
         mixing_ndim simple_magn_mix starting_charge diagonalization diago_thr_init diago_cg_maxiter
-        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock ace n_proj""",
+        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock ace n_proj
+        starting_spin_angle""",
     "they choose which symmetries save work, and the k-points' stars stay the same": """
         no_t_rev symmetry_with_labels use_spinflip""",
     "they change the size of an FFT mesh, which holds the same plane waves": """
@@ -108,8 +109,6 @@ class Lacking(NamedTuple):
 
 _ON = Namelists.flag
 LACKING = [
-    Lacking("noncollinear spin", {"noncolin": _ON}, "angle1 angle2 lforcet"),
-    Lacking("spin-orbit coupling", {"lspinorb": _ON}, "starting_spin_angle"),
     Lacking(
         "DFT+U beyond Dudarev's single U",
         dict.fromkeys(

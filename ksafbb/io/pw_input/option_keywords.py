@@ -71,6 +71,10 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
             return {"nspin": 2, "tot_magnetization": value}
         case "polarised", _:
             return {"nspin": 2} if value else {}
+        case "noncollinear", _:
+            return {"noncolin": True, "nspin": None} if value else {"noncolin": None}
+        case "spin_orbit", _:
+            return {"noncolin": True, "lspinorb": True, "nspin": None} if value else {"lspinorb": None}
         case "symmetry", _:
             return {"nosym": not value, "nosym_evc": None}
         case "isolated", _:

@@ -25,7 +25,7 @@ def translate_options(pw: PwInput, shells: Shells, job: Job) -> None:
     """Set the options of the ground state. Those of the k-points must be set before."""
     _translate_discretisation(pw, job)
     _translate_occupations(pw, job)
-    _translate_spin(pw, job)
+    (_translate_spinors if pw.system.has_spinors else _translate_spin)(pw, job)
     _translate_boundaries(pw, job)
     by_label = is_keyed_by_label(pw.present_species, shells)
     _translate_pseudopotentials(pw, by_label, job)
@@ -51,18 +51,6 @@ def _hubbard_option(species: list[Species], shells: Shells, by_label: bool) -> S
     stated = {one.key if by_label else one.symbol: shells[one.label] for one in species if one.label in shells}
     without = [one for one in species if by_label and one.key not in stated and one.symbol in stated]
     return stated | {one.key: (stated[one.symbol][0], 0.0) for one in without}
-
-
-def starting_moments(pw: PwInput) -> list[float]:
-    """Return each species' initial moment in electrons.
-
-    The values are shares of the valence, unless one is beyond 1: all are then moments, as in pw.x since 7.3.
-    """
-    stated = pw.system.starting_magnetization if pw.system.nspin == 2 else {}
-    pairs = [(stated.get(index, 0.0), one) for index, one in enumerate(pw.species, 1)]
-    if any(abs(value) > 1 for value, _ in pairs):
-        return [max(-one.valence, min(value, one.valence)) for value, one in pairs]
-    return [value and value * one.valence for value, one in pairs]
 
 
 def _translate_discretisation(pw: PwInput, job: Job) -> None:
@@ -99,6 +87,18 @@ def _translate_occupations(pw: PwInput, job: Job) -> None:
         job.refuse("occupations='smearing' without a positive degauss", ["smearing"])
 
 
+def _translate_spinors(pw: PwInput, job: Job) -> None:
+    system = pw.system
+    job.options |= {"noncollinear": True} | ({"spin_orbit": True} if system.lspinorb else {})
+    if system.nspin not in (1, 4):
+        job.refuse(f"{pw.keywords.quote('nspin')} together with noncollinear spin or spin-orbit coupling")
+    if system.tot_magnetization not in _UNSET_MAGNETISATION:
+        job.refuse(
+            f"{pw.keywords.quote('tot_magnetization')} with noncollinear spin (pw.x takes it with nspin=2 alone)"
+        )
+    _warn_of_full_polarisation(pw, job)
+
+
 def _translate_spin(pw: PwInput, job: Job) -> None:
     channels, total = pw.system.nspin, pw.system.tot_magnetization
     # pw.x 6.7 lets the moment be free only with smearing and a starting_magnetization.
@@ -113,7 +113,7 @@ def _translate_spin(pw: PwInput, job: Job) -> None:
                 ["spin"],
             )
     elif channels != 1:
-        job.refuse(pw.keywords.quote("nspin") + " (noncollinear spin)" * (channels == 4))
+        job.refuse(pw.keywords.quote("nspin"))
     if is_minus_one or (total not in _UNSET_MAGNETISATION and (total or channels == 2)):
         job.options["spin"] = _whole_if_possible(total or 0.0)
 

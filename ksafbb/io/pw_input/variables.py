@@ -63,6 +63,11 @@ class System:
     nspin: int = 1
     tot_magnetization: float | None = None
     starting_magnetization: BySpecies = field(default_factory=dict)
+    noncolin: bool = False
+    lspinorb: bool = False
+    angle1: BySpecies = field(default_factory=dict)  # degrees from z
+    angle2: BySpecies = field(default_factory=dict)  # degrees from x, about z
+    lforcet: bool = False  # whether a saved collinear magnetisation is turned to the first species' angles
     # The functional, with exact exchange and dispersion.
     input_dft: str = "none"
     exx_fraction: float = -1.0  # negative for the functional's own
@@ -89,6 +94,14 @@ class System:
     emaxpos: float = 0.5
     eopreg: float = 0.1
     eamp: float = 0.0  # Ha/bohr
+
+    @property
+    def has_spinors(self) -> bool:
+        return self.noncolin or self.lspinorb or self.nspin == 4
+
+    @property
+    def has_spin(self) -> bool:
+        return self.nspin == 2 or self.has_spinors
 
 
 @dataclass(frozen=True)

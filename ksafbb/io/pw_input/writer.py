@@ -24,6 +24,7 @@ from ..structures.constraints import free_directions
 from .bravais import celldm_of, lattice_in_alat
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
+from .moments import angles_of
 from .namelist import Namelists
 from .option_keywords import keywords_of, relaxation_keywords
 from .record import PwInput
@@ -33,7 +34,7 @@ from .task import MOVING
 _REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD")
 _DROPPED = (
     *("restart_mode", "ion_positions"),  # they would put an earlier geometry in the place of the new one
-    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization"),  # written anew
+    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization", "angle1", "angle2"),  # written anew
     *("lda_plus_u", "lda_plus_u_kind", "u_projection_type"),  # the card HUBBARD has replaced these and the next
     *("hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_u_back"),
 )
@@ -47,7 +48,7 @@ class _Kind(NamedTuple):
 
     species: Species
     key: str  # its name in the options
-    moment: float
+    moment: tuple[float, float, float]  # a collinear one lies along z
 
 
 class PwInputWriter:
@@ -80,6 +81,8 @@ class PwInputWriter:
         if not source and "ecut" not in self._new:
             raise ValueError("a pw.x input needs ecut")
         self._keywords = keywords_of(self._new)
+        self._has_spinors = bool(self._options.get("noncollinear") or self._options.get("spin_orbit"))
+        self._has_spinors |= structure_of(start).has_vector_moments
 
     def text(self, atoms: Atoms) -> str:
         """Return the input for one geometry, with the atoms' present constraints and initial moments."""
@@ -139,7 +142,7 @@ class PwInputWriter:
 
     def _kinds(self, atoms: Atoms) -> list[_Kind]:
         """Return each atom's species. Atoms of one species whose moments differ get one each."""
-        structure, source = structure_of(atoms), self._source
+        structure, source = structure_of(atoms, self._has_spinors), self._source
         own = [source.species[kind] for kind in source.geometry.kinds] if source else []
         if tuple(one.symbol for one in own) != structure.symbols:  # as after a reduction to the primitive cell
             by_key = {one.symbol: one for one in own} | {one.key: one for one in own}
@@ -147,7 +150,7 @@ class PwInputWriter:
                 by_key.get(key) or Species(key, symbol, atomic_masses[atomic_numbers[symbol]], "", None)
                 for key, symbol in zip(structure.kinds, structure.symbols, strict=True)
             ]
-        rows = [*zip(own, structure.kinds, atoms.get_initial_magnetic_moments().tolist(), strict=True)]
+        rows = [*zip(own, structure.kinds, map(tuple, structure.moment_vectors.tolist()), strict=True)]
         kinds = {row: _Kind(self._with_file(*row[:2]), *row[1:]) for row in set(rows)}
         return [kinds[row] for row in rows]
 
@@ -163,21 +166,24 @@ class PwInputWriter:
         return species
 
     def _assign_spin(self, keywords: Namelists, kinds: list[_Kind], of_atoms: list[_Kind]) -> None:
-        total = sum(kind.moment for kind in of_atoms)
+        total, vectors = sum(kind.moment[2] for kind in of_atoms), np.array([kind.moment for kind in kinds])
         if "spin" not in self._options:  # pw.x 7.5 would hold the moment at the -1 that once meant no value
             keywords.remove("tot_magnetization")
-        if any(kind.moment for kind in kinds):
+        if self._has_spinors:
+            keywords.remove("nspin", "tot_magnetization")
+            keywords.assign("system", noncolin=True)
+            if vectors.any():
+                polar, azimuth = (dict(enumerate(angles, 1)) for angles in angles_of(vectors).T)
+                keywords.assign("system", angle1=polar, angle2=azimuth)
+                _assign_magnetisations(keywords, kinds, np.linalg.norm(vectors, axis=1))
+            return
+        if vectors.any():
             keywords.assign("system", nspin=2)
         elif "spin" in self._options:  # a fixed moment needs no start
             return
         if keywords.whole("nspin", 1) != 2:
             return
-        # pw.x takes the values for moments if any reaches 1, and else for shares of the valence.
-        moments = np.array([kind.moment for kind in kinds])
-        shares = moments / [kind.species.valence for kind in kinds]
-        needs_moments = abs(shares).max() >= 1 and abs(moments).max() > 1
-        values = moments if needs_moments else shares.clip(-_MOST_POLARISED, _MOST_POLARISED)
-        keywords.assign("system", starting_magnetization=dict(enumerate(values, 1)))
+        _assign_magnetisations(keywords, kinds, vectors[:, 2])
         if keywords.choice("occupations") != "smearing" and "tot_magnetization" not in keywords:
             keywords.assign("system", tot_magnetization=round(total))
 
@@ -205,8 +211,9 @@ class PwInputWriter:
         mesh = (
             mesh_for_spacing(cell / units.Bohr, options["kspacing"]) if "kspacing" in options else options.get("kmesh")
         )
-        # pw.x has no real orbitals with these projectors.
+        # pw.x has no real orbitals with these projectors, or with spinors.
         is_complex = self._options.get("hubbard") and self._options.get("hubbard_projectors") != "atomic"
+        is_complex = is_complex or self._has_spinors
         if mesh is None and "kshift" not in options and not is_complex:
             return ["K_POINTS gamma"]
         counts = [*checks.triple("kmesh", (1, 1, 1) if mesh is None else mesh), *options.get("kshift", (0, 0, 0))]
@@ -224,6 +231,14 @@ class PwInputWriter:
                 number = shell[:-1] or usual_principal_number(kind.species.symbol, shell)
                 rows.append(f"U {label}-{number}{shell[-1]} {u * units.Hartree:.12g}")
         return [f"HUBBARD {self._options.get('hubbard_projectors', 'ortho-atomic')}", *rows] if rows else []
+
+
+def _assign_magnetisations(keywords: Namelists, kinds: list[_Kind], moments: NDArray) -> None:
+    """pw.x takes the values for moments if any reaches 1, and else for shares of the valence."""
+    shares = moments / [kind.species.valence for kind in kinds]
+    needs_moments = abs(shares).max() >= 1 and abs(moments).max() > 1
+    values = moments if needs_moments else shares.clip(-_MOST_POLARISED, _MOST_POLARISED)
+    keywords.assign("system", starting_magnetization=dict(enumerate(values, 1)))
 
 
 def _upf_file(name: str, symbol: str) -> Path:

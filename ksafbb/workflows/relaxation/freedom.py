@@ -10,7 +10,7 @@ from ase import Atoms
 from ...core.convert import structure_of
 from ...io.structures.constraints import free_directions
 from ...stiefel.algebra import Array
-from ...symmetry import space_group
+from ...symmetry import magnetic, space_group
 from .strains import in_cartesian
 
 _POINT_TOLERANCE = 2e-4  # Å
@@ -61,15 +61,22 @@ class Freedom:
         self._kept = [*np.unique(directions.round(9), axis=0)], field
         self._crystal: space_group.Symmetry | None = None
         self._molecule: tuple[Array, Array] | None = None
-        structure, moments = structure_of(atoms), atoms.get_initial_magnetic_moments().round(6)
+        structure, vectors = structure_of(atoms), atoms.get_initial_magnetic_moments()
+        moments = (np.linalg.norm(vectors, axis=1) if vectors.ndim == 2 else vectors).round(6)
         labels = tuple(map(str, zip(structure.kinds, moments, (directions.round(6) + 0).tolist(), strict=True)))
         if symmetric and atoms.pbc.any():
             operations = space_group.operations_of(replace(structure, labels=labels))
             kept = self._respect(in_cartesian(structure.cell, operations.rotations))
-            self._crystal = space_group.Symmetry(structure, operations.where(kept))
+            operations = operations.where(kept)
+            if structure.has_vector_moments:
+                operations = magnetic.spin_group(structure, vectors, True, operations).operations
+            self._crystal = space_group.Symmetry(structure, operations)
         elif symmetric:
             rotations, images = _point_group(atoms.positions, np.array([labels.index(label) for label in labels]))
-            self._molecule = rotations[kept := self._respect(rotations)], images[kept]
+            kept = self._respect(rotations)
+            if structure.has_vector_moments:
+                kept &= magnetic.keeps_moments(rotations, images, vectors)
+            self._molecule = rotations[kept], images[kept]
 
     def _respect(self, rotations: Array) -> Array:
         """Tell which operations leave the constraints, the free strains and the field as they are."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms, units
 
-from ...core.convert import is_cell, is_mole, structure_of
+from ...core.convert import MOMENT_AXIS, is_cell, is_mole, structure_of
 from ...core.options import PUBLIC, Physics
 from ...io import header
 from ...io.checkpoint.saver import fingerprint
@@ -60,6 +60,8 @@ def _particulars(system: Any, start: Atoms, mean_field: Any) -> dict[str, Any]:
     found: dict[str, Any] = {"labels": structure_of(start).labels or None}
     if isinstance(mean_field, PlaneWaveKS) and callable(mean_field.settings.external):
         found["external"] = external_potential(mean_field.discretise().basis)
+    if isinstance(mean_field, PlaneWaveKS) and mean_field.settings.noncollinear:
+        found[MOMENT_AXIS] = start.info.get(MOMENT_AXIS)
     if is_mole(system):
         found |= {name: repr(value) for name in _RARE_IN_MOLE if (value := getattr(system, name))}
     if is_cell(system) and not system.dimension:

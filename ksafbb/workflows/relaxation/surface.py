@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ...core.convert import BOHR
+from ...core.convert import BOHR, set_moments
 from ...core.structure import Structure
 from ...planewave.basis.choices import with_fixed_kpoints
 from ...planewave.calculation.mean_field import Scanner
@@ -75,7 +75,7 @@ class Surface:
             return
         structure, settings = problem
         self.mean_field.redefine(structure, settings)
-        self._start.set_initial_magnetic_moments(structure.moments)
+        set_moments(self._start, structure.moments)
         field = None
         if settings.field_axis is not None:
             cell = self._start.cell.array if self._start.cell.any() else structure.cell
@@ -85,7 +85,10 @@ class Surface:
         is_pulled = bool(settings.sawtooth and settings.sawtooth[3])
         # An orbital order may have less symmetry than the atoms. Its forces keep what it has.
         symmetric = self._symmetric and settings.symmetry and is_free and not settings.hubbard_occupations
-        self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
+        start = self._start.copy()
+        if settings.spin_orbit:  # which ties even collinear moments to the lattice
+            set_moments(start, structure.moment_vectors)
+        self.freedom = Freedom(start, self._strains, symmetric, is_free and not is_pulled, field)
 
     def forces(self) -> Array:
         return forces_of(self.mean_field)

@@ -67,10 +67,10 @@ def test_cartesian_k_points_become_fractions(job):
 @pytest.mark.parametrize(
     ("system", "cards", "named", "settled_by"),
     [
-        ("noncolin=.true., lspinorb=.true., vdw_corr='dft-d2'", "", "vdw_corr='dft-d2'.*noncolin.*lspinorb", None),
+        ("lberry=.true., lorbm=.true., vdw_corr='dft-d2'", "", "vdw_corr='dft-d2'.*lberry.*lorbm", None),
         ("lda_plus_u=.true., Hubbard_J0(1)=1, london=T, lelfield=T", "", "hubbard_j0.*london.*lelfield", None),
         ("constrained_magnetization='total', qcutz=9, ecfixed=9", "", "constrained_magnetization.*ecfixed", None),
-        ("calculation='cp', nspin=4, nelec=9", "", "calculation='cp'.*nspin=4.*nelec", None),
+        ("calculation='cp', nspin=3, nelec=9", "", "calculation='cp'.*nspin=3.*nelec", None),
         ("", "HUBBARD (atomic)\nU Fe1-3d 4.0\nJ0 Fe1-3d 1.0", "J0.*HUBBARD", "hubbard"),
         ("Hubbard_alpha(1)=.1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "hubbard_alpha", None),
         ("lda_plus_u_kind=1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "lda_plus_u_kind", None),

@@ -6,7 +6,9 @@ import ase.io
 import gemmi
 import numpy as np
 import pytest
-from reading import DATA, mismatch, options_of, read
+from reading import DATA, mismatch, read
+
+from ksafbb.workflows.solve import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -185,11 +187,18 @@ def test_a_moment_is_an_axial_vector_that_is_odd_in_time(content, moments, tmp_p
     assert found * np.sign(found[0] * moments[0]) == pytest.approx(moments)
 
 
-def test_noncollinear_moments_are_read_and_refused_when_run(tmp_path):
+def test_noncollinear_moments_are_read_as_vectors(tmp_path):
     atoms = read(tmp_path, magnetic("x,y,-z,+1", "3 0 4"), "a.mcif")
     assert atoms.get_initial_magnetic_moments() == pytest.approx(np.array([[3, 0, 4], [-3, 0, 4]]))
-    with pytest.raises(ValueError, match="collinear"):
-        options_of(atoms)
+
+
+def test_collinear_moments_keep_their_axis_for_spinors(tmp_path):
+    atoms = read(tmp_path, magnetic("x,y,-z,+1", "3 4 0"), "a.mcif")
+    assert prepare(atoms, {"ecut": 5}).structure.moments.shape == (2,)
+    atoms.write(tmp_path / "kept.xyz")
+    atoms = read(tmp_path, (tmp_path / "kept.xyz").read_text(), "a.xyz")
+    found = prepare(atoms, {"ecut": 5, "noncollinear": True}).structure.moments
+    assert found == pytest.approx(np.array([[3, 4, 0], [-3, -4, 0]]))
 
 
 @pytest.mark.parametrize("name", ["pdb_scale.pdb", "pdb_formal_charge.pdb", "pdb_zero_cell.pdb"])

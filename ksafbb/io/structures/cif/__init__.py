@@ -47,10 +47,12 @@ def parse(text: str, path: Path) -> Atoms:
     origins = [orbit.site for orbit in orbits for _ in orbit.operations]
     warn_of_charges([charges[site] for site in origins], "the atoms' charges")
     positions = wrapped(np.concatenate([orbit.fractions for orbit in orbits])) @ cell
+    moments, info = initial_moments(block, labels, orbits, operations, symmetry.time_reversals, cell)
     return Atoms(
         elements_by_contacts([names[site] for site in origins], positions, cell),
         positions,
-        magmoms=initial_moments(block, labels, orbits, operations, symmetry.time_reversals, cell),
+        magmoms=moments,
+        info=info,
         cell=cell,
         pbc=True,
     )

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
+from ....core.convert import MOMENT_AXIS
 from ..orbits import Operations, Orbit
 from .document import Block, measured
 
@@ -43,22 +44,25 @@ def initial_moments(
     operations: Operations,
     reversals: NDArray | None,
     cell: NDArray,
-) -> NDArray | None:
-    """Return one number for each atom if the moments are collinear, and else their vectors."""
+) -> tuple[NDArray | None, dict[str, list[float]]]:
+    """Return one number for each atom if the moments are collinear, with their axis for `info`, and else vectors."""
     of_sites = _site_moments(block, labels, cell)
     if of_sites is None or not of_sites.any():
-        return None
+        return None, {}
     turns = np.broadcast_to(np.eye(3), operations.rotations.shape)  # an ordinary group copies a moment
     if reversals is not None:  # an axial vector, odd in time
         signs = reversals * np.linalg.det(operations.rotations)
         turns = signs[:, None, None] * (cell.T @ operations.rotations @ np.linalg.inv(cell.T))
-    tolerance = _ROUNDING * abs(of_sites).max()
+    tolerance, images = _ROUNDING * abs(of_sites).max(), []
     for orbit in orbits:
-        moment = of_sites[orbit.site]
-        if abs(turns[orbit.stabiliser].mean(axis=0) @ moment - moment).max() > 5 * tolerance:
+        symmetric = turns[orbit.stabiliser].mean(axis=0) @ of_sites[orbit.site]  # which undoes the file's rounding
+        if abs(symmetric - of_sites[orbit.site]).max() > 5 * tolerance:
             raise ValueError(f"the moment of {labels[orbit.site]:.40} does not have the symmetry of its site")
-    vectors = np.concatenate([turns[orbit.operations] @ of_sites[orbit.site] for orbit in orbits])
+        images.append(turns[orbit.operations] @ symmetric)
+    vectors = np.concatenate(images)
     axis = np.linalg.eigh(vectors.T @ vectors)[1][:, -1]
     axis *= np.sign(axis[(abs(axis) > 0.5).argmax()])
     along = vectors @ axis
-    return along.round(10) if abs(vectors - np.outer(along, axis)).max() <= tolerance else vectors
+    if abs(vectors - np.outer(along, axis)).max() > tolerance:
+        return vectors, {}
+    return along.round(10), {} if axis[2] > 1 - 1e-12 else {MOMENT_AXIS: (axis.round(12) + 0.0).tolist()}

@@ -152,8 +152,8 @@ def _column(rows: list[_Row], index: int) -> list[float]:
 
 
 def _read_other_columns(atoms: Atoms, rows: list[_Row], columns: Columns, are_declared: bool) -> None:
-    if columns.moment is not None and any(moments := _column(rows, columns.moment)):
-        atoms.set_initial_magnetic_moments(moments)
+    if (moments := np.array([_column(rows, index) for index in columns.moment])).any():
+        atoms.set_initial_magnetic_moments(moments[0] if len(moments) == 1 else moments.T)
     if columns.charge is not None:
         honour_charges(atoms, _column(rows, columns.charge), "the atoms' charges")
     if columns.label is not None:

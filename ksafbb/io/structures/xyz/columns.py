@@ -15,14 +15,14 @@ _CHARGES = ("initial_charges", "charges", "charge", "partial_charges", "formal_c
 class Columns(NamedTuple):
     element: int = 0
     position: int = 1
-    moment: int | None = None
+    moment: range = range(0)  # one number, or a vector
     charge: int | None = None
     label: int | None = None  # of a pw.x job's species
     free: range = range(0)  # ASE's move_mask
 
     @property
     def width(self) -> int:
-        return 1 + max(self.element, self.position + 2, self.moment or 0, self.charge or 0, self.label or 0, *self.free)
+        return 1 + max(self.element, self.position + 2, *self.moment, self.charge or 0, self.label or 0, *self.free)
 
 
 def words_of(line: str) -> list[str]:
@@ -40,8 +40,8 @@ def declared(properties: str) -> Columns:
             label = column
         spans.setdefault(name, range(column, column + width))
         column += width
-    if len(spans.get("initial_magmoms", ())) > 1:
-        raise ValueError("initial_magmoms has several columns, and spin is collinear")
+    if len(moment := spans.get("initial_magmoms", range(0))) not in (0, 1, 3):
+        raise ValueError(f"initial_magmoms has {len(moment)} columns, and a moment has one or three")
     starts = {name: span.start for name, span in spans.items()}
     if "pos" not in starts or not {"species", "z"} & set(starts):
         raise ValueError("Properties must name the columns species and pos")
@@ -49,9 +49,7 @@ def declared(properties: str) -> Columns:
         warnings.warn(f"the column {min(moments)} is not read: name it initial_magmoms to start from it", stacklevel=2)
     charge = next((starts[name] for name in _CHARGES if len(spans.get(name, ())) == 1), None)
     free = spans["move_mask"] if len(spans.get("move_mask", ())) in (1, 3) else range(0)
-    return Columns(
-        starts.get("species", starts.get("z", 0)), starts["pos"], starts.get("initial_magmoms"), charge, label, free
-    )
+    return Columns(starts.get("species", starts.get("z", 0)), starts["pos"], moment, charge, label, free)
 
 
 def _symbol(word: str) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from ....core.convert import MOMENT_AXIS
 from ...header import HEADER_KEYS, JOB_KEYS, UNREAD_KEYS
 from ...job import MARK
 from ...text.words import is_number, number
@@ -85,7 +86,7 @@ def length_unit(comment: str, has_cell: bool) -> float:
 
 
 def options_of(comment: str, pairs: dict[str, str], atoms: Atoms) -> dict[str, Any]:
-    options = {key: _decoded(pairs[key]) for key in HEADER_KEYS if key in pairs}
+    options = {key: _decoded(pairs[key]) for key in (*HEADER_KEYS, MOMENT_AXIS) if key in pairs}
     if MARK in pairs:  # a job that ASE has written
         return options | {key: _decoded(pairs[key], of_job=True) for key in (*JOB_KEYS, MARK) if key in pairs}
     if unread := [key for key in UNREAD_KEYS if key in pairs]:
