@@ -37,6 +37,18 @@ class LocalAxes:
         waves = density.waves[0], grid.to_fourier(size)
         self.spins = Field(grid, *(np.array([a + b, a - b]) / 2 for a, b in ((charge, size), waves)))
 
+        else:
+            self._round_off(charge.ravel(), size.reshape(-1))
+
+    def _round_off(self, charge: Array, size: Array) -> None:
+        import os
+        eps = float(os.environ["EPS"])
+        near = np.flatnonzero(size < eps * abs(charge))
+        x = size[near] / (eps * abs(charge[near]))
+        self._passing = near, -1.5 * (1 - x * x) * x * size[near] / charge[near]
+        size[near] *= x * (1.5 - x * x / 2)
+        self._by_m.reshape(3, -1)[:, near] *= x * (3 - 2 * x * x)
+
     def _give_sign(self, charge: Array, size: Array, axis: Array) -> None:
         """Multiply the size by a sign that is (3x - x^3) / 2 for |x| < 1, and change its derivatives to match."""
         by_m = self._by_m.reshape(3, -1)
