@@ -1,5 +1,6 @@
 """The lines that say what a run is about to use."""
 
+from ..core.hubbard_parameters import HubbardParameters
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.transforms import compiled
 from ..symmetry.kmesh_choice import mesh_for
@@ -39,6 +40,11 @@ def heading(setup: Setup) -> str:
     rows = {"functional": settings.xc + (f" with {settings.disp}" if settings.disp else "")}
     for kind, (shell, u) in (settings.hubbard or {}).items():
         rows[f"Hubbard U {kind}"] = f"{u:g} Ha on {shell}, {settings.hubbard_projectors}"
+    for name, word in (("hubbard_j0", "J0"), ("hubbard_alpha", "alpha"), ("hubbard_beta", "beta")):
+        if stated := getattr(settings, name):
+            rows[f"Hubbard {word}"] = ", ".join(f"{value:g} Ha on {key}" for key, value in stated.items())
+    if settings.hubbard_v and (v := [*HubbardParameters.of(mean_field.structure, settings).v.values()]):
+        rows["Hubbard V"] = f"up to {max(v, key=abs):g} Ha, on {len(v) // 2} of the pairs of sites"
     for kind, pseudo in settings.pseudopotentials(mean_field.structure).items():
         rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons)"
     rows["cutoffs"] = f"{settings.ecut:g} Ha for the orbitals, {settings.density_cutoff:g} for the density"

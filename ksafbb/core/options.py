@@ -42,6 +42,18 @@ def _shell_eigenvalues(name: str, value: Any) -> Any:
     return check_eigenvalues(name, value)
 
 
+def _hubbard_on_site(name: str, value: Any) -> Any:
+    from .hubbard_parameters import check_on_site
+
+    return check_on_site(name, value)
+
+
+def _hubbard_pairs(name: str, value: Any) -> Any:
+    from .hubbard_parameters import check_pairs
+
+    return check_pairs(name, value)
+
+
 def _unchecked(name: str, value: Any) -> Any:
     """Accept an option that is checked where it is used."""
     return value
@@ -156,6 +168,22 @@ class Physics(_Record):
         '{"Fe": [[1, 1, 1, 1, 1], [0, 0, 1, 0, 0]]}',
         {"metavar": "JSON"},
     )
+    hubbard_j0: Mapping[str, float] | None = _option(
+        None, _hubbard_on_site, "Hund's J0 in hartree, by element or atom: {'Ni': 0.03}, or as a flag Ni:0.03", _TEXT
+    )
+    hubbard_alpha: Mapping[str, float] | None = _option(
+        None, _hubbard_on_site, "a potential on Hubbard shells, given like hubbard_j0", _TEXT
+    )
+    hubbard_beta: Mapping[str, float] | None = _option(
+        None, _hubbard_on_site, "a potential on Hubbard shells with opposite signs for the two spins, likewise", _TEXT
+    )
+    hubbard_v: list[list] | None = _option(
+        None,
+        _hubbard_pairs,
+        "V between Hubbard shells in hartree, for the nearest neighbours of two elements, or for two atoms and the "
+        "second one's cell: [('Ni', 'O', 0.03), (0, 2, 0.04, (0, 0, -1))], or as a flag Ni:O:0.03,0:2:0.04:0:0:-1",
+        _TEXT,
+    )
     disp: str | bool | None = _option(
         None,
         dispersion_names.check,
@@ -230,6 +258,8 @@ class Controls(_Record):
 
 PUBLIC = {name: option for name, option in (Physics.declared() | Controls.declared()).items() if option.help}
 EXCHANGE = ("qmesh", "exxdiv", "gamma_extrapolation", "ecut_exchange")  # of exact exchange alone
+HUBBARD_ON_SITE = ("hubbard_j0", "hubbard_alpha", "hubbard_beta")
+BEYOND_U = (*HUBBARD_ON_SITE, "hubbard_v")
 SAVED = ("solver", "seed", "conv_tol", "conv_tol_grad", "max_cycle", "max_memory")  # in a checkpoint
 RESTARTING = ("conv_tol", "conv_tol_grad", "max_cycle", "max_memory", "callback", "verbose")
 

@@ -55,7 +55,9 @@ def check_eigenvalues(name: str, value: Any) -> dict[str, list]:
     }
 
 
-def by_atom(stated: Stated | None, structure: Structure, name: str = "hubbard_occupations") -> dict[int, Array]:
+def by_atom(
+    stated: Mapping[str, Any] | None, structure: Structure, name: str = "hubbard_occupations"
+) -> dict[int, Array]:
     """Return what is stated for each atom that has any. An index goes before a species, and that before an element."""
     if not stated:
         return {}

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ..core import checks
-from ..core.options import EXCHANGE
+from ..core.options import BEYOND_U, EXCHANGE
 from .job import KPOINT_OPTIONS, MARK, announce
 from .text.words import number, refuse_partial
 
@@ -20,7 +20,7 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
-    *("hubbard_eigenvalues", *EXCHANGE),
+    *("hubbard_eigenvalues", *BEYOND_U, *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 

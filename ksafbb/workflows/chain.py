@@ -25,6 +25,10 @@ _MUST_AGREE = {
     "polarised": "nspin",
     "hubbard": "Hubbard U",
     "hubbard_projectors": "the Hubbard projectors",
+    "hubbard_j0": "Hubbard J0",
+    "hubbard_alpha": "Hubbard alpha",
+    "hubbard_beta": "Hubbard beta",
+    "hubbard_v": "Hubbard V",
     "isolated": "assume_isolated",
     "sawtooth": "the sawtooth field",
 }

@@ -110,14 +110,17 @@ _ON = Namelists.flag
 LACKING = [
     Lacking("noncollinear spin", {"noncolin": _ON}, "angle1 angle2 lforcet"),
     Lacking("spin-orbit coupling", {"lspinorb": _ON}, "starting_spin_angle"),
+    Lacking("DFT+U in Liechtenstein's form, with a J", {"hubbard_j": _nonzero}, "hubbard_occ", needs_u=True),
     Lacking(
-        "DFT+U beyond Dudarev's single U",
-        dict.fromkeys(
-            "hubbard_j0 hubbard_j hubbard_v hubbard_u_back hubbard_alpha hubbard_alpha_back hubbard_beta".split(),  # noqa: SIM905
-            _nonzero,
-        )
-        | {"hubbard_parameters": lambda k, name: k.choice(name) == "file", "hub_pot_fix": _ON, "orbital_resolved": _ON},
-        "hubbard_occ reserv reserv_back backall lback l1back",
+        "DFT+U on a second shell or on single orbitals",
+        {"hubbard_u_back": _nonzero, "hubbard_alpha_back": _nonzero, "orbital_resolved": _ON},
+        "reserv reserv_back backall lback l1back",
+        needs_u=True,
+    ),
+    Lacking("a fixed Hubbard potential", {"hub_pot_fix": _ON}, needs_u=True),
+    Lacking(
+        "V from a file: give it in the card HUBBARD",
+        {"hubbard_parameters": lambda k, name: k.choice(name) == "file"},
         needs_u=True,
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),

@@ -7,6 +7,7 @@ from ase import units
 
 from ...core import checks
 from ...core.dispersion_names import X3LYP_OF_PW_X
+from ...core.options import BEYOND_U
 from ...xc.espresso_names import libxc_name
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
@@ -41,7 +42,7 @@ def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             axis, start, width, field, corrects = value
             groups["control"] |= {"tefield": True, "dipfield": bool(corrects)}
             system |= {"edir": axis + 1, "emaxpos": start, "eopreg": width, "eamp": field}
-        elif name not in (*_IN_CARDS, *_WITHOUT_EFFECT):
+        elif name not in (*_IN_CARDS, *BEYOND_U, *_WITHOUT_EFFECT):
             system |= _system_keywords(name, value)
     return groups
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ...core.checks import suggestion
+from ...core.options import HUBBARD_ON_SITE
 from ..job import Job
 from .fortran import is_real, real
 from .keywords import KNOWN, LACKING, LACKING_CARDS, beyond_species
@@ -42,7 +43,9 @@ def _refuse_what_is_lacking(pw: PwInput, job: Job) -> None:
 
 def _name_values_without_species(pw: PwInput, job: Job) -> None:
     """Raise if a moment or a U that would count has an index beyond ntyp, and warn of other such values."""
-    counts = {"starting_magnetization": pw.system.nspin == 2, "hubbard_u": _has_u(pw)}
+    counts = {"starting_magnetization": pw.system.nspin == 2} | dict.fromkeys(
+        ("hubbard_u", *HUBBARD_ON_SITE), _has_u(pw)
+    )
     for name, index in beyond_species(pw.keywords, len(pw.species)):
         text = f"line {pw.keywords.values[name][index].line}: {pw.keywords.quote(name, index)} is for no species"
         text += f", since ntyp={len(pw.species)}"

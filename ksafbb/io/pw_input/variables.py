@@ -83,6 +83,10 @@ class System:
     lda_plus_u_kind: int = 0
     u_projection_type: Choice | None = None
     hubbard_u: BySpecies = field(default_factory=dict)  # eV
+    hubbard_j0: BySpecies = field(default_factory=dict)  # eV
+    hubbard_v: ByIndices = field(default_factory=dict)  # eV, by atom, neighbour and the kind of their shells
+    hubbard_alpha: BySpecies = field(default_factory=dict)  # eV, also with the card
+    hubbard_beta: BySpecies = field(default_factory=dict)  # likewise
     starting_ns_eigenvalue: ByIndices = field(default_factory=dict)  # by place, spin and species, also with the card
     # The sawtooth potential.
     edir: int = 1

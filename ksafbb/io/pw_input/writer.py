@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 from ...core import checks
 from ...core.convert import structure_of
-from ...core.options import Physics
+from ...core.hubbard_parameters import HubbardParameters
+from ...core.options import BEYOND_U, Physics
 from ...core.vacuum import periodic_axes
 from ...pseudo import choice, gth
 from ...pseudo.folder import Folder
 from ...symmetry import space_group
 from ...symmetry.kpoints import mesh_for_spacing
 from ..header import options_in_header
+from ..hubbard_supercell import check_fits_pw_x, completed, neighbour_in
 from ..job import KPOINT_OPTIONS
 from ..structures.constraints import free_directions
 from .bravais import celldm_of, lattice_in_alat
@@ -36,6 +38,7 @@ _DROPPED = (
     *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization"),  # written anew
     *("lda_plus_u", "lda_plus_u_kind", "u_projection_type"),  # the card HUBBARD has replaced these and the next
     *("hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_u_back"),
+    *("hubbard_alpha", "hubbard_beta"),  # written anew
 )
 _SAME_CELL = 1e-6  # Å
 _LONGEST_LABEL = 6
@@ -48,6 +51,7 @@ class _Kind(NamedTuple):
     species: Species
     key: str  # its name in the options
     moment: float
+    hubbard: tuple[float, ...]  # J0, alpha and beta
 
 
 class PwInputWriter:
@@ -80,6 +84,8 @@ class PwInputWriter:
         if not source and "ecut" not in self._new:
             raise ValueError("a pw.x input needs ecut")
         self._keywords = keywords_of(self._new)
+        stated = {name: self._options.get(name) for name in ("hubbard", *BEYOND_U)}
+        self._hubbard = Physics.among(stated)
 
     def text(self, atoms: Atoms) -> str:
         """Return the input for one geometry, with the atoms' present constraints and initial moments."""
@@ -90,18 +96,25 @@ class PwInputWriter:
         for group, values in self._keywords.items():
             keywords.assign(group, **values)
         self._assign_goal(keywords, atoms)
-        of_atoms = self._kinds(atoms)
+        hubbard = HubbardParameters.of(structure_of(atoms), self._hubbard)
+        of_atoms = self._kinds(atoms, hubbard)
         kinds = [*dict.fromkeys(of_atoms)]
         self._renumber_species(keywords, kinds)
         labels = dict(zip(kinds, _distinct([kind.species for kind in kinds]), strict=True))
         keywords.assign("system", nat=len(atoms), ntyp=len(kinds))
         self._assign_spin(keywords, kinds, of_atoms)
+        check_fits_pw_x(hubbard, keywords.whole("nspin", 1) == 2)
+        for name, place in (("hubbard_alpha", 1), ("hubbard_beta", 2)):
+            if values := {
+                n: kind.hubbard[place] * units.Hartree for n, kind in enumerate(kinds, 1) if kind.hubbard[place]
+            }:
+                keywords.assign("system", **{name: values})
         cards = [
             *_species_card(keywords, labels),
             *self._cell_card(keywords, atoms.cell.array),
             *_positions_card(atoms, [labels[kind] for kind in of_atoms]),
             *self._kpoints_card(keywords, atoms.cell.array),
-            *self._hubbard_card(labels),
+            *self._hubbard_card(atoms, of_atoms, labels, hubbard),
         ]
         for name, card in self._source.cards.items() if self._source else ():
             if name not in _REWRITTEN_CARDS:
@@ -137,8 +150,8 @@ class PwInputWriter:
                         moved[(*full[:axis], new, *full[axis + 1 :])] = value
             keywords.values[name] = moved
 
-    def _kinds(self, atoms: Atoms) -> list[_Kind]:
-        """Return each atom's species. Atoms of one species whose moments differ get one each."""
+    def _kinds(self, atoms: Atoms, hubbard: HubbardParameters) -> list[_Kind]:
+        """Return each atom's species. Atoms of one species whose moments, J0, alpha or beta differ get one each."""
         structure, source = structure_of(atoms), self._source
         own = [source.species[kind] for kind in source.geometry.kinds] if source else []
         if tuple(one.symbol for one in own) != structure.symbols:  # as after a reduction to the primitive cell
@@ -147,7 +160,8 @@ class PwInputWriter:
                 by_key.get(key) or Species(key, symbol, atomic_masses[atomic_numbers[symbol]], "", None)
                 for key, symbol in zip(structure.kinds, structure.symbols, strict=True)
             ]
-        rows = [*zip(own, structure.kinds, atoms.get_initial_magnetic_moments().tolist(), strict=True)]
+        moments, on_site = atoms.get_initial_magnetic_moments().tolist(), map(tuple, hubbard.on_site[:, 1:].tolist())
+        rows = [*zip(own, structure.kinds, moments, on_site, strict=True)]
         kinds = {row: _Kind(self._with_file(*row[:2]), *row[1:]) for row in set(rows)}
         return [kinds[row] for row in rows]
 
@@ -216,13 +230,26 @@ class PwInputWriter:
                 keywords.assign("system", nosym=True)  # or pw.x would add the mesh's images under those rotations
         return ["K_POINTS automatic", " ".join(str(int(count)) for count in counts)]
 
-    def _hubbard_card(self, labels: Mapping[_Kind, str]) -> list[str]:
-        shells, rows = checks.hubbard("hubbard", self._options.get("hubbard") or {}), []
+    def _hubbard_card(
+        self, atoms: Atoms, of_atoms: list[_Kind], labels: Mapping[_Kind, str], hubbard: HubbardParameters
+    ) -> list[str]:
+        """List U, J0 and V. With a V, each atom's U is its V with itself, as hp.x writes it."""
+        shells, names, rows = self._hubbard.hubbard or {}, {}, []
         for kind, label in labels.items():
             shell, u = shells.get(kind.key) or shells.get(kind.species.symbol) or ("", 0.0)
-            if u:
-                number = shell[:-1] or usual_principal_number(kind.species.symbol, shell)
-                rows.append(f"U {label}-{number}{shell[-1]} {u * units.Hartree:.12g}")
+            if shell:
+                names[kind] = f"{label}-{shell[:-1] or usual_principal_number(kind.species.symbol, shell)}{shell[-1]}"
+                u = 0.0 if hubbard.is_extended else u
+                rows += [f"U {names[kind]} {u * units.Hartree:.12g}"] * bool(u or any(kind.hubbard[1:]))
+                rows += [f"J0 {names[kind]} {kind.hubbard[0] * units.Hartree:.12g}"] * bool(kind.hubbard[0])
+        pairs = hubbard.with_sites() if hubbard.is_extended else {}
+        if pairs:
+            kinds, structure = np.array([[*labels].index(kind) for kind in of_atoms]), structure_of(atoms)
+            if len(completed(pairs, structure.cell, structure.positions, kinds)) > len(pairs):
+                raise ValueError("pw.x would give the V of hubbard_v to all pairs of the same species and length")
+        for pair, v in sorted(pairs.items()):
+            ends = f"{names[of_atoms[pair.first]]} {names[of_atoms[pair.second]]}"
+            rows.append(f"V {ends} {pair.first + 1} {neighbour_in(pair, len(atoms)) + 1} {v * units.Hartree:.12g}")
         return [f"HUBBARD {self._options.get('hubbard_projectors', 'ortho-atomic')}", *rows] if rows else []
 
 

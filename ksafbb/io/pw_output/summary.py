@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...stiefel.algebra import Array
+from ..hubbard_supercell import pair_at
 from ..pw_save.record import Control, Crystal, FftGrid, Method, Setup
 from .frame import ELECTRON_VOLT, RYDBERG, harmless, indented
 
@@ -67,11 +68,22 @@ def _figures(control: Control, setup: Setup) -> Iterator[str]:
     if "relax" in control.calculation:
         yield f"nstep                     = {control.max_steps:12d}"
     if method.hubbard_projectors:
-        yield from ("", f"Hubbard projectors: {method.hubbard_projectors}")
-        yield "Hubbard parameters of DFT+U (Dudarev formulation) in eV:"
-        for one in crystal.species:
-            if one.hubbard:
-                yield f"U({one.label}-{one.hubbard.label}) = {one.hubbard.u / ELECTRON_VOLT:7.4f}"
+        yield from _hubbard_parameters(crystal, method)
+
+
+def _hubbard_parameters(crystal: Crystal, method: Method) -> Iterator[str]:
+    yield from ("", f"Hubbard projectors: {method.hubbard_projectors}")
+    yield f"Hubbard parameters of DFT+U{'+V' * bool(method.hubbard_v)} (Dudarev formulation) in eV:"
+    for one in crystal.species:
+        for name in ("J0", "alpha", "beta") if method.hubbard_v else ("U", "J0", "alpha", "beta"):
+            if one.hubbard and (value := getattr(one.hubbard, name.lower())):
+                yield f"{name}({one.label}-{one.hubbard.label}) = {value / ELECTRON_VOLT:7.4f}"
+    if method.hubbard_v:
+        yield from ("", "i    j  dist (Bohr)       stan-stan")
+    for atom, neighbour, v in method.hubbard_v:
+        pair = pair_at(atom, neighbour, len(crystal.kinds))
+        length = np.linalg.norm(crystal.positions[pair.second] + pair.cell @ crystal.cell - crystal.positions[atom])
+        yield f"{atom + 1:<4d} {neighbour + 1:<4d} {length:11.8f}  V = {v / ELECTRON_VOLT:9.4f}"
 
 
 def _axes(crystal: Crystal) -> Iterator[str]:

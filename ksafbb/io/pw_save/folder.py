@@ -36,6 +36,7 @@ class SavedDensity(NamedTuple):
     kinetic: Coefficients | None = None  # a meta-GGA's kinetic energy density of each spin, in rydberg
     paw: Array | None = None  # the projectors' occupancies, with axes (spin, atom, pair i <= j)
     hubbard: Array | None = None  # the occupation matrices, with axes (atom, spin, m, m)
+    hubbard_v: Array | None = None  # in their place with a V. Axes: (spin, atom, then neighbour, m and m as one)
 
 
 def checksum(path: Path) -> int:
@@ -71,6 +72,8 @@ class Draft:
         for name, numbers in ((PAW, density.paw), (HUBBARD, density.hubbard)):
             if numbers is not None:
                 (self.path / name).write_text("".join(f"{x:.16E}\n" for x in numbers.ravel().tolist()))
+        if density.hubbard_v is not None:  # as complex numbers
+            (self.path / HUBBARD).write_text("".join(f"({x:.16E},0.0)\n" for x in density.hubbard_v.ravel().tolist()))
         sums = {CHARGE + suffix: checksum(self.path / (CHARGE + suffix)) for suffix in suffixes()}
         (self.path / CHECKSUMS).write_text(json.dumps(sums))
         for species in self._crystal.species:

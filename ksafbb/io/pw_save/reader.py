@@ -91,6 +91,7 @@ class SavedJob:
     electrons: float
     functional: str
     hubbard_projectors: str | None
+    has_hubbard_v: bool
     is_unconverged: bool
     fermi_levels: tuple[float, ...]
     kpoints: Array  # in fractions of the reciprocal vectors
@@ -124,6 +125,7 @@ class SavedJob:
             electrons=float(_values(bands, "nelec", 1)[0]),
             functional=_text(output, "dft/functional"),
             hubbard_projectors=_text(output, "dft/dftU/U_projection_type") or None,
+            has_hubbard_v=_text(output, "dft/dftU/lda_plus_u_kind") == "2",
             is_unconverged=not (keeps_density or _is_true(output, "convergence_info/scf_conv/convergence_achieved")),
             fermi_levels=tuple(_values(bands, names[0], 1 + names[0].startswith("two")).tolist()) if names else (),
             kpoints=points @ crystal.cell.T / crystal.alat,
@@ -136,10 +138,10 @@ class SavedJob:
         return file.read_bytes() if file.is_file() else None
 
     def _table(self, name: str, shape: tuple[int, int]) -> Array | None:
-        """Read a file of numbers, as an array with these two axes and a third."""
+        """Read a file of numbers, as an array with these two axes and a third. Complex ones give their real parts."""
         if not (file := self.path / name).is_file():
             return None
-        values = _numbers(file.read_text(errors="replace"), None, str(file))
+        values = _numbers(re.sub(r"\(([^(),]*),[^(),]*\)", r" \1 ", file.read_text(errors="replace")), None, str(file))
         if not len(values) or len(values) % np.prod(shape):
             raise ValueError(f"{file} does not fit the atoms and spins of {folder.XML}")
         return values.reshape(*shape, -1)
@@ -150,13 +152,17 @@ class SavedJob:
             raise ValueError(f"{self.path} holds no density: its job has not written one, as with disk_io='minimal'")
         charge, kinetic = arrays.read_density(file), file.with_stem(folder.KINETIC)
         spins, atoms = len(charge.values), len(self.crystal.positions)
-        hubbard = self._table(folder.HUBBARD, (atoms, spins)) if with_hubbard and self.hubbard_projectors else None
+        has_u = with_hubbard and self.hubbard_projectors
+        hubbard_v = self._table(folder.HUBBARD, (spins, atoms)) if has_u and self.has_hubbard_v else None
+        hubbard = self._table(folder.HUBBARD, (atoms, spins)) if has_u and not self.has_hubbard_v else None
         if hubbard is not None:
             if (size := round(hubbard.shape[2] ** 0.5)) ** 2 != hubbard.shape[2]:
                 raise ValueError(f"{self.path / folder.HUBBARD} does not hold square matrices")
             hubbard = hubbard.reshape(atoms, spins, size, size)
         paw = self._table(folder.PAW, (spins, atoms)) if with_paw else None
-        return SavedDensity(charge, arrays.read_density(kinetic) if kinetic.is_file() else None, paw, hubbard)
+        return SavedDensity(
+            charge, arrays.read_density(kinetic) if kinetic.is_file() else None, paw, hubbard, hubbard_v
+        )
 
     def orbitals(self, spin: int, kpoint: int) -> Coefficients | None:
         """Read the orbitals of one spin at one k-point, if the folder has them."""

@@ -71,6 +71,9 @@ class HubbardShell(NamedTuple):
     label: str  # such as 3d
     u: float
     electrons: float  # in the free atom
+    j0: float = 0.0
+    alpha: float = 0.0
+    beta: float = 0.0
 
 
 class Species(NamedTuple):
@@ -148,6 +151,7 @@ class Method:
     smearing: str = "gaussian"  # or mp, mv or fd
     width: float = 0.0
     hubbard_projectors: str | None = None
+    hubbard_v: tuple[tuple[int, int, float], ...] = ()  # an atom, its neighbour in the supercell, from 0, and V or U
     d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
     exchange: Exchange | None = None
     sawtooth: Sawtooth | None = None

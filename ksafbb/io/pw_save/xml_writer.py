@@ -97,13 +97,19 @@ def _structure(crystal: Crystal, **attributes: Any) -> str:
 
 def _hubbard(setup: Setup, state: GroundState | None) -> Iterator[str]:
     shells = {one.label: one.hubbard for one in setup.crystal.species if one.hubbard}
-    yield _element("lda_plus_u_kind", 0)
+    yield _element("lda_plus_u_kind", 2 if setup.method.hubbard_v else 0)
     for label, shell in shells.items():
         electrons = _element("channel_occ", float(shell.electrons), specie=label, label=shell.label, index=1)
         yield _element("Hubbard_Occ", [electrons], channels=1, specie=label)
-    for label, shell in shells.items():
-        yield _element("Hubbard_U", float(shell.u), specie=label, label=shell.label)
+    for name in ("J0", "alpha", "beta") if setup.method.hubbard_v else ("U", "J0", "alpha", "beta"):
+        values = {label: float(getattr(shell, name.lower())) for label, shell in shells.items()}
+        for label, value in values.items() if name == "U" or any(values.values()) else ():
+            yield _element(f"Hubbard_{name}", value, specie=label, label=shells[label].label)
     labels = setup.crystal.labels
+    for atom, neighbour, v in setup.method.hubbard_v:
+        first, second = labels[atom], labels[neighbour % len(labels)]
+        ends = {"specie1": first, "index1": atom + 1, "label1": shells[first].label}
+        yield _element("Hubbard_V", v, **ends, specie2=second, index2=neighbour + 1, label2=shells[second].label)
     for atom, matrices in state.occupation_matrices.items() if state else ():
         names = {"specie": labels[atom], "label": shells[labels[atom]].label}
         for spin, matrix in enumerate(matrices, 1):

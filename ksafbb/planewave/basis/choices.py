@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...core import shell_occupations
+from ...core.hubbard_parameters import HubbardParameters
+from ...core.options import BEYOND_U
 from ...core.structure import Mesh, Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks
-from ...symmetry import kpoints, orbital_order, space_group
+from ...symmetry import kpoints, orbital_order, pairs, space_group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.space_group import Operations
 from ..fields.grid import Grid, default_mesh, exact_mesh
@@ -107,8 +109,9 @@ def _stated_shells(structure: Structure, settings: Settings) -> dict[int, Array]
 
 
 def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
-    """Find the operations that the run may use: those of the crystal that leave any stated occupations as they are."""
-    operations = crystal_operations(structure, settings, exact)
+    """Find the operations that the run may use: those of the crystal that leave DFT+U's parameters and occupations."""
+    parameters = HubbardParameters.of(structure, settings)
+    operations = pairs.with_parameters(structure, crystal_operations(structure, settings, exact), parameters)
     if not (stated := _stated_shells(structure, settings)):
         return operations
     return space_group.subgroup(operations, orbital_order.preserves(structure, operations, stated))
@@ -125,6 +128,7 @@ def find_flip(
         return None
     stated = _stated_shells(structure, settings)
     flips = flips.where(_respected(flips, settings, exact) & orbital_order.preserves(structure, flips, stated, True))
+    flips = flips.where(pairs.keeps_parameters(structure, flips, HubbardParameters.of(structure, settings), True))
     for index, rotation in enumerate(flips.rotations):
         if kpoints.is_invariant(points, operations.rotations, rotation):
             return flips.where(np.array([index]))
@@ -137,8 +141,9 @@ def _unfolding_rotations(structure: Structure, settings: Settings, exact: bool) 
         return np.reshape(settings.krotations, (-1, 3, 3))
     if not _uses_symmetry(structure, settings):
         return None
-    if not settings.kstars:  # an orbital order must not change the k-points, or its energy could not be compared
-        is_changed = settings.hubbard_occupations and (settings.kpoints or any(settings.kshift))
+    if not settings.kstars:  # DFT+U's lower symmetry must not change the k-points, or energies could not be compared
+        may_be_lower = any(getattr(settings, name) for name in ("hubbard_occupations", *BEYOND_U))
+        is_changed = may_be_lower and (settings.kpoints or any(settings.kshift))
         return np.unique(crystal_operations(structure, settings, exact).rotations, axis=0) if is_changed else None
     rotations = space_group.lattice_rotations(structure.cell)
     return rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)] if exact else rotations

@@ -29,6 +29,7 @@ from ..terms.dispersion import DispersionCorrection
 from ..terms.exact_exchange import ExactExchange
 from ..terms.hartree import Hartree
 from ..terms.hubbard import Hubbard
+from ..terms.hubbard_v import HubbardV
 from ..terms.ion_ion import IonIon
 from ..terms.paw import PawOneCentre
 from ..terms.xc import ExchangeCorrelation
@@ -42,6 +43,7 @@ _THEIR_TERMS = {  # all others make the one-electron energy
     Dipole.name: "field",
     DispersionCorrection.name: "d3",
     Hubbard.name: "hubbard",
+    HubbardV.name: "hubbard",
     PawOneCentre.name: "paw",
 }
 _NEARLY_EMPTY = 1e-3  # of a full orbital: the energy then says little of its shape

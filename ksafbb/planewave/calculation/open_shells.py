@@ -138,11 +138,6 @@ def _has_choice(shell: OpenShell) -> bool:
     return any(orbitals.size for orbitals in close) or not is_same_filling(lowest, shell.filling())
 
 
-def _has_u(model: Model, atom: int) -> bool:
-    stated, structure = model.hubbard or {}, model.structure
-    return (stated.get(structure.kinds[atom]) or stated[structure.symbols[atom]])[1] > LEAST_U
-
-
 def _stated_moment(model: Model, atom: int) -> float:
     """Return an atom's initial moment. All are reversed if their sum opposes a fixed net moment."""
     if (moments := model.structure.moments) is None:
@@ -157,7 +152,7 @@ def open_shells(model: Model, matrices: Mapping[int, Array], has_gap: bool) -> t
     for atom, occupations in matrices.items():
         values, size = np.linalg.eigvalsh(occupations), occupations.shape[1]
         is_closed = ((values > _FULL).all(axis=1) | (values < _FRACTIONAL).all(axis=1)).all()
-        if size < 5 or not _has_u(model, atom) or (has_gap and is_closed):
+        if size < 5 or model.hubbard_parameters.u[atom] <= LEAST_U or (has_gap and is_closed):
             continue
         stated = _stated_moment(model, atom)
         is_found_down = values[1].sum() > values[0].sum()

@@ -13,6 +13,7 @@ from ...core.harmonics import of_l, rotation_matrix
 from ...core.structure import Structure
 from ...stiefel.algebra import Array
 from ...symmetry import orbital_order, space_group
+from ...symmetry.pairs import with_parameters
 from ...symmetry.space_group import Operations
 from ..basis.choices import crystal_operations
 from ..energy.kohn_sham import KohnSham
@@ -72,7 +73,8 @@ class OrbitalOrders:
         plain_first = np.argsort(-abs(np.trace(chemical.rotations, axis1=1, axis2=2)), kind="stable")
         self._chemical = _Action(structure, chemical.where(plain_first), shells)
         own = crystal_operations(structure, settings, False) if settings.has_kpoints else None
-        self._own = _Action(structure, own or space_group.operations_of(structure), shells)
+        own = with_parameters(structure, own or space_group.operations_of(structure), ks.model.hubbard_parameters)
+        self._own = _Action(structure, own, shells)
         self._sets: dict[int, dict[int, int]] = {}  # by a set's first site: the operation that takes it to each site
         for shell in shells:
             if not any(shell.atom in sites for sites in self._sets.values()):

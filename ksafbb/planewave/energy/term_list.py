@@ -14,6 +14,7 @@ from ..terms.exact_exchange import ExactExchange
 from ..terms.external import External
 from ..terms.hartree import Hartree
 from ..terms.hubbard import Hubbard
+from ..terms.hubbard_v import HubbardV
 from ..terms.ion_ion import IonIon
 from ..terms.kinetic import Kinetic
 from ..terms.local_pseudopotential import LocalPseudopotential
@@ -32,6 +33,7 @@ TERMS: tuple[type[Term], ...] = (
     Dipole,
     ExchangeCorrelation,
     Hubbard,
+    HubbardV,
     MetaGga,
     Augmentation,
     PawOneCentre,
@@ -59,7 +61,7 @@ class Terms:
         classes = [term for term in self._classes if issubclass(term, kind)]
         for term in classes:
             if term not in self._built:
-                self._built[term] = term(self._basis, self._projectors)
+                self._built[term] = term(self._basis, self._projectors, *map(self.find, term.builds_on))
         return [self._built[term] for term in classes]
 
     def find(self, term: type[T]) -> T | None:
@@ -116,6 +118,10 @@ class Terms:
     @property
     def hubbard(self) -> Hubbard | None:
         return self.find(Hubbard)
+
+    @property
+    def hubbard_v(self) -> HubbardV | None:
+        return self.find(HubbardV)
 
     @property
     def dipole(self) -> Dipole | None:

@@ -1,8 +1,12 @@
 """Converts a density, with its matrices on the atoms, to and from pw.x's conventions."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ...core.harmonics import expand_shells
+from ...core.hubbard_parameters import HOME, Pair
+from ...io.hubbard_supercell import neighbour_lists
 from ...io.pw_save.arrays import Coefficients
 from ...io.pw_save.folder import SavedDensity
 from ...stiefel.algebra import Array
@@ -10,6 +14,7 @@ from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..fields.grid import Grid
+from ..terms.hubbard_v import HubbardV
 from ..terms.meta_gga import MetaGga
 
 _RYDBERG = 0.5  # hartree
@@ -65,6 +70,57 @@ def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array]:
     return dict(sorted(found.items()))
 
 
+def _shell_turns(ks: KohnSham) -> dict[int, Array]:
+    """Return, for each atom with a Hubbard shell, the matrix that takes its orbitals to pw.x's, which have (-1)^l."""
+    manifolds = ks.terms.hubbard.manifolds if ks.terms.hubbard else []
+    return {int(atom): (-1) ** m.l * _to_their_harmonics((m.l,)) for m in manifolds for atom in m.atoms}
+
+
+def _neighbour_table(ks: KohnSham) -> tuple[tuple[int, ...], dict[Pair, int]]:
+    """Return the extents (atom, neighbour, m, m) of pw.x's matrices with a V, and each pair's place as a neighbour."""
+    parameters, turns = ks.model.hubbard_parameters, _shell_turns(ks)
+    lists = neighbour_lists(parameters.v, len(parameters.u))
+    size = max(len(turn) for atom, turn in turns.items() if parameters.corrected[atom])
+    places = {pair: place for own in lists for place, pair in enumerate(own) if parameters.corrected[pair.first]}
+    return (len(lists), max(map(len, lists)), size, size), places
+
+
+def _blocks_by_pair(ks: KohnSham, auxiliary: Mapping[str, Array]) -> dict[Pair, Array]:
+    """Return views of the occupation matrices on the sites and between them. Axes: (spin, m, m)."""
+    hubbard, between = ks.terms.hubbard, ks.terms.hubbard_v
+    assert hubbard
+    rows = {atom: slice(places[0], places[-1] + 1) for atom, places in hubbard.places.items()}
+    blocks = {Pair(atom, atom, HOME): auxiliary[hubbard.name][:, own, own] for atom, own in rows.items()}
+    for index, pair in enumerate(between.pairs if between else ()):
+        first, second = len(hubbard.places[pair.first]), len(hubbard.places[pair.second])
+        blocks[pair] = auxiliary[HubbardV.name][:, index, :first, :second]
+    return blocks
+
+
+def _to_neighbour_table(ks: KohnSham, density: Density) -> Array:
+    (extents, places), turns, blocks = _neighbour_table(ks), _shell_turns(ks), _blocks_by_pair(ks, density.auxiliary)
+    table = np.zeros((ks.model.spin.components, *extents))
+    for pair, place in places.items():
+        left, right = turns[pair.first], turns[pair.second]
+        table[:, pair.first, place, : len(left), : len(right)] = left @ blocks[pair] @ right.T
+    return table.reshape(*table.shape[:2], -1)
+
+
+def _from_neighbour_table(ks: KohnSham, saved: Array | None) -> dict[str, Array]:
+    (extents, places), turns, spins = _neighbour_table(ks), _shell_turns(ks), ks.model.spin.components
+    if saved is None or saved[0].size != np.prod(extents):
+        raise ValueError("it holds no occup.txt that fits these Hubbard shells and their pairs with a V")
+    table, hubbard, between = _with_spins(saved, spins).reshape(spins, *extents), ks.terms.hubbard, ks.terms.hubbard_v
+    assert hubbard
+    auxiliary = {hubbard.name: np.zeros((spins, hubbard.size, hubbard.size))}
+    auxiliary |= {between.name: between.first_occupations()} if between else {}
+    blocks = _blocks_by_pair(ks, auxiliary)
+    for pair, place in places.items():
+        left, right = turns[pair.first], turns[pair.second]
+        blocks[pair][:] = left.T @ table[:, pair.first, place, : len(left), : len(right)] @ right
+    return auxiliary
+
+
 def _pairs_on_an_atom(ks: KohnSham) -> int:
     most = max(len(group.ls) for group in ks.projectors.groups)
     return most * (most + 1) // 2
@@ -90,13 +146,14 @@ def to_saved(ks: KohnSham, density: Density, miller: Array, gamma_only: bool) ->
     if ks.model.functional.uses_tau:
         tau = Field(density.field.grid, density.auxiliary[MetaGga.name])
         kinetic = Coefficients(miller, waves_at(tau, miller) / _RYDBERG, gamma_only)
-    if matrices := occupation_matrices(ks, density):
+    hubbard_v = _to_neighbour_table(ks, density) if ks.model.hubbard_parameters.is_extended else None
+    if hubbard_v is None and (matrices := occupation_matrices(ks, density)):
         size = max(block.shape[1] for block in matrices.values())
         hubbard = np.zeros((len(ks.model.structure.symbols), ks.model.spin.components, size, size))
         for atom, block in matrices.items():
             hubbard[atom, :, : block.shape[1], : block.shape[1]] = block
     paw = _packed_occupancies(ks, density) if has_paw(ks) else None
-    return SavedDensity(Coefficients(miller, charge, gamma_only), kinetic, paw, hubbard)
+    return SavedDensity(Coefficients(miller, charge, gamma_only), kinetic, paw, hubbard, hubbard_v)
 
 
 def _with_spins(values: Array, spins: int) -> Array:
@@ -154,7 +211,8 @@ def from_saved(ks: KohnSham, saved: SavedDensity) -> Density:
     grid, spin = ks.basis.grid, ks.model.spin
     if (electrons := electrons_in(saved, grid.volume)) <= 0:
         raise ValueError("its density holds no electrons")
-    scale, auxiliary = ks.model.electrons.total / electrons, _hubbard_matrices(ks, saved.hubbard)
+    scale, has_v = ks.model.electrons.total / electrons, ks.model.hubbard_parameters.is_extended
+    auxiliary = _from_neighbour_table(ks, saved.hubbard_v) if has_v else _hubbard_matrices(ks, saved.hubbard)
     if ks.model.functional.uses_tau:
         if saved.kinetic is None:
             raise ValueError("it holds no kinetic energy density, which a meta-GGA needs")

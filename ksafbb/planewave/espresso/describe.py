@@ -12,6 +12,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from ...core.convert import BOHR
 from ...core.structure import Mesh
+from ...io.hubbard_supercell import check_fits_pw_x, neighbour_in
 from ...io.pw_save import g_vectors
 from ...io.pw_save.record import (
     Conventions,
@@ -25,9 +26,11 @@ from ...io.pw_save.record import (
     Setup,
     Species,
 )
+from ...stiefel.algebra import Array
 from ...symmetry import espresso, kpoints, space_group
 from ...symmetry.espresso import Group
 from ...symmetry.kpoints import KPoints
+from ...symmetry.pairs import with_parameters
 from ...symmetry.space_group import IDENTITY, Operations
 from ...xc.espresso_names import espresso_name
 from ..basis import choices
@@ -45,14 +48,22 @@ _SAME_CELL = 1e-6  # ångström
 _PROBES = 1000  # about as many of the longest waves show whether a density is symmetric
 
 
+def _site_kinds(model: Model) -> list[tuple]:
+    """Return each atom's species with its J0, alpha and beta, which pw.x has for whole species alone."""
+    return [
+        (kind, *row)
+        for kind, row in zip(model.structure.kinds, model.hubbard_parameters.on_site[:, 1:].tolist(), strict=True)
+    ]
+
+
 def default_conventions(model: Model) -> Conventions:
     """Choose what pw.x does for a cell in bohr. Atoms that differ in their initial moments are different species."""
     structure = model.structure
     moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
-    keys = list(zip(structure.kinds, moments.tolist(), strict=True))
+    keys = list(zip(_site_kinds(model), moments.tolist(), strict=True))
     distinct, elements, seen = [*dict.fromkeys(keys)], structure.elements(), Counter[str]()
-    counts, species = Counter(elements[kind] for kind, _ in distinct), []
-    for kind, moment in distinct:
+    counts, species = Counter(elements[kind] for (kind, *_), _ in distinct), []
+    for (kind, *_), moment in distinct:
         symbol, pseudo = elements[kind], model.pseudos[kind]
         seen[symbol] += 1
         label = f"{symbol}{seen[symbol]}" if counts[symbol] > 1 else symbol
@@ -66,7 +77,7 @@ def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Convention
     A changed cell loses its ibrav, from which q2r.x and others would build a lattice that is not its own.
     """
     with contextlib.suppress(TypeError, IndexError):
-        conventions, kinds = Conventions(**stated or {}), model.structure.kinds
+        conventions, kinds = Conventions(**stated or {}), _site_kinds(model)
         if conventions.symbols == model.structure.symbols and conventions.alat > 0:
             own = {*zip(conventions.kinds, kinds, strict=True)}
             if len(own) == len({*conventions.kinds}):
@@ -89,16 +100,30 @@ def check_can_be_saved(ks: KohnSham) -> None:
     }
     if names := [name for name, is_used in lacking.items() if is_used]:
         raise ValueError(f"prefix.save cannot describe {' or '.join(names)}")
+    check_fits_pw_x(model.hubbard_parameters, model.spin.is_polarised)
     espresso_name(settings.xc)
 
 
-def _hubbard_shell(ks: KohnSham, atom: int) -> HubbardShell | None:
-    structure, stated = ks.model.structure, ks.model.hubbard or {}
+def _hubbard_shell(ks: KohnSham, atoms: Array) -> HubbardShell | None:
+    """Describe the shell of the atoms of one of pw.x's species, if any parameter acts on them."""
+    structure, stated, parameters, atom = (
+        ks.model.structure,
+        ks.model.hubbard or {},
+        ks.model.hubbard_parameters,
+        atoms[0],
+    )
     for manifold in ks.terms.hubbard.manifolds if ks.terms.hubbard else ():
-        label, u = stated.get(structure.kinds[atom]) or stated.get(structure.symbols[atom]) or ("", 0.0)
-        if atom in manifold.atoms and u:
-            return HubbardShell(label.lower(), u, manifold.electrons)
+        if atom in manifold.atoms and parameters.corrected[atoms].any():
+            label, _ = stated.get(structure.kinds[atom]) or stated[structure.symbols[atom]]
+            u, j0, alpha, beta = parameters.on_site[atom].tolist()
+            return HubbardShell(label.lower(), u, manifold.electrons, j0, alpha, beta)
     return None
+
+
+def _hubbard_v(model: Model) -> tuple[tuple[int, int, float], ...]:
+    parameters, count = model.hubbard_parameters, len(model.structure.symbols)
+    pairs = parameters.with_sites() if parameters.is_extended else {}
+    return tuple(sorted((pair.first, neighbour_in(pair, count), v) for pair, v in pairs.items()))
 
 
 def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
@@ -116,7 +141,11 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
         name = pseudo.source.name.removesuffix(".gz")
         if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
             name = f"{kind + 1}.{name}"
-        mass, shell, content = masses[kind], _hubbard_shell(ks, atom), pseudo.source.content
+        mass, shell, content = (
+            masses[kind],
+            _hubbard_shell(ks, np.flatnonzero(np.equal(conventions.kinds, kind))),
+            pseudo.source.content,
+        )
         species.append(
             Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
         )
@@ -158,6 +187,7 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         smearing=SMEARINGS[model.smearing_method],
         width=float(model.smearing or 0.0),
         hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
+        hubbard_v=_hubbard_v(model),
         d3=model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
         exchange=_exchange(ks),
         sawtooth=Sawtooth(*ks.terms.dipole.sawtooth) if ks.terms.dipole else None,
@@ -195,6 +225,7 @@ def find_group(ks: KohnSham, crystal: Crystal, symmorphic: bool, density: Densit
     settings, candidates = ks.basis.settings, ks.basis.symmetry.operations
     if not is_imposed:
         candidates = space_group.operations_of(ks.model.structure) if settings.symmetry else IDENTITY
+        candidates = with_parameters(ks.model.structure, candidates, ks.model.hubbard_parameters)
         if (axis := settings.field_axis) is not None:
             keeps_axis = (candidates.rotations[:, axis] == np.eye(3)[axis]).all(axis=1)
             candidates = candidates.where(

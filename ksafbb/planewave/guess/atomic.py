@@ -94,6 +94,8 @@ class AtomicOrbitals:
         if ks.terms.hubbard:
             signs = moments if moments.any() else moments + ks.model.electrons.moment
             auxiliary[ks.terms.hubbard.name] = ks.terms.hubbard.first_occupations(signs, orbital_order)
+        if ks.terms.hubbard_v:
+            auxiliary[ks.terms.hubbard_v.name] = ks.terms.hubbard_v.first_occupations()
         return Density(Field(ks.basis.grid, waves=waves.astype(np.complex64)), occupancies, auxiliary)
 
     def functions(self, spheres: Spheres, fractions: Array) -> Array:

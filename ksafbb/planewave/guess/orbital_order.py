@@ -107,6 +107,6 @@ def with_stated_eigenvalues(ks: KohnSham, guess: Guess, seed: int) -> Guess:
             "pw.x: set nosym, or leave it out to have the orbital order searched",
             stacklevel=2,
         )
-    auxiliary = {hubbard.name: hubbard.with_stated(symmetric)}
+    auxiliary = {**density.auxiliary, hubbard.name: hubbard.with_stated(symmetric)}
     guess = guess_in(atomic, density._replace(auxiliary=auxiliary), seed)
     return guess._replace(density=None) if ks.model.functional.uses_tau else guess

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...core.options import EXCHANGE
+from ...core.options import BEYOND_U, EXCHANGE
 from ...pseudo.description import Pseudopotential
 from ...xc.functional import Functional
 from ..electrostatics.boundary import Boundary
@@ -34,8 +34,9 @@ def check(
         raise ValueError(f"{stated[0]} belongs to exact exchange, which the functional {settings.xc!r} does not have")
     if settings.hubbard_projectors != "ortho-atomic" and not settings.hubbard:
         raise ValueError("hubbard_projectors needs hubbard")
-    if settings.hubbard_occupations and not settings.hubbard:
-        raise ValueError("hubbard_occupations needs hubbard")
+    for name in ("hubbard_occupations", *BEYOND_U):
+        if getattr(settings, name) and not settings.hubbard:
+            raise ValueError(f"{name} needs hubbard, which names the shells")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")

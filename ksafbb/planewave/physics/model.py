@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...core.dispersion_names import Dispersion
+from ...core.hubbard_parameters import HubbardParameters
 from ...core.structure import Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
@@ -37,6 +38,7 @@ class Model:
     smearing_method: str
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
+    hubbard_parameters: HubbardParameters
     dispersion: Dispersion | None
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
@@ -65,6 +67,7 @@ class Model:
             smearing_method=settings.smearing_method,
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
+            hubbard_parameters=HubbardParameters.of(structure, settings),
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
             dipole_axis=settings.dipole,
             sawtooth=settings.sawtooth,

@@ -8,7 +8,7 @@ from typing import Any
 from ase.data import atomic_numbers
 
 from ...core import checks, dispersion_names
-from ...core.options import Physics, Triple
+from ...core.options import BEYOND_U, Physics, Triple
 from ...core.structure import Structure
 from ...pseudo import choice, gth
 from ...pseudo.cutoffs import default_cutoffs
@@ -168,7 +168,7 @@ def resolve(structure: Structure, options: Physics) -> Settings:
         raise ValueError(f"xc={options.xc!r} and disp={options.disp!r} name different dispersion corrections")
     values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
-    values["hubbard_occupations"] = options.hubbard_occupations or None
+    values |= {name: values[name] or None for name in ("hubbard_occupations", *BEYOND_U)}
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:

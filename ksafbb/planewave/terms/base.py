@@ -26,6 +26,7 @@ class Term:
     """Evaluates one term of the energy on one basis."""
 
     name: ClassVar[str]  # its key in `scf_summary`
+    builds_on: ClassVar[tuple[type["Term"], ...]] = ()  # other terms, which follow the projectors as its arguments
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         self._basis, self._projectors = basis, projectors

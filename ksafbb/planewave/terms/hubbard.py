@@ -1,6 +1,8 @@
 """Adds DFT+U in Dudarev's form (PRB 57, 1505, 1998): E = U/2 tr n (1 - n), for each spin and each atom's shell.
 
 n = sum_i f_i <p|S|x_i><x_i|S|p>. The p are the atomic orbitals A, or else A O^-1/2 with O = A*SA over all shells.
+J0 (Himmetoglu et al., PRB 84, 115108, 2011) makes that (U - J0)/2 tr n (1 - n) + J0/2 tr n n', with the other spin's n'.
+The potentials alpha and beta add (alpha +- beta) tr n.
 """
 
 import warnings
@@ -41,8 +43,8 @@ class Manifold(NamedTuple):
         return slice(None), self.places[:, :, None], self.places[:, None]
 
 
-def _shells_with_u(model: Model, atoms: Mapping[str, PseudoAtom]) -> dict[str, tuple[int, float]]:
-    """Find the index of the shell, and U, for each species that has one."""
+def _shells_with_u(model: Model, atoms: Mapping[str, PseudoAtom]) -> dict[str, int]:
+    """Find the index of the Hubbard shell of each species that has one."""
     stated, elements, shells = model.hubbard or {}, model.structure.elements(), {}
     for key, (_, u) in stated.items():
         if key not in (present := [*elements, *elements.values()]):
@@ -53,10 +55,16 @@ def _shells_with_u(model: Model, atoms: Mapping[str, PseudoAtom]) -> dict[str, t
         if not (entry := stated.get(kind) or stated.get(symbol)):
             continue
         if (index := atoms[kind].find(entry[0])) is not None:
-            shells[kind] = index, entry[1]
+            shells[kind] = index
         elif entry[1] or kind == symbol or symbol not in stated:  # else it only exempts a species from its element's U
             labels = ", ".join(shell.label for shell in atoms[kind].shells)
             raise ValueError(f"hubbard names the shell {entry[0]} of {kind}, whose pseudopotential has {labels}")
+    for atom in np.flatnonzero(model.hubbard_parameters.corrected):
+        if (kind := model.structure.kinds[atom]) not in shells:
+            raise ValueError(
+                f"atom {atom} ({kind}) has a J0, an alpha, a beta or a V, and hubbard names no shell of it: "
+                "give it one, with a U of 0 if need be"
+            )
     return shells
 
 
@@ -68,6 +76,11 @@ class Hubbard(AuxiliaryTerm):
     @classmethod
     def is_in(cls, model: Model) -> bool:
         return bool(model.hubbard)
+
+    @classmethod
+    def check(cls, model: Model) -> None:
+        if model.hubbard_parameters.beta.any() and not model.spin.is_polarised:
+            raise ValueError("hubbard_beta tells the spins apart, and needs initial moments or spin")
 
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
@@ -87,7 +100,7 @@ class Hubbard(AuxiliaryTerm):
         self._groups: list[Group] = []
         self.manifolds: list[Manifold] = []
         columns: list[int] = []  # of each p among A
-        scales, strengths = list[float](), list[float]()  # of each A to unit norm, and U for each p
+        scales: list[float] = []  # of each A to unit norm
         for kind, members in structure.species().items():
             if kind not in (atoms if orthogonal else shells):
                 continue
@@ -96,16 +109,26 @@ class Hubbard(AuxiliaryTerm):
             of_function = np.tile(expand_shells(atom.orbitals.ls)[0], len(members))
             scales += [atom.shells[shell].norm ** -0.5 for shell in of_function]
             if kind in shells:
-                shell, strength = shells[kind]
+                shell = shells[kind]
                 mine = start + np.flatnonzero(of_function == shell)
                 places = len(columns) + np.arange(len(mine)).reshape(len(members), -1)
                 self.manifolds.append(Manifold(members, atom.orbitals.ls[shell], atom.shells[shell].electrons, places))
-                columns, strengths = [*columns, *mine], strengths + [strength] * len(mine)
-        self._columns, self._scales, self._strengths = np.array(columns), np.array(scales), np.array(strengths)
+                columns += mine.tolist()
+        self._columns, self._scales, self.size = np.array(columns), np.array(scales), len(columns)
         self.places = {int(a): own for m in self.manifolds for a, own in zip(m.atoms, m.places, strict=True)}
+        self._u, self._j0, self._alpha, self._beta = self._parameters_of_rows()
         self._stated = shell_occupations.by_atom(basis.settings.hubbard_occupations, structure)
         self._check_stated()
         self.release()
+
+    def _parameters_of_rows(self) -> Array:
+        """Return U, J0, alpha and beta for each p. Equivalent atoms share their U, which may differ in its last digits."""
+        on_site, rows = self._basis.model.hubbard_parameters.on_site, np.zeros((4, self.size))
+        for atom, places in self.places.items():
+            rows[:, places] = on_site[atom, :, None]
+        if self._basis.model.hubbard_parameters.has_own_u:
+            rows[0] = self.symmetrised(np.array([np.diag(rows[0])] * self._spin.components))[0].diagonal()
+        return rows
 
     def _check_stated(self) -> None:
         for atom, matrices in self._stated.items():
@@ -160,15 +183,18 @@ class Hubbard(AuxiliaryTerm):
             result[blocks] = self._symmetry.matrices(manifold.atoms, (manifold.l,), matrices[blocks])
         return result
 
+    def projected(self, stack: Stack, x: Array, occupations: Array) -> Array:
+        """Return one spin's density matrix between all the p, with the k-points' weights. Axes: (member, p, p)."""
+        overlaps = self._layout.algebra.gram(self._duals(stack.spheres, x), x)
+        weights = (stack.weights[:, None] * occupations * self._spin.share_of_one_spin)[:, None]
+        return overlaps * weights @ adjoint(overlaps)
+
     def auxiliary_density(self, orbitals: Sequence[Array], occupations: Blocks) -> Array:
         stacks = self._basis.stacks
 
         def part(block: int) -> Array:
-            stack, x = stacks[block], orbitals[block]
-            overlaps = self._layout.algebra.gram(self._duals(stack.spheres, x), x)
-            weights = (stack.weights[:, None] * occupations[block] * self._spin.share_of_one_spin)[:, None]
-            matrix = np.sum(overlaps * weights @ adjoint(overlaps), axis=0).real
-            return self._spin.from_channel(stack.spin, matrix)
+            matrix = self.projected(stacks[block], orbitals[block], occupations[block]).sum(axis=0).real
+            return self._spin.from_channel(stacks[block].spin, matrix)
 
         return self.symmetrised(self._layout.across.sum(self._basis.schedule.add_up(part, range(len(stacks)))))
 
@@ -199,13 +225,18 @@ class Hubbard(AuxiliaryTerm):
         return self.symmetrised(result)
 
     def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
-        weighted = self._strengths[:, None] * auxiliary
-        energy = (np.trace(weighted, axis1=1, axis2=2).sum() - np.sum(weighted * auxiliary)) / 2
-        return float(energy) / self._spin.share_of_one_spin, np.diag(self._strengths / 2) - weighted
+        effective, signs = self._u - self._j0, np.array([1, -1])[: len(auxiliary), None]
+        linear = (effective / 2 + self._alpha + signs * self._beta)[..., None] * np.eye(self.size)
+        response = self._j0[:, None] * auxiliary[::-1] - effective[:, None] * auxiliary
+        return float(np.sum((linear + response / 2) * auxiliary)) / self._spin.share_of_one_spin, linear + response
 
     def apply(self, stack: Stack, x: Array, auxiliary_potential: Array, out: Array) -> None:
+        self.apply_matrix(stack, x, auxiliary_potential[stack.spin], out)
+
+    def apply_matrix(self, stack: Stack, x: Array, matrix: Array, out: Array) -> None:
+        """Add S p V p* S x to `out`, for a potential V between all the p."""
         duals = self._duals(stack.spheres, x)
-        amounts = (auxiliary_potential[stack.spin] @ self._layout.algebra.gram(duals, x)).astype(x.dtype)
+        amounts = (matrix @ self._layout.algebra.gram(duals, x)).astype(x.dtype)
 
         def task(rows: Rows) -> None:
             out[rows] += duals[rows] @ amounts
@@ -215,14 +246,17 @@ class Hubbard(AuxiliaryTerm):
     def orbital_derivatives(
         self, stack: Stack, x: Array, occupations: Array, auxiliary_potential: Array
     ) -> Derivatives:
-        """Return the derivatives that come through A and S, which move with the atoms.
+        return self.derivatives_of_matrix(stack, x, occupations, auxiliary_potential[stack.spin])
+
+    def derivatives_of_matrix(self, stack: Stack, x: Array, occupations: Array, matrix: Array) -> Derivatives:
+        """Return the derivatives that come through A and S, which move with the atoms, for a potential V between the p.
 
         With Y = A*SX the energy changes by 2 Re tr(M* d(C*Y)), where M = V C*Y f.
         """
         spheres, projectors = stack.spheres, self._projectors
         functions, weighted, values, vectors = self._atomic(spheres)
         mixing, overlaps = self._mixing(values, vectors), self._layout.algebra.gram(weighted, x)
-        pulls = auxiliary_potential[stack.spin] @ adjoint(mixing) @ overlaps * occupations[:, None]
+        pulls = matrix @ adjoint(mixing) @ overlaps * occupations[:, None]
         direct, through_overlap = x @ adjoint(mixing @ pulls), np.zeros_like(functions)
         if self._orthogonal:  # d(O^-1/2) is dO times these divided differences, in the eigenvectors of O
             roots = np.sqrt(values)[..., None]

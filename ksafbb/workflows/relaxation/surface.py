@@ -7,12 +7,15 @@ import numpy as np
 from ase import Atoms
 
 from ...core.convert import BOHR
+from ...core.hubbard_parameters import HubbardParameters, with_listed_pairs
 from ...core.structure import Structure
 from ...planewave.basis.choices import with_fixed_kpoints
 from ...planewave.calculation.mean_field import Scanner
 from ...planewave.electrostatics.box import boxed
 from ...planewave.physics.settings import Settings
 from ...stiefel.algebra import Array
+from ...symmetry.pairs import keeps_parameters
+from ...symmetry.space_group import operations_of
 from ...xc.functional import Functional
 from ..forces import forces_of, free_energy_of
 from .freedom import Freedom
@@ -21,7 +24,7 @@ from .freedom import Freedom
 class Surface:
     """Solves each geometry from the orbitals of the last, in atomic units.
 
-    It stays one surface: the k-points and the minimum of the electrons are those of the first geometry.
+    It stays one surface: the k-points, the pairs with a V and the minimum of the electrons are those of the first geometry.
 
     Attributes:
         mean_field: a scanner, made from the one that was ready to run at the start.
@@ -38,6 +41,7 @@ class Surface:
         if self._plane_waves:
             structure, settings = mean_field.structure, mean_field.settings
             is_hybrid = bool(Functional(settings.xc).exact)
+            settings = replace(settings, hubbard_v=with_listed_pairs(structure, settings.hubbard_v))
             self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
 
     @property
@@ -83,8 +87,13 @@ class Surface:
             field = normal / np.linalg.norm(normal)
         is_free = settings.external is None
         is_pulled = bool(settings.sawtooth and settings.sawtooth[3])
-        # An orbital order may have less symmetry than the atoms. Its forces keep what it has.
-        symmetric = self._symmetric and settings.symmetry and is_free and not settings.hubbard_occupations
+        # An orbital order and DFT+U's parameters may have less symmetry than the atoms. The forces keep what they have.
+        parameters = HubbardParameters.of(structure, settings)
+        is_lower = (
+            parameters.is_beyond_u and not keeps_parameters(structure, operations_of(structure), parameters).all()
+        )
+        is_lower |= settings.isolated and parameters.is_beyond_u  # the box lacks some of a molecule's operations
+        symmetric = self._symmetric and settings.symmetry and is_free and not (settings.hubbard_occupations or is_lower)
         self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
 
     def forces(self) -> Array:

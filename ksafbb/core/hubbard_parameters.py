@@ -1,0 +1,181 @@
+"""Checks DFT+U's parameters beyond one U for each species, and hands them out to the atoms and their pairs."""
+
+import numbers
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..stiefel.algebra import Array
+from . import checks
+from .options import HUBBARD_ON_SITE, Physics
+from .shell_occupations import by_atom
+from .structure import Structure
+
+Cell = tuple[int, int, int]
+HOME: Cell = (0, 0, 0)
+_NEAREST = 1.2  # times an atom's shortest bond to a species
+_LOOKS_LIKE_EV = 0.3  # hartree
+
+
+class Pair(NamedTuple):
+    """Joins an atom to another, which is moved by whole lattice vectors."""
+
+    first: int
+    second: int
+    cell: Cell
+
+    def reversed(self) -> "Pair":
+        return Pair(self.second, self.first, (-self.cell[0], -self.cell[1], -self.cell[2]))
+
+    @property
+    def is_on_site(self) -> bool:
+        return self.first == self.second and self.cell == HOME
+
+
+def check_on_site(name: str, value: Any) -> dict[str, float]:
+    """Check one energy for each element, species or atom. A flag gives them as Ni:0.03,2:0.04."""
+    try:
+        if isinstance(value, str):
+            entries = (word.split(":") for word in value.replace(",", " ").split())
+            value = {key: float(number) for key, number in entries}
+        if all(isinstance(key, str | numbers.Integral) for key in value):
+            return {str(key): float(checks.number(name, number)) for key, number in value.items()}
+    except (TypeError, ValueError, AttributeError):
+        pass
+    raise ValueError(
+        f"{name} must give an element, a species or an atom's index an energy in hartree, as {{'Ni': 0.03}} or "
+        f"Ni:0.03, not {value!r:.80}"
+    )
+
+
+def _row(name: str, first: Any, second: Any, v: Any, *cell: Any) -> list:
+    strength = float(checks.number(name, v))
+    if isinstance(first, str) and isinstance(second, str) and not cell:
+        return [first, second, strength]
+    steps = np.ravel(cell or HOME).tolist()
+    if len(steps) != 3:
+        raise ValueError
+    atoms = checks.whole(name, first, 0), checks.whole(name, second, 0)
+    return [*atoms, strength, *(checks.whole(name, step) for step in steps)]
+
+
+def check_pairs(name: str, value: Any) -> list[list]:
+    """Bring the rows of V into their standard form: two species and V, or two atoms, V and the second one's cell."""
+    try:
+        rows = value
+        if isinstance(value, str):
+            words = (row.split(":") for row in value.replace(",", " ").split())
+            rows = [[word if word[:1].isalpha() else float(word) for word in row] for row in words]
+        return [_row(name, *row) for row in rows]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must list two species and V in hartree, or two atoms' indices, V and the second one's cell, as "
+            f"[('Ni', 'O', 0.03), (0, 2, 0.04, (0, 0, -1))] or Ni:O:0.03,0:2:0.04:0:0:-1, not {value!r:.80}"
+        ) from None
+
+
+def _atoms_named(structure: Structure, key: str) -> Array:
+    atoms = np.flatnonzero([key in names for names in zip(structure.kinds, structure.symbols, strict=True)])
+    if not atoms.size:
+        hint = checks.suggestion(key, [*structure.kinds, *structure.symbols])
+        raise ValueError(f"hubbard_v names {key!r:.20}, and there is no such atom{hint}")
+    return atoms
+
+
+def _nearest_pairs(structure: Structure, first: str, second: str) -> Iterator[Pair]:
+    """Pair each atom of the first species with its nearest neighbours of the second."""
+    others, fractions = _atoms_named(structure, second), structure.fractions
+    around = np.indices((5, 5, 5)).reshape(3, -1).T - 2
+    for atom in _atoms_named(structure, first).tolist():
+        steps = (fractions[others] - fractions[atom])[:, None]
+        cells = around - steps.round().astype(int)
+        lengths = np.linalg.norm((steps + cells) @ structure.cell, axis=2)
+        lengths[lengths == 0] = np.inf
+        for other, image in np.argwhere(lengths < _NEAREST * lengths.min()):
+            yield Pair(atom, int(others[other]), tuple(cells[other, image].tolist()))
+
+
+def _pairs(structure: Structure, rows: list[list]) -> dict[Pair, float]:
+    """Return V for each pair in both its directions. A row for two atoms goes before one for their species."""
+    by_species, by_atoms = dict[Pair, float](), dict[Pair, float]()
+    for first, second, v, *cell in rows:
+        if cell and max(first, second) >= len(structure.symbols):
+            raise ValueError(f"hubbard_v names atom {max(first, second)}, and the last is {len(structure.symbols) - 1}")
+        found = by_atoms if cell else by_species
+        for pair in [Pair(first, second, tuple(cell))] if cell else _nearest_pairs(structure, first, second):
+            if found.setdefault(pair, v) != v or found.setdefault(pair.reversed(), v) != v:
+                raise ValueError(f"hubbard_v gives the pair of atoms {pair.first} and {pair.second} two values")
+    return dict(sorted((by_species | by_atoms).items()))
+
+
+def rows_of(pairs: Mapping[Pair, float]) -> list[list]:
+    """Return the option `hubbard_v` that lists these pairs, each once."""
+    return [[pair.first, pair.second, v, *pair.cell] for pair, v in pairs.items() if pair <= pair.reversed()]
+
+
+def with_listed_pairs(structure: Structure, rows: list[list] | None) -> list[list] | None:
+    """Replace the rows for species by the pairs that they stand for in this geometry."""
+    return rows and rows_of(_pairs(structure, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class HubbardParameters:
+    """Holds each atom's U, J0, alpha and beta, and the V of each pair of sites in both directions, in hartree."""
+
+    u: Array
+    j0: Array
+    alpha: Array
+    beta: Array
+    v: Mapping[Pair, float]
+    has_own_u: bool  # whether an atom's U is not that of its species
+
+    @classmethod
+    def of(cls, structure: Structure, options: Physics) -> Self:
+        shells, count = options.hubbard or {}, len(structure.symbols)
+        entries = [
+            shells.get(kind) or shells.get(symbol)
+            for kind, symbol in zip(structure.kinds, structure.symbols, strict=True)
+        ]
+        of_species = np.array([entry[1] if entry else 0.0 for entry in entries])
+        u, on_site = of_species.copy(), np.zeros((len(HUBBARD_ON_SITE), count))
+        for name, values in zip(HUBBARD_ON_SITE, on_site, strict=True):
+            for atom, value in by_atom(getattr(options, name), structure, name).items():
+                values[atom] = value
+            _warn_of_unit(name, values)
+        pairs = _pairs(structure, options.hubbard_v or [])
+        for pair in [pair for pair in pairs if pair.is_on_site]:
+            u[pair.first] = pairs.pop(pair)
+        _warn_of_unit("hubbard_v", np.array([*pairs.values()]))
+        j0, alpha, beta = on_site
+        return cls(u, j0, alpha, beta, {pair: v for pair, v in pairs.items() if v}, bool((u != of_species).any()))
+
+    @property
+    def on_site(self) -> Array:
+        """Return U, J0, alpha and beta. Axes: (atom, parameter)."""
+        return np.column_stack([self.u, self.j0, self.alpha, self.beta])
+
+    @property
+    def corrected(self) -> Array:
+        """Mark the atoms that any parameter acts on."""
+        return self.on_site.any(axis=1) | np.isin(np.arange(len(self.u)), [pair.first for pair in self.v])
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether pw.x needs its DFT+U+V for these, which alone has pairs and a U for each atom."""
+        return bool(self.v) or self.has_own_u
+
+    @property
+    def is_beyond_u(self) -> bool:
+        return self.is_extended or bool(self.on_site[:, 1:].any())
+
+    def with_sites(self) -> dict[Pair, float]:
+        """Return V as pw.x counts it: with U as the V of an atom and itself."""
+        return {Pair(atom, atom, HOME): u for atom, u in enumerate(self.u.tolist()) if u} | dict(self.v)
+
+
+def _warn_of_unit(name: str, values: Array) -> None:
+    if (most := abs(values).max(initial=0.0)) >= _LOOKS_LIKE_EV:
+        warnings.warn(f"{name} has {most:g} in hartree: if you meant eV, give {most / 27.211386:.4f}", stacklevel=2)
