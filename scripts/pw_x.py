@@ -22,7 +22,8 @@ FUNCTIONALS = {"lda,vwn": ("sla+vwn", "gth-pade"), "pbe": ("pbe", "gth-pbe")}
 
 def program() -> str:
     path = shutil.which("pw.x")
-    if not path or "openblas" not in subprocess.run(["ldd", path], capture_output=True, text=True).stdout:
+    linked = subprocess.run(["ldd", path], capture_output=True, text=True).stdout.split() if path else []
+    if not path or not any("openblas" in os.path.realpath(name) for name in linked):
         raise SystemExit("a fair peer needs pw.x on OpenBLAS: apt-get install quantum-espresso libopenblas0-pthread")
     return path
 

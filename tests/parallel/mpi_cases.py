@@ -51,6 +51,10 @@ CASES = {
         boxed_water,
         {"ecut": 6, "ecut_density": 90, "pseudo": upf_files(O="o_us"), "hubbard": {"O": ("2p", 0.2)}, "disp": "d3bj"},
     ),
+    "hubbard v": (
+        lambda: silicon(0.05),
+        {"ecut": 4, "kmesh": (3, 1, 1), "hubbard": {"Si": ("3p", 0.1)}, "hubbard_v": [("Si", "Si", 0.05)]},
+    ),
     "scf": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 1, 1), "solver": "scf"}),
 }
 

@@ -53,7 +53,7 @@ def test_small_jobs(name, jobs, capsys, solved):
 
 @pytest.mark.parametrize(
     "name",
-    ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_ortho", "si_metal_pbe0", "sic_dipole_d3"],
+    ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_v", "si_metal_pbe0", "sic_dipole_d3"],
 )
 def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
     direct = solved.get(name) or run(capsys, jobs / f"{name}.in")[0]
@@ -106,6 +106,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
         for job in [
             *(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY),
             *(f"more/{name}" for name in MORE),
+            *("physics/nio_u_j0", "physics/zns_u_v"),
         ]
     ],
 )

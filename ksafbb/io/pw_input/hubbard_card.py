@@ -77,6 +77,6 @@ def read_hubbard_card(source: Source, species: list[Species]) -> HubbardCard | N
                 )
             else:
                 raise ValueError(
-                    f"expected V, two species with their shells as in Fe-3d, two atoms and a value, not {row.text!r:.60}"
+                    f"expected V, two species with shells as in Fe-3d, two atoms and a value, not {row.text!r:.60}"
                 )
     return HubbardCard(card.line, card.option, tuple(on_site), tuple(between), tuple(others))

@@ -105,10 +105,10 @@ class PwInputWriter:
         self._assign_spin(keywords, kinds, of_atoms)
         check_fits_pw_x(hubbard, keywords.whole("nspin", 1) == 2)
         for name, place in (("hubbard_alpha", 1), ("hubbard_beta", 2)):
-            if values := {
+            if stated := {
                 n: kind.hubbard[place] * units.Hartree for n, kind in enumerate(kinds, 1) if kind.hubbard[place]
             }:
-                keywords.assign("system", **{name: values})
+                keywords.assign("system", **{name: stated})
         cards = [
             *_species_card(keywords, labels),
             *self._cell_card(keywords, atoms.cell.array),

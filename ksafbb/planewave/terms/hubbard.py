@@ -1,8 +1,8 @@
 """Adds DFT+U in Dudarev's form (PRB 57, 1505, 1998): E = U/2 tr n (1 - n), for each spin and each atom's shell.
 
 n = sum_i f_i <p|S|x_i><x_i|S|p>. The p are the atomic orbitals A, or else A O^-1/2 with O = A*SA over all shells.
-J0 (Himmetoglu et al., PRB 84, 115108, 2011) makes that (U - J0)/2 tr n (1 - n) + J0/2 tr n n', with the other spin's n'.
-The potentials alpha and beta add (alpha +- beta) tr n.
+J0 (Himmetoglu et al., PRB 84, 115108, 2011) makes that (U - J0)/2 tr n (1 - n) + J0/2 tr n n', where n' is the other
+spin's. The potentials alpha and beta add (alpha +- beta) tr n.
 """
 
 import warnings
@@ -122,7 +122,7 @@ class Hubbard(AuxiliaryTerm):
         self.release()
 
     def _parameters_of_rows(self) -> Array:
-        """Return U, J0, alpha and beta for each p. Equivalent atoms share their U, which may differ in its last digits."""
+        """Return U, J0, alpha and beta for each p. Equivalent atoms get the mean of their U."""
         on_site, rows = self._basis.model.hubbard_parameters.on_site, np.zeros((4, self.size))
         for atom, places in self.places.items():
             rows[:, places] = on_site[atom, :, None]

@@ -5,7 +5,7 @@ n^IJ = sum_k w_k exp(-ik.R) sum_i f_i <p_I|S|x_i><x_i|S|p_J>, which time reversa
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class _Action(NamedTuple):
 
 
 class HubbardV(AuxiliaryTerm):
-    """Applies V. Its auxiliary density holds n^IJ, padded with zeros to one size. Axes: (spin, pair, m of I, m of J)."""
+    """Applies V. Its auxiliary density holds n^IJ, padded with zeros. Axes: (spin, pair, m of I, m of J)."""
 
     name = "hubbard_v"
     builds_on = (Hubbard,)
@@ -52,7 +52,7 @@ class HubbardV(AuxiliaryTerm):
         sizes = np.array([[len(places) for places in end] for end in ends])
         self._ls, self._size = sizes // 2, int(sizes.max())
         rows, columns = (np.array([np.resize(places, self._size) for places in end]) for end in ends)
-        self._entries = slice(None), rows[:, :, None], columns[:, None]  # of a matrix between all the p
+        self._entries: Any = slice(None), rows[:, :, None], columns[:, None]  # of a matrix between the p
         is_used = np.arange(self._size) < sizes[..., None]
         self._is_entry = is_used[0][:, :, None] & is_used[1][:, None]
         self._actions = [self._action(part) for part in (symmetry.translations, symmetry.rotations)]

@@ -24,7 +24,7 @@ from .freedom import Freedom
 class Surface:
     """Solves each geometry from the orbitals of the last, in atomic units.
 
-    It stays one surface: the k-points, the pairs with a V and the minimum of the electrons are those of the first geometry.
+    It stays one surface: the k-points, the pairs with a V and the electrons' minimum are those of the first geometry.
 
     Attributes:
         mean_field: a scanner, made from the one that was ready to run at the start.

@@ -68,6 +68,17 @@ CASES = {
         "C O Si C",
         AUGMENTED | {"hubbard": {"C": ("2p", 0.2), "O": ("2p", 0.3)}, "spin": 2, "kmesh": (3, 1, 1)},
     ),
+    "hubbard v": (
+        GTH,
+        {"hubbard": {"Ce": ("4f", 0.2), "H": ("s", 0.0)}, "hubbard_j0": {"Ce": 0.05}, "hubbard_v": [("H", "Ce", 0.1)]},
+    ),
+    "hubbard v augmented spin kmesh": (
+        "C O Si C",
+        AUGMENTED
+        | {"hubbard": {"C": ("2p", 0.2), "O": ("2s", 0.1)}, "spin": 2, "kmesh": (3, 1, 1)}
+        | {"hubbard_j0": {"C": 0.05}, "hubbard_alpha": {3: 0.03}, "hubbard_beta": {"O": 0.04}}
+        | {"hubbard_v": [(0, 1, 0.2), (0, 1, 0.1, (-1, 0, 0)), (3, 3, 0.15, (1, 0, 0)), (3, 3, 0.3)]},
+    ),
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
     "d4 isolated": ("C O H H", {"xc": "pbe-d4", "isolated": True}),
 }
