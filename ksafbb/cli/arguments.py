@@ -37,12 +37,18 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--path": {"metavar": "NAMES", "help": "such as GXWK,UX, with a comma for a jump. By default the standard one"},
         "--point": {"nargs": 4, "action": "append", "metavar": ("NAME", "K1", "K2", "K3"), "help": "name a point"},
         "--npoints": _WHOLE | {"help": "along the path"},
+        "--colour": {
+            "nargs": "+",
+            "metavar": "BY",
+            "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py",
+        },
         **_WINDOW,
         **_EVERY_TASK,
     },
     "dos": {
         "--dos-kmesh": _WHOLE | {"nargs": 3, "help": "the mesh of the density of states. By default a denser one"},
         "--width": _NUMBER | {"help": "of Gaussians in place of tetrahedra, in eV"},
+        "--resolve-m": {"action": "store_true", "help": "project on each real harmonic, such as dxy"},
         **_WINDOW,
         **_EVERY_TASK,
     },
@@ -110,9 +116,13 @@ def _add_pseudo(commands: Any) -> None:
     actions = commands.add_parser("pseudo", help=summary, description=summary).add_subparsers(dest="action")
     actions.add_parser("list", help="show the tables, and what this machine holds of them (the default)")
     fetch = actions.add_parser("fetch", help="download a table ahead, for use without a network")
-    fetch.add_argument("names", nargs="*", metavar="[dojo] ELEMENT", help="all elements by default")
+    fetch.add_argument(
+        "names", nargs="*", metavar="[TABLE] ELEMENT", help="dojo, dojo-fr or dojo-pbesol. By default all of dojo"
+    )
     install = actions.add_parser("install", help="copy a table from a local folder, for use as --pseudo NAME")
-    install.add_argument("name", nargs="?", metavar="NAME", help="dojo, or a new name. By default the folder's")
+    install.add_argument(
+        "name", nargs="?", metavar="NAME", help="one of PseudoDojo's, or a new name. By default the folder's"
+    )
     install.add_argument("folder", metavar="FOLDER", help="of UPF files, with any JSON of cutoffs")
     install.add_argument("--name", dest="named", metavar="NAME", help=argparse.SUPPRESS)
 

@@ -113,8 +113,8 @@ class Physics(_Record):
     pseudo: str | Mapping[str, str] | None = _option(
         None,
         checks.pseudo,
-        "dojo, an installed table, a folder of UPF files, a GTH table, or any of these or a file by element "
-        "(Ni:Ni.upf,O:dojo). In plane waves gth-pade for an LDA by default, and else gth-pbe",
+        "dojo, dojo-fr, dojo-pbesol, an installed table, a folder of UPF files, a GTH table, or any of these or a file "
+        "by element (Ni:Ni.upf,O:dojo). In plane waves gth-pade for an LDA by default, and else gth-pbe",
         _TEXT,
         gaussian=True,
     )
@@ -154,6 +154,13 @@ class Physics(_Record):
         _NUMBER | {"nargs": "+"},
     )
     smearing_method: str = _choice("fermi", SMEARINGS, "the shape of the smearing, fermi by default", gaussian=True)
+    occupations: tuple[tuple[float, ...], ...] | None = _option(
+        None,
+        checks.occupations,
+        "in place of smearing, the electrons in each band from the lowest up, or two such lists for the spins: "
+        "[[1, 1, 1], [1, 0.5, 0.5]]",
+        {"metavar": "JSON"},
+    )
     hubbard: Mapping[str, tuple[str, float]] | None = _option(
         None,
         checks.hubbard,
@@ -205,6 +212,12 @@ class Physics(_Record):
     )
     ecut_exchange: float | None = _option(
         None, checks.positive, "the cutoff of exact exchange's pair densities in hartree. By default 4 ecut", _NUMBER
+    )
+    noncollinear: bool | None = _option(
+        None, checks.flag, "two-component orbitals, whose spin may point anywhere. Vector moments imply it", _SWITCH
+    )
+    spin_orbit: bool = _option(
+        False, checks.flag, "spin-orbit coupling, from fully relativistic files. It implies noncollinear", _SWITCH
     )
     # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.
     sawtooth: tuple[int, float, float, float, bool] | None = _option(None, checks.sawtooth, None)

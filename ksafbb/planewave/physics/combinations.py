@@ -37,6 +37,8 @@ def check(
     for name in ("hubbard_occupations", *BEYOND_U):
         if getattr(settings, name) and not settings.hubbard:
             raise ValueError(f"{name} needs hubbard, which names the shells")
+    if settings.noncollinear and (stated := [name for name in BEYOND_U if getattr(settings, name)]):
+        raise ValueError(f"{stated[0]} cannot go with noncollinear spin or spin_orbit")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")

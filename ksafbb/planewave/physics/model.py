@@ -36,6 +36,7 @@ class Model:
     functional: Functional
     smearing: float | None  # its width
     smearing_method: str
+    occupations: tuple[tuple[float, ...], ...] | None  # as stated, by spin and band
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
     hubbard_parameters: HubbardParameters
@@ -44,9 +45,18 @@ class Model:
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
     external: Any  # a potential, as a function or as values on the grid
 
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether the orbitals of a channel differ in their occupations, so that each has a pseudo-Hamiltonian."""
+        return bool(self.smearing or self.occupations)
+
     @classmethod
     def of(cls, structure: Structure, settings: Settings) -> Self:
         """Take the physics from the settings, and refuse what does not go together."""
+        if structure.has_vector_moments and not settings.noncollinear:
+            raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
+        if settings.noncollinear:
+            raise ValueError("noncollinear spin and spin_orbit are unsupported")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
         boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()
@@ -65,6 +75,7 @@ class Model:
             functional=functional,
             smearing=settings.smearing,
             smearing_method=settings.smearing_method,
+            occupations=settings.occupations,
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
             hubbard_parameters=HubbardParameters.of(structure, settings),

@@ -92,7 +92,9 @@ class Surface:
         is_lower = (
             parameters.is_beyond_u and not keeps_parameters(structure, operations_of(structure), parameters).all()
         )
-        is_lower |= settings.isolated and parameters.is_beyond_u  # the box lacks some of a molecule's operations
+        is_lower |= (
+            settings.isolated is True and parameters.is_beyond_u
+        )  # the box lacks some of a molecule's operations
         symmetric = self._symmetric and settings.symmetry and is_free and not (settings.hubbard_occupations or is_lower)
         self.freedom = Freedom(self._start, self._strains, symmetric, is_free and not is_pulled, field)
 
