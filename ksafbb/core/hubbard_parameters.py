@@ -1,10 +1,9 @@
-"""Checks DFT+U's parameters beyond one U for each species, and hands them out to the atoms and their pairs."""
+"""Hands DFT+U's parameters out to the atoms and their pairs."""
 
-import numbers
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,48 +32,6 @@ class Pair(NamedTuple):
     @property
     def is_on_site(self) -> bool:
         return self.first == self.second and self.cell == HOME
-
-
-def check_on_site(name: str, value: Any) -> dict[str, float]:
-    """Check one energy for each element, species or atom. A flag gives them as Ni:0.03,2:0.04."""
-    try:
-        if isinstance(value, str):
-            entries = (word.split(":") for word in value.replace(",", " ").split())
-            value = {key: float(number) for key, number in entries}
-        if all(isinstance(key, str | numbers.Integral) for key in value):
-            return {str(key): float(checks.number(name, number)) for key, number in value.items()}
-    except (TypeError, ValueError, AttributeError):
-        pass
-    raise ValueError(
-        f"{name} must give an element, a species or an atom's index an energy in hartree, as {{'Ni': 0.03}} or "
-        f"Ni:0.03, not {value!r:.80}"
-    )
-
-
-def _row(name: str, first: Any, second: Any, v: Any, *cell: Any) -> list:
-    strength = float(checks.number(name, v))
-    if isinstance(first, str) and isinstance(second, str) and not cell:
-        return [first, second, strength]
-    steps = np.ravel(cell or HOME).tolist()
-    if len(steps) != 3:
-        raise ValueError
-    atoms = checks.whole(name, first, 0), checks.whole(name, second, 0)
-    return [*atoms, strength, *(checks.whole(name, step) for step in steps)]
-
-
-def check_pairs(name: str, value: Any) -> list[list]:
-    """Bring the rows of V into their standard form: two species and V, or two atoms, V and the second one's cell."""
-    try:
-        rows = value
-        if isinstance(value, str):
-            words = (row.split(":") for row in value.replace(",", " ").split())
-            rows = [[word if word[:1].isalpha() else float(word) for word in row] for row in words]
-        return [_row(name, *row) for row in rows]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must list two species and V in hartree, or two atoms' indices, V and the second one's cell, as "
-            f"[('Ni', 'O', 0.03), (0, 2, 0.04, (0, 0, -1))] or Ni:O:0.03,0:2:0.04:0:0:-1, not {value!r:.80}"
-        ) from None
 
 
 def _atoms_named(structure: Structure, key: str) -> Array:

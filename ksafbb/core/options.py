@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from . import checks, dispersion_names
+from . import checks, dispersion_names, hubbard_checks
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
@@ -40,18 +40,6 @@ def _shell_eigenvalues(name: str, value: Any) -> Any:
     from .shell_occupations import check_eigenvalues
 
     return check_eigenvalues(name, value)
-
-
-def _hubbard_on_site(name: str, value: Any) -> Any:
-    from .hubbard_parameters import check_on_site
-
-    return check_on_site(name, value)
-
-
-def _hubbard_pairs(name: str, value: Any) -> Any:
-    from .hubbard_parameters import check_pairs
-
-    return check_pairs(name, value)
 
 
 def _unchecked(name: str, value: Any) -> Any:
@@ -176,17 +164,23 @@ class Physics(_Record):
         {"metavar": "JSON"},
     )
     hubbard_j0: Mapping[str, float] | None = _option(
-        None, _hubbard_on_site, "Hund's J0 in hartree, by element or atom: {'Ni': 0.03}, or as a flag Ni:0.03", _TEXT
+        None,
+        hubbard_checks.on_site,
+        "Hund's J0 in hartree, by element or atom: {'Ni': 0.03}, or as a flag Ni:0.03",
+        _TEXT,
     )
     hubbard_alpha: Mapping[str, float] | None = _option(
-        None, _hubbard_on_site, "a potential on Hubbard shells, given like hubbard_j0", _TEXT
+        None, hubbard_checks.on_site, "a potential on Hubbard shells, given like hubbard_j0", _TEXT
     )
     hubbard_beta: Mapping[str, float] | None = _option(
-        None, _hubbard_on_site, "a potential on Hubbard shells with opposite signs for the two spins, likewise", _TEXT
+        None,
+        hubbard_checks.on_site,
+        "a potential on Hubbard shells with opposite signs for the two spins, likewise",
+        _TEXT,
     )
     hubbard_v: list[list] | None = _option(
         None,
-        _hubbard_pairs,
+        hubbard_checks.pairs,
         "V between Hubbard shells in hartree, for the nearest neighbours of two elements, or for two atoms and the "
         "second one's cell: [('Ni', 'O', 0.03), (0, 2, 0.04, (0, 0, -1))], or as a flag Ni:O:0.03,0:2:0.04:0:0:-1",
         _TEXT,
