@@ -67,10 +67,10 @@ def test_cartesian_k_points_become_fractions(job):
 @pytest.mark.parametrize(
     ("system", "cards", "named", "settled_by"),
     [
-        ("noncolin=.true., lspinorb=.true., vdw_corr='dft-d2'", "", "vdw_corr='dft-d2'.*noncolin.*lspinorb", None),
+        ("lberry=.true., lorbm=.true., vdw_corr='dft-d2'", "", "vdw_corr='dft-d2'.*lberry.*lorbm", None),
         ("lda_plus_u=.true., Hubbard_J(1,1)=1, london=T, lelfield=T", "", "hubbard_j.*london.*lelfield", None),
         ("constrained_magnetization='total', qcutz=9, ecfixed=9", "", "constrained_magnetization.*ecfixed", None),
-        ("calculation='cp', nspin=4, nelec=9", "", "calculation='cp'.*nspin=4.*nelec", None),
+        ("calculation='cp', nspin=3, nelec=9", "", "calculation='cp'.*nspin=3.*nelec", None),
         ("", "HUBBARD (atomic)\nU Fe1-3d 4.0\nJ Fe1-3d 1.0", "J Fe1.*HUBBARD", "hubbard"),
         ("Hubbard_U_back(1)=.1", "HUBBARD (atomic)\nU Fe1-3d 4.0", "hubbard_u_back", None),
         ("lda_plus_u_kind=3", "HUBBARD (atomic)\nU Fe1-3d 4.0", "lda_plus_u_kind", None),
