@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ..core import checks
-from ..core.options import EXCHANGE
+from ..core.options import BEYOND_U, EXCHANGE
 from .job import KPOINT_OPTIONS, MARK, announce
 from .text.words import number, refuse_partial
 
@@ -21,7 +21,7 @@ JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
     *("noncollinear", "spin_orbit"),
-    *("hubbard_eigenvalues", "occupations", *EXCHANGE),
+    *("hubbard_eigenvalues", "occupations", *BEYOND_U, *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 
