@@ -10,6 +10,7 @@ from . import checks, dispersion_names, hubbard_checks
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
+HOLDS = ("directions", "vectors", "polar-angles", "net-direction", "net-vector", "net-polar-angle")
 Triple = tuple[int, int, int]
 
 
@@ -50,6 +51,11 @@ def _unchecked(name: str, value: Any) -> Any:
 def _rotations(name: str, value: Any) -> tuple[tuple[int, ...], ...]:
     """Return rows of nine whole numbers."""
     return tuple(tuple(checks.whole(name, entry) for entry in row) for row in value)
+
+
+def _vectors(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    """Return rows of three numbers."""
+    return tuple((checks.number(name, x), checks.number(name, y), checks.number(name, z)) for x, y, z in value)
 
 
 _TEXT: dict[str, Any] = {}
@@ -213,6 +219,10 @@ class Physics(_Record):
     spin_orbit: bool = _option(
         False, checks.flag, "spin-orbit coupling, from fully relativistic files. It implies noncollinear", _SWITCH
     )
+    hold_moments: str | None = _choice(None, HOLDS, "what a penalty keeps of the atoms' initial moments, or of their sum")
+    hold_strength: float | None = _option(None, checks.positive, "that penalty's factor in hartree, 0.05 by default", _NUMBER)
+    # What pw.x holds in place of the initial moments: one vector for each atom, or one for the cell.
+    hold_targets: tuple[tuple[float, ...], ...] | None = _option(None, _vectors, None)
     # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.
     sawtooth: tuple[int, float, float, float, bool] | None = _option(None, checks.sawtooth, None)
     kstars: bool = _option(False, checks.flag, None)  # the k-points stand for their stars under the lattice's group

@@ -20,7 +20,7 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
-    *("noncollinear", "spin_orbit"),
+    *("noncollinear", "spin_orbit", "hold_moments", "hold_strength", "hold_targets"),
     *("hubbard_eigenvalues", "occupations", *BEYOND_U, *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
@@ -30,6 +30,7 @@ _REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints", "qmesh"), 
     "occupations": ("smearing",),
     "smearing": ("occupations",),
     "smearing_method": ("occupations",),
+    "hold_targets": ("hold_moments",),
     "mesh": ("ecut", "ecut_density"),
     "ecut_exchange": ("ecut",),
     "gamma_extrapolation": ("exxdiv",),

@@ -10,7 +10,7 @@ _NULL_PROJECTOR = [1.0, 1, [[0.0]]]  # a GTH table's s channel: its radius, one 
 
 def free_energy_of(mean_field: Any) -> float:
     """Return the energy whose slopes the forces are, in hartree. PySCF has `e_free` only with smearing."""
-    return float(getattr(mean_field, "e_free", None) or mean_field.e_tot)
+    return float(getattr(mean_field, "e_free", None) or mean_field.e_tot) + getattr(mean_field, "penalty", 0.0)
 
 
 def forces_of(mean_field: Any) -> Array:

@@ -17,6 +17,7 @@ CELL_KEYWORDS = ("ibrav", "celldm", "a", "b", "c", "cosab", "cosac", "cosbc")
 SPACE_GROUP_KEYWORDS = ("space_group", "uniqueb", "origin_choice", "rhombohedral")
 READ = {
     *("nat", "ntyp", *CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS),
+    *("constrained_magnetization", "lambda", "fixed_magnetization"),
     *(variable.name for group in variables.GROUPS.values() for variable in fields(group)),
 }
 
@@ -132,7 +133,6 @@ LACKING = [
     Lacking("the Berry phase", {"lberry": _ON}, "gdir nppstr"),
     Lacking("orbital magnetisation", {"lorbm": _ON}),
     Lacking("a charged plate", {"gate": _ON, "monopole": _ON}, "zgate zmon relaxz block block_1 block_2 block_height"),
-    Lacking("constrained magnetisation", {"constrained_magnetization": _not_none}, "fixed_magnetization lambda"),
     Lacking("a magnetic field", {"b_field": _nonzero}),
     Lacking("a modified kinetic energy", {"ecfixed": _step_is_on, "qcutz": _nonzero}, "q2sigma"),
     Lacking("smoothed pseudopotentials", {"tq_smoothing": _ON, "tbeta_smoothing": _ON}),

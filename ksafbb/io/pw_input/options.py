@@ -5,6 +5,7 @@ import re
 
 from ...xc.espresso_names import difference_from_pw_x, is_hybrid, libxc_name
 from ..job import AS_TASK, Job
+from .constrained_moments import translate_constraint
 from .corrections import translate_dispersion, translate_exchange, translate_sawtooth
 from .hubbard import Shells
 from .occupations_card import read_occupations
@@ -27,6 +28,7 @@ def translate_options(pw: PwInput, shells: Shells, job: Job) -> None:
     _translate_discretisation(pw, job)
     _translate_occupations(pw, job)
     (_translate_spinors if pw.system.has_spinors else _translate_spin)(pw, job)
+    translate_constraint(pw, job)
     _translate_boundaries(pw, job)
     by_label = is_keyed_by_label(pw.present_species, shells)
     _translate_pseudopotentials(pw, by_label, job)

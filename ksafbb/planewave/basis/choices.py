@@ -19,6 +19,7 @@ from ...symmetry.magnetic import SpinGroup, spin_group
 from ...symmetry.space_group import Operations
 from ..fields.grid import Grid, default_mesh, exact_mesh
 from ..physics.electrons import Electrons
+from ..physics.held_moments import HeldMoments
 from ..physics.settings import Settings
 
 TOP_BAND_LIMIT = 1e-4  # share of a full orbital that smearing may put in the top band
@@ -94,6 +95,15 @@ def _respected(operations: Operations, settings: Settings, exact: bool) -> Array
     return kept
 
 
+def _spin_group(structure: Structure, settings: Settings, candidates: Operations | None = None) -> SpinGroup:
+    """Find the group of the initial moments. A penalty that is fixed in space ties the spins to the lattice."""
+    held = HeldMoments.of(structure, settings)
+    if not held or not (held.is_polar or settings.hold_targets):
+        return spin_group(structure, structure.moment_vectors, settings.spin_orbit, candidates)
+    group = spin_group(structure, structure.moment_vectors, True, candidates)
+    return group.where(held.is_kept_by(group.on_moments, space_group.atom_images(structure, group.operations)))
+
+
 def crystal_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
     """Find the space group's operations that the discretisation respects.
 
@@ -102,7 +112,7 @@ def crystal_operations(structure: Structure, settings: Settings, exact: bool) ->
     if not _uses_symmetry(structure, settings):
         return space_group.IDENTITY
     if settings.noncollinear:
-        operations = spin_group(structure, structure.moment_vectors, settings.spin_orbit).operations
+        operations = _spin_group(structure, settings).operations
     else:
         operations = space_group.operations_of(structure)
     operations = operations.where(_respected(operations, settings, exact))
@@ -133,7 +143,7 @@ def find_spin_group(structure: Structure, settings: Settings, operations: Operat
     """Find what the run's operations do to spinors, or return None if there are none."""
     if not settings.noncollinear:
         return None
-    group = spin_group(structure, structure.moment_vectors, settings.spin_orbit, operations)
+    group = _spin_group(structure, settings, operations)
     is_free = structure.moment_vectors.any() and not _uses_symmetry(structure, settings)  # to leave the moments' plane
     return group._replace(spin_only=None) if is_free else group
 

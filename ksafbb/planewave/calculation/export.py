@@ -142,7 +142,7 @@ class Export:
     def figures(self, forces: bool, stress: bool) -> GroundState:
         """Collect the energy's terms under pw.x's names, the moments, DFT+U's matrices and any derivatives."""
         result, ks, terms = self._result, self._ks, {"one_electron": 0.0}
-        for name, value in self._energy.terms.items():
+        for name, value in result.scf_summary.items():
             theirs = _THEIR_TERMS.get(name, "one_electron")
             terms[theirs] = terms.get(theirs, 0.0) + float(value)
         if ks.model.smearing:

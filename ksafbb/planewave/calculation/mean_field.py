@@ -34,7 +34,7 @@ from .run import Run, Solution, claim
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
 _OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
-_NO_MOMENT = 0.05
+_NO_MOMENT, _LOST_MOMENT = 0.05, 0.005
 _MOST_NEGATIVE = 0.03  # electrons, in the orbitals whose occupation is below LEAST_OCCUPATION
 
 
@@ -121,6 +121,8 @@ class PlaneWaveKS(Result):
             corrections=solution.corrections,
             shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks],
         ).following(self._previous if scanning and controls.max_memory is None else None)
+        if self._previous.has_spinors and abs(self.magnetic_moments).max(initial=0.0) < _LOST_MOMENT:
+            self._previous = self._previous._replace(moments=None)  # so that a magnet is guessed anew
         return solution
 
     def _minimum(self) -> search.Minimum:
@@ -333,7 +335,7 @@ class Gradients:
 
         def scan(system: Any) -> tuple[float, Array]:
             scanner(system)
-            return scanner.e_free, Gradients(scanner).kernel()
+            return scanner.e_free + scanner.penalty, Gradients(scanner).kernel()
 
         return scan
 

@@ -99,7 +99,7 @@ def begin(
     If that state has no order of its own, the run searches only where its orbitals would not choose a minimum.
     """
     settings, structure = ks.basis.settings, ks.model.structure
-    if not settings.hubbard:
+    if not settings.hubbard or settings.noncollinear:
         return ks, None
     earlier = _earlier_start(controls.init_guess, last)
     if earlier and not last:

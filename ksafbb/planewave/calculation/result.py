@@ -23,6 +23,7 @@ from ..postprocess.moments import atomic_moments, net_moment, occupation_matrice
 from ..postprocess.spectra import Spectra, check_bands, check_width
 from ..postprocess.vacuum_levels import vacuum_levels
 from ..solvers.objective import Orbitals
+from ..terms.moment_penalty import MomentPenalty
 from .run import Solution
 
 
@@ -45,6 +46,7 @@ class Result:
     _derivatives: tuple[Array, Array | None] | None = None
     _conventions: dict[str, Any] | None = None  # of the pw.x input that the system came from
     converged: bool = False
+    penalty = 0.0  # of held moments, which the energies leave out
     missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
 
     @property
@@ -128,7 +130,8 @@ class Result:
         self.history = progress.history_of(state.history)
         self.residual, self.feasibility = state.history[-1].residual, solution.feasibility
         self.scf_summary = dict(details.energy.terms)
-        self.e_tot, self.e_free = sum(self.scf_summary.values()), solution.free_energy
+        self.penalty = self.scf_summary.pop(MomentPenalty.name, 0.0)
+        self.e_tot, self.e_free = sum(self.scf_summary.values()), solution.free_energy - self.penalty
         self.e_zero = extrapolated(self.e_tot, self.e_free, SHAPES[ks.model.smearing_method])
         orbital_count = sum(ks.basis.bands[spin] for spin, _ in ks.basis.channels)
         self.h_applications = float(layout.across.sum(sum(ks.orbitals_applied))) / orbital_count

@@ -95,6 +95,7 @@ def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array
     structure, electrons = ks.model.structure, ks.model.electrons
     if (
         not structure.symbols
+        or ks.basis.settings.noncollinear
         or ks.basis.settings.occupancy == 1
         or (ks.model.occupations and not ks.model.spin.is_polarised)
         or (not ks.model.spin.is_polarised and ks.basis.settings.spin == 0)
@@ -143,8 +144,10 @@ def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
         and not settings.krotations
         and (settings.kpoints or any(settings.kshift) or settings.kstars)
     ):
-        stars = kpoints.with_stars(best.basis.kpoints, best.basis.symmetry.rotations.rotations)
-        rows = np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations)).tolist()
+        group, time_reversal = best.basis.spin_group, best.model.spin.components < 4
+        rotations = group.on_kpoints if group else best.basis.symmetry.rotations.rotations
+        stars = kpoints.with_stars(best.basis.kpoints, rotations, time_reversal)
+        rows = np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations, time_reversal)).tolist()
         changes |= {"kpoints": rows, "kmesh": None, "kshift": None, "kstars": False}
         changes |= {"qmesh": settings.exchange_mesh} if best.terms.exchange else {}
     return structure, replace(settings, **changes)

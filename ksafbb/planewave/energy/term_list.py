@@ -19,8 +19,10 @@ from ..terms.ion_ion import IonIon
 from ..terms.kinetic import Kinetic
 from ..terms.local_pseudopotential import LocalPseudopotential
 from ..terms.meta_gga import MetaGga
+from ..terms.moment_penalty import MomentPenalty
 from ..terms.nonlocal_pseudopotential import NonlocalPseudopotential
 from ..terms.paw import PawOneCentre
+from ..terms.spinor_hubbard import SpinorHubbard
 from ..terms.xc import ExchangeCorrelation, PbeStandIn
 
 TERMS: tuple[type[Term], ...] = (
@@ -33,6 +35,8 @@ TERMS: tuple[type[Term], ...] = (
     Dipole,
     ExchangeCorrelation,
     Hubbard,
+    SpinorHubbard,
+    MomentPenalty,
     HubbardV,
     MetaGga,
     Augmentation,

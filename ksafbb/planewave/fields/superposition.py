@@ -38,9 +38,9 @@ class Superposition:
             forces[atoms] = self._grid.pull_on(self._fractions[atoms], self._grid.on_sphere(form) * potential.conj())
         return forces
 
-    def stretch(self, potential: Array) -> Array:
+    def stretch(self, potential: Array, amounts: Array | None = None) -> Array:
         """Return what the change of G adds to dE/d(strain). The forms must be slopes by G^2."""
-        return -2 * self._grid.volume * self._grid.second_moment((self.waves() * potential.conj()).real)
+        return -2 * self._grid.volume * self._grid.second_moment((self.waves(amounts) * potential.conj()).real)
 
     def integrals(self, field: Array) -> Array:
         """Integrate each atom's function times the field that has these waves."""

@@ -54,28 +54,36 @@ class WarmStart(NamedTuple):
             **known,
         )
 
+    @property
+    def has_spinors(self) -> bool:
+        return len(self.coefficients[0]) == 2 * len(self.millers[self.labels[0, 1]])
+
     def has_basis(self, symbols: tuple[str, ...], labels: Any, kpoints: Array, millers: Blocks) -> bool:
         mine, theirs = (self.labels, self.kpoints, *self.millers), (labels, kpoints, *millers)
         return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
 
     def following(self, last: "WarmStart | None") -> "WarmStart":
         """Add `last` and its own history to the earlier geometries, if they share these plane waves."""
-        if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
+        if last is None or last.has_spinors != self.has_spinors:
+            return self
+        if not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
             return self
         past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
         return self._replace(earlier=past[:_PAST_GEOMETRIES])
 
 
 def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
-    """Tell whether the earlier run began with the moments that are asked for, and has not lost them.
-
-    Equal spins are a stationary point, which a descent would never leave.
-    """
+    """Tell whether the earlier run began with the moments that are asked for, and has not lost them."""
     moments = ks.model.structure.moments
-    if moments is None or not moments.any():
+    if moments is None or not moments.any() or previous.has_spinors:  # `in_spinors` has compared those
         return True
     if previous.moments is None or not np.array_equal(np.sign(moments), np.sign(previous.moments)):
         return False
+    return is_magnetised(ks, previous)
+
+
+def is_magnetised(ks: KohnSham, previous: WarmStart) -> bool:
+    """Tell whether a collinear run's spins differ. Equal ones are a stationary point, which a descent never leaves."""
     up, *others = np.flatnonzero(previous.labels[:, 1] == 0)
     if not others or (ks.model.electrons.moment and not ks.model.electrons.free_moment):  # a fixed net moment
         return True
@@ -104,7 +112,8 @@ def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[
             direct, mirrored = (1 + 1j) * coefficients, (1 - 1j) * coefficients[::-1]
             parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
             coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
-        keys = [indices @ np.array([1 << 40, 1 << 20, 1]) for indices in (miller, wanted[present])]
+        rows = np.repeat(miller, spheres.spinor, axis=0), wanted[present]
+        keys = [indices @ np.array([1 << 42, 1 << 22, 2]) + np.arange(len(indices)) % spheres.spinor for indices in rows]
         _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
         out[new] = coefficients[old]
     return result

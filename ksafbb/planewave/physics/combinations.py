@@ -41,6 +41,8 @@ def check(
             raise ValueError(f"{name} needs hubbard, which names the shells")
     if settings.noncollinear and (stated := [name for name in BEYOND_U if getattr(settings, name)]):
         raise ValueError(f"{stated[0]} cannot go with noncollinear spin or spin_orbit")
+    if settings.hold_strength and not settings.hold_moments:
+        raise ValueError("hold_strength needs hold_moments")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
@@ -56,7 +58,6 @@ def _check_spinors(settings: Settings, functional: Functional) -> None:
     if settings.spin:
         raise ValueError(f"spin={settings.spin:g} fixes the moment, which {spinors} leaves free: give initial moments")
     lacking = {
-        "hubbard": settings.hubbard,
         "occupancy=1": settings.occupancy == 1,
         "orbitals='real'": settings.orbitals == "real",
         "hubbard_occupations": settings.hubbard_occupations,

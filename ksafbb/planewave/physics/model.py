@@ -19,6 +19,7 @@ from ..electrostatics.periodic import PeriodicBoundary
 from ..spin import Collinear, KramersPairs, Noncollinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
+from .held_moments import HeldMoments
 from .settings import Settings
 
 
@@ -46,6 +47,7 @@ class Model:
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
     hubbard_parameters: HubbardParameters
+    held_moments: HeldMoments | None
     dispersion: Dispersion | None
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
@@ -83,6 +85,7 @@ class Model:
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
             hubbard_parameters=HubbardParameters.of(structure, settings),
+            held_moments=HeldMoments.of(structure, settings),
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
             dipole_axis=settings.dipole,
             sawtooth=settings.sawtooth,

@@ -30,13 +30,6 @@ def atomic_moments(ks: KohnSham, density: Array) -> Array:
 
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array] | None:
-    """Return DFT+U's occupation matrices by the atom's index. Axes: (spin, m, m), always with both spins."""
-    if not ks.terms.hubbard:
-        return None
-    matrices = ks.model.spin.up_and_down(density.auxiliary[ks.terms.hubbard.name])
-    found = {
-        int(atom): block
-        for manifold in ks.terms.hubbard.manifolds
-        for atom, block in zip(manifold.atoms, matrices[manifold.blocks()].swapaxes(0, 1), strict=True)
-    }
-    return dict(sorted(found.items()))
+    """Return DFT+U's occupation matrices by the atom's index."""
+    hubbard = ks.terms.hubbard
+    return hubbard.of_atoms(density.auxiliary[hubbard.name]) if hubbard else None

@@ -43,10 +43,13 @@ class PulayMixer:
 
     def _density(self, vector: Array, like: Density) -> Density:
         spins = self._spin.from_charge_and_magnetisation(vector)
-        ends = np.cumsum([self._waves, *(matrices[0].size for matrices in _extras(like))])
+        ends = np.cumsum([self._waves, *(matrices.size // len(vector) for matrices in _extras(like))])
         fourier = np.zeros((len(vector), *self._grid.sphere.shape), complex)
         fourier[:, self._grid.sphere], *rest = np.split(spins, ends[:-1], axis=1)
-        extras = [part.real.reshape(old.shape) for part, old in zip(rest, _extras(like), strict=True)]
+        extras = [
+            (part if np.iscomplexobj(old) else part.real).reshape(old.shape)
+            for part, old in zip(rest, _extras(like), strict=True)
+        ]
         count = len(like.occupancies)
         auxiliary = dict(zip(sorted(like.auxiliary), extras[count:], strict=True))
         return Density(Field(self._grid, waves=fourier), extras[:count], auxiliary)

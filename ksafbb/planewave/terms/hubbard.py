@@ -75,7 +75,7 @@ class Hubbard(AuxiliaryTerm):
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
-        return bool(model.hubbard)
+        return bool(model.hubbard) and model.spin.spinor == 1
 
     @classmethod
     def check(cls, model: Model) -> None:
@@ -85,7 +85,7 @@ class Hubbard(AuxiliaryTerm):
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
         extent = basis.extent
-        atomic_orbitals = extent.column_bytes * 16 * len(basis.model.structure.symbols)
+        atomic_orbitals = extent.column_bytes * 16 * basis.model.spin.spinor * len(basis.model.structure.symbols)
         # S p in both precisions, and five arrays of all atomic orbitals for each thread's stack
         return Memory(other_bytes=atomic_orbitals * (0.7 * extent.kpoints + 5 * extent.threads))
 
@@ -114,7 +114,9 @@ class Hubbard(AuxiliaryTerm):
                 places = len(columns) + np.arange(len(mine)).reshape(len(members), -1)
                 self.manifolds.append(Manifold(members, atom.orbitals.ls[shell], atom.shells[shell].electrons, places))
                 columns += mine.tolist()
-        self._columns, self._scales, self.size = np.array(columns), np.array(scales), len(columns)
+        spinor, self.size = self._spin.spinor, len(columns)
+        self._columns = np.add.outer(spinor * np.array(columns, int), np.arange(spinor)).ravel()
+        self._scales = np.repeat(scales, spinor)
         self.places = {int(a): own for m in self.manifolds for a, own in zip(m.atoms, m.places, strict=True)}
         self._u, self._j0, self._alpha, self._beta = self._parameters_of_rows()
         self._stated = shell_occupations.by_atom(basis.settings.hubbard_occupations, structure)
@@ -152,8 +154,8 @@ class Hubbard(AuxiliaryTerm):
 
     def _atomic(self, spheres: Spheres) -> tuple[Array, Array, Array, Array]:
         """Return A, SA, and the eigenvalues and eigenvectors of O."""
-        bras = AtomCentred(spheres, self._groups, self._fractions).bras(spheres.dtype())
-        functions = np.ascontiguousarray(adjoint(bras) * self._scales)
+        bras = AtomCentred(spheres.scalar, self._groups, self._fractions).bras(spheres.dtype())
+        functions = np.ascontiguousarray(spheres.for_each_spin(adjoint(bras)) * self._scales)
         weighted = self._projectors.weighted(spheres, functions, exactly=True)
         if not self._orthogonal:
             return functions, weighted, np.ones((1, len(self._scales))), np.eye(len(self._scales))[None]
@@ -177,7 +179,7 @@ class Hubbard(AuxiliaryTerm):
 
     def symmetrised(self, matrices: Array) -> Array:
         """Average the occupation matrices over the space group."""
-        result = np.zeros(matrices.shape)
+        result = np.zeros(matrices.shape, np.result_type(matrices, float))
         for manifold in self.manifolds:
             blocks = manifold.blocks()
             result[blocks] = self._symmetry.matrices(manifold.atoms, (manifold.l,), matrices[blocks])
@@ -203,11 +205,14 @@ class Hubbard(AuxiliaryTerm):
 
         Stated occupations take the place of either.
         """
-        result = np.zeros((self._spin.components, len(self._columns), len(self._columns)))
+        return self.with_stated(self._by_hunds_rule(moments[:, 2], self._spin.components, generator))
+
+    def _by_hunds_rule(self, moments: Array, spins: int, generator: np.random.Generator | None) -> Array:
+        result = np.zeros((spins, self.size, self.size))
         for manifold in self.manifolds:
             size = 2 * manifold.l + 1
             for atom, places in zip(manifold.atoms, manifold.places, strict=True):
-                excess = np.sign(moments[atom, 2]) * min(manifold.electrons, 2 * size - manifold.electrons)
+                excess = np.sign(moments[atom]) * min(manifold.electrons, 2 * size - manifold.electrons)
                 for matrix, sign in zip(result, (1, -1), strict=False):
                     count = (manifold.electrons + sign * excess) / 2
                     block = count / size * np.eye(size)
@@ -215,7 +220,12 @@ class Hubbard(AuxiliaryTerm):
                         filled = np.linalg.qr(generator.standard_normal((size, size)))[0][:, : round(count)]
                         block = filled @ filled.T
                     matrix[np.ix_(places, places)] = block
-        return self.with_stated(result)
+        return result
+
+    def of_atoms(self, auxiliary: Array) -> dict[int, Array]:
+        """Return each atom's occupation matrices. Axes: (spin, m, m), always with both spins."""
+        matrices = self._spin.up_and_down(auxiliary)
+        return {atom: matrices[:, places[:, None], places] for atom, places in sorted(self.places.items())}
 
     def with_stated(self, matrices: Array) -> Array:
         """Put in the occupations that are stated for some atoms, and symmetrise."""

@@ -96,7 +96,7 @@ class ExchangeCorrelation(DensityTerm):
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
         if not self._has_local_axes:
             return self.evaluate_with(density, None, potential)[0]
-        axes = LocalAxes(density, self._axis)
+        axes = LocalAxes(density, self._axis, self._functional.uses_gradient)
         energy = self.evaluate_with(axes.spins, None, of_spins := PotentialSum(axes.spins))[0]
         axes.add_potential(of_spins, potential)
         return energy
@@ -108,7 +108,8 @@ class ExchangeCorrelation(DensityTerm):
         return energy, derivatives[:, 4:]
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
-        density = LocalAxes(density, self._axis).spins if self._has_local_axes else density
+        if self._has_local_axes:
+            density = LocalAxes(density, self._axis, self._functional.uses_gradient).spins
         variables = self._variables(density, tau)
         energy, derivatives = self._pointwise(variables)
         pairs = zip(derivatives, variables, strict=True)
