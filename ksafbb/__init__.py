@@ -14,10 +14,12 @@ __version__ = "0.2.0"
 __all__ = [
     "afbb",
     "bands",
+    "charges",
     "compare",
     "dos",
     "minimize",
     "nearest_correlation",
+    "potential",
     "pseudo_tables",
     "read",
     "relax",
@@ -33,9 +35,11 @@ if TYPE_CHECKING:
     from .pseudo.store import pseudo_tables
     from .stiefel.minimize import minimize
     from .workflows.bands import bands
+    from .workflows.charges import charges
     from .workflows.comparison import compare
     from .workflows.dos import dos
     from .workflows.job import run
+    from .workflows.potential import potential
     from .workflows.relax import relax
     from .workflows.restart import restart
     from .workflows.solve import solve
@@ -44,11 +48,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "afbb": ".gaussian.adapter.mixin",
     "bands": ".workflows.bands",
+    "charges": ".workflows.charges",
     "compare": ".workflows.comparison",
     "dos": ".workflows.dos",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
     "pseudo_tables": ".pseudo.store",
+    "potential": ".workflows.potential",
     "read": ".io.read",
     "relax": ".workflows.relax",
     "restart": ".workflows.restart",

@@ -45,6 +45,12 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         **_WINDOW,
         **_EVERY_TASK,
     },
+    "potential": {
+        "--axis": _WHOLE | {"help": "the lattice vector, 0 to 2, that crosses the planes. By default a slab's normal"},
+        "--cube": {"metavar": "FILE", "help": "write the whole potential too, in hartree"},
+        **_EVERY_TASK,
+    },
+    "charges": {flag: keywords for flag, keywords in _EVERY_TASK.items() if flag != "--plot"},
     "dos": {
         "--dos-kmesh": _WHOLE | {"nargs": 3, "help": "the mesh of the density of states. By default a denser one"},
         "--width": _NUMBER | {"help": "of Gaussians in place of tetrahedra, in eV"},
@@ -52,6 +58,18 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         **_WINDOW,
         **_EVERY_TASK,
     },
+}
+_EXTRAS: dict[str, dict[str, Any]] = {  # of run and restart
+    "--forces": {"action": "store_true", "help": "add the forces"},
+    "--stress": {"action": "store_true", "help": "add the stress and the pressure"},
+    "--charges": {"action": "store_true", "help": "add Lowdin's charges and populations"},
+    "--density-cube": {"metavar": "FILE", "help": "write the density"},
+    "--potential-cube": {"metavar": "FILE", "help": "write the electrostatic potential"},
+    "--all-electron-cube": {"metavar": "FILE", "help": "write PAW's density with the cores, for Bader's analysis"},
+    "--refinement": _WHOLE | {"help": "how many times finer than the density's its mesh is: 2 by default"},
+    "--orbital-cube": {"nargs": 2, "metavar": ("INDEX", "FILE"), "help": "write an orbital, from 0"},
+    "--orbital-kpoint": {"nargs": "+", "metavar": "K", "help": "its k-point: three fractions, or an index from 0"},
+    "--orbital-spin": {"type": int, "choices": (0, 1), "help": "its spin: 0 for up, and 1 for down"},
 }
 
 
@@ -81,6 +99,8 @@ def make_parser() -> argparse.ArgumentParser:
         ("relax", "relax the positions, and with --cell the lattice", "a structure or a pw.x input", list(_FLAGS)),
         ("bands", "plot the band structure, and find the gap", _SOURCE, list(_FLAGS)),
         ("dos", "plot the density of states, by spin, atom and angular momentum", _SOURCE, list(_FLAGS)),
+        ("potential", "plot the electrostatic potential, and find a slab's work functions", _SOURCE, list(_FLAGS)),
+        ("charges", "find Lowdin's charge of each atom, and the populations of its shells", _SOURCE, list(_FLAGS)),
         ("compare", "run SCF, plain AFBB and tuned AFBB from the same start", "structures", compared),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -103,10 +123,8 @@ def make_parser() -> argparse.ArgumentParser:
             command.add_argument("--csv", metavar="FILE", help="write the table")
             command.add_argument("--plot", metavar="FILE", help="plot the energy error and the residual against time")
         elif name not in _TASK_FLAGS:
-            command.add_argument("--forces", action="store_true", help="add the forces")
-            command.add_argument("--stress", action="store_true", help="add the stress")
-            command.add_argument("--density-cube", metavar="FILE", help="write the density")
-            command.add_argument("--orbital-cube", nargs=2, metavar=("INDEX", "FILE"), help="write an orbital, from 0")
+            for flag, keywords in _EXTRAS.items():
+                command.add_argument(flag, **keywords)
     _add_pseudo(commands)
     return parser
 
@@ -132,7 +150,7 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any
     parser = make_parser()
     arguments, unknown = parser.parse_known_args(argv)
     if unknown:
-        known = [*map(_flag, _FLAGS), *_TASK_FLAGS.get(arguments.command, ())]
+        known = [*map(_flag, _FLAGS), *_TASK_FLAGS.get(arguments.command, _EXTRAS)]
         close = difflib.get_close_matches(unknown[0], known, n=1)
         hint = f" (did you mean {close[0]}?)" if close and close[0] != unknown[0] else ""
         parser.error(f"{arguments.command} takes no {unknown[0]}{hint}")

@@ -13,18 +13,21 @@ from ..io.text.words import number
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..workflows import job
 from ..workflows.bands import BandsOptions, BandsResult, run_bands
+from ..workflows.charges import run_charges, summarise_charges
 from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
 from ..workflows.forces import forces_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs, inputs_of
+from ..workflows.potential import run_potential
 from ..workflows.relax import Relaxed, RelaxOptions, run_relaxation
 from ..workflows.request import FileNames, Request
 from ..workflows.restart import run_checkpoint
 from ..workflows.summary import summarise
 from ..workflows.system import System
-from . import report
+from . import report, report_analysis
 from .console import DETAILED, Console, show
+from .cubes import CUBE_FLAGS, Cubes
 from .errors import CONVERGED, NOT_CONVERGED
 
 Options = dict[str, Any]
@@ -44,7 +47,7 @@ def _typed(options: Options) -> Options:
 
 def _request(arguments: Namespace, options: Options, console: Console) -> Request:
     flags = vars(arguments)
-    may_be_solved = arguments.command in ("bands", "dos")
+    may_be_solved = arguments.command in ("bands", "dos", "potential", "charges")
     system = System.of(arguments.file, flags.get("primitive", False), may_be_solved)
     names = {role: flags.get(role) for role in ("name", "plot", "csv", "output", "trajectory")}
     return Request(
@@ -56,22 +59,20 @@ def _check_extras(mean_field: Any, arguments: Namespace) -> None:
     plane_waves = isinstance(mean_field, PlaneWaveKS)
     if arguments.stress and (not plane_waves or mean_field.isolated):
         raise ValueError("--stress applies to a periodic system in plane waves")
-    if (arguments.density_cube or arguments.orbital_cube) and not plane_waves:
-        raise ValueError("cube files are written in plane waves: in a Gaussian basis use pyscf.tools.cubegen")
-    if arguments.orbital_cube and not arguments.orbital_cube[0].isdecimal():
-        raise ValueError(f"--orbital-cube takes the orbital's index first, not {arguments.orbital_cube[0]!r}")
+    if arguments.charges and not plane_waves:
+        raise ValueError("--charges needs plane waves: in a Gaussian basis use PySCF's mulliken_meta")
 
 
 def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], Any], request: Request | None) -> int:
     """Call `solve`, and add the forces, the stress and the cube files that the flags or the job ask for."""
-    index, orbital_file = arguments.orbital_cube or ("", None)
-    cubes = [arguments.density_cube, orbital_file]
-    check_outputs(cubes, [arguments.file])
+    cubes = Cubes(arguments)
+    check_outputs(cubes.names, [arguments.file])
 
     def check(mean_field: Any) -> None:
         if request:  # the other inputs are known only now
-            check_outputs(cubes, inputs_of(request, mean_field))
+            check_outputs(cubes.names, inputs_of(request, mean_field))
         _check_extras(mean_field, arguments)
+        cubes.check(mean_field)
 
     console.lists_iterations, console.check = True, check
     mean_field = solve()
@@ -81,11 +82,12 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
         summary["forces"] = forces_of(mean_field)
     if arguments.stress or "stress" in asked:
         summary["stress"] = mean_field.stress()
-    console.conclude(report.ground_state(summary), summary)
-    if arguments.density_cube:
-        mean_field.write_density(arguments.density_cube)
-    if orbital_file:
-        mean_field.write_orbital(orbital_file, int(index))
+    text = report.ground_state(summary)
+    if arguments.charges:
+        summary |= summarise_charges(mean_field)
+        text = "\n".join([text, *report_analysis.populations(summary)])
+    console.conclude(text, summary)
+    cubes.write(mean_field)
     return CONVERGED if mean_field.converged else NOT_CONVERGED
 
 
@@ -102,7 +104,7 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     workflow = job.workflow_of(request.system)
     if workflow == job.GROUND_STATE:
         return _ground_state(arguments, console, lambda: job.run_job(request), request)
-    flags = ["density_cube", "orbital_cube"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
+    flags = [*CUBE_FLAGS, "charges"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation
         raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
@@ -132,6 +134,18 @@ def _dos(arguments: Namespace, options: Options, console: Console) -> int:
     return _conclude(run_dos(_request(arguments, options, console), asked), console)
 
 
+def _potential(arguments: Namespace, options: Options, console: Console) -> int:
+    result = run_potential(_request(arguments, options, console), arguments.axis, arguments.cube)
+    console.conclude(report_analysis.potential(result), result.summary)
+    return CONVERGED
+
+
+def _charges(arguments: Namespace, options: Options, console: Console) -> int:
+    result = run_charges(_request(arguments, options, console))
+    console.conclude(report_analysis.charges(result), result.summary)
+    return CONVERGED
+
+
 def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     """Succeeds if some solver converged on every system."""
     options.pop("starts", None)
@@ -145,7 +159,16 @@ def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     return CONVERGED if all(any(row["converged"] for row in rows) for rows in systems) else NOT_CONVERGED
 
 
-_COMMANDS = {"run": _run, "restart": _restart, "relax": _relax, "bands": _bands, "dos": _dos, "compare": _compare}
+_COMMANDS = {
+    "run": _run,
+    "restart": _restart,
+    "relax": _relax,
+    "bands": _bands,
+    "dos": _dos,
+    "potential": _potential,
+    "charges": _charges,
+    "compare": _compare,
+}
 
 
 def execute(arguments: Namespace, options: Options) -> int:

@@ -14,7 +14,8 @@ from ..workflows.relaxation.record import COLUMNS, columns_of, figures_of
 from ..workflows.relaxation.step import Step
 from ..workflows.request import Listener
 from ..workflows.summary import plain
-from .heading import heading
+from .heading import goal_line, heading
+from .report import ELECTRON_VOLTS
 
 DETAILED = 4  # from this verbosity on, the mean field prints its own log
 _FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
@@ -75,10 +76,12 @@ class Console(Listener):
         label = "ground state" if mean_field.converged else "NOT converged"
         origin = f"from {source}" if source else f"after {mean_field.cycles} iterations"
         moment = f", with a moment of {mean_field.magnetic_moment:.3f}" if round(mean_field.magnetic_moment, 3) else ""
-        self._say(f"{label:<22}{mean_field.e_free:.8f} Ha {origin}{moment}")
+        energy = f"{mean_field.e_free:.8f} Ha = {mean_field.e_free * ELECTRON_VOLTS:.6f} eV"
+        self._say(f"{label:<22}{energy} {origin}{moment}")
 
     def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
         self._columns, self._stage = columns_of(goal), f"{len(earlier):5d}  "
+        self._waiting.append(goal_line(goal))
         if earlier:
             self._waiting.append(f"Going on from step {len(earlier) - 1} of {record}\n")
         titles = [f"{COLUMNS[name]:>{5 if name == 'step' else 16}}" for name in self._columns]

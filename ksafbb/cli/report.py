@@ -3,15 +3,19 @@
 from typing import Any
 
 import numpy as np
+from ase import units
 from ase.cell import Cell
 
 from ..planewave.postprocess.for_ase import SPINS
+from ..planewave.postprocess.spectra import ELECTRON_VOLT
 from ..workflows.bands import BandsResult
 from ..workflows.comparison import Row
 from ..workflows.dos import DosResult
 from ..workflows.relax import Relaxed
 
-_LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level", "vacuum_levels": "vacuum levels"}
+ELECTRON_VOLTS = 1 / ELECTRON_VOLT  # in a hartree
+_GIGAPASCALS = units.Hartree / units.Bohr**3 / units.GPa  # in a hartree / bohr^3
+_LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level"}
 _TITLES = {"forces": "Forces / Ha bohr^-1", "stress": "Stress / Ha bohr^-3"}
 _GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
 # The columns of a comparison, each with its title and its format.
@@ -38,7 +42,37 @@ def labelled(rows: dict[str, str]) -> list[str]:
 
 
 def _table(name: str, rows: Any) -> list[str]:
-    return ["", _TITLES[name], *("".join(f"{value:16.9f}" for value in row) for row in rows)]
+    """Tabulate the forces or the stress, and add the largest force or the pressure in the usual units."""
+    lines = ["", _TITLES[name], *("".join(f"{value:16.9f}" for value in row) for row in rows)]
+    if name == "stress":
+        return [*lines, f"{'pressure':<18}{round(-np.trace(rows) / 3 * _GIGAPASCALS, 4) + 0.0:20.4f} GPa"]
+    largest = np.linalg.norm(np.reshape(rows, (-1, 3)), axis=1).max(initial=0.0) * units.Hartree / units.Bohr
+    return [*lines, f"{'largest force':<18}{largest:20.6f} eV/A"]
+
+
+def energy_line(label: str, value: float, digits: int = 6) -> str:
+    """Give an energy in hartree and in eV."""
+    return f"{label:<18}{value:20.{digits}f} Ha{value * ELECTRON_VOLTS:20.{digits - 2}f} eV"
+
+
+def slab_lines(summary: Summary) -> list[str]:
+    """Give the vacuum level and the work function of each face, if the system is a slab."""
+    lines = []
+    for name, label in (("vacuum_levels", "vacuum level"), ("work_function", "work function")):
+        faces = zip(summary.get(name) or (), ("below", "above"), strict=False)
+        lines += [f"{energy_line(label, value)}, {side} the slab" for value, side in faces]
+    return lines + ([f"Note: {summary['work_function_remark']}."] if summary.get("work_function_remark") else [])
+
+
+def _level_lines(summary: Summary) -> list[str]:
+    """Give the band edges, which a metal lacks, and the Fermi level of all electrons or of each spin."""
+    lines = []
+    for name, label in _LEVELS.items():
+        if summary.get(name) is not None and (name == "mu" or not summary.get("is_metal")):
+            levels = np.ravel(np.array(summary[name], float))
+            spins = [f", spin {spin}" for spin in SPINS] if len(levels) == 2 else [""] * len(levels)
+            lines += [energy_line(label, level) + spin for level, spin in zip(levels, spins, strict=True)]
+    return lines
 
 
 def _fallback(summary: Summary) -> list[str]:
@@ -55,7 +89,7 @@ def _energies(summary: Summary) -> list[str]:
     energies = terms | {"total energy": summary["e_tot"]}
     if summary.get("e_free") not in (None, summary["e_tot"]):
         energies |= {"free energy": summary["e_free"], "without smearing": summary["e_zero"]}
-    return [f"{name:<18}{value:20.10f} Ha" for name, value in energies.items()]
+    return [energy_line(name, value, 10) for name, value in energies.items()]
 
 
 def _on_atoms(summary: Summary) -> list[str]:
@@ -74,11 +108,7 @@ def ground_state(summary: Summary) -> str:
     """Describe a ground state, with the forces and the stress if the summary has them."""
     verdict = "Converged" if summary["converged"] else "NOT converged"
     lines = [f"\n{verdict} after {summary['cycles']} iterations and {summary['evaluations']} evaluations.\n"]
-    lines += [*_energies(summary), ""]
-    for name, label in _LEVELS.items():
-        if summary.get(name) is not None:
-            levels = np.ravel(np.array(summary[name], float))
-            lines.append(f"{label:<18}{''.join(f'{level:20.6f}' for level in levels)} Ha")
+    lines += [*_energies(summary), "", *_level_lines(summary), *slab_lines(summary)]
     if summary.get("magnetic_moment"):
         lines.append(f"{'magnetic moment':<18}{round(summary['magnetic_moment'], 6) + 0.0:20.6f}")
     errors = {"residual": summary["residual"], "feasibility error": summary["feasibility"]}
@@ -103,6 +133,7 @@ def relaxation(result: Relaxed, with_forces: bool) -> str:
     lines.append(_numbers("largest force", summary["fmax"], "eV/A"))
     if round(summary.get("magnetic_moment") or 0.0, 3):
         lines.append(_numbers("magnetic moment", summary["magnetic_moment"]))
+    lines += slab_lines(summary)
     has_moved_cell = summary["pressure"] is not None
     if has_moved_cell:
         lengths, angles = np.split(Cell(summary["cell"]).cellpar(), 2)
@@ -114,7 +145,7 @@ def relaxation(result: Relaxed, with_forces: bool) -> str:
         lines += _table("forces", summary["forces"])
     if summary["stress"] is not None and (with_forces or not has_moved_cell):
         lines += _table("stress", summary["stress"])
-    return "\n".join([*lines, *_fallback(summary), "", f"Wrote {', '.join(result.files)}"])
+    return with_files(lines, summary, result.files)
 
 
 def _edge(edge: dict[str, Any], reference: float, spins: int) -> str:
@@ -136,8 +167,9 @@ def _gap(summary: Summary, spins: int) -> dict[str, str]:
     return {"gap": f"{summary['gap']:.4f} eV, {kind}", **valence, **conduction}
 
 
-def _spectrum(rows: dict[str, str], summary: Summary, files: list[str]) -> str:
-    return "\n".join([*labelled(rows), *_fallback(summary), "", f"Wrote {', '.join(files)}"])
+def with_files(lines: list[str], summary: Summary, files: list[str]) -> str:
+    """End a task's report with the files that it has written."""
+    return "\n".join([*lines, *_fallback(summary), "", f"Wrote {', '.join(files)}"])
 
 
 def bands(result: BandsResult) -> str:
@@ -147,7 +179,7 @@ def bands(result: BandsResult) -> str:
     rows = {"path": f"{summary['path'] or 'as listed'}, {points} points, {count} bands", **_gap(summary, spins)}
     if (cells := result.primitive_cells()) > 1:
         rows["note"] = f"the cell holds {cells} primitive ones, so its bands are folded: see --primitive"
-    return _spectrum(rows, summary, result.files)
+    return with_files(labelled(rows), summary, result.files)
 
 
 def dos(result: DosResult) -> str:
@@ -161,7 +193,7 @@ def dos(result: DosResult) -> str:
         "density of states": f"{method} on {points}, {count} bands",
         "electrons": f"{summary['electrons']:.4f} in the filled states, of {result.electrons:g}",
     }
-    return _spectrum(rows | _gap(summary, spins), summary, result.files)
+    return with_files(labelled(rows | _gap(summary, spins)), summary, result.files)
 
 
 def comparison_titles() -> str:

@@ -51,6 +51,10 @@ class SpinLayout(ABC):
     def nested(self, by_channel: Sequence[Any]) -> Any:
         """Arrange one result for each channel as PySCF does."""
 
+    def unnested(self, nested: Any) -> Sequence[Any]:
+        """Invert `nested`."""
+        return [nested]
+
     def without_magnetisation(self, charge: Array) -> Array:
         """Return the components of a charge that has no spin, such as a core's. They may need broadcasting."""
         return charge[None] / self.components
@@ -125,3 +129,6 @@ class Collinear(SpinLayout):
 
     def nested(self, by_channel: Sequence[Any]) -> Any:
         return tuple(by_channel)
+
+    def unnested(self, nested: Any) -> Sequence[Any]:
+        return nested

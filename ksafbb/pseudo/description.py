@@ -31,6 +31,7 @@ class OneCentre(NamedTuple):
     top: int  # the highest L of the density
     occupations: Array  # of each projector shell in the free atom
     small: Array | None = None  # (pair, r): the part of the all-electron charges from Dirac's small components
+    compensation: Array | None = None  # (pair, r): the augmentation's part of the pseudo charges
 
 
 class AtomicShell(NamedTuple):

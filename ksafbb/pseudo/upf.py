@@ -63,9 +63,12 @@ def _one_centre(upf: UpfFile) -> OneCentre | None:
     if upf.paw.small is not None:
         small = upf.paw.small[first] * upf.paw.small[second] * (np.arange(len(upf.r)) < upf.paw.inside)
         charges[0] += small
-    charges[1] += list(upf.augmentation.values())
+    compensation = np.array(list(upf.augmentation.values()))
+    charges[1] += compensation
     cores = np.array([upf.paw.core, np.zeros_like(upf.r) if upf.core is None else upf.core])
-    return OneCentre(upf.r, upf.spacings, upf.paw.inside, charges, cores, upf.paw.top, upf.paw.occupations, small)
+    return OneCentre(
+        upf.r, upf.spacings, upf.paw.inside, charges, cores, upf.paw.top, upf.paw.occupations, small, compensation
+    )
 
 
 def _symbol(word: str) -> str:

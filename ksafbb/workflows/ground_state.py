@@ -45,7 +45,7 @@ def load_ground_state(path: str, options: Mapping[str, Any]) -> PlaneWaveKS:
     location = checks.path("checkpoint", path)
     kind, (finished,) = file.read_together(location, "converged")
     if kind != checkpointing.KIND:
-        raise ValueError(f"{path} holds a run in a Gaussian basis: bands and dos need plane waves")
+        raise ValueError(f"{path} holds a run in a Gaussian basis: bands, dos, potential and charges need plane waves")
     if not finished:
         raise ValueError(
             f"{path} holds no converged ground state to start from: run its job again, or finish it with ksafbb restart"
@@ -65,12 +65,12 @@ class GroundState:
         mean_field: ready to be solved, or solved already.
         source: the checkpoint that holds it, if one does.
         task, stated: those of an nscf or bands input, which describe the spectrum and not the ground state.
-        bands: how many the spectrum is to have, if that is stated.
+        bands: how many the spectrum is to have, if that is stated. Without `solves_levels` they are the ground state's.
     """
 
-    def __init__(self, request: Request, outputs: Outputs) -> None:
+    def __init__(self, request: Request, outputs: Outputs, solves_levels: bool = True) -> None:
         self._request, self._outputs, system = request, outputs, request.system
-        options = {name: value for name, value in request.options.items() if name != "bands"}
+        options = {name: value for name, value in request.options.items() if name != "bands" or not solves_levels}
         is_spectrum = system.task.calculation in SPECTRA
         self.task, self.stated = (system.task, system.info) if is_spectrum else (Task(), {})
         self.source: str | None = None
@@ -79,7 +79,7 @@ class GroundState:
         setup = self._set_up(system, options)
         self.mean_field: PlaneWaveKS = setup.mean_field
         if not isinstance(self.mean_field, PlaneWaveKS):
-            raise ValueError("bands and dos need plane waves: for a molecule give ecut or UPF pseudopotentials")
+            raise ValueError(f"{outputs.task} needs plane waves: for a molecule give ecut or UPF pseudopotentials")
         bands = request.options.get("bands", self.stated.get("bands"))
         self.bands = None if bands is None else checks.whole("bands", bands, 1)
         outputs.check(inputs_of(request, self.mean_field))

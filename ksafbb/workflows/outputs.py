@@ -19,7 +19,13 @@ from .summary import plain
 
 _PLOTS = (".png", ".svg", ".pdf")
 _ENDINGS = {"plot": ".png", "csv": ".csv", "json": ".json"}
-_KEYS = {"relax": ("steps", "converged"), "bands": ("path", "energies"), "dos": ("dos", "energies")}  # of each JSON
+_KEYS = {
+    "relax": ("steps", "converged"),
+    "bands": ("path", "energies"),
+    "dos": ("dos", "energies"),
+    "potential": ("heights", "potential"),
+    "charges": ("charges", "spilling"),
+}  # of each JSON
 
 
 def _resolved(names: Iterable[Any]) -> list[Path]:
@@ -77,7 +83,7 @@ class Outputs:
     """
 
     def __init__(self, request: Request, task: str, endings: Mapping[str, Callable[[str], str]] | None = None) -> None:
-        names, self._system, self._task = request.files, request.system, task
+        names, self._system, self.task = request.files, request.system, task
         self._inputs: list[Path] = []
         stem = self._system.stem
         if names.name and not os.path.basename(names.name):
@@ -126,7 +132,7 @@ class Outputs:
         if "json" not in self.paths:
             return Verdict.BEGIN
         name = self.paths["json"]
-        earlier = world().on_first(lambda: _earlier_results(Path(name), self._task))
+        earlier = world().on_first(lambda: _earlier_results(Path(name), self.task))
         verdict = decide(Place.RESULTS, earlier, Work(None, owner=self.owner))
         if verdict is Verdict.REFUSE:
             raise ValueError(f"{name} holds an unfinished relaxation, and is left as it is: choose another --name")

@@ -32,11 +32,15 @@ def warn_of_missing_states(window: list[float] | None, top: float) -> None:
         warnings.warn(f"the window goes beyond {top:.1f} eV, where states begin to lack: raise --bands", stacklevel=2)
 
 
+def summarise_ground_state(mean_field: PlaneWaveKS) -> dict[str, Any]:
+    """Collect the figures that say which ground state a result is from, in atomic units."""
+    formula = Atoms(mean_field.structure.symbols).get_chemical_formula("metal")
+    return {name: getattr(mean_field, name) for name in _OF_GROUND_STATE} | {"formula": formula}
+
+
 def summarise_edges(mean_field: PlaneWaveKS, reference: float, gap: Gap | None, zone: Zone | None) -> dict[str, Any]:
     """Collect the ground state's figures and the band edges, which are given from `reference`, in hartree."""
     edges = gap_in_ev(gap, zone)
     for edge in filter(None, (edges["vbm"], edges["cbm"])):
         edge["energy"] -= reference / ELECTRON_VOLT
-    formula = Atoms(mean_field.structure.symbols).get_chemical_formula("metal")
-    figures = {name: getattr(mean_field, name) for name in _OF_GROUND_STATE}
-    return figures | {"formula": formula, "reference": reference / ELECTRON_VOLT, **edges}
+    return summarise_ground_state(mean_field) | {"reference": reference / ELECTRON_VOLT, **edges}

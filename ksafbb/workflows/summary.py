@@ -1,6 +1,7 @@
 """A finished mean field as the plain data of a JSON file."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ _ATTRIBUTES = (
     "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
     "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials",
     "missing_pseudopotentials", "ecut", "ecut_density", "occupation_matrices", "vacuum_levels", "mo_energy", "mo_occ",
-    "history",
+    "history", "is_metal", "work_function", "work_function_remark",
 )  # fmt: skip
 
 
@@ -24,8 +25,10 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def summarise(mean_field: Any) -> dict[str, Any]:
+def summarise(mean_field: Any, names: tuple[str, ...] = _ATTRIBUTES) -> dict[str, Any]:
     """Collect the results, by the names of their attributes."""
     # Not hasattr(mean_field, name): to look for a missing attribute, PySCF imports all its modules.
-    present = [name for name in _ATTRIBUTES if name in vars(mean_field) or hasattr(type(mean_field), name)]
-    return {name: plain(getattr(mean_field, name)) for name in present}
+    present = [name for name in names if name in vars(mean_field) or hasattr(type(mean_field), name)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # work_function_remark says the same
+        return {name: plain(getattr(mean_field, name)) for name in present}

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyscf import lib
@@ -98,6 +98,7 @@ class AFBB:
     minima: Sequence[Minimum] = ()
     checkpoint: str | os.PathLike | None = None
     e_zero: float | None = None
+    work_function = None  # found for slabs in plane waves alone
     _saver: Saver | None = None
     _from_solve = False  # whether the run honours the Mole's initial moments, and refuses a missing ECP
     _free_by_default = False  # whether smearing leaves the spin free only since the first Mole stated none
@@ -123,6 +124,12 @@ class AFBB:
     def magnetic_moments(self: Any) -> Array | None:
         """Return Mulliken's N_up - N_down of each atom."""
         return None if self.mo_coeff is None else mulliken_moments(self, np.asarray(self.make_rdm1()))
+
+    def potential(self) -> NoReturn:
+        raise NotImplementedError("potential() needs plane waves: in a Gaussian basis use pyscf.tools.cubegen.mep")
+
+    def charges(self) -> NoReturn:
+        raise NotImplementedError("charges() needs plane waves: in a Gaussian basis use mulliken_meta()")
 
     def undo_afbb(self) -> Any:
         """Return the same mean field, with its results, under PySCF's own solver."""

@@ -12,6 +12,7 @@ from .summary import row
 
 SCF_BEGINS, SCF_ENDS = indented("", "Self-consistent Calculation"), indented("", "End of self-consistent calculation")
 BANDS_BEGIN, BANDS_END = indented("", "Band Structure Calculation"), indented("", "End of band structure calculation")
+_DEBYE = 2.541746  # in an electron times a bohr
 _TERMS = {
     "one_electron": "one-electron contribution",
     "hartree": "hartree contribution",
@@ -81,6 +82,27 @@ def fermi_level(levels: Levels) -> str:
         return indented("", f"highest occupied level (ev): {in_ev(levels.homo)}")
     words = "the Fermi energy is" if len(levels.fermi_levels) == 1 else "the spin up/dw Fermi energies are"
     return indented("", f"{words} {in_ev(*levels.fermi_levels)} ev")
+
+
+def dipole(setup: Setup, state: GroundState, verbose: bool) -> str:
+    """Describe the sawtooth potential. pw.x does so in each iteration, and this is its last."""
+    if not (sawtooth := setup.method.sawtooth) or not (found := state.dipole):
+        return ""
+
+    def moment(name: str, value: float) -> str:
+        return f"   {name:13}{value:15.4f} Ry au, {value * _DEBYE:15.4f} Debye"
+
+    lines = ["", "Adding external electric field"]
+    if sawtooth.corrects:
+        lines += ["", f"Computed dipole along edir({sawtooth.axis + 1}) : "]
+        if verbose:  # pw.x gives these two as fields
+            scale = 4 * np.pi / abs(np.linalg.det(setup.crystal.cell))
+            lines += [moment("Elec. dipole", scale * (found.of_ions - found.total))]
+            lines += [moment("Ion. dipole", scale * found.of_ions)]
+        lines += [moment("Dipole", found.total), f"   Dipole field {found.field:15.4f} Ry au, ", ""]
+    lines += [f"   E field amplitude [Ha a.u.]: {sawtooth.field:11.4E}"] * bool(sawtooth.field)
+    lines += [f"   Potential amp.   {found.amplitude(sawtooth.field) / RYDBERG:11.4f} Ry"]
+    return indented(*lines, f"   Total length     {found.length:11.4f} bohr", "")
 
 
 def site_moments(crystal: Crystal, state: GroundState) -> str:

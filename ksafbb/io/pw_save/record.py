@@ -199,6 +199,19 @@ class Levels(NamedTuple):
     lumo: float | None = None
 
 
+class Dipole(NamedTuple):
+    """Holds a slab's dipole along its sawtooth potential."""
+
+    total: float
+    of_ions: float
+    field: float  # that the correction cancels: 4 pi dipole / volume, or 0 without a correction
+    length: float  # over which the sawtooth rises
+
+    def amplitude(self, applied_field: float) -> float:
+        """Return the sawtooth's rise."""
+        return (applied_field - self.field) * self.length
+
+
 @dataclass(frozen=True, eq=False)
 class GroundState:
     """Holds the figures of one self-consistent calculation."""
@@ -213,6 +226,7 @@ class GroundState:
     occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom, with axes (spin, m, m)
     forces: Array | None = None
     stress: Array | None = None  # with pw.x's sign: positive where the cell would expand
+    dipole: Dipole | None = None
 
 
 class Relaxation(NamedTuple):

@@ -314,6 +314,23 @@ def _steps(steps: Iterable[tuple[Crystal, GroundState]]) -> Iterator[str]:
         yield _element("step", [_convergence(state), _structure(crystal), _energy(state), *derivatives], n_step=number)
 
 
+def _field_results(method: Method, state: GroundState) -> str:
+    if not (sawtooth := method.sawtooth) or not (dipole := state.dipole):
+        return ""
+    place = {"eopreg": float(sawtooth.width), "emaxpos": float(sawtooth.start), "edir": sawtooth.axis + 1}
+    energy = _element("sawtoothEnergy", state.terms["field"], eamp=float(sawtooth.field), **place)
+    figures = {
+        "dipole": dipole.total,
+        "ion_dipole": dipole.of_ions,
+        "elec_dipole": dipole.of_ions - dipole.total,
+        "dipoleField": dipole.field,
+        "potentialAmp": 2 * dipole.amplitude(sawtooth.field),  # pw.x leaves it in rydberg
+    }
+    info = [_element(tag, value, Units="Atomic Units") for tag, value in figures.items()]
+    info = [*_elements(idir=sawtooth.axis + 1), *info, _element("totalLength", dipole.length, Units="Bohr")]
+    return _element("electric_field", [energy, _element("dipoleInfo", info if sawtooth.corrects else None)])
+
+
 def _output(
     control: Control,
     setup: Setup,
@@ -349,6 +366,7 @@ def _output(
         _element("band_structure", [*_band_structure(setup, levels, control.saves_orbitals)]),
         _matrix("forces", state.forces if state else None),
         _matrix("stress", state.stress if state else None),
+        _field_results(method, state) if state else "",
     ]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...io.pw_save import folder, g_vectors, xml_writer
+from ...io.pw_save import folder, g_vectors, record, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
@@ -160,6 +160,7 @@ class Export:
             occupation_matrices=matrices,
             forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away
             stress=pressures,
+            dipole=record.Dipole(*term.figures(self._energy.density.field)) if (term := ks.terms.dipole) else None,
         )
 
     def write(

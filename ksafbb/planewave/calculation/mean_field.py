@@ -28,7 +28,7 @@ from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from . import checkpointing, occupation_control, pickling, search
-from .result import Result
+from .analysis import AnalysedResult
 from .run import Run, Solution, claim
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
@@ -37,7 +37,7 @@ _NO_MOMENT = 0.05
 _MOST_NEGATIVE = 0.03  # electrons, in the orbitals whose occupation is below LEAST_OCCUPATION
 
 
-class PlaneWaveKS(Result):
+class PlaneWaveKS(AnalysedResult):
     """Runs a plane-wave calculation, and holds its result. docs/planewaves.md lists the attributes.
 
     The options that steer a run are attributes, which may be set before another `kernel()`.

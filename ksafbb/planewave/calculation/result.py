@@ -1,6 +1,5 @@
-"""Presents a finished plane-wave run: its energies, orbitals in PySCF's nesting, derivatives and cube files."""
+"""Presents a finished plane-wave run: its energies, orbitals in PySCF's nesting, derivatives and spectra."""
 
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,11 +16,11 @@ from ..basis import stacks
 from ..energy.hamiltonian import Energy
 from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
-from ..postprocess import cube, derivatives, for_ase
+from ..postprocess import derivatives, for_ase
 from ..postprocess.levels import Progress
 from ..postprocess.moments import atomic_moments, occupation_matrices
+from ..postprocess.potential import vacuum_of
 from ..postprocess.spectra import Spectra, check_bands, check_width
-from ..postprocess.vacuum_levels import vacuum_levels
 from ..solvers.objective import Orbitals
 from .run import Solution
 
@@ -141,7 +140,7 @@ class Result:
         self.magnetic_moment = 0.0 if magnetisation is None else float(magnetisation.sum() * ks.basis.grid.element)
         self.magnetic_moments = atomic_moments(ks, self._density)
         self.occupation_matrices = occupation_matrices(ks, details.energy.density)
-        self.vacuum_levels = vacuum_levels(ks, details.energy.density)
+        self.vacuum_levels = vacuum_of(ks, details.energy.density).levels
 
     def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
         filled = occupations > self._ks.model.electrons.capacity / 2
@@ -186,12 +185,16 @@ class Result:
             raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
         return self._forces_and_stress(strained=True)[1].copy()
 
+    @property
+    def _fermi_level(self) -> float:
+        """The higher of the two with a fixed moment, and the highest filled level without smearing."""
+        return float(np.max(self.homo if self.mu is None else self.mu))  # type: ignore[arg-type]
+
     def spectra(self, progress: Progress | None = None) -> Spectra:
-        """Prepare bands and densities of states. With a fixed moment the higher of the two Fermi levels counts."""
+        """Prepare bands and densities of states."""
         if not self.converged:
             raise ValueError("there is no converged ground state to start from: run kernel() until it converges")
-        fermi_level = float(np.max(self.homo if self.mu is None else self.mu))  # type: ignore[arg-type]
-        return Spectra(self._ks, self._ground.energy.density, self._ground.orbitals, fermi_level, progress)
+        return Spectra(self._ks, self._ground.energy.density, self._ground.orbitals, self._fermi_level, progress)
 
     def band_structure(
         self, path: Any = None, npoints: int | None = None, bands: int | None = None, colour: Any = None
@@ -233,34 +236,6 @@ class Result:
         found = spectra.dos(sample, width, _count("bands", bands), projected)
         return for_ase.dos(found, spectra.ks.model.structure.symbols)
 
-    def density(self) -> Array:
-        """Return the electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
-        return np.array(self._ks.model.spin.nested(list(self._density)))
-
-    def write_density(self, path: str | os.PathLike, spin: int | None = None) -> None:
-        """Write the total density, or that of spin 0 or 1, as a cube file."""
-        values = (
-            self._ks.model.spin.total(self._density)
-            if spin is None
-            else self._density[_index("spin", spin, len(self._density))]
-        )
-        cube.write_field(path, self._ks, values, "electron density")
-
-    def write_orbital(self, path: str | os.PathLike, index: int, spin: int = 0, kpoint: int = 0) -> None:
-        """Write column `index` of `mo_coeff` as a cube file. A complex orbital is written as its modulus."""
-        ks = self._ks
-        spin, kpoint = _index("spin", spin, ks.model.spin.channels), _index("kpoint", kpoint, len(ks.basis.millers))
-        block = self.mo_coeff[spin] if ks.model.spin.channels == 2 else self.mo_coeff
-        block = block[kpoint] if self._settings.has_kpoints else block
-        values = cube.orbital_on_mesh(ks, kpoint, block[:, _index("index", index, block.shape[1])])
-        cube.write_field(path, ks, values, f"orbital {index}")
-
 
 def _count(name: str, value: Any) -> int | None:
     return None if value is None else checks.whole(name, value, 1)
-
-
-def _index(name: str, value: Any, count: int) -> int:
-    if not -count <= checks.whole(name, value) < count:
-        raise ValueError(f"{name}={value} is out of range: there are {count}, counted from 0")
-    return int(value) % count

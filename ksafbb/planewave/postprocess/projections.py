@@ -26,6 +26,7 @@ class AtomicOrbital(NamedTuple):
     shell: str  # such as 3d
     l: int
     m: int  # of the real harmonic, from -l to l
+    number: int  # of the shell, among those of its atom
 
     @property
     def letter(self) -> str:
@@ -41,10 +42,10 @@ def atomic_orbitals(ks: KohnSham) -> list[AtomicOrbital]:
     """List the orbitals in the order of `AtomicOrbitals.functions`: by species, atom, shell and m."""
     structure, free = ks.model.structure, ks.basis.free_atoms
     return [
-        AtomicOrbital(int(atom), structure.symbols[atom], shell.label, l, m)
+        AtomicOrbital(int(atom), structure.symbols[atom], shell.label, l, m, index)
         for kind, atoms in structure.species().items()
         for atom in atoms
-        for shell, l in zip(free[kind].shells, free[kind].orbitals.ls, strict=True)
+        for index, (shell, l) in enumerate(zip(free[kind].shells, free[kind].orbitals.ls, strict=True))
         for m in range(-l, l + 1)
     ]
 

@@ -103,14 +103,21 @@ class Spectra(NamedTuple):
         whole = whole and abs(counts.round().sum() * electrons.capacity - electrons.total) < 1e-6
         return counts.round().astype(int).tolist() if whole else None
 
+    def _own_channels(self) -> list[Channel]:
+        own = zip(self.ks.basis.channels, self.orbitals.levels, strict=True)
+        return [(spin, self.ks.basis.kpoints.points[k], np.sort(levels)) for (spin, k), levels in own]
+
+    def own_gap(self) -> Gap | None:
+        """Find the gap on the ground state's mesh alone, or return None for a metal."""
+        return find_gap(self._own_channels(), self._filled())
+
     def _gap(self, points: Array, energies: Array) -> Gap | None:
         """Find the gap on these points and the ground state's mesh, which may hold an edge or a crossing they miss."""
         channels: list[Channel] = [
             (s, k, e) for s, rows in enumerate(energies) for k, e in zip(points, rows, strict=True)
         ]
-        own = zip(self.ks.basis.channels, self.orbitals.levels, strict=True)
         filled = self._filled()
-        gap = find_gap(channels + [(s, self.ks.basis.kpoints.points[k], np.sort(e)) for (s, k), e in own], filled)
+        gap = find_gap(channels + self._own_channels(), filled)
         if gap and filled and energies.shape[2] <= max(filled):  # the mesh alone, or one spin, would make it too wide
             return Gap(gap.valence, None, None)
         return gap

@@ -91,6 +91,12 @@ class Dipole(DensityTerm):
         depolarising = 4 * np.pi * dipole / self._grid.volume * self.sawtooth.corrects
         return dipole, depolarising * dipole / 2, self.sawtooth.field - depolarising
 
+    def figures(self, density: Field) -> tuple[float, float, float, float]:
+        """Return the dipole, the ions' part of it, the cancelled field, and the length of the sawtooth's rise."""
+        dipole, _, field = self._state(density)
+        length = np.linalg.norm(self._grid.lattice[self.sawtooth.axis]) * (1 - self.sawtooth.width)
+        return dipole, float(self._ions), self.sawtooth.field - field, float(length)
+
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
         dipole, correction, field = self._state(density)
         ramp = np.expand_dims(field * self._profile, self._across).astype(potential.values.dtype)

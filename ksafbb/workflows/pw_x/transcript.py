@@ -109,7 +109,8 @@ class Transcript(Listener):
         """Lay a geometry's results out. Readers expect the summary's k-points, even if the symmetry has changed."""
         setup, levels = replace(export.setup, sampling=self._sampling), export.levels_at(self._sampling.used.points)
         # pw.x has the Hubbard occupations just before the levels, which ASE then cannot read.
-        text = electrons.hubbard_occupations(state) + electrons.site_moments(crystal, state) + electrons.SCF_ENDS
+        text = electrons.dipole(setup, state, self._control.verbose)
+        text += electrons.hubbard_occupations(state) + electrons.site_moments(crystal, state) + electrons.SCF_ENDS
         text += electrons.levels_at_kpoints(setup, levels, self._control.verbose) + electrons.fermi_level(levels)
         text += electrons.total_energy(setup, state)
         text += "" if state.forces is None else electrons.forces(crystal, state.forces)

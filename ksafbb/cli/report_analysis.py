@@ -1,0 +1,39 @@
+"""Puts work functions and Löwdin's charges into text."""
+
+from typing import Any
+
+from ..workflows.charges import Charges
+from ..workflows.potential import PlanarPotential
+from .report import ELECTRON_VOLTS, energy_line, labelled, slab_lines, with_files
+
+
+def populations(summary: dict[str, Any]) -> list[str]:
+    """Tabulate each atom's net charge and its shells, with their moments if it has any."""
+    is_magnetic = any(round(shell["moment"], 4) for shell in summary["populations"])
+    title = f"{'atom':<10}{'net charge':>10}" + f"{'moment':>10}" * is_magnetic + "    electrons by shell"
+    lines = ["", "Lowdin charges, for each atom from 0", title + " (moment)" * is_magnetic]
+    for atom, charge in enumerate(summary["charges"]):
+        shells = [shell for shell in summary["populations"] if shell["atom"] == atom]
+        moment = f"{round(sum(shell['moment'] for shell in shells), 4) + 0.0:10.4f}" * is_magnetic
+        parts = [
+            f"{own['shell']} {own['electrons']:.4f}" + f" ({round(own['moment'], 4) + 0.0:+.4f})" * is_magnetic
+            for own in shells
+        ]
+        lines.append(
+            f"{atom:4d} {shells[0]['symbol']:<5}{round(charge, 4) + 0.0:+10.4f}{moment}    {'   '.join(parts)}"
+        )
+    return lines
+
+
+def charges(result: Charges) -> str:
+    """Describe the charges, and what the atomic orbitals miss."""
+    spilling = labelled({"spilling": f"{result.spilling:.2%} of the electrons lie in no atomic orbital"})
+    return with_files([*populations(result.summary), "", *spilling], result.summary, result.files)
+
+
+def potential(result: PlanarPotential) -> str:
+    """Describe the planes, and a slab's work functions."""
+    summary = result.summary
+    planes = f"{len(result.heights)} planes across lattice vector {summary['axis']}, over {summary['period']:.4f} A"
+    level = energy_line("Fermi level" if summary["mu"] is not None else "HOMO", result.reference / ELECTRON_VOLTS)
+    return with_files([*labelled({"planar average": planes}), "", level, *slab_lines(summary)], summary, result.files)
