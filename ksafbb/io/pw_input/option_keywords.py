@@ -65,12 +65,19 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
     match name, value:
         case "smearing", _:
             return {"occupations": "smearing" if value else "fixed", "degauss": 2 * value or None}
+        case "occupations", _:
+            spins = {"nspin": 2} if len(checks.occupations(name, value)) == 2 else {}
+            return {"occupations": "from_input", "degauss": None, **spins}
         case "smearing_method", _:
             return {"smearing": SMEARINGS[value][0]}
         case "spin", _:
             return {"nspin": 2, "tot_magnetization": value}
         case "polarised", _:
             return {"nspin": 2} if value else {}
+        case "noncollinear", _:
+            return {"noncolin": True, "nspin": None} if value else {"noncolin": None}
+        case "spin_orbit", _:
+            return {"noncolin": True, "lspinorb": True, "nspin": None} if value else {"lspinorb": None}
         case "symmetry", _:
             return {"nosym": not value, "nosym_evc": None}
         case "isolated", _:
