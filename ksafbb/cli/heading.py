@@ -48,9 +48,7 @@ def _geometry(symbols: Any, positions: Any, lattice: Any, moments: Any) -> list[
     has_moments = moments is not None and np.any(moments)
     lines.append("Atoms / A" + ", and their initial moments" * bool(has_moments))
     for atom, (symbol, position) in enumerate(zip(symbols, positions, strict=True)):
-        lines.append(
-            f"{atom:4d} {symbol:<5}{_numbers(position * BOHR)}{_numbers(moments[atom]) if has_moments else ''}"
-        )
+        lines.append(f"{symbol:<10}{_numbers(position * BOHR)}{_numbers(moments[atom]) if has_moments else ''}")
     return lines
 
 

@@ -20,7 +20,7 @@ def populations(summary: dict[str, Any]) -> list[str]:
             for own in shells
         ]
         lines.append(
-            f"{atom:4d} {shells[0]['symbol']:<5}{round(charge, 4) + 0.0:+10.4f}{moment}    {'   '.join(parts)}"
+            f"{shells[0]['symbol'] + str(atom):<10}{round(charge, 4) + 0.0:+10.4f}{moment}    {'   '.join(parts)}"
         )
     return lines
 

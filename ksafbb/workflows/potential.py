@@ -66,13 +66,13 @@ def potential(
         return run_potential(Request(read, given(options), FileNames(name, plot, csv), max_seconds), axis, cube)
 
 
-def _first_plane(mean_field: PlaneWaveKS, axis: int) -> float:
-    """Choose where the plot begins, as a fraction of the lattice vector: in the vacuum, and after a sawtooth's turn."""
+def _vacuum_cut(mean_field: PlaneWaveKS, axis: int) -> Array:
+    """Return the middle and the width of a sawtooth's turn, or else the vacuum's middle and 0, as fractions."""
     ks = mean_field._ks
-    if ks.terms.dipole and ks.terms.dipole.sawtooth.axis == axis:
-        return (ks.terms.dipole.sawtooth.start + ks.terms.dipole.sawtooth.width / 2) % 1
+    if ks.terms.dipole and (sawtooth := ks.terms.dipole.sawtooth).axis == axis:
+        return np.array([(sawtooth.start + sawtooth.width / 2) % 1, sawtooth.width])
     has_vacuum = slab_axis(ks) == axis or not ks.model.boundary.is_periodic
-    return float(vacuum_gaps(mean_field.structure.fractions)[0][axis]) if has_vacuum else 0.0
+    return np.array([vacuum_gaps(mean_field.structure.fractions)[0][axis] * has_vacuum, 0.0])
 
 
 def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
             "axis": axis,
             "is_slab_normal": slab_axis(mean_field._ks) == axis,
             "period": period,
-            "first_plane": _first_plane(mean_field, axis) * period,
+            "vacuum_cut": _vacuum_cut(mean_field, axis) * period,
             "symbols": mean_field.structure.symbols,
             "atom_heights": mean_field.structure.fractions[:, axis] % 1 * period,
             "heights": heights * BOHR,

@@ -9,7 +9,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from .figures import COLOURS, DOTTED, Found, new_panels
 
-_ARROW_AT = 0.07  # of the plot's width, from either side
+_ARROW_AT = 0.05  # of the plot's width, from either side
 
 
 def _mark_faces(axes: Axes, work_functions: list[float], ends: np.ndarray) -> None:
@@ -18,7 +18,7 @@ def _mark_faces(axes: Axes, work_functions: list[float], ends: np.ndarray) -> No
         place = end + inward * _ARROW_AT * np.ptp(ends)
         arrow = {"arrowstyle": "<|-|>", "color": "black", "linewidth": 0.8, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", (place, level), (place, 0), arrowprops=arrow)
-        corner = end + inward * 0.03 * np.ptp(ends), max(level, 0)
+        corner = end + inward * 0.025 * np.ptp(ends), max(level, 0)
         axes.annotate(rf"$\Phi$ = {level:.2f} eV", corner, (0, 6), textcoords="offset points", ha=side)
 
 
@@ -26,7 +26,8 @@ def planar_average(found: Found) -> Figure:
     """Plot the potential across one cell, with the atoms' planes along the bottom and any work functions."""
     figure, (axes,) = new_panels(found, (5.2, 3.8))
     period, atoms = found["period"], found["atom_heights"]
-    start = found["first_plane"] - period * (found["first_plane"] > period / 2)
+    start, turn = found["vacuum_cut"]
+    start -= period * (start > period / 2)
     ends, places = np.array([start, start + period]), np.linspace(start, start + period, 1500)
     heights = np.add.outer(period * np.arange(-1, 3), found["heights"]).ravel()
     values = Akima1DInterpolator(heights, np.tile(found["potential"], 4))(places)
@@ -38,7 +39,7 @@ def planar_average(found: Found) -> Figure:
         own = start + (atoms[np.equal(found["symbols"], symbol)] - start) % period
         axes.plot(own, [low - 0.07 * (high - low)] * len(own), marker, color=colour, markersize=5, label=symbol)
     if found["work_function_ev"] and found["is_slab_normal"]:
-        _mark_faces(axes, found["work_function_ev"], ends)
+        _mark_faces(axes, found["work_function_ev"], ends + np.array([turn, -turn]) / 2)
     axes.set(xlim=ends, ylim=(low - 0.14 * (high - low), high + 0.14 * (high - low)))
     axes.set_xlabel(f"height along $a_{found['axis'] + 1}$ (Å)")
     axes.set_ylabel(rf"$\bar V - E_\mathrm{{{'VBM' if found['mu'] is None else 'F'}}}$ (eV)")
