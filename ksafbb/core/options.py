@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from . import checks, dispersion_names
+from . import checks, dispersion_names, hubbard_checks
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
@@ -163,6 +163,28 @@ class Physics(_Record):
         '{"Fe": [[1, 1, 1, 1, 1], [0, 0, 1, 0, 0]]}',
         {"metavar": "JSON"},
     )
+    hubbard_j0: Mapping[str, float] | None = _option(
+        None,
+        hubbard_checks.on_site,
+        "Hund's J0 in hartree, by element or atom: {'Ni': 0.03}, or as a flag Ni:0.03",
+        _TEXT,
+    )
+    hubbard_alpha: Mapping[str, float] | None = _option(
+        None, hubbard_checks.on_site, "a potential on Hubbard shells, given like hubbard_j0", _TEXT
+    )
+    hubbard_beta: Mapping[str, float] | None = _option(
+        None,
+        hubbard_checks.on_site,
+        "a potential on Hubbard shells with opposite signs for the two spins, likewise",
+        _TEXT,
+    )
+    hubbard_v: list[list] | None = _option(
+        None,
+        hubbard_checks.pairs,
+        "V between Hubbard shells in hartree, for the nearest neighbours of two elements, or for two atoms and the "
+        "second one's cell: [('Ni', 'O', 0.03), (0, 2, 0.04, (0, 0, -1))], or as a flag Ni:O:0.03,0:2:0.04:0:0:-1",
+        _TEXT,
+    )
     disp: str | bool | None = _option(
         None,
         dispersion_names.check,
@@ -243,6 +265,8 @@ class Controls(_Record):
 
 PUBLIC = {name: option for name, option in (Physics.declared() | Controls.declared()).items() if option.help}
 EXCHANGE = ("qmesh", "exxdiv", "gamma_extrapolation", "ecut_exchange")  # of exact exchange alone
+HUBBARD_ON_SITE = ("hubbard_j0", "hubbard_alpha", "hubbard_beta")
+BEYOND_U = (*HUBBARD_ON_SITE, "hubbard_v")
 SAVED = ("solver", "seed", "conv_tol", "conv_tol_grad", "max_cycle", "max_memory")  # in a checkpoint
 RESTARTING = ("conv_tol", "conv_tol_grad", "max_cycle", "max_memory", "callback", "verbose")
 

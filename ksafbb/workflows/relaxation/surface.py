@@ -7,21 +7,33 @@ import numpy as np
 from ase import Atoms
 
 from ...core.convert import BOHR, set_moments
+from ...core.hubbard_parameters import HubbardParameters, with_listed_pairs
 from ...core.structure import Structure
 from ...planewave.basis.choices import with_fixed_kpoints
 from ...planewave.calculation.mean_field import Scanner
 from ...planewave.electrostatics.box import boxed
 from ...planewave.physics.settings import Settings
 from ...stiefel.algebra import Array
+from ...symmetry.pairs import keeps_parameters
+from ...symmetry.space_group import operations_of
 from ...xc.functional import Functional
 from ..forces import forces_of, free_energy_of
 from .freedom import Freedom
 
 
+def _may_lower_symmetry(structure: Structure, settings: Settings) -> bool:
+    """Tell whether an orbital order or DFT+U's parameters may lack operations of the atoms. Forces keep the others."""
+    parameters = HubbardParameters.of(structure, settings)
+    if settings.hubbard_occupations or not parameters.is_beyond_u:
+        return bool(settings.hubbard_occupations)
+    is_molecule = settings.isolated is True  # its box hides some of its operations
+    return is_molecule or not keeps_parameters(structure, operations_of(structure), parameters).all()
+
+
 class Surface:
     """Solves each geometry from the orbitals of the last, in atomic units.
 
-    It stays one surface: the k-points and the minimum of the electrons are those of the first geometry.
+    It stays one surface: the k-points, the pairs with a V and the electrons' minimum are those of the first geometry.
 
     Attributes:
         mean_field: a scanner, made from the one that was ready to run at the start.
@@ -38,6 +50,7 @@ class Surface:
         if self._plane_waves:
             structure, settings = mean_field.structure, mean_field.settings
             is_hybrid = bool(Functional(settings.xc).exact)
+            settings = replace(settings, hubbard_v=with_listed_pairs(structure, settings.hubbard_v))
             self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
 
     @property
@@ -83,8 +96,7 @@ class Surface:
             field = normal / np.linalg.norm(normal)
         is_free = settings.external is None
         is_pulled = bool(settings.sawtooth and settings.sawtooth[3])
-        # An orbital order may have less symmetry than the atoms. Its forces keep what it has.
-        symmetric = self._symmetric and settings.symmetry and is_free and not settings.hubbard_occupations
+        symmetric = self._symmetric and settings.symmetry and is_free and not _may_lower_symmetry(structure, settings)
         start = self._start.copy()
         if settings.spin_orbit:  # which ties even collinear moments to the lattice
             set_moments(start, structure.moment_vectors)
