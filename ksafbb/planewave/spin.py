@@ -59,11 +59,10 @@ class SpinLayout(ABC):
     def nested(self, by_channel: Sequence[Any]) -> Any:
         """Arrange one result for each channel as PySCF does."""
 
-<<<<<<< HEAD
     def unnested(self, nested: Any) -> Sequence[Any]:
         """Invert `nested`."""
         return [nested]
-=======
+
     def electrons_of_channels(self, components: Array) -> Array:
         """Return the part of a density's components that counts the electrons of each channel."""
         return components[: self.channels]
@@ -75,7 +74,6 @@ class SpinLayout(ABC):
     def operator(self, channel: int, components: Array) -> Array:
         """Return the matrices that one channel feels, from their components. This is the adjoint of the above."""
         return components[channel]
->>>>>>> main
 
     def without_magnetisation(self, charge: Array) -> Array:
         """Return the components of a charge that has no spin, such as a core's. They may need broadcasting."""
@@ -152,10 +150,9 @@ class Collinear(SpinLayout):
     def nested(self, by_channel: Sequence[Any]) -> Any:
         return tuple(by_channel)
 
-<<<<<<< HEAD
     def unnested(self, nested: Any) -> Sequence[Any]:
         return nested
-=======
+
 
 class Spinors(SpinLayout):
     """Gives each orbital two components, for spin up and down along z. One channel holds all electrons.
@@ -231,4 +228,3 @@ class Noncollinear(Spinors):
 
     def without_magnetisation(self, charge: Array) -> Array:
         return np.multiply.outer(np.arange(4) == 0, charge)
->>>>>>> main

@@ -18,11 +18,8 @@ from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
 from ..postprocess import derivatives, for_ase
 from ..postprocess.levels import Progress
-<<<<<<< HEAD
-from ..postprocess.potential import vacuum_of
-=======
 from ..postprocess.moments import atomic_moments, net_moment, occupation_matrices
->>>>>>> main
+from ..postprocess.potential import vacuum_of
 from ..postprocess.spectra import Spectra, check_bands, check_width
 from ..solvers.objective import Orbitals
 from .run import Solution
