@@ -39,6 +39,9 @@ POSITIONS = np.array([[0.3, 0.2, 0.1], [2.9, 1.8, 1.5], [4, 4, 3], [1, 4.5, 2.2]
 GTH = "Ce O H H"  # cerium has projectors from s to f
 NORM_CONSERVING = {"pseudo": upf_files(Si="si_nc", Al="al_nc"), "xc": "pbe"}  # beside GTH's H
 AUGMENTED = {"pseudo": upf_files(Si="si_nc", O="o_us", C="c_paw"), "ecut_density": 19}
+RELATIVISTIC = {"pseudo": upf_files(As="as_so_us", Se="se_so_paw", Br="br_so_nc", H="h_us"), "spin_orbit": True}
+RELATIVISTIC |= {"ecut": 2.0, "ecut_density": 12}
+CANTED = np.array([[1.0, 0, 0.3], [0.2, -1, 0], [0, 0.5, 1], [0, 0, 0]])
 CASES = {
     "real": (GTH, {}),
     "complex gga": (GTH, {"orbitals": "complex", "xc": "blyp", "pseudo": "gth-pade"}),
@@ -80,6 +83,14 @@ CASES = {
         | {"hubbard_v": [(0, 1, 0.2), (0, 1, 0.1, (-1, 0, 0)), (3, 3, 0.15, (1, 0, 0)), (3, 3, 0.3)]},
     ),
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
+    "spinors held": ("C O H H", {"moments": CANTED, "xc": "pbe", "hold_moments": "net-polar-angle"}),
+    "spinors norm-conserving": ("Br Br Br H", RELATIVISTIC | {"pseudo": upf_files(Br="br_so_nc"), "moments": CANTED[:, 0]}),
+    "spinors augmented": ("As Se Br H", RELATIVISTIC | {"charge": 1, "hubbard": {"As": ("4p", 0.2)}}),
+    "spinors augmented magnet kmesh": (
+        "As Se Br H",
+        RELATIVISTIC | {"moments": CANTED, "kmesh": (2, 1, 1), "hubbard": {"Se": ("4p", 0.2)}},
+    ),
+    "spinors augmented lda isolated": ("C O H H", AUGMENTED | {"moments": CANTED, "xc": "lda,pw", "isolated": True}),
     "d4 isolated": ("C O H H", {"xc": "pbe-d4", "isolated": True}),
 }
 pytestmark = [
@@ -104,9 +115,8 @@ def energy_of(ks, orbitals, occupations):
 
 
 def prepared(case, **options):
-    ks = discretised(
-        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE), **{"ecut": 3.0} | CASES[case][1] | options
-    )
+    options = {"ecut": 3.0} | CASES[case][1] | options
+    ks = discretised(Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE, options.pop("moments", None)), **options)
     occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in ks.basis.stacks]
     return ks, random_guess(ks, 0).orbitals, occupations
 
