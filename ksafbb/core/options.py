@@ -219,8 +219,12 @@ class Physics(_Record):
     spin_orbit: bool = _option(
         False, checks.flag, "spin-orbit coupling, from fully relativistic files. It implies noncollinear", _SWITCH
     )
-    hold_moments: str | None = _choice(None, HOLDS, "what a penalty keeps of the atoms' initial moments, or of their sum")
-    hold_strength: float | None = _option(None, checks.positive, "that penalty's factor in hartree, 0.05 by default", _NUMBER)
+    hold_moments: str | None = _choice(
+        None, HOLDS, "what a penalty keeps of the atoms' initial moments, or of their sum"
+    )
+    hold_strength: float | None = _option(
+        None, checks.positive, "that penalty's factor in hartree, 0.05 by default", _NUMBER
+    )
     # What pw.x holds in place of the initial moments: one vector for each atom, or one for the cell.
     hold_targets: tuple[tuple[float, ...], ...] | None = _option(None, _vectors, None)
     # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.

@@ -7,7 +7,12 @@ from .fortran import real
 from .moments import directions_of, stated_angles
 from .record import PwInput
 
-_KINDS = {"atomic": "vectors", "atomic direction": "polar-angles", "total": "net-vector", "total direction": "net-polar-angle"}
+_KINDS = {
+    "atomic": "vectors",
+    "atomic direction": "polar-angles",
+    "total": "net-vector",
+    "total direction": "net-polar-angle",
+}
 
 
 def _targets(pw: PwInput, kind: str) -> np.ndarray:
@@ -18,7 +23,9 @@ def _targets(pw: PwInput, kind: str) -> np.ndarray:
         return np.array([[x, y, z]])
     if kind == "total direction":
         return directions_of(np.array([z]), stated_angles(pw)[:1, 1])
-    sizes = [pw.system.starting_magnetization.get(n, 0.0) if kind == "atomic" else 1.0 for n in range(1, len(pw.species) + 1)]
+    sizes = [
+        pw.system.starting_magnetization.get(n, 0.0) if kind == "atomic" else 1.0 for n in range(1, len(pw.species) + 1)
+    ]
     return (np.array(sizes)[:, None] * directions_of(*stated_angles(pw).T))[list(pw.geometry.kinds)]
 
 
@@ -35,4 +42,8 @@ def translate_constraint(pw: PwInput, job: Job) -> None:
     if not pw.system.has_spinors:
         job.refuse(f"{quoted} without noncolin (tot_magnetization fixes a collinear moment)")
         return
-    job.options |= {"hold_moments": _KINDS[kind], "hold_strength": strength / 2, "hold_targets": _targets(pw, kind).tolist()}
+    job.options |= {
+        "hold_moments": _KINDS[kind],
+        "hold_strength": strength / 2,
+        "hold_targets": _targets(pw, kind).tolist(),
+    }

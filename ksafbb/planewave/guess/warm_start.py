@@ -113,7 +113,9 @@ def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[
             parts = np.hstack([(direct + mirrored).real, (direct + mirrored).imag])
             coefficients = np.linalg.svd(parts, full_matrices=False)[0][:, : coefficients.shape[1]]
         rows = np.repeat(miller, spheres.spinor, axis=0), wanted[present]
-        keys = [indices @ np.array([1 << 42, 1 << 22, 2]) + np.arange(len(indices)) % spheres.spinor for indices in rows]
+        keys = [
+            indices @ np.array([1 << 42, 1 << 22, 2]) + np.arange(len(indices)) % spheres.spinor for indices in rows
+        ]
         _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
         out[new] = coefficients[old]
     return result

@@ -28,7 +28,9 @@ class MomentPenalty(DensityTerm):
         structure = basis.model.structure
         assert basis.model.held_moments
         self._held = basis.model.held_moments
-        radii = {kind: sphere_radius(structure.cell, structure.fractions, at) for kind, at in structure.species().items()}
+        radii = {
+            kind: sphere_radius(structure.cell, structure.fractions, at) for kind, at in structure.species().items()
+        }
         self._spheres, self._slopes = (
             Superposition(basis.grid, structure, {kind: form(radius) for kind, radius in radii.items()})
             for form in (sphere_form, sphere_slope)

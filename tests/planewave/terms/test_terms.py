@@ -84,7 +84,10 @@ CASES = {
     ),
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
     "spinors held": ("C O H H", {"moments": CANTED, "xc": "pbe", "hold_moments": "net-polar-angle"}),
-    "spinors norm-conserving": ("Br Br Br H", RELATIVISTIC | {"pseudo": upf_files(Br="br_so_nc"), "moments": CANTED[:, 0]}),
+    "spinors norm-conserving": (
+        "Br Br Br H",
+        RELATIVISTIC | {"pseudo": upf_files(Br="br_so_nc"), "moments": CANTED[:, 0]},
+    ),
     "spinors augmented": ("As Se Br H", RELATIVISTIC | {"charge": 1, "hubbard": {"As": ("4p", 0.2)}}),
     "spinors augmented magnet kmesh": (
         "As Se Br H",
@@ -116,7 +119,9 @@ def energy_of(ks, orbitals, occupations):
 
 def prepared(case, **options):
     options = {"ecut": 3.0} | CASES[case][1] | options
-    ks = discretised(Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE, options.pop("moments", None)), **options)
+    ks = discretised(
+        Structure(tuple(CASES[case][0].split()), POSITIONS, LATTICE, options.pop("moments", None)), **options
+    )
     occupations = [np.tile(np.linspace(1, 0.5, stack.bands), (len(stack.kpoints), 1)) for stack in ks.basis.stacks]
     return ks, random_guess(ks, 0).orbitals, occupations
 
