@@ -17,7 +17,7 @@ from .ground_state import GroundState
 from .outputs import Outputs
 from .request import FileName, FileNames, Request, given
 from .spectra import summarise_ground_state
-from .summary import summarise
+from .summary import OF_SLAB, summarise
 from .system import System
 
 
@@ -78,7 +78,7 @@ def _vacuum_cut(mean_field: PlaneWaveKS, axis: int) -> Array:
 def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
     heights, values = mean_field.planar_potential(axis)
     period, reference = len(heights) * heights[1] * BOHR, mean_field._fermi_level
-    slab = summarise(mean_field, ("mu", "vacuum_levels", "work_function", "work_function_remark"))
+    slab = summarise(mean_field, ("mu", *OF_SLAB))
     return (
         summarise_ground_state(mean_field)
         | slab

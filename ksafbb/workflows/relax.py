@@ -37,7 +37,7 @@ from .relaxation.surface import Surface
 from .request import FileName, FileNames, Request, given
 from .saving import Saving
 from .solve import uses_plane_waves
-from .summary import summarise
+from .summary import OF_SLAB, summarise
 from .system import System
 
 _DEFAULTS = {"fmax": 0.01, "smax": 0.05, "pressure": 0.0, "max_steps": 200}  # eV/Å and GPa
@@ -290,6 +290,9 @@ class _Run:
         if not steps:
             return Relaxed(self._start, False, [], mean_field, {"converged": False, "steps": []}, stop=self._stop)
         summary = self._files.save(self._start, steps, self._goal, not failure)
+        if self._plane_waves and mean_field.converged and not self._stop:
+            summary |= summarise(mean_field, OF_SLAB)
+            outputs.write_json(summary)
         if not failure:
             summary = summarise(mean_field) | summary
             wants_stress = self._asked.stress or "stress" in self._request.system.asked_results

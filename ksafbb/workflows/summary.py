@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+OF_SLAB = ("vacuum_levels", "work_function", "work_function_remark")
 _ATTRIBUTES = (
     "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
     "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials",
-    "missing_pseudopotentials", "ecut", "ecut_density", "occupation_matrices", "vacuum_levels", "mo_energy", "mo_occ",
-    "history", "is_metal", "work_function", "work_function_remark",
+    "missing_pseudopotentials", "ecut", "ecut_density", "occupation_matrices", "mo_energy", "mo_occ",
+    "history", "is_metal", *OF_SLAB,
 )  # fmt: skip
 
 

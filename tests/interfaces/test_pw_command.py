@@ -289,3 +289,14 @@ def test_a_spin_without_electrons_has_its_levels():
     up, down = np.reshape(levels(run(job)), (2, 8))
     again = np.reshape(levels(run(job.replace("pseudo_dir", "calculation='bands', pseudo_dir"))), (2, 8))
     assert again == pytest.approx(np.array([up, down]), abs=5e-3) and down[0] > up[0] + 1
+
+
+@pytest.mark.filterwarnings("ignore:the functionals are mixed")
+def test_a_slabs_dipole_is_printed_as_by_pw_x(beside_pseudos):
+    jobs = SAVES.parent / "analysis"
+    theirs = json.loads((jobs / "pw_x.json").read_text())["polar_slab"]["dipole"]
+    text, number = run((jobs / "polar_slab.in").read_text()), r"-?\d+\.\d+"
+    ours = text[text.index("     Adding external") :][: len(theirs)]
+    assert re.sub(r"\d", "0", ours) == re.sub(r"\d", "0", theirs)
+    assert figures(number, ours) == pytest.approx(figures(number, theirs), abs=5e-4)
+    assert in_xml("pwscf.save", "electric_field/dipoleInfo/dipole") == pytest.approx(-0.1048, abs=2e-4)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
@@ -23,6 +24,7 @@ import ksafbb
 from ksafbb.cli import main
 from ksafbb.parallel.launcher import is_first_process
 from ksafbb.parallel.processes import world
+from ksafbb.planewave.postprocess.cube import solved_orbital
 
 CASES = {
     "gamma": (boxed_water, {"ecut": 6, "bands": 5}),
@@ -60,6 +62,18 @@ CASES = {
 }
 
 
+def _analysis(mf):
+    spin, density = mf._ks.model.spin.channels - 1, mf._ground.energy.density
+    orbitals = [solved_orbital(mf._ks, density, np.array([k, 0, 0]), spin, 0) for k in (0, 0.2)]
+    fields = {"potential": mf.potential(), "orbitals": 0.1 * np.sum(np.square(orbitals), axis=0)}
+    if mf.ecut_density > 4 * mf.ecut:
+        with warnings.catch_warnings(action="ignore"):  # of the atoms that are not PAW
+            fields["all electrons"] = 0.01 * mf.all_electron_density(1)
+    return {"charges": (0.1 * mf.charges()).tolist()} | {
+        name: field[:, 0, 0].tolist() for name, field in fields.items()
+    }
+
+
 def results():
     found = {}
     for name, (build, options) in CASES.items():
@@ -74,7 +88,7 @@ def results():
             "gradient": mf.nuc_grad_method().kernel().tolist(),
             "stress": mf.stress().tolist(),
             "lowest orbital": abs(first[:, 0]).tolist(),
-        }
+        } | (_analysis(mf) if name in ("spin", "ultrasoft", "paw, cold") else {})
     moved = silicon(0.07)
     found["scanner"] = {"energy": mf.as_scanner()(moved)}
     rod = aluminium().repeat((1, 1, 5))

@@ -11,9 +11,9 @@ from ..energy.kohn_sham import KohnSham
 from ..fields.field import PotentialSum
 
 _BLUR = 0.5  # bohr: a Gaussian of this width damps the ripples that the density's cutoff leaves in the vacuum
-_IMAGE_PLANE = 2e-3  # electrons / bohr^3, about where a surface screens a field
+_IMAGE_PLANE = 4e-3  # electrons / bohr^3, about where a surface screens a field
 _NOTABLE = 7e-4  # hartree, or 0.02 eV
-_THINNEST_TAIL = 5e-5  # electrons / bohr^3: more in the middle of the vacuum lowers its level notably
+_THINNEST_TAIL = 5e-5  # electrons / bohr^3: more in the middle of the vacuum moves its level notably
 
 
 class Vacuum(NamedTuple):
@@ -77,7 +77,7 @@ def _between_images(ks: KohnSham, density: Density, planes: Array, axis: int) ->
     below, above = (level + slope * float(np.interp(_IMAGE_PLANE, *face)) for face in zip(tails, steps, strict=True))
     remark = None
     if tails[0, 0] > _THINNEST_TAIL:
-        remark = "the vacuum is too thin for the potential to level off, so the work functions are too low: widen it"
+        remark = "the vacuum is too thin for the potential to level off, so the work functions are rough: widen it"
     elif abs(above - below) > _NOTABLE:
         remark = f"the slab is polar, so its work functions are estimates: correct its dipole with dipole={axis}"
     return Vacuum((below, above), True, remark)
