@@ -16,6 +16,7 @@ import ksafbb
 SECTIONS = {
     "dojo": benchmark_jobs.dojo,
     "sssp": benchmark_jobs.sssp,
+    "spinors": benchmark_jobs.spinors,
     "hybrids": benchmark_jobs.hybrids,
     "relax": benchmark_relax.relax,
     "kpoints": benchmark_jobs.kpoints,

@@ -1,6 +1,7 @@
 """The sections of benchmark.py on everyday jobs: whole commands on unchanged pw.x inputs.
 
-KSAFBB_TEST_DATA names a folder with jobs/dojo, jobs/sssp and their pseudopotentials. KSAFBB_JOBS may pick some by name.
+KSAFBB_TEST_DATA names a folder with jobs/dojo, jobs/sssp, jobs/spinors and their pseudopotentials.
+KSAFBB_JOBS may pick some by name.
 """
 
 import json
@@ -22,6 +23,7 @@ from measure import alternately, geometric_mean, heading, row, run_with_peak_mem
 from ksafbb.workflows.solve import prepare
 
 TOLERANCES = {"dojo": (1e-5, 1e-4, 3e-6), "sssp": (5e-5, 2e-4, 5e-6)}  # energy of an atom, force, stress
+TOLERANCES["spinors"] = TOLERANCES["sssp"]
 LONG = 10.0  # seconds: a job that takes pw.x longer runs once
 
 
@@ -62,9 +64,8 @@ def race(table: str, repeats: int) -> None:
         turns = 1 if reference["seconds"] > LONG else repeats
         (mine, found), (other, peer) = alternately(turns, lambda job=job: ours(job), lambda job=job: theirs(job))
         errors = np.abs(pw_x.differences(found, reference | {"energy": reference["e_free"]}))
-        within = (errors < TOLERANCES[table]).all() and abs(
-            found["magnetic_moment"] - reference.get("magnetic_moment", 0)
-        ) < 0.02
+        moment_error = np.abs(np.subtract(found["magnetic_moment"], reference.get("magnetic_moment", 0))).max()
+        within = (errors < TOLERANCES[table]).all() and moment_error < 0.02
         limit = found["evaluations"] * bare_products(prepare(job, {}).discretise())
         ratios.append(other / mine)
         figures = (
@@ -91,6 +92,10 @@ def dojo(repeats: int) -> None:
 
 def sssp(repeats: int) -> None:
     race("sssp", repeats)
+
+
+def spinors(repeats: int) -> None:
+    race("spinors", repeats)
 
 
 def silicon_cell(folder: Path) -> Path:

@@ -17,7 +17,8 @@ def unpack(folder: Path) -> Path:
     """A copy of the jobs, beside their pseudopotentials as pw.x wants them. Returns the jobs' folder."""
     (folder / "pseudos").mkdir()
     for packed in (DATA / "pseudos").glob("*.gz"):
-        (folder / "pseudos" / packed.stem).write_bytes(gzip.decompress(packed.read_bytes()))
+        content = gzip.decompress(packed.read_bytes())  # pw.x 7.5 would pass over ld1.x 6.7's spelling of this tag
+        (folder / "pseudos" / packed.stem).write_bytes(content.replace(b"PP_AEWFC_rel", b"PP_AEWFC_REL"))
     return shutil.copytree(DATA / "jobs", folder / "jobs")
 
 

@@ -123,8 +123,8 @@ def execute(text: str, files: dict[str, str], ranks: int = 2, pools: int = 1) ->
         result["stress"] = -np.array([row.split()[:3] for row in rows], float) / 2
     if edges := re.findall(r"lowest unoccupied level \(ev\): +(\S+) +(\S+)", output):
         result["gap"] = (float(edges[-1][1]) - float(edges[-1][0])) / 27.211386
-    if moments := re.findall(r"total magnetization += +(\S+)", output):
-        result["magnetic_moment"] = float(moments[-1])
+    if moments := re.findall(r"total magnetization +=(.*)Bohr", output):
+        result["magnetic_moment"] = np.array(moments[-1].split(), float).squeeze().tolist()
     return result
 
 

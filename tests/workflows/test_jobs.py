@@ -33,11 +33,11 @@ def solved():
 
 def assert_agrees(found, expected, tolerances):
     assert (np.abs(differences(found, expected)) < tolerances).all(), differences(found, expected)
-    assert found["magnetic_moment"] == pytest.approx(expected.get("magnetic_moment", 0), abs=0.02)
+    assert np.array(found["magnetic_moment"]) == pytest.approx(expected.get("magnetic_moment", 0), abs=0.02)
     # An empty minority level lies where its spin's density nearly vanishes, and pw.x cuts a GGA off there.
     margin = 5e-4 if expected.get("magnetic_moment") else 2e-4
     assert "gap" not in expected or found["gap"] == pytest.approx(expected["gap"], abs=margin)
-    assert sum(found["magnetic_moments"]) == pytest.approx(found["magnetic_moment"], abs=1e-8)
+    assert np.sum(found["magnetic_moments"], axis=0) == pytest.approx(found["magnetic_moment"], abs=1e-8)
     assert found["feasibility"] < 1e-12 and ("stress" in found) == ("stress" in expected)
 
 
@@ -53,7 +53,7 @@ def test_small_jobs(name, jobs, capsys, solved):
 
 @pytest.mark.parametrize(
     "name",
-    ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_v", "si_metal_pbe0", "sic_dipole_d3"],
+    ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_v", "si_metal_pbe0", "sic_dipole_d3", "spinors_paw_u"],
 )
 def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
     direct = solved.get(name) or run(capsys, jobs / f"{name}.in")[0]
@@ -107,6 +107,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
             *(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY),
             *(f"more/{name}" for name in MORE),
             *("physics/nio_u_j0", "physics/zns_u_v"),
+            *(f"spinors/{name}" for name in ("cr_triangle", "fe_110", "gaas", "pt", "se", "wse2")),
         ]
     ],
 )

@@ -9,7 +9,7 @@ from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..fields.field import Field, PotentialSum
-from ..fields.local_axes import LocalAxes, common_axis
+from ..fields.local_axes import LocalAxes, RoundedAxes, SignedAxes, are_parallel
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition, spherical
 from ..physics.model import Model
@@ -39,9 +39,10 @@ class ExchangeCorrelation(DensityTerm):
         structure, pseudos, grid = basis.model.structure, basis.model.pseudos, basis.grid
         functional = functional or basis.model.functional
         self._functional, self._grid = functional, grid
-        self._has_local_axes = isinstance(self._spin, Noncollinear)
-        if self._has_local_axes:
-            self._spin, self._axis = Collinear(), common_axis(structure.moment_vectors)
+        self._axes: type[LocalAxes] | None = None  # make two spins of a noncollinear density
+        if isinstance(self._spin, Noncollinear):
+            for_gga = SignedAxes if are_parallel(structure.moment_vectors) else RoundedAxes
+            self._spin, self._axes = Collinear(), for_gga if functional.uses_gradient else LocalAxes
         core_charges = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
         self._core_charges = Superposition(
             grid, structure, {kind: spherical(core) for kind, core in core_charges.items()}
@@ -94,9 +95,9 @@ class ExchangeCorrelation(DensityTerm):
             )
 
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
-        if not self._has_local_axes:
+        if not self._axes:
             return self.evaluate_with(density, None, potential)[0]
-        axes = LocalAxes(density, self._axis, self._functional.uses_gradient)
+        axes = self._axes(density)
         energy = self.evaluate_with(axes.spins, None, of_spins := PotentialSum(axes.spins))[0]
         axes.add_potential(of_spins, potential)
         return energy
@@ -108,8 +109,7 @@ class ExchangeCorrelation(DensityTerm):
         return energy, derivatives[:, 4:]
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
-        if self._has_local_axes:
-            density = LocalAxes(density, self._axis, self._functional.uses_gradient).spins
+        density = self._axes(density).spins if self._axes else density
         variables = self._variables(density, tau)
         energy, derivatives = self._pointwise(variables)
         pairs = zip(derivatives, variables, strict=True)
