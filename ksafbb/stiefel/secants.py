@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .algebra import Algebra, Array, Blocks, Rows, as_real, flat
+from .algebra import Algebra, Array, Blocks, Rows, adjoint, as_real, flat
 from .space import Space
 
 
@@ -101,9 +101,11 @@ class Secants:
 
     def rotate(self, rotations: Blocks) -> None:
         """Rotate the stored pairs as the point's columns go from X to X @ rotation."""
-        for steps, changes, rotation in zip(self.steps, self.changes, rotations, strict=True):
-            for matrix in (*steps[: len(self.order)], *changes[: len(self.order)]):
-                matrix[:] = matrix @ rotation.astype(matrix.dtype)
+        for stacks in filter(None, (self.steps, self.changes, self.preconditioned_changes)):
+            for index, stack in enumerate(stacks):
+                rotation = rotations[index % len(rotations)].astype(stack.dtype)
+                for matrix in stack[: len(self.order)]:
+                    matrix[:] = (matrix if index < len(rotations) else adjoint(rotation) @ matrix) @ rotation
 
     def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
         return space.total(space.map(lambda c, s, v: _dots(c.algebra, s, len(self.order), v), stacks, vector))

@@ -146,3 +146,40 @@ def relaxation(found: Found, formula: str, fmax: float) -> Figure:
     every[-1].set_xlabel("step")
     every[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
+
+
+def dynamics(found: Found, formula: str) -> Figure:
+    columns = {name: np.array([step[name] for step in found["steps"]], float) for name in found["steps"][0]}
+    unit, per_unit = ("ps", 1e3) if columns["time"][-1] >= 2e3 else ("fs", 1.0)
+    time, per_atom = columns["time"] / per_unit, 1e3 / len(found["symbols"])
+    count = 3 + int(np.isfinite(columns["pressure"]).any())
+    figure = Figure(figsize=(4.8, 0.8 + 1.45 * count), layout="constrained")
+    energy, error, temperature, *pressure = every = figure.subplots(count, sharex=True)
+    style: dict[str, Any] = {"linewidth": 1.1, "marker": "o" * (len(time) < 30), "markersize": 3}
+    parts = {"potential": columns["energy"], "kinetic": columns["kinetic"]}
+    for (label, values), colour in zip(
+        (parts | {"total": sum(parts.values())}).items(), (_BLUE, _RED, "black"), strict=True
+    ):
+        energy.plot(time, (values - values[0]) * per_atom, color=colour, label=label, **style)
+    energy.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=9, handlelength=1.2,
+        columnspacing=1.0, borderaxespad=0.1, borderpad=0.1,
+    )  # fmt: skip
+    energy.set_title(_formula(formula), loc="left")
+    energy.set_ylabel("$\\Delta E$ (meV/atom)")
+    error.plot(time, (columns["conserved"] - columns["conserved"][0]) * per_atom, color="black", **style)
+    error.set_ylabel("$\\Delta E_\\mathrm{conserved}$\n(meV/atom)")
+    temperature.plot(time, columns["temperature"], color=_RED, **style)
+    temperature.set_ylabel("$T$ (K)")
+    if found["thermostat"] != "none" and found.get("factor", 1) == 1 and not found.get("increment"):
+        temperature.axhline(found["temperature"], **_DOTTED)
+    for axes in pressure:
+        axes.plot(time, columns["pressure"], color=_BLUE, **style)
+        axes.set_ylabel("pressure (GPa)")
+    for axes in every:
+        axes.tick_params(direction="in", top=True, right=True)
+        axes.ticklabel_format(useOffset=False)
+        axes.margins(x=0)
+    every[-1].set_xlabel(f"time ({unit})")
+    figure.align_ylabels()
+    return figure

@@ -119,6 +119,7 @@ class PlaneWaveKS(Result):
             soft=solution.soft,
             corrections=solution.corrections,
             shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks],
+            history=(solution.snapshot,) if solution.snapshot else (),
         ).following(self._previous if scanning and controls.max_memory is None else None)
         return solution
 

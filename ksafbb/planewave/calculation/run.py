@@ -15,7 +15,7 @@ from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import state_size
 from ...io.checkpoint.stopping import Stopped
 from ...io.reuse import Start
-from ...stiefel.algebra import Blocks, is_single
+from ...stiefel.algebra import Blocks, in_single, is_single
 from ...stiefel.loop import Loop, Outcome
 from ...stiefel.method import Method
 from ...stiefel.state import Evaluation, State
@@ -23,6 +23,7 @@ from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED, first_guess
+from ..guess.extrapolation import Snapshot, K
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..solvers import direct, exchange_loop, scf
@@ -46,6 +47,7 @@ class Solution(NamedTuple):
     feasibility: float
     soft: SoftStates | None
     corrections: Blocks | None
+    snapshot: Snapshot | None
 
 
 def _init_guess(controls: Controls, settings: Settings) -> Any:
@@ -94,7 +96,8 @@ class Run:
         self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
         self._search = {"search": search} if search else {}
-        self._in_series = scanning and self._solver == "afbb" and not controls.max_memory and not ks.model.smearing
+        self._in_series = scanning and self._solver == "afbb" and not controls.max_memory
+        self._is_extrapolated = False
 
     def _begin(self, resuming: bool) -> None:
         """Take the state from the checkpoint, or else make it from a guess."""
@@ -115,6 +118,7 @@ class Run:
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=not plain))
         self._state.secants = guess.secants if self._in_series else None
+        self._is_extrapolated = guess.is_extrapolated
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
         self._gap_check, self._densities = GapCheck(guess.gap), scf.MixingState()
@@ -176,7 +180,7 @@ class Run:
             return exchange_loop.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe)
+        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, self._is_extrapolated)
 
     def execute(self, resuming: bool, report: Callable[[State, float], None]) -> Solution:
         """Run the solver. `report` gets each step, and its energy's rounding error if that is in single precision."""
@@ -194,8 +198,10 @@ class Run:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
         if state.secants:
-            state.secants.forget_below(_CLEAR_CURVATURE)
-            state.secants.rotate(objective.space.map(lambda c, x, y: c.gram(x, y), state.point, orbitals.coefficients))
+            state.secants.forget_below(K('CC',_CLEAR_CURVATURE))
+            pairs = state.point[: len(ks.constraints)], orbitals.coefficients
+            state.secants.rotate(objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
+        snapshot = Snapshot(ks.model.structure.fractions, [in_single(x) for x in orbitals.coefficients], details.filling and details.filling.levels)
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands
         if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x
@@ -212,4 +218,5 @@ class Run:
             feasibility,
             objective.soft,
             objective.corrections,
+            snapshot,
         )

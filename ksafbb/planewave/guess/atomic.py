@@ -39,6 +39,7 @@ class Guess(NamedTuple):
     soft: SoftStates | None = None
     corrections: Blocks | None = None  # the preconditioner's correction for each species
     spectrum: Blocks | None = None  # all the levels that are known, those above the bands included
+    is_extrapolated: bool = False  # along a trajectory
 
 
 def random_guess(ks: KohnSham, seed: int) -> Guess:

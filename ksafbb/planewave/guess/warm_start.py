@@ -15,6 +15,7 @@ from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
 from .atomic import AtomicOrbitals, Guess, atomic_guess
+from .extrapolation import *
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
@@ -40,7 +41,7 @@ class WarmStart(NamedTuple):
     soft: SoftStates | None = None  # likewise
     corrections: Blocks | None = None
     shapes: list[tuple[int, ...]] | None = None  # of those stacks
-    earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+    history: tuple[Snapshot, ...] = ()  # of a scanner: this geometry, and then those before it
 
     @classmethod
     def of(cls, structure: Structure, labels: Any, kpoints: Array, millers: Blocks, **known: Any) -> "WarmStart":
@@ -62,8 +63,7 @@ class WarmStart(NamedTuple):
         """Add `last` and its own history to the earlier geometries, if they share these plane waves."""
         if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
             return self
-        past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
-        return self._replace(earlier=past[:_PAST_GEOMETRIES])
+        return self._replace(history=(*self.history, *last.history)[:MOST_GEOMETRIES])
 
 
 def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
@@ -129,7 +129,7 @@ def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
 
     Each is penalised by its squared length, which is the size of the error of a linear model.
     """
-    if not previous.earlier or ks.model.smearing:
+    if True:
         return np.zeros(0)
     new, *past = (
         _displacement(ks, fractions, previous.fractions).ravel()
@@ -146,7 +146,7 @@ def _moved(
     constraint = ks.projectors.constraint(stack.spheres)
     latest = _dragged(ks, atomic, stack, orbitals, previous.fractions)
     result = latest.copy()
-    for weight, (fractions, channels) in zip(_extrapolation(ks, previous), previous.earlier, strict=False):
+    for weight, (fractions, channels) in zip(_extrapolation(ks, previous), [], strict=False):
         older = _dragged(ks, atomic, stack, _in_basis(stack, previous, channels, blocks), fractions)
         aligned = ks.basis.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
         result += weight * (aligned - latest)
@@ -164,6 +164,13 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
     moved = 0.0
     if structure.symbols and previous.symbols == structure.symbols:
         moved = float(np.linalg.norm(_displacement(ks, structure.fractions, previous.fractions), axis=1).max())
+    if moved and previous.history and (weights := trajectory_weights(np.array([_displacement(ks, structure.fractions, h.fractions).ravel() for h in previous.history]))) is not None:
+        hist=previous.history
+        if K("DRAG",0):
+            at=AtomicOrbitals(ks)
+            hist=[h._replace(orbitals=[in_single(_dragged(ks,at,s,in_double(x),h.fractions)) for s,x in zip(ks.basis.stacks,h.orbitals)]) for h in hist]
+        found=[extrapolated(ks.basis.layout.algebra,b,hist,weights) for b in range(len(ks.constraints))]
+        return Guess([c.restore(x) for c,(x,_) in zip(ks.constraints,found)],[e for _,e in found],previous.gap,secants=previous.secants,soft=previous.soft,corrections=previous.corrections,is_extrapolated=True)
     atomic = AtomicOrbitals(ks) if moved else None
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:

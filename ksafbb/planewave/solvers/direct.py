@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import os
 import numpy as np
 
 from ...stiefel.algebra import is_single
@@ -13,7 +14,7 @@ from ..energy.kohn_sham import KohnSham
 from .gap_check import GapCheck
 from .objective import Objective
 
-_HANDOVER = 2.5  # times the tolerance: about two steps from the end
+_HANDOVER = float(os.environ.get('HO',2.5))  # times the tolerance: about two steps from the end
 _LONG_CELL = 0.5  # 1/bohr: its least G
 _STALL = 40  # steps without a lower residual
 _SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the noise in the guess
@@ -52,7 +53,7 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
     is_long = np.linalg.norm(ks.basis.grid.reciprocal, axis=1).min() < _LONG_CELL
     early = ks.plan.early_pairs * (2 if ks.model.smearing and is_long else 1)
     return Method(
-        memory=ks.plan.pairs,
+        memory=int(os.environ.get('PAIRS',ks.plan.pairs)),
         early_memory=None if in_series else early,
         first_step=0.9,
         bounded_start=True,
@@ -62,7 +63,7 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
 
 
 def minimise(
-    objective: Objective, method: Method, state: State, gap_check: GapCheck, rule: AbsoluteRule, observer: Observer
+    objective: Objective, method: Method, state: State, gap_check: GapCheck, rule: AbsoluteRule, observer: Observer, ex=False
 ) -> Outcome:
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
@@ -77,4 +78,4 @@ def minimise(
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
         state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
-    return loop.run(rule, observer)
+    return loop.run((lambda s,e: Stop.GRADIENT if s.leg[-1].residual<rule.residual else rule(s,e)) if ex else rule, observer)

@@ -209,7 +209,8 @@ class SmearedOrbitals(Objective):
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
-        etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
+        matrices = (diagonal_matrix(e) if e.ndim == 2 else e for e in levels)
+        etas = (eta.astype(in_double(x[:0]).dtype) for x, eta in zip(orbitals, matrices, strict=True))
         return [*orbitals, *etas]
 
     def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:
