@@ -16,8 +16,10 @@ __all__ = [
     "bands",
     "compare",
     "dos",
+    "md",
     "minimize",
     "nearest_correlation",
+    "pseudo_tables",
     "read",
     "relax",
     "restart",
@@ -29,11 +31,13 @@ if TYPE_CHECKING:
     from .gaussian.adapter.mixin import afbb
     from .io.read import read
     from .problems.correlation import nearest_correlation
+    from .pseudo.store import pseudo_tables
     from .stiefel.minimize import minimize
     from .workflows.bands import bands
     from .workflows.comparison import compare
     from .workflows.dos import dos
     from .workflows.job import run
+    from .workflows.md import md
     from .workflows.relax import relax
     from .workflows.restart import restart
     from .workflows.solve import solve
@@ -44,8 +48,10 @@ _HOMES = {
     "bands": ".workflows.bands",
     "compare": ".workflows.comparison",
     "dos": ".workflows.dos",
+    "md": ".workflows.md",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
+    "pseudo_tables": ".pseudo.store",
     "read": ".io.read",
     "relax": ".workflows.relax",
     "restart": ".workflows.restart",

@@ -15,6 +15,8 @@ from ..workflows import job
 from ..workflows.bands import BandsOptions, BandsResult, run_bands
 from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
+from ..workflows.dynamics.protocol import DynamicsOptions
+from ..workflows.dynamics.run import Dynamics, run_dynamics
 from ..workflows.forces import forces_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs, inputs_of
@@ -89,7 +91,10 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
     return CONVERGED if mean_field.converged else NOT_CONVERGED
 
 
-def _conclude(result: Relaxed | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+def _conclude(result: Relaxed | Dynamics | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+    if isinstance(result, Dynamics):
+        console.conclude(report.dynamics(result), result.summary)
+        return CONVERGED if result.completed else NOT_CONVERGED
     if isinstance(result, Relaxed):
         console.conclude(report.relaxation(result, with_forces), result.summary)
         return CONVERGED if result.converged else NOT_CONVERGED
@@ -102,7 +107,7 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     workflow = job.workflow_of(request.system)
     if workflow == job.GROUND_STATE:
         return _ground_state(arguments, console, lambda: job.run_job(request), request)
-    flags = ["density_cube", "orbital_cube"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
+    flags = ["density_cube", "orbital_cube"] + ([] if workflow in (job.RELAXATION, job.DYNAMICS) else ["forces", "stress"])
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation
         raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
@@ -121,14 +126,19 @@ def _relax(arguments: Namespace, options: Options, console: Console) -> int:
     return _conclude(run_relaxation(_request(arguments, options, console), asked), console)
 
 
+def _md(arguments: Namespace, options: Options, console: Console) -> int:
+    asked = DynamicsOptions(**{name: value for name, value in vars(arguments).items() if name in DynamicsOptions._fields})
+    return _conclude(run_dynamics(_request(arguments, options, console), asked), console)
+
+
 def _bands(arguments: Namespace, options: Options, console: Console) -> int:
     points = {name: [number(word) for word in words] for name, *words in arguments.point or ()}
-    asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window)
+    asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window, arguments.colour)
     return _conclude(run_bands(_request(arguments, options, console), asked), console)
 
 
 def _dos(arguments: Namespace, options: Options, console: Console) -> int:
-    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window)
+    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m)
     return _conclude(run_dos(_request(arguments, options, console), asked), console)
 
 
@@ -145,7 +155,7 @@ def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     return CONVERGED if all(any(row["converged"] for row in rows) for rows in systems) else NOT_CONVERGED
 
 
-_COMMANDS = {"run": _run, "restart": _restart, "relax": _relax, "bands": _bands, "dos": _dos, "compare": _compare}
+_COMMANDS = {"run": _run, "restart": _restart, "relax": _relax, "md": _md, "bands": _bands, "dos": _dos, "compare": _compare}
 
 
 def execute(arguments: Namespace, options: Options) -> int:

@@ -9,6 +9,7 @@ from ..planewave.postprocess.for_ase import SPINS
 from ..workflows.bands import BandsResult
 from ..workflows.comparison import Row
 from ..workflows.dos import DosResult
+from ..workflows.dynamics.run import Dynamics
 from ..workflows.relax import Relaxed
 
 _LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level", "vacuum_levels": "vacuum levels"}
@@ -117,6 +118,20 @@ def relaxation(result: Relaxed, with_forces: bool) -> str:
     return "\n".join([*lines, *_fallback(summary), "", f"Wrote {', '.join(result.files)}"])
 
 
+def dynamics(result: Dynamics) -> str:
+    """Describe a trajectory's length, its temperature and how well it conserves the energy."""
+    if not result.steps:
+        return "NOT complete."
+    summary, last = result.summary, result.steps[-1]
+    verdict = "Completed" if result.completed else "NOT complete after"
+    rows = {"mean temperature": f"{summary['mean_temperature']:.1f} K"}
+    if result.drift is not None:
+        span = 1e3 * np.ptp([step["conserved"] for step in result.steps]) / len(result.atoms)
+        rows["conserved energy"] = f"within {span:.3f} meV/atom, with a slope of {result.drift:.3f} meV/atom/ps"
+    lines = ["", f"{verdict} {last['step']} steps, {last['time']:g} fs.", "", *labelled(rows), *_fallback(summary)]
+    return "\n".join([*lines, "", f"Wrote {', '.join(result.files)}"])
+
+
 def _edge(edge: dict[str, Any], reference: float, spins: int) -> str:
     fractions = "(" + ", ".join(f"{round(x, 4) + 0:g}" for x in edge["kpoint"]) + ")"
     place = f"{edge['label']} {fractions}" if edge["label"] else fractions
@@ -155,6 +170,7 @@ def dos(result: DosResult) -> str:
     summary = result.summary
     spins, _, count = summary["levels"].shape
     method = f"Gaussians of {summary['width']:g} eV" if summary["width"] else "tetrahedra"
+    method += f", smoothed over {summary['smoothing']:g} eV," if summary["smoothing"] else ""
     points = " x ".join(map(str, summary["kmesh"])) if summary["kmesh"] else "listed points"
     rows = {
         "density of states": f"{method} on {points}, {count} bands",

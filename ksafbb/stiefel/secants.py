@@ -100,7 +100,10 @@ class Secants:
         self.order = list(range(len(kept)))
 
     def rotate(self, rotations: Blocks) -> None:
-        """Rotate the stored pairs as the point's columns go from X to X @ rotation."""
+        """Rotate the stored pairs as the point's columns go from X to X @ rotation.
+
+        Any further blocks, one for each of those, are matrices between its columns.
+        """
         for stacks in filter(None, (self.steps, self.changes, self.preconditioned_changes)):
             for index, stack in enumerate(stacks):
                 rotation = rotations[index % len(rotations)].astype(stack.dtype)

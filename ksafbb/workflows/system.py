@@ -86,7 +86,7 @@ class System:
         if isinstance(self.content, Atoms):
             return self.content.copy()
         if is_mole(self.content) and not all(self.content.atom_charges()):
-            raise ValueError("ghost atoms feel no force of their own, and cannot be relaxed")
+            raise ValueError("ghost atoms feel no force of their own, and cannot be relaxed or moved")
         mol, structure = self.content, structure_of(self.content)
         # Atoms with a basis or a core of their own are not equivalent to the others of their element.
         named = {key for table in (mol.basis, mol.ecp, mol.pseudo) if isinstance(table, dict) for key in table}

@@ -31,6 +31,7 @@ _ALTERNATIVE_AXES = {
 _ENERGIES = {"hartree": "ehart", "xc": "etxc", "ewald": "ewald", "smearing": "demet", "field": "efieldcorr"}
 KBAR = 294210.15697  # in a hartree / bohr^3
 _IN_A_LINE = 3  # numbers: Quantum ESPRESSO's own parser cannot read long lines
+_ION_DYNAMICS = {"relax": "bfgs", "vc-relax": "bfgs", "md": "verlet"}
 
 
 def _word(value: Any) -> str:
@@ -136,6 +137,13 @@ def _spin(method: Method) -> list[str]:
     return _elements(lsda=method.spins == 2, noncolin=False, spinorbit=False)
 
 
+def _stated_occupations(method: Method) -> list[str]:
+    return [
+        _element("inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=2 / method.spins)
+        for spin, row in enumerate(method.stated_occupations or (), 1)
+    ]
+
+
 def _smearing(method: Method) -> str:
     return _element("smearing", method.smearing if method.occupations == "smearing" else None, degauss=method.width)
 
@@ -223,11 +231,11 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
         _functional(setup, None),
         *_elements(
             spin=_spin(method),
-            bands=[_element("nbnd", setup.bands), _smearing(method), *filling],
+            bands=[_element("nbnd", setup.bands), _smearing(method), *filling, *_stated_occupations(method)],
             basis=_elements(gamma_only=method.gamma_only, ecutwfc=method.ecut, ecutrho=method.ecut_density),
             electron_control=_electron_control(control),
             k_points_IBZ=_stated_kpoints(setup),
-            ion_control=_elements(ion_dynamics="bfgs" if "relax" in control.calculation else "none"),
+            ion_control=_elements(ion_dynamics=_ION_DYNAMICS.get(control.calculation, "none")),
             cell_control=_elements(
                 cell_dynamics="bfgs" if moves_cell else "none",
                 pressure=control.pressure / KBAR,

@@ -15,6 +15,7 @@ from ... import old_pickles
 from ...core import checks, progress
 from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
+from ...core.stated_ensemble import largest_crossing
 from ...core.structure import Structure
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
@@ -25,7 +26,7 @@ from ...symmetry.space_group import Operations
 from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
-from ..guess.warm_start import WarmStart
+from ..guess.warm_start import WarmStart, shapes_of
 from ..physics.settings import Settings
 from . import checkpointing, occupation_control, pickling, search
 from .result import Result
@@ -118,9 +119,9 @@ class PlaneWaveKS(Result):
             secants=solution.state.secants,
             soft=solution.soft,
             corrections=solution.corrections,
-            shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks],
+            shapes=shapes_of(ks),
             history=(solution.snapshot,) if solution.snapshot else (),
-        ).following(self._previous if scanning and controls.max_memory is None else None)
+        ).following(self._previous)
         return solution
 
     def _minimum(self) -> search.Minimum:
@@ -241,9 +242,20 @@ class PlaneWaveKS(Result):
                 "describe its ground state: try smearing=0.005",
                 stacklevel=3,
             )
-        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
+        orbitals = self._ground.orbitals
+        top = max(abs(f[-1]) for f in orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+        if (
+            self.converged
+            and self._settings.occupations
+            and (crossing := largest_crossing(orbitals.levels, orbitals.occupations))
+        ):
+            warnings.warn(
+                f"the bands hold the stated occupations, but their levels are out of order by {crossing:.4f} Ha: "
+                "see mo_energy",
+                stacklevel=3,
+            )
         floor = LEAST_OCCUPATION * self._ks.model.electrons.capacity
         below = np.array([np.sum(f, where=f < floor) for f in self._ground.orbitals.occupations])  # by spin, then by k
         if (negative := -below @ np.resize(self.kweights, len(below))) > _MOST_NEGATIVE:
@@ -270,7 +282,7 @@ class PlaneWaveKS(Result):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take the attributes of a pickle of release 0.1.0."""
         state.pop("_extras", None)
-        state["_previous"] = state.pop("_donor")
+        state["_previous"] = (donor := state.pop("_donor")) and donor._replace(history=())
         vars(self).update(state)
 
     def write_espresso(self, path: str | os.PathLike) -> None:

@@ -1,16 +1,23 @@
-"""Extrapolates orbitals and levels from the last geometries of a trajectory or a relaxation."""
+"""Extrapolates orbitals and levels from the last geometries, after aligning their subspaces.
 
-import os
+Along a trajectory the weights are those of Kolafa's always stable predictor (J. Comput. Chem. 25, 335, 2004), or its
+like of fourth order. Their error is nearly even in time, so what a descent leaves of it does little work on the atoms.
+"""
+
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ...stiefel.algebra import Algebra, Array, Blocks, adjoint, in_single
+from ...stiefel.algebra import Algebra, Array, Blocks, adjoint, diagonal_matrix
 from ...stiefel.curves import nearest_orthonormal
-K=lambda n,d: float(os.environ.get(n,d))
-MOST_GEOMETRIES = int(K("NP",6))
+
+MOST_GEOMETRIES = 7
+_FITTED_GEOMETRIES = 5
+_FEWEST_FOR_FOURTH_ORDER = 5
+_MISFIT = 0.35  # of the last move: atoms that are further from where the weights put them are on no trajectory
+_LONGEST_MOVE = 0.25  # bohr, of an atom in one step of a trajectory
 
 
 class Snapshot(NamedTuple):
@@ -22,50 +29,53 @@ class Snapshot(NamedTuple):
 
 
 @cache
-def reversible_weights(count: int,m=0) -> Array:
-    m=m or int(K("EV",1))
-    if count<4: m=count
-    m=min(m,(count+1)//2)
-    powers = [*range(0, 2*m, 2), *range(1, 2 * (count - m), 2)]
-    times = -np.arange(1.0, count + 1)
+def reversible_weights(count: int, order: int) -> Array:
+    """Weigh `count` equally spaced steps, newest first, to predict the next one with an error of this even order.
+
+    They are exact for the even powers of time below `order`, and for as many odd powers as they can be.
+    """
+    powers = [*range(0, order, 2), *range(1, 2 * count - order, 2)]
+    times = -np.arange(1.0, count + 1) / count
     return np.linalg.solve(times ** np.array(powers)[:, None], np.eye(count)[0])
 
 
-def trajectory_weights(displacements: Array) -> Array | None:
-    count=len(displacements)
-    if count<2: return None
-    if K("LSQ",0):
-        d=displacements/np.linalg.norm(displacements[0])
-        g=d@d.T; s=np.linalg.norm(displacements[0])
-        k=g+K("Q",1e-4)*g**2+K("LSQ",0)*np.eye(count)
-        w=np.linalg.solve(k,np.ones(count)); return w/w.sum()
-    return reversible_weights(count)
+def trajectory_weights(moves: Array, has_gap: bool) -> Array | None:
+    """Choose the weights that best predict the new positions, or None if the geometries form no trajectory.
+
+    `moves` lead from each earlier geometry to the new one, and have axes (geometry, atom, xyz). Without a wide gap
+    there are soft modes, which a short descent hardly corrects, and which the fourth order would let grow.
+    """
+    if len(moves) < 2 or np.linalg.norm(moves[0], axis=1).max() > _LONGEST_MOVE:
+        return None
+    choices = [reversible_weights(count, 2) for count in range(2, len(moves) + 1)]
+    if has_gap and len(moves) >= _FEWEST_FOR_FOURTH_ORDER:
+        choices.append(reversible_weights(len(moves), 4))
+    misfits = [np.linalg.norm(np.tensordot(weights, moves[: len(weights)], 1)) for weights in choices]
+    return choices[np.argmin(misfits)] if min(misfits) < _MISFIT * np.linalg.norm(moves[0]) else None
 
 
-def extrapolated0(algebra: Algebra, block: int, history: Sequence[Snapshot], weights: Array):
-    latest = history[0].orbitals[block]
-    x, eta = float(weights[0]) * latest, None
-    if history[0].levels:
-        eta=weights[0]*history[0].levels[block][:,None]*np.eye(latest.shape[2])
-    for i,(weight, past) in enumerate(zip(weights[1:], history[1:], strict=False)):
-        older = past.orbitals[block]
-        rotation = nearest_orthonormal(algebra.gram(older, latest))
-        x = algebra.subtract_product(x, older, -weight * rotation)
-        if i==0: first=algebra.subtract_product(latest,older,rotation)
-        if past.levels:
-            eta = eta + weight * (adjoint(rotation) * past.levels[block][:, None]) @ rotation
-    if history[0].levels and K("D",0):
-        e=history[0].levels[block]; g=in_single(np.clip((e[:,-1:]-e)/K("D",0),0,1))[:,None]
-        low=latest+K("LO",0)*first
-        x=low+(x-low)*g
-        e0=e[:,None]*np.eye(latest.shape[2]); gg=np.minimum(g,g.swapaxes(1,2)) if K("MIN",1) else np.maximum(g,g.swapaxes(1,2))
-        eta=e0+(eta-e0)*gg
+def fitted_weights(moves: Array) -> Array:
+    """Find the combination of the earlier geometries that is nearest to the new one. `moves` are as above.
+
+    Each is penalised by its squared distance from the last, which is the size of the error of a linear model.
+    """
+    new, past = moves[0].ravel(), (moves[0] - moves[1:_FITTED_GEOMETRIES]).reshape(-1, moves[0].size)
+    penalty = np.diag(np.sum(past**2, axis=1) + 1e-4)
+    weights = np.linalg.lstsq(np.vstack([past.T, penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
+    return np.array([1 - weights.sum(), *weights])
+
+
+def combine(
+    algebra: Algebra, weights: Array, orbitals: Sequence[Array], levels: Sequence[Array]
+) -> tuple[Array, Array | None]:
+    """Add up one stack's orbitals from several geometries, each rotated to lie nearest to the first.
+
+    Returns their sum, which is not yet orthonormal, and that of the pseudo-Hamiltonians if there are `levels`.
+    """
+    x, eta = float(weights[0]) * orbitals[0], weights[0] * diagonal_matrix(levels[0]) if levels else None
+    for age in range(1, len(weights)):
+        rotation = nearest_orthonormal(algebra.gram(orbitals[age], orbitals[0]))
+        x = algebra.subtract_product(x, orbitals[age], -weights[age] * rotation)
+        if levels:
+            eta = eta + weights[age] * (adjoint(rotation) * levels[age][:, None]) @ rotation
     return x, eta
-
-def extrapolated(algebra,block,history,weights):
-    x,eta=extrapolated0(algebra,block,history,weights)
-    if K("MIX",0):
-        e=history[0].levels[block]; g=in_single(np.clip((e[:,-1:]-e)/K("MIX",0)-1,0,1))[:,None]
-        x2,eta2=extrapolated0(algebra,block,history,reversible_weights(len(history),2))
-        x=x+(x2-x)*g; eta=eta+(eta2-eta)*np.minimum(g,g.swapaxes(1,2))
-    return x,eta

@@ -15,12 +15,14 @@ from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
 from .atomic import AtomicOrbitals, Guess, atomic_guess
-from .extrapolation import *
+from .extrapolation import MOST_GEOMETRIES, Snapshot, combine, fitted_weights, trajectory_weights
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
 _LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
-_PAST_GEOMETRIES = 4
+_WIDE_GAP = 0.1  # hartree
+import os
+K=lambda n,d: float(os.environ.get(n,d))
 _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
@@ -60,10 +62,17 @@ class WarmStart(NamedTuple):
         return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
 
     def following(self, last: "WarmStart | None") -> "WarmStart":
-        """Add `last` and its own history to the earlier geometries, if they share these plane waves."""
-        if last is None or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
+        """Add the history of `last` to this one's, if they share their plane waves and bands."""
+        if last is None or not self.history or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
             return self
-        return self._replace(history=(*self.history, *last.history)[:MOST_GEOMETRIES])
+        past = [one for one in last.history if last.shapes == self.shapes]
+        is_again = np.array_equal(self.fractions, last.fractions)
+        return self._replace(history=(*self.history, *past[is_again:])[:MOST_GEOMETRIES])
+
+
+def shapes_of(ks: KohnSham) -> list[tuple[int, ...]]:
+    """List the shapes of this process's blocks of orbitals."""
+    return [(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks]
 
 
 def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
@@ -124,33 +133,37 @@ def _displacement(ks: KohnSham, fractions: Array, origin: Array) -> Array:
     return (shifts - shifts.round()) @ ks.model.structure.cell
 
 
-def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
-    """Find the combination of the earlier displacements that is nearest to the new one.
+def _with_noise(ks: KohnSham, stack: Stack, orbitals: Array, moved: float, seed: int) -> Array:
+    return orbitals + min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
 
-    Each is penalised by its squared length, which is the size of the error of a linear model.
+
+def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) -> Guess:
+    """Extrapolate from the geometries in the history, which have these plane waves.
+
+    Off a trajectory, each one's orbitals first move with the atoms, and the weights fit what that has missed.
     """
-    if True:
-        return np.zeros(0)
-    new, *past = (
-        _displacement(ks, fractions, previous.fractions).ravel()
-        for fractions in (ks.model.structure.fractions, *(f for f, _ in previous.earlier))
-    )
-    penalty = np.diag(np.sum(np.square(past), axis=1) + 1e-4)
-    return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
+    history = previous.history
+    moves = np.array([_displacement(ks, ks.model.structure.fractions, past.fractions) for past in history])
+    along = trajectory_weights(moves, not ks.model.is_ensemble and previous.gap > _WIDE_GAP)
+    weights, atomic = (fitted_weights(moves), AtomicOrbitals(ks)) if along is None else (along, None)
+    history = history[: len(weights)]
+    at=AtomicOrbitals(ks) if K("DRAG",0) else None
 
+    def task(block: int, stack: Stack, constraint: Grassmann) -> tuple[Array, Array]:
+        orbitals = [past.orbitals[block] for past in history]
+        if atomic:
+            pairs = zip(orbitals, history, strict=True)
+            orbitals = [_dragged(ks, atomic, stack, in_double(x), past.fractions) for x, past in pairs]
+        levels = [past.levels[block] for past in history if past.levels]
+        x, eta = combine(ks.basis.layout.algebra, weights, orbitals, levels)
+        if at: x=_dragged(ks,at,stack,in_double(x),ks.model.structure.fractions-np.tensordot(weights,moves[:len(weights)],1)@np.linalg.inv(ks.model.structure.cell))
+        if eta is None:
+            eta = np.array([previous.levels[_matching_block(previous, stack.spin, k) or 0] for k in stack.spheres.kpoints])
+        return constraint.restore(_with_noise(ks, stack, x, moved, seed) if atomic else x), eta[..., : stack.bands]
 
-def _moved(
-    ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, previous: WarmStart, blocks: list[int], orbitals: Array
-) -> Array:
-    """Move the orbitals with the atoms, and extrapolate what that missed between the earlier geometries."""
-    constraint = ks.projectors.constraint(stack.spheres)
-    latest = _dragged(ks, atomic, stack, orbitals, previous.fractions)
-    result = latest.copy()
-    for weight, (fractions, channels) in zip(_extrapolation(ks, previous), [], strict=False):
-        older = _dragged(ks, atomic, stack, _in_basis(stack, previous, channels, blocks), fractions)
-        aligned = ks.basis.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
-        result += weight * (aligned - latest)
-    return result
+    found = ks.basis.schedule.map(task, range(len(ks.constraints)), ks.basis.stacks, ks.constraints)
+    orbitals, levels = map(list, zip(*found, strict=True))
+    return Guess(orbitals, levels, previous.gap, corrections=previous.corrections, is_on_trajectory=not atomic)
 
 
 def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
@@ -164,13 +177,11 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
     moved = 0.0
     if structure.symbols and previous.symbols == structure.symbols:
         moved = float(np.linalg.norm(_displacement(ks, structure.fractions, previous.fractions), axis=1).max())
-    if moved and previous.history and (weights := trajectory_weights(np.array([_displacement(ks, structure.fractions, h.fractions).ravel() for h in previous.history]))) is not None:
-        hist=previous.history
-        if K("DRAG",0):
-            at=AtomicOrbitals(ks)
-            hist=[h._replace(orbitals=[in_single(_dragged(ks,at,s,in_double(x),h.fractions)) for s,x in zip(ks.basis.stacks,h.orbitals)]) for h in hist]
-        found=[extrapolated(ks.basis.layout.algebra,b,hist,weights) for b in range(len(ks.constraints))]
-        return Guess([c.restore(x) for c,(x,_) in zip(ks.constraints,found)],[e for _,e in found],previous.gap,secants=previous.secants,soft=previous.soft,corrections=previous.corrections,is_extrapolated=True)
+    alike = previous.has_basis(structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers)
+    alike = all(world.join([alike and shapes_of(ks) == previous.shapes]))
+    learnt: dict[str, Any] = {"secants": previous.secants, "soft": previous.soft} if alike and moved < _SAME_CURVATURE else {}
+    if alike and moved and previous.history and (previous.history[0].levels is None) == (not ks.model.smearing):
+        return _extrapolated(ks, previous, moved, seed)._replace(**learnt)
     atomic = AtomicOrbitals(ks) if moved else None
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:
@@ -185,25 +196,15 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
         if not found.all():
             x[~found] = smooth_noise(ks, stack, stack.bands, seed)[~found]
         if atomic:
-            x = _moved(ks, atomic, stack, previous, blocks, x)
-            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
+            x = _with_noise(ks, stack, _dragged(ks, atomic, stack, x, previous.fractions), moved, seed)
         return found, constraint.restore(x), np.array([previous.levels[block][: stack.bands] for block in blocks])
 
     found, orbitals, levels = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), strict=True))
     if all(world.join([members.all() for members in found])):
-        alike = moved < _SAME_CURVATURE and previous.has_basis(
-            structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers
-        )
-        alike = alike and [x.shape for x in orbitals] == previous.shapes
-        guess = Guess(
-            orbitals,
-            levels,
-            previous.gap,
-            corrections=previous.corrections if previous.symbols == structure.symbols else None,
-        )
-        return guess._replace(secants=previous.secants, soft=previous.soft) if all(world.join([alike])) else guess
+        corrections = previous.corrections if previous.symbols == structure.symbols else None
+        return Guess(orbitals, levels, previous.gap, corrections=corrections, **learnt)
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
-    if ks.model.smearing or not any(world.join([members.any() for members in found])):
+    if ks.model.is_ensemble or not any(world.join([members.any() for members in found])):
         return None
     guess = atomic_guess(ks, seed)
     for index, (members, x) in enumerate(zip(found, orbitals, strict=True)):

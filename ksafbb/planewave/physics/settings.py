@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 from ...core import checks, dispersion_names
 from ...core.options import Physics, Triple
 from ...core.structure import Structure
-from ...pseudo import choice, gth
+from ...pseudo import choice, gth, relativistic
 from ...pseudo.cutoffs import default_cutoffs
 from ...pseudo.description import Pseudopotential
 from ...pseudo.folder import Hint
@@ -50,6 +50,8 @@ class Settings(Physics):
             raise ValueError("k-points (kmesh, kshift, kspacing or kpoints) do not apply to an isolated system")
         if self.smearing is None and self.smearing_method != "fermi":
             raise ValueError(f"smearing_method={self.smearing_method!r} needs smearing, its width in hartree")
+        if self.occupations and self.smearing:
+            raise ValueError("occupations takes the place of smearing, and cannot go with it")
         if self.density_cutoff <= self.ecut:
             raise ValueError(
                 f"ecut_density={self.density_cutoff:g} must be above ecut={self.ecut:g}, usually 4 times or more"
@@ -80,10 +82,11 @@ class Settings(Physics):
 
     def pseudopotentials(self, structure: Structure) -> dict[str, Pseudopotential]:
         default = "gth-pade" if Functional(self.xc).is_lda else "gth-pbe"
-        return {
+        pseudos = {
             kind: self.files.get(kind) or choice.load(_pseudo_name(self.pseudo, kind, symbol) or default, symbol)[0]
             for kind, symbol in structure.elements().items()
         }
+        return relativistic.for_run(pseudos, bool(self.spin_orbit))
 
 
 def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str) -> str | None:
@@ -175,6 +178,8 @@ def resolve(structure: Structure, options: Physics) -> Settings:
     if structure.has_vector_moments and options.noncollinear is None:
         values["noncollinear"] = True
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
+    if options.occupations:
+        values["bands"] = options.bands or max(map(len, options.occupations))
     if options.kspacing is not None:
         if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
             raise ValueError("kspacing cannot go with kmesh or kpoints, and does not apply to an isolated system")

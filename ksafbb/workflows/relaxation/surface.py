@@ -18,6 +18,11 @@ from ..forces import forces_of, free_energy_of
 from .freedom import Freedom
 
 
+def on_fixed_kpoints(structure: Structure, settings: Settings) -> Settings:
+    """Return settings that sample this structure's k-points, whatever symmetry a later geometry has."""
+    return with_fixed_kpoints(structure, settings, bool(Functional(settings.xc).exact))
+
+
 class Surface:
     """Solves each geometry from the orbitals of the last, in atomic units.
 
@@ -36,9 +41,7 @@ class Surface:
         self._start, self._strains, self._symmetric = start.copy(), strains, symmetric
         self._plane_waves = isinstance(self.mean_field, Scanner)
         if self._plane_waves:
-            structure, settings = mean_field.structure, mean_field.settings
-            is_hybrid = bool(Functional(settings.xc).exact)
-            self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
+            self.mean_field.redefine(mean_field.structure, on_fixed_kpoints(mean_field.structure, mean_field.settings))
 
     @property
     def is_searching(self) -> bool:

@@ -19,10 +19,13 @@ class Columns(NamedTuple):
     charge: int | None = None
     label: int | None = None  # of a pw.x job's species
     free: range = range(0)  # ASE's move_mask
+    mass: int | None = None
+    momentum: range = range(0)  # in ASE's units
 
     @property
     def width(self) -> int:
-        return 1 + max(self.element, self.position + 2, self.moment or 0, self.charge or 0, self.label or 0, *self.free)
+        single = (column or 0 for column in (self.moment, self.charge, self.label, self.mass))
+        return 1 + max(self.element, self.position + 2, *single, *self.free, *self.momentum)
 
 
 def words_of(line: str) -> list[str]:
@@ -49,9 +52,9 @@ def declared(properties: str) -> Columns:
         warnings.warn(f"the column {min(moments)} is not read: name it initial_magmoms to start from it", stacklevel=2)
     charge = next((starts[name] for name in _CHARGES if len(spans.get(name, ())) == 1), None)
     free = spans["move_mask"] if len(spans.get("move_mask", ())) in (1, 3) else range(0)
-    return Columns(
-        starts.get("species", starts.get("z", 0)), starts["pos"], starts.get("initial_magmoms"), charge, label, free
-    )
+    momentum = spans["momenta"] if len(spans.get("momenta", ())) == 3 else range(0)
+    places = starts.get("species", starts.get("z", 0)), starts["pos"], starts.get("initial_magmoms"), charge, label
+    return Columns(*places, free, starts.get("masses"), momentum)
 
 
 def _symbol(word: str) -> str | None:
