@@ -107,7 +107,9 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     workflow = job.workflow_of(request.system)
     if workflow == job.GROUND_STATE:
         return _ground_state(arguments, console, lambda: job.run_job(request), request)
-    flags = ["density_cube", "orbital_cube"] + ([] if workflow in (job.RELAXATION, job.DYNAMICS) else ["forces", "stress"])
+    flags = ["density_cube", "orbital_cube"] + (
+        [] if workflow in (job.RELAXATION, job.DYNAMICS) else ["forces", "stress"]
+    )
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation
         raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
@@ -127,7 +129,9 @@ def _relax(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _md(arguments: Namespace, options: Options, console: Console) -> int:
-    asked = DynamicsOptions(**{name: value for name, value in vars(arguments).items() if name in DynamicsOptions._fields})
+    asked = DynamicsOptions(
+        **{name: value for name, value in vars(arguments).items() if name in DynamicsOptions._fields}
+    )
     return _conclude(run_dynamics(_request(arguments, options, console), asked), console)
 
 
@@ -155,7 +159,15 @@ def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     return CONVERGED if all(any(row["converged"] for row in rows) for rows in systems) else NOT_CONVERGED
 
 
-_COMMANDS = {"run": _run, "restart": _restart, "relax": _relax, "md": _md, "bands": _bands, "dos": _dos, "compare": _compare}
+_COMMANDS = {
+    "run": _run,
+    "restart": _restart,
+    "relax": _relax,
+    "md": _md,
+    "bands": _bands,
+    "dos": _dos,
+    "compare": _compare,
+}
 
 
 def execute(arguments: Namespace, options: Options) -> int:

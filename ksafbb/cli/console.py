@@ -97,7 +97,11 @@ class Console(Listener):
         self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
 
     def moving(self, start: Atoms, protocol: Protocol, with_stress: bool, earlier: int, journal: str | None) -> None:
-        self._columns, self._stage, self._volume = dynamics.columns_of(with_stress), f"{earlier:6d}  ", start.cell.volume
+        self._columns, self._stage, self._volume = (
+            dynamics.columns_of(with_stress),
+            f"{earlier:6d}  ",
+            start.cell.volume,
+        )
         control = "at constant energy"
         if protocol.thermostat != "none":
             control = f"with the thermostat {protocol.thermostat!r} at {protocol.temperature:g} K"

@@ -181,7 +181,7 @@ def dynamics(found: Found, formula: str) -> Figure:
     style: dict[str, Any] = {"linewidth": 1.1, "marker": "o" * (len(time) < 30), "markersize": 3}
     parts = {"potential": columns["energy"], "kinetic": columns["kinetic"]}
     for (label, values), colour in zip(
-        (parts | {"total": sum(parts.values())}).items(), (_BLUE, _RED, "black"), strict=True
+        (parts | {"total": columns["energy"] + columns["kinetic"]}).items(), (_BLUE, _RED, "black"), strict=True
     ):
         energy.plot(time, (values - values[0]) * per_atom, color=colour, label=label, **style)
     energy.legend(
@@ -195,7 +195,7 @@ def dynamics(found: Found, formula: str) -> Figure:
     temperature.plot(time, columns["temperature"], color=_RED, **style)
     temperature.set_ylabel("$T$ (K)")
     if found["thermostat"] != "none" and found.get("factor", 1) == 1 and not found.get("increment"):
-        temperature.axhline(found["temperature"], **_DOTTED)
+        temperature.axhline(found["temperature"], **DOTTED)
     for axes in pressure:
         axes.plot(time, columns["pressure"], color=_BLUE, **style)
         axes.set_ylabel("pressure (GPa)")

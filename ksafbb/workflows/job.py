@@ -23,7 +23,7 @@ def run(system: Any, *, name: FileName = None, max_seconds: float | None = None,
 
     Args:
         system: a pw.x input. Anything else that `solve` takes counts as an scf job.
-        name: writes the files of a relaxation, of a trajectory, of bands or of a density of states under this base name.
+        name: writes the files of a relaxation, a trajectory, bands or a density of states under this base name.
         max_seconds: wins over the input's.
         **options: those of `solve`, which win over the input's.
 

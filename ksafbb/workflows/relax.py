@@ -1,12 +1,7 @@
 """`relax`: moves the atoms, and if asked the cell, until no force is left."""
 
-import json
-import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +11,7 @@ from ..core import checks
 from ..core.convert import BOHR
 from ..io import atomic
 from ..io.checkpoint import file
-from ..io.checkpoint.origin import describe_guess
 from ..io.checkpoint.stopping import Stopped
-from ..io.reuse import Start
 from ..io.structures.constraints import check_constraints
 from ..io.task import Task
 from ..parallel.processes import failing_together, world

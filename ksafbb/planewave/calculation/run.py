@@ -24,7 +24,6 @@ from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED, first_guess
 from ..guess.extrapolation import Snapshot
-from ..guess.warm_start import K
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..solvers import direct, exchange_loop, scf
@@ -98,7 +97,7 @@ class Run:
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
         self._search = {"search": search} if search else {}
         self._keeps_history, self._is_on_trajectory = scanning and not controls.max_memory, False
-        self._in_series = self._keeps_history and self._solver == "afbb" and not ks.basis.settings.occupations and not (ks.model.smearing and K("NOPAIRS",0))
+        self._in_series = self._keeps_history and self._solver == "afbb" and not ks.model.is_ensemble
 
     def _begin(self, resuming: bool) -> None:
         """Take the state from the checkpoint, or else make it from a guess."""
@@ -118,8 +117,10 @@ class Run:
         self._objective.soft, self._objective.corrections = guess.soft, guess.corrections
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=not plain))
-        self._state.secants = guess.secants if self._in_series else None
         self._is_on_trajectory = guess.is_on_trajectory
+        if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
+            self._in_series = True  # a metal's pairs serve only after such short moves
+        self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
         self._gap_check, self._densities = GapCheck(guess.gap), scf.MixingState()

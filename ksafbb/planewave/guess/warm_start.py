@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.structure import Structure
-from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
+from ...stiefel.algebra import Array, Blocks, adjoint, in_double
 from ...stiefel.constraints import Grassmann
-from ...stiefel.curves import nearest_orthonormal
 from ...stiefel.secants import Secants
 from ..basis.spheres import complex_from_real
 from ..basis.stacks import Stack
@@ -21,8 +20,6 @@ _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost 
 _MOST_NOISE = 0.003
 _LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
 _WIDE_GAP = 0.1  # hartree
-import os
-K=lambda n,d: float(os.environ.get(n,d))
 _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
@@ -63,7 +60,11 @@ class WarmStart(NamedTuple):
 
     def following(self, last: "WarmStart | None") -> "WarmStart":
         """Add the history of `last` to this one's, if they share their plane waves and bands."""
-        if last is None or not self.history or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
+        if (
+            last is None
+            or not self.history
+            or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers)
+        ):
             return self
         past = [one for one in last.history if last.shapes == self.shapes]
         is_again = np.array_equal(self.fractions, last.fractions)
@@ -147,7 +148,6 @@ def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) ->
     along = trajectory_weights(moves, not ks.model.is_ensemble and previous.gap > _WIDE_GAP)
     weights, atomic = (fitted_weights(moves), AtomicOrbitals(ks)) if along is None else (along, None)
     history = history[: len(weights)]
-    at=AtomicOrbitals(ks) if K("DRAG",0) else None
 
     def task(block: int, stack: Stack, constraint: Grassmann) -> tuple[Array, Array]:
         orbitals = [past.orbitals[block] for past in history]
@@ -156,9 +156,10 @@ def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) ->
             orbitals = [_dragged(ks, atomic, stack, in_double(x), past.fractions) for x, past in pairs]
         levels = [past.levels[block] for past in history if past.levels]
         x, eta = combine(ks.basis.layout.algebra, weights, orbitals, levels)
-        if at: x=_dragged(ks,at,stack,in_double(x),ks.model.structure.fractions-np.tensordot(weights,moves[:len(weights)],1)@np.linalg.inv(ks.model.structure.cell))
         if eta is None:
-            eta = np.array([previous.levels[_matching_block(previous, stack.spin, k) or 0] for k in stack.spheres.kpoints])
+            eta = np.array(
+                [previous.levels[_matching_block(previous, stack.spin, k) or 0] for k in stack.spheres.kpoints]
+            )
         return constraint.restore(_with_noise(ks, stack, x, moved, seed) if atomic else x), eta[..., : stack.bands]
 
     found = ks.basis.schedule.map(task, range(len(ks.constraints)), ks.basis.stacks, ks.constraints)
@@ -179,7 +180,9 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
         moved = float(np.linalg.norm(_displacement(ks, structure.fractions, previous.fractions), axis=1).max())
     alike = previous.has_basis(structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers)
     alike = all(world.join([alike and shapes_of(ks) == previous.shapes]))
-    learnt: dict[str, Any] = {"secants": previous.secants, "soft": previous.soft} if alike and moved < _SAME_CURVATURE else {}
+    learnt: dict[str, Any] = (
+        {"secants": previous.secants, "soft": previous.soft} if alike and moved < _SAME_CURVATURE else {}
+    )
     if alike and moved and previous.history and (previous.history[0].levels is None) == (not ks.model.smearing):
         return _extrapolated(ks, previous, moved, seed)._replace(**learnt)
     atomic = AtomicOrbitals(ks) if moved else None

@@ -74,7 +74,13 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
 
 
 def minimise(
-    objective: Objective, method: Method, state: State, gap_check: GapCheck, rule: AbsoluteRule, observer: Observer, is_on_trajectory: bool = False
+    objective: Objective,
+    method: Method,
+    state: State,
+    gap_check: GapCheck,
+    rule: AbsoluteRule,
+    observer: Observer,
+    is_on_trajectory: bool = False,
 ) -> Outcome:
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)

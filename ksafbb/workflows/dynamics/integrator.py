@@ -102,12 +102,14 @@ class Integrator:
 
     def _scale(self, step: int, temperature: float, variables: dict[str, Any]) -> float:
         """Return the factor by which Berendsen's thermostat, or plain rescaling, multiplies the velocities."""
-        protocol, target = self._protocol, variables.get("target", self._protocol.temperature)
+        protocol, target = self._protocol, float(variables.get("target", self._protocol.temperature or 0.0))
         if protocol.thermostat == "berendsen":
             target = temperature + (target - temperature) * protocol.timestep / (protocol.coupling_time or np.inf)
-        elif protocol.thermostat != "rescale" or (step + 1) % protocol.interval:
-            return 1.0
-        elif protocol.window and abs(temperature - target) <= protocol.window:
+        elif (
+            protocol.thermostat != "rescale"
+            or (step + 1) % protocol.interval
+            or (protocol.window and abs(temperature - target) <= protocol.window)
+        ):
             return 1.0
         else:
             target = variables["target"] = max(target * protocol.factor + protocol.increment, 0.0)

@@ -1,7 +1,7 @@
 """Joins the keywords of `md`, a pw.x job and the defaults into the protocol of a trajectory."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +67,7 @@ def protocol_of(asked: DynamicsOptions, job: Mapping[str, Any], start: Atoms) ->
     if thermostat in ("none", "rescale"):
         if asked.coupling_time is not None:
             raise ValueError("--coupling-time needs --thermostat")
-        return Protocol(**values | {"coupling_time": None})
+        return replace(Protocol(**values), coupling_time=None)
     if not values.get("temperature"):
         raise ValueError(f"the thermostat {thermostat!r} needs a --temperature above zero")
     if values.setdefault("coupling_time", _COUPLING_TIME) < timestep:

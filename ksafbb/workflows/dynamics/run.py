@@ -180,7 +180,9 @@ class _Run:
     def _warn_of_long_step(self) -> None:
         first, last = self._journal.frames[0], self._journal.frames[-1]
         error = abs(last.conserved - first.conserved)
-        if error > max(_LARGE_ERROR * max(first.kinetic, abs(last.energy - first.energy)), _LEAST_ERROR * len(self._start)):
+        if error > max(
+            _LARGE_ERROR * max(first.kinetic, abs(last.energy - first.energy)), _LEAST_ERROR * len(self._start)
+        ):
             warnings.warn(
                 f"the conserved energy has moved by {error:.2f} eV at step {last.step}: the time step may be too long",
                 stacklevel=2,
