@@ -27,7 +27,8 @@ SKIPPED = {
     "they steer the way to self-consistency, and conv_thr alone says where it ends": """
         exx_maxstep adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
         mixing_ndim simple_magn_mix starting_charge diagonalization diago_thr_init diago_cg_maxiter
-        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock ace n_proj""",
+        diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock ace n_proj
+        starting_spin_angle""",
     "they choose which symmetries save work, and the k-points' stars stay the same": """
         no_t_rev symmetry_with_labels use_spinflip""",
     "they change the size of an FFT mesh, which holds the same plane waves": """
@@ -107,16 +108,17 @@ class Lacking(NamedTuple):
 
 _ON = Namelists.flag
 LACKING = [
-    Lacking("noncollinear spin", {"noncolin": _ON}, "angle1 angle2 lforcet"),
-    Lacking("spin-orbit coupling", {"lspinorb": _ON}, "starting_spin_angle"),
+    Lacking("DFT+U in Liechtenstein's form, with a J", {"hubbard_j": _nonzero}, "hubbard_occ", needs_u=True),
     Lacking(
-        "DFT+U beyond Dudarev's single U",
-        dict.fromkeys(
-            "hubbard_j0 hubbard_j hubbard_v hubbard_u_back hubbard_alpha hubbard_alpha_back hubbard_beta".split(),  # noqa: SIM905
-            _nonzero,
-        )
-        | {"hubbard_parameters": lambda k, name: k.choice(name) == "file", "hub_pot_fix": _ON, "orbital_resolved": _ON},
-        "hubbard_occ reserv reserv_back backall lback l1back",
+        "DFT+U on a second shell or on single orbitals",
+        {"hubbard_u_back": _nonzero, "hubbard_alpha_back": _nonzero, "orbital_resolved": _ON},
+        "reserv reserv_back backall lback l1back",
+        needs_u=True,
+    ),
+    Lacking("a fixed Hubbard potential", {"hub_pot_fix": _ON}, needs_u=True),
+    Lacking(
+        "V from a file: give it in the card HUBBARD",
+        {"hubbard_parameters": lambda k, name: k.choice(name) == "file"},
         needs_u=True,
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),

@@ -98,13 +98,19 @@ def _structure(crystal: Crystal, **attributes: Any) -> str:
 
 def _hubbard(setup: Setup, state: GroundState | None) -> Iterator[str]:
     shells = {one.label: one.hubbard for one in setup.crystal.species if one.hubbard}
-    yield _element("lda_plus_u_kind", 0)
+    yield _element("lda_plus_u_kind", 2 if setup.method.hubbard_v else 0)
     for label, shell in shells.items():
         electrons = _element("channel_occ", float(shell.electrons), specie=label, label=shell.label, index=1)
         yield _element("Hubbard_Occ", [electrons], channels=1, specie=label)
-    for label, shell in shells.items():
-        yield _element("Hubbard_U", float(shell.u), specie=label, label=shell.label)
+    for name in ("J0", "alpha", "beta") if setup.method.hubbard_v else ("U", "J0", "alpha", "beta"):
+        values = {label: float(getattr(shell, name.lower())) for label, shell in shells.items()}
+        for label, value in values.items() if name == "U" or any(values.values()) else ():
+            yield _element(f"Hubbard_{name}", value, specie=label, label=shells[label].label)
     labels = setup.crystal.labels
+    for atom, neighbour, v in setup.method.hubbard_v:
+        first, second = labels[atom], labels[neighbour % len(labels)]
+        ends = {"specie1": first, "index1": atom + 1, "label1": shells[first].label}
+        yield _element("Hubbard_V", v, **ends, specie2=second, index2=neighbour + 1, label2=shells[second].label)
     for atom, matrices in state.occupation_matrices.items() if state else ():
         names = {"specie": labels[atom], "label": shells[labels[atom]].label}
         for spin, matrix in enumerate(matrices, 1):
@@ -322,6 +328,23 @@ def _steps(steps: Iterable[tuple[Crystal, GroundState]]) -> Iterator[str]:
         yield _element("step", [_convergence(state), _structure(crystal), _energy(state), *derivatives], n_step=number)
 
 
+def _field_results(method: Method, state: GroundState) -> str:
+    if not (sawtooth := method.sawtooth) or not (dipole := state.dipole):
+        return ""
+    place = {"eopreg": float(sawtooth.width), "emaxpos": float(sawtooth.start), "edir": sawtooth.axis + 1}
+    energy = _element("sawtoothEnergy", state.terms["field"], eamp=float(sawtooth.field), **place)
+    figures = {
+        "dipole": dipole.total,
+        "ion_dipole": dipole.of_ions,
+        "elec_dipole": dipole.of_ions - dipole.total,
+        "dipoleField": dipole.field,
+        "potentialAmp": 2 * dipole.amplitude(sawtooth.field),  # pw.x leaves it in rydberg
+    }
+    info = [_element(tag, value, Units="Atomic Units") for tag, value in figures.items()]
+    info = [*_elements(idir=sawtooth.axis + 1), *info, _element("totalLength", dipole.length, Units="Bohr")]
+    return _element("electric_field", [energy, _element("dipoleInfo", info if sawtooth.corrects else None)])
+
+
 def _output(
     control: Control,
     setup: Setup,
@@ -357,6 +380,7 @@ def _output(
         _element("band_structure", [*_band_structure(setup, levels, control.saves_orbitals)]),
         _matrix("forces", state.forces if state else None),
         _matrix("stress", state.stress if state else None),
+        _field_results(method, state) if state else "",
     ]
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...core.dispersion_names import Dispersion
+from ...core.hubbard_parameters import HubbardParameters
 from ...core.structure import Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
@@ -15,10 +16,16 @@ from ...xc.functional import Functional
 from ..electrostatics.boundary import Boundary
 from ..electrostatics.isolated import IsolatedBoundary
 from ..electrostatics.periodic import PeriodicBoundary
-from ..spin import Collinear, SpinLayout, Unpolarised
+from ..spin import Collinear, KramersPairs, Noncollinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
 from .settings import Settings
+
+
+def _spin_layout(structure: Structure, settings: Settings, electrons: Electrons) -> SpinLayout:
+    if settings.noncollinear:
+        return Noncollinear() if structure.moment_vectors.any() else KramersPairs()
+    return Collinear() if len(electrons.per_spin) == 2 else Unpolarised()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,7 @@ class Model:
     occupations: tuple[tuple[float, ...], ...] | None  # as stated, by spin and band
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
+    hubbard_parameters: HubbardParameters
     dispersion: Dispersion | None
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
@@ -53,8 +61,6 @@ class Model:
         """Take the physics from the settings, and refuse what does not go together."""
         if structure.has_vector_moments and not settings.noncollinear:
             raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
-        if settings.noncollinear:
-            raise ValueError("noncollinear spin and spin_orbit are unsupported")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
         boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()
@@ -68,7 +74,7 @@ class Model:
             charges=charges,
             net_charge=settings.charge or 0,
             electrons=electrons,
-            spin=Collinear() if len(electrons.per_spin) == 2 else Unpolarised(),
+            spin=_spin_layout(structure, settings, electrons),
             boundary=boundary,
             functional=functional,
             smearing=settings.smearing,
@@ -76,6 +82,7 @@ class Model:
             occupations=settings.occupations,
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
+            hubbard_parameters=HubbardParameters.of(structure, settings),
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
             dipole_axis=settings.dipole,
             sawtooth=settings.sawtooth,
