@@ -5,6 +5,7 @@ import compileall
 import warnings
 from pathlib import Path
 
+import benchmark_dynamics
 import benchmark_gaussian
 import benchmark_jobs
 import benchmark_planewave
@@ -18,6 +19,8 @@ SECTIONS = {
     "sssp": benchmark_jobs.sssp,
     "hybrids": benchmark_jobs.hybrids,
     "relax": benchmark_relax.relax,
+    "md-drift": benchmark_dynamics.drift,
+    "md-step": benchmark_dynamics.step,
     "kpoints": benchmark_jobs.kpoints,
     "ranks": benchmark_jobs.ranks,
     "gamma": benchmark_planewave.gamma,

@@ -94,10 +94,12 @@ class Secants:
     def forget_below(self, curvature: float) -> None:
         """Drop the pairs whose <S, Y> is less than `curvature`."""
         kept = [slot for slot in self.order if self.products[slot, slot] >= curvature]
-        for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])):
-            stack[: len(kept)] = stack[kept]
-        self.products[: len(kept), : len(kept)] = self.products[np.ix_(kept, kept)]
-        self.order = list(range(len(kept)))
+        holes = (slot for slot in range(len(kept)) if slot not in kept)
+        self.order = [slot if slot < len(kept) else next(holes) for slot in kept]  # the slots in use stay the first
+        for old, new in zip(kept, self.order, strict=True):
+            for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])) if old != new else ():
+                stack[new] = stack[old]
+        self.products[np.ix_(self.order, self.order)] = self.products[np.ix_(kept, kept)]
 
     def rotate(self, rotations: Blocks) -> None:
         """Rotate the stored pairs as the point's columns go from X to X @ rotation.

@@ -105,7 +105,7 @@ def test_ase_reads_every_step_of_a_relaxation(calculation):
     "job, cause",
     [
         (silicon().replace("si_nc", "nowhere"), "file nowhere.upf not found"),
-        (silicon("calculation='md'"), "calculation='md' is not supported"),
+        (silicon("calculation='vc-md'"), "calculation='vc-md' is not supported"),
         (silicon("disk_io='some'"), "disk_io='some' is none of"),
         (silicon(system="lspinorb=.true., noncolin=.true."), "fully relativistic"),
         (silicon().replace("ecutwfc=8", ""), "ecutwfc is not set"),

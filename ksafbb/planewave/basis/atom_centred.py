@@ -112,14 +112,15 @@ class AtomCentred:
         members, length = self.spheres.kinetic[:, rows].shape
         return self.write_bras(forms or self.forms(rows), rows, np.empty((members, self.count, length), dtype))
 
-    def derivatives(self, rows: slice, partners: Array, atoms: int) -> Array:
-        """Differentiate Re sum(bras * partners) by each atom's position, and in three more rows by the strain."""
+    def derivatives(self, rows: slice, partners: Array, atoms: int, strained: bool = True) -> Array:
+        """Differentiate Re sum(bras * partners) by each atom's position, and in three more rows by any strain."""
         vectors, squares, result = (
             self.spheres.vectors(rows),
             2 * self.spheres.kinetic[:, rows],
             np.zeros((atoms + 3, 3)),
         )
-        harmonics, gradients = solid_harmonics(self._top, vectors), harmonic_gradients(self._top, vectors)
+        harmonics = solid_harmonics(self._top, vectors)
+        gradients = harmonic_gradients(self._top, vectors) if strained else None
         flat_vectors = vectors.reshape(-1, 3)
         for group, part in zip(self.groups, each_group(self.groups, partners), strict=True):
             shells, lms = expand_shells(group.radials.ls)
@@ -128,6 +129,8 @@ class AtomCentred:
             forms = radials * harmonics[lms]  # (function, member, row)
             by_atom = np.einsum("mafg,fmg->amg", part, forms * factors[:, None, None]) * phases.swapaxes(0, 1)
             result[group.atoms] = -by_atom.imag.reshape(len(group.atoms), -1) @ flat_vectors
+            if gradients is None:
+                continue
             by_form = (np.einsum("mafg,mag->fmg", part, phases) * factors[:, None, None]).real
             stretch = 2 * np.einsum("fmg,fmg,fmg->mg", by_form, group.radials.slopes(squares)[shells], harmonics[lms])
             by_harmonic = np.tensordot(np.equal.outer(np.arange(len(harmonics)), lms), by_form * radials, 1)

@@ -182,18 +182,20 @@ class Projectors:
         matrices = (self.within_j(i, np.sum(plain[i] @ adjoint(heavy[i]), axis=0)) for i in self.augmented)
         return [self._spin.from_density_matrix(stack.spin, own).real for own in matrices]
 
-    def derivatives(self, stack: Stack, x: Array, amounts: Array) -> Derivatives:
+    def derivatives(self, stack: Stack, x: Array, amounts: Array, strained: bool = True) -> Derivatives:
         """Return the derivatives of an energy that changes by 2 Re sum_k w_k tr(amounts* d(B*x))."""
-        return self.moved(self.groups, stack, x, amounts)
+        return self.moved(self.groups, stack, x, amounts, strained)
 
-    def moved(self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array) -> Derivatives:
+    def moved(
+        self, groups: Sequence[Group], stack: Stack, x: Array, amounts: Array, strained: bool = True
+    ) -> Derivatives:
         """Do as `derivatives` does, with any functions on the atoms in place of B."""
         spheres = stack.spheres
         functions, atoms = AtomCentred(spheres.scalar, groups, self._fractions), len(self._fractions)
         weighted = spheres.spin_in_columns(2 * stack.weights[:, None, None] * amounts.conj())
         x = spheres.spin_in_columns(x)
         parts = self._layout.threads.map(
-            lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms),
+            lambda rows: functions.derivatives(rows, weighted @ x[:, rows].swapaxes(1, 2), atoms, strained),
             self._pieces(spheres.scalar),
         )
         both = self._layout.pool.sum(sum(parts, np.zeros((atoms + 3, 3))))

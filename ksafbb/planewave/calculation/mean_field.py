@@ -104,6 +104,7 @@ class PlaneWaveKS(AnalysedResult):
             run = Run(ks, controls, self._saver, previous, scanning, saved)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
+            self._keep_forces(solution)
             solution.ks.release()
         ks = solution.ks
         if self.converged:

@@ -43,6 +43,7 @@ class Result:
     _built: KohnSham | None = None
     _derivatives: tuple[Array, Array | None] | None = None
     _conventions: dict[str, Any] | None = None  # of the pw.x input that the system came from
+    _has_given_stress = False  # at any geometry
     converged: bool = False
     missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
 
@@ -159,6 +160,15 @@ class Result:
         nested = [over_k(by_k) if self._settings.has_kpoints else by_k[0] for by_k in spins]
         return ks.model.spin.nested(nested)
 
+    def _keep_forces(self, solution: Solution) -> None:
+        """Compute the forces of a trajectory's step while the run's work arrays are still there."""
+        ks, arguments = solution.ks, (solution.ks, solution.orbitals, solution.details.energy)
+        if solution.is_on_trajectory and self.converged and not ks.terms.exchange:
+            if self._has_given_stress:
+                self._derivatives = derivatives.forces_and_stress(*arguments, strained=True)
+            else:
+                self._derivatives = derivatives.forces_alone(*arguments), None
+
     def _lacks_derivatives(self, strained: bool) -> bool:
         return self._derivatives is None or (strained and self._derivatives[1] is None)
 
@@ -182,6 +192,7 @@ class Result:
             raise ValueError("an isolated system has no stress: its energy does not depend on the box")
         if self._settings.external is not None:
             raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
+        self._has_given_stress = True
         return self._forces_and_stress(strained=True)[1].copy()
 
     @property

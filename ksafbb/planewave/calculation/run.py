@@ -48,6 +48,7 @@ class Solution(NamedTuple):
     soft: SoftStates | None
     corrections: Blocks | None
     snapshot: Snapshot | None
+    is_on_trajectory: bool
 
 
 def _init_guess(controls: Controls, settings: Settings) -> Any:
@@ -120,6 +121,8 @@ class Run:
         self._is_on_trajectory = guess.is_on_trajectory
         if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
             self._in_series = True  # a metal's pairs serve only after such short moves
+        for term in self._ks.terms.density if guess.is_on_trajectory else ():
+            term.expects_forces = True
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
@@ -233,4 +236,5 @@ class Run:
             objective.soft,
             objective.corrections,
             snapshot,
+            self._is_on_trajectory,
         )

@@ -6,17 +6,18 @@ like of fourth order. Their error is nearly even in time, so what a descent leav
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...stiefel.algebra import Algebra, Array, Blocks, adjoint, diagonal_matrix
+from ...stiefel.algebra import Algebra, Array, Blocks, adjoint, diagonal_matrix, in_single
 from ...stiefel.curves import nearest_orthonormal
 
 MOST_GEOMETRIES = 7
 _FITTED_GEOMETRIES = 5
 _FEWEST_FOR_FOURTH_ORDER = 5
 _MISFIT = 0.35  # of the last move: atoms that are further from where the weights put them are on no trajectory
+_TOP_BANDS = 0.04  # hartree below the highest level
 _LONGEST_MOVE = 0.25  # bohr, of an atom in one step of a trajectory
 
 
@@ -65,6 +66,13 @@ def fitted_weights(moves: Array) -> Array:
     return np.array([1 - weights.sum(), *weights])
 
 
+def _without_top_bands(x: Array, eta: Any, last: Array, levels: Array) -> tuple[Array, Array]:
+    """Fade the extrapolation out towards the highest level. Empty bands hardly converge, so their errors would grow."""
+    shares = np.minimum((levels[:, -1:] - levels) / _TOP_BANDS, 1.0)[:, None]
+    last_eta = diagonal_matrix(levels)
+    return last + (x - last) * in_single(shares), last_eta + (eta - last_eta) * np.maximum(shares, adjoint(shares))
+
+
 def combine(
     algebra: Algebra, weights: Array, orbitals: Sequence[Array], levels: Sequence[Array]
 ) -> tuple[Array, Array | None]:
@@ -78,4 +86,4 @@ def combine(
         x = algebra.subtract_product(x, orbitals[age], -weights[age] * rotation)
         if levels:
             eta = eta + weights[age] * (adjoint(rotation) * levels[age][:, None]) @ rotation
-    return x, eta
+    return _without_top_bands(x, eta, orbitals[0], levels[0]) if levels else (x, None)

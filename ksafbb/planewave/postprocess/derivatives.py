@@ -13,11 +13,13 @@ from ..fields.field import PotentialSum
 from ..solvers.objective import Orbitals
 
 
-def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = True) -> dict[str, Derivatives]:
+def by_term(
+    ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = True, forces_only: bool = False
+) -> dict[str, Derivatives]:
     """Return each term's derivatives, not yet symmetrised. Unless `strained`, the strain's lacks what is costly."""
     terms, density, potential = ks.terms, energy.density, energy.potential
     atoms = len(ks.model.structure.symbols)
-    found = {term.name: term.derivatives(density.field) for term in terms.density}
+    found = {term.name: (term.forces if forces_only else term.derivatives)(density.field) for term in terms.density}
     orbital_terms = [term for term in terms.orbital if strained or term is not terms.exchange]  # that has no force
     auxiliary_terms, nonlocal_term = terms.auxiliary, terms.nonlocal_pseudopotential
     if terms.exchange and strained:
@@ -36,7 +38,9 @@ def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = T
             term.orbital_derivatives(stack, x, f, own)
             for term, own in zip(auxiliary_terms, auxiliary_potentials, strict=True)
         ]
-        parts.append(nonlocal_term.derivatives(stack, x, f, hamiltonian, potential.couplings[stack.spin]))
+        parts.append(
+            nonlocal_term.derivatives(stack, x, f, hamiltonian, potential.couplings[stack.spin], not forces_only)
+        )
         zero = Derivatives(np.zeros((atoms, 3)), np.zeros((3, 3)))
         return np.array([np.vstack(zero.plus(part)) for part in parts])
 
@@ -49,6 +53,12 @@ def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = T
         assert potential.star_amplitudes is not None
         found[on_atoms.name] = on_atoms.derivatives(density.occupancies, potential.star_amplitudes)
     return found | {term.name: Derivatives(term.result.forces, term.result.strain_derivative) for term in terms.ion}
+
+
+def forces_alone(ks: KohnSham, orbitals: Orbitals, energy: Energy) -> Array:
+    """Return -dF/dR, and spare the costly parts of the stress."""
+    terms = by_term(ks, orbitals, energy, forces_only=True).values()
+    return ks.basis.symmetry.forces(np.asarray(reduce(Derivatives.plus, terms).forces))
 
 
 def forces_and_stress(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool) -> tuple[Array, Array | None]:

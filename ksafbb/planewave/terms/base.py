@@ -60,6 +60,7 @@ class DensityTerm(Term, ABC):
     """Evaluates a functional of the density."""
 
     is_electrostatic: ClassVar[bool] = True
+    expects_forces = False  # whether `forces` is to follow the last evaluation, so that it pays to keep its results
 
     @abstractmethod
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
@@ -68,6 +69,10 @@ class DensityTerm(Term, ABC):
     @abstractmethod
     def derivatives(self, density: Field) -> Derivatives:
         """Return the forces and the strain derivative, with the density's waves times the volume held fixed."""
+
+    def forces(self, density: Field) -> Derivatives:
+        """Do as `derivatives` does, but leave out the strain's where that saves work."""
+        return self.derivatives(density)
 
 
 class OrbitalTerm(Term, ABC):

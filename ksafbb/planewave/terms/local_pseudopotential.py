@@ -49,6 +49,11 @@ class LocalPseudopotential(DensityTerm):
         self._spin.add_scalar_potential(potential.values, local)
         return density.grid.integrate(self._spin.total(density.values), local)
 
+    def forces(self, density: Field) -> Derivatives:
+        if self._basis.poisson.ion_width is not None:
+            return self.derivatives(density)
+        return Derivatives(self._short_range.forces(self._spin.total(density.waves)))
+
     def derivatives(self, density: Field) -> Derivatives:
         grid, charge, waves = density.grid, self._spin.total(density.values), self._spin.total(density.waves)
         forces = self._short_range.forces(waves)

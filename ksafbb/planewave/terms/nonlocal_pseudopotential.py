@@ -41,7 +41,7 @@ class NonlocalPseudopotential(Term):
         return np.sum(overlaps.conj() * bare, axis=1).real
 
     def derivatives(
-        self, stack: Stack, x: Array, occupations: Array, hamiltonian: Array, couplings: Blocks
+        self, stack: Stack, x: Array, occupations: Array, hamiltonian: Array, couplings: Blocks, strained: bool = True
     ) -> Derivatives:
         """Return the forces and the strain derivative that come through B. `hamiltonian` is X*HX.
 
@@ -51,4 +51,4 @@ class NonlocalPseudopotential(Term):
         overlaps = projectors.overlaps(stack.spheres, x)
         amounts = projectors.weigh(couplings, overlaps) * occupations[:, None]
         amounts -= projectors.weigh(projectors.charges, overlaps) @ hermitian_part(hamiltonian * occupations[:, None])
-        return projectors.derivatives(stack, x, amounts)
+        return projectors.derivatives(stack, x, amounts, strained)

@@ -24,6 +24,7 @@ class ExchangeCorrelation(DensityTerm):
 
     name = "xc"
     is_electrostatic = False
+    _last: tuple[Field, Array] | None = None  # the last density, and the derivatives of e there
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
@@ -105,7 +106,20 @@ class ExchangeCorrelation(DensityTerm):
         """Do as `evaluate` does, and also return the derivative by any tau."""
         energy, derivatives = self._pointwise(self._variables(density, tau))
         self._add_potential(derivatives, potential)
+        self._last = (density, derivatives) if self.expects_forces and self._core else None
         return energy, derivatives[:, 4:]
+
+    def release(self) -> None:
+        self._last = None
+
+    def _felt_by_cores(self, density: Field, derivatives: Array) -> Array:
+        self._add_potential(derivatives, potential := PotentialSum(density))
+        return self._spin.scalar_potential(potential.in_waves())
+
+    def forces(self, density: Field) -> Derivatives:
+        if self._last and self._last[0] is density:
+            return Derivatives(self._core_charges.forces(self._felt_by_cores(*self._last)))
+        return self.derivatives(density) if self._core else Derivatives()
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
         density = LocalAxes(density, self._axis).spins if self._has_local_axes else density
@@ -118,8 +132,7 @@ class ExchangeCorrelation(DensityTerm):
         strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
         if not self._core:
             return Derivatives(strain=strain)
-        self._add_potential(derivatives, potential := PotentialSum(density))
-        felt = self._spin.scalar_potential(potential.in_waves())  # by the core charges
+        felt = self._felt_by_cores(density, derivatives)
         return Derivatives(self._core_charges.forces(felt), strain + self._slopes.stretch(felt))
 
 
