@@ -26,6 +26,7 @@ from ..workflows.summary import plain
 from .report import ELECTRON_VOLTS, labelled
 
 _COARSEST = 0.4  # 1/bohr between the images of Gamma
+_LONGEST = 120  # characters of an option's value, beyond which a checksum stands for it
 _MAGNETS = {"Cr", "Mn", "Fe", "Co", "Ni", "Eu", "Gd"}
 _FERMI_DIRAC = " (--smearing alone means Fermi-Dirac: --smearing-method sets the kind)"
 # The options that have rows of their own, or that change no result. Any other is listed unless it has its default.
@@ -68,7 +69,8 @@ def _text(value: Any) -> str:
         return os.fspath(value)
     if isinstance(value, np.ndarray):  # such as an external potential
         return f"an array with CRC-32 {zlib.crc32(value.tobytes()):08x}"
-    return json.dumps(plain(dict(value) if isinstance(value, Mapping) else value), default=str)
+    text = json.dumps(plain(dict(value) if isinstance(value, Mapping) else value), default=str)
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}... (CRC-32 {zlib.crc32(text.encode()):08x})"
 
 
 def _further_options(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> Rows:
