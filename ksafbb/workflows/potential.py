@@ -90,7 +90,7 @@ def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
             "period": period,
             "vacuum_cut": _vacuum_cut(mean_field, axis) * period,
             "symbols": mean_field.structure.symbols,
-            "atom_heights": mean_field.structure.fractions[:, axis] % 1 * period,
+            "atom_heights": mean_field.structure.fractions[:, axis] * period,
             "heights": heights * BOHR,
             "potential": (values - reference) / ELECTRON_VOLT,
         }

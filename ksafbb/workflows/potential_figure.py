@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.interpolate import Akima1DInterpolator
+from scipy.interpolate import CubicSpline
 
 from .figures import COLOURS, DOTTED, Found, new_panels
 
@@ -27,17 +27,19 @@ def planar_average(found: Found) -> Figure:
     figure, (axes,) = new_panels(found, (5.2, 3.8))
     period, atoms = found["period"], found["atom_heights"]
     start, turn = found["vacuum_cut"]
-    start -= period * (start > period / 2)
+    start += period * ((np.median(atoms) - start + 1e-6) // period if len(atoms) else 0)  # where the atoms were put
     ends, places = np.array([start, start + period]), np.linspace(start, start + period, 1500)
-    heights = np.add.outer(period * np.arange(-1, 3), found["heights"]).ravel()
-    values = Akima1DInterpolator(heights, np.tile(found["potential"], 4))(places)
+    heights = np.add.outer(period * np.arange(-1, 3) + start // period * period, found["heights"]).ravel()
+    values = CubicSpline(heights, np.tile(found["potential"], 4))(places)
     axes.plot(places, values, color=COLOURS[0], linewidth=1.3)
     axes.axhline(0, **DOTTED)
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)
     styles = zip(itertools.cycle(COLOURS[1:]), itertools.cycle("osD^v"), dict.fromkeys(found["symbols"]), strict=False)
     for colour, marker, symbol in styles:
-        own = start + (atoms[np.equal(found["symbols"], symbol)] - start) % period
-        axes.plot(own, [low - 0.07 * (high - low)] * len(own), marker, color=colour, markersize=5, label=symbol)
+        own = start + (atoms[np.equal(found["symbols"], symbol)] - start + 1e-6) % period
+        axes.plot(
+            own, [low - 0.07 * (high - low)] * len(own), marker, color=colour, markersize=5, label=symbol, clip_on=False
+        )
     if found["work_function_ev"] and found["is_slab_normal"]:
         _mark_faces(axes, found["work_function_ev"], ends + np.array([turn, -turn]) / 2)
     axes.set(xlim=ends, ylim=(low - 0.14 * (high - low), high + 0.14 * (high - low)))

@@ -1,6 +1,7 @@
 """The plots that show weights: bands coloured by any weights of their levels, and a density of states by m."""
 
 import itertools
+import math
 import re
 
 import numpy as np
@@ -18,6 +19,7 @@ _WIDEST = 5.0  # points, for a weight of 1
 _FAINT = 0.03  # a weight that no shown level exceeds is left out
 _SIGNED = LinearSegmentedColormap.from_list("signed", [COLOURS[1], "#C8C8C8", COLOURS[0]])
 _MOST_PANELS = 4
+_IN_A_ROW = 5  # labels of a legend
 _SHAPE = re.compile(r"(?<=[ ,])(\d?[spdfg])([-+xyz()\d]*)(?=,|$)")
 
 
@@ -53,7 +55,7 @@ def _fat_bands(found: Found, window: list[float]) -> Figure:
         if len(panels) > 1:
             axes.set_xlabel(f"spin {SPINS[spin]}")
     handles = [Line2D([], [], color=colour, linewidth=4) for colour in colours[: len(shown)]]
-    columns = min(len(shown), 5)
+    columns = math.ceil(len(shown) / math.ceil(len(shown) / _IN_A_ROW))
     figure.legend(
         handles, map(_typeset, shown), loc="outside lower center", ncols=columns, frameon=False, handlelength=1
     )
