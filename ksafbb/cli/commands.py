@@ -129,9 +129,8 @@ def _relax(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _md(arguments: Namespace, options: Options, console: Console) -> int:
-    asked = DynamicsOptions(
-        **{name: value for name, value in vars(arguments).items() if name in DynamicsOptions._fields}
-    )
+    motion = arguments.steps, arguments.timestep, arguments.temperature, arguments.thermostat, arguments.coupling_time
+    asked = DynamicsOptions(*motion, arguments.stress)
     return _conclude(run_dynamics(_request(arguments, options, console), asked), console)
 
 

@@ -132,6 +132,9 @@ def _command(*words):
     return {"statuses": world().join([status]), "messages": "".join(world().join([messages.getvalue()]))}
 
 
+MD_FLAGS = "--ecut", 4, "--kmesh", 1, 1, 1, "--temperature", 300, "--thermostat", "langevin"
+
+
 def commands(folder):
     molecule = Atoms("H2", [[0, 0, 0], [0, 0, 0.9]], cell=[3, 3, 3], pbc=True)
     world().on_first(lambda: write(folder / "h2.xyz", molecule, parallel=False))
@@ -140,6 +143,8 @@ def commands(folder):
     return {
         "bad input": _command("run", path_of("water_box"), "--init-guess", "none"),
         "relax": _command("relax", folder / "h2.xyz", "--ecut", 6, "--kmesh", 1, 1, 1),
+        "md": [_command("md", folder / "h2.xyz", *MD_FLAGS, "--steps", steps) for steps in (2, 5)],
+        "journal": (folder / "h2-md.jsonl").read_text(),
     }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from frugal import two_threads
 from mpi_cases import orbital_order, results
 from systems import path_of, upf_files
@@ -67,6 +68,14 @@ def test_an_error_that_all_ranks_learn_of_is_raised_on_each(parallel):
 def test_bad_input_is_said_once(parallel):
     command = parallel["commands"]["bad input"]
     assert set(command["statuses"]) == {2} and command["messages"].count("error") == 1
+
+
+def test_a_trajectory_that_is_extended_is_that_of_one_process(parallel):
+    assert parallel["commands"]["md"] == [{"statuses": [0] * parallel["ranks"], "messages": ""}] * 2
+    molecule = Atoms("H2", [[0, 0, 0], [0, 0, 0.9]], cell=[3, 3, 3], pbc=True)
+    expected = ksafbb.md(molecule, ecut=4, kmesh=(1, 1, 1), temperature=300, thermostat="langevin", steps=5)
+    found = json.loads(parallel["commands"]["journal"].splitlines()[-1])
+    assert np.array(found["positions"]) == pytest.approx(expected.atoms.positions, abs=1e-4)
 
 
 def test_a_relaxation_prints_no_warning_of_ases(parallel):

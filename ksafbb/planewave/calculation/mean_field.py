@@ -26,7 +26,7 @@ from ...symmetry.space_group import Operations
 from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
-from ..guess.warm_start import WarmStart, shapes_of
+from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from . import checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
@@ -286,8 +286,10 @@ class PlaneWaveKS(AnalysedResult):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take the attributes of a pickle of release 0.1.0."""
         state.pop("_extras", None)
-        state["_previous"] = (donor := state.pop("_donor")) and donor._replace(history=())
+        state["_previous"] = state.pop("_donor")
         vars(self).update(state)
+        if self._previous and self._previous.history:
+            self._previous = with_snapshots(self._ks, self._previous)
 
     def write_espresso(self, path: str | os.PathLike) -> None:
         """Write the folder that pw.x would leave for ph.x, pp.x and their kin. `path` is outdir/prefix.save."""

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.structure import Structure
-from ...stiefel.algebra import Array, Blocks, adjoint, in_double
+from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
 from ...stiefel.secants import Secants
 from ..basis.spheres import complex_from_real
-from ..basis.stacks import Stack
+from ..basis.stacks import Stack, stacked
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
@@ -145,6 +145,19 @@ def _displacement(ks: KohnSham, fractions: Array, origin: Array) -> Array:
 
 def _with_noise(ks: KohnSham, stack: Stack, orbitals: Array, moved: float, seed: int) -> Array:
     return orbitals + min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
+
+
+def with_snapshots(ks: KohnSham, previous: WarmStart) -> WarmStart:
+    """Convert the history in a pickle of release 0.1.0, which has whole channels and lacks the last geometry."""
+    if not previous.history or isinstance(previous.history[0], Snapshot):
+        return previous
+    if ks.model.is_ensemble or previous.shapes != shapes_of(ks):
+        return previous._replace(history=())
+    history = [
+        Snapshot(fractions, [in_single(x) for x in stacked(ks.basis.stacks, ks.basis.layout.mine(channels))], None)
+        for fractions, channels, *_ in ((previous.fractions, previous.coefficients), *previous.history)
+    ]
+    return previous._replace(history=tuple(history))
 
 
 def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) -> Guess:
