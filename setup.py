@@ -1,4 +1,4 @@
-"""Only the optional kernel: without a compiler the package installs all the same, and transforms in NumPy."""
+"""Only the optional kernels: without a compiler the package installs all the same, and transforms in NumPy."""
 
 from setuptools import Extension, setup
 
@@ -8,5 +8,12 @@ KERNEL = Extension(
     extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"],
     optional=True,
 )
+PAIR_KERNEL = Extension(
+    "ksafbb.planewave.fields._pair_kernel",
+    ["ksafbb/planewave/fields/_pair_kernel.c"],
+    extra_compile_args=KERNEL.extra_compile_args,
+    libraries=["m"],
+    optional=True,
+)
 
-setup(ext_modules=[KERNEL])
+setup(ext_modules=[KERNEL, PAIR_KERNEL])

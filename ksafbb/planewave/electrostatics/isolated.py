@@ -17,7 +17,7 @@ from ..spin import SpinLayout
 from .boundary import Boundary, PoissonSolver
 from .ewald import IonEnergy, isolated_ions
 from .exchange_kernel import ExchangeKernel
-from .pair_mesh import PairMesh
+from .pair_mesh import PairMesh, Transfer
 
 _THINNEST_VACUUM = 7.0  # bohr between the nuclei and their images
 
@@ -97,14 +97,15 @@ class IsolatedPairMesh(PairMesh):
         super().__init__(*mesh)
         self._poisson = IsolatedPoisson(self.grid, fractions, *self._kernel.share)
 
-    def interaction(self, q: Array, dtype: np.dtype) -> Array:
-        return np.array(1 / self.grid.volume, dtype)
+    def _interaction(self, q: Array, miller: Array) -> Array:
+        return np.full(len(miller), 1 / self.grid.volume)
 
-    def potentials(self, products: Array, interaction: Array) -> Array:
-        for product in products:
-            for part in (product,) if self.real else (product.real, product.imag):
-                part[...] = interaction * self._poisson.potential(part)
-        return products
+    def potentials(self, transfer: Transfer, densities: Array, count: int) -> Array:
+        fields = self.transforms.slots_to_fields(transfer.miller, super().potentials(transfer, densities, count), count)
+        for field in self.transforms.on_grid(fields):
+            for part in (field,) if self.real else (field.real, field.imag):
+                part[...] = self._poisson.potential(part)
+        return self.transforms.fields_to_slots(transfer.miller, fields)
 
 
 class IsolatedBoundary(Boundary):

@@ -19,7 +19,7 @@ from ..terms.kinetic import Kinetic
 from ..terms.local_pseudopotential import LocalPseudopotential
 from ..terms.meta_gga import MetaGga
 from ..terms.nonlocal_pseudopotential import NonlocalPseudopotential
-from ..terms.paw import PawOneCentre
+from ..terms.paw import PawOneCentre, PbeOneCentre
 from ..terms.xc import ExchangeCorrelation, PbeStandIn
 
 TERMS: tuple[type[Term], ...] = (
@@ -74,6 +74,7 @@ class Terms:
     def with_pbe(self) -> "Terms":
         """Return the terms with PBE as the functional. They share all the others with these."""
         classes = [term for term in self._classes if term not in (ExchangeCorrelation, ExactExchange, MetaGga)]
+        classes = [PbeOneCentre if term is PawOneCentre else term for term in classes]
         return Terms([*classes, PbeStandIn], self._basis, self._projectors, self._built)
 
     def release(self) -> None:

@@ -16,10 +16,10 @@ def check(
     settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential], boundary: Boundary
 ) -> None:
     """Refuse a functional, pseudopotentials, a boundary and options that do not go together."""
-    need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
-    if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
+    augmented = [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]
+    if functional.uses_tau and augmented:
         raise ValueError(
-            f"the functional {settings.xc!r} needs {need}, which as a hybrid or a meta-GGA is unsupported with "
+            f"the functional {settings.xc!r} needs the kinetic energy density, which as a meta-GGA is unsupported with "
             f"ultrasoft and PAW potentials, and {', '.join(augmented)}: use norm-conserving ones"
         )
     if functional.uses_tau and (names := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):

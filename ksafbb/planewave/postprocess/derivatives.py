@@ -14,11 +14,11 @@ from ..solvers.objective import Orbitals
 
 
 def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = True) -> dict[str, Derivatives]:
-    """Return each term's derivatives, not yet symmetrised. Unless `strained`, the strain's lacks what is costly."""
+    """Return each term's derivatives, not yet symmetrised. Unless `strained`, exact exchange is left out."""
     terms, density, potential = ks.terms, energy.density, energy.potential
     atoms = len(ks.model.structure.symbols)
     found = {term.name: term.derivatives(density.field) for term in terms.density}
-    orbital_terms = [term for term in terms.orbital if strained or term is not terms.exchange]  # that has no force
+    orbital_terms = [term for term in terms.orbital if strained or term is not terms.exchange]
     auxiliary_terms, nonlocal_term = terms.auxiliary, terms.nonlocal_pseudopotential
     if terms.exchange and strained:
         terms.exchange.take(ks.basis.stacks, orbitals.coefficients, orbitals.occupations)
@@ -54,8 +54,9 @@ def by_term(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool = T
 def forces_and_stress(ks: KohnSham, orbitals: Orbitals, energy: Energy, strained: bool) -> tuple[Array, Array | None]:
     """Return -dF/dR with axes (atom, xyz), and dF/d(strain) over the volume for a fixed set of plane waves.
 
-    The stress of exact exchange costs a build, and is there only if it is asked for.
+    The stress of exact exchange costs a build, and is there only if it is asked for or the forces need that build too.
     """
+    strained = strained or bool(ks.projectors.augmented)
     terms = by_term(ks, orbitals, energy, strained).values()
     forces, strain = map(np.asarray, reduce(Derivatives.plus, terms))
     stress = ks.basis.symmetry.stress((strain + strain.T) / 2) / ks.basis.grid.volume

@@ -5,15 +5,12 @@ VX (X*VX)^-1 (VX)* (JCTC 12, 2242, 2016). Until the next build the term is linea
 X, with its gradient, and too high elsewhere, so whatever lowers it lowers the true energy.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cache, partial
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ...parallel.memory import BATCH_BYTES
-from ...parallel.threads import bounded_slices
-from ...stiefel.algebra import Array, Blocks, Rows, diagonal, hermitian_part, in_double, in_single
+from ...stiefel.algebra import Array, Blocks, Rows, diagonal, hermitian_part, in_double
 from ...symmetry.unfolding import Unfolding
 from ..basis import stacks as stacking
 from ..basis.derivatives import Derivatives
@@ -25,32 +22,47 @@ from ..electrostatics.exchange_kernel import ExchangeKernel
 from ..electrostatics.pair_mesh import PairMesh
 from ..fields.precision import Precisions
 from ..physics.model import Model
+from ..physics.settings import Settings
 from .base import Memory, OrbitalTerm
-from .exchange_symmetry import Averaging, Channel
+from .exchange_symmetry import Averaging, Channel, Label
+from .fock import BATCH_BYTES, TILE, FockOperator, Partner, Target
+from .pair_augmentation import KEPT_BYTES, PairAugmentation
+
+Exact = Callable[[Stack, Array, bool], Array]  # applies V to a block, and roughly if it is told to
 
 _ROUGH_CUTOFF = 1.5  # times ecut, for the pair densities of a first build
-TILE = 16  # orbitals that stand on the mesh together
 _DEPENDENT = 1e-12  # an eigenvalue of X*VX, over the largest
 
 
-class _Tile(NamedTuple):
-    columns: slice
-    q: int
-    partners: slice
+def pair_cutoff(model: Model, settings: Settings) -> float:
+    """Return the cutoff of the pair densities. Only augmentation charges reach beyond 4 ecut."""
+    if settings.ecut_exchange and any(pseudo.augmentation for pseudo in model.pseudos.values()):
+        return settings.ecut_exchange
+    return min(settings.ecut_exchange or settings.density_cutoff, 4 * settings.ecut)
 
 
-def _pair_mesh(basis: PlaneWaveBasis, rough: bool) -> PairMesh:
-    """Build the grid of the pair densities, with the settings' treatment of the divergence at q + G = 0."""
-    model, settings = basis.model, basis.settings
-    assert model.functional.exact
+def kernel_of(basis: PlaneWaveBasis) -> ExchangeKernel:
+    """Build the interaction, with the settings' treatment of the divergence at q + G = 0."""
+    settings, share = basis.settings, basis.model.functional.exact
+    assert share
     treatment, extrapolated = settings.exxdiv or "gygi-baldereschi", settings.gamma_extrapolation
     if extrapolated is None:
         extrapolated = treatment == "gygi-baldereschi"
-    kernel = ExchangeKernel(model.functional.exact, treatment, extrapolated, settings.exchange_mesh, settings.ecut)
-    cutoff = min(settings.ecut_exchange or settings.density_cutoff, (_ROUGH_CUTOFF if rough else 4) * settings.ecut)
+    return ExchangeKernel(share, treatment, extrapolated, settings.exchange_mesh, settings.ecut)
+
+
+def pair_mesh(basis: PlaneWaveBasis, real: bool, rough: bool) -> PairMesh:
+    """Build the grid of the pair densities."""
+    model, settings = basis.model, basis.settings
+    cutoff = min(pair_cutoff(model, settings), _ROUGH_CUTOFF * settings.ecut if rough else np.inf)
     if settings.exxdiv:  # it asks for a crystal's kernel, whatever the boundary
-        return PairMesh(model.structure.cell, kernel, settings.real, cutoff, rough)
-    return model.boundary.pair_mesh(model.structure, kernel, settings.real, cutoff, rough)
+        return PairMesh(model.structure.cell, kernel_of(basis), real, cutoff, rough)
+    return model.boundary.pair_mesh(model.structure, kernel_of(basis), real, cutoff, rough)
+
+
+def as_complex(x: Array) -> Array:
+    """Return a channel's orbitals as complex coefficients."""
+    return x if np.iscomplexobj(x) else complex_from_real(x)
 
 
 class ExactExchange(OrbitalTerm):
@@ -68,138 +80,106 @@ class ExactExchange(OrbitalTerm):
         gathered = 16 * extent.waves * basis.layout.across.size  # all processes' orbitals, in complex form
         compressed = (6.5 + extent.threads) * extent.column_bytes  # the operator, and the past descents
         tile = min(TILE, max(basis.bands)) * extent.parts
-        grids = extent.threads * (4 * tile + 6 + boundary.exchange_grids_per_thread) + boundary.exchange_grids
-        return Memory(grids, extent.orbitals * (gathered + compressed))
+        each = (4 * tile + 8 + boundary.exchange_grids_per_thread) * extent.threads + boundary.exchange_grids
+        size = (pair_cutoff(basis.model, basis.settings) / basis.settings.density_cutoff) ** 1.5
+        tables = KEPT_BYTES * any(pseudo.augmentation for pseudo in basis.model.pseudos.values())
+        other = extent.orbitals * (gathered + compressed) + extent.threads * BATCH_BYTES + tables
+        return Memory(each * max(size, basis.smooth_grid.size / basis.grid.size), other)
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
         symmetry = basis.symmetry
-        self._unfolding = Unfolding(basis.kpoints, symmetry.operations, basis.settings.exchange_mesh, symmetry.flip)
-        self._mesh = cache(partial(_pair_mesh, basis))
+        self.unfolding = Unfolding(basis.kpoints, symmetry.operations, basis.settings.exchange_mesh, symmetry.flip)
+        self._mesh = cache(partial(pair_mesh, basis, basis.settings.real))
         self._labels, self._millers, self._averages = basis.channels, basis.millers, False
         self.release()
 
+    @cached_property
+    def augmentation(self) -> PairAugmentation | None:
+        model, share = self._basis.model, kernel_of(self._basis).share
+        if not self._projectors.augmented:
+            return None
+        cutoff = pair_cutoff(model, self._basis.settings)
+        return PairAugmentation(model.structure, self._projectors, share.full + share.short, cutoff)
+
     def release(self) -> None:
-        self._channels: dict[tuple[int, int], Channel] = {}
-        self._sources = self._channels  # what they exchange with: themselves, or their average over the symmetry
-        self._compressed: dict[tuple[int, int], tuple[Precisions, Array]] = {}  # by a stack's first channel
+        self._forget()
+        vars(self).pop("augmentation", None)
+
+    def _forget(self) -> None:
+        self._channels: dict[Label, Channel] = {}
+        self.sources = self._channels  # what they exchange with: themselves, or their average over the symmetry
+        self._compressed: dict[Label, tuple[Precisions, Array]] = {}  # by a stack's first channel
 
     def take(self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks) -> None:
         """Gather the orbitals that make the operator, since every process needs them whole."""
         whole = self._layout.whole(stacking.by_channel(stacks, list(orbitals)))
-        fillings = self._layout.across.join(stacking.small_by_channel(occupations))
-        for label, x, f in zip(self._labels, whole, fillings, strict=True):
+        self.take_whole(whole, self._layout.across.join(stacking.small_by_channel(occupations)))
+
+    def take_whole(self, orbitals: Blocks, occupations: Blocks) -> None:
+        """Do as `take` does, with the orbitals of all channels."""
+        for label, x, f in zip(self._labels, orbitals, occupations, strict=True):
             count = np.flatnonzero(abs(f) > np.finfo(x.dtype).eps).max(initial=-1) + 1
-            x = x if np.iscomplexobj(x) else complex_from_real(x)
-            self._channels[label] = Channel(x, (f[:count] * self._spin.share_of_one_spin).astype(x.real.dtype))
-        averaging, on_first = Averaging(self._unfolding, self._millers, self._channels), self._layout.world.on_first
+            fillings = (f[:count] * self._spin.share_of_one_spin).astype(x.real.dtype)
+            self._channels[label] = Channel(as_complex(x), fillings)
+        averaging, on_first = Averaging(self.unfolding, self._millers, self._channels), self._layout.world.on_first
         self._averages = self._averages or on_first(averaging.is_broken)
-        self._sources = on_first(averaging.averaged) if self._averages else self._channels
+        self.sources = on_first(averaging.averaged) if self._averages else self._channels
 
-    def _tiles(self, label: tuple[int, int], columns: int, mutual: bool) -> list[_Tile]:
-        """List this process's tiles of pairs of orbitals. Pairs that are `mutual` are met in one order only."""
-        length = min(TILE, -(-columns // (self._layout.threads.free * self._layout.pool.size))) if mutual else TILE
-        counts = [len(self._sources[label[0], image.source].fillings) for image in self._unfolding.partners(label[1])]
-        pieces = bounded_slices(columns, length)
-        tiles = [
-            _Tile(piece, q, slice(partners.start, min(partners.stop, count)))
-            for index, piece in enumerate(pieces)
-            for q, count in enumerate(counts)
-            for partners in (pieces[: index + 1] if mutual and not q else bounded_slices(count, TILE))
-            if partners.start < count
+    def _operator(self, rough: bool) -> FockOperator:
+        return FockOperator(self._mesh(rough), self.augmentation, self._layout)
+
+    def _target(self, mesh: PairMesh, label: Label, x: Array | None) -> Target:
+        """Pair x with its partners. Without x, take the channel's own orbitals."""
+        (spin, k), qpoints = label, self.unfolding.qpoints
+        partners = [
+            Partner(partial(mesh.transfer, q), 1 / len(qpoints), i, self._millers[i.source], self.sources[spin, i.source])
+            for q, i in zip(qpoints, self.unfolding.partners(k), strict=True)
         ]
-        return tiles[self._layout.pool.share(len(tiles))]
+        mutual, x = x is None and not self._averages, self._channels[label].coefficients if x is None else x
+        return Target(self._basis.kpoints.points[k], self._millers[k], x, partners, mutual)
 
-    def _on_mesh(
-        self, mesh: PairMesh, label: tuple[int, int], x: Array, tiles: Sequence[_Tile]
-    ) -> Iterator[tuple[_Tile, Array, Array, Array]]:
-        """Yield each tile with the fields of its columns of x and of its partners, and the partners' fillings."""
-        images, held, fields = self._unfolding.partners(label[1]), None, x
-        for tile in tiles:
-            if tile.columns != held:
-                held, fields = tile.columns, mesh.fields(self._millers[label[1]], x[:, tile.columns])
-            image = images[tile.q]
-            source = self._sources[label[0], image.source]
-            waves = image.of(self._millers[image.source], source.coefficients[:, tile.partners].astype(x.dtype))
-            yield tile, fields, mesh.fields(*waves), source.fillings[tile.partners].astype(x.real.dtype)
+    def whole_members(self, stack: Stack, x: Array) -> Blocks:
+        """Gather each member's orbitals from the pool, as complex coefficients."""
+        channels = self._layout.pool.join(stacking.by_channel([stack], [x]))
+        return [as_complex(own) for own in (channels if self._layout.pool.size == 1 else [np.concatenate(channels)])]
 
-    def _image(self, mesh: PairMesh, label: tuple[int, int], x: Array | None) -> Array:
-        """Return V x. Without x, apply V to the channel's own orbitals, where a pair at q = 0 serves both members."""
-        own, miller, mutual = self._channels[label], self._millers[label[1]], x is None and not self._averages
-        x = own.coefficients if x is None else x
-        own_fillings = np.pad(own.fillings, (0, own.coefficients.shape[1] - len(own.fillings)))
+    def as_block(self, stack: Stack, images: Blocks) -> Array:
+        """Invert `whole_members`."""
+        images = [image.real - image.imag for image in images] if stack.spheres.real else images
+        return stacking.stacked([stack], [image[stack.spheres.rows] for image in images])[0]
 
-        def task(_: int, tiles: Sequence[_Tile]) -> Array:
-            result, sums = np.zeros(x.shape, x.real.dtype if mesh.real else x.dtype), None
-            for index, (tile, fields, partners, fillings) in enumerate(self._on_mesh(mesh, label, x, tiles)):
-                sums = np.zeros_like(fields) if sums is None else sums
-                interaction = mesh.interaction(self._unfolding.qpoints[tile.q], x.real.dtype)
-                both, lead = mutual and not tile.q, tile.partners.start - tile.columns.start
-                for j, (partner, filling) in enumerate(zip(partners, fillings, strict=True)):
-                    conjugate, weighted, returned = partner.conj(), filling * partner, np.zeros_like(partner)
-                    first = max(j + lead, 0) if both else 0
-                    for piece in bounded_slices(len(fields) - first, BATCH_BYTES // partner.nbytes):
-                        piece = slice(piece.start + first, piece.stop + first)
-                        potentials = mesh.potentials(fields[piece] * conjugate, interaction)
-                        for i in range(max(piece.start, j + lead + 1), piece.stop) if both else ():
-                            returned += own_fillings[tile.columns][i] * potentials[i - piece.start].conj() * fields[i]
-                        potentials *= weighted
-                        sums[piece] += potentials
-                    partners[j] = returned
-                if both:
-                    result[:, tile.partners] += mesh.coefficients(miller, partners)
-                if index + 1 == len(tiles) or tiles[index + 1].columns != tile.columns:
-                    result[:, tile.columns] += mesh.coefficients(miller, sums)
-                    sums = None
-            return result
+    def exact(self, stack: Stack, x: Array | None, rough: bool) -> Array:
+        """Apply the operator of the orbitals that were taken to x, or else to those orbitals themselves."""
+        operator = self._operator(rough)
+        members = [None] * len(stack.kpoints) if x is None else self.whole_members(stack, x)
+        pairs = zip(stack.kpoints, members, strict=True)
+        return self.as_block(stack, [operator.apply(self._target(operator.mesh, (stack.spin, k), y)) for k, y in pairs])
 
-        total = sum(self._layout.threads.share(task, self._tiles(label, x.shape[1], mutual)))
-        return self._layout.pool.sum(total) / -len(self._unfolding.qpoints)
-
-    def _compress(self, stack: Stack, x: Array, images: Array) -> Array:
-        """Build the ACE operator from x and its images V x, and return <x_i|V|x_i>."""
+    def compress(self, stack: Stack, x: Array, images: Array) -> Array:
+        """Build a stack's ACE operator from x and its images V x, and return x*Vx."""
         algebra, images = self._layout.algebra, in_double(images)
         matrix = hermitian_part(algebra.gram(in_double(x), images))
         values, vectors = np.linalg.eigh(matrix)
         kept = abs(values) > max(_DEPENDENT, np.finfo(x.dtype).eps) * abs(values).max(axis=1, keepdims=True)
         inverses = np.divide(1, values, out=np.zeros_like(values), where=kept)
         self._compressed[stack.spin, stack.kpoints[0]] = Precisions(algebra.multiply(images, vectors)), inverses
-        return diagonal(matrix).real
-
-    def _stacked(self, stack: Stack, images: Blocks) -> Array:
-        return stacking.stacked([stack], [image[stack.spheres.rows] for image in images])[0]
+        return matrix
 
     def build(
         self, stacks: Sequence[Stack], orbitals: Sequence[Array], occupations: Blocks, rough: bool = False
     ) -> None:
         """Build the ACE operator of these orbitals, in their precision."""
-        self.release()
+        self._forget()
         self.take(stacks, orbitals, occupations)
-        mesh = self._mesh(rough)
+        self._operator(rough)  # before the threads ask for its parts
 
         def task(stack: Stack, x: Array, f: Array) -> Array:
-            images = self._stacked(stack, [self._image(mesh, (stack.spin, k), None) for k in stack.kpoints])
-            return np.sum(self._compress(stack, x, images) * f, axis=1) @ stack.weights
+            return np.sum(diagonal(self.compress(stack, x, self.exact(stack, None, rough))).real * f, axis=1) @ stack.weights
 
         self.offset = (
             -float(self._layout.across.sum(self._basis.schedule.add_up(task, stacks, orbitals, occupations))) / 2
         )
-
-    def extend(self, stacks: Sequence[Stack], orbitals: Blocks, occupations: Blocks) -> None:
-        """Make the compressed operator exact on empty orbitals too, to single precision."""
-        mesh = self._mesh(False)
-
-        def task(stack: Stack, x: Array, f: Array) -> None:
-            held = np.flatnonzero((abs(f) > _DEPENDENT).any(axis=0)).max(initial=-1) + 1
-            self.apply(stack, x, images := np.zeros_like(x))
-            if held < x.shape[2]:
-                channels = self._layout.pool.join(stacking.by_channel([stack], [in_single(x[..., held:])]))
-                channels = channels if self._layout.pool.size == 1 else [np.concatenate(channels)]
-                empties = zip(stack.kpoints, map(complex_from_real, channels) if mesh.real else channels, strict=True)
-                images[..., held:] = self._stacked(stack, [self._image(mesh, (stack.spin, k), e) for k, e in empties])
-            self._compress(stack, x, images)
-
-        self._basis.schedule.map(task, stacks, orbitals, occupations)
 
     def apply(self, stack: Stack, x: Array, out: Array) -> Array:
         vectors, inverses = self._compressed[stack.spin, stack.kpoints[0]]
@@ -214,21 +194,15 @@ class ExactExchange(OrbitalTerm):
         return np.sum(overlaps.conj() * amounts, axis=1).real
 
     def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
-        """Return the strain derivative for the orbitals that `take` has gathered. The term has no force."""
-        mesh, qpoints = self._mesh(False), self._unfolding.qpoints
-
-        def task(kpoint: int, f: Array, _: int, tiles: Sequence[_Tile]) -> Array:
-            label, strain, spectrum = (stack.spin, kpoint), np.zeros((3, 3)), 0.0
-            steps = self._on_mesh(mesh, label, self._channels[label].coefficients, tiles)
-            for index, (tile, fields, partners, fillings) in enumerate(steps):
-                for partner, filling in zip(partners, fillings, strict=True):
-                    spectrum += np.tensordot(filling * f[tile.columns], mesh.spectra(fields * partner.conj()), 1)
-                if index + 1 == len(tiles) or tiles[index + 1].q != tile.q:
-                    strain, spectrum = strain + mesh.strain_derivative(qpoints[tile.q], np.asarray(spectrum)), 0.0
-            return strain
-
-        strain = np.zeros((3, 3))
-        for k, weight, f in zip(stack.kpoints, stack.weights, occupations, strict=True):
-            tiles = self._tiles((stack.spin, k), len(self._channels[stack.spin, k].fillings), mutual=False)
-            strain += weight * sum(self._layout.threads.share(partial(task, k, f), tiles))
-        return Derivatives(strain=self._layout.pool.sum(strain) / (-2 * len(qpoints)))
+        """Return the derivatives for the orbitals that `take` has gathered. Only augmentation gives a force."""
+        operator, total = self._operator(rough=False), Derivatives()
+        amounts = np.zeros((len(x), self._projectors.count, x.shape[2]), x.dtype)
+        for k, weight, f, out in zip(stack.kpoints, stack.weights, occupations, amounts, strict=True):
+            target = self._target(operator.mesh, (stack.spin, k), self._channels[stack.spin, k].filled)
+            part, own = operator.derivatives(target, weight * f, len(self._basis.model.structure.symbols))
+            total = total.plus(part)
+            if self.augmentation:
+                out[self.augmentation.among_all, : own.shape[1]] = own.real if stack.spheres.real else own
+        if not self.augmentation:
+            return total
+        return total.plus(self._projectors.derivatives(stack, x, amounts * occupations[:, None]))

@@ -28,7 +28,7 @@ def _running_integral(values: Array) -> Array:
     return np.cumsum(values, axis=-1) - (values + values[..., :1]) / 2 - (slopes - slopes[..., :1]) / 12
 
 
-def _coulomb_matrix(data: OneCentre, ls: Array) -> Array:
+def coulomb_matrix(data: OneCentre, ls: Array) -> Array:
     """Solve the radial Poisson equation for the Coulomb energies between the pairs' charges of the same LM."""
     end = min(data.inside + 3, len(data.r))
     r, spacings, l, charges = data.r[:end], data.spacings[:end], ls[:, None], data.charges[..., :end]
@@ -82,7 +82,7 @@ class _Quadrature:
         amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
         variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
         flat = variables.reshape(spin.components, len(harmonics), -1)
-        energy = self._functional(flat, derivatives := np.empty_like(flat)) @ self._weights.ravel()
+        energy = np.sum(self._functional(flat, derivatives := np.empty_like(flat)) * self._weights.ravel())
         weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
 
@@ -101,7 +101,7 @@ class _SpeciesOneCentre:
         kept = ls[pairs] <= data.top
         self._channels, self._weights = (lms[kept], pairs[kept]), weights[kept]
         self._shape = (data.top + 1) ** 2, len(ls)
-        self._coulomb = _coulomb_matrix(data, ls)
+        self._coulomb = coulomb_matrix(data, ls)
         simpson = simpson_weights(data.spacings)
         inside = data.spacings[: data.inside - 1] * np.append(np.ones(data.inside - 2), 0.5)
         thinned = _thinned(data.r[: len(inside)], inside)
@@ -142,10 +142,11 @@ class PawOneCentre(OccupancyTerm):
     def is_in(cls, model: Model) -> bool:
         return any(pseudo.one_centre for pseudo in model.pseudos.values())
 
-    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors, functional: Functional | None = None) -> None:
         super().__init__(basis, projectors)
+        functional = functional or basis.model.functional
         self._species = {  # by their place among the augmented ones
-            place: _SpeciesOneCentre(projectors.pseudos[index], basis.model.functional, self._spin, basis.layout)
+            place: _SpeciesOneCentre(projectors.pseudos[index], functional, self._spin, basis.layout)
             for place, index in enumerate(projectors.augmented)
             if projectors.pseudos[index].one_centre
         }
@@ -158,6 +159,13 @@ class PawOneCentre(OccupancyTerm):
             couplings[place] += derivatives
             total += energy
         return total
+
+
+class PbeOneCentre(PawOneCentre):
+    """Goes with PBE where that stands in for a hybrid."""
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors, Functional("pbe"))
 
 
 def free_occupancies(pseudo: Pseudopotential) -> Array:

@@ -62,6 +62,12 @@ CASES = {
     "hybrid screened spin kmesh": ("Li O Li H", {"xc": "camb3lyp", "spin": 1, "kmesh": (2, 1, 3), "kshift": (1, 0, 0)}),
     "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 7}),
     "hybrid isolated": ("C O H H", {"xc": "camb3lyp", "isolated": True}),
+    "hybrid augmented": ("C O Si C", AUGMENTED | {"xc": "pbe0"}),
+    "hybrid augmented spin kmesh": (
+        "C O H H",
+        AUGMENTED | {"xc": "camb3lyp", "spin": 1, "charge": 1, "kmesh": (2, 1, 1), "kshift": (1, 1, 0)},
+    ),
+    "hybrid augmented isolated": ("C O H H", AUGMENTED | {"xc": "hf", "isolated": True, "ecut_exchange": 15}),
     "hubbard": (GTH, {"hubbard": {"Ce": ("4f", 0.2), "O": ("p", 0.1)}}),
     "hubbard augmented": ("C O Si C", AUGMENTED | {"hubbard": {"C": ("2p", 0.2)}, "hubbard_projectors": "atomic"}),
     "hubbard augmented spin kmesh": (
