@@ -101,8 +101,8 @@ class Physics(_Record):
     pseudo: str | Mapping[str, str] | None = _option(
         None,
         checks.pseudo,
-        "dojo, an installed table, a folder of UPF files, a GTH table, or any of these or a file by element "
-        "(Ni:Ni.upf,O:dojo). In plane waves gth-pade for an LDA by default, and else gth-pbe",
+        "dojo, dojo-fr, dojo-pbesol, an installed table, a folder of UPF files, a GTH table, or any of these or a file "
+        "by element (Ni:Ni.upf,O:dojo). In plane waves gth-pade for an LDA by default, and else gth-pbe",
         _TEXT,
         gaussian=True,
     )
@@ -142,6 +142,13 @@ class Physics(_Record):
         _NUMBER | {"nargs": "+"},
     )
     smearing_method: str = _choice("fermi", SMEARINGS, "the shape of the smearing, fermi by default", gaussian=True)
+    occupations: tuple[tuple[float, ...], ...] | None = _option(
+        None,
+        checks.occupations,
+        "in place of smearing, the electrons in each band from the lowest up, or two such lists for the spins: "
+        "[[1, 1, 1], [1, 0.5, 0.5]]",
+        {"metavar": "JSON"},
+    )
     hubbard: Mapping[str, tuple[str, float]] | None = _option(
         None,
         checks.hubbard,
