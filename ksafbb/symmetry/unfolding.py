@@ -50,6 +50,12 @@ class Unfolding:
                     f"qmesh={qmesh} does not fit the k-points: each k - q must be one of them, with the same weight"
                 )
 
+    @property
+    def unfolded(self) -> Array:
+        """All the k-points that the irreducible ones stand for."""
+        rotations = self._operations.rotations
+        return np.array([sign * self._points[k] @ rotations[index] for k, index, sign in self._origins.values()])
+
     def partners(self, kpoint: int) -> list[Image]:
         """Return the image that gives k - q, for each q of the mesh."""
         return self.images_at(self._points[kpoint] - self.qpoints)

@@ -11,7 +11,7 @@ from ..core.structure import Mesh
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.postprocess import for_ase
-from ..planewave.postprocess.spectra import ELECTRON_VOLT, Dos, Spectra, check_dos, check_width, refuse_exact_exchange
+from ..planewave.postprocess.spectra import ELECTRON_VOLT, Dos, Spectra, check_dos, check_width, is_another_mesh
 from ..symmetry.band_paths import Zone
 from ..symmetry.kmesh_choice import Sample
 from ..xc.functional import Functional
@@ -148,9 +148,8 @@ def run_dos(request: Request, asked: DosOptions) -> DosResult:
     else:
         width, smearing_method = check_width(asked.width), None
     check_dos(settings, mesh)
-    if Functional(settings.xc).exact:
-        if "kpoints" in ground.stated:
-            refuse_exact_exchange(settings, "levels at listed k-points", "use dos on that ground state")
+    has_points = is_another_mesh(settings, mesh) or bool({"kpoints", "kmesh"} & ground.stated.keys())
+    if Functional(settings.xc).exact and not has_points:
         ground.add_empty_levels()
     spectra = ground.solve()
     found = spectra.dos(_choose_sample(spectra, ground, mesh), width, ground.bands, projected, smearing_method)

@@ -127,7 +127,7 @@ class GroundState:
         return saved
 
     def add_empty_levels(self) -> None:
-        """Give the ground state empty levels, since with exact exchange no later step can add them."""
+        """Give the ground state empty levels, which with exact exchange costs less than to solve all levels again."""
         mean_field, settings = self.mean_field, self.mean_field.settings
         if (settings.smearing or settings.occupations) and (
             self.source or mean_field.converged

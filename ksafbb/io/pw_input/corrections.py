@@ -56,10 +56,14 @@ def translate_exchange(pw: PwInput, job: Job) -> None:
     system, quote = pw.system, pw.keywords.quote
     hybrid, treatment = is_hybrid(job.options.get("xc", "")), system.exxdiv_treatment or "gb"
     qmesh = [system.nqx1, system.nqx2, system.nqx3]
-    if any(qmesh) or (hybrid and "kpoints" in job.options):
+    if any(qmesh) or (hybrid and "kpoints" in job.options and not pw.is_spectrum):
         default = pw.kpoints.mesh or (1, 1, 1)
         job.options["qmesh"] = [count or usual for count, usual in zip(qmesh, default, strict=True)]
-    if system.ecutfock > 0:
+    if system.ecutfock > 0 and any(one.is_augmented for one in pw.present_species):
+        if hybrid and system.ecutfock != 4 * system.ecutwfc:
+            remark = f"{quote('ecutfock')} has no effect with ultrasoft or PAW files, as in pw.x: ecut_exchange has"
+            job.warn(remark, ["xc", "ecut_exchange"])
+    elif system.ecutfock > 0:
         job.options["ecut_exchange"] = system.ecutfock / 2
     if treatment in DIVERGENCES and (hybrid or system.exxdiv_treatment):
         job.options["exxdiv"] = DIVERGENCES[treatment]

@@ -48,6 +48,11 @@ class Species(NamedTuple):
         return _valence(self.path, self.symbol)
 
     @property
+    def is_augmented(self) -> bool:
+        """Tell whether the file is ultrasoft or PAW."""
+        return bool(_in_header(self.path, r"""\bis_(?:ultrasoft|paw) *= *["'] *\.?(t)|^ *(us|paw) +[a-z]"""))
+
+    @property
     def functional(self) -> str:
         """Return the file's functional, or nothing if it is unknown, which the solver reports."""
         stated = _in_header(self.path, r"""\bfunctional *= *["']([^"']+)|^(.{20}).*Exchange-Correlation""")

@@ -31,10 +31,10 @@ class ExchangeKernel(NamedTuple):
         full, short, omega = self.share
         numerator: Array | float = full - short * np.expm1(squares / (-4 * omega**2)) if short else full
         if self.treatment == "spherical":
-            numerator = numerator * (1 - np.cos(self._radius(lattice) * np.sqrt(squares)))
+            numerator = numerator * (1 - np.cos(self.radius(lattice) * np.sqrt(squares)))
         return 4 * np.pi * numerator / np.maximum(squares, _AT_ORIGIN)
 
-    def _radius(self, lattice: Array) -> float:
+    def radius(self, lattice: Array) -> float:
         return 0.49 * float(min(np.linalg.norm(lattice, axis=1) * self.qmesh))
 
     def _weights(self, steps: list[Array]) -> Array | float:
@@ -46,7 +46,7 @@ class ExchangeKernel(NamedTuple):
         """Return the value at q + G = 0. Gygi and Baldereschi's makes the sum over a Gaussian equal its integral."""
         (full, short, omega), alpha = self.share, 5 / self.ecut
         if self.treatment == "spherical":
-            return 2 * np.pi * full * self._radius(lattice) ** 2
+            return 2 * np.pi * full * self.radius(lattice) ** 2
         if self.treatment == "none":
             return np.pi * short / omega**2 if short and not self.extrapolated else 0.0
         supercell = lattice * np.array(self.qmesh)[:, None]

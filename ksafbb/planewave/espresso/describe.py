@@ -36,6 +36,7 @@ from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..physics.model import Model
 from ..physics.settings import Settings
+from ..terms.exact_exchange import pair_cutoff
 from .density import waves_at
 
 SMEARINGS = {"gaussian": "gaussian", "methfessel-paxton": "mp", "cold": "mv", "fermi": "fd"}
@@ -134,7 +135,7 @@ def _exchange(ks: KohnSham) -> Exchange | None:
     extrapolates = settings.gamma_extrapolation
     return Exchange(
         settings.exchange_mesh,
-        float(settings.ecut_exchange or settings.density_cutoff),
+        float(pair_cutoff(ks.model, settings)),
         float(share[0] + share[1]),
         float(share.omega),
         "vcut_spherical" if divergence == "spherical" else divergence,

@@ -21,6 +21,8 @@ from ..fields.field import Field
 from ..fields.grid import sphere_indices
 from ..guess.atomic import AtomicOrbitals
 from ..solvers.eigensolver import lowest_states, ritz_pairs, smooth_noise
+from ..solvers.exact_span import ExactSpan, spare_bands
+from .exchange_off_mesh import FilledOrbitals, OffMeshExchange
 from .projections import Projection
 
 Progress = Callable[[int, int], object]  # of how many k-points are done, and how many there are
@@ -56,6 +58,7 @@ def _host(ks: KohnSham, points: Array) -> KohnSham:
         "symmetry": False,
         "orbitals": None,
     }
+    changes |= {"qmesh": (1, 1, 1)} if ks.model.functional.exact else {}  # the ground state's orbitals bring their own
     settings = replace(ks.basis.settings, kpoints=outermost.tolist(), **changes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run has given them
@@ -77,8 +80,9 @@ class _Counted(Hamiltonian):
 class _Solver:
     def __init__(self, host: KohnSham, density: Density) -> None:
         self._host, self._atomic = host, AtomicOrbitals(host)
-        potential = potential_of(host, density._replace(field=Field(host.basis.grid, density.field.values)))[1]
-        self._hamiltonian = _Counted(host, potential)
+        self._density = density._replace(field=Field(host.basis.grid, density.field.values))
+        semilocal = host.semilocal() if host.terms.exchange else host
+        self._hamiltonian = _Counted(semilocal, potential_of(semilocal, self._density)[1])
 
     def stacks(self, points: Array, indices: Array, bands: int) -> list[Stack]:
         """Build one stack for each spin, on the same plane waves."""
@@ -143,6 +147,27 @@ class _Solver:
         self._host.release()
 
 
+class _HybridSolver(_Solver):
+    """Estimates the states with PBE, and solves them with exact exchange."""
+
+    def __init__(self, host: KohnSham, density: Density, ground: FilledOrbitals) -> None:
+        super().__init__(host, density)
+        self._hybrid = Hamiltonian(host, potential_of(host, self._density)[1])
+        self._exchange = OffMeshExchange(ground, host)
+
+    def solve(self, stack: Stack, functions: Array, tolerance: float) -> tuple[Array, Array]:
+        electrons = self._host.model.electrons
+        empty = max(stack.bands - int(min(electrons.per_spin) / electrons.capacity), 0)
+        total = min(stack.bands + spare_bands(empty), int(stack.spheres.sizes.min()))
+        start = super().solve(replace(stack, bands=total), functions, _SPARE_TOLERANCE)[1]
+
+        def solve(states: Array, tolerances: Array) -> tuple[Array, Array]:
+            return lowest_states(self._hybrid, stack, states, tolerances.clip(_SINGLE_PRECISION), _STEPS)
+
+        span = ExactSpan(self._host, stack, self._exchange, start[..., :0], start[..., :0])
+        return span.settle(solve, np.ascontiguousarray(start), stack.bands, total, tolerance)
+
+
 def solve_levels(
     ks: KohnSham,
     density: Density,
@@ -154,13 +179,17 @@ def solve_levels(
     tolerance: float = _TOLERANCE,
     receive: Receiver | None = None,
     must_stop: Callable[[], bool] = lambda: False,
+    filled: FilledOrbitals | None = None,
 ) -> Levels:
-    """Solve for the levels at these k-points. Pools and then threads take them in turn, and keep no orbitals."""
+    """Solve for the levels at these k-points. Pools and then threads take them in turn, and keep no orbitals.
+
+    A hybrid needs its ground state's `filled` orbitals.
+    """
     points = points - points.round()
     host = _host(ks, points)
     layout = host.basis.layout
     with host.working():
-        solver = _Solver(host, density)
+        solver = _HybridSolver(host, density, filled) if filled else _Solver(host, density)
         count = bands or solver.count_bands(points, fermi_level)
 
         def task(indices: Array) -> list[tuple[int, int, Array, Array | None]]:
@@ -180,7 +209,7 @@ def solve_levels(
             np.arange(len(points))[layout.across.rank :: layout.across.size],
             len(host.basis.millers[0]) * count,
         )
-        longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 else 1, layout.threads.count
+        longest, threads = max(_STACK // each, 1) if layout.pool.size == 1 and not filled else 1, layout.threads.count
         pieces = [piece for part in bounded_slices(len(mine), longest, threads) if len(piece := mine[part])]
         rows: list[tuple[int, int, Array, Array | None]] = []
         has_stopped = False

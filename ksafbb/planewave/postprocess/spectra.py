@@ -14,7 +14,6 @@ from ...stiefel.algebra import Array
 from ...symmetry import kmesh_choice
 from ...symmetry.band_paths import Path
 from ...symmetry.kmesh_choice import Sample
-from ...xc.functional import Functional
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
@@ -22,6 +21,7 @@ from ..solvers.objective import Orbitals
 from . import broadening
 from .band_edges import Channel, Gap, find_gap
 from .colouring import colour_groups, mean_over_degenerate
+from .exchange_off_mesh import FilledOrbitals
 from .levels import Levels, Progress, solve_levels
 from .projections import Projection, atomic_orbitals, grouped
 
@@ -55,25 +55,20 @@ class Dos(NamedTuple):
     smoothing: float | None  # the width of the Gaussian that has smoothed the tetrahedra of a slab or a wire
 
 
-def refuse_exact_exchange(settings: Settings, wanted: str, remedy: str) -> None:
-    if Functional(settings.xc).exact:
-        raise ValueError(
-            f"{wanted} cannot be had with {settings.xc}, since exact exchange is known only at the k-points of the "
-            f"ground state: {remedy}"
-        )
-
-
 def check_bands(settings: Settings) -> None:
     if settings.isolated:
         raise ValueError("an isolated system has no band structure: dos gives its levels")
-    refuse_exact_exchange(settings, "a band structure", "use a semilocal functional, or dos on that mesh")
+
+
+def is_another_mesh(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> bool:
+    """Tell whether a mesh is stated, and is not the ground state's."""
+    is_own = kmesh == settings.kmesh and shift in (None, settings.kshift) and not settings.kpoints
+    return kmesh is not None and not is_own
 
 
 def check_dos(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> None:
-    if kmesh is not None and (kmesh != settings.kmesh or shift not in (None, settings.kshift) or settings.kpoints):
-        if settings.isolated:
-            raise ValueError("a k-mesh does not apply to an isolated system")
-        refuse_exact_exchange(settings, "a density of states on another mesh", "give no mesh for it")
+    if is_another_mesh(settings, kmesh, shift) and settings.isolated:
+        raise ValueError("a k-mesh does not apply to an isolated system")
 
 
 def check_width(width: Any) -> float:
@@ -140,7 +135,9 @@ class Spectra(NamedTuple):
         )
         if bands is not None and bands < least:
             raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
-        return solve_levels(self.ks, self.density, points, bands, self.fermi_level, projection, self.progress)
+        ks, orbitals = self.ks, self.orbitals
+        filled = FilledOrbitals(ks, orbitals.coefficients, orbitals.occupations) if ks.terms.exchange else None
+        return solve_levels(ks, self.density, points, bands, self.fermi_level, projection, self.progress, filled=filled)
 
     def bands(self, path: Path, count: int | None, colour: Any = None) -> Bands:
         check_bands(self.ks.basis.settings)
@@ -169,7 +166,7 @@ class Spectra(NamedTuple):
         """Choose the k-points of a density of states: by default a denser mesh, unless the functional is a hybrid."""
         ks, settings, rotations = self.ks, self.ks.basis.settings, self.ks.basis.symmetry.operations.rotations
         check_dos(settings, kmesh, shift)
-        if not ks.terms.exchange:
+        if not ks.terms.exchange or is_another_mesh(settings, kmesh, shift):
             kmesh = kmesh or (
                 (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
             )
@@ -197,12 +194,12 @@ class Spectra(NamedTuple):
         equal to "m" the projections tell the m of a shell apart.
         """
         ks, electrons = self.ks, self.ks.model.electrons
-        if ks.terms.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
-            raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
+        is_known = np.array_equal(sample.points, ks.basis.kpoints.points) and ks.terms.exchange is not None
+        is_known = is_known and (count or 0) <= max(map(len, self.orbitals.levels))
         orbitals = atomic_orbitals(ks) if projected else []
         groups = grouped(orbitals, lambda own: (own.atom, own.letter, own.harmonic if projected == "m" else None))
         projection = Projection(ks, groups) if groups else None
-        levels = self._own_levels(projection) if ks.terms.exchange else self._solve(sample.points, count, projection)
+        levels = self._own_levels(projection) if is_known else self._solve(sample.points, count, projection)
         if width is None and (sample.mesh is None or sample.mesh.size == 1):
             width = _WIDTH
         if width is None:

@@ -91,7 +91,8 @@ class PairAugmentation:
             self.count = rows.stop
         starts = np.cumsum([0] + [group.size for group in projectors.groups])
         self.among_all = np.concatenate([np.arange(*starts[index : index + 2]) for index in projectors.augmented])
-        self._kept: tuple[tuple, dict[tuple, list[tuple[Array, Array]]]] = (), {}  # their kind, and tables by q
+        self._kept: dict[tuple, list[tuple[Array, Array]]] = {}
+        self._bytes = 0
 
     def _bras(self, kpoint: Array, miller: Array, dtype: np.dtype) -> Iterator[tuple[slice, Array]]:
         spheres = Spheres(self._cell, kpoint[None], [miller], False, slice(0, len(miller)))
@@ -110,12 +111,10 @@ class PairAugmentation:
 
     def _pieces(self, transfer: Transfer, like: Array) -> Iterator[tuple[int, slice, Array, Array]]:
         """Yield a species' index, some rows, their table, and exp(-iQ.R) with axes (wave, atom, 1)."""
-        if self._kept[0] != (kind := (transfer.cutoff, like.dtype)):
-            self._kept = kind, {}
-        kept, key, made = self._kept[1], tuple(transfer.q), []
-        known = iter(kept[key]) if key in kept else None
+        key, made = (transfer.cutoff, like.dtype, *transfer.q), []
+        known = iter(found) if (found := self._kept.get(key)) else None
         size = len(transfer.miller) * sum(len(s.lms) + 2 * len(s.atoms) for s in self._species) * like.real.itemsize
-        keep = known is None and (len(kept) + 1) * size < KEPT_BYTES
+        keep = known is None and size < KEPT_BYTES / 2
         all_phases = AxisPhases(transfer.miller[None], transfer.q[None], -self._fractions)
         for index, species in enumerate(self._species):
             for rows in bounded_slices(len(transfer.miller), _CHUNK // max(len(species.lms), 16 * len(species.atoms))):
@@ -127,7 +126,9 @@ class PairAugmentation:
                 made += [(table, phases)] if keep else []
                 yield index, rows, table, phases
         if keep:
-            kept[key] = made
+            if self._bytes + size > KEPT_BYTES:
+                self._kept, self._bytes = {}, 0
+            self._kept[key], self._bytes = made, self._bytes + size
 
     def moments(self, left: Array, right: Array) -> Blocks:
         """Return the moments of the products left conj(right), from each pair's overlaps."""
