@@ -84,6 +84,7 @@ def check_can_be_saved(ks: KohnSham) -> None:
         "a system without atoms": not model.structure.symbols,
         f"the table {''.join(tables[:1])}, which is no UPF file": tables,
         "an external potential": settings.external is not None,
+        "spinors": settings.noncollinear,
         "occupancy=1": settings.occupancy != 2,
         f"disp={settings.disp!r}": model.dispersion
         and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp)),
