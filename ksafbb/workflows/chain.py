@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from ..io.task import Task
 from ..parallel.processes import world
 from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..planewave.physics.settings import Settings
 from ..stiefel.algebra import Array
 
 # The settings that a job for bands must share with its ground state, and pw.x's words for them.
@@ -81,6 +82,18 @@ def take_earlier_orbitals(mean_field: Any, task: Task) -> None:
     is_asked = task.starts_from_file and isinstance(mean_field, PlaneWaveKS) and mean_field.init_guess is None
     if is_asked and _earlier_structure(mean_field, task, "startingpot or startingwfc='file'", "it starts from atoms"):
         mean_field.init_guess = task.checkpoint
+
+
+def check_same_exchange(saved: Settings, stated: Mapping[str, Any], source: str) -> None:
+    """Refuse a job for bands that states another treatment of exact exchange than its ground state has."""
+    own: dict[str, tuple[str, Any]] = {
+        "qmesh": ("nqx", saved.exchange_mesh),
+        "exxdiv": ("exxdiv_treatment", saved.exxdiv or "gygi-baldereschi"),
+        "gamma_extrapolation": ("x_gamma_extrapolation", saved.extrapolates),
+        "ecut_exchange": ("ecutfock", saved.ecut_exchange or 4 * saved.ecut),
+    }
+    if differing := [word for key, (word, value) in own.items() if not np.array_equal(stated.get(key, value), value)]:
+        raise ValueError(f"the ground state in {source} differs from this job in {', '.join(differing)}: state its own")
 
 
 def check_same_job(saved: PlaneWaveKS, wanted: PlaneWaveKS, path: str, flags: Collection[str]) -> None:

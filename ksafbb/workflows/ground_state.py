@@ -17,6 +17,7 @@ from ..parallel.processes import world
 from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.postprocess.spectra import Spectra
+from ..xc.functional import Functional
 from . import chain
 from .defaults import Setup, set_up
 from .outputs import Outputs, inputs_of
@@ -123,6 +124,8 @@ class GroundState:
         saved = load_ground_state(path, {name: value for name, value in options.items() if name not in physics})
         wanted = prepare(system.as_ground_state(also_refusals=True).content, options)
         chain.check_same_job(saved, wanted, path, physics)
+        if Functional(saved.settings.xc).exact:
+            chain.check_same_exchange(saved.settings, system.info, path)
         saved.missing_pseudopotentials, self.source = wanted.missing_pseudopotentials, path
         return saved
 

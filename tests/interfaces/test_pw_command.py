@@ -110,7 +110,7 @@ def test_ase_reads_every_step_of_a_relaxation(calculation):
         (silicon(system="lspinorb=.true., noncolin=.true."), "fully relativistic"),
         (silicon().replace("ecutwfc=8", ""), "ecutwfc is not set"),
         (ALONG_PATH, "no ground state to start from"),
-        (silicon("calculation='nscf'", "input_dft='pbe0'"), "cannot be had with pbe0"),
+        (silicon("calculation='nscf'", "input_dft='pbe0'"), "no ground state to start from"),
         ("&control /", "&system is missing"),
     ],
     ids=range(8),

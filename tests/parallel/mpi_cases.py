@@ -47,6 +47,10 @@ CASES = {
     ),
     "hybrid": (boxed_water, {"ecut": 5, "xc": "pbe0", "bands": 5}),
     "hybrid kmesh": (lambda: silicon(0.05), {"ecut": 3, "xc": "pbe0", "kmesh": (2, 1, 1), "bands": 5}),
+    "hybrid augmented": (
+        boxed_water,
+        {"ecut": 5, "ecut_density": 70, "xc": "pbe0", "bands": 5, "pseudo": upf_files(O="o_us", H="h_paw")},
+    ),
     "meta-gga": (boxed_water, {"ecut": 5, "xc": "r2scan"}),
     "hubbard": (
         boxed_water,

@@ -233,7 +233,6 @@ def test_a_corrected_slab_feels_neither_its_vacuum_nor_its_place():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (PAW | {"xc": "pbe0"}, "exact exchange.*c_paw.upf.gz is PAW"),
         (PAW | {"xc": "r2scan"}, "kinetic energy density.*PAW"),
         ({"xc": "wb97m-v"}, "nonlocal correlation"),
         ({"qmesh": (1, 1, 1)}, "qmesh belongs to exact exchange"),

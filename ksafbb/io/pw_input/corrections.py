@@ -65,7 +65,7 @@ def translate_exchange(pw: PwInput, job: Job) -> None:
             job.warn(remark, ["xc", "ecut_exchange"])
     elif system.ecutfock > 0:
         job.options["ecut_exchange"] = system.ecutfock / 2
-    if treatment in DIVERGENCES and (hybrid or system.exxdiv_treatment):
+    if treatment in DIVERGENCES and ((hybrid and not pw.is_spectrum) or system.exxdiv_treatment):
         job.options["exxdiv"] = DIVERGENCES[treatment]
     if system.x_gamma_extrapolation is not None or (hybrid and treatment == "none"):
         job.options["gamma_extrapolation"] = system.x_gamma_extrapolation is not False

@@ -15,7 +15,7 @@ from ...stiefel.algebra import Array
 from . import arrays, folder
 from .arrays import Coefficients
 from .folder import SavedDensity
-from .record import Crystal, Species
+from .record import Crystal, Exchange, Species
 
 
 def _child(parent: Element, path: str) -> Element:
@@ -64,6 +64,21 @@ def _crystal(output: Element) -> Crystal:
     return Crystal(alat, cell, positions, np.array([labels.index(a.get("name", "").strip()) for a in atoms]), species)
 
 
+def _occupations(rows: list[Element], spins: int, count: int) -> Array:
+    values = _numbers(" ".join(_text(row, "occupations") for row in rows), None, "occupations")
+    return values.reshape(len(rows), spins, -1).swapaxes(0, 1) if len(values) == count > 0 else np.zeros(0)
+
+
+def _exchange(hybrid: Element | None) -> Exchange | None:
+    if hybrid is None or (grid := hybrid.find("qpoint_grid")) is None:
+        return None
+    first, second, third = (int(_numbers(grid.get(f"nqx{axis}"), 1, "qpoint_grid")[0]) for axis in (1, 2, 3))
+    names = "ecutfock", "exx_fraction", "screening_parameter"
+    cutoff, fraction, screening = (float(_numbers(_text(hybrid, name) or "0", 1, name)[0]) for name in names)
+    divergence, extrapolates = _text(hybrid, "exxdiv_treatment"), _is_true(hybrid, "x_gamma_extrapolation")
+    return Exchange((first, second, third), cutoff, fraction, max(screening, 0.0), divergence, extrapolates)
+
+
 def _density_file(path: Path) -> Path | None:
     """Choose between the two kinds of file. pw.x rewrites only its own kind, and leaves our other one behind."""
     files = [file for suffix in arrays.SUFFIXES if (file := path / f"{folder.CHARGE}{suffix}").is_file()]
@@ -95,6 +110,11 @@ class SavedJob:
     fermi_levels: tuple[float, ...]
     kpoints: Array  # in fractions of the reciprocal vectors
     levels: Array  # (spin, k-point, band)
+    weights: Array  # of the k-points
+    occupations: Array  # from 0 to 1, like the levels. Empty if any is missing
+    exchange: Exchange | None
+    nosym: bool
+    is_spectrum: bool  # whether an nscf or a bands job wrote it
 
     @classmethod
     def read(cls, path: Path) -> "SavedJob":
@@ -128,6 +148,11 @@ class SavedJob:
             fermi_levels=tuple(_values(bands, names[0], 1 + names[0].startswith("two")).tolist()) if names else (),
             kpoints=points @ crystal.cell.T / crystal.alat,
             levels=np.reshape(levels, (len(rows), spins, len(levels[0]) // spins if rows else 0)).swapaxes(0, 1),
+            weights=np.array([_numbers(_child(row, "k_point").get("weight", "1"), 1, "a weight")[0] for row in rows]),
+            occupations=_occupations(rows, spins, sum(map(len, levels))),
+            exchange=_exchange(output.find("dft/hybrid")),
+            nosym=_is_true(root, "input/symmetry_flags/nosym"),
+            is_spectrum=keeps_density,
         )
 
     def pseudopotential(self, species: Species) -> bytes | None:

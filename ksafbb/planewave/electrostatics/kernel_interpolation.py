@@ -1,8 +1,8 @@
 """Continues the kernel of exact exchange from the q-mesh to any wavevector, by Fourier interpolation.
 
-Its values on the q-mesh, divergence and extrapolation included, make an interaction v(r) with the period of a supercell.
-Keeping each r once, in the supercell's Wigner-Seitz cell, gives a kernel that is smooth and has those values on the mesh.
-Only the long range needs a grid: erfc(r / length) / r lies within that cell, and keeps its closed form.
+Its values on the q-mesh, divergence and extrapolation included, make an interaction v(r) with a supercell's period.
+Keeping each r once, in the supercell's Wigner-Seitz cell, gives a smooth kernel that has those values on the mesh.
+Only the long range needs a grid: erfc(screening r) / r lies within that cell, and keeps its closed form.
 """
 
 import itertools
@@ -15,7 +15,8 @@ from ...stiefel.algebra import Array
 from .exchange_kernel import ExchangeKernel, wave_squares
 
 _SHARPNESS = 12  # the images of a point share it as r^-12, which softens the cell's faces
-_SPLIT, _REACH = 6.0, 12.0  # the supercell's shortest vector, and the largest wavevector on the grid, in that length
+_SPLIT = 6.0  # the screening times the supercell's shortest vector
+_REACH = 12.0  # the largest wavevector on the grid, over the screening
 _SHIFTS = np.array([*itertools.product((-1, 0, 1), repeat=3)])
 
 

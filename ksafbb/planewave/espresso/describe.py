@@ -128,19 +128,19 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
     )
 
 
-def _exchange(ks: KohnSham) -> Exchange | None:
+def describe_exchange(ks: KohnSham) -> Exchange | None:
+    """Describe the exact exchange of a hybrid."""
     settings, share = ks.basis.settings, ks.model.functional.exact
     if share is None:
         return None
     divergence = settings.exxdiv or "gygi-baldereschi"
-    extrapolates = settings.gamma_extrapolation
     return Exchange(
         settings.exchange_mesh,
         float(pair_cutoff(ks.model, settings)),
         float(share[0] + share[1]),
         float(share.omega),
         "vcut_spherical" if divergence == "spherical" else divergence,
-        divergence == "gygi-baldereschi" if extrapolates is None else extrapolates,
+        settings.extrapolates,
     )
 
 
@@ -162,7 +162,7 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         width=float(model.smearing or 0.0),
         hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
         d3=model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
-        exchange=_exchange(ks),
+        exchange=describe_exchange(ks),
         sawtooth=Sawtooth(*ks.terms.dipole.sawtooth) if ks.terms.dipole else None,
         isolated=settings.isolated,
     )

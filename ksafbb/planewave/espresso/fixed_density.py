@@ -17,6 +17,7 @@ from ..basis.stacks import Stack
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.grid import sphere_indices
+from ..postprocess.exchange_off_mesh import FilledOrbitals
 from ..postprocess.levels import Progress, solve_levels
 from .filling import fill
 from .orbitals import Targets, g_vectors_of
@@ -40,6 +41,7 @@ def solve_and_save(
     clock: Clock,
     progress: Progress,
     stop: StopRequest,
+    filled: FilledOrbitals | None,
 ) -> Levels:
     """Solve each k-point, and write its orbitals at once, so that no process holds more than a few k-points'.
 
@@ -57,7 +59,9 @@ def solve_and_save(
                 targets.write(draft, waves, stack, orthonormal, host.basis.layout.pool)
 
         residual = residual_for(control.conv_thr, setup.method.electrons)
-        found = solve_levels(ks, density, sources, setup.bands, 0.0, None, progress, residual, write, stop.is_due)
+        found = solve_levels(
+            ks, density, sources, setup.bands, 0.0, None, progress, residual, write, stop.is_due, filled
+        )
         levels = fill(setup, found.energies[:, targets.sources], sizes[targets.sources], fermi_levels)
         if draft and layout.world.rank == 0:
             draft.add_density(saved)

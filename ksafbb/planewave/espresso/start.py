@@ -22,15 +22,18 @@ Solved = dict[tuple[int, int], tuple[Array, Array, Array]]  # by channel: Miller
 _RESIDUAL = 1e-4
 
 
+def on_our_waves(miller: Array, columns: Array, ours: Array) -> Array:
+    """Put orbitals on the plane waves `ours`, with zeros for those that they lack."""
+    keys = [indices @ np.array([1 << 40, 1 << 20, 1]) for indices in (miller, ours)]
+    _, old, new = np.intersect1d(keys[0], keys[1], return_indices=True)
+    coefficients = np.zeros((len(ours), columns.shape[1]), complex)
+    coefficients[new] = columns[old]
+    return coefficients
+
+
 def _warm_start(ks: KohnSham, solved: Solved) -> WarmStart:
-    """Put each channel's orbitals on our plane waves, with zeros for those that it lacks."""
-    basis, coefficients = ks.basis, []
-    for spin, k in basis.channels:
-        miller, columns, _ = solved[spin, k]
-        keys = [indices @ np.array([1 << 40, 1 << 20, 1]) for indices in (miller, basis.millers[k])]
-        _, old, new = np.intersect1d(keys[0], keys[1], return_indices=True)
-        coefficients.append(np.zeros((len(keys[1]), columns.shape[1]), complex))
-        coefficients[-1][new] = columns[old]
+    basis = ks.basis
+    coefficients = [on_our_waves(*solved[spin, k][:2], basis.millers[k]) for spin, k in basis.channels]
     levels = [solved[channel][2] for channel in basis.channels]
     known = basis.channels, basis.kpoints.points, basis.millers
     return WarmStart.of(ks.model.structure, *known, coefficients=coefficients, levels=levels)

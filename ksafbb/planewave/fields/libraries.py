@@ -18,6 +18,6 @@ def load(module: str, interface: int) -> Any:
 
 def structure(numbers: str, pointers: str) -> Any:
     """Define a C structure of 64-bit integers followed by pointers."""
-    fields = [(name, ctypes.c_int64) for name in numbers.split()]
+    fields: list[tuple[str, Any]] = [(name, ctypes.c_int64) for name in numbers.split()]
     fields += [(name, ctypes.c_void_p) for name in pointers.split()]
     return type("Structure", (ctypes.Structure,), {"_fields_": fields})

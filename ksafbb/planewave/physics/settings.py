@@ -58,6 +58,12 @@ class Settings(Physics):
             )
 
     @property
+    def extrapolates(self) -> bool:
+        """Whether exact exchange is extrapolated to q = 0."""
+        is_default = self.gamma_extrapolation is None
+        return self.exxdiv in (None, "gygi-baldereschi") if is_default else bool(self.gamma_extrapolation)
+
+    @property
     def exchange_mesh(self) -> Triple:
         """The mesh of the momentum transfers q in exact exchange."""
         return self.qmesh or self.kmesh

@@ -127,12 +127,12 @@ class Spectra(NamedTuple):
         ]
         return [level for spins, level in levels for _ in spins]
 
+    def _least_bands(self) -> int:
+        electrons = self.ks.model.electrons
+        return int(np.ceil(max(self._filled() or np.divide(electrons.per_spin, electrons.capacity))))
+
     def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
-        least = int(
-            np.ceil(
-                max(self._filled() or np.divide(self.ks.model.electrons.per_spin, self.ks.model.electrons.capacity))
-            )
-        )
+        least = self._least_bands()
         if bands is not None and bands < least:
             raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
         ks, orbitals = self.ks, self.orbitals
@@ -195,7 +195,7 @@ class Spectra(NamedTuple):
         """
         ks, electrons = self.ks, self.ks.model.electrons
         is_known = np.array_equal(sample.points, ks.basis.kpoints.points) and ks.terms.exchange is not None
-        is_known = is_known and (count or 0) <= max(map(len, self.orbitals.levels))
+        is_known = is_known and (count or self._least_bands() + 1) <= max(map(len, self.orbitals.levels))
         orbitals = atomic_orbitals(ks) if projected else []
         groups = grouped(orbitals, lambda own: (own.atom, own.letter, own.harmonic if projected == "m" else None))
         projection = Projection(ks, groups) if groups else None

@@ -1,7 +1,7 @@
 """Solves for levels with exact exchange, by widening the span on which the ACE operator is exact.
 
-That operator puts every state outside its span too high, so a level that exchange pulls below its neighbours would never
-be found. So a rough operator on the atoms' orbitals, which exchange lowers most, comes first, and there are spare bands.
+That operator puts every state outside its span too high, and could miss a level that exchange pulls below others.
+So there are spare bands, and a rough operator on the atoms' orbitals comes first, since exchange lowers those most.
 """
 
 import warnings

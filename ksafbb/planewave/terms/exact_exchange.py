@@ -45,10 +45,8 @@ def kernel_of(basis: PlaneWaveBasis) -> ExchangeKernel:
     """Build the interaction, with the settings' treatment of the divergence at q + G = 0."""
     settings, share = basis.settings, basis.model.functional.exact
     assert share
-    treatment, extrapolated = settings.exxdiv or "gygi-baldereschi", settings.gamma_extrapolation
-    if extrapolated is None:
-        extrapolated = treatment == "gygi-baldereschi"
-    return ExchangeKernel(share, treatment, extrapolated, settings.exchange_mesh, settings.ecut)
+    treatment = settings.exxdiv or "gygi-baldereschi"
+    return ExchangeKernel(share, treatment, settings.extrapolates, settings.exchange_mesh, settings.ecut)
 
 
 def pair_mesh(basis: PlaneWaveBasis, real: bool, rough: bool) -> PairMesh:
@@ -133,7 +131,9 @@ class ExactExchange(OrbitalTerm):
         """Pair x with its partners. Without x, take the channel's own orbitals."""
         (spin, k), qpoints = label, self.unfolding.qpoints
         partners = [
-            Partner(partial(mesh.transfer, q), 1 / len(qpoints), i, self._millers[i.source], self.sources[spin, i.source])
+            Partner(
+                partial(mesh.transfer, q), 1 / len(qpoints), i, self._millers[i.source], self.sources[spin, i.source]
+            )
             for q, i in zip(qpoints, self.unfolding.partners(k), strict=True)
         ]
         mutual, x = x is None and not self._averages, self._channels[label].coefficients if x is None else x
@@ -175,7 +175,10 @@ class ExactExchange(OrbitalTerm):
         self._operator(rough)  # before the threads ask for its parts
 
         def task(stack: Stack, x: Array, f: Array) -> Array:
-            return np.sum(diagonal(self.compress(stack, x, self.exact(stack, None, rough))).real * f, axis=1) @ stack.weights
+            return (
+                np.sum(diagonal(self.compress(stack, x, self.exact(stack, None, rough))).real * f, axis=1)
+                @ stack.weights
+            )
 
         self.offset = (
             -float(self._layout.across.sum(self._basis.schedule.add_up(task, stacks, orbitals, occupations))) / 2

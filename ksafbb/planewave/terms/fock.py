@@ -119,7 +119,7 @@ class FockOperator:
                 yield _Batch(tile, transfer, Pairs(some, left, right), own, picked)
 
     def _overlaps(self, target: Target) -> Array | None:
-        return self._augmentation and self._augmentation.overlaps(target.kpoint, target.miller, target.x)
+        return self._augmentation.overlaps(target.kpoint, target.miller, target.x) if self._augmentation else None
 
     def _densities(self, batch: _Batch) -> tuple[Array, Blocks]:
         """Return a batch's pair densities and their moments on the atoms, both in slots."""
@@ -158,6 +158,7 @@ class FockOperator:
             starts = (batch.tile.columns.start, batch.tile.filled.start)[: 1 + int(batch.weights[:, 1].any())]
             collect(but=(starts[0], batch.tile.filled.start))
             for start, fields in zip(starts, batch.pairs[1:], strict=False):
+                assert fields is not None
                 if start not in sums or len(sums[start]) < len(fields):
                     collect(but=tuple(sums.keys() - {start}))
                     sums[start] = np.zeros_like(fields)

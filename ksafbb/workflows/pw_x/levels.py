@@ -18,12 +18,13 @@ from ...planewave.espresso import describe
 from ...planewave.espresso.density import from_saved
 from ...planewave.espresso.fixed_density import solve_and_save
 from ...planewave.physics.settings import Settings
-from ...planewave.postprocess.spectra import refuse_exact_exchange
 from ...symmetry.band_paths import Zone
 from ...symmetry.kpoints import KPoints
 from ..bands import path_of_job
+from ..chain import check_same_exchange
 from ..solve import prepare
 from ..system import System
+from .hybrid import filled_orbitals
 from .outdir import EarlierGroundState, Outdir
 from .transcript import Write, summary_of
 
@@ -33,6 +34,7 @@ _OF_THE_SPECTRUM = (
     "kshift",
     "kpoints",
     "kstars",
+    "qmesh",
     "bands",
     "occupations",
 )  # the options that do not define the potential
@@ -56,7 +58,6 @@ def _problem(pw: PwInput, system: System) -> tuple[Structure, Settings]:
     if "smearing" not in info and (pw.control.calculation == "bands" or pw.system.occupations != "fixed"):
         info["smearing"] = 1.0
     mean_field = prepare(system.with_info(info).content, {})
-    refuse_exact_exchange(mean_field.settings, f"calculation={pw.control.calculation!r}", "give the scf job nbnd")
     return mean_field.structure, mean_field.settings
 
 
@@ -119,13 +120,17 @@ def run_levels(pw: PwInput, system: System, control: Control, outdir: Outdir, wr
         density = from_saved(ks, saved)
     except ValueError as error:
         raise ValueError(f"cannot start from {earlier.source}, since {error}") from None
+    filled = filled_orbitals(ks, outdir, earlier, saved, conventions.alat) if ks.terms.exchange else None
     setup, is_path = _describe(pw, system, ks, density, stated), control.calculation == "bands"
+    if filled:
+        check_same_exchange(filled.ks.basis.settings, system.info, str(earlier.source))
+        setup = replace(setup, method=replace(setup.method, exchange=describe.describe_exchange(filled.ks)))
     origin = frame.indented("", "The potential is recalculated from file :", frame.harmless(str(earlier.source)))
     write(summary_of(control, setup, ks) + origin + electrons.BANDS_BEGIN)
 
     fermi_levels = earlier.fermi_levels[-setup.method.spins :] if is_path else ()
     levels = solve_and_save(
-        ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write), stop
+        ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write), stop, filled
     )
     write(frame.time_spent(clock.seconds) + electrons.BANDS_END)
     write(electrons.levels_at_kpoints(setup, levels, control.verbose and not is_path))

@@ -97,15 +97,15 @@ class EarlierGroundState:
                 f"calculation={pw.control.calculation!r} has no ground state to start from, since {outdir.save} is "
                 "missing: run an scf job with the same outdir and prefix first"
             )
-        self.source, self._job = source, outdir.read_folder() if source == outdir.save else None
-        if self._job:
-            check_atoms(self._job, pw)
-            self.geometry = Geometry(self._job.crystal.positions, self._job.crystal.cell)
-            self.fermi_levels = self._job.fermi_levels
-            if self._job.is_unconverged:
+        self.source, self.job = source, outdir.read_folder() if source == outdir.save else None
+        if self.job:
+            check_atoms(self.job, pw)
+            self.geometry = Geometry(self.job.crystal.positions, self.job.crystal.cell)
+            self.fermi_levels = self.job.fermi_levels
+            if self.job.is_unconverged:
                 warnings.warn(f"the ground state in {source} has not converged", stacklevel=2)
             return
-        self._result = result = load_ground_state(str(source), {})
+        self.result = result = load_ground_state(str(source), {})
         result.kernel()  # which takes no step
         if result.structure.symbols != tuple(pw.species[kind].symbol for kind in pw.geometry.kinds):
             raise ValueError(f"the ground state in {source} has other atoms than this job")
@@ -114,15 +114,15 @@ class EarlierGroundState:
 
     def density(self, ks: KohnSham, alat: float) -> SavedDensity:
         """Read the density, and refuse one that does not belong to these pseudopotentials and electrons."""
-        if job := self._job:
+        if job := self.job:
             copies = world().on_first(lambda: [job.pseudopotential(one) for one in job.crystal.species])
             contents, saved = [copies[kind] for kind in job.crystal.kinds], density_in(job, ks)
         else:
-            model = self._result._ks.model
+            model = self.result._ks.model
             sources = [model.pseudos[kind].source for kind in model.structure.kinds]
             contents, saved = (
                 [source.content if source else b"" for source in sources],
-                saved_density(self._result, alat),
+                saved_density(self.result, alat),
             )
         _check_pseudopotentials(self.source, contents, ks)
         found, wanted = density.electrons_in(saved, ks.basis.grid.volume), ks.model.electrons.total

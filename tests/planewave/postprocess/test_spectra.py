@@ -107,13 +107,11 @@ def test_there_must_be_a_ground_state():
         mf.band_structure()
 
 
-def test_a_hybrid_has_a_dos_on_its_own_mesh_alone():
+def test_a_hybrid_has_a_dos_on_its_own_mesh_and_on_another():
     mf = ksafbb.solve(silicon(), ecut=3, kmesh=(2, 1, 1), xc="pbe0", conv_tol=1e-6)
     dos = mf.dos(projected=True)
     assert count(dos.total(), 1.0) == pytest.approx(8, abs=1e-6) and count(dos.select(l="rest").sum_all(), 1.0) < 0.2
-    for call in (mf.band_structure, lambda: mf.dos((4, 4, 4))):
-        with pytest.raises(ValueError, match="exact exchange"):
-            call()
+    assert count(mf.dos((2, 2, 2), bands=6).total(), 0.5) == pytest.approx(8, abs=1e-6)
 
 
 def test_tetrahedra_agree_with_ases():
