@@ -72,6 +72,9 @@ class HubbardShell(NamedTuple):
     label: str  # such as 3d
     u: float
     electrons: float  # in the free atom
+    j0: float = 0.0
+    alpha: float = 0.0
+    beta: float = 0.0
 
 
 class Species(NamedTuple):
@@ -150,6 +153,7 @@ class Method:
     width: float = 0.0
     stated_occupations: Sequence[Sequence[float]] | None = None  # electrons, by spin and band
     hubbard_projectors: str | None = None
+    hubbard_v: tuple[tuple[int, int, float], ...] = ()  # an atom, its neighbour in the supercell, from 0, and V or U
     d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
     exchange: Exchange | None = None
     sawtooth: Sawtooth | None = None
@@ -201,6 +205,19 @@ class Levels(NamedTuple):
     lumo: float | None = None
 
 
+class Dipole(NamedTuple):
+    """Holds a slab's dipole along its sawtooth potential."""
+
+    total: float
+    of_ions: float
+    field: float  # that the correction cancels: 4 pi dipole / volume, or 0 without a correction
+    length: float  # over which the sawtooth rises
+
+    def amplitude(self, applied_field: float) -> float:
+        """Return the sawtooth's rise."""
+        return (applied_field - self.field) * self.length
+
+
 @dataclass(frozen=True, eq=False)
 class GroundState:
     """Holds the figures of one self-consistent calculation."""
@@ -215,6 +232,7 @@ class GroundState:
     occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom, with axes (spin, m, m)
     forces: Array | None = None
     stress: Array | None = None  # with pw.x's sign: positive where the cell would expand
+    dipole: Dipole | None = None
 
 
 class Relaxation(NamedTuple):

@@ -29,7 +29,7 @@ from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from . import checkpointing, occupation_control, pickling, search
-from .result import Result
+from .analysis import AnalysedResult
 from .run import Run, Solution, claim
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
@@ -38,7 +38,7 @@ _NO_MOMENT = 0.05
 _MOST_NEGATIVE = 0.03  # electrons, in the orbitals whose occupation is below LEAST_OCCUPATION
 
 
-class PlaneWaveKS(Result):
+class PlaneWaveKS(AnalysedResult):
     """Runs a plane-wave calculation, and holds its result. docs/planewaves.md lists the attributes.
 
     The options that steer a run are attributes, which may be set before another `kernel()`.
@@ -228,6 +228,7 @@ class PlaneWaveKS(Result):
                 rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
                 print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
         initial, final = self._ks.model.structure.moments, self.magnetic_moments
+        initial = initial if final.ndim == 1 else None  # vectors may turn by any angle
         signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
