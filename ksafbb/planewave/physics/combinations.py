@@ -16,15 +16,10 @@ def check(
     settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential], boundary: Boundary
 ) -> None:
     """Refuse a functional, pseudopotentials, a boundary and options that do not go together."""
-<<<<<<< HEAD
-    augmented = [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]
-    if functional.uses_tau and augmented:
-=======
     if settings.noncollinear:
         _check_spinors(settings, functional)
     augmented = [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]
     if functional.uses_tau and augmented:
->>>>>>> main
         raise ValueError(
             f"the functional {settings.xc!r} needs the kinetic energy density, which as a meta-GGA is unsupported with "
             f"ultrasoft and PAW potentials, and {', '.join(augmented)}: use norm-conserving ones"
@@ -46,6 +41,8 @@ def check(
             raise ValueError(f"{name} needs hubbard, which names the shells")
     if settings.noncollinear and (stated := [name for name in BEYOND_U if getattr(settings, name)]):
         raise ValueError(f"{stated[0]} cannot go with noncollinear spin or spin_orbit")
+    if settings.hold_strength and not settings.hold_moments:
+        raise ValueError("hold_strength needs hold_moments")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
@@ -61,7 +58,6 @@ def _check_spinors(settings: Settings, functional: Functional) -> None:
     if settings.spin:
         raise ValueError(f"spin={settings.spin:g} fixes the moment, which {spinors} leaves free: give initial moments")
     lacking = {
-        "hubbard": settings.hubbard,
         "occupancy=1": settings.occupancy == 1,
         "orbitals='real'": settings.orbitals == "real",
         "hubbard_occupations": settings.hubbard_occupations,

@@ -85,14 +85,10 @@ class _Quadrature:
         amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
         variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
         flat = variables.reshape(spin.components, len(harmonics), -1)
-<<<<<<< HEAD
-        energy = np.sum(self._functional(flat, derivatives := np.empty_like(flat)) * self._weights.ravel())
-=======
         evaluate = (
             partial(evaluate_noncollinear, self._functional) if isinstance(spin, Noncollinear) else self._functional
         )
         energy = np.sum(evaluate(flat, derivatives := np.empty_like(flat)) * self._weights.ravel())
->>>>>>> main
         weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
         return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
 
