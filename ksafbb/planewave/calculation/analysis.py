@@ -9,7 +9,8 @@ import numpy as np
 from ...core import checks
 from ...stiefel.algebra import Array
 from ..postprocess import all_electron, cube, populations, potential
-from ..postprocess.spectra import Spectra, refuse_exact_exchange
+from ..postprocess.exchange_off_mesh import FilledOrbitals
+from ..postprocess.spectra import Spectra
 from .result import GroundState, Result
 
 Path = str | os.PathLike
@@ -131,9 +132,9 @@ class AnalysedResult(Result):
         density, ks = self._solved.energy.density, self._ks
         spin = _index("spin", spin, ks.model.spin.channels)
         if np.ndim(kpoint):
-            refuse_exact_exchange(self._settings, "an orbital at given fractions", "give the index of its k-point")
+            filled = FilledOrbitals.of(ks, self._solved.orbitals)
             values = cube.solved_orbital(
-                ks, density, cube.check_kpoint(ks, kpoint), spin, checks.whole("index", index, 0)
+                ks, density, cube.check_kpoint(ks, kpoint), spin, checks.whole("index", index, 0), filled
             )
         else:
             kpoint, block = _index("kpoint", kpoint, len(ks.basis.millers)), ks.model.spin.unnested(self.mo_coeff)[spin]

@@ -13,6 +13,7 @@ from ..basis.stacks import Stack
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.grid import sphere_indices
+from .exchange_off_mesh import FilledOrbitals
 from .levels import solve_levels
 
 _RESIDUAL = 1e-4
@@ -37,7 +38,9 @@ def check_kpoint(ks: KohnSham, kpoint: Any) -> Array:
     return fractions - fractions.round()
 
 
-def solved_orbital(ks: KohnSham, density: Density, kpoint: Array, spin: int, band: int) -> Array:
+def solved_orbital(
+    ks: KohnSham, density: Density, kpoint: Array, spin: int, band: int, filled: FilledOrbitals | None
+) -> Array:
     """Solve one band at any k-point in the ground state's potential, and return it as `orbital_on_mesh` does."""
     world, pieces = ks.basis.layout.world, []
 
@@ -45,7 +48,7 @@ def solved_orbital(ks: KohnSham, density: Density, kpoint: Array, spin: int, ban
         if stack.spin == spin:
             pieces.append((stack.spheres.rows.start or 0, states[0, :, band], stack.spheres.real))
 
-    solve_levels(ks, density, kpoint[None], band + 1, 0.0, tolerance=_RESIDUAL, receive=keep)
+    solve_levels(ks, density, kpoint[None], band + 1, 0.0, tolerance=_RESIDUAL, receive=keep, filled=filled)
     _, columns, reals = zip(*sorted(world.join(pieces), key=lambda piece: piece[0]), strict=True)
     (miller,) = sphere_indices(ks.model.structure.cell, ks.basis.settings.ecut, kpoint[None])
     return orbital_on_mesh(ks, miller, np.concatenate(columns), reals[0])

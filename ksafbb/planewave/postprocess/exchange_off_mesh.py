@@ -12,6 +12,7 @@ from ..basis.stacks import Stack
 from ..electrostatics.kernel_interpolation import InterpolatedKernel, SubmeshWeights
 from ..electrostatics.pair_mesh import PairMesh, Transfer
 from ..energy.kohn_sham import KohnSham
+from ..solvers.objective import Orbitals
 from ..terms.exact_exchange import kernel_of, pair_mesh
 from ..terms.fock import FockOperator, Partner, Target
 
@@ -24,6 +25,11 @@ class FilledOrbitals(NamedTuple):
     ks: KohnSham
     coefficients: Blocks
     occupations: Blocks
+
+    @classmethod
+    def of(cls, ks: KohnSham, orbitals: Orbitals) -> "FilledOrbitals | None":
+        """Take a ground state's orbitals, if it is a hybrid's."""
+        return cls(ks, orbitals.coefficients, orbitals.occupations) if ks.terms.exchange else None
 
 
 class OffMeshExchange:

@@ -142,8 +142,7 @@ class Spectra(NamedTuple):
         least = self._least_bands()
         if bands is not None and bands < least:
             raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
-        ks, orbitals = self.ks, self.orbitals
-        filled = FilledOrbitals(ks, orbitals.coefficients, orbitals.occupations) if ks.terms.exchange else None
+        ks, filled = self.ks, FilledOrbitals.of(self.ks, self.orbitals)
         return solve_levels(ks, self.density, points, bands, self.fermi_level, projection, self.progress, filled=filled)
 
     def bands(self, path: Path, count: int | None, colour: Any = None) -> Bands:
