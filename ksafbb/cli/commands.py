@@ -49,6 +49,7 @@ def _request(arguments: Namespace, options: Options, console: Console) -> Reques
     flags = vars(arguments)
     may_be_solved = arguments.command in ("bands", "dos", "potential", "charges")
     system = System.of(arguments.file, flags.get("primitive", False), may_be_solved)
+    console.source, console.constraints = arguments.file, getattr(system.content, "constraints", [])
     names = {role: flags.get(role) for role in ("name", "plot", "csv", "output", "trajectory")}
     return Request(
         system, options, FileNames(**names, by_default=True, are_scratch=False), arguments.max_seconds, console
@@ -112,6 +113,8 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _restart(arguments: Namespace, options: Options, console: Console) -> int:
+    console.source = arguments.file
+
     def solve() -> Any:
         return run_checkpoint(arguments.file, options, arguments.max_seconds, console)
 

@@ -33,12 +33,15 @@ class Console(Listener):
     Attributes:
         lists_iterations: whether each iteration gets a line of the log, and not only the line of progress.
         check: gets the mean field before any work is done.
+        source, constraints: the input file and its fixed atoms, which the heading names.
     """
 
     def __init__(self, as_json: bool, verbose: int) -> None:
         self.verbose, self._as_json = verbose, as_json
         self.log, self._results = sys.stderr if as_json else sys.stdout, sys.stdout
         self.lists_iterations = False
+        self.source: str | None = None
+        self.constraints: list[Any] = []
         self.check: Callable[[Any], None] = lambda mean_field: None
         self._is_live = bool(verbose) and is_first_process() and sys.stderr.isatty()
         self._printer, self._began = progress.Printer(self.log), time.perf_counter()
@@ -61,7 +64,7 @@ class Console(Listener):
         self.check(setup.mean_field)
         if hasattr(setup.mean_field, "mol"):
             setup.mean_field.stdout = setup.mean_field.mol.stdout = self.log
-        self._waiting.append(heading(setup))
+        self._waiting.append(heading(setup, self.source, self.constraints))
         if self.verbose >= DETAILED:
             self._say()
 

@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -181,10 +181,13 @@ def goal_line(goal: Goal) -> str:
     return text + "\n"
 
 
-def heading(setup: Setup) -> str:
+def heading(setup: Setup, source: str | None = None, constraints: Sequence[Any] = ()) -> str:
     """Describe the system, the method and the sampling, and mark what the command has chosen."""
     mean_field, processes = setup.mean_field, launched_processes()
-    lines = [f"ksafbb {__version__}" + f" on {processes} processes" * (processes > 1), ""]
+    lines = [
+        f"ksafbb {__version__}" + f" on {processes} processes" * (processes > 1) + f", from {source}" * bool(source),
+        "",
+    ]
     if isinstance(mean_field, PlaneWaveKS):
         structure, listed, rows = mean_field.structure, mean_field.settings.kpoints, _plane_wave_rows(setup)
         lines += _geometry(
@@ -195,4 +198,8 @@ def heading(setup: Setup) -> str:
         mol, rows = mean_field.mol, _gaussian_rows(setup)
         symbols = [mol.atom_symbol(atom) for atom in range(mol.natm)]
         lines += _geometry(symbols, mol.atom_coords(), mol.lattice_vectors() if is_cell(mol) else None, mol.magmom)
+    if constraints:
+        rows["constraints"] = ", ".join(
+            f"{own['name']} {_text(own['kwargs'])}" for own in (c.todict() for c in constraints)
+        )
     return "\n".join([*lines, "", *labelled(rows)]) + "\n"

@@ -57,9 +57,11 @@ def energy_line(label: str, value: float, digits: int = 6) -> str:
 
 def slab_lines(summary: Summary) -> list[str]:
     """Give the vacuum level and the work function of each face, if the system is a slab."""
-    lines = []
-    for name, label in (("vacuum_levels", "vacuum level"), ("work_function", "work function")):
-        faces = zip(summary.get(name) or (), ("below", "above"), strict=False)
+    lines, figures = [], {"vacuum level": summary.get("vacuum_levels"), "work function": summary.get("work_function")}
+    if figures["work function"] and summary["mu"] is not None and not summary["is_metal"]:  # mu is anywhere in the gap
+        figures["ionisation energy"] = [level - summary["homo"] for level in summary["vacuum_levels"]]
+    for label, values in figures.items():
+        faces = zip(values or (), ("below", "above"), strict=False)
         lines += [f"{energy_line(label, value)}, {side} the slab" for value, side in faces]
     return lines + ([f"Note: {summary['work_function_remark']}."] if summary.get("work_function_remark") else [])
 

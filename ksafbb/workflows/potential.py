@@ -78,7 +78,7 @@ def _vacuum_cut(mean_field: PlaneWaveKS, axis: int) -> Array:
 def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
     heights, values = mean_field.planar_potential(axis)
     period, reference = len(heights) * heights[1] * BOHR, mean_field._fermi_level
-    slab = summarise(mean_field, ("mu", *OF_SLAB))
+    slab = summarise(mean_field, OF_SLAB)
     return (
         summarise_ground_state(mean_field)
         | slab

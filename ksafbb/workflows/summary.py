@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-OF_SLAB = ("vacuum_levels", "work_function", "work_function_remark")
+OF_SLAB = ("homo", "mu", "is_metal", "vacuum_levels", "work_function", "work_function_remark")
 _ATTRIBUTES = (
-    "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
+    "converged", "e_tot", "e_free", "e_zero", "scf_summary", "lumo", "gap", "magnetic_moment",
     "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials",
     "missing_pseudopotentials", "ecut", "ecut_density", "occupation_matrices", "mo_energy", "mo_occ",
-    "history", "is_metal", *OF_SLAB,
+    "history", *OF_SLAB,
 )  # fmt: skip
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.constraints import FixAtoms
 from ase.io.cube import read_cube_data
 from matplotlib.figure import Figure
 from systems import ROOT, path_of
@@ -74,6 +75,8 @@ def test_a_relaxed_slab_reports_its_own_work_functions(job, capsys):
     relaxed, start = (ksafbb.solve(name, ecut=4).work_function for name in ("h2-relaxed.xyz", "h2.xyz"))
     assert found["work_function"] == pytest.approx(relaxed, abs=1e-4) and abs(relaxed[0] - start[0]) > 1e-3
     assert log.count("work function") == 2
+    smeared = log_of(capsys, "potential", "h2-relaxed.xyz", "--ecut", 4, "--kmesh", 1, 1, 1)
+    assert float(re.search(r"ionisation energy +(\S+) Ha", smeared)[1]) == pytest.approx(relaxed[0], abs=1e-4)
 
 
 def test_a_magnets_charges_bands_and_dos_from_its_checkpoint(job, drawn, command):
@@ -120,16 +123,19 @@ def test_a_mistake_costs_no_run(job, command, arguments, cause):
 
 @pytest.mark.filterwarnings("ignore:not converged")
 def test_runs_that_differ_have_different_headings(job, capsys):
-    Atoms("H2", [[0, 0, 0], [0, 0, 0.81]], cell=[2.5, 2.5, 7.5], pbc=True).write("moved.xyz")
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.81]], cell=[2.5, 2.5, 7.5], pbc=True)
+    atoms.write("moved.xyz")
+    atoms.set_constraint(FixAtoms([0]))
+    atoms.write("fixed.xyz")
     changes = [[], ["--charge", 0.5], ["--spin", 2], ["--dipole", 2], ["--bands", 5], ["--no-symmetry"], ["--seed", 1]]
     changes += [["--mesh", 12, 12, 32], ["--conv-tol", 1e-5], *(["--kpoints", k, 0, 0, 1] for k in (0.1, 0.2))]
     runs = [["h2.xyz", "--ecut", 3, "--smearing", 0.02, *change] for change in changes]
-    runs += [["moved.xyz", *runs[0][1:]]]
+    runs += [[name, *runs[0][1:]] for name in ("moved.xyz", "fixed.xyz")]
     runs += [[path_of("water"), "--basis", "sto-3g", "--xc", "hf", "--charge", charge] for charge in (0, 2)]
     headings = []
     for arguments in runs:
         main(["run", *map(str, arguments), "--max-cycle", "1"])
-        headings.append(capsys.readouterr().out.partition("energy / Ha")[0])
+        headings.append(capsys.readouterr().out.partition("energy / Ha")[0].partition("\n")[2])  # less the file's name
     assert len(set(headings)) == len(runs)
     assert re.search(r"charge +0.5\nelectrons +1.5 ", headings[1]) and re.search(r"electrons +8\n", headings[-1])
 

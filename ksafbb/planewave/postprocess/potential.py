@@ -93,6 +93,6 @@ def vacuum_of(ks: KohnSham, density: Density) -> Vacuum:
     if model.net_charge or (sawtooth and sawtooth.field):
         cause = "is charged" if model.net_charge else "lies in a field"
         return Vacuum(levels, False, f"the slab {cause}, so the potential does not level off: it has no work function")
-    if not model.boundary.is_periodic or (sawtooth and periodic_axes(model.structure).tolist().count(False) > 1):
-        return Vacuum(levels, False)  # a molecule or a wire
+    if not model.boundary.is_periodic:
+        return Vacuum(levels, False)  # a molecule
     return Vacuum(levels, True) if sawtooth and sawtooth.corrects else _between_images(ks, density, planes, axis)
