@@ -4,8 +4,8 @@ Those programs know only rotations about the standard cubic and hexagonal axes, 
 an FFT grid. In a supercell they use no translation at all.
 """
 
-from functools import cache
-from typing import NamedTuple
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..stiefel.algebra import Array
 from . import kpoints, space_group
 from .kmesh_choice import star_keys
 from .kpoints import KPoints
+from .magnetic import SpinGroup
 from .space_group import IDENTITY, Operations
 from .unfolding import Image
 
@@ -38,6 +39,18 @@ class Group(NamedTuple):
     operations: Operations  # of the crystal, the identity first
     lattice: Array  # the lattice's rotations, which begin with the crystal's
     names: list[str]  # of the lattice's rotations
+    reversals: Array | None = None  # in a noncollinear magnet, whether each operation reverses time
+
+    def on_kpoints(self, time_reversal: bool = True) -> Array:
+        """Return the matrices that take a k-point to equivalent ones. A noncollinear magnet has no `time_reversal`."""
+        rotations = self.operations.rotations
+        if self.reversals is not None:
+            return np.where(self.reversals[:, None, None], -rotations, rotations)
+        return np.concatenate([rotations, -rotations]) if time_reversal else rotations
+
+    def star_keys(self, points: Array, time_reversal: bool = True) -> Array:
+        """Give equivalent k-points the same key."""
+        return _class_keys(points, self.on_kpoints(time_reversal), time_reversal=False)
 
 
 def _rotation_about(axis: Array, degrees: float) -> Array:
@@ -109,7 +122,7 @@ def grid_factors(operations: Operations) -> Array:
 def _class_keys(points: Array, rotations: Array, time_reversal: bool) -> Array:
     if time_reversal:
         return star_keys(points, rotations)
-    return np.min([kpoints.keys(points @ rotation) for rotation in rotations.astype(float)], axis=0)
+    return reduce(np.minimum, (kpoints.keys(points @ turn) for turn in np.unique(rotations, axis=0).astype(float)))
 
 
 def reduced_mesh(mesh: Mesh, shift: Mesh, rotations: Array, time_reversal: bool) -> KPoints:
@@ -126,10 +139,10 @@ def split_stars(listed: KPoints, group: Group, time_reversal: bool) -> KPoints:
     The listed points keep their places, and the new ones follow them.
     """
     shares = listed.weights / listed.weights.sum()
-    if len(group.lattice) == len(group.operations.rotations):
+    if len(group.lattice) == len(group.operations.rotations) and not np.any(group.reversals):
         return KPoints(listed.points, shares)
     images = (listed.points @ np.linalg.inv(group.lattice).round()).swapaxes(0, 1)  # (point, rotation, 3)
-    keys = _class_keys(images, group.operations.rotations, time_reversal)
+    keys = group.star_keys(images, time_reversal)
     own, further = [], []
     for star, classes, share in zip(images, keys, shares, strict=True):
         _, first, sizes = np.unique(classes, return_index=True, return_counts=True)
@@ -140,30 +153,33 @@ def split_stars(listed: KPoints, group: Group, time_reversal: bool) -> KPoints:
     return KPoints(rows[:, :3], rows[:, 3])
 
 
-def is_same_sampling(first: KPoints, second: KPoints, rotations: Array) -> bool:
+def is_same_sampling(first: KPoints, second: KPoints, group: Group) -> bool:
     """Tell whether two lists of k-points give each star the same weight."""
-    _, stars = np.unique(star_keys(np.vstack([first.points, second.points]), rotations), return_inverse=True)
+    _, stars = np.unique(group.star_keys(np.vstack([first.points, second.points])), return_inverse=True)
     differences = np.bincount(stars, np.concatenate([first.weights, -second.weights]))
     return bool(abs(differences).max() < 1e-9 and {*stars[: len(first.points)]} == {*stars[len(first.points) :]})
 
 
-def find_images(sources: Array, operations: Operations, targets: Array) -> list[Image | None]:
+def find_images(sources: Array, symmetry: Operations | SpinGroup, targets: Array) -> list[Image | None]:
     """Find, for each target, the source k-point and the operation that give its orbitals. None if there is none."""
-    plain_first = np.argsort((operations.rotations != np.eye(3)).any(axis=(1, 2)), kind="stable")
-    _, distinct = np.unique(operations.rotations[plain_first], axis=0, return_index=True)
-    origins: dict[int, tuple[int, int, int]] = {}
-    wanted = kpoints.keys(targets).tolist()
-    for operation in plain_first[np.sort(distinct)]:
+    rotations, translations = symmetry.operations if isinstance(symmetry, SpinGroup) else symmetry
+    actions: list[Any] = [[(1, None), (-1, None)]] * len(rotations)
+    if isinstance(symmetry, SpinGroup):
+        actions = symmetry.spinor_images()
+    origins: dict[int, tuple[int, int, int, Array | None]] = {}
+    wanted, tried = kpoints.keys(targets).tolist(), set[bytes]()
+    for operation in np.argsort((rotations != np.eye(3)).any(axis=(1, 2)), kind="stable"):
+        for sign, spin in actions[operation]:
+            if (matrix := sign * rotations[operation]).tobytes() not in tried:
+                tried.add(matrix.tobytes())
+                for source, key in enumerate(kpoints.keys(sources @ matrix).tolist()):
+                    origins.setdefault(key, (source, operation, sign, spin))
         if all(key in origins for key in wanted):
             break
-        for sign in (1, -1):
-            for source, key in enumerate(kpoints.keys(sign * sources @ operations.rotations[operation]).tolist()):
-                origins.setdefault(key, (source, operation, sign))
 
-    def image(target: Array, source: int, operation: int, sign: int) -> Image:
-        rotation, translation = operations.rotations[operation], operations.translations[operation]
-        shift = np.round(sign * sources[source] @ rotation - target).astype(int)
-        return Image(source, sources[source], rotation, translation, sign, shift)
+    def image(target: Array, source: int, operation: int, sign: int, spin: Array | None) -> Image:
+        shift = np.round(sign * sources[source] @ rotations[operation] - target).astype(int)
+        return Image(source, sources[source], rotations[operation], translations[operation], sign, shift, spin)
 
     found = [origins.get(key) for key in wanted]
     return [origin and image(target, *origin) for target, origin in zip(targets, found, strict=True)]

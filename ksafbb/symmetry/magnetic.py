@@ -11,6 +11,7 @@ from ..stiefel.algebra import Array
 from .space_group import IDENTITY, Operations, atom_images, in_cartesian, is_group, operations_of
 
 _SAME = 1e-5  # between moments, relative to the largest
+_TIME_REVERSAL = np.array([[0, 1], [-1, 0]])  # i sigma_y, which goes with complex conjugation
 
 
 class SpinGroup(NamedTuple):
@@ -39,6 +40,20 @@ class SpinGroup(NamedTuple):
         """The distinct matrices M for which k M is equivalent to k, time reversal included."""
         matrices = self.operations.rotations * np.where(self.reverses_time, -1, 1)[:, None, None]
         return np.unique(matrices if self.spin_only is None else np.concatenate([matrices, -matrices]), axis=0)
+
+    def spinor_images(self) -> list[list[tuple[int, Array]]]:
+        """List, for each operation, the signs and matrices A for which A psi(Wx + t) is a state of the same level.
+
+        The sign is -1 where psi is conjugated.
+        """
+        images = []
+        for turn, reverses in zip(self.on_spinors, self.reverses_time, strict=True):
+            inverse = turn.conj().T
+            images.append([(-1, inverse @ _TIME_REVERSAL) if reverses else (1, inverse)])
+        if self.spin_only is not None:
+            (further,) = spinor_rotations(-self.spin_only[None]) @ _TIME_REVERSAL
+            images = [[(sign, matrix), (-sign, further @ matrix.conj())] for ((sign, matrix),) in images]
+        return images
 
     def where(self, keep: Array) -> "SpinGroup":
         """Select operations, or the identity alone if those form no group."""

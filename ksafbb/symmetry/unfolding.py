@@ -21,13 +21,20 @@ class Image(NamedTuple):
     translation: Array
     sign: int  # -1 for time reversal
     shift: Array  # the whole numbers by which the image's k-point exceeds k - q
+    spin: Array | None = None  # the matrix that then acts on a spinor's components
 
     def of(self, miller: Array, coefficients: Array) -> tuple[Array, Array]:
-        """Transform the source's Miller indices and plane-wave coefficients to the image's."""
+        """Transform the source's Miller indices and plane-wave coefficients to the image's.
+
+        Of spinors, the columns run over the spin and then the band.
+        """
         if self.translation.any():
             phases = np.exp(2j * np.pi * (miller + self.kpoint) @ self.translation)
             coefficients = coefficients * phases.astype(coefficients.dtype)[:, None]
-        return self.sign * miller @ self.rotation + self.shift, coefficients if self.sign > 0 else coefficients.conj()
+        coefficients = coefficients if self.sign > 0 else coefficients.conj()
+        if self.spin is not None:
+            coefficients = (self.spin @ coefficients.reshape(len(miller), 2, -1)).reshape(coefficients.shape)
+        return self.sign * miller @ self.rotation + self.shift, coefficients
 
 
 class Unfolding:

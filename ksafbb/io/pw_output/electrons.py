@@ -7,6 +7,7 @@ import numpy as np
 from ...stiefel.algebra import Array
 from ..pw_save.record import Crystal, GroundState, Levels, Setup
 from ..pw_save.xml_writer import KBAR
+from . import spinors
 from .frame import ELECTRON_VOLT, RYDBERG, indented, time_spent
 from .summary import row
 
@@ -86,6 +87,8 @@ def fermi_level(levels: Levels) -> str:
 def site_moments(crystal: Crystal, state: GroundState) -> str:
     if state.site_moments is None:
         return ""
+    if state.site_moments.shape[1] > 3:
+        return spinors.vector_moments(crystal, state.site_moments)
     lines = [
         f"atom {atom:3d} (R={radius / crystal.alat:5.3f})  charge={charge:8.4f}  magn={moment:8.4f}"
         for atom, (radius, charge, moment) in enumerate(state.site_moments, 1)
@@ -94,8 +97,11 @@ def site_moments(crystal: Crystal, state: GroundState) -> str:
 
 
 def _hubbard_lines(atom: int, matrices: Array) -> Iterator[str]:
-    traces = np.trace(matrices, axis1=1, axis2=2)
     yield f"------------------------ ATOM {atom:4d} ------------------------"
+    if matrices.ndim == 4:
+        yield from spinors.hubbard_lines(atom, matrices)
+        return
+    traces = np.trace(matrices, axis1=1, axis2=2)
     if len(traces) == 2:
         yield f"Tr[ns({atom:3d})] (up, down, total) = {row(np.append(traces, traces.sum()), 9, 5)}"
         yield f"Atomic magnetic moment for atom {atom:3d} = {traces[0] - traces[1]:9.5f}"
@@ -112,7 +118,7 @@ def hubbard_occupations(state: GroundState) -> str:
     if not (matrices := state.occupation_matrices):
         return ""
     lines = [line for atom, own in matrices.items() for line in _hubbard_lines(atom + 1, own)]
-    total = sum(2 * np.trace(own.mean(axis=0)) for own in matrices.values())
+    total = sum(np.einsum("ssmm", own).real if own.ndim == 4 else 2 * np.trace(own.mean(axis=0)) for own in matrices.values())
     heading = "=================== HUBBARD OCCUPATIONS ==================="
     return indented("", heading, *lines, "", f"Number of occupied Hubbard levels = {total:9.4f}")
 
@@ -128,8 +134,8 @@ def total_energy(setup: Setup, state: GroundState) -> str:
     else:
         lines += ["", "The total energy is the sum of the following terms:"]
     lines += [_energy(words, terms[name]) for name, words in _TERMS.items() if name in terms]
-    if setup.method.spins == 2:
-        lines += ["", f"total magnetization       = {round(state.moments[0], 2) + 0.0:8.2f} Bohr mag/cell"]
+    if setup.method.spins == 2 or setup.method.is_magnetic:
+        lines += ["", f"total magnetization       ={row(np.atleast_1d(state.moments[0]), 9, 2)} Bohr mag/cell"]
         lines += [f"absolute magnetization    = {state.moments[1]:8.2f} Bohr mag/cell"]
     if state.converged:
         lines += ["", f"convergence has been achieved in {state.iterations:3d} iterations"]

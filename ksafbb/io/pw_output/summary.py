@@ -62,6 +62,9 @@ def _figures(control: Control, setup: Setup) -> Iterator[str]:
     if control.calculation == "vc-relax":
         yield f"press convergence thresh. = {control.pressure_thr:12.1E}"
     yield f"Exchange-correlation= {method.functional}"
+    if method.spinors:
+        kind = "Non magnetic" if method.spin_orbit and not method.is_magnetic else "Noncollinear"
+        yield f"{kind} calculation with{'' if method.spin_orbit else 'out'} spin-orbit"
     if method.exchange:
         yield f"EXX-fraction              = {method.exchange.fraction:12.2f}"
     if "relax" in control.calculation:

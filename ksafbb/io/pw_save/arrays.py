@@ -19,7 +19,7 @@ SUFFIXES = (".dat", ".hdf5")
 _DENSITY_HEAD = struct.Struct("<3i")  # gamma_only, waves, spins
 _ORBITAL_HEAD = struct.Struct("<i3d2id")  # k-point's number, k, spin, gamma_only, scale
 _ORBITAL_SIZES = struct.Struct("<4i")  # last G-vector's number, waves, spinor components, bands
-_COMPONENTS = ("rhotot_g", "rhodiff_g")
+_COMPONENTS = {1: ("rhotot_g",), 2: ("rhotot_g", "rhodiff_g"), 4: ("rhotot_g", "m_x", "m_y", "m_z")}
 _BUFFER = 1 << 18  # bytes
 _LARGEST_INDEX = 50_000
 
@@ -28,7 +28,7 @@ class Coefficients(NamedTuple):
     """Holds functions in plane waves. With `gamma_only` they are real, and each G stands for -G too."""
 
     miller: Array  # (wave, 3)
-    values: Array  # (function, wave): the charge and any magnetisation, or the bands
+    values: Array  # (function, wave): the charge and any magnetisation, or the bands. Spinors: (band, 2, wave)
     gamma_only: bool
 
     def on_whole_sphere(self) -> "Coefficients":
@@ -78,18 +78,19 @@ def write_density(path: Path, reciprocal: Array, density: Coefficients) -> None:
     if path.suffix == ".dat":
         _write_records(path, [_DENSITY_HEAD.pack(density.gamma_only, waves, spins)], reciprocal, density)
         return
-    datasets = dict(zip(_COMPONENTS, density.values, strict=False))
+    datasets = dict(zip(_COMPONENTS[spins], density.values, strict=True))
     attributes = {"gamma_only": _logical(density.gamma_only), "ngm_g": waves, "nspin": spins}
     _write_hdf5(path, attributes, reciprocal, density.miller, **datasets)
 
 
 def write_orbitals(path: Path, reciprocal: Array, channel: Channel, orbitals: Coefficients) -> None:
     """Write the kind of file that the suffix names. `reciprocal` has the reciprocal vectors in 1/bohr."""
-    bands, waves = orbitals.values.shape
+    bands, waves = len(orbitals.values), len(orbitals.miller)
+    spinor, orbitals = orbitals.values.ndim - 1, orbitals._replace(values=orbitals.values.reshape(bands, -1))
     kpoint, spin = channel.kpoint + 1, channel.spin + 1
     if path.suffix == ".dat":
         head = _ORBITAL_HEAD.pack(kpoint, *channel.wavevector, spin, orbitals.gamma_only, 1.0)
-        _write_records(path, [head, _ORBITAL_SIZES.pack(channel.last_wave, waves, 1, bands)], reciprocal, orbitals)
+        _write_records(path, [head, _ORBITAL_SIZES.pack(channel.last_wave, waves, spinor, bands)], reciprocal, orbitals)
         return
     attributes = {
         "ik": kpoint,
@@ -97,7 +98,7 @@ def write_orbitals(path: Path, reciprocal: Array, channel: Channel, orbitals: Co
         "ispin": spin,
         "gamma_only": _logical(orbitals.gamma_only),
     }
-    attributes |= {"scale_factor": 1.0, "ngw": channel.last_wave, "igwx": waves, "npol": 1, "nbnd": bands}
+    attributes |= {"scale_factor": 1.0, "ngw": channel.last_wave, "igwx": waves, "npol": spinor, "nbnd": bands}
     _write_hdf5(path, attributes, reciprocal, orbitals.miller, evc=orbitals.values)
 
 
@@ -112,10 +113,10 @@ def _read_record(stream: BinaryIO, size: int) -> bytes:
     return record
 
 
-def _read_records(stream: BinaryIO, waves: int, functions: int, gamma_only: int) -> Coefficients:
+def _read_records(stream: BinaryIO, waves: int, functions: int, gamma_only: int, spinor: int = 1) -> Coefficients:
     _read_record(stream, 72)
     miller = np.frombuffer(_read_record(stream, 12 * waves), "<i4").reshape(-1, 3)
-    values = [np.frombuffer(_read_record(stream, 16 * waves), "<c16") for _ in range(functions)]
+    values = [np.frombuffer(_read_record(stream, 16 * spinor * waves), "<c16") for _ in range(functions)]
     return Coefficients(miller, np.array(values), bool(gamma_only))
 
 
@@ -140,13 +141,13 @@ def _from_hdf5(file: Any, pairs: Any) -> Coefficients:
     return Coefficients(file["MillerIndices"][()], np.ascontiguousarray(pairs, float).view(complex), gamma_only)
 
 
-def _checked(data: Coefficients) -> Coefficients:
-    miller = np.asarray(data.miller, int)
-    if data.values.ndim != 2 or not data.values.size or miller.shape != (data.values.shape[1], 3):
+def _checked(data: Coefficients, spinor: int = 1) -> Coefficients:
+    miller, values = np.asarray(data.miller, int), data.values
+    if values.ndim != 2 or not values.size or spinor not in (1, 2) or miller.shape != (values.shape[1] / spinor, 3):
         raise ValueError("its coefficients do not match its Miller indices")
     if not np.isfinite(data.values).all() or abs(miller).max() > _LARGEST_INDEX:
         raise ValueError("it holds numbers that are out of range")
-    return data._replace(miller=miller)
+    return data._replace(miller=miller, values=values if spinor == 1 else values.reshape(len(values), spinor, -1))
 
 
 def read_density(path: Path) -> Coefficients:
@@ -155,17 +156,17 @@ def read_density(path: Path) -> Coefficients:
             gamma_only, waves, spins = _DENSITY_HEAD.unpack(_read_record(file, _DENSITY_HEAD.size))
         else:
             spins = int(np.ravel(file.attrs["nspin"])[0])
-        if spins not in (1, 2):
-            raise ValueError(f"it has {spins} components, and spin must be collinear")
+        if spins not in _COMPONENTS:
+            raise ValueError(f"it has {spins} components, where a density has 1, 2 or 4")
         if path.suffix == ".dat":
             return _checked(_read_records(file, waves, spins, gamma_only))
-        return _checked(_from_hdf5(file, [file[name][()] for name in _COMPONENTS[:spins]]))
+        return _checked(_from_hdf5(file, [file[name][()] for name in _COMPONENTS[spins]]))
 
 
 def read_orbitals(path: Path) -> Coefficients:
     with _reading(path) as file:
         if path.suffix != ".dat":
-            return _checked(_from_hdf5(file, file["evc"][()]))
+            return _checked(_from_hdf5(file, file["evc"][()]), int(np.ravel(file.attrs["npol"])[0]))
         gamma_only = _ORBITAL_HEAD.unpack(_read_record(file, _ORBITAL_HEAD.size))[5]
-        _, waves, _, bands = _ORBITAL_SIZES.unpack(_read_record(file, _ORBITAL_SIZES.size))
-        return _checked(_read_records(file, waves, bands, gamma_only))
+        _, waves, spinor, bands = _ORBITAL_SIZES.unpack(_read_record(file, _ORBITAL_SIZES.size))
+        return _checked(_read_records(file, waves, bands, gamma_only, spinor), spinor)

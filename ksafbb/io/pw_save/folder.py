@@ -34,8 +34,8 @@ class SavedDensity(NamedTuple):
 
     charge: Coefficients  # in electrons / bohr^3, followed by any magnetisation
     kinetic: Coefficients | None = None  # a meta-GGA's kinetic energy density of each spin, in rydberg
-    paw: Array | None = None  # the projectors' occupancies, with axes (spin, atom, pair i <= j)
-    hubbard: Array | None = None  # the occupation matrices, with axes (atom, spin, m, m)
+    paw: Array | None = None  # the projectors' occupancies, with axes (spin, atom, pair i <= j). Spinors have n and m
+    hubbard: Array | None = None  # the occupation matrices, with axes (atom, spin, m, m). Spinors have 4, complex
 
 
 def checksum(path: Path) -> int:
@@ -70,7 +70,8 @@ class Draft:
                 arrays.write_density(self.path / f"{name}{suffix}", self._reciprocal, waves)
         for name, numbers in ((PAW, density.paw), (HUBBARD, density.hubbard)):
             if numbers is not None:
-                (self.path / name).write_text("".join(f"{x:.16E}\n" for x in numbers.ravel().tolist()))
+                form = "({0.real:.16E},{0.imag:.16E})\n" if np.iscomplexobj(numbers) else "{0:.16E}\n"
+                (self.path / name).write_text("".join(map(form.format, numbers.ravel().tolist())))
         sums = {CHARGE + suffix: checksum(self.path / (CHARGE + suffix)) for suffix in suffixes()}
         (self.path / CHECKSUMS).write_text(json.dumps(sums))
         for species in self._crystal.species:

@@ -88,6 +88,7 @@ class SavedJob:
     path: Path
     crystal: Crystal
     spins: int
+    spinors: bool
     electrons: float
     functional: str
     hubbard_projectors: str | None
@@ -108,8 +109,6 @@ class SavedJob:
     def _of(cls, path: Path, root: Element) -> "SavedJob":
         output = _child(root, "output")
         crystal, bands = _crystal(output), _child(output, "band_structure")
-        if _is_true(bands, "noncolin"):
-            raise ValueError("its spin is noncollinear, which is not supported")
         spins, rows = 1 + _is_true(bands, "lsda"), bands.findall("ks_energies")
         levels = [_values(row, "eigenvalues") for row in rows]
         if len({len(row) for row in levels}) > 1 or any(len(row) % spins for row in levels):
@@ -121,6 +120,7 @@ class SavedJob:
             path=path,
             crystal=crystal,
             spins=spins,
+            spinors=_is_true(bands, "noncolin"),
             electrons=float(_values(bands, "nelec", 1)[0]),
             functional=_text(output, "dft/functional"),
             hubbard_projectors=_text(output, "dft/dftU/U_projection_type") or None,
@@ -135,22 +135,23 @@ class SavedJob:
         file = self.path / os.path.basename(species.file_name)
         return file.read_bytes() if file.is_file() else None
 
-    def _table(self, name: str, shape: tuple[int, int]) -> Array | None:
+    def _table(self, name: str, shape: tuple[int, int], is_complex: bool = False) -> Array | None:
         """Read a file of numbers, as an array with these two axes and a third."""
         if not (file := self.path / name).is_file():
             return None
-        values = _numbers(file.read_text(errors="replace"), None, str(file))
-        if not len(values) or len(values) % np.prod(shape):
+        values = _numbers(re.sub("[(),]", " ", file.read_text(errors="replace")), None, str(file))
+        if not len(values) or len(values) % (np.prod(shape) * (1 + is_complex)):
             raise ValueError(f"{file} does not fit the atoms and spins of {folder.XML}")
-        return values.reshape(*shape, -1)
+        return (values.view(complex) if is_complex else values).reshape(*shape, -1)
 
     def density(self, with_paw: bool, with_hubbard: bool) -> SavedDensity:
         """Read the density. pw.x removes no file, so only those that the job needs are trusted."""
         if not (file := _density_file(self.path)):
             raise ValueError(f"{self.path} holds no density: its job has not written one, as with disk_io='minimal'")
         charge, kinetic = arrays.read_density(file), file.with_stem(folder.KINETIC)
-        spins, atoms = len(charge.values), len(self.crystal.positions)
-        hubbard = self._table(folder.HUBBARD, (atoms, spins)) if with_hubbard and self.hubbard_projectors else None
+        spins, atoms = 4 if self.spinors else len(charge.values), len(self.crystal.positions)
+        has_u = with_hubbard and self.hubbard_projectors
+        hubbard = self._table(folder.HUBBARD, (atoms, spins), self.spinors) if has_u else None
         if hubbard is not None:
             if (size := round(hubbard.shape[2] ** 0.5)) ** 2 != hubbard.shape[2]:
                 raise ValueError(f"{self.path / folder.HUBBARD} does not hold square matrices")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,7 @@ class Species(NamedTuple):
     valence: float = 0.0
     kind: str = ""  # norm-conserving, ultrasoft or PAW
     content: bytes = b""  # of the UPF file
+    angles: Sequence[float] = (0.0, 0.0)  # of a noncollinear magnetisation, in degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +150,19 @@ class Method:
     smearing: str = "gaussian"  # or mp, mv or fd
     width: float = 0.0
     stated_occupations: Sequence[Sequence[float]] | None = None  # electrons, by spin and band
+    spinors: bool = False
+    spin_orbit: bool = False
+    is_magnetic: bool = False  # whether spinors have a magnetisation
     hubbard_projectors: str | None = None
     d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
     exchange: Exchange | None = None
     sawtooth: Sawtooth | None = None
     isolated: bool = False
+
+    @property
+    def capacity(self) -> int:
+        """Return the electrons that a band holds."""
+        return 1 if self.spinors or self.spins == 2 else 2
 
 
 class Sampling(NamedTuple):
@@ -188,8 +197,8 @@ class Setup:
 
     @property
     def kweights(self) -> Array:
-        """Return pw.x's weights, which sum to 2 unless each spin has its own levels."""
-        return self.sampling.used.weights * 2 / self.method.spins
+        """Return pw.x's weights, which sum to the electrons that a band holds."""
+        return self.sampling.used.weights * self.method.capacity
 
 
 class Levels(NamedTuple):
@@ -210,9 +219,9 @@ class GroundState:
     error: float  # an estimate of the energy's
     free_energy: float
     terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
-    moments: tuple[float, float] = (0.0, 0.0)  # the total and the absolute magnetisation
-    site_moments: Array | None = None  # a sphere's radius, charge and moment, with axes (atom, 3)
-    occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom, with axes (spin, m, m)
+    moments: tuple[Any, float] = (0.0, 0.0)  # the total magnetisation, a vector for spinors, and the absolute one
+    site_moments: Array | None = None  # a sphere's radius, charge and moment, in one row for each atom
+    occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom: (spin, m, m) or (spin, spin, m, m)
     forces: Array | None = None
     stress: Array | None = None  # with pw.x's sign: positive where the cell would expand
 

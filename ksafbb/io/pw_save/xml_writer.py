@@ -16,7 +16,7 @@ from ...stiefel.algebra import Array
 from ...symmetry.espresso import atom_images
 from ...symmetry.kpoints import KPoints
 from .clock import Timing
-from .record import Control, Crystal, FftGrid, GroundState, Levels, Method, Relaxation, Setup
+from .record import Control, Crystal, FftGrid, GroundState, Levels, Method, Relaxation, Setup, Species
 
 PW_VERSION = "7.5"  # whose files these are like
 _NAMESPACE = "http://www.quantum-espresso.org/ns/qes"
@@ -66,18 +66,18 @@ def _matrix(tag: str, rows: Array | None, **attributes: Any) -> str:
     return "" if rows is None else _element(tag, rows, rank=2, dims=f"{rows.shape[1]} {len(rows)}", **attributes)
 
 
-def _species(crystal: Crystal, spins: int, **attributes: Any) -> str:
+def _species(crystal: Crystal, method: Method, **attributes: Any) -> str:
     """List the input's species, which later inputs refer to by number. One without atoms borrows another's file."""
 
-    def entry(label: str, mass: float, file_name: str, magnetisation: float) -> str:
-        stated = magnetisation if spins == 2 else None
-        return _element(
-            "species", _elements(mass=mass, pseudo_file=file_name, starting_magnetization=stated), name=label
-        )
+    def entry(one: Species) -> str:
+        stated = one.magnetisation if method.spins == 2 or method.spinors else None
+        polar, azimuth = np.radians(one.angles).tolist() if method.spinors else (None, None)
+        spin = _elements(starting_magnetization=stated, spin_teta=polar, spin_phi=azimuth)
+        return _element("species", [*_elements(mass=one.mass, pseudo_file=one.file_name), *spin], name=one.label)
 
-    entries = [entry(*one[:4]) for one in crystal.species]
+    entries = [*map(entry, crystal.species)]
     for place, label, mass in crystal.unused:
-        entries.insert(place, entry(label, mass, crystal.species[0].file_name, 0.0))
+        entries.insert(place, entry(Species(label, mass, crystal.species[0].file_name)))
     return _element("atomic_species", entries, ntyp=len(entries), **attributes)
 
 
@@ -103,12 +103,17 @@ def _hubbard(setup: Setup, state: GroundState | None) -> Iterator[str]:
         yield _element("Hubbard_Occ", [electrons], channels=1, specie=label)
     for label, shell in shells.items():
         yield _element("Hubbard_U", float(shell.u), specie=label, label=shell.label)
-    labels = setup.crystal.labels
+    labels, of_spinors = setup.crystal.labels, []
     for atom, matrices in state.occupation_matrices.items() if state else ():
         names = {"specie": labels[atom], "label": shells[labels[atom]].label}
+        if setup.method.spinors:
+            moduli = abs(np.block([[*blocks] for blocks in matrices]))
+            of_spinors.append(_matrix("Hubbard_ns_nc", moduli, order="F", **names, spin=1, index=atom + 1))
+            continue
         for spin, matrix in enumerate(matrices, 1):
             yield _matrix("Hubbard_ns", matrix, order="F", **names, spin=spin, index=atom + 1)
     yield _element("U_projection_type", setup.method.hubbard_projectors)
+    yield from of_spinors
 
 
 def _functional(setup: Setup, state: GroundState | None) -> str:
@@ -133,12 +138,12 @@ def _functional(setup: Setup, state: GroundState | None) -> str:
 
 
 def _spin(method: Method) -> list[str]:
-    return _elements(lsda=method.spins == 2, noncolin=False, spinorbit=False)
+    return _elements(lsda=method.spins == 2, noncolin=method.spinors, spinorbit=method.spin_orbit)
 
 
 def _stated_occupations(method: Method) -> list[str]:
     return [
-        _element("inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=2 / method.spins)
+        _element("inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=float(method.capacity))
         for spin, row in enumerate(method.stated_occupations or (), 1)
     ]
 
@@ -225,7 +230,7 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
     flags = {"nosym": setup.nosym, "nosym_evc": False, "noinv": not setup.time_reversal, "no_t_rev": False}
     return [
         _element("control_variables", _control(control)),
-        _species(start, method.spins),
+        _species(start, method),
         _structure(start),
         _functional(setup, None),
         *_elements(
@@ -249,12 +254,14 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
 
 
 def _symmetries(setup: Setup) -> Iterator[str]:
-    (rotations, translations), lattice, names = setup.group
+    (rotations, translations), lattice, names, reversals = setup.group
     fractions, kinds = setup.crystal.fractions, setup.crystal.kinds
     yield from _elements(nsym=len(rotations), nrot=len(lattice), space_group=0)
     for index, (rotation, name) in enumerate(zip(lattice, names, strict=True)):
         owner = "crystal_symmetry" if index < len(rotations) else "lattice_symmetry"
-        parts = [_element("info", owner, name=name), _matrix("rotation", rotation.astype(float))]
+        is_reversed = reversals is not None and index < len(rotations) and bool(reversals[index])
+        flag = is_reversed if setup.method.spinors else None
+        parts = [_element("info", owner, name=name, time_reversal=flag), _matrix("rotation", rotation.astype(float))]
         if index < len(rotations):  # pw.x's operation is x -> rotation x - translation
             images = atom_images(fractions, kinds, rotation, translations[index])
             assert images is not None
@@ -321,6 +328,19 @@ def _steps(steps: Iterable[tuple[Crystal, GroundState]]) -> Iterator[str]:
         yield _element("step", [_convergence(state), _structure(crystal), _energy(state), *derivatives], n_step=number)
 
 
+def _magnetisation(setup: Setup, state: GroundState | None) -> str:
+    method, (total, absolute) = setup.method, state.moments if state else (0.0, 0.0)
+    if not method.spinors:
+        parts = _elements(total=total, absolute=absolute)
+    else:
+        parts = _elements(total_vec=np.zeros(3) + total, absolute=absolute)
+        if state and state.site_moments is not None:
+            rows = enumerate(zip(setup.crystal.labels, state.site_moments, strict=True), 1)
+            sites = [_element("SiteMagnetization", row[2:], species=s, atom=n, charge=row[1]) for n, (s, row) in rows]
+            parts.append(_element("Site_Magnetizations", sites, nat=len(sites)))
+    return _element("magnetization", [*_spin(method), *parts, _element("do_magnetization", method.is_magnetic)])
+
+
 def _output(
     control: Control,
     setup: Setup,
@@ -334,7 +354,6 @@ def _output(
         steps, norm = max(len(relaxation.steps) - 1, 0), float(np.linalg.norm(free))
         optimisation = _elements(convergence_achieved=relaxation.converged, n_opt_steps=steps, grad_norm=norm)
     kinds = {one.kind for one in crystal.species}
-    total, absolute = state.moments if state else (0.0, 0.0)
     band_energy = float(np.einsum("skn,skn,k->", levels.energies, levels.occupations, setup.kweights))
     return [
         *_elements(
@@ -346,12 +365,12 @@ def _output(
                 real_space_q=False, real_space_beta=False, uspp=bool(kinds & {"ultrasoft", "PAW"}), paw="PAW" in kinds
             ),
         ),
-        _species(crystal, method.spins, pseudo_dir=control.pseudo_dir),
+        _species(crystal, method, pseudo_dir=control.pseudo_dir),
         _structure(crystal, num_of_atomic_wfc=setup.atomic_orbitals),
         *_elements(symmetries=[*_symmetries(setup)], basis_set=_basis(setup, levels)),
         _functional(setup, state),
         _boundary(method),
-        _element("magnetization", [*_spin(method), *_elements(total=total, absolute=absolute, do_magnetization=False)]),
+        _magnetisation(setup, state),
         _energy(state, band_energy),
         _element("band_structure", [*_band_structure(setup, levels, control.saves_orbitals)]),
         _matrix("forces", state.forces if state else None),

@@ -104,7 +104,7 @@ class Export:
         floor = _NEGLIGIBLE * ks.model.electrons.capacity
         in_use = max(int(np.flatnonzero(abs(f) > floor).max(initial=0)) + 1 for f in orbitals.occupations)
         self.setup = replace(setup, bands=min(max(setup.bands, in_use), *map(len, orbitals.occupations)))
-        self._targets = Targets(self.setup, basis.kpoints.points, basis.symmetry.operations)
+        self._targets = Targets(self.setup, basis.kpoints.points, basis.spin_group or basis.symmetry.operations)
         with ks.working():
             tall = stacks.stacked(basis.stacks, basis.layout.mine(orbitals.coefficients))
             small = [stacks.small_stacked(basis.stacks, part[basis.layout.blocks]) for part in orbitals[1:]]
@@ -123,8 +123,9 @@ class Export:
 
     def levels_at(self, points: Array) -> Levels:
         """Return the levels at other k-points of the same stars."""
-        images = find_images(self.setup.sampling.used.points, self.setup.group.operations, points)
-        own, levels = [image.source for image in images if image], self.levels
+        known, wanted = (self.setup.group.star_keys(k).tolist() for k in (self.setup.sampling.used.points, points))
+        places = {key: place for place, key in reversed([*enumerate(known)])}
+        own, levels = [places[key] for key in wanted if key in places], self.levels
         return levels._replace(
             energies=levels.energies[:, own], occupations=levels.occupations[:, own], waves=levels.waves[own]
         )
@@ -146,7 +147,8 @@ class Export:
         if ks.model.smearing:
             terms["smearing"] = float(result.e_free - sum(terms.values()))
         m = ks.model.spin.magnetisation(self._energy.density.field.values)
-        total, absolute = (0.0 if m is None else float(f(m).sum() * ks.basis.grid.element) for f in (np.real, abs))
+        lengths = 0.0 if m is None else np.linalg.norm(m.reshape(-1, *ks.basis.mesh), axis=0)
+        total, absolute = result.magnetic_moment, float(np.sum(lengths) * ks.basis.grid.element)
         crystal, matrices = self.setup.crystal, density.occupation_matrices(ks, self._energy.density)
         matrices = {atom: block for atom, block in matrices.items() if crystal.species[crystal.kinds[atom]].hubbard}
         pressures = -result.stress() if stress else None

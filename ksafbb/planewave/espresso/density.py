@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.harmonics import expand_shells
+from ...core.spin_angle import PAULI
 from ...io.pw_save.arrays import Coefficients
 from ...io.pw_save.folder import SavedDensity
 from ...stiefel.algebra import Array
@@ -13,6 +14,7 @@ from ..fields.grid import Grid
 from ..terms.meta_gga import MetaGga
 
 _RYDBERG = 0.5  # hartree
+_SPIN_MATRICES = np.concatenate([np.eye(2)[None], PAULI])
 
 
 def _to_their_harmonics(ls: tuple[int, ...]) -> Array:
@@ -54,14 +56,16 @@ def _on_grid(grid: Grid, saved: Coefficients) -> Array:
 
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array]:
-    """Return DFT+U's matrices by atom, with axes (spin, m, m) in pw.x's order."""
+    """Return DFT+U's matrices by atom, with axes (spin, m, m) in pw.x's order. Spinors have two axes of spin."""
     if not (term := ks.terms.hubbard):
         return {}
     found: dict[int, Array] = {}
     for manifold in term.manifolds:
         turn = _to_their_harmonics((manifold.l,))
         matrices = turn @ density.auxiliary[term.name][manifold.blocks()] @ turn.T
-        found |= zip(manifold.atoms.tolist(), matrices.swapaxes(0, 1), strict=True)
+        if ks.model.spin.spinor == 2:
+            matrices = np.tensordot(_SPIN_MATRICES[: len(matrices)], matrices, (0, 0)) / 2
+        found |= zip(manifold.atoms.tolist(), np.moveaxis(matrices, -3, 0), strict=True)
     return dict(sorted(found.items()))
 
 
@@ -74,13 +78,18 @@ def has_paw(ks: KohnSham) -> bool:
     return any(pseudo.one_centre for pseudo in ks.model.pseudos.values())
 
 
+def _saved_spins(ks: KohnSham) -> int:
+    """Count the components of the atoms' matrices. Spinors have four, even without a moment."""
+    return 4 if ks.model.spin.spinor == 2 else ks.model.spin.components
+
+
 def _packed_occupancies(ks: KohnSham, density: Density) -> Array:
     """pw.x keeps the upper triangle, in which an entry off the diagonal counts for both i, j and j, i."""
-    packed = np.zeros((ks.model.spin.components, len(ks.model.structure.symbols), _pairs_on_an_atom(ks)))
+    packed = np.zeros((_saved_spins(ks), len(ks.model.structure.symbols), _pairs_on_an_atom(ks)))
     for index, matrices in zip(ks.projectors.augmented, density.occupancies, strict=True):
         group = ks.projectors.groups[index]
         turn, (i, j) = _to_their_harmonics(tuple(group.radials.ls)), np.triu_indices(len(group.ls))
-        packed[:, group.atoms, : len(i)] = (turn @ matrices @ turn.T)[..., i, j] * (1 + (i != j))
+        packed[: len(matrices), group.atoms, : len(i)] = (turn @ matrices @ turn.T)[..., i, j] * (1 + (i != j))
     return packed
 
 
@@ -91,9 +100,11 @@ def to_saved(ks: KohnSham, density: Density, miller: Array, gamma_only: bool) ->
         tau = Field(density.field.grid, density.auxiliary[MetaGga.name])
         kinetic = Coefficients(miller, waves_at(tau, miller) / _RYDBERG, gamma_only)
     if matrices := occupation_matrices(ks, density):
-        size = max(block.shape[1] for block in matrices.values())
-        hubbard = np.zeros((len(ks.model.structure.symbols), ks.model.spin.components, size, size))
-        for atom, block in matrices.items():
+        size, has_spinors = max(block.shape[-1] for block in matrices.values()), ks.model.spin.spinor == 2
+        shape = len(ks.model.structure.symbols), _saved_spins(ks), size, size
+        hubbard = np.zeros(shape, complex if has_spinors else float)
+        for atom, own in matrices.items():
+            block = own.swapaxes(0, 1).reshape(4, *own.shape[2:]) if has_spinors else own  # in Fortran's order
             hubbard[atom, :, : block.shape[1], : block.shape[1]] = block
     paw = _packed_occupancies(ks, density) if has_paw(ks) else None
     return SavedDensity(Coefficients(miller, charge, gamma_only), kinetic, paw, hubbard)
@@ -118,7 +129,7 @@ def _occupancies(ks: KohnSham, packed: Array | None) -> list[Array]:
         packed = np.zeros((spins, len(ks.model.structure.symbols), _pairs_on_an_atom(ks)))
     if packed is None or packed.shape[2] != _pairs_on_an_atom(ks):
         raise ValueError("it holds no paw.txt that fits these pseudopotentials")
-    packed = _shared(packed, spins)
+    packed = packed[:spins] if ks.model.spin.spinor == 2 else _shared(packed, spins)
     for group in (ks.projectors.groups[index] for index in ks.projectors.augmented):
         turn, (i, j) = _to_their_harmonics(tuple(group.radials.ls)), np.triu_indices(len(group.ls))
         upper = np.zeros((spins, len(group.atoms), *turn.shape))
@@ -133,7 +144,11 @@ def _hubbard_matrices(ks: KohnSham, saved: Array | None) -> dict[str, Array]:
     spins, rows = ks.model.spin.components, sum(manifold.places.size for manifold in term.manifolds)
     if saved is None or saved.shape[2] != max(2 * manifold.l + 1 for manifold in term.manifolds):
         raise ValueError("it holds no occup.txt that fits these Hubbard shells")
-    result, saved = np.zeros((spins, rows, rows)), _with_spins(saved.swapaxes(0, 1), spins)
+    if ks.model.spin.spinor == 2:
+        saved = np.tensordot(_SPIN_MATRICES.reshape(4, 4), saved, (1, 1))[:spins]
+    else:
+        saved = _with_spins(saved.swapaxes(0, 1), spins)
+    result = np.zeros((len(saved), rows, rows), saved.dtype)
     for manifold in term.manifolds:
         turn = _to_their_harmonics((manifold.l,))
         result[manifold.blocks()] = turn.T @ saved[:, manifold.atoms, : len(turn), : len(turn)] @ turn
@@ -162,5 +177,5 @@ def from_saved(ks: KohnSham, saved: SavedDensity) -> Density:
             scale * _RYDBERG * _shared(_on_grid(grid, saved.kinetic), spin.components)
         )
     parts = scale * _on_grid(grid, saved.charge)
-    waves = spin.from_charge_and_magnetisation(np.array([*parts, np.zeros_like(parts[0])][: spin.components]))
+    waves = spin.from_charge_and_magnetisation(np.array([*parts, *3 * [np.zeros_like(parts[0])]][: spin.components]))
     return Density(Field(grid, waves=waves), _occupancies(ks, saved.paw), auxiliary)

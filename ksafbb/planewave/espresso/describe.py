@@ -12,6 +12,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from ...core.convert import BOHR
 from ...core.structure import Mesh
+from ...io.pw_input.moments import angles_of
 from ...io.pw_save import g_vectors
 from ...io.pw_save.record import (
     Conventions,
@@ -28,6 +29,7 @@ from ...io.pw_save.record import (
 from ...symmetry import espresso, kpoints, space_group
 from ...symmetry.espresso import Group
 from ...symmetry.kpoints import KPoints
+from ...symmetry.magnetic import SpinGroup, spin_group
 from ...symmetry.space_group import IDENTITY, Operations
 from ...xc.espresso_names import espresso_name
 from ..basis import choices
@@ -48,16 +50,18 @@ _PROBES = 1000  # about as many of the longest waves show whether a density is s
 def default_conventions(model: Model) -> Conventions:
     """Choose what pw.x does for a cell in bohr. Atoms that differ in their initial moments are different species."""
     structure = model.structure
-    moments = np.zeros(len(structure.symbols)) if structure.moments is None else structure.moments.round(6)
-    keys = list(zip(structure.kinds, moments.tolist(), strict=True))
+    keys = list(zip(structure.kinds, map(tuple, structure.moment_vectors.round(6).tolist()), strict=True))
     distinct, elements, seen = [*dict.fromkeys(keys)], structure.elements(), Counter[str]()
     counts, species = Counter(elements[kind] for kind, _ in distinct), []
     for kind, moment in distinct:
         symbol, pseudo = elements[kind], model.pseudos[kind]
         seen[symbol] += 1
         label = f"{symbol}{seen[symbol]}" if counts[symbol] > 1 else symbol
-        species.append((label, symbol, 0.0, moment / pseudo.charge))
-    return Conventions(float(np.linalg.norm(structure.cell[0])), species, [distinct.index(key) for key in keys])
+        size = math.hypot(*moment) if structure.has_vector_moments else moment[2]
+        species.append((label, symbol, 0.0, size / pseudo.charge))
+    angles = angles_of(np.array([moment for _, moment in distinct])).tolist() if structure.has_vector_moments else None
+    kinds = [distinct.index(key) for key in keys]
+    return Conventions(float(np.linalg.norm(structure.cell[0])), species, kinds, angles=angles)
 
 
 def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Conventions:
@@ -83,7 +87,6 @@ def check_can_be_saved(ks: KohnSham) -> None:
         "a system without atoms": not model.structure.symbols,
         f"the table {''.join(tables[:1])}, which is no UPF file": tables,
         "an external potential": settings.external is not None,
-        "spinors": settings.noncollinear,
         "occupancy=1": settings.occupancy != 2,
         f"disp={settings.disp!r}": model.dispersion
         and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp)),
@@ -118,9 +121,8 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
         if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
             name = f"{kind + 1}.{name}"
         mass, shell, content = masses[kind], _hubbard_shell(ks, atom), pseudo.source.content
-        species.append(
-            Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
-        )
+        one = Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
+        species.append(one._replace(angles=conventions.angles[kind]) if conventions.angles else one)
     unused = tuple((kind, one[0], masses[kind]) for kind, one in enumerate(conventions.species) if kind not in present)
     return Crystal(
         conventions.alat, structure.cell, structure.positions, kinds, tuple(species), conventions.ibrav, unused=unused
@@ -152,7 +154,10 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         ecut_density=float(settings.density_cutoff),
         electrons=float(electrons.total),
         spins=model.spin.channels,
-        gamma_only=gamma_only,
+        spinors=model.spin.spinor == 2,
+        spin_orbit=bool(settings.spin_orbit),
+        is_magnetic=model.spin.spinor == 2 and model.spin.is_polarised,
+        gamma_only=gamma_only and model.spin.spinor == 1,
         charge=float(model.net_charge),
         fixed_moment=float(electrons.per_spin[0] - electrons.per_spin[1]) if is_fixed else None,
         occupations="smearing" if model.smearing else "from_input" if model.occupations else "fixed",
@@ -176,19 +181,40 @@ def default_bands(method: Method) -> int:
     if method.stated_occupations:
         return max(map(len, method.stated_occupations))
     most = (method.electrons + abs(method.fixed_moment or 0.0)) / 2
-    return nearest(most) if method.occupations == "fixed" else max(nearest(1.2 * most), nearest(most) + 4)
+    bands = nearest(most) if method.occupations == "fixed" else max(nearest(1.2 * most), nearest(most) + 4)
+    return 2 * bands if method.spinors else bands
 
 
-def _keeping(operations: Operations, field: Field) -> Operations:
-    """Select the operations under which a density is symmetric: f(hR) = f(h) exp(2 pi i h.t)."""
+def _keeping(operations: Operations, field: Field, on_moments: Array | None) -> Operations:
+    """Select the operations under which a density is symmetric: f(hR) = f(h) exp(2 pi i h.t), once m is turned."""
     grid = field.grid
     miller = g_vectors.sphere(grid.lattice, min((6 * np.pi**2 * _PROBES / grid.volume) ** (2 / 3), grid.cutoff) / 2)
     own = waves_at(field, miller)
-    misses = [
-        abs(waves_at(field, miller @ rotation) - own * np.exp(2j * np.pi * miller @ translation)).max()
-        for rotation, translation in zip(*operations, strict=True)
-    ]
+    misses = []
+    for index, (rotation, translation) in enumerate(zip(*operations, strict=True)):
+        turned = waves_at(field, miller @ rotation)
+        if on_moments is not None:
+            turned[1:] = on_moments[index] @ turned[1:]
+        misses.append(abs(turned - own * np.exp(2j * np.pi * miller @ translation)).max())
     return operations.where(np.array(misses) * grid.volume < _ASYMMETRY)
+
+
+def _usable(model: Model, crystal: Crystal, candidates: Operations, symmorphic: bool) -> tuple[Group, Array | None]:
+    """Select the operations that pw.x would keep, and return what they do to any noncollinear moments.
+
+    pw.x turns the spins with the lattice, even without spin-orbit coupling.
+    """
+
+    def magnetic(operations: Operations) -> SpinGroup:
+        return spin_group(model.structure, model.structure.moment_vectors, True, operations)
+
+    is_magnetic = model.spin.spinor == 2 and model.spin.is_polarised
+    candidates = magnetic(candidates).operations if is_magnetic else candidates
+    group = espresso.usable_group(crystal.cell, crystal.fractions, crystal.kinds, candidates, symmorphic)
+    if not is_magnetic:
+        return group, None
+    own = magnetic(group.operations)
+    return group._replace(reversals=own.reverses_time), own.on_moments
 
 
 def find_group(ks: KohnSham, crystal: Crystal, symmorphic: bool, density: Density | None, is_imposed: bool) -> Group:
@@ -206,17 +232,17 @@ def find_group(ks: KohnSham, crystal: Crystal, symmorphic: bool, density: Densit
             )
     if settings.mesh:
         candidates = space_group.on_mesh(candidates, crystal.cell, settings.mesh)
-    group = espresso.usable_group(crystal.cell, crystal.fractions, crystal.kinds, candidates, symmorphic)
+    group, on_moments = _usable(ks.model, crystal, candidates, symmorphic)
     if is_imposed or density is None:
         return group
-    kept = _keeping(group.operations, density.field)
-    return espresso.usable_group(crystal.cell, crystal.fractions, crystal.kinds, kept, symmorphic)
+    return _usable(ks.model, crystal, _keeping(group.operations, density.field, on_moments), symmorphic)[0]
 
 
 def sample(group: Group, stated: KPoints | tuple[Mesh, Mesh], nosym: bool, time_reversal: bool) -> Sampling:
     """List the k-points that pw.x makes of some stated ones, or of a mesh and its shift."""
     if nosym:
         group = group._replace(lattice=IDENTITY.rotations)
+    time_reversal = time_reversal and group.reversals is None
     if isinstance(stated, KPoints):
         return Sampling(espresso.split_stars(stated, group, time_reversal), stated)
     reduced = espresso.reduced_mesh(*stated, group.lattice, time_reversal)
@@ -229,12 +255,15 @@ def _own_sampling(ks: KohnSham, group: Group, time_reversal: bool) -> tuple[Samp
     listed = np.array(settings.kpoints or [[0.0, 0.0, 0.0, 1.0]])
     stated = KPoints(listed[:, :3], listed[:, 3]) if settings.kpoints else (settings.kmesh, settings.kshift)
     sampling = sample(group, stated, not settings.symmetry, time_reversal)
-    whole = kpoints.with_stars(basis.kpoints, basis.symmetry.rotations.rotations)
+    if basis.spin_group:
+        whole = kpoints.with_stars(basis.kpoints, basis.spin_group.on_kpoints, time_reversal=False)
+    else:
+        whole = kpoints.with_stars(basis.kpoints, basis.symmetry.rotations.rotations)
     whole = whole._replace(weights=whole.weights / whole.weights.sum())
-    if espresso.is_same_sampling(sampling.used, whole, rotations):
+    if espresso.is_same_sampling(sampling.used, whole, group):
         return sampling, group
-    own = kpoints.irreducible(whole, rotations)
-    return Sampling(own, own), Group(group.operations, rotations, group.names[: len(rotations)])
+    own = kpoints.irreducible(whole, group.on_kpoints(), time_reversal=False)
+    return Sampling(own, own), group._replace(lattice=rotations, names=group.names[: len(rotations)])
 
 
 def _grids(ks: KohnSham, group: Group, gamma_only: bool) -> tuple[FftGrid, FftGrid]:
@@ -278,7 +307,7 @@ def assemble(
 ) -> Setup:
     """Complete the description with its grids."""
     pseudos = [ks.model.pseudos[kind] for kind in ks.model.structure.kinds]
-    orbitals = sum(2 * l + 1 for pseudo in pseudos if pseudo.orbitals for l in pseudo.orbitals.ls)
+    orbitals = ks.model.spin.spinor * sum(2 * l + 1 for pseudo in pseudos if pseudo.orbitals for l in pseudo.orbitals.ls)
     flags = not ks.basis.settings.symmetry, conventions.time_reversal, conventions.symmorphic
     return Setup(crystal, method, sampling, group, *_grids(ks, group, method.gamma_only), bands, orbitals, *flags)
 

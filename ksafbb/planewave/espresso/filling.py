@@ -39,9 +39,9 @@ def optimised_corners() -> Array:
 
 def _tetrahedra(setup: Setup) -> tuple[Array, Array]:
     """Return the k-points that each tetrahedron draws on, and the matrix from their levels to its corners'."""
-    sampling, kind, rotations = setup.sampling, setup.method.occupations, setup.group.operations.rotations
-    own = star_keys(sampling.used.points, rotations)
-    whole = star_keys(kpoints.regular(sampling.mesh, sampling.shift).points, rotations)
+    sampling, kind = setup.sampling, setup.method.occupations
+    own = setup.group.star_keys(sampling.used.points)
+    whole = setup.group.star_keys(kpoints.regular(sampling.mesh, sampling.shift).points)
     mesh = np.argsort(own)[np.searchsorted(np.sort(own), whole)].reshape(sampling.mesh)
     diagonals = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1], [1, 1, 1]])
     lengths = np.linalg.norm(diagonals / sampling.mesh @ setup.crystal.reciprocal, axis=1)
@@ -120,12 +120,14 @@ def _by_tetrahedra(setup: Setup, energies: Array, filled: float) -> tuple[Array,
 def _filled_bands(method: Method) -> list[float]:
     """Return the number of full bands in each reservoir. With a free moment, both spins make one."""
     if method.fixed_moment is None:
-        return [method.electrons * method.spins / 2]
+        return [method.electrons / method.capacity]
     return [(method.electrons + sign * method.fixed_moment) / 2 for sign in (1, -1)]
 
 
 def _by_counting(method: Method, energies: Array, waves: Array) -> Levels:
-    counts = _filled_bands(method) if method.fixed_moment is not None else [method.electrons / 2] * method.spins
+    counts = _filled_bands(method)
+    if method.fixed_moment is None:
+        counts = [counts[0] / method.spins] * method.spins
     full = np.broadcast_to(
         np.arange(energies.shape[2]) < np.floor(np.array(counts)[:, None, None] + 0.5), energies.shape
     )
@@ -134,9 +136,9 @@ def _by_counting(method: Method, energies: Array, waves: Array) -> Levels:
     return Levels(energies, full * 1.0, waves, (homo,) if method.fixed_moment is None else tuple(tops), homo, lumo)
 
 
-def _as_stated(stated: Sequence[Sequence[float]], energies: Array, waves: Array) -> Levels:
+def _as_stated(stated: Sequence[Sequence[float]], capacity: int, energies: Array, waves: Array) -> Levels:
     bands = energies.shape[2]
-    rows = np.array([[*row, *[0.0] * bands][:bands] for row in stated]) * len(stated) / 2
+    rows = np.array([[*row, *[0.0] * bands][:bands] for row in stated]) / capacity
     shares = np.broadcast_to(rows[:, None], energies.shape)
     homo, empty = float(energies[shares > 0].max()), energies[shares == 0]
     return Levels(energies, shares, waves, (homo,), homo, float(empty.min()) if empty.size else None)
@@ -150,7 +152,7 @@ def fill(setup: Setup, energies: Array, sizes: Array, fermi_levels: tuple[float,
     method, weights = setup.method, setup.sampling.used.weights
     waves, filled = (sizes + 1) // 2 if method.gamma_only else sizes, _filled_bands(method)
     if method.stated_occupations:
-        return _as_stated(method.stated_occupations, energies, waves)
+        return _as_stated(method.stated_occupations, method.capacity, energies, waves)
     if method.occupations == "fixed":
         levels = _by_counting(method, energies, waves)
         return levels._replace(fermi_levels=fermi_levels or levels.fermi_levels)

@@ -12,6 +12,7 @@ from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, Levels, Setup
 from ...stiefel.algebra import Array, in_double
 from ...symmetry import kpoints
+from ...symmetry.magnetic import NO_SYMMETRY
 from ...symmetry.space_group import IDENTITY
 from ..basis.stacks import Stack
 from ..energy.density import Density
@@ -45,10 +46,12 @@ def solve_and_save(
 
     The new folder gets the `saved` density as it was, at its own cutoff. A path keeps the `fermi_levels` of that.
     """
-    layout, sources = ks.basis.layout, kpoints.irreducible(setup.sampling.used, IDENTITY.rotations).points
+    layout, reverses = ks.basis.layout, not setup.method.is_magnetic
+    symmetry = NO_SYMMETRY._replace(spin_only=-np.eye(3) if reverses else None) if setup.method.spinors else IDENTITY
+    sources = kpoints.irreducible(setup.sampling.used, IDENTITY.rotations, time_reversal=reverses).points
     sources = sources - sources.round()
     sizes = np.array([len(sphere_indices(setup.crystal.cell, setup.method.ecut, k[None])[0]) for k in sources])
-    targets, waves = Targets(setup, sources, IDENTITY), g_vectors_of(setup) if control.saves_orbitals else None
+    targets, waves = Targets(setup, sources, symmetry), g_vectors_of(setup) if control.saves_orbitals else None
     with nullcontext() if control.disk_io == "none" else folder.replacing(path, setup.crystal, layout.world) as draft:
 
         def write(host: KohnSham, stack: Stack, _: Array, states: Array) -> None:

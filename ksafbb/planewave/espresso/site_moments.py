@@ -28,9 +28,9 @@ def _cone(q: Array, radius: float) -> Array:
 
 
 def site_moments(ks: KohnSham, density: Density, crystal: Crystal) -> Array:
-    """Return each atom's radius, charge and moment, with axes (atom, 3)."""
+    """Return each atom's radius, charge and moment, in one row. A vector takes three places."""
     grid, parts = ks.basis.grid, ks.model.spin.to_charge_and_magnetisation(density.field.waves)
-    nearest, result = _nearest_neighbours(crystal), np.zeros((len(crystal.kinds), 3))
+    nearest, result = _nearest_neighbours(crystal), np.zeros((len(crystal.kinds), 1 + len(parts)))
     for kind in range(len(crystal.species)):
         atoms, weight = crystal.kinds == kind, np.zeros(grid.sphere.shape)
         radius, q = _FILLING * nearest[atoms].min() / 2 / _FADING, np.sqrt(grid.g_squared[grid.sphere])

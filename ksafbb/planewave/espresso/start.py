@@ -31,6 +31,7 @@ def _warm_start(ks: KohnSham, solved: Solved) -> WarmStart:
         _, old, new = np.intersect1d(keys[0], keys[1], return_indices=True)
         coefficients.append(np.zeros((len(keys[1]), columns.shape[1]), complex))
         coefficients[-1][new] = columns[old]
+        coefficients[-1] = coefficients[-1].reshape(ks.model.spin.spinor * len(keys[1]), -1)
     levels = [solved[channel][2] for channel in basis.channels]
     known = basis.channels, basis.kpoints.points, basis.millers
     return WarmStart.of(ks.model.structure, *known, coefficients=coefficients, levels=levels)
@@ -39,16 +40,19 @@ def _warm_start(ks: KohnSham, solved: Solved) -> WarmStart:
 def from_orbitals(ks: KohnSham, job: SavedJob) -> WarmStart | None:
     """Read the folder's orbitals. Returns None unless they cover our spins, k-points and filled bands."""
     basis, solved = ks.basis, Solved()
-    images = find_images(job.kpoints, basis.symmetry.operations, basis.kpoints.points)
-    needed = max(basis.bands) if basis.settings.bands or not ks.model.smearing else ks.model.electrons.total / 2
-    if not all(images) or job.spins != ks.model.spin.channels or job.levels.shape[2] < needed:
+    images = find_images(job.kpoints, basis.spin_group or basis.symmetry.operations, basis.kpoints.points)
+    layout, filled = ks.model.spin, ks.model.spin.spinor * ks.model.electrons.total / 2
+    needed = max(basis.bands) if basis.settings.bands or not ks.model.smearing else filled
+    is_alike = (job.spins, job.spinors) == (layout.channels, layout.spinor == 2)
+    if not all(images) or not is_alike or job.levels.shape[2] < needed:
         return None
     for spin, k in basis.channels:
         image = images[k]
         orbitals = image and job.orbitals(spin, image.source)
         if not image or not orbitals or len(orbitals.values) != job.levels.shape[2]:
             return None
-        solved[spin, k] = *image.of(orbitals.miller, orbitals.values.T), job.levels[spin, image.source]
+        columns = orbitals.values.T.reshape(len(orbitals.miller), -1)
+        solved[spin, k] = *image.of(orbitals.miller, columns), job.levels[spin, image.source]
     start, missing = _warm_start(ks, solved), max(basis.bands) - job.levels.shape[2]
     return _with_more_bands(ks, start, missing) if missing > 0 else start
 
@@ -58,6 +62,7 @@ def _with_more_bands(ks: KohnSham, start: WarmStart, count: int) -> WarmStart:
     generator, basis, coefficients = np.random.default_rng(0), ks.basis, []
     for (_, k), known in zip(basis.channels, start.coefficients, strict=True):
         squares = np.sum(((basis.millers[k] + basis.kpoints.points[k]) @ basis.grid.reciprocal) ** 2, axis=1)
+        squares = squares.repeat(ks.model.spin.spinor)
         noise = generator.standard_normal((len(known), 2 * count)).view(complex) / (1 + squares[:, None] ** 2)
         coefficients.append(np.hstack([known, np.linalg.qr(np.hstack([known, noise]))[0][:, -count:]]))
     levels = [np.append(own, np.full(count, own.max() + 1.0)) for own in start.levels]

@@ -95,7 +95,7 @@ class _Job:
             if wants_orbitals and (orbitals := world().on_first(lambda: start.from_orbitals(ks, job))):
                 mean_field._previous = orbitals
                 return frame.indented("", "Starting wfcs from file")
-            mean_field._previous = start.from_density(ks, density_in(job, ks))
+            mean_field._previous = start.from_density(ks, density_in(job, ks, self._pw))
         except ValueError as error:  # pw.x goes on too
             warnings.warn(f"the run starts from the atoms, and not from {job.path}: {error}", stacklevel=2)
             return ""

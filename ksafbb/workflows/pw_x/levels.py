@@ -84,10 +84,8 @@ def _describe(
         group, stated, pw.system.nosym or pw.control.tefield or is_path, conventions.time_reversal
     )
     bands, filled = pw.system.nbnd or describe.default_bands(method), replace(method, occupations="fixed")
-    if bands < describe.default_bands(filled):
-        raise ValueError(
-            f"nbnd={bands} is fewer than the {describe.default_bands(filled)} bands that the electrons fill"
-        )
+    if bands < (least := round(method.electrons) if method.spinors else describe.default_bands(filled)):
+        raise ValueError(f"nbnd={bands} is fewer than the {least} bands that the electrons fill")
     return describe.assemble(ks, conventions, crystal, method, sampling, group, bands)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...io.pw_input import PwInput
+from ...io.pw_input.moments import directions_of, stated_angles
 from ...io.pw_save import folder, reader
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.reader import SavedJob
@@ -15,6 +16,7 @@ from ...parallel.processes import world
 from ...planewave.calculation.export import saved_density
 from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import density
+from ...planewave.espresso.spin_change import for_layout
 from ...stiefel.algebra import Array
 from ..ground_state import load_ground_state
 
@@ -76,9 +78,15 @@ def check_atoms(job: SavedJob, pw: PwInput) -> None:
             raise ValueError(f"{job.path} has the species {saved.label:.40} where the input has {mine.label:.40}")
 
 
-def density_in(job: SavedJob, ks: KohnSham) -> SavedDensity:
-    """Read the density, and as much of what goes with it as this energy needs."""
-    return world().on_first(lambda: job.density(density.has_paw(ks), bool(ks.terms.hubbard)))
+def _first_direction(pw: PwInput) -> Array:
+    """Return the axis to which pw.x turns a collinear magnetisation: that of the first species."""
+    return directions_of(*stated_angles(pw)[0])
+
+
+def density_in(job: SavedJob, ks: KohnSham, pw: PwInput) -> SavedDensity:
+    """Read the density, and as much of what goes with it as this energy needs, for this job's kind of spin."""
+    saved = world().on_first(lambda: job.density(density.has_paw(ks), bool(ks.terms.hubbard)))
+    return for_layout(saved, job.spinors, ks.model.spin, _first_direction(pw))
 
 
 def _check_pseudopotentials(source: Path, saved: list[bytes | None], ks: KohnSham) -> None:
@@ -97,6 +105,7 @@ class EarlierGroundState:
                 f"calculation={pw.control.calculation!r} has no ground state to start from, since {outdir.save} is "
                 "missing: run an scf job with the same outdir and prefix first"
             )
+        self._pw = pw
         self.source, self._job = source, outdir.read_folder() if source == outdir.save else None
         if self._job:
             check_atoms(self._job, pw)
@@ -116,15 +125,15 @@ class EarlierGroundState:
         """Read the density, and refuse one that does not belong to these pseudopotentials and electrons."""
         if job := self._job:
             copies = world().on_first(lambda: [job.pseudopotential(one) for one in job.crystal.species])
-            contents, saved = [copies[kind] for kind in job.crystal.kinds], density_in(job, ks)
+            contents, saved = [copies[kind] for kind in job.crystal.kinds], density_in(job, ks, self._pw)
         else:
             model = self._result._ks.model
             sources = [model.pseudos[kind].source for kind in model.structure.kinds]
-            contents, saved = (
-                [source.content if source else b"" for source in sources],
-                saved_density(self._result, alat),
-            )
-        _check_pseudopotentials(self.source, contents, ks)
+            contents, saved = [source.content if source else b"" for source in sources], saved_density(self._result, alat)
+            saved = for_layout(saved, model.spin.spinor == 2, ks.model.spin, _first_direction(self._pw))
+        # The force theorem takes a scalar file's density to its fully relativistic twin. PAW's occupancies do not fit.
+        if not (self._pw.system.lforcet and ks.model.spin.spinor == 2) or density.has_paw(ks):
+            _check_pseudopotentials(self.source, contents, ks)
         found, wanted = density.electrons_in(saved, ks.basis.grid.volume), ks.model.electrons.total
         if abs(found - wanted) > 1e-3 * min(wanted, 10):
             raise ValueError(f"the density in {self.source} holds {found:.4f} electrons, and this job has {wanted:g}")
