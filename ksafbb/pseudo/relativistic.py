@@ -1,6 +1,6 @@
 """Averages a fully relativistic file over j, and chooses the form of each file that a run needs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,15 +15,19 @@ def _share(shell: Shell) -> float:
     return (shell.j + 0.5) / (2 * shell.l + 1)
 
 
-def _partners(shells: list[Shell]) -> list[list[int]]:
-    """Group the neighbours of j = l - 1/2 and l + 1/2. An s shell, or one without a partner, stands alone."""
+def partners(ls: Sequence[int], js: Sequence[float | None]) -> list[list[int]]:
+    """Group the neighbouring shells of j = l - 1/2 and l + 1/2. An s shell, or one without a partner, stands alone."""
     groups: list[list[int]] = []
-    for index, shell in enumerate(shells):
-        if groups and len(groups[-1]) == 1 and shells[index - 1].l == shell.l and shells[index - 1].j != shell.j:
+    for index, (l, j) in enumerate(zip(ls, js, strict=True)):
+        if groups and len(groups[-1]) == 1 and ls[index - 1] == l and js[index - 1] != j:
             groups[-1].append(index)
         else:
             groups.append([index])
     return groups
+
+
+def _partners(shells: list[Shell]) -> list[list[int]]:
+    return partners([shell.l for shell in shells], [shell.j for shell in shells])
 
 
 def averaged_projectors(projectors: list[Shell], coupling: Array) -> tuple[list[Shell], Array]:
