@@ -36,6 +36,7 @@ class SavedDensity(NamedTuple):
     kinetic: Coefficients | None = None  # a meta-GGA's kinetic energy density of each spin, in rydberg
     paw: Array | None = None  # the projectors' occupancies, with axes (spin, atom, pair i <= j). Spinors have n and m
     hubbard: Array | None = None  # the occupation matrices, with axes (atom, spin, m, m). Spinors have 4, complex
+    hubbard_v: Array | None = None  # in their place with a V. Axes: (spin, atom, then neighbour, m and m as one)
 
 
 def checksum(path: Path) -> int:
@@ -72,6 +73,8 @@ class Draft:
             if numbers is not None:
                 form = "({0.real:.16E},{0.imag:.16E})\n" if np.iscomplexobj(numbers) else "{0:.16E}\n"
                 (self.path / name).write_text("".join(map(form.format, numbers.ravel().tolist())))
+        if density.hubbard_v is not None:  # as complex numbers
+            (self.path / HUBBARD).write_text("".join(f"({x:.16E},0.0)\n" for x in density.hubbard_v.ravel().tolist()))
         sums = {CHARGE + suffix: checksum(self.path / (CHARGE + suffix)) for suffix in suffixes()}
         (self.path / CHECKSUMS).write_text(json.dumps(sums))
         for species in self._crystal.species:

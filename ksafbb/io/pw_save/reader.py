@@ -92,6 +92,7 @@ class SavedJob:
     electrons: float
     functional: str
     hubbard_projectors: str | None
+    has_hubbard_v: bool
     is_unconverged: bool
     fermi_levels: tuple[float, ...]
     kpoints: Array  # in fractions of the reciprocal vectors
@@ -124,6 +125,7 @@ class SavedJob:
             electrons=float(_values(bands, "nelec", 1)[0]),
             functional=_text(output, "dft/functional"),
             hubbard_projectors=_text(output, "dft/dftU/U_projection_type") or None,
+            has_hubbard_v=_text(output, "dft/dftU/lda_plus_u_kind") == "2",
             is_unconverged=not (keeps_density or _is_true(output, "convergence_info/scf_conv/convergence_achieved")),
             fermi_levels=tuple(_values(bands, names[0], 1 + names[0].startswith("two")).tolist()) if names else (),
             kpoints=points @ crystal.cell.T / crystal.alat,
@@ -135,14 +137,15 @@ class SavedJob:
         file = self.path / os.path.basename(species.file_name)
         return file.read_bytes() if file.is_file() else None
 
-    def _table(self, name: str, shape: tuple[int, int], is_complex: bool = False) -> Array | None:
-        """Read a file of numbers, as an array with these two axes and a third."""
+    def _table(self, name: str, shape: tuple[int, int]) -> Array | None:
+        """Read a file of numbers, as an array with these two axes and a third. Only spinors keep complex ones."""
         if not (file := self.path / name).is_file():
             return None
-        values = _numbers(re.sub("[(),]", " ", file.read_text(errors="replace")), None, str(file))
-        if not len(values) or len(values) % (np.prod(shape) * (1 + is_complex)):
+        text = file.read_text(errors="replace")
+        values, parts = _numbers(re.sub("[(),]", " ", text), None, str(file)), 1 + ("(" in text)
+        if not len(values) or len(values) % (np.prod(shape) * parts):
             raise ValueError(f"{file} does not fit the atoms and spins of {folder.XML}")
-        return (values.view(complex) if is_complex else values).reshape(*shape, -1)
+        return (values.view(complex) if self.spinors and parts == 2 else values[::parts]).reshape(*shape, -1)
 
     def density(self, with_paw: bool, with_hubbard: bool) -> SavedDensity:
         """Read the density. pw.x removes no file, so only those that the job needs are trusted."""
@@ -151,13 +154,16 @@ class SavedJob:
         charge, kinetic = arrays.read_density(file), file.with_stem(folder.KINETIC)
         spins, atoms = 4 if self.spinors else len(charge.values), len(self.crystal.positions)
         has_u = with_hubbard and self.hubbard_projectors
-        hubbard = self._table(folder.HUBBARD, (atoms, spins), self.spinors) if has_u else None
+        hubbard_v = self._table(folder.HUBBARD, (spins, atoms)) if has_u and self.has_hubbard_v else None
+        hubbard = self._table(folder.HUBBARD, (atoms, spins)) if has_u and not self.has_hubbard_v else None
         if hubbard is not None:
             if (size := round(hubbard.shape[2] ** 0.5)) ** 2 != hubbard.shape[2]:
                 raise ValueError(f"{self.path / folder.HUBBARD} does not hold square matrices")
             hubbard = hubbard.reshape(atoms, spins, size, size)
         paw = self._table(folder.PAW, (spins, atoms)) if with_paw else None
-        return SavedDensity(charge, arrays.read_density(kinetic) if kinetic.is_file() else None, paw, hubbard)
+        return SavedDensity(
+            charge, arrays.read_density(kinetic) if kinetic.is_file() else None, paw, hubbard, hubbard_v
+        )
 
     def orbitals(self, spin: int, kpoint: int) -> Coefficients | None:
         """Read the orbitals of one spin at one k-point, if the folder has them."""

@@ -8,11 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...core import shell_occupations
+from ...core.hubbard_parameters import HubbardParameters
+from ...core.options import BEYOND_U
 from ...core.structure import Mesh, Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array, Blocks
-from ...symmetry import kpoints, orbital_order, space_group
+from ...symmetry import kpoints, orbital_order, pairs, space_group
 from ...symmetry.kpoints import KPoints
+from ...symmetry.magnetic import SpinGroup, spin_group
 from ...symmetry.space_group import Operations
 from ..fields.grid import Grid, default_mesh, exact_mesh
 from ..physics.electrons import Electrons
@@ -40,7 +43,8 @@ def count_bands(electrons: Electrons, settings: Settings) -> tuple[int, ...]:
     if stated is not None and stated < filled - 1e-9:
         raise ValueError(f"bands={stated} is fewer than the {filled:g} orbitals that the electrons fill")
     most = max(per_spin) / capacity
-    bands = stated or max(math.ceil(1.25 * most), math.ceil(most) + 4)
+    spinor = 2 if settings.noncollinear else 1  # so that no Kramers pair is split
+    bands = stated or spinor * max(math.ceil(1.25 * most / spinor), math.ceil(most / spinor) + 4)
     return tuple(bands if count or electrons.free_moment else 0 for count in per_spin)
 
 
@@ -97,7 +101,10 @@ def crystal_operations(structure: Structure, settings: Settings, exact: bool) ->
     """
     if not _uses_symmetry(structure, settings):
         return space_group.IDENTITY
-    operations = space_group.operations_of(structure)
+    if settings.noncollinear:
+        operations = spin_group(structure, structure.moment_vectors, settings.spin_orbit).operations
+    else:
+        operations = space_group.operations_of(structure)
     operations = operations.where(_respected(operations, settings, exact))
     if settings.mesh and aliases(structure, settings):
         operations = space_group.on_mesh(operations, structure.cell, settings.mesh)
@@ -114,11 +121,21 @@ def _stated_shells(structure: Structure, settings: Settings) -> dict[int, Array]
 
 
 def find_operations(structure: Structure, settings: Settings, exact: bool) -> Operations:
-    """Find the operations that the run may use: those of the crystal that leave any stated occupations as they are."""
-    operations = crystal_operations(structure, settings, exact)
+    """Find the operations that the run may use: those of the crystal that leave DFT+U's parameters and occupations."""
+    parameters = HubbardParameters.of(structure, settings)
+    operations = pairs.with_parameters(structure, crystal_operations(structure, settings, exact), parameters)
     if not (stated := _stated_shells(structure, settings)):
         return operations
     return space_group.subgroup(operations, orbital_order.preserves(structure, operations, stated))
+
+
+def find_spin_group(structure: Structure, settings: Settings, operations: Operations) -> SpinGroup | None:
+    """Find what the run's operations do to spinors, or return None if there are none."""
+    if not settings.noncollinear:
+        return None
+    group = spin_group(structure, structure.moment_vectors, settings.spin_orbit, operations)
+    is_free = structure.moment_vectors.any() and not _uses_symmetry(structure, settings)  # to leave the moments' plane
+    return group._replace(spin_only=None) if is_free else group
 
 
 def find_flip(
@@ -127,13 +144,14 @@ def find_flip(
     """Find an operation that exchanges an antiferromagnet's spins. Without it a descent may leave the order."""
     if not _uses_symmetry(structure, settings) or settings.spin or aliases(structure, settings):
         return None
-    if len(set(settings.occupations or ())) > 1:
+    if len(set(settings.occupations or ())) > 1 or settings.noncollinear:  # a spin group has such operations already
         return None
     flips = space_group.spin_flips(structure)
     if not len(flips.rotations):
         return None
     stated = _stated_shells(structure, settings)
     flips = flips.where(_respected(flips, settings, exact) & orbital_order.preserves(structure, flips, stated, True))
+    flips = flips.where(pairs.keeps_parameters(structure, flips, HubbardParameters.of(structure, settings), True))
     for index, rotation in enumerate(flips.rotations):
         if kpoints.is_invariant(points, operations.rotations, rotation):
             return flips.where(np.array([index]))
@@ -146,8 +164,9 @@ def _unfolding_rotations(structure: Structure, settings: Settings, exact: bool) 
         return np.reshape(settings.krotations, (-1, 3, 3))
     if not _uses_symmetry(structure, settings):
         return None
-    if not settings.kstars:  # an orbital order must not change the k-points, or its energy could not be compared
-        is_changed = settings.hubbard_occupations and (settings.kpoints or any(settings.kshift))
+    if not settings.kstars:  # DFT+U's lower symmetry must not change the k-points, or energies could not be compared
+        may_be_lower = any(getattr(settings, name) for name in ("hubbard_occupations", *BEYOND_U))
+        is_changed = may_be_lower and (settings.kpoints or any(settings.kshift))
         return np.unique(crystal_operations(structure, settings, exact).rotations, axis=0) if is_changed else None
     rotations = space_group.lattice_rotations(structure.cell)
     return rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)] if exact else rotations
@@ -173,6 +192,10 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
         if not settings.symmetry and not settings.krotations:
             return listed._replace(weights=listed.weights / listed.weights.sum())
     rotations = _unfolding_rotations(structure, settings, exact)
+    if (group := find_spin_group(structure, settings, operations)) and group.spin_only is None:
+        if rotations is not None:
+            listed = kpoints.with_stars(listed, np.unique(np.concatenate([rotations, -rotations]), axis=0))
+        return kpoints.irreducible(listed, group.on_kpoints, time_reversal=False)
     if rotations is not None:
         own = {matrix.tobytes() for matrix in (*operations.rotations, *-operations.rotations)}
         # If the crystal has them all, each star would only shrink to its point again.
@@ -184,7 +207,7 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
 def check_meshes(structure: Structure, settings: Settings, grid: Grid, millers: Blocks, orbitals: int) -> None:
     """Refuse a cutoff or a mesh that cannot hold the orbitals, and warn of one that aliases the density."""
     lattice, cutoff, waves = structure.cell, settings.density_cutoff, min(map(len, millers))
-    if orbitals > waves:
+    if orbitals > waves * (2 if settings.noncollinear else 1):
         raise ValueError(
             f"there are more orbitals ({orbitals}) than plane waves ({waves}): raise ecut={settings.ecut:g}"
         )

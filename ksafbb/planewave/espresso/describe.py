@@ -13,6 +13,7 @@ from ase.data import atomic_masses, atomic_numbers
 from ...core.convert import BOHR
 from ...core.structure import Mesh
 from ...io.pw_input.moments import angles_of
+from ...io.hubbard_supercell import check_fits_pw_x, neighbour_in
 from ...io.pw_save import g_vectors
 from ...io.pw_save.record import (
     Conventions,
@@ -26,10 +27,12 @@ from ...io.pw_save.record import (
     Setup,
     Species,
 )
+from ...stiefel.algebra import Array
 from ...symmetry import espresso, kpoints, space_group
 from ...symmetry.espresso import Group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.magnetic import SpinGroup, spin_group
+from ...symmetry.pairs import with_parameters
 from ...symmetry.space_group import IDENTITY, Operations
 from ...xc.espresso_names import espresso_name
 from ..basis import choices
@@ -47,13 +50,21 @@ _SAME_CELL = 1e-6  # ångström
 _PROBES = 1000  # about as many of the longest waves show whether a density is symmetric
 
 
+def _site_kinds(model: Model) -> list[tuple]:
+    """Return each atom's species with its J0, alpha and beta, which pw.x has for whole species alone."""
+    return [
+        (kind, *row)
+        for kind, row in zip(model.structure.kinds, model.hubbard_parameters.on_site[:, 1:].tolist(), strict=True)
+    ]
+
+
 def default_conventions(model: Model) -> Conventions:
     """Choose what pw.x does for a cell in bohr. Atoms that differ in their initial moments are different species."""
     structure = model.structure
-    keys = list(zip(structure.kinds, map(tuple, structure.moment_vectors.round(6).tolist()), strict=True))
+    keys = list(zip(_site_kinds(model), map(tuple, structure.moment_vectors.round(6).tolist()), strict=True))
     distinct, elements, seen = [*dict.fromkeys(keys)], structure.elements(), Counter[str]()
-    counts, species = Counter(elements[kind] for kind, _ in distinct), []
-    for kind, moment in distinct:
+    counts, species = Counter(elements[kind] for (kind, *_), _ in distinct), []
+    for (kind, *_), moment in distinct:
         symbol, pseudo = elements[kind], model.pseudos[kind]
         seen[symbol] += 1
         label = f"{symbol}{seen[symbol]}" if counts[symbol] > 1 else symbol
@@ -70,7 +81,7 @@ def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Convention
     A changed cell loses its ibrav, from which q2r.x and others would build a lattice that is not its own.
     """
     with contextlib.suppress(TypeError, IndexError):
-        conventions, kinds = Conventions(**stated or {}), model.structure.kinds
+        conventions, kinds = Conventions(**stated or {}), _site_kinds(model)
         if conventions.symbols == model.structure.symbols and conventions.alat > 0:
             own = {*zip(conventions.kinds, kinds, strict=True)}
             if len(own) == len({*conventions.kinds}):
@@ -93,16 +104,30 @@ def check_can_be_saved(ks: KohnSham) -> None:
     }
     if names := [name for name, is_used in lacking.items() if is_used]:
         raise ValueError(f"prefix.save cannot describe {' or '.join(names)}")
+    check_fits_pw_x(model.hubbard_parameters, model.spin.is_polarised)
     espresso_name(settings.xc)
 
 
-def _hubbard_shell(ks: KohnSham, atom: int) -> HubbardShell | None:
-    structure, stated = ks.model.structure, ks.model.hubbard or {}
+def _hubbard_shell(ks: KohnSham, atoms: Array) -> HubbardShell | None:
+    """Describe the shell of the atoms of one of pw.x's species, if any parameter acts on them."""
+    structure, stated, parameters, atom = (
+        ks.model.structure,
+        ks.model.hubbard or {},
+        ks.model.hubbard_parameters,
+        atoms[0],
+    )
     for manifold in ks.terms.hubbard.manifolds if ks.terms.hubbard else ():
-        label, u = stated.get(structure.kinds[atom]) or stated.get(structure.symbols[atom]) or ("", 0.0)
-        if atom in manifold.atoms and u:
-            return HubbardShell(label.lower(), u, manifold.electrons)
+        if atom in manifold.atoms and parameters.corrected[atoms].any():
+            label, _ = stated.get(structure.kinds[atom]) or stated[structure.symbols[atom]]
+            u, j0, alpha, beta = parameters.on_site[atom].tolist()
+            return HubbardShell(label.lower(), u, manifold.electrons, j0, alpha, beta)
     return None
+
+
+def _hubbard_v(model: Model) -> tuple[tuple[int, int, float], ...]:
+    parameters, count = model.hubbard_parameters, len(model.structure.symbols)
+    pairs = parameters.with_sites() if parameters.is_extended else {}
+    return tuple(sorted((pair.first, neighbour_in(pair, count), v) for pair, v in pairs.items()))
 
 
 def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
@@ -120,8 +145,8 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
         name = pseudo.source.name.removesuffix(".gz")
         if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
             name = f"{kind + 1}.{name}"
-        mass, shell, content = masses[kind], _hubbard_shell(ks, atom), pseudo.source.content
-        one = Species(label, mass, name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
+        shell, content = _hubbard_shell(ks, np.flatnonzero(np.equal(conventions.kinds, kind))), pseudo.source.content
+        one = Species(label, masses[kind], name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
         species.append(one._replace(angles=conventions.angles[kind]) if conventions.angles else one)
     unused = tuple((kind, one[0], masses[kind]) for kind, one in enumerate(conventions.species) if kind not in present)
     return Crystal(
@@ -165,6 +190,7 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         smearing=SMEARINGS[model.smearing_method],
         width=float(model.smearing or 0.0),
         hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
+        hubbard_v=_hubbard_v(model),
         d3=model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
         exchange=_exchange(ks),
         sawtooth=Sawtooth(*ks.terms.dipole.sawtooth) if ks.terms.dipole else None,
@@ -225,6 +251,7 @@ def find_group(ks: KohnSham, crystal: Crystal, symmorphic: bool, density: Densit
     settings, candidates = ks.basis.settings, ks.basis.symmetry.operations
     if not is_imposed:
         candidates = space_group.operations_of(ks.model.structure) if settings.symmetry else IDENTITY
+        candidates = with_parameters(ks.model.structure, candidates, ks.model.hubbard_parameters)
         if (axis := settings.field_axis) is not None:
             keeps_axis = (candidates.rotations[:, axis] == np.eye(3)[axis]).all(axis=1)
             candidates = candidates.where(

@@ -41,13 +41,27 @@ def _whole(name: str, count: float) -> int:
     return round(count)
 
 
+def _in_spinors(total: float, structure: Structure, settings: Physics) -> Electrons:
+    """Put all electrons in one channel, with one in each spinor."""
+    if not settings.smearing:
+        total = _whole("the number of electrons, which follows from the charge,", total)
+        if total % 2 and not structure.moment_vectors.any():
+            raise ValueError(
+                f"an odd electron count ({total}) would split a Kramers pair: give initial moments, or smearing for "
+                "a metal, or check the charge"
+            )
+    return Electrons((total,), capacity=1, free_moment=False)
+
+
 def _stated_electrons(total: float, polarised: bool, settings: Physics) -> Electrons:
     """Count the electrons of the stated occupations, and check them against the charge and the spin."""
     assert settings.occupations
     counts = tuple(map(math.fsum, settings.occupations))
-    if polarised and len(counts) == 1:
+    if settings.noncollinear and len(counts) == 2:
+        raise ValueError("noncollinear spin has one set of bands, and so occupations needs one list")
+    if polarised and len(counts) == 1 and not settings.noncollinear:
         raise ValueError("with a spin or initial moments, occupations needs two lists: one for each spin")
-    capacity = 1 if len(counts) == 2 else settings.occupancy
+    capacity = 1 if len(counts) == 2 or settings.noncollinear else settings.occupancy
     if (most := max(max(row, default=0.0) for row in settings.occupations)) > capacity:
         raise ValueError(f"occupations puts {most:g} electrons in a band that holds {capacity}")
     if abs(sum(counts) - total) > _ROUNDED_BY_HAND:
@@ -72,6 +86,8 @@ def count_electrons(valence: float, structure: Structure, settings: Physics, bou
         raise ValueError(f"the system has {total:g} valence electrons: check the charge")
     if settings.occupations:
         return _stated_electrons(total, polarised, settings)
+    if settings.noncollinear:
+        return _in_spinors(total, structure, settings)
     if settings.smearing:
         if abs(moment) > total:
             raise ValueError(f"a moment of {moment:g} needs more than the {total:g} valence electrons")
