@@ -118,7 +118,9 @@ def hubbard_occupations(state: GroundState) -> str:
     if not (matrices := state.occupation_matrices):
         return ""
     lines = [line for atom, own in matrices.items() for line in _hubbard_lines(atom + 1, own)]
-    total = sum(np.einsum("ssmm", own).real if own.ndim == 4 else 2 * np.trace(own.mean(axis=0)) for own in matrices.values())
+    total = sum(
+        np.einsum("ssmm", own).real if own.ndim == 4 else 2 * np.trace(own.mean(axis=0)) for own in matrices.values()
+    )
     heading = "=================== HUBBARD OCCUPATIONS ==================="
     return indented("", heading, *lines, "", f"Number of occupied Hubbard levels = {total:9.4f}")
 

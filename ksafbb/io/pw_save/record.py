@@ -225,7 +225,9 @@ class GroundState:
     terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
     moments: tuple[Any, float] = (0.0, 0.0)  # the total magnetisation, a vector for spinors, and the absolute one
     site_moments: Array | None = None  # a sphere's radius, charge and moment, in one row for each atom
-    occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom: (spin, m, m) or (spin, spin, m, m)
+    occupation_matrices: Mapping[int, Array] = field(
+        default_factory=dict
+    )  # by atom: (spin, m, m) or (spin, spin, m, m)
     forces: Array | None = None
     stress: Array | None = None  # with pw.x's sign: positive where the cell would expand
 

@@ -149,7 +149,9 @@ def _spin(method: Method) -> list[str]:
 
 def _stated_occupations(method: Method) -> list[str]:
     return [
-        _element("inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=float(method.capacity))
+        _element(
+            "inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=float(method.capacity)
+        )
         for spin, row in enumerate(method.stated_occupations or (), 1)
     ]
 

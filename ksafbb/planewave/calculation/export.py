@@ -13,7 +13,6 @@ from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
 from ...stiefel.algebra import Array, diagonal, hermitian_part, in_double, in_single
-from ...symmetry.espresso import find_images
 from ..basis import stacks
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Energy, Hamiltonian

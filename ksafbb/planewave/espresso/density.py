@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...core.harmonics import expand_shells
-from ...core.spin_angle import PAULI
 from ...core.hubbard_parameters import HOME, Pair
+from ...core.spin_angle import PAULI
 from ...io.hubbard_supercell import neighbour_lists
 from ...io.pw_save.arrays import Coefficients
 from ...io.pw_save.folder import SavedDensity

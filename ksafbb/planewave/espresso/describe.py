@@ -12,8 +12,8 @@ from ase.data import atomic_masses, atomic_numbers
 
 from ...core.convert import BOHR
 from ...core.structure import Mesh
-from ...io.pw_input.moments import angles_of
 from ...io.hubbard_supercell import check_fits_pw_x, neighbour_in
+from ...io.pw_input.moments import angles_of
 from ...io.pw_save import g_vectors
 from ...io.pw_save.record import (
     Conventions,
@@ -146,7 +146,9 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
         if contents.setdefault(name, pseudo.source.content) != pseudo.source.content:
             name = f"{kind + 1}.{name}"
         shell, content = _hubbard_shell(ks, np.flatnonzero(np.equal(conventions.kinds, kind))), pseudo.source.content
-        one = Species(label, masses[kind], name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content)
+        one = Species(
+            label, masses[kind], name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content
+        )
         species.append(one._replace(angles=conventions.angles[kind]) if conventions.angles else one)
     unused = tuple((kind, one[0], masses[kind]) for kind, one in enumerate(conventions.species) if kind not in present)
     return Crystal(
@@ -334,7 +336,9 @@ def assemble(
 ) -> Setup:
     """Complete the description with its grids."""
     pseudos = [ks.model.pseudos[kind] for kind in ks.model.structure.kinds]
-    orbitals = ks.model.spin.spinor * sum(2 * l + 1 for pseudo in pseudos if pseudo.orbitals for l in pseudo.orbitals.ls)
+    orbitals = ks.model.spin.spinor * sum(
+        2 * l + 1 for pseudo in pseudos if pseudo.orbitals for l in pseudo.orbitals.ls
+    )
     flags = not ks.basis.settings.symmetry, conventions.time_reversal, conventions.symmorphic
     return Setup(crystal, method, sampling, group, *_grids(ks, group, method.gamma_only), bands, orbitals, *flags)
 

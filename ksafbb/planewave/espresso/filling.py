@@ -11,7 +11,6 @@ from ...core.smearing import SHAPES
 from ...io.pw_save.record import Levels, Method, Setup
 from ...stiefel.algebra import Array
 from ...symmetry import kpoints
-from ...symmetry.kmesh_choice import star_keys
 from .describe import SMEARINGS
 
 _SHAPES = {theirs: SHAPES[ours] for ours, theirs in SMEARINGS.items()}

@@ -39,7 +39,9 @@ def for_layout(saved: SavedDensity, has_spinors: bool, spin: SpinLayout, axis: A
     is_magnetic = abs(saved.charge.values[1:]).max(initial=0.0) > _NO_MOMENT
     if spin.spinor == 2:
         if is_magnetic and not spin.is_polarised:
-            warnings.warn("the saved magnetisation is left out, since the job has no starting_magnetization", stacklevel=2)
+            warnings.warn(
+                "the saved magnetisation is left out, since the job has no starting_magnetization", stacklevel=2
+            )
         return saved if has_spinors else _as_spinors(saved, axis)
     if not has_spinors:
         return saved

@@ -48,7 +48,9 @@ def with_own_radials(ks: KohnSham, spheres: Spheres, functions: Array) -> Array:
         pseudo, size = ks.model.pseudos[kind], 2 * Group(ks.basis.free_atoms[kind].orbitals, atoms).size
         part, start = functions[..., start : start + size], start + size
         if pseudo.orbitals_by_j:
-            bras = AtomCentred(spheres.scalar, [Group(pseudo.orbitals_by_j, atoms)], structure.fractions).bras(part.dtype)
+            bras = AtomCentred(spheres.scalar, [Group(pseudo.orbitals_by_j, atoms)], structure.fractions).bras(
+                part.dtype
+            )
             by_j = spheres.for_each_spin(bras.conj().swapaxes(1, 2))
             part = (by_j.reshape(*part.shape[:2], len(atoms), -1) @ _joining(pseudo)).reshape(part.shape)
         parts.append(part)

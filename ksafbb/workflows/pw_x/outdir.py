@@ -129,7 +129,10 @@ class EarlierGroundState:
         else:
             model = self._result._ks.model
             sources = [model.pseudos[kind].source for kind in model.structure.kinds]
-            contents, saved = [source.content if source else b"" for source in sources], saved_density(self._result, alat)
+            contents, saved = (
+                [source.content if source else b"" for source in sources],
+                saved_density(self._result, alat),
+            )
             saved = for_layout(saved, model.spin.spinor == 2, ks.model.spin, _first_direction(self._pw))
         # The force theorem takes a scalar file's density to its fully relativistic twin. PAW's occupancies do not fit.
         if not (self._pw.system.lforcet and ks.model.spin.spinor == 2) or density.has_paw(ks):
