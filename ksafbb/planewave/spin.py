@@ -59,6 +59,10 @@ class SpinLayout(ABC):
     def nested(self, by_channel: Sequence[Any]) -> Any:
         """Arrange one result for each channel as PySCF does."""
 
+    def unnested(self, nested: Any) -> Sequence[Any]:
+        """Invert `nested`."""
+        return [nested]
+
     def electrons_of_channels(self, components: Array) -> Array:
         """Return the part of a density's components that counts the electrons of each channel."""
         return components[: self.channels]
@@ -145,6 +149,9 @@ class Collinear(SpinLayout):
 
     def nested(self, by_channel: Sequence[Any]) -> Any:
         return tuple(by_channel)
+
+    def unnested(self, nested: Any) -> Sequence[Any]:
+        return nested
 
 
 class Spinors(SpinLayout):
