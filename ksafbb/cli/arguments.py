@@ -40,7 +40,8 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--colour": {
             "nargs": "+",
             "metavar": "BY",
-            "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py",
+            "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py. "
+            "Spinors also take j, spin, sx, sy or sz",
         },
         **_WINDOW,
         **_EVERY_TASK,
@@ -55,6 +56,7 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--dos-kmesh": _WHOLE | {"nargs": 3, "help": "the mesh of the density of states. By default a denser one"},
         "--width": _NUMBER | {"help": "of Gaussians in place of tetrahedra, in eV"},
         "--resolve-m": {"action": "store_true", "help": "project on each real harmonic, such as dxy"},
+        "--resolve-j": {"action": "store_true", "help": "project on each j, with spin-orbit coupling"},
         **_WINDOW,
         **_EVERY_TASK,
     },
@@ -64,6 +66,8 @@ _EXTRAS: dict[str, dict[str, Any]] = {  # of run and restart
     "--stress": {"action": "store_true", "help": "add the stress and the pressure"},
     "--charges": {"action": "store_true", "help": "add Lowdin's charges and populations"},
     "--density-cube": {"metavar": "FILE", "help": "write the density"},
+    "--magnetisation-cube": {"metavar": "FILE", "help": "write the magnetisation, or its length if it is a vector"},
+    "--magnetisation-axis": {"choices": ("x", "y", "z"), "help": "write that component of the vector"},
     "--potential-cube": {"metavar": "FILE", "help": "write the electrostatic potential"},
     "--all-electron-cube": {"metavar": "FILE", "help": "write PAW's density with the cores, for Bader's analysis"},
     "--refinement": _WHOLE | {"help": "how many times finer than the density's its mesh is: 2 by default"},

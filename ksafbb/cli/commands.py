@@ -130,7 +130,7 @@ def _bands(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _dos(arguments: Namespace, options: Options, console: Console) -> int:
-    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m)
+    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m, arguments.resolve_j)
     return _conclude(run_dos(_request(arguments, options, console), asked), console)
 
 

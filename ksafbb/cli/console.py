@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from typing import Any, TextIO
 
+import numpy as np
+
 from ..core import progress
 from ..parallel.launcher import is_first_process
 from ..workflows.defaults import Setup
@@ -15,7 +17,7 @@ from ..workflows.relaxation.step import Step
 from ..workflows.request import Listener
 from ..workflows.summary import plain
 from .heading import goal_line, heading
-from .report import ELECTRON_VOLTS
+from .report import ELECTRON_VOLTS, components
 
 DETAILED = 4  # from this verbosity on, the mean field prints its own log
 _FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
@@ -75,7 +77,8 @@ class Console(Listener):
     def ground_state(self, mean_field: Any, source: str | None) -> None:
         label = "ground state" if mean_field.converged else "NOT converged"
         origin = f"from {source}" if source else f"after {mean_field.cycles} iterations"
-        moment = f", with a moment of {mean_field.magnetic_moment:.3f}" if round(mean_field.magnetic_moment, 3) else ""
+        size = components(mean_field.magnetic_moment, 3, separator=" ")
+        moment = f", with a moment of {size}" if np.round(mean_field.magnetic_moment, 3).any() else ""
         energy = f"{mean_field.e_free:.8f} Ha = {mean_field.e_free * ELECTRON_VOLTS:.6f} eV"
         self._say(f"{label:<22}{energy} {origin}{moment}")
 

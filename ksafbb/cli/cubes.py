@@ -6,10 +6,17 @@ from typing import Any
 from ..core import checks
 from ..io.text.words import number
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..planewave.physics.model import Model
 from ..planewave.postprocess.all_electron import check_paw
+from ..planewave.postprocess.cube import check_magnetisation
 
-_DETAILS = {"orbital_kpoint": "orbital_cube", "orbital_spin": "orbital_cube", "refinement": "all_electron_cube"}
-CUBE_FLAGS = ("density_cube", "potential_cube", "all_electron_cube", "orbital_cube", *_DETAILS)
+_DETAILS = {
+    "orbital_kpoint": "orbital_cube",
+    "orbital_spin": "orbital_cube",
+    "refinement": "all_electron_cube",
+    "magnetisation_axis": "magnetisation_cube",
+}
+CUBE_FLAGS = ("density_cube", "potential_cube", "all_electron_cube", "orbital_cube", "magnetisation_cube", *_DETAILS)
 
 
 def _kpoint(words: list[str] | None) -> int | list[float]:
@@ -34,6 +41,7 @@ class Cubes:
         self._orbital = int(index), arguments.orbital_spin or 0, _kpoint(arguments.orbital_kpoint)
         self._refinement = checks.whole("refinement", 2 if arguments.refinement is None else arguments.refinement, 1)
         self.names = [arguments.density_cube, arguments.potential_cube, arguments.all_electron_cube, orbital_file]
+        self.names.append(arguments.magnetisation_cube)
 
     def check(self, mean_field: Any) -> None:
         """Refuse, before the run, what this mean field cannot give."""
@@ -41,9 +49,14 @@ class Cubes:
             raise ValueError("cube files are written in plane waves: in a Gaussian basis use pyscf.tools.cubegen")
         if self._arguments.all_electron_cube:
             check_paw(mean_field.settings.pseudopotentials(mean_field.structure))
+        if self._arguments.magnetisation_cube:
+            spin = Model.of(mean_field.structure, mean_field.settings).spin
+            check_magnetisation(spin, self._arguments.magnetisation_axis)
 
     def write(self, mean_field: Any) -> None:
-        density, potential, all_electron, orbital = self.names
+        density, potential, all_electron, orbital, magnetisation = self.names
+        if magnetisation:
+            mean_field.write_magnetisation(magnetisation, self._arguments.magnetisation_axis)
         if density:
             mean_field.write_density(density)
         if potential:

@@ -100,7 +100,8 @@ def _may_miss_a_magnet(mean_field: PlaneWaveKS) -> bool:
 def _spin(setup: Setup, model: Model) -> str:
     settings, electrons = setup.mean_field.settings, model.electrons
     if settings.noncollinear:
-        return "noncollinear" + ", with spin-orbit coupling" * settings.spin_orbit
+        kind = "noncollinear" if model.spin.is_polarised else "spinors with time reversal, since no atom has a moment"
+        return kind + ", with spin-orbit coupling" * settings.spin_orbit
     if electrons.free_moment:
         return f"collinear, with a free moment that starts at {electrons.moment:g}"
     if model.spin.is_polarised:
@@ -132,7 +133,8 @@ def _plane_wave_rows(setup: Setup) -> Rows:
         rows[f"Hubbard U {kind}"] = f"{u:g} Ha = {u * ELECTRON_VOLTS:.4g} eV on {shell}, {settings.hubbard_projectors}"
     for kind, pseudo in model.pseudos.items():
         checksum = f", SHA-256 {pseudo.identity[:8]}" if pseudo.source else ""
-        rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons{checksum})"
+        form = pseudo.kind + ", fully relativistic" * bool(pseudo.js)
+        rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({form}, {pseudo.charge:g} electrons{checksum})"
     cutoff = f"{settings.ecut:g} Ha = {settings.ecut * ELECTRON_VOLTS:.1f} eV"
     rows["cutoffs"] = f"{cutoff} for the orbitals, {settings.density_cutoff:g} Ha for the density"
     rows["k-points"] = _kpoints(mean_field)

@@ -4,7 +4,7 @@ Those programs know only rotations about the standard cubic and hexagonal axes, 
 an FFT grid. In a supercell they use no translation at all.
 """
 
-from functools import cache, reduce
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class Group(NamedTuple):
 
     def star_keys(self, points: Array, time_reversal: bool = True) -> Array:
         """Give equivalent k-points the same key."""
-        return _class_keys(points, self.on_kpoints(time_reversal), time_reversal=False)
+        return star_keys(points, self.on_kpoints(time_reversal), time_reversal=False)
 
 
 def _rotation_about(axis: Array, degrees: float) -> Array:
@@ -119,16 +119,10 @@ def grid_factors(operations: Operations) -> Array:
     return np.lcm.reduce(12 // np.gcd((12 * operations.translations).round().astype(int), 12), axis=0)
 
 
-def _class_keys(points: Array, rotations: Array, time_reversal: bool) -> Array:
-    if time_reversal:
-        return star_keys(points, rotations)
-    return reduce(np.minimum, (kpoints.keys(points @ turn) for turn in np.unique(rotations, axis=0).astype(float)))
-
-
 def reduced_mesh(mesh: Mesh, shift: Mesh, rotations: Array, time_reversal: bool) -> KPoints:
     """Return the first point of each star of a Monkhorst-Pack mesh, with coordinates from -1/2 up to 1/2."""
     points = kpoints.regular(mesh, shift).points
-    _, first, sizes = np.unique(_class_keys(points, rotations, time_reversal), return_index=True, return_counts=True)
+    _, first, sizes = np.unique(star_keys(points, rotations, time_reversal), return_index=True, return_counts=True)
     points = points[np.sort(first)]
     return KPoints(points - (points > 0.5 - 1e-12), sizes[np.argsort(first)] / sizes.sum())
 

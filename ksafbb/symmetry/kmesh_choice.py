@@ -37,14 +37,14 @@ def denser_mesh(structure: Structure, ground: Mesh) -> Mesh:
     return first, second, third
 
 
-def star_keys(points: Array, rotations: Array) -> Array:
+def star_keys(points: Array, rotations: Array, time_reversal: bool = True) -> Array:
     """Label each k-point's star. Points that a rotation, time reversal or a reciprocal vector relates share a key."""
-    both = np.unique(np.concatenate([rotations, -rotations]), axis=0).astype(float)
+    both = np.unique(np.concatenate([rotations, -rotations]) if time_reversal else rotations, axis=0).astype(float)
     return np.min([kpoints.keys(points @ rotation) for rotation in both], axis=0)
 
 
-def on_mesh(mesh: Mesh, shift: Mesh, rotations: Array) -> Sample:
+def on_mesh(mesh: Mesh, shift: Mesh, rotations: Array, time_reversal: bool = True) -> Sample:
     """Reduce a mesh to its irreducible points, and keep the map from the whole mesh to them."""
     whole = kpoints.regular(mesh, shift).points
-    _, first, stars, sizes = np.unique(star_keys(whole, rotations), True, True, True)
+    _, first, stars, sizes = np.unique(star_keys(whole, rotations, time_reversal), True, True, True)
     return Sample(whole[first], sizes / len(whole), stars.reshape(mesh))

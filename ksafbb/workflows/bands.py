@@ -11,8 +11,7 @@ from ..io.task import Task
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.postprocess import for_ase
-from ..planewave.postprocess.colouring import colour_groups
-from ..planewave.postprocess.projections import atomic_orbitals
+from ..planewave.postprocess.colouring import colouring
 from ..planewave.postprocess.spectra import ELECTRON_VOLT, Bands, check_bands
 from ..symmetry import kpoints
 from ..symmetry.band_paths import Path, Zone
@@ -76,7 +75,7 @@ def bands(
         npoints: along a path of names.
         window: the lowest and the highest energy of the plot, in eV.
         colour: projects the levels on atomic orbitals, grouped by "element", "orbital", "m" or "atom", or on a list
-            of selections such as "O", "Ni:3d" and "C:px,py".
+            of selections such as "O", "Ni:3d" and "C:px,py". Spinors also take "j", and "spin", "sx", "sy" or "sz".
         primitive: whether to reduce the structure to its primitive cell first.
         name: writes NAME.png, NAME.csv and NAME.json. Without it, only `plot` and `csv` are written, if given.
         max_seconds: after which a ground state that is still being solved is saved, and TimeoutError is raised.
@@ -143,7 +142,7 @@ def run_bands(request: Request, asked: BandsOptions) -> BandsResult:
     zone = Zone(ground.mean_field.structure)
     path = _choose_path(asked, ground, zone)
     if asked.colour is not None:  # a mistake should not cost the ground state
-        colour_groups(asked.colour, atomic_orbitals(ground.mean_field.discretise()))
+        colouring(asked.colour, ground.mean_field.discretise())
     found = ground.solve().bands(path, ground.bands, asked.colour)
     energies = (found.energies - found.reference) / ELECTRON_VOLT
     summary = summarise_edges(ground.mean_field, found.reference, found.gap, zone) | {

@@ -29,6 +29,7 @@ class DosOptions(NamedTuple):
     width: float | None = None
     window: Sequence[float] | None = None
     resolve_m: bool = False
+    resolve_j: bool = False
 
 
 class DosResult(NamedTuple):
@@ -54,6 +55,7 @@ def dos(
     width: float | None = None,
     window: Sequence[float] | None = None,
     resolve_m: bool = False,
+    resolve_j: bool = False,
     primitive: bool = False,
     name: FileName = None,
     plot: FileName = None,
@@ -68,6 +70,7 @@ def dos(
         dos_kmesh: the mesh of the density of states. By default one that is denser than the ground state's.
         width: in eV, of Gaussians exp(-(E / width)^2) in place of linear tetrahedra.
         resolve_m: whether each real harmonic, such as dxy, has its own projection.
+        resolve_j: whether each j has its own, with spin-orbit coupling.
         window, primitive, name, plot, csv, max_seconds, **options: as in `bands`.
 
     Returns:
@@ -80,7 +83,7 @@ def dos(
     with failing_together():
         read = System.of(system, primitive, may_be_solved=True)
         request = Request(read, given(options), FileNames(name, plot, csv), max_seconds)
-        return run_dos(request, DosOptions(dos_kmesh, width, window, resolve_m)).for_ase()
+        return run_dos(request, DosOptions(dos_kmesh, width, window, resolve_m, resolve_j)).for_ase()
 
 
 def _choose_sample(spectra: Spectra, ground: GroundState, kmesh: Mesh | None) -> Sample:
@@ -126,7 +129,7 @@ def _summarise(found: Dos, mean_field: PlaneWaveKS, zone: Zone | None) -> dict[s
 def _write_table(outputs: Outputs, summary: dict[str, Any]) -> None:
     """Write one row for each energy, with a column for each projection and spin."""
     series = {"total": summary["dos"]}
-    series |= {f"{p['symbol']}{p['atom']} {p.get('m', p['l'])}": p["dos"] for p in summary["projections"]}
+    series |= {f"{p['symbol']}{p['atom']} {for_ase.orbital_name(p)}": p["dos"] for p in summary["projections"]}
     spins = [f" {name}" for name in for_ase.SPINS] if len(summary["dos"]) == 2 else [""]
     titles = [f"{name}{spin} / eV^-1" for name in series for spin in spins]
     outputs.write_csv(["energy / eV", *titles], np.vstack([summary["energies"], *series.values()]).T.tolist())
@@ -135,7 +138,10 @@ def _write_table(outputs: Outputs, summary: dict[str, Any]) -> None:
 def run_dos(request: Request, asked: DosOptions) -> DosResult:
     """Get the ground state, solve the levels on a mesh, and write the files that are asked for."""
     window, kmesh = check_window(asked.window), asked.dos_kmesh
-    projected: bool | str = "m" if checks.flag("resolve_m", asked.resolve_m) else True
+    by_m, by_j = checks.flag("resolve_m", asked.resolve_m), checks.flag("resolve_j", asked.resolve_j)
+    if by_m and by_j:
+        raise ValueError("resolve_m and resolve_j split a shell in two different ways: give one of them")
+    projected: bool | str = "m" if by_m else "j" if by_j else True
     is_solved = request.system.content is None or isinstance(request.system.content, PlaneWaveKS)
     if kmesh is None and is_solved and "kmesh" in request.options:  # the ground state's own mesh is fixed
         options = dict(request.options)
@@ -148,6 +154,8 @@ def run_dos(request: Request, asked: DosOptions) -> DosResult:
     else:
         width, smearing_method = check_width(asked.width), None
     check_dos(settings, mesh)
+    if by_j and not settings.spin_orbit:
+        raise ValueError("resolve_j needs spin-orbit coupling: give spin_orbit")
     if Functional(settings.xc).exact:
         if "kpoints" in ground.stated:
             refuse_exact_exchange(settings, "levels at listed k-points", "use dos on that ground state")
@@ -160,7 +168,7 @@ def run_dos(request: Request, asked: DosOptions) -> DosResult:
     outputs.make_room()
     outputs.write_json(summary)
     _write_table(outputs, summary)
-    outputs.write_plot("weight_figures.dos_by_m" if asked.resolve_m else "dos", summary, window)
+    outputs.write_plot("weight_figures.dos_by_m" if by_m or by_j else "dos", summary, window)
     ground.finish()
     electrons = spectra.ks.model.electrons.total
     return DosResult(found, zone, ground.mean_field, electrons, summary, list(outputs.paths.values()))

@@ -15,9 +15,11 @@ _ATTRIBUTES = (
 
 
 def plain(value: Any) -> Any:
-    """Convert arrays to lists, and what is not finite to None, as strict JSON needs."""
+    """Convert arrays to lists, complex numbers to pairs, and what is not finite to None, as strict JSON needs."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
     if isinstance(value, dict):

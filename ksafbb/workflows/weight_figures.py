@@ -11,14 +11,14 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..planewave.postprocess.for_ase import SPINS
+from ..planewave.postprocess.for_ase import SPINS, orbital_name
 from .figures import COLOURS, Found, band_frame, default_window, dos_frame, dos_parts, draw_dos, new_panels
 
 _WIDEST = 5.0  # points, for a weight of 1
 _FAINT = 0.03  # a weight that no shown level exceeds is left out
 _SIGNED = LinearSegmentedColormap.from_list("signed", [COLOURS[1], "#C8C8C8", COLOURS[0]])
 _MOST_PANELS = 4
-_SHAPE = re.compile(r"(?<=[ ,])(\d?[spdfg])([-+xyz()\d]*)(?=,|$)")
+_SHAPE = re.compile(r"(?<=[ ,])(\d?[spdfg])([-+xyz()/\d]*)(?=,|$)")
 
 
 def _typeset(label: str) -> str:
@@ -60,29 +60,28 @@ def _fat_bands(found: Found, window: list[float]) -> Figure:
     return figure
 
 
-def _signed_bands(found: Found, window: list[float]) -> Figure:
-    """Draw one panel for each weight, with its value as the colour of the line."""
+def _spin_bands(found: Found, window: list[float]) -> Figure:
+    """Draw one panel for each component of the spin, with its value as the colour of the line."""
     weights, energies = found["weights"], found["energies"]
     figure, panels = new_panels(found, (2.6 + 2.6 * len(weights), 4.0), columns=len(weights))
-    limit = max(abs(own).max() for own in weights.values())
     pieces = [piece for levels in energies for piece in _half_steps(found, levels)]
     for axes, (label, own) in zip(panels, weights.items(), strict=True):
-        lines = LineCollection(pieces, array=own.ravel(), cmap=_SIGNED, norm=Normalize(-limit, limit), linewidths=1.6)
+        lines = LineCollection(pieces, array=own.ravel(), cmap=_SIGNED, norm=Normalize(-1, 1), linewidths=1.6)
         band_frame(axes, found, window)
         axes.add_collection(lines)
-        axes.set_xlabel(label if len(panels) > 1 else "")
-    figure.colorbar(lines, ax=panels, label=label if len(panels) == 1 else None, pad=0.02, aspect=30)
+        axes.set_xlabel(rf"$\langle\sigma_{label[-1]}\rangle$")
+    figure.colorbar(lines, ax=panels, ticks=[-1, 0, 1], pad=0.02, aspect=30)
     return figure
 
 
 def coloured_bands(found: Found, window: list[float] | None) -> Figure:
     """Plot bands with `found["weights"]`: by its label, each has the axes (spin, k-point, band) of the energies.
 
-    Shares, which lie between 0 and 1, give fat bands. Weights with either sign give a scale of colours.
+    Shares, which lie between 0 and 1, give fat bands. The components of the spin give a scale of colours.
     """
-    energies, is_signed = found["energies"], any(own.min() < 0 for own in found["weights"].values())
+    energies, is_spin = found["energies"], all(label.startswith("spin ") for label in found["weights"])
     window = window or list(default_window(found, energies, energies[..., -1].min()))
-    return (_signed_bands if is_signed else _fat_bands)(found, window)
+    return (_spin_bands if is_spin else _fat_bands)(found, window)
 
 
 def _without_twins(parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -99,7 +98,7 @@ def _without_twins(parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _draw_shell(axes: Axes, found: Found, symbol: str, letter: str, window: list[float]) -> None:
     own = [part for part in found["projections"] if (part["symbol"], part["l"]) == (symbol, letter)]
-    parts = _without_twins(dos_parts(own, lambda part: part["m"]))
+    parts = _without_twins(dos_parts(own, orbital_name))
     signs = np.array([1, -1])[: len(found["dos"]), None]
     for (name, part), colour in zip(parts.items(), itertools.cycle(COLOURS), strict=False):
         lines = axes.plot(found["energies"], (signs * part).T, color=colour, linewidth=1.1)
@@ -108,7 +107,7 @@ def _draw_shell(axes: Axes, found: Found, symbol: str, letter: str, window: list
 
 
 def dos_by_m(found: Found, window: list[float] | None) -> Figure:
-    """Plot the whole density of states, and below it the m of those shells that weigh most. Atoms add by element."""
+    """Plot the whole density of states, and below it the m or j of those shells that weigh most. Atoms add by element."""
     energies = found["energies"]
     window = window or list(default_window(found, found["levels"], energies[-1]))
     inside = (energies >= window[0]) & (energies <= window[1])

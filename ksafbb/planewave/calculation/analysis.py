@@ -90,7 +90,7 @@ class AnalysedResult(Result):
         return populations.net_charges(self._ks.model.charges, shells)
 
     def density(self) -> Array:
-        """Return the electrons per bohr^3 on the mesh, with a leading axis for spin if that is resolved."""
+        """Return the electrons per bohr^3 on the mesh, with a leading axis for any spin: up and down, or n and m."""
         return _squeezed(self._solved.energy.density.field.values.copy())
 
     def _all_electron(self, refinement: int) -> Array:
@@ -102,6 +102,8 @@ class AnalysedResult(Result):
         return _squeezed(self._all_electron(refinement))
 
     def _write_density(self, path: Path, components: Array, spin: int | None, title: str) -> None:
+        if spin is not None and self._settings.noncollinear:
+            raise ValueError("spinors have no density of one spin: see write_magnetisation")
         total = self._ks.model.spin.total(components)
         cube.write_field(
             path, self._ks, total if spin is None else components[_index("spin", spin, len(components))], title
@@ -110,6 +112,15 @@ class AnalysedResult(Result):
     def write_density(self, path: Path, spin: int | None = None) -> None:
         """Write the total density, or that of spin 0 or 1, as a cube file."""
         self._write_density(path, self._solved.energy.density.field.values, spin, "electron density")
+
+    def write_magnetisation(self, path: Path, axis: str | None = None) -> None:
+        """Write the magnetisation as a cube file. Of a vector, write the length or the component "x", "y" or "z"."""
+        components = self._solved.energy.density.field.values
+        cube.check_magnetisation(self._ks.model.spin, axis)
+        values: Any = self._ks.model.spin.magnetisation(components)
+        if self._settings.noncollinear:
+            values = values["xyz".index(axis)] if axis else np.linalg.norm(values, axis=0)
+        cube.write_field(path, self._ks, values, "magnetisation" + f" along {axis}" * bool(axis))
 
     def write_all_electron_density(self, path: Path, spin: int | None = None, refinement: int = 2) -> None:
         """Write `all_electron_density`, or its part of spin 0 or 1, as a cube file for Bader's analysis."""

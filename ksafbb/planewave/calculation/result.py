@@ -225,13 +225,13 @@ class Result:
             kmesh: by default one that is denser than the ground state's.
             width: in eV, of Gaussians exp(-(E / width)^2) in place of tetrahedra.
             projected: a series for each atom and angular momentum, and one for the rest. Else one for each spin.
-                With "m", one for each real harmonic.
+                With "m", one for each real harmonic, and with "j" one for each j.
             bands: as for `band_structure`.
         """
         spectra = self.spectra()
         sample = spectra.sample(None if kmesh is None else checks.triple("kmesh", kmesh))
         width = None if width is None else check_width(width)
-        projected = "m" if projected == "m" else checks.flag("projected", projected)
+        projected = projected if projected in ("m", "j") else checks.flag("projected", projected)
         found = spectra.dos(sample, width, _count("bands", bands), projected)
         return for_ase.dos(found, spectra.ks.model.structure.symbols)
 

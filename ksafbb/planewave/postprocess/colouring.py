@@ -7,7 +7,9 @@ import numpy as np
 
 from ...core import checks
 from ...stiefel.algebra import Array
-from .projections import AtomicOrbital, grouped
+from ..energy.kohn_sham import KohnSham
+from .projections import AtomicOrbital, Projection, ProjectionByJ, atomic_orbitals, grouped
+from .spinor_weights import SpinExpectation
 
 _DEGENERATE = 1e-4  # hartree
 _SCHEMES: dict[str, Callable[[AtomicOrbital], str]] = {
@@ -16,6 +18,7 @@ _SCHEMES: dict[str, Callable[[AtomicOrbital], str]] = {
     "m": lambda orbital: f"{orbital.symbol} {orbital.harmonic}",
     "atom": lambda orbital: f"{orbital.symbol}{orbital.atom}",
 }
+_SPIN_AXES = {"spin": "xyz", "sx": "x", "sy": "y", "sz": "z"}
 
 
 def _selected(word: str, orbitals: Sequence[AtomicOrbital]) -> dict[str, list[int]]:
@@ -45,9 +48,27 @@ def colour_groups(colour: Any, orbitals: Sequence[AtomicOrbital]) -> dict[str, l
     groups: dict[str, list[int]] = {}
     for word in words:
         if word not in _SCHEMES and word.islower():
-            checks.one_of("colour", word, _SCHEMES)
+            checks.one_of("colour", word, [*_SCHEMES, "j", *_SPIN_AXES])
         groups |= grouped(orbitals, _SCHEMES[word]) if word in _SCHEMES else _selected(word, orbitals)
     return groups
+
+
+def colouring(colour: Any, ks: KohnSham) -> tuple[list[str], Projection | SpinExpectation]:
+    """Return the labels of the weights that `colour` asks for, and what computes them."""
+    words = [*colour] if isinstance(colour, list | tuple) else [colour]
+    of_spinors = [word for word in words if isinstance(word, str) and word in ("j", *_SPIN_AXES)]
+    if not of_spinors:
+        groups = colour_groups(colour, atomic_orbitals(ks))
+        return [*groups], Projection(ks, groups, over_star=False)
+    if len(of_spinors) < len(words) or ("j" in words and len(words) > 1):
+        raise ValueError(f"colour={of_spinors[0]!r} cannot go with other kinds of colour")
+    if words == ["j"]:
+        projection = ProjectionByJ(ks, colour_groups("orbital", atomic_orbitals(ks)), over_star=False)
+        return ["".join(key) for key in projection.keys], projection
+    if ks.model.spin.spinor == 1:
+        raise ValueError(f"colour={words[0]!r} needs noncollinear or spin_orbit: collinear spins have their own lines")
+    axes = [*dict.fromkeys(axis for word in words for axis in _SPIN_AXES[word])]
+    return [f"spin {axis}" for axis in axes], SpinExpectation(["xyz".index(axis) for axis in axes])
 
 
 def mean_over_degenerate(energies: Array, shares: Array) -> Array:

@@ -13,6 +13,7 @@ from ..basis.stacks import Stack
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.grid import sphere_indices
+from ..spin import SpinLayout
 from .levels import solve_levels
 
 _RESIDUAL = 1e-4
@@ -25,6 +26,14 @@ def orbital_on_mesh(ks: KohnSham, miller: Array, coefficients: Array, real: bool
     fourier[:, *miller.T] = components
     values = np.fft.ifftn(fourier, axes=(1, 2, 3), norm="forward") / np.sqrt(ks.basis.grid.volume)
     return values[0].real if real else np.linalg.norm(values, axis=0)
+
+
+def check_magnetisation(spin: SpinLayout, axis: Any) -> None:
+    """Refuse a magnetisation, or a component of it, that this kind of spin lacks."""
+    if not spin.is_polarised:
+        raise ValueError("there is no magnetisation to write, since the run has no initial moments and no spin")
+    if axis is not None and checks.one_of("the magnetisation's axis", axis, ("x", "y", "z")) and spin.spinor == 1:
+        raise ValueError("a collinear magnetisation has no axis to choose")
 
 
 def check_kpoint(ks: KohnSham, kpoint: Any) -> Array:

@@ -35,8 +35,16 @@ def band_structure(bands: Bands, zone: Zone) -> Any:
 
 
 def names_of_projections(found: Dos, symbols: Sequence[str]) -> list[dict[str, Any]]:
-    """Name each projection by its atom, its element, its l, and its m if that is resolved."""
-    return [{"atom": atom, "symbol": symbols[atom], "l": l} | ({"m": m} if m else {}) for atom, l, m in found.shells]
+    """Name each projection by its atom, its element, its l, and its m or its j if that is resolved."""
+    return [
+        {"atom": atom, "symbol": symbols[atom], "l": l} | ({"j" if "/" in part else "m": part} if part else {})
+        for atom, l, part in found.shells
+    ]
+
+
+def orbital_name(projection: dict[str, Any]) -> str:
+    """Name a projection's orbitals, as d, dxy or d5/2."""
+    return projection.get("m", projection["l"] + projection.get("j", ""))
 
 
 def dos(found: Dos, symbols: Sequence[str]) -> Any:

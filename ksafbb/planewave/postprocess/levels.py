@@ -22,6 +22,7 @@ from ..fields.grid import sphere_indices
 from ..guess.atomic import AtomicOrbitals
 from ..solvers.eigensolver import lowest_states, ritz_pairs, smooth_noise
 from .projections import Projection
+from .spinor_weights import SpinExpectation
 
 Progress = Callable[[int, int], object]  # of how many k-points are done, and how many there are
 Receiver = Callable[[KohnSham, Stack, Array, Array], object]  # of a stack's levels and orbitals, in any thread
@@ -136,7 +137,8 @@ class _Solver:
                 self.release()
             bottom = max(min(levels[filled] for levels in spectra), fermi_level)
             count = max(int(np.sum(levels < bottom + _REACH)) for levels in spectra) + 1
-        return self._host.basis.layout.world.broadcast(max(min(count, most), filled + 1))
+        count = max(min(count, most), filled + 1)
+        return self._host.basis.layout.world.broadcast(count + count % self._host.model.spin.spinor)  # whole pairs
 
     def release(self) -> None:
         """Free what is kept for each set of plane waves."""
@@ -149,7 +151,7 @@ def solve_levels(
     points: Array,
     bands: int | None,
     fermi_level: float,
-    projection: Projection | None = None,
+    projection: Projection | SpinExpectation | None = None,
     progress: Progress | None = None,
     tolerance: float = _TOLERANCE,
     receive: Receiver | None = None,

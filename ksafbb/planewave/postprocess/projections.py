@@ -145,7 +145,7 @@ class Projection:
 
 
 class ProjectionByJ(Projection):
-    """Splits a spinor's share in each group, whose orbitals have one l, by j. `keys` pairs each key with a j as text."""
+    """Splits a spinor's share in each group, whose orbitals have one l, by j. `keys` pairs each key with a j."""
 
     def __init__(self, ks: KohnSham, groups: Mapping[Any, Sequence[int]], over_star: bool = True) -> None:
         if not ks.basis.settings.spin_orbit:

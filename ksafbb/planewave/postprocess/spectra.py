@@ -21,9 +21,10 @@ from ..physics.settings import Settings
 from ..solvers.objective import Orbitals
 from . import broadening
 from .band_edges import Channel, Gap, find_gap
-from .colouring import colour_groups, mean_over_degenerate
+from .colouring import colouring, mean_over_degenerate
 from .levels import Levels, Progress, solve_levels
-from .projections import Projection, atomic_orbitals, grouped
+from .projections import Projection, ProjectionByJ, atomic_orbitals, grouped
+from .spinor_weights import SpinExpectation
 
 ELECTRON_VOLT = 1 / 27.211386245988  # hartree
 _BIN, _WIDTH, _MARGIN = 0.01 * ELECTRON_VOLT, 0.1 * ELECTRON_VOLT, 0.5 * ELECTRON_VOLT
@@ -45,7 +46,7 @@ class Dos(NamedTuple):
     energies: Array  # the middles of the bins, from the reference
     total: Array  # states for each hartree and cell, with axes (spin, bin). A lone spin counts for both
     projected: Array  # (spin, shell, bin)
-    shells: list[tuple[int, str, str | None]]  # an atom, the letter of an l, and the name of an m if those are resolved
+    shells: list[tuple[int, str, str | None]]  # an atom, the letter of an l, and any m or j, such as dxy or 3/2
     reference: float
     gap: Gap | None
     width: float | None  # None for tetrahedra
@@ -98,7 +99,8 @@ class Spectra(NamedTuple):
     def _filled(self) -> list[int] | None:
         """Count the full bands of each spin, or return None if the number of electrons alone makes a metal."""
         electrons = self.ks.model.electrons
-        counts = self.density.field.values.sum(axis=(1, 2, 3)) * self.ks.basis.grid.element / electrons.capacity
+        by_channel = self.ks.model.spin.electrons_of_channels(self.density.field.values)
+        counts = by_channel.sum(axis=(1, 2, 3)) * self.ks.basis.grid.element / electrons.capacity
         whole = abs(counts - counts.round()).max() < _NEARLY_WHOLE and counts.round().any()
         whole = whole and abs(counts.round().sum() * electrons.capacity - electrons.total) < 1e-6
         return counts.round().astype(int).tolist() if whole else None
@@ -139,7 +141,9 @@ class Spectra(NamedTuple):
         ]
         return [level for spins, level in levels for _ in spins]
 
-    def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
+    def _solve(
+        self, points: Array, bands: int | None, projection: Projection | SpinExpectation | None = None
+    ) -> Levels:
         least = int(
             np.ceil(
                 max(self._filled() or np.divide(self.ks.model.electrons.per_spin, self.ks.model.electrons.capacity))
@@ -152,12 +156,12 @@ class Spectra(NamedTuple):
     def bands(self, path: Path, count: int | None, colour: Any = None) -> Bands:
         check_bands(self.ks.basis.settings)
         distinct, places = np.unique(path.points.round(12) + 0.0, axis=0, return_inverse=True)
-        groups = {} if colour is None else colour_groups(colour, atomic_orbitals(self.ks))
-        levels = self._solve(distinct, count, Projection(self.ks, groups, over_star=False) if groups else None)
+        labels, projection = ([], None) if colour is None else colouring(colour, self.ks)
+        levels = self._solve(distinct, count, projection)
         energies, weights = levels.energies[:, places.ravel()], {}
         if levels.shares is not None:
             shares = mean_over_degenerate(levels.energies, levels.shares)[:, places.ravel()]
-            weights = dict(zip(groups, np.moveaxis(shares, -1, 0), strict=True))
+            weights = dict(zip(labels, np.moveaxis(shares, -1, 0), strict=True))
         gap = self._gap(path.points, energies)
         return Bands(path, energies, gap.valence.energy if gap else self.fermi_level, gap, weights)
 
@@ -180,6 +184,8 @@ class Spectra(NamedTuple):
             kmesh = kmesh or (
                 (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
             )
+            if group := ks.basis.spin_group:
+                return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), group.on_kpoints, time_reversal=False)
             return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), rotations)
         if settings.kpoints:
             return Sample(*ks.basis.kpoints)
@@ -201,14 +207,15 @@ class Spectra(NamedTuple):
         """Bin the levels, with Gaussians of `width` or else with linear tetrahedra, where there is a mesh for them.
 
         A metal's Fermi level is that of the bins, or that of `smearing_method` with this width. With `projected`
-        equal to "m" the projections tell the m of a shell apart.
+        equal to "m" the projections tell the m of a shell apart, and with "j" its two j.
         """
         ks, electrons = self.ks, self.ks.model.electrons
         if ks.terms.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
             raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
         orbitals = atomic_orbitals(ks) if projected else []
         groups = grouped(orbitals, lambda own: (own.atom, own.letter, own.harmonic if projected == "m" else None))
-        projection = Projection(ks, groups) if groups else None
+        projection = (ProjectionByJ if projected == "j" else Projection)(ks, groups) if groups else None
+        shells = [(*key[:2], j) for key, j in projection.keys] if projection and projected == "j" else list(groups)
         levels = self._own_levels(projection) if ks.terms.exchange else self._solve(sample.points, count, projection)
         if width is None and (sample.mesh is None or sample.mesh.size == 1):
             width = _WIDTH
@@ -250,4 +257,4 @@ class Spectra(NamedTuple):
             reference, complete, np.concatenate([ones, levels.shares], axis=3) if projection else ones
         )
         total, parts, ends = states[:, 0] / _BIN, states[:, 1:] / _BIN, [level - reference for level in fermi_levels]
-        return Dos(middles, total, parts, list(groups), reference, gap, width, sample, energies, ends, smoothing)
+        return Dos(middles, total, parts, shells, reference, gap, width, sample, energies, ends, smoothing)

@@ -15,14 +15,17 @@ from ..energy.kohn_sham import KohnSham
 class SpinExpectation:
     """Finds <psi|sigma|psi> of each state, from -1 to 1, with the augmentation charges' part as in bands.x."""
 
+    def __init__(self, axes: list[int]) -> None:
+        self._matrices = PAULI[axes]
+
     def shares(self, ks: KohnSham, spheres: Spheres, functions: Array, states: Array) -> Array:
-        """Return the three Cartesian components. Axes: (member, band, xyz)."""
+        """Return the components along the chosen Cartesian axes. Axes: (member, band, axis)."""
         components, projectors = states.reshape(len(states), -1, 2, states.shape[2]), ks.projectors
         matrices = np.einsum("mgsb,mgtb->mbst", components.conj(), components).astype(complex)
-        spins = ks.basis.layout.pool.sum(np.tensordot(matrices, PAULI, ((2, 3), (1, 2))).real.copy())
+        spins = ks.basis.layout.pool.sum(np.tensordot(matrices, self._matrices, ((2, 3), (1, 2))).real.copy())
         if projectors.augmented:
             overlaps = projectors.overlaps(spheres, states)
-            for axis, sigma in enumerate(PAULI):
+            for axis, sigma in enumerate(self._matrices):
                 charges = [projectors.within_j(n, np.kron(p.overlap, sigma)) for n, p in enumerate(projectors.pseudos)]
                 spins[..., axis] += np.sum(overlaps.conj() * projectors.weigh(charges, overlaps), axis=1).real
         return spins
