@@ -49,6 +49,12 @@ def averaged_projectors(projectors: list[Shell], coupling: Array) -> tuple[list[
     return shells, np.diag(means)
 
 
+def with_like_signs(orbitals: list[Shell]) -> list[Shell]:
+    """Give the orbitals of both j one sign, which ld1.x does not always do."""
+    firsts = [orbitals[group[0]] for group in _partners(orbitals) for _ in group]
+    return [s._replace(values=-s.values) if s.values @ first.values < 0 else s for s, first in zip(orbitals, firsts, strict=True)]
+
+
 def averaged_orbitals(orbitals: list[Shell]) -> list[Shell]:
     """Average the atomic orbitals over j with the weights 2j + 1, and add up their electrons."""
     averages = []

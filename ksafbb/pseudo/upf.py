@@ -17,7 +17,7 @@ from . import markup
 from .atom import valence_shells
 from .description import AtomicShell, Augmentation, OneCentre, Pseudopotential, Source
 from .radial import Tabulated, simpson_weights
-from .relativistic import averaged_orbitals, averaged_projectors
+from .relativistic import averaged_orbitals, averaged_projectors, with_like_signs
 from .upf_file import Shell, UpfFile, interpret
 
 LARGEST_FILE = 50_000_000  # bytes
@@ -109,7 +109,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
         augmentation = Augmentation(tuple(upf.augmentation), table(upf.reach, ls, list(upf.augmentation.values())))
     # At q = 0 pw.x integrates V + Z / r on the mesh, and on a coarse one its erfc(r) / r misses the exact 1/4.
     erfc_integral = table(near, [0], [r * erfc(r)])(np.zeros(1))
-    bound = [shell for shell in upf.orbitals if shell.electrons >= 0 and shell.values.any()]
+    bound = with_like_signs([shell for shell in upf.orbitals if shell.electrons >= 0 and shell.values.any()])
     orbitals, orbital_shells = _scalar_orbitals(upf, bound)
     has_density = upf.density is not None and upf.density[:near].sum() > 0
     pseudo = Pseudopotential(

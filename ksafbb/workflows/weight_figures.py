@@ -107,7 +107,7 @@ def _draw_shell(axes: Axes, found: Found, symbol: str, letter: str, window: list
 
 
 def dos_by_m(found: Found, window: list[float] | None) -> Figure:
-    """Plot the whole density of states, and below it the m or j of those shells that weigh most. Atoms add by element."""
+    """Plot the whole density of states, and below it the m or j of the weightiest shells. Atoms add by element."""
     energies = found["energies"]
     window = window or list(default_window(found, found["levels"], energies[-1]))
     inside = (energies >= window[0]) & (energies <= window[1])

@@ -22,6 +22,7 @@ def test_each_j_is_kept(name):
     assert [(shell.label, shell.j) for shell in pseudo.shells_by_j] == [("4s", 0.5), ("4p", 0.5), ("4p", 1.5)]
     assert [shell.norm for shell in pseudo.shells_by_j] == pytest.approx([1, 1, 1], abs=2e-4)
     assert [shell[:2] for shell in pseudo.orbital_shells] == [("4s", 2), ("4p", pseudo.charge - 2)]
+    assert pseudo.orbitals(SQUARES)[1] == pytest.approx(pseudo.orbitals_by_j(SQUARES)[1], rel=0.2, abs=0.01)
 
 
 def test_a_paw_wave_is_normalised_with_its_small_component():
