@@ -56,4 +56,4 @@ def test_what_a_file_cannot_serve_is_named():
     with pytest.raises(ValueError, match=r"j = 2.5 for a shell of l = 1"):
         upf.from_bytes("x", text_of("br_so_nc").replace('jjj="1.5', 'jjj="2.5').encode())
     with pytest.raises(ValueError, match="PP_AEWFC_REL"):
-        upf.from_bytes("x", text_of("se_so_paw").replace("PP_AEWFC_rel", "PP_OTHER").encode())
+        upf.from_bytes("x", text_of("se_so_paw").replace("PP_AEWFC_REL", "PP_OTHER").encode())

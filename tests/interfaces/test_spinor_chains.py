@@ -1,0 +1,152 @@
+"""What follows a ground state with spinors, against pw.x 7.5 and the programs after it."""
+
+import csv
+import json
+import os
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.io.cube import read_cube_data
+from pw_jobs import figures, in_xml, run
+from spinor_chains import BANDS, CHAINS, POINTS, at_points, chain, levels_in, of_scf, program
+from systems import upf_files
+
+import ksafbb
+from ksafbb.ase import AFBB
+from ksafbb.cli import main
+from ksafbb.io.pw_save.reader import SavedJob
+
+pytestmark = [pytest.mark.usefixtures("beside_pseudos"), pytest.mark.filterwarnings("ignore:ecut_density", "ignore:the functionals are mixed")]
+PW_X = json.loads((CHAINS / "pw_x.json").read_text())
+TOLERANCES = {"energy": 1e-4, "operations": 0, "kpoints": 1e-6, "moment": 0.011, "last_atom": 5e-3}
+TOLERANCES |= {"charges": 3e-4, "levels": 1e-3, "spins": 5e-3, "spread": 5e-4}
+
+
+def job_of(name):
+    return (CHAINS / f"{name}.in").read_text()
+
+
+def assert_agrees(found, name):
+    for key in found.keys() & TOLERANCES:
+        assert np.array(found[key]) == pytest.approx(np.array(PW_X[name][key]), abs=TOLERANCES[key]), key
+
+
+@pytest.fixture
+def qe():
+    return os.environ.get("QE_BIN") or pytest.skip("QE_BIN names no folder with Quantum ESPRESSO's programs")
+
+
+@pytest.fixture(scope="module")
+def magnet():
+    """Ferrimagnetic AsH without inversion, so that k and -k differ."""
+    return ksafbb.solve(CHAINS / "magnet.in", pseudo=upf_files(As="as_so_us", H="h_us"))
+
+
+@pytest.mark.parametrize("name", ["magnet", "zincblende", "triangle"])
+def test_the_text_and_a_later_job_are_pw_xs(name):
+    text = run(job_of(name))
+    assert_agrees(of_scf(text), name)
+    assert in_xml("pwscf.save", "magnetization/total_vec") == pytest.approx(PW_X[name]["moment"] or 3 * [0], abs=0.01)
+    again = run(job_of(name).replace("conv_thr", "startingwfc='file', conv_thr"))
+    assert "Starting wfcs from file" in again and figures(r"achieved in +(\d+)", again) < 4
+    assert_agrees({"levels": levels_in(run(at_points(job_of(name))))}, name)
+
+
+@pytest.mark.parametrize("name", ["magnet", "zincblende", "triangle"])
+def test_saved_spinors_that_symmetry_gives_are_those_that_are_solved(name):
+    """The folder's k-points are pw.x's, which differ from ours by rotations and time reversal."""
+    job = job_of(name).replace("&system", "&system noinv=.true., force_symmorphic=.true.")
+    run(job)
+    saved = SavedJob.read(Path("pwscf.save"))
+    turned = [saved.orbitals(0, k).values[:2].reshape(2, -1) for k in range(len(saved.kpoints))]
+    run(at_points(job, "bands", saved.kpoints.tolist()))
+    solved = SavedJob.read(Path("pwscf.save"))
+    for k, states in enumerate(turned):
+        lowest = solved.orbitals(0, k).values[:6].reshape(6, -1)
+        assert np.linalg.lstsq(lowest.T, states.T)[1].max() < 1e-5
+
+
+def test_the_force_theorem_turns_a_collinear_magnetisation():
+    """Without spin-orbit coupling the levels are those of both spins, whatever the axis."""
+    collinear = job_of("triangle").replace("noncolin=.true.", "nspin=2").replace("(3)=0.8", "(3)=-0.8")
+    run(collinear)
+    run(at_points(collinear))
+    both = np.sort(np.hstack(SavedJob.read(Path("pwscf.save")).levels), axis=1)
+    run(at_points(job_of("triangle"), "nscf", keywords="lforcet=.true., nosym=.true., angle2(1)=45"))
+    saved = SavedJob.read(Path("pwscf.save"))
+    assert saved.levels[0, :, :6] == pytest.approx(both[:, :6], abs=2e-5)
+    _, x, y, z = saved.density(False, False).charge.values
+    assert abs(x).max() > 1e-3 and x == pytest.approx(y) and abs(z).max() < 1e-12
+    assert "magnetisation is noncollinear" in run(at_points(collinear), status=1)
+
+
+@pytest.mark.parametrize(
+    "name", ["magnet", *(pytest.param(name, marks=pytest.mark.slow) for name in PW_X if name != "magnet")]
+)
+def test_projwfc_x_bands_x_and_wannier90_follow(name, qe):
+    assert_agrees(chain(qe, run, name), name)
+
+
+def test_spin_and_j_of_the_bands_are_those_of_bands_x_and_projwfc_x(magnet):
+    spins = magnet.band_structure(path=POINTS, colour="spin").weights
+    assert_agrees({"spins": [spins[f"spin {axis}"][0, :, :BANDS] / 2 for axis in "xyz"]}, "magnet")
+    shares = magnet.band_structure(path=POINTS, colour="j").weights
+    assert shares.keys() == PW_X["magnet"]["shares"].keys()
+    for label, expected in PW_X["magnet"]["shares"].items():
+        assert shares[label][0, :, :BANDS] == pytest.approx(np.array(expected), abs=1e-3)
+
+
+def test_charges_are_projwfc_xs_and_their_moments_add_up(magnet):
+    assert_agrees({"charges": [5, 1] - magnet.charges()}, "magnet")
+    moments = [shell["moment"] for shell in magnet.populations()]
+    assert np.sum(moments, axis=0) == pytest.approx(magnet.magnetic_moment, abs=0.01)
+
+
+def test_a_magnets_density_of_states_does_not_assume_time_reversal(magnet):
+    """The mesh has as many irreducible points as pw.x's, and its filled states hold the electrons."""
+    found = ksafbb.dos(magnet, dos_kmesh=(3, 3, 3), resolve_j=True, name="d")
+    summary = json.loads(Path("d.json").read_text())
+    assert 4 * len(summary["kpoints"]) == len(PW_X["magnet"]["kpoints"])
+    assert summary["electrons"] == pytest.approx(6, abs=1e-3)
+    assert [series.info["j"] for series in found.select(symbol="As", l="p")] == ["1/2", "3/2"]
+
+
+def test_the_commands_report_vectors_and_write_their_files(capsys):
+    Path("job.in").write_text(job_of("triangle"))
+    cube = ["--magnetisation-cube", "m.cube", "--magnetisation-axis", "y"]
+    assert main(["run", "job.in", "--json", "--checkpoint", "c.h5", "--charges", *cube]) == 0
+    moments = np.array(json.loads(capsys.readouterr().out)["magnetic_moments"])
+    assert main(["restart", "c.h5", "--charges"]) == 0
+    assert np.degrees(np.arctan2(moments[:, 1], moments[:, 0])) == pytest.approx([0, 120, -120], abs=0.1)
+    assert "{:16.4f}{:16.4f}".format(*moments[1, :2]) in capsys.readouterr().out
+    values, _ = read_cube_data("m.cube")
+    assert values[len(values) // 3, 2 * len(values) // 3, 0] == pytest.approx(values.max()) and values.max() > 0.01
+    assert main(["bands", "c.h5", "--path", "GK", "--npoints", "3", "--colour", "sx", "--name", "b"]) == 0
+    assert "band 1 spin x" in next(csv.reader(Path("b.csv").read_text().splitlines())) and Path("b.png").exists()
+
+
+def test_ase_gives_and_takes_vectors():
+    atoms = Atoms("H", cell=[4, 4, 4], pbc=True, magmoms=[[0.6, 0, 0.8]], calculator=AFBB(ecut=5))
+    assert atoms.get_magnetic_moment() == pytest.approx([0.6, 0, 0.8], abs=1e-3)
+    atoms.set_initial_magnetic_moments([[0, 1, 0]])
+    atoms.get_potential_energy()
+    atoms.write("h.traj")
+    assert ase.io.read("h.traj").get_magnetic_moments() == pytest.approx(np.array([[0, 1, 0]]), abs=1e-3)
+    assert atoms.calc.get_number_of_spins() == 1 and atoms.calc.get_occupation_numbers().sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda mf: mf.band_structure(colour=["spin", "element"]), "cannot go with other"),
+        (lambda mf: mf.write_density("n.cube", spin=0), "write_magnetisation"),
+        (lambda mf: mf.write_magnetisation("m.cube", "r"), "one of x, y, z"),
+        (lambda mf: ksafbb.dos(mf, resolve_m=True, resolve_j=True), "give one of them"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(call, cause, magnet):
+    with pytest.raises(ValueError, match=cause):
+        call(magnet)
