@@ -52,7 +52,10 @@ def averaged_projectors(projectors: list[Shell], coupling: Array) -> tuple[list[
 def with_like_signs(orbitals: list[Shell]) -> list[Shell]:
     """Give the orbitals of both j one sign, which ld1.x does not always do."""
     firsts = [orbitals[group[0]] for group in _partners(orbitals) for _ in group]
-    return [s._replace(values=-s.values) if s.values @ first.values < 0 else s for s, first in zip(orbitals, firsts, strict=True)]
+    return [
+        s._replace(values=-s.values) if s.values @ first.values < 0 else s
+        for s, first in zip(orbitals, firsts, strict=True)
+    ]
 
 
 def averaged_orbitals(orbitals: list[Shell]) -> list[Shell]:

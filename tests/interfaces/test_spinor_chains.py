@@ -11,7 +11,7 @@ import pytest
 from ase import Atoms
 from ase.io.cube import read_cube_data
 from pw_jobs import figures, in_xml, run
-from spinor_chains import BANDS, CHAINS, POINTS, at_points, chain, levels_in, of_scf, program
+from spinor_chains import BANDS, CHAINS, POINTS, at_points, chain, levels_in, of_scf
 from systems import upf_files
 
 import ksafbb
@@ -19,7 +19,10 @@ from ksafbb.ase import AFBB
 from ksafbb.cli import main
 from ksafbb.io.pw_save.reader import SavedJob
 
-pytestmark = [pytest.mark.usefixtures("beside_pseudos"), pytest.mark.filterwarnings("ignore:ecut_density", "ignore:the functionals are mixed")]
+pytestmark = [
+    pytest.mark.usefixtures("beside_pseudos"),
+    pytest.mark.filterwarnings("ignore:ecut_density", "ignore:the functionals are mixed"),
+]
 PW_X = json.loads((CHAINS / "pw_x.json").read_text())
 TOLERANCES = {"energy": 1e-4, "operations": 0, "kpoints": 1e-6, "moment": 0.011, "last_atom": 5e-3}
 TOLERANCES |= {"charges": 3e-4, "levels": 1e-3, "spins": 5e-3, "spread": 5e-4}
