@@ -103,6 +103,7 @@ class SavedJob:
     path: Path
     crystal: Crystal
     spins: int
+    spinors: bool
     electrons: float
     functional: str
     hubbard_projectors: str | None
@@ -129,8 +130,6 @@ class SavedJob:
     def _of(cls, path: Path, root: Element) -> "SavedJob":
         output = _child(root, "output")
         crystal, bands = _crystal(output), _child(output, "band_structure")
-        if _is_true(bands, "noncolin"):
-            raise ValueError("its spin is noncollinear, which is not supported")
         spins, rows = 1 + _is_true(bands, "lsda"), bands.findall("ks_energies")
         levels = [_values(row, "eigenvalues") for row in rows]
         if len({len(row) for row in levels}) > 1 or any(len(row) % spins for row in levels):
@@ -142,6 +141,7 @@ class SavedJob:
             path=path,
             crystal=crystal,
             spins=spins,
+            spinors=_is_true(bands, "noncolin"),
             electrons=float(_values(bands, "nelec", 1)[0]),
             functional=_text(output, "dft/functional"),
             hubbard_projectors=_text(output, "dft/dftU/U_projection_type") or None,
@@ -163,20 +163,21 @@ class SavedJob:
         return file.read_bytes() if file.is_file() else None
 
     def _table(self, name: str, shape: tuple[int, int]) -> Array | None:
-        """Read a file of numbers, as an array with these two axes and a third. Complex ones give their real parts."""
+        """Read a file of numbers, as an array with these two axes and a third. Only spinors keep complex ones."""
         if not (file := self.path / name).is_file():
             return None
-        values = _numbers(re.sub(r"\(([^(),]*),[^(),]*\)", r" \1 ", file.read_text(errors="replace")), None, str(file))
-        if not len(values) or len(values) % np.prod(shape):
+        text = file.read_text(errors="replace")
+        values, parts = _numbers(re.sub("[(),]", " ", text), None, str(file)), 1 + ("(" in text)
+        if not len(values) or len(values) % (np.prod(shape) * parts):
             raise ValueError(f"{file} does not fit the atoms and spins of {folder.XML}")
-        return values.reshape(*shape, -1)
+        return (values.view(complex) if self.spinors and parts == 2 else values[::parts]).reshape(*shape, -1)
 
     def density(self, with_paw: bool, with_hubbard: bool) -> SavedDensity:
         """Read the density. pw.x removes no file, so only those that the job needs are trusted."""
         if not (file := _density_file(self.path)):
             raise ValueError(f"{self.path} holds no density: its job has not written one, as with disk_io='minimal'")
         charge, kinetic = arrays.read_density(file), file.with_stem(folder.KINETIC)
-        spins, atoms = len(charge.values), len(self.crystal.positions)
+        spins, atoms = 4 if self.spinors else len(charge.values), len(self.crystal.positions)
         has_u = with_hubbard and self.hubbard_projectors
         hubbard_v = self._table(folder.HUBBARD, (spins, atoms)) if has_u and self.has_hubbard_v else None
         hubbard = self._table(folder.HUBBARD, (atoms, spins)) if has_u and not self.has_hubbard_v else None
