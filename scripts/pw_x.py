@@ -148,6 +148,8 @@ def run_job(path: Path, ranks: int = 2) -> dict:
 
 def differences(ours: dict, theirs: dict) -> tuple[float, float, float]:
     """In the free energy of an atom, and the largest in the forces less their mean and in the stress."""
+    if "forces" not in theirs:  # pw.x has none for a hybrid with ultrasoft or PAW files
+        return (ours["e_free"] - theirs["energy"]) / len(ours["magnetic_moments"]), 0.0, 0.0
     forces = np.array(ours["forces"]) - np.mean(ours["forces"], axis=0)
     stress = abs(np.array(ours["stress"]) - theirs["stress"]).max() if "stress" in ours else 0.0
     return (ours["e_free"] - theirs["energy"]) / len(forces), abs(forces - theirs["forces"]).max(), stress

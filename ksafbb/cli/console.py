@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TextIO
 
+import numpy as np
 from ase import Atoms
 
 from ..core import progress
@@ -20,7 +21,7 @@ from ..workflows.relaxation.step import Step
 from ..workflows.request import Listener
 from ..workflows.summary import plain
 from .heading import goal_line, heading
-from .report import ELECTRON_VOLTS
+from .report import ELECTRON_VOLTS, components
 
 DETAILED = 4  # from this verbosity on, the mean field prints its own log
 _FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
@@ -39,12 +40,15 @@ class Console(Listener):
     Attributes:
         lists_iterations: whether each iteration gets a line of the log, and not only the line of progress.
         check: gets the mean field before any work is done.
+        source, constraints: the input file and its fixed atoms, which the heading names.
     """
 
     def __init__(self, as_json: bool, verbose: int) -> None:
         self.verbose, self._as_json = verbose, as_json
         self.log, self._results = sys.stderr if as_json else sys.stdout, sys.stdout
         self.lists_iterations = False
+        self.source: str | None = None
+        self.constraints: list[Any] = []
         self.check: Callable[[Any], None] = lambda mean_field: None
         self._is_live = bool(verbose) and is_first_process() and sys.stderr.isatty()
         self._printer, self._began = progress.Printer(self.log), time.perf_counter()
@@ -68,7 +72,7 @@ class Console(Listener):
         self.check(setup.mean_field)
         if hasattr(setup.mean_field, "mol"):
             setup.mean_field.stdout = setup.mean_field.mol.stdout = self.log
-        self._waiting.append(heading(setup))
+        self._waiting.append(heading(setup, self.source, self.constraints))
         if self.verbose >= DETAILED:
             self._say()
 
@@ -82,7 +86,8 @@ class Console(Listener):
     def ground_state(self, mean_field: Any, source: str | None) -> None:
         label = "ground state" if mean_field.converged else "NOT converged"
         origin = f"from {source}" if source else f"after {mean_field.cycles} iterations"
-        moment = f", with a moment of {mean_field.magnetic_moment:.3f}" if round(mean_field.magnetic_moment, 3) else ""
+        size = components(mean_field.magnetic_moment, 3, separator=" ")
+        moment = f", with a moment of {size}" if np.round(mean_field.magnetic_moment, 3).any() else ""
         energy = f"{mean_field.e_free:.8f} Ha = {mean_field.e_free * ELECTRON_VOLTS:.6f} eV"
         self._say(f"{label:<22}{energy} {origin}{moment}")
 

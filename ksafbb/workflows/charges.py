@@ -64,12 +64,13 @@ def _rows(summary: dict[str, Any]) -> Iterator[list[Any]]:
     """List each atom, followed by its shells and by their orbitals."""
     for atom, charge in enumerate(summary["charges"]):
         shells = [shell for shell in summary["populations"] if shell["atom"] == atom]
-        name, sums = [atom, shells[0]["symbol"]], np.sum([[own["electrons"], own["moment"]] for own in shells], axis=0)
-        yield [*name, "all", "all", *sums, charge]
-        for shell in shells:
-            yield [*name, shell["shell"], "all", shell["electrons"], shell["moment"], ""]
+        name, figures = [atom, shells[0]["symbol"]], [np.append(own["electrons"], own["moment"]) for own in shells]
+        yield [*name, "all", "all", *np.sum(figures, axis=0), charge]
+        for shell, own in zip(shells, figures, strict=True):
+            yield [*name, shell["shell"], "all", *own, ""]
             for harmonic, by_spin in shell["m"].items() if len(shell["m"]) > 1 else ():
-                yield [*name, shell["shell"], harmonic, sum(by_spin), by_spin[0] - by_spin[-1], ""]
+                moment = [""] * 3 if np.ndim(shell["moment"]) else [by_spin[0] - by_spin[-1]]
+                yield [*name, shell["shell"], harmonic, sum(by_spin), *moment, ""]
 
 
 def run_charges(request: Request) -> Charges:
@@ -82,7 +83,8 @@ def run_charges(request: Request) -> Charges:
     summary["spilling"] = 1 - sum(shell["electrons"] for shell in summary["populations"]) / electrons
     outputs.make_room()
     outputs.write_json(summary)
-    outputs.write_csv(["atom", "symbol", "shell", "orbital", "electrons", "moment", "net charge"], _rows(summary))
+    moment = [f"moment {axis}" for axis in "xyz"] if ground.mean_field.settings.noncollinear else ["moment"]
+    outputs.write_csv(["atom", "symbol", "shell", "orbital", "electrons", *moment, "net charge"], _rows(summary))
     ground.finish()
     files = list(outputs.paths.values())
     return Charges(summary["charges"], summary["populations"], summary["spilling"], ground.mean_field, summary, files)

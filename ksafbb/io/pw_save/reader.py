@@ -15,7 +15,7 @@ from ...stiefel.algebra import Array
 from . import arrays, folder
 from .arrays import Coefficients
 from .folder import SavedDensity
-from .record import Crystal, Species
+from .record import Crystal, Exchange, Species
 
 
 def _child(parent: Element, path: str) -> Element:
@@ -64,6 +64,21 @@ def _crystal(output: Element) -> Crystal:
     return Crystal(alat, cell, positions, np.array([labels.index(a.get("name", "").strip()) for a in atoms]), species)
 
 
+def _occupations(rows: list[Element], spins: int, count: int) -> Array:
+    values = _numbers(" ".join(_text(row, "occupations") for row in rows), None, "occupations")
+    return values.reshape(len(rows), spins, -1).swapaxes(0, 1) if len(values) == count > 0 else np.zeros(0)
+
+
+def _exchange(hybrid: Element | None) -> Exchange | None:
+    if hybrid is None or (grid := hybrid.find("qpoint_grid")) is None:
+        return None
+    first, second, third = (int(_numbers(grid.get(f"nqx{axis}"), 1, "qpoint_grid")[0]) for axis in (1, 2, 3))
+    names = "ecutfock", "exx_fraction", "screening_parameter"
+    cutoff, fraction, screening = (float(_numbers(_text(hybrid, name) or "0", 1, name)[0]) for name in names)
+    divergence, extrapolates = _text(hybrid, "exxdiv_treatment"), _is_true(hybrid, "x_gamma_extrapolation")
+    return Exchange((first, second, third), cutoff, fraction, max(screening, 0.0), divergence, extrapolates)
+
+
 def _density_file(path: Path) -> Path | None:
     """Choose between the two kinds of file. pw.x rewrites only its own kind, and leaves our other one behind."""
     files = [file for suffix in arrays.SUFFIXES if (file := path / f"{folder.CHARGE}{suffix}").is_file()]
@@ -88,6 +103,7 @@ class SavedJob:
     path: Path
     crystal: Crystal
     spins: int
+    spinors: bool
     electrons: float
     functional: str
     hubbard_projectors: str | None
@@ -96,6 +112,11 @@ class SavedJob:
     fermi_levels: tuple[float, ...]
     kpoints: Array  # in fractions of the reciprocal vectors
     levels: Array  # (spin, k-point, band)
+    weights: Array  # of the k-points
+    occupations: Array  # from 0 to 1, like the levels. Empty if any is missing
+    exchange: Exchange | None
+    nosym: bool
+    is_spectrum: bool  # whether an nscf or a bands job wrote it
 
     @classmethod
     def read(cls, path: Path) -> "SavedJob":
@@ -109,8 +130,6 @@ class SavedJob:
     def _of(cls, path: Path, root: Element) -> "SavedJob":
         output = _child(root, "output")
         crystal, bands = _crystal(output), _child(output, "band_structure")
-        if _is_true(bands, "noncolin"):
-            raise ValueError("its spin is noncollinear, which is not supported")
         spins, rows = 1 + _is_true(bands, "lsda"), bands.findall("ks_energies")
         levels = [_values(row, "eigenvalues") for row in rows]
         if len({len(row) for row in levels}) > 1 or any(len(row) % spins for row in levels):
@@ -122,6 +141,7 @@ class SavedJob:
             path=path,
             crystal=crystal,
             spins=spins,
+            spinors=_is_true(bands, "noncolin"),
             electrons=float(_values(bands, "nelec", 1)[0]),
             functional=_text(output, "dft/functional"),
             hubbard_projectors=_text(output, "dft/dftU/U_projection_type") or None,
@@ -130,6 +150,11 @@ class SavedJob:
             fermi_levels=tuple(_values(bands, names[0], 1 + names[0].startswith("two")).tolist()) if names else (),
             kpoints=points @ crystal.cell.T / crystal.alat,
             levels=np.reshape(levels, (len(rows), spins, len(levels[0]) // spins if rows else 0)).swapaxes(0, 1),
+            weights=np.array([_numbers(_child(row, "k_point").get("weight", "1"), 1, "a weight")[0] for row in rows]),
+            occupations=_occupations(rows, spins, sum(map(len, levels))),
+            exchange=_exchange(output.find("dft/hybrid")),
+            nosym=_is_true(root, "input/symmetry_flags/nosym"),
+            is_spectrum=keeps_density,
         )
 
     def pseudopotential(self, species: Species) -> bytes | None:
@@ -138,20 +163,21 @@ class SavedJob:
         return file.read_bytes() if file.is_file() else None
 
     def _table(self, name: str, shape: tuple[int, int]) -> Array | None:
-        """Read a file of numbers, as an array with these two axes and a third. Complex ones give their real parts."""
+        """Read a file of numbers, as an array with these two axes and a third. Only spinors keep complex ones."""
         if not (file := self.path / name).is_file():
             return None
-        values = _numbers(re.sub(r"\(([^(),]*),[^(),]*\)", r" \1 ", file.read_text(errors="replace")), None, str(file))
-        if not len(values) or len(values) % np.prod(shape):
+        text = file.read_text(errors="replace")
+        values, parts = _numbers(re.sub("[(),]", " ", text), None, str(file)), 1 + ("(" in text)
+        if not len(values) or len(values) % (np.prod(shape) * parts):
             raise ValueError(f"{file} does not fit the atoms and spins of {folder.XML}")
-        return values.reshape(*shape, -1)
+        return (values.view(complex) if self.spinors and parts == 2 else values[::parts]).reshape(*shape, -1)
 
     def density(self, with_paw: bool, with_hubbard: bool) -> SavedDensity:
         """Read the density. pw.x removes no file, so only those that the job needs are trusted."""
         if not (file := _density_file(self.path)):
             raise ValueError(f"{self.path} holds no density: its job has not written one, as with disk_io='minimal'")
         charge, kinetic = arrays.read_density(file), file.with_stem(folder.KINETIC)
-        spins, atoms = len(charge.values), len(self.crystal.positions)
+        spins, atoms = 4 if self.spinors else len(charge.values), len(self.crystal.positions)
         has_u = with_hubbard and self.hubbard_projectors
         hubbard_v = self._table(folder.HUBBARD, (spins, atoms)) if has_u and self.has_hubbard_v else None
         hubbard = self._table(folder.HUBBARD, (atoms, spins)) if has_u and not self.has_hubbard_v else None

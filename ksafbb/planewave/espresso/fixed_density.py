@@ -12,11 +12,13 @@ from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, Levels, Setup
 from ...stiefel.algebra import Array, in_double
 from ...symmetry import kpoints
+from ...symmetry.magnetic import NO_SYMMETRY
 from ...symmetry.space_group import IDENTITY
 from ..basis.stacks import Stack
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.grid import sphere_indices
+from ..postprocess.exchange_off_mesh import FilledOrbitals
 from ..postprocess.levels import Progress, solve_levels
 from .filling import fill
 from .orbitals import Targets, g_vectors_of
@@ -40,15 +42,18 @@ def solve_and_save(
     clock: Clock,
     progress: Progress,
     stop: StopRequest,
+    filled: FilledOrbitals | None,
 ) -> Levels:
     """Solve each k-point, and write its orbitals at once, so that no process holds more than a few k-points'.
 
     The new folder gets the `saved` density as it was, at its own cutoff. A path keeps the `fermi_levels` of that.
     """
-    layout, sources = ks.basis.layout, kpoints.irreducible(setup.sampling.used, IDENTITY.rotations).points
+    layout, reverses = ks.basis.layout, not setup.method.is_magnetic
+    symmetry = NO_SYMMETRY._replace(spin_only=-np.eye(3) if reverses else None) if setup.method.spinors else IDENTITY
+    sources = kpoints.irreducible(setup.sampling.used, IDENTITY.rotations, time_reversal=reverses).points
     sources = sources - sources.round()
     sizes = np.array([len(sphere_indices(setup.crystal.cell, setup.method.ecut, k[None])[0]) for k in sources])
-    targets, waves = Targets(setup, sources, IDENTITY), g_vectors_of(setup) if control.saves_orbitals else None
+    targets, waves = Targets(setup, sources, symmetry), g_vectors_of(setup) if control.saves_orbitals else None
     with nullcontext() if control.disk_io == "none" else folder.replacing(path, setup.crystal, layout.world) as draft:
 
         def write(host: KohnSham, stack: Stack, _: Array, states: Array) -> None:
@@ -57,7 +62,9 @@ def solve_and_save(
                 targets.write(draft, waves, stack, orthonormal, host.basis.layout.pool)
 
         residual = residual_for(control.conv_thr, setup.method.electrons)
-        found = solve_levels(ks, density, sources, setup.bands, 0.0, None, progress, residual, write, stop.is_due)
+        found = solve_levels(
+            ks, density, sources, setup.bands, 0.0, None, progress, residual, write, stop.is_due, filled
+        )
         levels = fill(setup, found.energies[:, targets.sources], sizes[targets.sources], fermi_levels)
         if draft and layout.world.rank == 0:
             draft.add_density(saved)
