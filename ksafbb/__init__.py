@@ -17,6 +17,7 @@ __all__ = [
     "charges",
     "compare",
     "dos",
+    "md",
     "minimize",
     "nearest_correlation",
     "potential",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from .workflows.comparison import compare
     from .workflows.dos import dos
     from .workflows.job import run
+    from .workflows.md import md
     from .workflows.potential import potential
     from .workflows.relax import relax
     from .workflows.restart import restart
@@ -51,6 +53,7 @@ _HOMES = {
     "charges": ".workflows.charges",
     "compare": ".workflows.comparison",
     "dos": ".workflows.dos",
+    "md": ".workflows.md",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
     "pseudo_tables": ".pseudo.store",

@@ -16,6 +16,8 @@ from ..workflows.bands import BandsOptions, BandsResult, run_bands
 from ..workflows.charges import run_charges, summarise_charges
 from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
+from ..workflows.dynamics.protocol import DynamicsOptions
+from ..workflows.dynamics.run import Dynamics, run_dynamics
 from ..workflows.forces import forces_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs, inputs_of
@@ -49,6 +51,7 @@ def _request(arguments: Namespace, options: Options, console: Console) -> Reques
     flags = vars(arguments)
     may_be_solved = arguments.command in ("bands", "dos", "potential", "charges")
     system = System.of(arguments.file, flags.get("primitive", False), may_be_solved)
+    console.source, console.constraints = arguments.file, getattr(system.content, "constraints", [])
     names = {role: flags.get(role) for role in ("name", "plot", "csv", "output", "trajectory")}
     return Request(
         system, options, FileNames(**names, by_default=True, are_scratch=False), arguments.max_seconds, console
@@ -91,7 +94,10 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
     return CONVERGED if mean_field.converged else NOT_CONVERGED
 
 
-def _conclude(result: Relaxed | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+def _conclude(result: Relaxed | Dynamics | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+    if isinstance(result, Dynamics):
+        console.conclude(report.dynamics(result), result.summary)
+        return CONVERGED if result.completed else NOT_CONVERGED
     if isinstance(result, Relaxed):
         console.conclude(report.relaxation(result, with_forces), result.summary)
         return CONVERGED if result.converged else NOT_CONVERGED
@@ -104,7 +110,7 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     workflow = job.workflow_of(request.system)
     if workflow == job.GROUND_STATE:
         return _ground_state(arguments, console, lambda: job.run_job(request), request)
-    flags = [*CUBE_FLAGS, "charges"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
+    flags = [*CUBE_FLAGS, "charges"] + ([] if workflow in (job.RELAXATION, job.DYNAMICS) else ["forces", "stress"])
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation
         raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
@@ -112,6 +118,8 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _restart(arguments: Namespace, options: Options, console: Console) -> int:
+    console.source = arguments.file
+
     def solve() -> Any:
         return run_checkpoint(arguments.file, options, arguments.max_seconds, console)
 
@@ -123,6 +131,12 @@ def _relax(arguments: Namespace, options: Options, console: Console) -> int:
     return _conclude(run_relaxation(_request(arguments, options, console), asked), console)
 
 
+def _md(arguments: Namespace, options: Options, console: Console) -> int:
+    motion = arguments.steps, arguments.timestep, arguments.temperature, arguments.thermostat, arguments.coupling_time
+    asked = DynamicsOptions(*motion, arguments.stress)
+    return _conclude(run_dynamics(_request(arguments, options, console), asked), console)
+
+
 def _bands(arguments: Namespace, options: Options, console: Console) -> int:
     points = {name: [number(word) for word in words] for name, *words in arguments.point or ()}
     asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window, arguments.colour)
@@ -130,7 +144,7 @@ def _bands(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _dos(arguments: Namespace, options: Options, console: Console) -> int:
-    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m)
+    asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m, arguments.resolve_j)
     return _conclude(run_dos(_request(arguments, options, console), asked), console)
 
 
@@ -163,6 +177,7 @@ _COMMANDS = {
     "run": _run,
     "restart": _restart,
     "relax": _relax,
+    "md": _md,
     "bands": _bands,
     "dos": _dos,
     "potential": _potential,

@@ -11,6 +11,7 @@ from ..planewave.postprocess.spectra import ELECTRON_VOLT
 from ..workflows.bands import BandsResult
 from ..workflows.comparison import Row
 from ..workflows.dos import DosResult
+from ..workflows.dynamics.run import Dynamics
 from ..workflows.relax import Relaxed
 
 ELECTRON_VOLTS = 1 / ELECTRON_VOLT  # in a hartree
@@ -41,6 +42,11 @@ def labelled(rows: dict[str, str]) -> list[str]:
     return [f"{label:<22}{value}" for label, value in rows.items()]
 
 
+def components(value: Any, digits: int, form: str = "", separator: str = "") -> str:
+    """Format a number, or each component of a vector, without a sign on a rounded zero."""
+    return separator.join(f"{part:{form}.{digits}f}" for part in np.ravel(value).round(digits) + 0.0)
+
+
 def _table(name: str, rows: Any) -> list[str]:
     """Tabulate the forces or the stress, and add the largest force or the pressure in the usual units."""
     lines = ["", _TITLES[name], *("".join(f"{value:16.9f}" for value in row) for row in rows)]
@@ -57,9 +63,11 @@ def energy_line(label: str, value: float, digits: int = 6) -> str:
 
 def slab_lines(summary: Summary) -> list[str]:
     """Give the vacuum level and the work function of each face, if the system is a slab."""
-    lines = []
-    for name, label in (("vacuum_levels", "vacuum level"), ("work_function", "work function")):
-        faces = zip(summary.get(name) or (), ("below", "above"), strict=False)
+    lines, figures = [], {"vacuum level": summary.get("vacuum_levels"), "work function": summary.get("work_function")}
+    if figures["work function"] and summary["mu"] is not None and not summary["is_metal"]:  # mu is anywhere in the gap
+        figures["ionisation energy"] = [level - summary["homo"] for level in summary["vacuum_levels"]]
+    for label, values in figures.items():
+        faces = zip(values or (), ("below", "above"), strict=False)
         lines += [f"{energy_line(label, value)}, {side} the slab" for value, side in faces]
     return lines + ([f"Note: {summary['work_function_remark']}."] if summary.get("work_function_remark") else [])
 
@@ -95,10 +103,12 @@ def _energies(summary: Summary) -> list[str]:
 def _on_atoms(summary: Summary) -> list[str]:
     lines = []
     if np.any(np.round(summary.get("magnetic_moments") or 0, 4)):
-        lines += ["", "Moment of each atom", *(f"{moment:16.4f}" for moment in summary["magnetic_moments"])]
+        lines += ["", "Moment of each atom", *(components(moment, 4, "16") for moment in summary["magnetic_moments"])]
     if summary.get("occupation_matrices"):
         lines += ["", "Eigenvalues of the occupation matrices, for each atom from 0 and each spin"]
         for atom, matrices in summary["occupation_matrices"].items():
+            if np.ndim(matrices) == 5:  # a spinor's, with axes (spin, spin, m, m, real and imaginary part)
+                matrices = [np.block([[*blocks] for blocks in np.dot(matrices, [1, 1j])])]
             spins = ("".join(f"{value:7.3f}" for value in row) for row in np.linalg.eigvalsh(matrices))
             lines.append(f"{atom:6d}" + "   |".join(spins))
     return lines
@@ -109,8 +119,8 @@ def ground_state(summary: Summary) -> str:
     verdict = "Converged" if summary["converged"] else "NOT converged"
     lines = [f"\n{verdict} after {summary['cycles']} iterations and {summary['evaluations']} evaluations.\n"]
     lines += [*_energies(summary), "", *_level_lines(summary), *slab_lines(summary)]
-    if summary.get("magnetic_moment"):
-        lines.append(f"{'magnetic moment':<18}{round(summary['magnetic_moment'], 6) + 0.0:20.6f}")
+    if np.any(summary.get("magnetic_moment")):
+        lines.append(f"{'magnetic moment':<18}{components(summary['magnetic_moment'], 6, '20')}")
     errors = {"residual": summary["residual"], "feasibility error": summary["feasibility"]}
     lines += [f"{name:<18}{value:20.1e}" for name, value in errors.items() if value is not None]
     lines += _on_atoms(summary)
@@ -131,8 +141,8 @@ def relaxation(result: Relaxed, with_forces: bool) -> str:
     lines = ["", f"Relaxed in {moves} steps." if result.converged else verdict, ""]
     lines.append(_numbers("energy", summary["energy"], f"eV = {summary['e_free']:.8f} Ha"))
     lines.append(_numbers("largest force", summary["fmax"], "eV/A"))
-    if round(summary.get("magnetic_moment") or 0.0, 3):
-        lines.append(_numbers("magnetic moment", summary["magnetic_moment"]))
+    if np.round(summary.get("magnetic_moment") or 0.0, 3).any():
+        lines.append(_numbers("magnetic moment", np.round(summary["magnetic_moment"], 6) + 0.0))
     lines += slab_lines(summary)
     has_moved_cell = summary["pressure"] is not None
     if has_moved_cell:
@@ -146,6 +156,20 @@ def relaxation(result: Relaxed, with_forces: bool) -> str:
     if summary["stress"] is not None and (with_forces or not has_moved_cell):
         lines += _table("stress", summary["stress"])
     return with_files(lines, summary, result.files)
+
+
+def dynamics(result: Dynamics) -> str:
+    """Describe a trajectory's length, its temperature and how well it conserves the energy."""
+    if not result.steps:
+        return "NOT complete."
+    summary, last = result.summary, result.steps[-1]
+    verdict = "Completed" if result.completed else "NOT complete after"
+    rows = {"mean temperature": f"{summary['mean_temperature']:.1f} K"}
+    if result.drift is not None:
+        span = 1e3 * np.ptp([step["conserved"] for step in result.steps]) / len(result.atoms)
+        rows["conserved energy"] = f"within {span:.3f} meV/atom, with a slope of {result.drift:.3f} meV/atom/ps"
+    lines = ["", f"{verdict} {last['step']} steps, {last['time']:g} fs.", "", *labelled(rows), *_fallback(summary)]
+    return "\n".join([*lines, "", f"Wrote {', '.join(result.files)}"])
 
 
 def _edge(edge: dict[str, Any], reference: float, spins: int) -> str:

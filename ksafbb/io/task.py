@@ -34,6 +34,8 @@ class Task:
     smax: float | None = None  # GPa
     pressure: float | None = None  # GPa
     refusal: str | None = None  # what the relaxation asks for in vain
+    # Molecular dynamics: the fields of its protocol, `geometries`, `masses` and any `velocities`, or else a `refusal`.
+    dynamics: dict[str, Any] | None = None
     # A path through the Brillouin zone.
     corners: list[Any] | None = None  # each a letter or three fractions
     steps: list[int] | None = None  # from each corner to the next, where 0 is a jump

@@ -78,7 +78,7 @@ def _vacuum_cut(mean_field: PlaneWaveKS, axis: int) -> Array:
 def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
     heights, values = mean_field.planar_potential(axis)
     period, reference = len(heights) * heights[1] * BOHR, mean_field._fermi_level
-    slab = summarise(mean_field, ("mu", *OF_SLAB))
+    slab = summarise(mean_field, OF_SLAB)
     return (
         summarise_ground_state(mean_field)
         | slab
@@ -90,7 +90,7 @@ def _summarise(mean_field: PlaneWaveKS, axis: int) -> dict[str, Any]:
             "period": period,
             "vacuum_cut": _vacuum_cut(mean_field, axis) * period,
             "symbols": mean_field.structure.symbols,
-            "atom_heights": mean_field.structure.fractions[:, axis] % 1 * period,
+            "atom_heights": mean_field.structure.fractions[:, axis] * period,
             "heights": heights * BOHR,
             "potential": (values - reference) / ELECTRON_VOLT,
         }

@@ -5,7 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ase import Atoms
+
 from .defaults import Setup
+from .dynamics.frame import Frame
+from .dynamics.integrator import Integrator
+from .dynamics.protocol import Protocol
 from .relaxation.descent import Goal
 from .relaxation.step import Step
 from .system import System
@@ -30,6 +35,12 @@ class Listener:
 
     def step(self, steps: list[Step], mean_field: Any) -> None:
         """Hear that a relaxation has solved the last of these geometries."""
+
+    def moving(self, start: Atoms, protocol: Protocol, with_stress: bool, earlier: int, journal: str | None) -> None:
+        """Hear that a trajectory begins, or goes on after the `earlier` frames in the file `journal`."""
+
+    def frame(self, frame: Frame, mean_field: Any, integrator: Integrator) -> None:
+        """Hear that a trajectory has gained a frame, whose geometry `mean_field` has solved."""
 
     def kpoints(self, done: int, count: int) -> None:
         """Hear that the levels at `done` of `count` k-points are known."""

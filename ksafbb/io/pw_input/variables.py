@@ -29,6 +29,7 @@ class Control:
     disk_io: Choice = "default"
     max_seconds: float | None = None
     nstep: int | None = None
+    dt: float = 20.0
     etot_conv_thr: float = 1e-4
     forc_conv_thr: float = 1e-3  # Ry/bohr
     tprnfor: bool = False
@@ -130,6 +131,16 @@ class Ions:
     ion_positions: Choice = "default"
     ion_dynamics: Choice | None = None
     remove_rigid_rot: bool = False
+    refold_pos: bool = False
+    ion_velocities: Choice = "default"
+    ion_temperature: Choice = "not_controlled"
+    tempw: float = 300.0  # K
+    tolp: float = 100.0  # K
+    delta_t: float = 1.0
+    nraise: int = 1
+    nhpcl: int = 0
+    nhptyp: int = 0
+    ndega: int = 0
 
 
 @dataclass(frozen=True)

@@ -211,8 +211,8 @@ class SmearedOrbitals(Objective):
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
-        levels = self.ensemble.first_levels(levels)
-        etas = (diagonal_matrix(e).astype(in_double(x[:0]).dtype) for x, e in zip(orbitals, levels, strict=True))
+        matrices = levels if levels[0].ndim == 3 else map(diagonal_matrix, self.ensemble.first_levels(levels))
+        etas = (eta.astype(in_double(x[:0]).dtype) for x, eta in zip(orbitals, matrices, strict=True))
         return [*orbitals, *etas]
 
     def natural(self, point: Blocks) -> tuple[Blocks, Blocks]:

@@ -69,8 +69,8 @@ def _particulars(system: Any, start: Atoms, mean_field: Any) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], goal: Goal, mean_field: Any) -> Identity:
-    """Return the fingerprints of a relaxation."""
+def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], mean_field: Any, *of_task: Any) -> Identity:
+    """Return the fingerprints of a series of geometries. `of_task` is what else defines its moves."""
     stated = header.stated(start) | {name: _as_typed_in(name, value) for name, value in options.items()}
     physics = {name: value for name, value in stated.items() if name in (*Physics.declared(), *header.HEADER_KEYS)}
     if isinstance(mean_field, PlaneWaveKS):
@@ -80,7 +80,7 @@ def identity_of(system: Any, start: Atoms, options: Mapping[str, Any], goal: Goa
         physics["mole"] = [repr(getattr(system, name)) for name in _OF_MOLE]
     geometry = start.get_chemical_symbols(), start.positions, start.cell.array
     on_atoms = start.get_initial_magnetic_moments(), start.get_initial_charges(), free_directions(start)
-    common = fingerprint(*geometry, *on_atoms, physics, goal.strains, goal.pressure)
+    common = fingerprint(*geometry, *on_atoms, physics, *of_task)
     particulars = _particulars(system, start, mean_field)
     return Identity(fingerprint(common, particulars) if particulars else common, common)
 
@@ -100,8 +100,8 @@ def read_record(name: str) -> Record | None:
         return None
     try:
         saved = json.loads(Path(name).read_text())
-        if task_of(saved) in ("bands", "dos"):
-            return Record(Work(None), [])
+        if task_of(saved) in ("bands", "dos", "md"):
+            return Record(Work(None, finished=is_finished(saved)), [])
         rows = [[step[field] for field in Step._fields] for step in saved["steps"]]
         cells: list[Any] = [[np.array(cell, float) if isinstance(cell, list) else cell for cell in row] for row in rows]
         work = Work(saved["fingerprint"], Start(**saved.get("start", {})), saved.get("input"), is_finished(saved))
