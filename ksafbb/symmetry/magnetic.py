@@ -25,6 +25,7 @@ class SpinGroup(NamedTuple):
     operations: Operations
     on_moments: Array  # O, Cartesian, with axes (operation, 3, 3)
     spin_only: Array | None
+    axis: Array | None = None  # of collinear moments without spin-orbit coupling, about which the spins turn freely
 
     @property
     def reverses_time(self) -> Array:
@@ -59,15 +60,15 @@ class SpinGroup(NamedTuple):
         """Select operations, or the identity alone if those form no group."""
         kept = self.operations.where(keep)
         if not len(kept.rotations) or not is_group(kept):
-            return SpinGroup(IDENTITY, np.eye(3)[None], self.spin_only)
-        return SpinGroup(kept, self.on_moments[keep], self.spin_only)
+            return SpinGroup(IDENTITY, np.eye(3)[None], self.spin_only, self.axis)
+        return SpinGroup(kept, self.on_moments[keep], self.spin_only, self.axis)
 
 
 NO_SYMMETRY = SpinGroup(IDENTITY, np.eye(3)[None], None)
 
 
-def _free_spin_turns(moments: Array, targets: Array) -> tuple[Array, Array | None]:
-    """Fit an orthogonal matrix that takes the moments to each set of targets, and find any spin-only mirror.
+def _free_spin_turns(moments: Array, targets: Array) -> tuple[Array, Array | None, Array | None]:
+    """Fit an orthogonal matrix that takes the moments to each set of targets, and find any spin-only mirror and axis.
 
     Among coplanar or collinear moments the fit is made unique, and a proper rotation, by how it turns the other axes.
     """
@@ -78,9 +79,9 @@ def _free_spin_turns(moments: Array, targets: Array) -> tuple[Array, Array | Non
     turns = np.tile(np.eye(3), (len(targets), 1, 1))
     turns[:, :rank, :rank] = left @ right
     if rank == 3:
-        return axes.T @ turns @ axes, None
+        return axes.T @ turns @ axes, None, None
     turns[:, 2, 2] = np.sign(np.linalg.det(turns))
-    return axes.T @ turns @ axes, np.eye(3) - 2 * np.outer(axes[2], axes[2])
+    return axes.T @ turns @ axes, np.eye(3) - 2 * np.outer(axes[2], axes[2]), axes[0] if rank == 1 else None
 
 
 def _proper(rotations: Array) -> Array:
@@ -116,9 +117,9 @@ def spin_group(
     if moments is None or not moments.any():
         turns = _proper(rotations) if spin_orbit else np.tile(np.eye(3), (len(rotations), 1, 1))
         return SpinGroup(operations, turns, -np.eye(3))
-    targets, spin_only = moments[atom_images(structure, operations)], None
+    targets, spin_only, axis = moments[atom_images(structure, operations)], None, None
     if spin_orbit:
         turns = _turns_with_lattice(rotations, moments, targets)
     else:
-        turns, spin_only = _free_spin_turns(moments, targets)
-    return SpinGroup(operations, turns, spin_only).where(_maps(turns, moments, targets))
+        turns, spin_only, axis = _free_spin_turns(moments, targets)
+    return SpinGroup(operations, turns, spin_only, axis).where(_maps(turns, moments, targets))

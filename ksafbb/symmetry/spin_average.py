@@ -31,8 +31,10 @@ class SpinSymmetry(Symmetry):
         firsts = np.unique(is_same.argmax(axis=1))
         self.translations, self.rotations = group.operations.where(is_plain), group.operations.where(firsts)
         self.turns, self._reverses = _with_charge(group.on_moments[firsts]), group.reverses_time[firsts]
+        if group.axis is not None:  # the average over all turns about it
+            self.turns = self.turns @ _with_charge(np.outer(group.axis, group.axis))
         self.spin_only = None if group.spin_only is None else _with_charge(group.spin_only)
-        self.order *= 1 if self.spin_only is None else 2
+        self.order *= 1 if self.spin_only is None and group.axis is None else 2
 
     def matrices(self, atoms: Array, ls: tuple[int, ...], matrices: Array) -> Array:
         if self.order == 1:

@@ -231,11 +231,15 @@ def test_the_smoothed_spins_have_their_derivatives_where_the_polarisation_is_wea
     of_spins.values, of_gradient = generator.standard_normal((2, 2, *grid.mesh))
     of_spins.waves = grid.to_fourier(of_gradient)
 
-    def energy(step):
-        spins = axes(Field(grid, values + step * change)).spins
-        return np.sum(of_spins.values * spins.values + of_gradient * grid.to_real(spins.waves))
+    def local_part(points, spins):
+        return 100 * np.sum(spins**3, axis=0), 300 * spins**2
 
-    axes(density := Field(grid, values)).add_potential(of_spins, potential := PotentialSum(density))
+    def energy(step):
+        found = axes(Field(grid, values + step * change), local_part)
+        linear = of_spins.values * found.spins.values + of_gradient * grid.to_real(found.spins.waves)
+        return linear.sum() + found.energy / grid.element
+
+    axes(density := Field(grid, values), local_part).add_potential(of_spins, potential := PotentialSum(density))
     assert np.sum(potential.on_mesh().values * change) == pytest.approx((energy(1e-6) - energy(-1e-6)) / 2e-6, rel=1e-5)
 
 

@@ -145,7 +145,7 @@ def find_spin_group(structure: Structure, settings: Settings, operations: Operat
         return None
     group = _spin_group(structure, settings, operations)
     is_free = structure.moment_vectors.any() and not _uses_symmetry(structure, settings)  # to leave the moments' plane
-    return group._replace(spin_only=None) if is_free else group
+    return group._replace(spin_only=None, axis=group.axis if settings.symmetry else None) if is_free else group
 
 
 def find_flip(

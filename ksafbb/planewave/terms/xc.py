@@ -98,10 +98,20 @@ class ExchangeCorrelation(DensityTerm):
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
         if not self._axes:
             return self.evaluate_with(density, None, potential)[0]
-        axes = self._axes(density)
+        axes = self._axes(density, self._local_part)
         energy = self.evaluate_with(axes.spins, None, of_spins := PotentialSum(axes.spins))[0]
         axes.add_potential(of_spins, potential)
-        return energy
+        return energy + axes.energy
+
+    def _local_part(self, points: Array, spins: Array) -> tuple[Array, Array]:
+        """Return the energy density and the potential at zero gradient, for two valence spins at these points."""
+        variables = np.zeros((2, 4, len(points)), spins.dtype)
+        variables[:, 0] = spins + self._core[0].like(spins).take(points) / 2 if self._core else spins
+        energy, derivatives = np.zeros(len(points), spins.dtype), np.empty_like(variables)
+        for start in range(0, len(points), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            energy[chunk] = self._functional(variables[..., chunk], derivatives[..., chunk])
+        return energy, derivatives[:, 0]
 
     def evaluate_with(self, density: Field, tau: Array | None, potential: PotentialSum) -> tuple[float, Array]:
         """Do as `evaluate` does, and also return the derivative by any tau."""
@@ -123,7 +133,16 @@ class ExchangeCorrelation(DensityTerm):
         return self.derivatives(density) if self._core else Derivatives()
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
-        density = self._axes(density).spins if self._axes else density
+        if not self._axes:
+            return self._derivatives(density, tau)
+        axes, grid = self._axes(density, self._local_part), self._grid
+        potential, by_scale_of_m = axes.slopes_of_energy()
+        charge, felt = density.values[0] + (self._core[0].double if self._core else 0.0), grid.to_fourier(potential)
+        strain = (axes.energy - grid.integrate(potential, charge) - by_scale_of_m) * np.eye(3)
+        of_axes = Derivatives(self._core_charges.forces(felt), strain + self._slopes.stretch(felt))
+        return self._derivatives(axes.spins, tau).plus(of_axes)
+
+    def _derivatives(self, density: Field, tau: Array | None) -> Derivatives:
         variables = self._variables(density, tau)
         energy, derivatives = self._pointwise(variables)
         pairs = zip(derivatives, variables, strict=True)
