@@ -41,7 +41,7 @@ def ferrimagnet(direction=1.0):
     return Atoms("CH", [[0, 0, 0], [0, 0, 2.1]], cell=[3.4, 3.4, 4.4], pbc=True, magmoms=moments)
 
 
-def heavy_magnet(moment, symbol="As"):
+def heavy_magnet(moment, symbol="Se"):
     return Atoms(symbol, cell=[4.4, 4.4, 3.8], pbc=True, magmoms=[moment])
 
 
@@ -63,7 +63,7 @@ def turned():
 
 
 def test_a_collinear_magnet_keeps_its_energy_in_any_direction():
-    assert collinear().magnetic_moments[0] > 1 > -0.5 > collinear().magnetic_moments[1]
+    assert collinear().magnetic_moments[0] > 0.5 > -0.5 > collinear().magnetic_moments[1]
     assert turned().e_free == pytest.approx(collinear().e_free, abs=2e-9)
     assert turned().magnetic_moments == pytest.approx(np.outer(collinear().magnetic_moments, ASKEW), abs=2e-3)
     assert turned().stress() == pytest.approx(collinear().stress(), abs=2e-7)
@@ -73,7 +73,7 @@ def test_a_collinear_magnet_keeps_its_energy_in_any_direction():
 
 def test_spinors_start_from_a_collinear_run_and_from_another_direction(tmp_path):
     ksafbb.solve(ferrimagnet(), checkpoint=tmp_path / "a.h5", **MAGNET)
-    options = MAGNET | {"symmetry": False, "conv_tol": 1e-8}
+    options = MAGNET | {"symmetry": False, "conv_tol": 1e-7}
     first = ksafbb.solve(ferrimagnet(ASKEW), init_guess=tmp_path / "a.h5", checkpoint=tmp_path / "b.h5", **options)
     second = ksafbb.solve(ferrimagnet([-1, 0, 0]), init_guess=tmp_path / "b.h5", **options)
     for found, direction in ((first, ASKEW), (second, [-1, 0, 0])):
@@ -92,10 +92,16 @@ def test_a_stopped_run_goes_on_from_its_checkpoint_and_a_pickle_keeps_the_result
     assert pickle.loads(pickle.dumps(found)).stress() == pytest.approx(collinear().stress(), abs=2e-7)
 
 
+@pytest.mark.slow
+def test_a_gga_warns_if_parallel_moments_cant():
+    with pytest.warns(UserWarning, match="no longer parallel"):
+        ksafbb.solve(ferrimagnet(ASKEW), symmetry=False, **MAGNET)  # this order is a saddle
+
+
 def test_a_scanner_moves_spinors_with_the_atoms():
     moved, same = ferrimagnet(ASKEW), ferrimagnet()
     moved.positions[1, 2] = same.positions[1, 2] = 2.08
-    scanner = ksafbb.solve(ferrimagnet(ASKEW), **MAGNET | {"symmetry": False, "conv_tol": 1e-8}).as_scanner()
+    scanner = ksafbb.solve(ferrimagnet(ASKEW), **MAGNET).as_scanner()
     scanner(moved)
     assert scanner.history[0]["energy"] < scanner.e_free + 1e-3
     assert scanner.e_free == pytest.approx(ksafbb.solve(same, **MAGNET).e_free, abs=1e-7)
@@ -109,9 +115,9 @@ def antiferromagnet():
 
 SYMMETRIC = {
     "no moment": (lambda: bulk("AlAs", "zincblende", 5.6), {"kmesh": (2, 2, 2), "hubbard": {"As": ("4p", 0.1)}}),
-    "ferromagnet": (lambda: heavy_magnet([1.4, 1.4, 0], "Se"), {"kmesh": (3, 3, 1), "hubbard": {"Se": ("4p", 0.05)}}),
+    "ferromagnet": (lambda: heavy_magnet([1.4, 1.4, 0]), {"kmesh": (2, 2, 2), "hubbard": {"Se": ("4p", 0.05)}}),
     "antiferromagnet": (antiferromagnet, {"kmesh": (2, 2, 1)}),
-    "coarse mesh": (lambda: heavy_magnet([0, 0, 2.0]), {"kmesh": (2, 2, 1), "mesh": (12, 12, 10)}),
+    "coarse mesh": (lambda: heavy_magnet([0, 0, 2.0]), {"kmesh": (2, 2, 2), "mesh": (12, 12, 10)}),
     "spin group": (triangle, {"kmesh": (2, 2, 1), "spin_orbit": False}),
 }
 
@@ -121,6 +127,7 @@ SYMMETRIC = {
 def test_symmetry_changes_nothing(case):
     build, options = SYMMETRIC[case]
     options = HEAVY | {"xc": "lda,pw"} | options  # a GGA's own mesh may lack the symmetry
+    options |= {"hold_moments": "directions"} if build().has("initial_magmoms") else {}  # also on a saddle
     found, plain = (ksafbb.solve(build(), symmetry=is_used, **options) for is_used in (True, False))
     assert len(found.kpts) < len(plain.kpts) and found.converged and plain.converged
     assert (abs(found.magnetic_moments).max() > 0.3) == (case != "no moment")

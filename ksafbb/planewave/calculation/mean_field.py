@@ -28,6 +28,7 @@ from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
 from ..physics.settings import Settings
+from ..postprocess.moments import has_left_its_axis
 from . import checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
 from .run import Run, Solution, claim
@@ -237,6 +238,12 @@ class PlaneWaveKS(AnalysedResult):
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
                 "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
+            )
+        if has_left_its_axis(self._ks.model, final):
+            warnings.warn(
+                "the moments are no longer parallel, and a GGA has taken them for nearly so, as in pw.x: start again "
+                "with magnetic_moments as the initial ones, or keep them parallel with hold_moments",
+                stacklevel=3,
             )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)

@@ -5,8 +5,12 @@ import numpy as np
 from ...stiefel.algebra import Array
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
+from ..fields.local_axes import are_parallel
 from ..guess.atomic import AtomicOrbitals
+from ..physics.model import Model
+from ..spin import Noncollinear
 
+_CANTED, _SMALL = 0.2, 0.05  # the moments across their axis: over those along it, and in electrons
 _VACUUM = 1e-6  # electrons / bohr^3, where no atom has a claim
 
 
@@ -27,6 +31,14 @@ def atomic_moments(ks: KohnSham, density: Array) -> Array:
     moments = np.transpose([free.integrals(waves) for waves in shares.reshape(-1, *grid.sphere.shape)])
     moments = moments.reshape(-1, *ks.model.spin.moment_shape)
     return moments + (net_moment(ks, density) - moments.sum(axis=0)) / len(moments)
+
+
+def has_left_its_axis(model: Model, moments: Array) -> bool:
+    """Tell whether a GGA's parallel initial moments have become too canted for the sign that it gives them."""
+    if not (isinstance(model.spin, Noncollinear) and model.functional.uses_gradient):
+        return False
+    along, *across = np.linalg.svd(moments, compute_uv=False)
+    return are_parallel(model.structure.moment_vectors) and sum(across) > max(_CANTED * along, _SMALL)
 
 
 def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array] | None:
