@@ -1,11 +1,12 @@
 """Searches for the lowest orbital order in DFT+U by occupation-matrix control (Dorado et al., PRB 79, 235125, 2009).
 
-Each trial starts from stated occupation matrices, within the subgroup that leaves them. It descends in single precision
-only until its energy can be ranked. The lowest is then left to the run's own solver.
+Each trial starts from stated occupation matrices, within the subgroup that leaves them. It descends in single precision:
+for a few steps at first, and if it is then among the leaders, until its energy can be ranked. The lowest is left to the
+run's own solver.
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -27,18 +28,19 @@ from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..postprocess.moments import occupation_matrices
 from ..solvers import direct
-from ..solvers.objective import make_objective
-from . import checkpointing
+from ..solvers.objective import Details, Orbitals, make_objective
+from . import checkpointing, race
 from .open_shells import LEAST_U, NO_MOMENT, open_shells
 from .orbital_orders import OrbitalOrders, Order
 from .run import Solution
 
 _GAP = 0.015  # hartree: the least that counts as an insulator's
 _PARTLY = 0.02  # electrons in a band
-_RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial ends, and at which it may be given up
-_FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
 _LOWER = 2e-5  # hartree for each open shell, which single precision resolves
 _MOST_STEPS = 25
+_MOST_HELD = 3  # contenders that wait in memory
+_SMALL_FLIP_GAP = 0.04  # hartree
+_STAGES = ("unplanned", "uniform", "reduced", "alternating")
 DONE, DECLINED = "done", "declined"
 
 
@@ -46,11 +48,14 @@ DONE, DECLINED = "done", "declined"
 class Progress:
     """Says how far the search has come, in plain data as a checkpoint holds it. Orders are as hubbard_occupations."""
 
-    stage: str = "unplanned"  # then "uniform", "alternating" and DONE. DECLINED as long as starts is 1
+    stage: str = "unplanned"  # then those of _STAGES, and DONE. DECLINED as long as starts is 1
     pending: list[dict[str, list]] = field(default_factory=list)
     best: dict[str, list] | None = None  # if any trial has been lower than the first start
     energy: float = 0.0  # the lowest so far
     tried: int = 0
+    contenders: list[tuple[dict[str, list], race.Course]] = field(default_factory=list)  # screened, the lowest first
+    paces: race.Paces = field(default_factory=dict)
+    flip_gap: float | None = None  # of the lowest state so far
 
 
 class Trial(NamedTuple):
@@ -159,40 +164,112 @@ def _keeps_moments(ks: KohnSham, matrices: Mapping[int, Array]) -> bool:
     return True
 
 
-def _try(ks: KohnSham, first: Solution, previous: WarmStart, controls: Controls, lowest: float, shells: int) -> Trial:
-    """Descend from the stated occupations until the energy can be compared with the `lowest` so far."""
+def _flip_gap(ks: KohnSham, orbitals: Orbitals) -> float | None:
+    """Return the least energy that takes an electron to the other spin, or None if the moment is fixed."""
+    if not ks.model.electrons.free_moment or ks.model.spin.channels < 2:
+        return None
+    levels, occupations = (
+        np.array(ks.basis.layout.across.join(stacks.small_by_channel(blocks)))
+        for blocks in (orbitals.levels, orbitals.occupations)
+    )
+    filled, is_up = occupations > 0.5, np.array([[spin == 0] for spin, _ in ks.basis.channels])
+    return float(
+        min(
+            levels[~filled & ~spin].min(initial=np.inf) - levels[filled & spin].max(initial=-np.inf)
+            for spin in (is_up, ~is_up)
+        )
+    )
 
-    def rule(state: State, evaluation: Evaluation) -> Stop | None:
-        residual = state.history[-1].residual
-        is_lost = residual < _ROUGH * shells**0.5 and evaluation.value - _FALL * residual**2 > lowest
-        is_over = state.iteration >= min(controls.max_cycle, _MOST_STEPS)
-        return Stop.GRADIENT if is_lost or is_over or residual < _RANKED * shells**0.5 else None
 
-    ks = ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
-    with ks.working():
-        guess = refilled_guess(ks, first.ks, previous, first.details.energy.density, controls.seed)
-        objective = make_objective(ks)
-        objective.soft, objective.corrections = guess.soft, guess.corrections
-        state = State(objective.with_precision(objective.point(guess.orbitals, guess.levels), single=True))
-        del guess  # orbital-sized
-        end = Loop(objective, objective.space, direct.tuned_method(ks, False), state).run(rule).evaluation
-        basis, orbitals = ks.basis, None
-        matrices = occupation_matrices(ks, end.details.energy.density) or {}
-        if basis.layout.world.on_first(lambda: end.value < lowest - _LOWER * shells and _keeps_moments(ks, matrices)):
-            found = objective.orbitals(state.point, end.details)
-            orbitals = WarmStart.of(
-                ks.model.structure,
-                basis.channels,
-                basis.kpoints.points,
-                basis.millers,
-                coefficients=basis.layout.whole(stacks.by_channel(basis.stacks, found.coefficients)),
-                levels=basis.layout.across.join(stacks.small_by_channel(found.levels)),
-                soft=objective.soft,
-                corrections=objective.corrections,
-                shapes=[x.shape for x in found.coefficients],
-            )
-        ks.release()
-    return Trial(state.history[-1], orbitals)
+class _Descent:
+    """Descends from stated occupations in single precision, and can be halted and taken up again."""
+
+    def __init__(self, order: Mapping[str, list], first: Solution, previous: WarmStart, controls: Controls) -> None:
+        ks = with_occupations(first.ks, order, "afbb")
+        self.ks = ks = ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
+        self._most_steps = min(controls.max_cycle, _MOST_STEPS)
+        with ks.working():
+            guess = refilled_guess(ks, first.ks, previous, first.details.energy.density, controls.seed)
+            self._objective = objective = make_objective(ks)
+            objective.soft, objective.corrections = guess.soft, guess.corrections
+            self.state = State(objective.with_precision(objective.point(guess.orbitals, guess.levels), single=True))
+
+    @property
+    def course(self) -> race.Course:
+        return [(float(step.value), float(step.residual)) for step in self.state.history]
+
+    def advance(self, is_far_enough: Callable[[race.Course], bool]) -> Details:
+        def rule(state: State, evaluation: Evaluation) -> Stop | None:
+            return Stop.GRADIENT if state.iteration >= self._most_steps or is_far_enough(self.course) else None
+
+        with self.ks.working():
+            loop = Loop(self._objective, self._objective.space, direct.tuned_method(self.ks, False), self.state)
+            return loop.run(rule).evaluation.details
+
+    def result(self, details: Details) -> tuple[WarmStart, float | None]:
+        """Return the orbitals, and the gap for a spin flip."""
+        basis, objective = self.ks.basis, self._objective
+        with self.ks.working():
+            found = objective.orbitals(self.state.point, details)
+        return WarmStart.of(
+            self.ks.model.structure,
+            basis.channels,
+            basis.kpoints.points,
+            basis.millers,
+            coefficients=basis.layout.whole(stacks.by_channel(basis.stacks, found.coefficients)),
+            levels=basis.layout.across.join(stacks.small_by_channel(found.levels)),
+            soft=objective.soft,
+            corrections=objective.corrections,
+            shapes=[x.shape for x in found.coefficients],
+        ), _flip_gap(self.ks, found)
+
+
+class _Trials:
+    """Screens each pending order for a few steps, and then ranks the contenders. It keeps `progress` current."""
+
+    def __init__(self, first: Solution, previous: WarmStart, controls: Controls, progress: Progress, shells: int) -> None:
+        self._start, self._progress, self._shells = (first, previous, controls), progress, shells
+        self._world, self._may_hold = first.ks.basis.layout.world, controls.max_memory is None
+        self._held: dict[str, _Descent] = {}  # by order. A contender that is not held starts again
+
+    def _is_lost(self, order: Mapping[str, list], course: race.Course) -> bool:
+        paces = self._progress.paces
+        lowest = min([self._progress.energy, *(pace[-1] for pace in paces.values())])
+        return race.is_lost(course, self._shells, paces.get(race.configuration(order), []), lowest)
+
+    def _run(self, order: dict[str, list], descent: _Descent, may_wait: bool) -> Trial:
+        """Descend until the trial is lost or ranked. If it `may_wait`, it joins the contenders once it is screened."""
+        progress, shells, name = self._progress, self._shells, race.configuration(order)
+
+        def is_over(course: race.Course) -> bool:
+            return self._is_lost(order, course) or race.is_ranked(course, shells)
+
+        details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course, shells)))
+        matrices, orbitals = occupation_matrices(descent.ks, details.energy.density) or {}, None
+        course, is_valid = self._world.on_first(lambda: (descent.course, _keeps_moments(descent.ks, matrices)))
+        if is_valid and may_wait and race.is_screened(course, shells) and not is_over(course):
+            progress.contenders = sorted([*progress.contenders, (order, course)], key=lambda entry: min(entry[1])[0])
+            self._held[str(order)] = descent
+        elif is_valid and not self._is_lost(order, course) and course[-1][0] < progress.energy - _LOWER * shells:
+            progress.best, progress.energy = order, course[-1][0]
+            orbitals, progress.flip_gap = descent.result(details)
+        if is_valid:
+            progress.paces[name] = race.with_course(progress.paces.get(name, []), course)
+        progress.contenders = [entry for entry in progress.contenders if not self._is_lost(*entry)]
+        kept = [str(order) for order, _ in progress.contenders[: _MOST_HELD * self._may_hold]]
+        self._held = {key: held for key, held in self._held.items() if key in kept}
+        descent.ks.release()
+        return Trial(descent.state.history[-1], orbitals)
+
+    def next(self) -> Trial:
+        progress = self._progress
+        if progress.pending:
+            order, has_rivals = progress.pending[0], len(progress.pending) > 1 or bool(progress.contenders)
+            trial = self._run(order, _Descent(order, *self._start), has_rivals)
+            progress.pending, progress.tried = progress.pending[1:], progress.tried + 1
+            return trial
+        order, _ = progress.contenders.pop(0)
+        return self._run(order, self._held.pop(str(order), None) or _Descent(order, *self._start), False)
 
 
 def trials(first: Solution, previous: WarmStart, controls: Controls, progress: Progress) -> Iterator[Trial]:
@@ -216,20 +293,21 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
     orders = OrbitalOrders(ks, shells)
 
     def next_stage() -> tuple[str, Any]:
-        if progress.stage == "unplanned":
-            return "uniform", _plain(orders.uniform(are_whole))
-        best = {int(atom): np.array(n) for atom, n in (progress.best or {}).items()}
-        return "alternating", _plain(orders.alternating(best or orders.found()))
+        stage = _STAGES[_STAGES.index(progress.stage) + 1]
+        if stage == "uniform":
+            return stage, _plain(orders.uniform(are_whole))
+        best = {int(atom): np.array(n) for atom, n in (progress.best or {}).items()} or orders.found()
+        if stage == "reduced":
+            is_near = progress.flip_gap is not None and progress.flip_gap < _SMALL_FLIP_GAP
+            return stage, _plain(orders.reduced(best) if is_near else [])
+        return stage, _plain(orders.alternating(best))
 
     if progress.stage == "unplanned":
-        progress.energy = float(first.free_energy)
-    while progress.pending or progress.stage != "alternating":
-        if not progress.pending:
+        progress.energy, progress.flip_gap = float(first.free_energy), _flip_gap(ks, first.orbitals)
+    runner = _Trials(first, previous, controls, progress, len(shells))
+    while progress.pending or progress.contenders or progress.stage != _STAGES[-1]:
+        if progress.pending or progress.contenders:
+            yield runner.next()
+        else:
             progress.stage, progress.pending = world.on_first(next_stage)
-            continue
-        stated = with_occupations(ks, progress.pending[0], "afbb")
-        trial = _try(stated, first, previous, controls, progress.energy, len(shells))
-        order, progress.tried = progress.pending.pop(0), progress.tried + 1
-        if trial.orbitals:
-            progress.best, progress.energy = order, float(trial.end.value)
-        yield trial
+            progress.paces = {}

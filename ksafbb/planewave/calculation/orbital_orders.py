@@ -20,7 +20,7 @@ from ..energy.kohn_sham import KohnSham
 from .open_shells import OpenShell, is_same_filling, separations
 
 Order = dict[int, Array]  # by atom, the projectors on the filled orbitals. Axes: (up and down, m, m)
-_MOST_ORDERS, _MOST_ALTERNATING = 8, 2
+_MOST_ORDERS, _MOST_ALTERNATING = 12, 2
 _AXIAL_FIELD, _DEGENERATE = 0.2, 1e-4  # in units of the ligand field's splitting
 _NEARLY_CUBIC = 0.02  # in the same units: the spread of three levels if the bonds are a few degrees off
 _TURN = 0.1  # radians
@@ -124,11 +124,27 @@ class OrbitalOrders:
 
     def uniform(self, are_whole: bool) -> list[Order]:
         """List orders in which equivalent sites are alike. If the shells `are_whole`, their own order is left out."""
-        fillings = {first: own for first in self._sets if (own := self._fillings(self._shells[first]))}
+        orders = self._in_step({first: self._shells[first] for first in self._sets})
+        return self._new(orders, [self.found()] * are_whole)
+
+    def _in_step(self, shells: dict[int, OpenShell]) -> list[Order]:
+        """Make orders of the first filling of each set of sites, of the second, and so on."""
+        fillings = {first: own for first, shell in shells.items() if (own := self._fillings(shell))}
         orders: list[Order] = [{} for _ in range(max(map(len, fillings.values()), default=0))]
         for (index, order), (first, own) in itertools.product(enumerate(orders), fillings.items()):
             order |= self._spread(first, own[index % len(own)])
-        return self._new(orders, [self.found()] * are_whole)
+        return orders
+
+    def reduced(self, order: Order) -> list[Order]:
+        """List orders in which an ion whose majority spin is full has taken one more electron from its ligands."""
+        shells = {}
+        for first in filter(order.__contains__, self._sets):
+            shell = self._shells[first]
+            minority, majority = sorted(np.trace(order[first], axis1=1, axis2=2).round().astype(int).tolist())
+            counts = majority, minority + 1
+            if minority + 1 < majority == 2 * shell.l + 1 and counts not in shell.configurations:
+                shells[first] = shell._replace(configurations=[counts])
+        return self._new([order | changed for changed in self._in_step(shells)], [])
 
     def found(self) -> Order:
         """Return the order of the most occupied orbitals."""

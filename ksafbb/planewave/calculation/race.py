@@ -1,0 +1,48 @@
+"""Decides which trials of orbital orders are worth more steps, by racing their descents against each other.
+
+Trials with the same numbers of electrons start with nearly the same error, and so they can be compared step by step,
+long before any has converged. All others are compared by the energy that they may still reach.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+Course = Sequence[Sequence[float]]  # the energy and the residual at each step of a trial
+Paces = dict[str, list[float]]  # by configuration: the lowest energy that any trial had reached at each step
+
+_RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial ends, and at which it is first judged
+_FEWEST_STEPS = 2
+_FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
+# By how much a trial may gain on a like one: hartree times its residual, or times the square if that gives more.
+_GAIN, _EARLY_GAIN = 0.012, 0.25
+
+
+def configuration(order: Mapping[str, list]) -> str:
+    """Name the numbers of electrons of each spin in an order's shells."""
+    return str([np.trace(matrices, axis1=1, axis2=2).round().astype(int).tolist() for matrices in order.values()])
+
+
+def is_screened(course: Course, shells: int) -> bool:
+    """Tell whether a trial has gone far enough to be compared with those of any configuration."""
+    return len(course) > _FEWEST_STEPS and course[-1][1] < _ROUGH * shells**0.5
+
+
+def is_ranked(course: Course, shells: int) -> bool:
+    return course[-1][1] < _RANKED * shells**0.5
+
+
+def is_lost(course: Course, shells: int, pace: Sequence[float], lowest: float) -> bool:
+    """Tell whether a trial cannot get below the `lowest` energy, or has fallen behind the `pace` of its like."""
+    energy, residual = min(map(tuple, course))
+    if residual < _ROUGH * shells**0.5 and energy - _FALL * residual**2 > lowest:
+        return True
+    gain = max(_GAIN * shells**0.5 * residual, _EARLY_GAIN * residual**2)
+    return len(course) > _FEWEST_STEPS and bool(pace) and energy - gain > min(pace[: len(course)])
+
+
+def with_course(pace: Sequence[float], course: Course) -> list[float]:
+    """Return the pace after a further trial."""
+    energies = [energy for energy, _ in course]
+    steps = range(1, max(len(pace), len(energies)) + 1)
+    return [min(*pace[:step], *energies[:step], np.inf) for step in steps]
