@@ -46,6 +46,7 @@ def harmonic_gradients(top: int, vectors: Array) -> Array:
     return np.array([solid_harmonics(top, vectors + step).imag / _COMPLEX_STEP for step in steps])
 
 
+@cache
 def sphere_rule(degree: int) -> tuple[Array, Array]:
     """Return directions and weights that integrate polynomials up to `degree` over the unit sphere.
 
@@ -56,7 +57,9 @@ def sphere_rule(degree: int) -> tuple[Array, Array]:
     z, angle = np.meshgrid(heights, 2 * np.pi * np.arange(count) / count, indexing="ij")
     ring = np.sqrt(1 - z**2)
     directions = np.stack([ring * np.cos(angle), ring * np.sin(angle), z], axis=-1).reshape(-1, 3)
-    return directions, np.repeat(weights, count) * 2 * np.pi / count
+    weights = np.repeat(weights, count) * 2 * np.pi / count
+    directions.flags.writeable = weights.flags.writeable = False
+    return directions, weights
 
 
 @cache

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +37,17 @@ def maps_mesh(matrices: Array, mesh: Mesh) -> Array:
 
 
 def _search(lattice: Array, fractions: Array, kinds: list[int]) -> Operations:
+    found = _ask_spglib(tuple(map(tuple, lattice.tolist())), tuple(map(tuple, fractions.tolist())), tuple(kinds))
+    return Operations(found.rotations.copy(), found.translations.copy())
+
+
+@lru_cache(maxsize=4)  # each trial of a search asks about the same crystal
+def _ask_spglib(lattice: tuple, fractions: tuple, kinds: tuple) -> Operations:
     import spglib
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about its global error handling
-        found = spglib.get_symmetry((lattice.tolist(), fractions.tolist(), kinds), _TOLERANCE)
+        found = spglib.get_symmetry((lattice, fractions, kinds), _TOLERANCE)
     return IDENTITY if found is None else Operations(found["rotations"].astype(int), found["translations"])
 
 

@@ -1,8 +1,8 @@
 """Searches for the lowest orbital order in DFT+U by occupation-matrix control (Dorado et al., PRB 79, 235125, 2009).
 
-Each trial starts from stated occupation matrices, within the subgroup that leaves them. It descends in single precision:
-for a few steps at first, and if it is then among the leaders, until its energy can be ranked. The lowest is left to the
-run's own solver.
+Each trial starts from stated occupation matrices, within the subgroup that leaves them. It descends in single
+precision: for two steps at first, and if it is then among the leaders, until its energy can be ranked. The lowest is
+left to the run's own solver.
 """
 
 import warnings
@@ -16,7 +16,7 @@ from ...core import checks
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint import file
-from ...stiefel.algebra import Array
+from ...stiefel.algebra import Array, Blocks
 from ...stiefel.loop import Loop
 from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import Stop
@@ -182,17 +182,24 @@ def _flip_gap(ks: KohnSham, orbitals: Orbitals) -> float | None:
 
 
 class _Descent:
-    """Descends from stated occupations in single precision, and can be halted and taken up again."""
+    """Descends from stated occupations in single precision, and can be halted and taken up again.
+
+    Its methods belong within `ks.working()`.
+    """
 
     def __init__(self, order: Mapping[str, list], first: Solution, previous: WarmStart, controls: Controls) -> None:
         ks = with_occupations(first.ks, order, "afbb")
-        self.ks = ks = ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
-        self._most_steps = min(controls.max_cycle, _MOST_STEPS)
-        with ks.working():
-            guess = refilled_guess(ks, first.ks, previous, first.details.energy.density, controls.seed)
-            self._objective = objective = make_objective(ks)
-            objective.soft, objective.corrections = guess.soft, guess.corrections
-            self.state = State(objective.with_precision(objective.point(guess.orbitals, guess.levels), single=True))
+        self.ks = ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
+        self._first, self._previous, self._controls = first, previous, controls
+        self.state = State([])
+        self._halted_at: Evaluation | None = None
+
+    def _begin(self) -> None:
+        first, seed = self._first, self._controls.seed
+        guess = refilled_guess(self.ks, first.ks, self._previous, first.details.energy.density, seed)
+        self._objective = objective = make_objective(self.ks)
+        objective.soft, objective.corrections = guess.soft, guess.corrections
+        self.state = State(objective.with_precision(objective.point(guess.orbitals, guess.levels), single=True))
 
     @property
     def course(self) -> race.Course:
@@ -200,18 +207,25 @@ class _Descent:
 
     def advance(self, is_far_enough: Callable[[race.Course], bool]) -> Details:
         def rule(state: State, evaluation: Evaluation) -> Stop | None:
-            return Stop.GRADIENT if state.iteration >= self._most_steps or is_far_enough(self.course) else None
+            is_over = state.iteration >= min(self._controls.max_cycle, _MOST_STEPS)
+            return Stop.GRADIENT if is_over or is_far_enough(self.course) else None
 
-        with self.ks.working():
-            loop = Loop(self._objective, self._objective.space, direct.tuned_method(self.ks, False), self.state)
-            return loop.run(rule).evaluation.details
+        if not self.state.point:
+            self._begin()
+        loop = Loop(self._evaluate, self._objective.space, direct.tuned_method(self.ks, False), self.state)
+        self._halted_at = loop.run(rule).evaluation
+        return self._halted_at.details
+
+    def _evaluate(self, point: Blocks) -> Evaluation:
+        """Evaluate a point, unless it is the one at which the descent was halted."""
+        known, self._halted_at = self._halted_at, None
+        return known or self._objective(point)
 
     def result(self, details: Details) -> tuple[WarmStart, float | None]:
         """Return the orbitals, and the gap for a spin flip."""
         basis, objective = self.ks.basis, self._objective
-        with self.ks.working():
-            found = objective.orbitals(self.state.point, details)
-        return WarmStart.of(
+        found = objective.orbitals(self.state.point, details)
+        orbitals = WarmStart.of(
             self.ks.model.structure,
             basis.channels,
             basis.kpoints.points,
@@ -221,13 +235,16 @@ class _Descent:
             soft=objective.soft,
             corrections=objective.corrections,
             shapes=[x.shape for x in found.coefficients],
-        ), _flip_gap(self.ks, found)
+        )
+        return orbitals, _flip_gap(self.ks, found)
 
 
 class _Trials:
     """Screens each pending order for a few steps, and then ranks the contenders. It keeps `progress` current."""
 
-    def __init__(self, first: Solution, previous: WarmStart, controls: Controls, progress: Progress, shells: int) -> None:
+    def __init__(
+        self, first: Solution, previous: WarmStart, controls: Controls, progress: Progress, shells: int
+    ) -> None:
         self._start, self._progress, self._shells = (first, previous, controls), progress, shells
         self._world, self._may_hold = first.ks.basis.layout.world, controls.max_memory is None
         self._held: dict[str, _Descent] = {}  # by order. A contender that is not held starts again
@@ -244,11 +261,13 @@ class _Trials:
         def is_over(course: race.Course) -> bool:
             return self._is_lost(order, course) or race.is_ranked(course, shells)
 
-        details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course, shells)))
+        details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course)))
         matrices, orbitals = occupation_matrices(descent.ks, details.energy.density) or {}, None
         course, is_valid = self._world.on_first(lambda: (descent.course, _keeps_moments(descent.ks, matrices)))
-        if is_valid and may_wait and race.is_screened(course, shells) and not is_over(course):
-            progress.contenders = sorted([*progress.contenders, (order, course)], key=lambda entry: min(entry[1])[0])
+        if is_valid and may_wait and race.is_screened(course) and not is_over(course):
+            progress.contenders = sorted(
+                [*progress.contenders, (order, course)], key=lambda entry: race.lowest_energy(entry[1])
+            )
             self._held[str(order)] = descent
         elif is_valid and not self._is_lost(order, course) and course[-1][0] < progress.energy - _LOWER * shells:
             progress.best, progress.energy = order, course[-1][0]
@@ -258,18 +277,18 @@ class _Trials:
         progress.contenders = [entry for entry in progress.contenders if not self._is_lost(*entry)]
         kept = [str(order) for order, _ in progress.contenders[: _MOST_HELD * self._may_hold]]
         self._held = {key: held for key, held in self._held.items() if key in kept}
-        descent.ks.release()
         return Trial(descent.state.history[-1], orbitals)
 
     def next(self) -> Trial:
-        progress = self._progress
-        if progress.pending:
-            order, has_rivals = progress.pending[0], len(progress.pending) > 1 or bool(progress.contenders)
-            trial = self._run(order, _Descent(order, *self._start), has_rivals)
-            progress.pending, progress.tried = progress.pending[1:], progress.tried + 1
-            return trial
-        order, _ = progress.contenders.pop(0)
-        return self._run(order, self._held.pop(str(order), None) or _Descent(order, *self._start), False)
+        """Screen the next pending order, or else take up the leading contender."""
+        progress, is_new = self._progress, bool(self._progress.pending)
+        order = progress.pending[0] if is_new else progress.contenders.pop(0)[0]
+        has_rivals = is_new and len(progress.pending) + len(progress.contenders) > 1
+        descent = self._held.pop(str(order), None) or _Descent(order, *self._start)
+        with descent.ks.working():
+            trial = self._run(order, descent, has_rivals)
+        progress.pending, progress.tried = progress.pending[1:], progress.tried + is_new
+        return trial
 
 
 def trials(first: Solution, previous: WarmStart, controls: Controls, progress: Progress) -> Iterator[Trial]:

@@ -92,7 +92,7 @@ def _counts_in_metal(occupations: Array) -> tuple[int, ...]:
     return max(majority, int(values[0].sum() - values[1].sum() > NO_MOMENT)), minority
 
 
-def _outer_electrons(symbol: str, with_f: bool = False) -> int:
+def outer_electrons(symbol: str, with_f: bool = False) -> int:
     """Count an atom's electrons beyond its noble-gas core and, unless `with_f`, beyond a full f shell."""
     z = atomic_numbers[symbol]
     outer = z - max(gas for gas in _NOBLE_GASES if gas < z)
@@ -110,8 +110,8 @@ def _formal_count(model: Model, symbol: str, l: int) -> int | None:
         z = atomic_numbers[other]
         missing = min(gas for gas in _NOBLE_GASES if gas >= z) - z
         is_anion = z > 2 and (missing <= (1 if has_oxygen_or_fluorine else 3) or other == "O")
-        charges.append(-missing if is_anion else _outer_electrons(other) % 10)
-    count = _outer_electrons(symbol, with_f=l == 3) - (model.net_charge - sum(charges)) / symbols.count(symbol)
+        charges.append(-missing if is_anion else outer_electrons(other) % 10)
+    count = outer_electrons(symbol, with_f=l == 3) - (model.net_charge - sum(charges)) / symbols.count(symbol)
     return int(count) if min(charges, default=0) < 0 and count == int(count) and 0 <= count <= 4 * l + 2 else None
 
 

@@ -17,12 +17,13 @@ from ...symmetry.pairs import with_parameters
 from ...symmetry.space_group import Operations
 from ..basis.choices import crystal_operations
 from ..energy.kohn_sham import KohnSham
-from .open_shells import OpenShell, is_same_filling, separations
+from .open_shells import OpenShell, is_same_filling, outer_electrons, separations
 
 Order = dict[int, Array]  # by atom, the projectors on the filled orbitals. Axes: (up and down, m, m)
-_MOST_ORDERS, _MOST_ALTERNATING = 12, 2
+_MOST_ORDERS, _MOST_ALTERNATING = 8, 2
 _AXIAL_FIELD, _DEGENERATE = 0.2, 1e-4  # in units of the ligand field's splitting
 _NEARLY_CUBIC = 0.02  # in the same units: the spread of three levels if the bonds are a few degrees off
+_OXIDISING = 3  # the least charge of an ion that may leave a hole on its ligands
 _TURN = 0.1  # radians
 
 
@@ -136,13 +137,15 @@ class OrbitalOrders:
         return orders
 
     def reduced(self, order: Order) -> list[Order]:
-        """List orders in which an ion whose majority spin is full has taken one more electron from its ligands."""
+        """List orders in which a highly charged ion with a full majority spin takes an electron from its ligands."""
         shells = {}
         for first in filter(order.__contains__, self._sets):
             shell = self._shells[first]
             minority, majority = sorted(np.trace(order[first], axis1=1, axis2=2).round().astype(int).tolist())
             counts = majority, minority + 1
-            if minority + 1 < majority == 2 * shell.l + 1 and counts not in shell.configurations:
+            charge = outer_electrons(self._model.structure.symbols[first], with_f=shell.l == 3) - majority - minority
+            is_oxidising = charge >= _OXIDISING and minority + 1 < majority == 2 * shell.l + 1
+            if is_oxidising and counts not in shell.configurations:
                 shells[first] = shell._replace(configurations=[counts])
         return self._new([order | changed for changed in self._in_step(shells)], [])
 

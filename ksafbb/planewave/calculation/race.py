@@ -11,11 +11,11 @@ import numpy as np
 Course = Sequence[Sequence[float]]  # the energy and the residual at each step of a trial
 Paces = dict[str, list[float]]  # by configuration: the lowest energy that any trial had reached at each step
 
-_RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial ends, and at which it is first judged
-_FEWEST_STEPS = 2
+_RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial ends, and at which its fall can be bounded
+_SCREENING_STEPS = 2
 _FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
 # By how much a trial may gain on a like one: hartree times its residual, or times the square if that gives more.
-_GAIN, _EARLY_GAIN = 0.012, 0.25
+_GAIN, _EARLY_GAIN = 0.015, 0.12
 
 
 def configuration(order: Mapping[str, list]) -> str:
@@ -23,9 +23,13 @@ def configuration(order: Mapping[str, list]) -> str:
     return str([np.trace(matrices, axis1=1, axis2=2).round().astype(int).tolist() for matrices in order.values()])
 
 
-def is_screened(course: Course, shells: int) -> bool:
-    """Tell whether a trial has gone far enough to be compared with those of any configuration."""
-    return len(course) > _FEWEST_STEPS and course[-1][1] < _ROUGH * shells**0.5
+def is_screened(course: Course) -> bool:
+    """Tell whether a trial has gone far enough to be compared with its like."""
+    return len(course) > _SCREENING_STEPS
+
+
+def lowest_energy(course: Course) -> float:
+    return min(energy for energy, _ in course)
 
 
 def is_ranked(course: Course, shells: int) -> bool:
@@ -38,11 +42,11 @@ def is_lost(course: Course, shells: int, pace: Sequence[float], lowest: float) -
     if residual < _ROUGH * shells**0.5 and energy - _FALL * residual**2 > lowest:
         return True
     gain = max(_GAIN * shells**0.5 * residual, _EARLY_GAIN * residual**2)
-    return len(course) > _FEWEST_STEPS and bool(pace) and energy - gain > min(pace[: len(course)])
+    return is_screened(course) and bool(pace) and energy - gain > min(pace[: len(course)])
 
 
 def with_course(pace: Sequence[float], course: Course) -> list[float]:
     """Return the pace after a further trial."""
     energies = [energy for energy, _ in course]
     steps = range(1, max(len(pace), len(energies)) + 1)
-    return [min(*pace[:step], *energies[:step], np.inf) for step in steps]
+    return [min(*pace[:step], *energies[:step]) for step in steps]

@@ -152,9 +152,17 @@ def atomic_guess(ks: KohnSham, seed: int, perturbed: bool = False) -> Guess:
 
 
 def guess_in(
-    atomic: AtomicOrbitals, density: Density, seed: int, perturbed: bool = False, known: Blocks | None = None
+    atomic: AtomicOrbitals,
+    density: Density,
+    seed: int,
+    perturbed: bool = False,
+    known: Blocks | None = None,
+    corrections: Blocks | None = None,
 ) -> Guess:
-    """Diagonalise the Hamiltonian of a density among the atomic orbitals, and any `known` ones of each stack."""
+    """Diagonalise the Hamiltonian of a density among the atomic orbitals, and any `known` ones of each stack.
+
+    `corrections` are the preconditioner's, if those of a like state will serve.
+    """
     ks = atomic.ks
     potential = potential_of(ks, density)[1]
     if perturbed:
@@ -170,8 +178,8 @@ def guess_in(
 
     found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, known or [None] * len(ks.constraints))
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
-    gap, corrections = gap_between(ks, levels, empty), None
-    if ks.projectors.augmented:
+    gap = gap_between(ks, levels, empty)
+    if ks.projectors.augmented and not corrections:
         count = math.ceil(ks.model.electrons.per_spin[ks.basis.stacks[0].spin] / ks.model.electrons.capacity)
         corrections = projector_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
     return Guess(

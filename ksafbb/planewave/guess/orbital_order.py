@@ -54,7 +54,9 @@ def refilled_guess(ks: KohnSham, converged: KohnSham, previous: WarmStart, densi
     auxiliary = {**density.auxiliary, hubbard.name: hubbard.with_stated(density.auxiliary[hubbard.name])}
     single = Field(ks.basis.grid, density.field.values.astype(np.float32))
     density = Density(single, density.occupancies, auxiliary)
-    return guess_in(AtomicOrbitals(ks), density, seed, known=known.orbitals if known else None)
+    return guess_in(
+        AtomicOrbitals(ks), density, seed, known=known.orbitals if known else None, corrections=previous.corrections
+    )
 
 
 def _first_iteration(ks: KohnSham, guess: Guess, density: Density) -> Array:

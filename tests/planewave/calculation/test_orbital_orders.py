@@ -65,13 +65,13 @@ def searched():
 @pytest.fixture
 def trials(monkeypatch):
     """Lists the occupations of each trial as it begins."""
-    tried, original = [], occupation_control._try
+    tried, original = [], occupation_control._Descent
 
-    def listing(ks, *arguments):
-        tried.append(ks.basis.settings.hubbard_occupations)
-        return original(ks, *arguments)
+    def listing(order, *arguments):
+        tried.extend([order] * (order not in tried))  # a contender starts again after a restart
+        return original(order, *arguments)
 
-    monkeypatch.setattr(occupation_control, "_try", listing)
+    monkeypatch.setattr(occupation_control, "_Descent", listing)
     return tried
 
 
