@@ -52,6 +52,17 @@ def type_two(formula: str, a: float) -> Atoms:
     return crystal(formula, a * (np.eye(3) + 1) / 2, *np.outer([0, 0.5, 0.25, 0.75], np.ones(3)))
 
 
+def layered(formula: str, a: float, c: float, z: float) -> Atoms:
+    """Return the structure of LiCoO2 in its rhombohedral cell. `a` and `c` are those of the hexagonal one."""
+    angles = 2 * np.pi * np.arange(3) / 3
+    cell = np.column_stack([a / 3**0.5 * np.cos(angles), a / 3**0.5 * np.sin(angles), [c / 3] * 3])
+    return crystal(formula, cell, *np.outer([0, 0.5, z + 0.5, 0.5 - z], np.ones(3)))
+
+
+def bismuth_trifluoride(formula: str, a: float) -> Atoms:
+    return crystal(formula, a * (1 - np.eye(3)) / 2, *np.outer([0, 0.25, 0.5, 0.75], np.ones(3)))
+
+
 def rutile(formula: str, a: float, c: float, x: float) -> Atoms:
     anions = [x, x, 0], [-x, -x, 0], [0.5 + x, 0.5 - x, 0.5], [0.5 - x, 0.5 + x, 0.5]
     return crystal(formula, [a, a, c], [0] * 3, [0.5] * 3, *anions)
@@ -69,6 +80,18 @@ COMPOUNDS = {
     "CoF3": Compound(magnet(rhenium_trioxide("CoF3", 3.8), 4), "3d", 6, 5),
     "CeP": Compound(magnet(bulk("CeP", "rocksalt", a=5.93), 1), "4f", 1, 6),
     "FeF2-AFM": Compound(magnet(rutile("Fe2F4", 4.70, 3.31, 0.30), 4, -4), "3d", 6, 5, ecut=18, kmesh=(1, 1, 2)),
+    # These were chosen after the search had been tuned on the others.
+    "CrO-zincblende": Compound(magnet(bulk("CrO", "zincblende", a=4.65), 4), "3d", 4, 4, ecut=12),
+    "CuO": Compound(magnet(bulk("CuO", "rocksalt", a=4.25), 1), "3d", 9, 7, ecut=18),
+    "CrF2-fluorite": Compound(magnet(bulk("CrF2", "fluorite", a=5.3), 4), "3d", 4, 4, ecut=12),
+    "FeF2-fluorite": Compound(magnet(bulk("FeF2", "fluorite", a=5.2), 4), "3d", 6, 5, ecut=18),
+    "MnF3": Compound(magnet(rhenium_trioxide("MnF3", 3.85), 4), "3d", 4, 4, ecut=12),
+    "NiF3": Compound(magnet(rhenium_trioxide("NiF3", 3.75), 3), "3d", 7, 6),
+    "TiLiO2": Compound(magnet(layered("TiLiO2", 2.95, 14.5, 0.243), 1), "3d", 1, 4, ecut=12),
+    "CeO": Compound(magnet(bulk("CeO", "rocksalt", a=5.15), 1), "4f", 1, 5),
+    "CeAs": Compound(magnet(bulk("CeAs", "rocksalt", a=6.08), 1), "4f", 1, 6),
+    "CeF3": Compound(magnet(bismuth_trifluoride("CeF3", 5.85), 1), "4f", 1, 5),
+    "FeO-AFM": Compound(magnet(type_two("Fe2O2", 4.33), 4, -4), "3d", 6, 5, ecut=18),
 }
 
 

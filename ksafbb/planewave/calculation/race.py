@@ -49,4 +49,4 @@ def with_course(pace: Sequence[float], course: Course) -> list[float]:
     """Return the pace after a further trial."""
     energies = [energy for energy, _ in course]
     steps = range(1, max(len(pace), len(energies)) + 1)
-    return [min(*pace[:step], *energies[:step]) for step in steps]
+    return [min([*pace[:step], *energies[:step]]) for step in steps]
