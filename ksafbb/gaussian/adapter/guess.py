@@ -19,7 +19,7 @@ _GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap
 class Source(Enum):
     """Says where a run's start comes from. That decides whether it searches, and what it warns of."""
 
-    GUESS = auto()  # one of PySCF's, or the orbitals that another solver has left on the mean field
+    GUESS = auto()  # one of PySCF's, or the orbitals that another solver or another spin treatment has left
     EXCITED_LEFTOVER = auto()  # such orbitals, with occupations that the user has rearranged
     USER = auto()  # a stated density matrix, or stated orbitals
     EARLIER_RUN = auto()  # a scanner's last geometry, the last call's result, or a file in init_guess
@@ -85,6 +85,11 @@ def _is_excited(mf: Any) -> bool:
     return any((np.diff((np.asarray(occupations) > 0).astype(int)) > 0).any() for occupations in by_channel)
 
 
+def spin_treatment(mf: Any) -> str:
+    """Name the kind of determinant: unrestricted, generalised, or else restricted, with open shells or not."""
+    return next((kind for kind in ("UHF", "GHF") if mf.istype(kind) or mf.istype(f"K{kind}")), "RHF")
+
+
 def source_of_start(mf: Any, dm0: Any) -> Source:
     """Tell where the density that `given_density` returns comes from."""
     if dm0 is not None:
@@ -93,7 +98,8 @@ def source_of_start(mf: Any, dm0: Any) -> Source:
     if mf.mo_coeff is not None and mf.mo_occ is not None:
         if _is_excited(mf):
             return Source.EXCITED_LEFTOVER if mf._has_foreign_orbitals else Source.USER
-        return Source.GUESS if mf._has_foreign_orbitals else Source.EARLIER_RUN
+        is_converted = mf._solved_as not in (None, spin_treatment(mf))
+        return Source.GUESS if mf._has_foreign_orbitals or is_converted else Source.EARLIER_RUN
     name = _guess_name(mf)
     if not isinstance(mf.init_guess, str | os.PathLike):
         return Source.USER

@@ -25,7 +25,7 @@ from . import pickling
 from .diis import report_without_steps, run_diis
 from .driver import Driver
 from .given_orbitals import density_of_orbitals
-from .guess import given_density, is_from_scanner, source_of_start
+from .guess import given_density, is_from_scanner, source_of_start, spin_treatment
 from .refusals import check_mean_field, refuse_what_has_no_minimum
 
 _ADDED_ATTRIBUTES = (
@@ -44,7 +44,14 @@ _ADDED_ATTRIBUTES = (
     "minima",
     "exact_builds",
 )
-_PRIVATE_ATTRIBUTES = ("_saver", "_from_solve", "_free_by_default", "_has_foreign_orbitals", "_known_signs")
+_PRIVATE_ATTRIBUTES = (
+    "_saver",
+    "_from_solve",
+    "_free_by_default",
+    "_has_foreign_orbitals",
+    "_solved_as",
+    "_known_signs",
+)
 
 
 def afbb(
@@ -103,6 +110,7 @@ class AFBB:
     _from_solve = False  # whether the run honours the Mole's initial moments, and refuses a missing ECP
     _free_by_default = False  # whether smearing leaves the spin free only since the first Mole stated none
     _has_foreign_orbitals = False  # whether another solver made those in mo_coeff
+    _solved_as: str | None = None  # the spin treatment of the last run, which to_uhf() and the like change
     _known_signs: tuple[list[str], Array] | None = None  # of other minima, and the coordinates at which they showed
 
     def __init__(self, mf: Any) -> None:
@@ -204,6 +212,7 @@ class AFBB:
         else:
             self._run_afbb(dm0, recorder, saved, kwargs)
             self._has_foreign_orbitals = False
+        self._solved_as = spin_treatment(self)
         self.exact_builds = self.evaluations if self.exact_builds is None else self.exact_builds
         self.feasibility = _feasibility(self)
         if not is_smeared(self):

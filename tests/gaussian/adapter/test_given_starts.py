@@ -41,6 +41,11 @@ def test_another_solvers_orbitals_do_not_turn_the_search_off(higher, lowest):
     assert baseline.run(solver="afbb").e_tot == pytest.approx(lowest.e_tot, abs=1e-8)
 
 
+def test_restricted_orbitals_do_not_turn_an_unrestricted_search_off(lowest):
+    mf = afbb(scf.RHF(ring())).run(starts=1).to_uhf().run(starts="auto")
+    assert mf.e_tot == pytest.approx(lowest.e_tot, abs=1e-8) and mf.starts_tried > 1
+
+
 def test_a_density_and_a_scanner_stay_in_another_solvers_basin(higher):
     assert afbb(higher).kernel(higher.make_rdm1()) == pytest.approx(higher.e_tot, abs=1e-8)
     with pytest.warns(UserWarning, match="signs of a lower minimum"):

@@ -16,7 +16,7 @@ import ksafbb
 from ksafbb.cli import main
 from ksafbb.core.convert import structure_of
 from ksafbb.core.harmonics import of_l, solid_harmonics
-from ksafbb.planewave.calculation import checkpointing, occupation_control
+from ksafbb.planewave.calculation import checkpointing, occupation_control, race
 from ksafbb.planewave.calculation.open_shells import _formal_count, open_shells
 from ksafbb.planewave.calculation.orbital_orders import OrbitalOrders
 from ksafbb.planewave.calculation.search import SAME
@@ -166,6 +166,31 @@ def test_the_orders_of_an_antiferromagnet_keep_its_spins():
 def test_a_low_spin_ion_is_offered_hunds_filling_too():
     orders = planner(zirconium_phosphide(), octahedral(0.99, 0.65), octahedral(0.99, 0.1)).uniform(False)
     assert {tuple(np.einsum("smm->s", order[0]).round()) for order in orders} >= {(5, 2), (4, 3)}
+
+
+@pytest.mark.parametrize(("formula", "is_offered"), [("NiP", True), ("CoO", False)])
+def test_only_a_highly_charged_ion_is_offered_an_electron_of_its_ligands(formula, is_offered):
+    atoms = Atoms(bulk(formula, "rocksalt", a=4.4), magmoms=[3, 0])
+    orders = planner(atoms, FULL, octahedral(0.68, 0.2))
+    counts = {tuple(np.einsum("smm->s", order[0]).round()) for order in orders.reduced(orders.found())}
+    assert counts == ({(5, 3)} if is_offered else set())
+
+
+def test_a_trial_is_given_up_only_when_it_is_clearly_behind():
+    leader = [(0.030, 0.5), (0.008, 0.25), (0.002, 0.05)]
+    pace = race.with_course(race.with_course([], leader), [(0.020, 0.5), (0.009, 0.2)])
+    assert pace == [0.020, 0.008, 0.002]
+
+    def is_lost(gap, steps=3, pace=pace):
+        return race.is_lost([(energy + gap, residual) for energy, residual in leader[:steps]], 1, pace, 0.002)
+
+    assert is_lost(0.003) and not is_lost(0.0003) and not is_lost(0.03, steps=2)
+    assert not is_lost(0.003, pace=[]) and is_lost(0.03, pace=[])  # another configuration has the wider margin
+
+
+@pytest.mark.slow
+def test_contenders_that_are_not_held_in_memory_give_the_same_order(searched):
+    assert solve(max_memory=4000).e_free == pytest.approx(searched.e_free, abs=SAME)
 
 
 def test_the_search_ends_no_higher_than_any_t2g_orbital(cubic, searched, trials):
