@@ -94,6 +94,8 @@ def _energies(summary: Summary) -> list[str]:
     energies = terms | {"total energy": summary["e_tot"]}
     if summary.get("e_free") not in (None, summary["e_tot"]):
         energies |= {"free energy": summary["e_free"], "without smearing": summary["e_zero"]}
+    if summary.get("penalty"):
+        energies["penalty, left out"] = summary["penalty"]
     return [energy_line(name, value, 10) for name, value in energies.items()]
 
 

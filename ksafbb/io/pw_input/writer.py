@@ -26,7 +26,7 @@ from ..structures.constraints import free_directions
 from .bravais import celldm_of, lattice_in_alat
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
-from .moments import angles_of
+from .moments import angles_of, starting_moments
 from .namelist import Namelists
 from .occupations_card import occupations_card
 from .option_keywords import keywords_of, relaxation_keywords
@@ -37,7 +37,7 @@ from .task import MOVING
 _REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD", "OCCUPATIONS")
 _DROPPED = (
     *("restart_mode", "ion_positions"),  # they would put an earlier geometry in the place of the new one
-    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization", "angle1", "angle2"),  # written anew
+    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS),  # written anew
     *("lda_plus_u", "lda_plus_u_kind", "u_projection_type"),  # the card HUBBARD has replaced these and the next
     *("hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_u_back"),
     *("hubbard_alpha", "hubbard_beta"),  # written anew
@@ -188,10 +188,20 @@ class PwInputWriter:
             raise ValueError(f"a pw.x input needs a UPF file for {species.symbol}, which pseudo must name")
         return species
 
+    def _has_own_moments(self, kinds: list[_Kind]) -> bool:
+        """Tell whether the source is noncollinear, and states these species' moments."""
+        if not self._source or not self._source.system.has_spinors:
+            return False
+        stated = dict(zip((one.label for one in self._source.species), starting_moments(self._source), strict=True))
+        return all(np.allclose(kind.moment, stated.get(kind.species.label, np.nan)) for kind in kinds)
+
     def _assign_spin(self, keywords: Namelists, kinds: list[_Kind], of_atoms: list[_Kind]) -> None:
         total, vectors = sum(kind.moment[2] for kind in of_atoms), np.array([kind.moment for kind in kinds])
         if "spin" not in self._options:  # pw.x 7.5 would hold the moment at the -1 that once meant no value
             keywords.remove("tot_magnetization")
+        if self._has_spinors and self._has_own_moments(kinds):  # a constraint may take its targets from their keywords
+            return
+        keywords.remove("starting_magnetization", "angle1", "angle2")
         if self._has_spinors:
             keywords.remove("nspin", "tot_magnetization")
             keywords.assign("system", noncolin=True)

@@ -110,7 +110,8 @@ def site_moments(crystal: Crystal, state: GroundState) -> str:
     if state.site_moments is None:
         return ""
     if state.site_moments.shape[1] > 3:
-        return spinors.vector_moments(crystal, state.site_moments)
+        penalty = "" if state.penalty is None else indented(f"constraint energy (Ry) = {state.penalty / RYDBERG:15.8f}")
+        return spinors.vector_moments(crystal, state.site_moments) + penalty
     lines = [
         f"atom {atom:3d} (R={radius / crystal.alat:5.3f})  charge={charge:8.4f}  magn={moment:8.4f}"
         for atom, (radius, charge, moment) in enumerate(state.site_moments, 1)

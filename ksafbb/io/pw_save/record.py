@@ -237,6 +237,7 @@ class GroundState:
     free_energy: float
     terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
     moments: tuple[Any, float] = (0.0, 0.0)  # the total magnetisation, a vector for spinors, and the absolute one
+    penalty: float | None = None  # of held moments, which the energy leaves out
     site_moments: Array | None = None  # a sphere's radius, charge and moment, in one row for each atom
     occupation_matrices: Mapping[int, Array] = field(
         default_factory=dict

@@ -161,6 +161,7 @@ class Export:
             free_energy=float(result.e_free),
             terms=terms,
             moments=(total, absolute),
+            penalty=result.penalty if ks.basis.settings.hold_moments else None,
             site_moments=None if m is None else site_moments(ks, self._energy.density, crystal),
             occupation_matrices=matrices,
             forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...core.harmonics import expand_shells
 from ...core.hubbard_parameters import HOME, Pair
-from ...core.spin_angle import PAULI
 from ...io.hubbard_supercell import neighbour_lists
 from ...io.pw_save.arrays import Coefficients
 from ...io.pw_save.folder import SavedDensity
@@ -15,11 +14,11 @@ from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..fields.grid import Grid
+from ..spin import Noncollinear
 from ..terms.hubbard_v import HubbardV
 from ..terms.meta_gga import MetaGga
 
 _RYDBERG = 0.5  # hartree
-_SPIN_MATRICES = np.concatenate([np.eye(2)[None], PAULI])
 
 
 def _to_their_harmonics(ls: tuple[int, ...]) -> Array:
@@ -69,7 +68,7 @@ def occupation_matrices(ks: KohnSham, density: Density) -> dict[int, Array]:
         turn = _to_their_harmonics((manifold.l,))
         matrices = turn @ density.auxiliary[term.name][manifold.blocks()] @ turn.T
         if ks.model.spin.spinor == 2:
-            matrices = np.tensordot(_SPIN_MATRICES[: len(matrices)], matrices, (0, 0)) / 2
+            matrices = np.tensordot(Noncollinear.matrices, matrices, (0, 0)) / 2
         found |= zip(manifold.atoms.tolist(), np.moveaxis(matrices, -3, 0), strict=True)
     return dict(sorted(found.items()))
 
@@ -202,7 +201,7 @@ def _hubbard_matrices(ks: KohnSham, saved: Array | None) -> dict[str, Array]:
     if saved is None or saved.shape[2] != max(2 * manifold.l + 1 for manifold in term.manifolds):
         raise ValueError("it holds no occup.txt that fits these Hubbard shells")
     if ks.model.spin.spinor == 2:
-        saved = np.tensordot(_SPIN_MATRICES.reshape(4, 4), saved, (1, 1))[:spins]
+        saved = np.tensordot(Noncollinear.matrices.reshape(4, 4), saved, (1, 1))
     else:
         saved = _with_spins(saved.swapaxes(0, 1), spins)
     result = np.zeros((len(saved), rows, rows), saved.dtype)

@@ -43,3 +43,9 @@ def test_a_collinear_job_is_written_with_spin_orbit_coupling(job, tmp_path):
     again = ksafbb.read(tmp_path / "a.in")
     assert again.get_initial_magnetic_moments() == pytest.approx(np.array([[0, 0, 4], [0, 0, -2]]))
     assert options_of(again)["spin_orbit"] and "gamma" not in (tmp_path / "a.in").read_text()
+
+
+def test_a_written_job_holds_the_same_moments(job, tmp_path):
+    atoms = job("noncolin=T, starting_magnetization=2, -3, angle1=90, 30, constrained_magnetization='atomic'")
+    StructureWriter("a.in", atoms, False, tmp_path / "job.in", {}).write(tmp_path / "a.in", [atoms])
+    assert ksafbb.read(tmp_path / "a.in").info["hold_targets"] == atoms.info["hold_targets"]
