@@ -30,10 +30,11 @@ def run(program: str, text: str, folder: Path) -> str:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = unpack(Path(scratch))
-        for name, program in zip(("sic", "al"), sys.argv[1:], strict=True):
+        for name, program in {"sic": sys.argv[1], "spinors": sys.argv[1], "al": sys.argv[2]}.items():
             run(program, (SAVES / f"{name}.in").read_text(), folder)
             shutil.rmtree(SAVES / f"{name}.save", ignore_errors=True)
-            shutil.copytree(folder / f"{name}.save", SAVES / f"{name}.save", ignore=shutil.ignore_patterns("*.upf"))
+            left_out = shutil.ignore_patterns("*.upf", *["wfc[2-9]*"] * (name == "spinors"))
+            shutil.copytree(folder / f"{name}.save", SAVES / f"{name}.save", ignore=left_out)
         outputs = {kind: run(sys.argv[2], nscf_input(kind), folder) for kind in TETRAHEDRA}
     levels = {kind: float(re.findall(r"Fermi energy is +(\S+)", text)[0]) for kind, text in outputs.items()}
     (SAVES / "fermi_levels.json").write_text(json.dumps(levels) + "\n")

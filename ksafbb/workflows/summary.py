@@ -11,7 +11,7 @@ _ATTRIBUTES = (
     "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
     "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials",
     "missing_pseudopotentials", "ecut", "ecut_density", "occupation_matrices", "mo_energy", "mo_occ",
-    "history", "is_metal", *OF_SLAB,
+    "history", "penalty", "is_metal", *OF_SLAB,
 )  # fmt: skip
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.io.cube import read_cube_data
-from pw_jobs import figures, in_xml, run
+from pw_jobs import copy_of_pw_x, figures, in_xml, run
 from spinor_chains import BANDS, CHAINS, POINTS, at_points, chain, levels_in, of_scf
 from systems import upf_files
 
@@ -70,6 +70,20 @@ def test_saved_spinors_that_symmetry_gives_are_those_that_are_solved(name):
     for k, states in enumerate(turned):
         lowest = solved.orbitals(0, k).values[:6].reshape(6, -1)
         assert np.linalg.lstsq(lowest.T, states.T)[1].max() < 1e-5
+
+
+def test_pw_xs_density_with_paw_and_u_gives_its_levels_and_is_the_one_that_we_save():
+    job = copy_of_pw_x("spinors")
+    theirs = SavedJob.read(Path("spinors.save"))
+    density, orbitals = theirs.density(True, True), theirs.orbitals(0, 0).values[:2].reshape(2, -1)
+    run(at_points(job, "bands", theirs.kpoints[:2].tolist()))
+    ours = SavedJob.read(Path("spinors.save"))
+    assert ours.levels[0, :, :8] == pytest.approx(theirs.levels[0, :2, :8], abs=5e-5)
+    assert np.linalg.lstsq(ours.orbitals(0, 0).values[:2].reshape(2, -1).T, orbitals.T)[1].max() < 1e-6
+    assert "initial density is read" in run(job.replace("conv_thr", "startingpot='file', conv_thr"))
+    saved = SavedJob.read(Path("spinors.save")).density(True, True)
+    assert saved.hubbard == pytest.approx(density.hubbard, abs=2e-3)
+    assert saved.paw == pytest.approx(density.paw, abs=5e-3)
 
 
 def test_the_force_theorem_turns_a_collinear_magnetisation():
