@@ -41,6 +41,7 @@ from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..physics.model import Model
 from ..physics.settings import Settings
+from ..terms.exact_exchange import pair_cutoff
 from .density import waves_at
 
 SMEARINGS = {"gaussian": "gaussian", "methfessel-paxton": "mp", "cold": "mv", "fermi": "fd"}
@@ -156,19 +157,19 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
     )
 
 
-def _exchange(ks: KohnSham) -> Exchange | None:
+def describe_exchange(ks: KohnSham) -> Exchange | None:
+    """Describe the exact exchange of a hybrid."""
     settings, share = ks.basis.settings, ks.model.functional.exact
     if share is None:
         return None
     divergence = settings.exxdiv or "gygi-baldereschi"
-    extrapolates = settings.gamma_extrapolation
     return Exchange(
         settings.exchange_mesh,
-        float(settings.ecut_exchange or settings.density_cutoff),
+        float(pair_cutoff(ks.model, settings)),
         float(share[0] + share[1]),
         float(share.omega),
         "vcut_spherical" if divergence == "spherical" else divergence,
-        divergence == "gygi-baldereschi" if extrapolates is None else extrapolates,
+        settings.extrapolates,
     )
 
 
@@ -194,7 +195,7 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
         hubbard_v=_hubbard_v(model),
         d3=model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
-        exchange=_exchange(ks),
+        exchange=describe_exchange(ks),
         sawtooth=Sawtooth(*ks.terms.dipole.sawtooth) if ks.terms.dipole else None,
         isolated=settings.isolated,
     )
