@@ -1,12 +1,7 @@
 """`relax`: moves the atoms, and if asked the cell, until no force is left."""
 
-import json
-import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +11,7 @@ from ..core import checks
 from ..core.convert import BOHR, set_moments
 from ..io import atomic
 from ..io.checkpoint import file
-from ..io.checkpoint.origin import describe_guess
 from ..io.checkpoint.stopping import Stopped
-from ..io.reuse import Start
 from ..io.structures.constraints import check_constraints
 from ..io.task import Task
 from ..parallel.processes import failing_together, world
@@ -36,6 +29,7 @@ from .relaxation.strains import free_strains
 from .relaxation.surface import Surface
 from .request import FileName, FileNames, Request, given
 from .saving import Saving
+from .series import start_of, take_up_checkpoint, warning_once
 from .solve import uses_plane_waves
 from .summary import OF_SLAB, summarise
 from .system import System
@@ -135,23 +129,6 @@ def _goal(start: Atoms, asked: RelaxOptions, task: Task) -> Goal:
     return Goal(fmax, max_steps, strains, smax * units.GPa, pressure * units.GPa, change)
 
 
-@contextmanager
-def _warning_once() -> Iterator[None]:
-    """Show each warning once, though every geometry repeats it with other numbers."""
-    show, seen = warnings.showwarning, set()
-
-    def show_new(message: Warning | str, *details: Any) -> None:
-        if (text := re.sub(r"[\d.]+", "", str(message))) not in seen:
-            seen.add(text)
-            show(message, *details)
-
-    warnings.showwarning = show_new  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
-
-
 class _Run:
     """One run of a relaxation. Construction checks all input, and finds out where the run begins."""
 
@@ -176,7 +153,8 @@ class _Run:
         in_effect = {**cutoff, **setup.chosen, **setup.given, **given(asked._asdict())}
         self._files = RelaxationFiles(request, self._start, in_effect, inputs_of(request, mean_field))
         self._saving = Saving(mean_field, task, request.time_limit, self._files.outputs.rescue)
-        self._identity = identity_of(system.content, self._start, request.options, self._goal, mean_field)
+        of_cell = self._goal.strains, self._goal.pressure
+        self._identity = identity_of(system.content, self._start, request.options, mean_field, *of_cell)
         earlier = self._find_start(mean_field, task)
         request.listener.prepared(setup)
         self._surface = Surface(mean_field, self._start, self._goal.strains, symmetric)
@@ -190,11 +168,10 @@ class _Run:
             saver.relaxation = self._identity.whole
         self._owns_checkpoint = origin is not None and origin.relaxation == self._identity.whole
         self._has_untagged_checkpoint = origin is not None and origin.relaxation is None
-        starts = mean_field.starts if isinstance(mean_field.starts, int) else 1
-        start = Start(describe_guess(mean_field.init_guess, saver.files if saver else ()), starts)
+        start = start_of(mean_field, saver)
         is_superseded = task.positions_from_file and chain.has_earlier_job(task) and not self._owns_checkpoint
         earlier = self._files.claim(self._identity, start, is_superseded)
-        if earlier and earlier.work.start.starts not in (None, starts):  # it goes on as it began
+        if earlier and earlier.work.start.starts not in (None, start.starts):  # it goes on as it began
             mean_field.starts = earlier.work.start.starts
         if earlier and earlier.steps and task.positions_from_file:
             earlier.steps[0].on(self._start)
@@ -215,22 +192,7 @@ class _Run:
             is_plane_waves = self._plane_waves and file.read_together(moved)[0] == checkpointing.KIND
             if is_plane_waves and checkpointing.saved_problem(moved)[0].symbols == mean_field.structure.symbols:
                 mean_field.init_guess = moved
-        if not saver or not self._owns_checkpoint or self._is_in_search(saver.path):
-            return False
-        problem = None
-        if self._plane_waves:
-            structure, settings = checkpointing.saved_problem(saver.path)
-            problem = structure, replace(settings, external=mean_field.settings.external)  # which may be a function
-        self._surface.follow(problem)
-        saver.follows, mean_field.init_guess = True, saver.path
-        return True
-
-    def _is_in_search(self, checkpoint: Path) -> bool:
-        """Tell whether a checkpoint holds a geometry that may not yet have chosen among its starts."""
-        if self._plane_waves:
-            return checkpointing.has_starts_left(checkpoint)
-        _, (controls,) = file.read(checkpoint, "controls")
-        return json.loads(controls)["starts"] not in ("auto", 1)
+        return bool(saver and self._owns_checkpoint and take_up_checkpoint(self._surface, saver))
 
     def _record(self, steps: list[Step]) -> None:
         mean_field = self._surface.mean_field
@@ -244,7 +206,7 @@ class _Run:
         relaxation, mean_field, listener = self._relaxation, self._surface.mean_field, self._request.listener
         listener.relaxing(self._goal, list(relaxation.steps), self._files.outputs.paths.get("json"))
         try:
-            with _warning_once(), self._saving.watching(mean_field, listener.iteration):
+            with warning_once(), self._saving.watching(mean_field, listener.iteration):
                 failure = relaxation.run(self._record, self._has_orbitals)
                 if failure and mean_field.converged:
                     relaxation.return_to(best_step(relaxation.steps, self._goal))

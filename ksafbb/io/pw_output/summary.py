@@ -68,7 +68,7 @@ def _figures(control: Control, setup: Setup) -> Iterator[str]:
         yield f"{kind} calculation with{'' if method.spin_orbit else 'out'} spin-orbit"
     if method.exchange:
         yield f"EXX-fraction              = {method.exchange.fraction:12.2f}"
-    if "relax" in control.calculation:
+    if control.calculation in ("relax", "vc-relax", "md"):
         yield f"nstep                     = {control.max_steps:12d}"
     if method.hubbard_projectors:
         yield from _hubbard_parameters(crystal, method)

@@ -42,6 +42,8 @@ def _last_frame(data: bytes) -> tuple[Atoms, int]:
         pbc=header.pbc,
         magmoms=frame.get("magmoms"),
         charges=frame.get("charges"),
+        masses=header.get("masses"),
+        momenta=frame.get("momenta"),
         info=frame.get("info"),
     )
     if labels := atoms.info.pop(LABEL_COLUMN, None):

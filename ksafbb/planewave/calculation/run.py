@@ -15,7 +15,7 @@ from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import state_size
 from ...io.checkpoint.stopping import Stopped
 from ...io.reuse import Start
-from ...stiefel.algebra import Blocks, is_single
+from ...stiefel.algebra import Blocks, in_single, is_single
 from ...stiefel.loop import Loop, Outcome
 from ...stiefel.method import Method
 from ...stiefel.state import Evaluation, State
@@ -23,6 +23,7 @@ from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED, first_guess
+from ..guess.extrapolation import Snapshot
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..solvers import direct, exchange_loop, scf
@@ -46,6 +47,8 @@ class Solution(NamedTuple):
     feasibility: float
     soft: SoftStates | None
     corrections: Blocks | None
+    snapshot: Snapshot | None
+    is_on_trajectory: bool
 
 
 def _init_guess(controls: Controls, settings: Settings) -> Any:
@@ -94,7 +97,8 @@ class Run:
         self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
         self._search = {"search": search} if search else {}
-        self._in_series = scanning and self._solver == "afbb" and not controls.max_memory and not ks.model.is_ensemble
+        self._keeps_history, self._is_on_trajectory = scanning and not controls.max_memory, False
+        self._in_series = self._keeps_history and self._solver == "afbb" and not ks.model.is_ensemble
 
     def _begin(self, resuming: bool) -> None:
         """Take the state from the checkpoint, or else make it from a guess."""
@@ -114,6 +118,11 @@ class Run:
         self._objective.soft, self._objective.corrections = guess.soft, guess.corrections
         point = self._objective.point(guess.orbitals, guess.levels)
         self._state = State(self._objective.with_precision(point, single=not plain))
+        self._is_on_trajectory = guess.is_on_trajectory
+        if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
+            self._in_series = True  # a metal's pairs serve only after such short moves
+        for term in self._ks.terms.density if guess.is_on_trajectory else ():
+            term.expects_forces = True
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
@@ -137,6 +146,10 @@ class Run:
             self._saver.save(state_size(self._state), build)
         else:
             build()
+
+    def _is_end_worth_saving(self) -> bool:
+        saver, size = self._saver, state_size(self._state)
+        return saver is not None and (not saver.skips_ends or self._world.on_first(lambda: saver.is_due(size)))
 
     def _solve(self, report: Callable[[State, float], None]) -> Outcome:
         state, controls, saver = self._state, self._controls, self._saver
@@ -176,7 +189,15 @@ class Run:
             return exchange_loop.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe)
+        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, self._is_on_trajectory)
+
+    def _snapshot(self, orbitals: Orbitals, details: Details) -> Snapshot | None:
+        """Keep what later geometries are extrapolated from."""
+        if not self._keeps_history:
+            return None
+        model, pairs = self._ks.model, zip(orbitals.coefficients, self._ks.basis.stacks, strict=True)
+        levels = details.filling.levels if details.filling and model.smearing else None
+        return Snapshot(model.structure.fractions, [in_single(x[..., : stack.bands]) for x, stack in pairs], levels)
 
     def execute(self, resuming: bool, report: Callable[[State, float], None]) -> Solution:
         """Run the solver. `report` gets each step, and its energy's rounding error if that is in single precision."""
@@ -190,12 +211,14 @@ class Run:
         objective.soft = objective.soft if self._in_series else None
         if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
             self._gap_check.examine(objective, state, evaluation)
-        if self._saver and stop is not Stop.MAX_ITERATIONS:
+        if stop is not Stop.MAX_ITERATIONS and self._is_end_worth_saving():
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
-            state.secants.rotate(objective.space.map(lambda c, x, y: c.gram(x, y), state.point, orbitals.coefficients))
+            pairs = state.point[: len(ks.constraints)], orbitals.coefficients
+            state.secants.rotate(objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
+        snapshot = self._snapshot(orbitals, details)
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands
         if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x
@@ -212,4 +235,6 @@ class Run:
             feasibility,
             objective.soft,
             objective.corrections,
+            snapshot,
+            self._is_on_trajectory,
         )

@@ -8,7 +8,7 @@ from ...core.convert import BOHR
 from ...io.checkpoint.stopping import Stopped, StopRequest
 from ...io.pw_input import PwInput, atoms_of
 from ...io.pw_input.control import control_of
-from ...io.pw_output import frame, ions
+from ...io.pw_output import dynamics, frame, ions
 from ...io.pw_save import folder
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.reader import SavedJob
@@ -19,6 +19,8 @@ from ...planewave.calculation.mean_field import PlaneWaveKS
 from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import start
 from ..chain import geometry_to_take
+from ..dynamics.protocol import DynamicsOptions
+from ..dynamics.run import run_dynamics
 from ..job import run_ground_state
 from ..relax import RelaxOptions, run_relaxation
 from ..request import FileNames, Request
@@ -27,7 +29,7 @@ from .levels import run_levels
 from .outdir import Outdir, check_atoms, density_in
 from .transcript import Transcript, Write
 
-_CALCULATIONS = ("scf", "nscf", "bands", "relax", "vc-relax")
+_CALCULATIONS = ("scf", "nscf", "bands", "relax", "vc-relax", "md")
 _RESTART = "restart_mode='restart'"
 
 
@@ -69,6 +71,9 @@ class _Job:
         has_steps = goes_on and "relax" in self._control.calculation and outdir.has_later_steps()
         if not has_steps and not (goes_on and newest == outdir.checkpoint):
             outdir.forget_relaxation()
+        if self._control.calculation == "md" and task.restart and task.positions_from_file and outdir.has_trajectory():
+            return task
+        outdir.remove(outdir.journal)
         if newest == outdir.checkpoint:
             return task
         outdir.remove(outdir.checkpoint)  # it is older, and the run would go on from it
@@ -126,6 +131,17 @@ class _Job:
             mean_field = run_ground_state(request)
             export, state = transcript.finish_geometry(mean_field, must_converge)
             status = Status.DONE if state.converged or not must_converge else Status.ELECTRONS_NOT_CONVERGED
+        elif control.calculation == "md":
+            warnings.filterwarnings("ignore", "the trajectory is not complete")  # its remedy is `ksafbb run`'s
+            moved = run_dynamics(request, DynamicsOptions(plots=False))
+            if moved.stop:
+                raise Stopped(f"{moved.stop.cause}: {_RESTART} goes on with the trajectory")
+            export, state = transcript.finish_geometry(moved.mean_field)
+            if control.full_accuracy:
+                export.refine()
+            relaxation = Relaxation(transcript.steps, moved.completed)
+            status = Status.DONE if moved.completed else Status.ELECTRONS_NOT_CONVERGED
+            self._write(dynamics.ENDS * moved.completed)
         else:
             warnings.filterwarnings("ignore", "the relaxation has not converged")  # its remedy is `ksafbb run`'s
             relaxed = run_relaxation(request, RelaxOptions(plots=False))

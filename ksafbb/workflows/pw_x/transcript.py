@@ -6,10 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from ase import Atoms, units
 
+from ...core.convert import BOHR
 from ...core.structure import Structure
 from ...io.pw_input import PwInput
-from ...io.pw_output import electrons, frame, ions
+from ...io.pw_input.dynamics import TIME_UNIT
+from ...io.pw_output import dynamics, electrons, frame, ions
 from ...io.pw_output.summary import summary, symmetry_and_kpoints
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.record import Control, Crystal, GroundState, Setup
@@ -19,6 +22,9 @@ from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso.describe import conventions_of, describe, on_their_grid
 from ...symmetry.kpoints import KPoints
 from ..defaults import Setup as Prepared
+from ..dynamics.frame import Frame
+from ..dynamics.integrator import Integrator
+from ..dynamics.protocol import Protocol
 from ..relaxation.step import Step
 from ..request import Listener
 
@@ -32,7 +38,7 @@ def summary_of(control: Control, setup: Setup, ks: KohnSham) -> str:
 
 
 class Transcript(Listener):
-    """Hears a ground state or a relaxation on every process, and keeps what its prefix.save is to hold.
+    """Hears a ground state or a series of geometries on every process, and keeps what its prefix.save is to hold.
 
     Args:
         start: gives the mean field its first orbitals, and returns a line that says where they came from.
@@ -69,7 +75,8 @@ class Transcript(Listener):
         """Print the geometry, unless it is the summary's. A restarted relaxation may begin at another."""
         crystal = replace(self._first, positions=structure.positions, cell=structure.cell)
         if self.steps:
-            self._write(ions.move(self._control, self.steps, self._earlier_steps, crystal))
+            if self._control.calculation != "md":  # whose step has printed it
+                self._write(ions.move(self._control, self.steps, self._earlier_steps, crystal))
         elif not (
             np.allclose(crystal.positions, self._first.positions) and np.allclose(crystal.cell, self._first.cell)
         ):
@@ -145,6 +152,17 @@ class Transcript(Listener):
         self.finish_geometry(mean_field)
         self._earlier_steps = len(steps) - len(self.steps)
         self._write(ions.BEGINS if len(self.steps) == 1 else "")
+
+    def moving(self, start: Atoms, protocol: Protocol, with_stress: bool, earlier: int, journal: str | None) -> None:
+        self._protocol = protocol
+
+    def frame(self, frame: Frame, mean_field: Any, integrator: Integrator) -> None:
+        export, state = self.finish_geometry(mean_field)
+        crystal, protocol = export.setup.crystal, self._protocol
+        text = "" if frame.step else dynamics.beginning(crystal, protocol.temperature, protocol.timestep, TIME_UNIT)
+        following = replace(crystal, positions=integrator.next_positions(frame) / BOHR)
+        text += dynamics.move(self._control, frame.step + 1, frame.time + protocol.timestep, following)
+        self._write(text + dynamics.motion(frame.kinetic / units.Hartree, frame.temperature, state.free_energy))
 
     def relaxed(self, mean_field: PlaneWaveKS) -> None:
         """Print the final geometry. After a vc-relax pw.x solves that once more, and readers expect its results."""

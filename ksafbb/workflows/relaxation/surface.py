@@ -30,6 +30,11 @@ def _may_lower_symmetry(structure: Structure, settings: Settings) -> bool:
     return is_molecule or not keeps_parameters(structure, operations_of(structure), parameters).all()
 
 
+def on_fixed_kpoints(structure: Structure, settings: Settings) -> Settings:
+    """Return settings that sample this structure's k-points, whatever symmetry a later geometry has."""
+    return with_fixed_kpoints(structure, settings, bool(Functional(settings.xc).exact))
+
+
 class Surface:
     """Solves each geometry from the orbitals of the last, in atomic units.
 
@@ -49,9 +54,8 @@ class Surface:
         self._plane_waves = isinstance(self.mean_field, Scanner)
         if self._plane_waves:
             structure, settings = mean_field.structure, mean_field.settings
-            is_hybrid = bool(Functional(settings.xc).exact)
             settings = replace(settings, hubbard_v=with_listed_pairs(structure, settings.hubbard_v))
-            self.mean_field.redefine(structure, with_fixed_kpoints(structure, settings, is_hybrid))
+            self.mean_field.redefine(structure, on_fixed_kpoints(structure, settings))
 
     @property
     def is_searching(self) -> bool:

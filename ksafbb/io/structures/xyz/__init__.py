@@ -158,6 +158,10 @@ def _read_other_columns(atoms: Atoms, rows: list[_Row], columns: Columns, are_de
         honour_charges(atoms, _column(rows, columns.charge), "the atoms' charges")
     if columns.label is not None:
         atoms.new_array("species", np.array([row.words[columns.label][:40] for row in rows]))
+    if columns.mass is not None:
+        atoms.set_masses(_column(rows, columns.mass))
+    if columns.momentum and rows:
+        atoms.set_momenta(np.transpose([_column(rows, index) for index in columns.momentum]))
     if columns.free and rows:
         fixed = np.array([[row.words[index][0] in "Ff" for index in columns.free] for row in rows])
         fix(atoms, np.broadcast_to(fixed, (len(rows), 3)), along="xyz")
