@@ -89,6 +89,9 @@ class Projection:
 
     def __init__(self, ks: KohnSham, groups: Mapping[Any, Sequence[int]], over_star: bool = True) -> None:
         self.keys, self._shells = list(groups), _shells(ks)
+        free, kinds = ks.basis.free_atoms, ks.model.structure.kinds
+        norms = [free[kinds[orbital.atom]].shells[orbital.number].norm for orbital in atomic_orbitals(ks)]
+        self._scales = np.abs(norms, dtype=np.float32) ** -0.5  # some files' orbitals are not normalised
         self._sums = np.zeros((sum(shell.places.size for shell in self._shells), len(groups)))
         for column, places in enumerate(groups.values()):
             self._sums[places, column] = 1.0
@@ -123,6 +126,7 @@ class Projection:
 
     def shares(self, ks: KohnSham, spheres: Spheres, functions: Array, states: Array) -> Array:
         """Project states on the atomic orbitals in `functions`. Axes: (member, band, group)."""
+        functions = functions * self._scales.repeat(spheres.spinor)
         functions = with_own_radials(ks, spheres, functions) if ks.basis.settings.spin_orbit else functions
         algebra, weighted = ks.basis.layout.algebra, ks.projectors.weighted(spheres, functions)
         # To normalise the Bloch sums first would give another basis, with p character at the bottom of an s band.

@@ -3,6 +3,7 @@
 import functools
 import json
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -99,6 +100,17 @@ def test_populations_are_those_of_projwfc_x(result, name):
     valences = [{"Si": 4, "C": 4, "O": 6, "H": 1, "Fe": 16, "Ti": 12}[symbol] for symbol in mf.structure.symbols]
     theirs = [valence - expected[f"{atom} total charge"] for atom, valence in enumerate(valences)]
     assert mf.charges() == pytest.approx(theirs, abs=3e-4)
+
+
+def test_the_norm_of_a_files_orbital_does_not_count(jobs):
+    def tripled(found):
+        return found[1] + "\n" + "\n".join(str(3 * float(word)) for word in found[2].split()) + "\n"
+
+    text, count = re.subn(r"(<PP_CHI.2[^>]*>)([^<]*)", tripled, (jobs.parent / "pseudos" / "si_nc.upf").read_text())
+    (jobs.parent / "pseudos" / "si_tripled.upf").write_text(text)
+    (jobs / "tripled.in").write_text((JOBS / "carbide.in").read_text().replace("si_nc", "si_tripled"))
+    theirs = 4 - PW_X["carbide"]["populations"]["0 total charge"]
+    assert count == 1 and ksafbb.solve(jobs / "tripled.in").charges()[0] == pytest.approx(theirs, abs=3e-4)
 
 
 def test_a_dos_by_m_integrates_to_the_populations_of_projwfc_x(result):
