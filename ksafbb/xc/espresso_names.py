@@ -3,6 +3,7 @@
 import re
 
 from ..core.dispersion_names import X3LYP_OF_PW_X
+from .vdw_names import NONLOCAL_PARTS, VDW_FUNCTIONALS, join_nonlocal, split_nonlocal
 
 # Quantum ESPRESSO adds a gradient correction to a local part, and libxc's GGAs hold both: only these pairs translate.
 _EXCHANGE = {
@@ -21,6 +22,12 @@ _EXCHANGE = {
     ("SLA", "RW86"): "rpw86",
     ("SLA", "B86B"): "b86_mgc",
     ("SLA", "C09X"): "c09x",
+    ("SLA", "CX13"): "lv_rpw86",
+    ("SLA", "OBK8"): "optb88_vdw",
+    ("SLA", "OB86"): "optb86b_vdw",
+    ("SLA", "B86R"): "b86_r",
+    ("SLA", "W31X"): "df3_opt1",
+    ("SLA", "W32X"): "df3_opt2",
     ("SLA", "SOX"): "sogga",
     ("SLA", "Q2DX"): "q2d",
     ("SLA", "EVX"): "ev93",
@@ -104,13 +111,16 @@ _WHOLE_NAMES = _HYBRIDS | {
     "SCAN": "scan",
     "RSCAN": "rscan",
     "R2SCAN": "r2scan",
+    **{name.upper().replace("-", " "): name for name in VDW_FUNCTIONALS},
+    "BEEF": "beef-vdw",
 }
 # pw.x's indices of local exchange, local correlation, and the gradient correction of each.
 _INDEXED_TERMS = (
     {0: "NOX", 1: "SLA", 3: "RXC"},
     dict(enumerate(("NOC", "PZ", "VWN", "LYP", "PW", "WIG", "HL", "OBZ", "OBW", "GL"))),
     {0: "NOGX", 1: "B88", 2: "GGX", 3: "PBX", 4: "REVX", 6: "OPTX", 10: "PSX", 11: "WCX", 13: "RW86", 16: "C09X"}
-    | {17: "SOX", 19: "Q2DX", 21: "PW86", 22: "B86B", 25: "EVX", 44: "HHNX"},
+    | {17: "SOX", 19: "Q2DX", 21: "PW86", 22: "B86B", 25: "EVX", 44: "HHNX"}
+    | {23: "OBK8", 24: "OB86", 26: "B86R", 27: "CX13", 45: "W31X", 46: "W32X"},
     {0: "NOGC", 1: "P86", 2: "GGC", 3: "BLYP", 4: "PBC", 8: "PSC", 12: "Q2DC"},
 )
 _BY_INDICES: dict[tuple[int, ...], str] = {  # the functionals that are no sum of those terms
@@ -158,24 +168,37 @@ _UNLIKE_PW_X |= dict.fromkeys(("olyp", "optx", "hcth_120"), _FLAT_POINTS)
 def libxc_name(text: str) -> str:
     """Translate a name such as PBE, terms such as SLA PW PBX PBC, or numbers. A functional has one spelling."""
     words = re.findall(r"[^\s+_-]+", text.upper())
+    if len(words) > 1 and words[-1].lower() in NONLOCAL_PARTS and (semilocal := _from_terms(words[:-1])):
+        return join_nonlocal(semilocal, words[-1].lower())
     if len(words) == 5 and words[4] in (*_WHOLE_NAMES, "NONLC"):  # old UPF files repeat the short name
         words.pop()
     name = _WHOLE_NAMES.get(" ".join(words)) or _from_numbers(words) or _from_terms(words)
     if name is None:
         nonlocal_correlation = re.search("VDW|VV10|BEEF", text.upper())
-        cause = "nonlocal van der Waals correlation is" if nonlocal_correlation else "it is unknown or"
+        cause = "this form of nonlocal van der Waals correlation is" if nonlocal_correlation else "it is unknown or"
         raise ValueError(f"the functional {' '.join(text.split())!r:.80} cannot be used: {cause} unsupported")
     return name
 
 
 def espresso_name(xc: str) -> str:
     """Return Quantum ESPRESSO's name for a functional in PySCF's spelling. A hybrid's fractions are no part of it."""
-    name = xc.lower().replace(" ", "")
+    semilocal, part = split_nonlocal(xc)
+    if part and (name := join_nonlocal(semilocal, part)) in VDW_FUNCTIONALS:
+        return name.upper()
+    name = semilocal.lower().replace(" ", "")
+    if part:
+        name = next((parts for parts, usual in _USUAL_SPELLING.items() if usual == name), name)
+        return f"{_terms(name, xc)} {part.upper()}"
     name = _USUAL_SPELLING.get(name) or _SYNONYMS.get(name, name)
     short = [theirs for theirs, ours in _WHOLE_NAMES.items() if ours == name and theirs != "LDA"]
     short += [theirs for pattern, theirs in _SPELT_OUT.items() if re.fullmatch(pattern, name)]
     if short:
         return next((theirs for theirs in short if " " not in theirs), short[0].replace(" ", "-"))
+    return _terms(name, xc)
+
+
+def _terms(name: str, xc: str) -> str:
+    """Spell "exchange,correlation" as pw.x's four terms."""
     for (local_x, gradient_x), exchange in _EXCHANGE.items():
         for (local_c, gradient_c), correlation in _CORRELATION.items():
             if name == f"{exchange},{correlation}":

@@ -7,6 +7,9 @@ import numpy as np
 
 from ..stiefel.algebra import Array, is_single
 from .pbe import FAMILY
+from .vdw_kernels import KERNELS
+from .vdw_names import split_nonlocal
+from .vdw_partners import PARTNERS
 
 _FADING = 2e-6  # electrons / bohr^3: pw.x turns its GGAs off at half of it
 _VACUUM = 1e-8  # electrons / bohr^3, below which tau is noise and a meta-GGA fades out
@@ -31,7 +34,7 @@ def _classify(xc: str) -> tuple[str, ExactShare | None]:
     check_functional(xc)
     for need, needed in {
         "a dispersion correction that comes with other changes": dispersion_of(xc),
-        "nonlocal correlation": libxc.is_nlc(xc),
+        "VV10's nonlocal correlation (rvv10 is the form for plane waves)": libxc.is_nlc(xc),
     }.items():
         if needed:
             raise ValueError(
@@ -107,15 +110,20 @@ class _LdaTable:
 
 
 class Functional:
-    """Evaluates the semilocal part of a functional: an LDA, a GGA or a meta-GGA.
+    """Evaluates the semilocal part of a functional: an LDA, a GGA or a meta-GGA. It names any other part.
 
     A core correction or an augmentation can make the density negative. As in pw.x, e(-n) is then -e(n). Some GGAs would
     jump there, so where the density is `signed` their gradient fades out as it nears zero.
     """
 
     def __init__(self, xc: str, signed: bool = False) -> None:
-        self._kind, self.exact = _classify(xc)
-        self._xc, self.own = xc, FAMILY.get(xc.lower())
+        self._xc, nonlocal_part = split_nonlocal(xc)
+        self.nonlocal_kernel = KERNELS[nonlocal_part] if nonlocal_part else None
+        partner = PARTNERS.get(self._xc) if nonlocal_part else None
+        self._kind, self.exact = ("GGA", None) if partner else _classify(self._xc)
+        if nonlocal_part and (self._kind != "GGA" or self.exact):
+            raise ValueError(f"the functional {xc!r} is unsupported: nonlocal correlation goes with a plain GGA alone")
+        self.own = partner or FAMILY.get(self._xc.lower())
         self.uses_gradient, self.uses_tau = self._kind in ("GGA", "MGGA"), self._kind == "MGGA"
         self._fades = signed and self._kind == "GGA" and not self.own
         self.is_lda = self._kind == "LDA" and not self.exact

@@ -7,6 +7,7 @@ from pyscf.dft import libxc
 from pyscf.scf import dispersion
 
 from ..core.checks import suggestion
+from .vdw_names import VDW_FUNCTIONALS, split_nonlocal
 
 _HAS_ENERGY = 1  # libxc's XC_FLAGS_HAVE_EXC
 
@@ -26,7 +27,7 @@ def _parts(xc: str) -> libxc.XCFunctionalCache:
     try:
         return registered or libxc.XCFunctionalCache(xc)
     except (KeyError, ValueError, IndexError, AssertionError, RuntimeError, NotImplementedError):
-        names = [name.lower() for name in (*libxc.XC_ALIAS, *libxc.XC_CODES)]
+        names = [name.lower() for name in (*libxc.XC_ALIAS, *libxc.XC_CODES, *VDW_FUNCTIONALS)]
         raise ValueError(f"PySCF knows no functional {xc!r}{suggestion(xc.lower(), names)}") from None
 
 
@@ -34,6 +35,8 @@ def check_functional(xc: object) -> None:
     """Refuse a functional that is unknown, has no energy, or needs the density's Laplacian."""
     if not isinstance(xc, str) or not xc.strip(" ,"):
         raise ValueError(f"xc must name a functional, such as 'pbe', not {xc!r}")
+    if split_nonlocal(xc)[1]:
+        raise ValueError(f"the nonlocal correlation of {xc!r} needs plane waves: a Gaussian basis has VV10's alone")
     dispersion_of(xc)
     functional, library = _parts(xc), libxc._itrf
     info_of = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(("xc_func_get_info", library))

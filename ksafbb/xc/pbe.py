@@ -11,7 +11,7 @@ import numpy as np
 from ..stiefel.algebra import Array, is_single
 
 _KAPPA, _GAMMA = 0.804, (1 - math.log(2)) / math.pi**2
-_SLATER, _FERMI = -0.75 * (3 / math.pi) ** (1 / 3), (3 * math.pi**2) ** (1 / 3)  # e_x and k_F, over n^(1/3)
+SLATER, FERMI = -0.75 * (3 / math.pi) ** (1 / 3), (3 * math.pi**2) ** (1 / 3)  # e_x and k_F, over n^(1/3)
 _RADIUS = (3 / (4 * math.pi)) ** (1 / 3)  # r_s n^(1/3)
 # Perdew and Wang's fits (PRB 45, 13244, 1992): A, alpha_1, and beta_1 to beta_4.
 _UNPOLARISED = 0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294
@@ -22,7 +22,7 @@ _SPIN_NORM = 2 ** (4 / 3) - 2
 _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
 
 
-def _cube_root(n: Array) -> Array:
+def cube_root(n: Array) -> Array:
     return np.exp(np.log(n) / 3)  # which NumPy vectorises, and cbrt not
 
 
@@ -41,6 +41,30 @@ def _perdew_wang(parameters: tuple[float, ...], radius: Array, root: Array) -> t
     return factor * logarithm, linear * logarithm - factor * (slope / series) / (series + 1)
 
 
+def gas_correlation(third: Array) -> tuple[Array, Array]:
+    """Return the electron gas's correlation energy per electron at n = third^3, and r_s times its slope by r_s."""
+    radius = _RADIUS / third
+    return _perdew_wang(_UNPOLARISED, radius, np.sqrt(radius))
+
+
+def polarised_gas_correlation(third: Array, shares: Array, roots: Array) -> tuple[Array, Array, Array]:
+    """Do as `gas_correlation` does, and add the slope by zeta. `shares` are 1 + zeta and 1 - zeta: `roots` cubed."""
+    radius, zeta = _RADIUS / third, shares[0] - 1
+    root = np.sqrt(radius)
+    uniform, slope = _perdew_wang(_UNPOLARISED, radius, root)
+    f, f_slope = (np.sum(shares * roots, axis=0) - 2) / _SPIN_NORM, 4 / 3 / _SPIN_NORM * (roots[0] - roots[1])
+    (polarised, polarised_slope), (stiff, stiff_slope) = (
+        _perdew_wang(p, radius, root) for p in (_POLARISED, _STIFFNESS)
+    )
+    cubed = zeta * zeta * zeta
+    fourth, stiff, stiff_slope = cubed * zeta, stiff / -_SPIN_CURVATURE, stiff_slope / -_SPIN_CURVATURE
+    excess = polarised - uniform - stiff
+    by_zeta = f_slope * (stiff + fourth * excess) + 4 * f * cubed * excess
+    uniform = uniform + f * (stiff + fourth * excess)
+    slope = slope + f * (stiff_slope + fourth * (polarised_slope - slope - stiff_slope))
+    return uniform, slope, by_zeta
+
+
 class Pbe(NamedTuple):
     mu: float
     beta: float
@@ -48,12 +72,12 @@ class Pbe(NamedTuple):
 
     def _exchange(self, n: Array, third: Array, sigma: Array) -> tuple[Array, Array, Array]:
         """Return the exchange energy per electron, and the slopes of the energy density by n and by sigma."""
-        scale, slater = 1 / (n * third), (1 - self.exact) * _SLATER
-        x = (self.mu / _KAPPA / (4 * _FERMI**2)) * (sigma * scale) * scale  # mu s^2 / kappa
+        scale, slater = 1 / (n * third), (1 - self.exact) * SLATER
+        x = (self.mu / _KAPPA / (4 * FERMI**2)) * (sigma * scale) * scale  # mu s^2 / kappa
         inverse, uniform = 1 / (1 + x), slater * third
         energy, square = uniform * (1 + _KAPPA - _KAPPA * inverse), inverse * inverse
         by_n = 4 / 3 * energy - (8 / 3 * _KAPPA) * uniform * (x * square)
-        return energy, by_n, (slater * self.mu / (4 * _FERMI**2)) * scale * square
+        return energy, by_n, (slater * self.mu / (4 * FERMI**2)) * scale * square
 
     def _gradient_term(
         self, n: Array, third: Array, sigma: Array, uniform: Array, phi: Array | float
@@ -62,7 +86,7 @@ class Pbe(NamedTuple):
 
         They are dH/d(uniform), t^2 dH/d(t^2) and n dH/d(sigma). `uniform` is the electron gas's correlation energy.
         """
-        cube, scale = _GAMMA * phi * phi * phi, (math.pi / (16 * _FERMI) / (phi * phi)) / (n * third)
+        cube, scale = _GAMMA * phi * phi * phi, (math.pi / (16 * FERMI) / (phi * phi)) / (n * third)
         t_squared, w = sigma * scale / n, np.exp(uniform / -cube) - 1
         y = np.minimum((self.beta / _GAMMA) * t_squared / w, 1e6 if is_single(n) else 1e30)  # A t^2
         rising = y * (1 + y)
@@ -82,28 +106,17 @@ class Pbe(NamedTuple):
         """Return the energy per electron, de/dn and de/d(sigma), as libxc does but with the point on the last axis."""
         density = np.maximum(density, 1e-9 if is_single(density) else 1e-15)
         n = density.sum(axis=0)
-        third = _cube_root(n)
-        radius = _RADIUS / third
-        root = np.sqrt(radius)
-        uniform, slope = _perdew_wang(_UNPOLARISED, radius, root)
+        third = cube_root(n)
         if len(density) == 1:
+            uniform, slope = gas_correlation(third)
             exchange, by_n, by_sigma = self._exchange(n, third, sigma[0])
             h, by_uniform, by_t, correlation_by_sigma = self._gradient_term(n, third, sigma[0], uniform, 1.0)
             by_n += uniform + h - slope / 3 * (1 + by_uniform) - 7 / 3 * by_t
             return exchange + uniform + h, by_n[None], (by_sigma + correlation_by_sigma)[None]
         shares = 2 * density / n  # 1 + zeta and 1 - zeta
-        roots, zeta = _cube_root(shares), shares[0] - 1
+        roots = cube_root(shares)
         exchange, by_n, by_own = self._exchange(2 * density, roots * third, 4 * sigma[::2])
-        f, f_slope = (np.sum(shares * roots, axis=0) - 2) / _SPIN_NORM, 4 / 3 / _SPIN_NORM * (roots[0] - roots[1])
-        (polarised, polarised_slope), (stiff, stiff_slope) = (
-            _perdew_wang(p, radius, root) for p in (_POLARISED, _STIFFNESS)
-        )
-        cubed = zeta * zeta * zeta
-        fourth, stiff, stiff_slope = cubed * zeta, stiff / -_SPIN_CURVATURE, stiff_slope / -_SPIN_CURVATURE
-        excess = polarised - uniform - stiff
-        by_zeta = f_slope * (stiff + fourth * excess) + 4 * f * cubed * excess
-        uniform = uniform + f * (stiff + fourth * excess)
-        slope = slope + f * (stiff_slope + fourth * (polarised_slope - slope - stiff_slope))
+        uniform, slope, by_zeta = polarised_gas_correlation(third, shares, roots)
         cubes = shares * shares * shares
         softened = np.exp(np.log(cubes + _EMPTY_SPIN**3) / -9)  # share^(-1/3), but finite for an empty spin
         phi_slopes = softened * (1 - cubes / (cubes + _EMPTY_SPIN**3) / 3) / 2

@@ -7,7 +7,8 @@ from ase import units
 
 from ...core import checks
 from ...core.dispersion_names import X3LYP_OF_PW_X
-from ...xc.espresso_names import libxc_name
+from ...xc.espresso_names import espresso_name, libxc_name
+from ...xc.vdw_names import split_nonlocal
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
 
@@ -94,6 +95,8 @@ def _functional(xc: str) -> str:
     """Return the name that pw.x has for a functional."""
     if xc.lower() == X3LYP_OF_PW_X:
         return "x3lyp"
+    if split_nonlocal(xc)[1]:
+        return espresso_name(xc).lower()
     if xc.lower() == "x3lyp":
         raise ValueError("pw.x's X3LYP is another functional than xc='x3lyp'")
     for name in (xc, *_NAMES_OF_FUNCTIONALS):

@@ -18,6 +18,7 @@ from ..terms.ion_ion import IonIon
 from ..terms.kinetic import Kinetic
 from ..terms.local_pseudopotential import LocalPseudopotential
 from ..terms.meta_gga import MetaGga
+from ..terms.nonlocal_correlation import NonlocalCorrelation
 from ..terms.nonlocal_pseudopotential import NonlocalPseudopotential
 from ..terms.paw import PawOneCentre
 from ..terms.xc import ExchangeCorrelation, PbeStandIn
@@ -31,6 +32,7 @@ TERMS: tuple[type[Term], ...] = (
     External,
     Dipole,
     ExchangeCorrelation,
+    NonlocalCorrelation,
     Hubbard,
     MetaGga,
     Augmentation,

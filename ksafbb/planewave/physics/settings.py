@@ -17,6 +17,7 @@ from ...pseudo.folder import Hint
 from ...symmetry.kpoints import mesh_for_spacing
 from ...xc.espresso_names import difference_from_pw_x, libxc_name
 from ...xc.functional import Functional
+from ...xc.vdw_names import split_nonlocal
 
 DEFAULT_XC = "lda,vwn"
 _LOOKS_LIKE_EV = 200.0  # hartree; the hardest potentials converge below this
@@ -93,12 +94,15 @@ def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str)
 def _same_functional(first: str, second: str) -> bool:
     """Tell whether a file made with `first` suits a run with `second`.
 
-    Hybrids and meta-GGAs have no tables of their own, and PBE's are the usual choice for them.
+    Hybrids, meta-GGAs and nonlocal correlation have no tables of their own, and PBE's are the usual choice for them.
     """
     if first.lower() == second.lower():
         return True
-    if first == "pbe" and ((run := Functional(second)).exact or run.uses_tau):
+    run = Functional(second)
+    if first == "pbe" and (run.exact or run.uses_tau or run.nonlocal_kernel):
         return True
+    if run.nonlocal_kernel or split_nonlocal(first)[1]:
+        return split_nonlocal(first) == split_nonlocal(second)
     from pyscf.dft import libxc  # slow to import
 
     if libxc.xc_type(first) == libxc.xc_type(second) == "LDA":  # fits of the same data

@@ -25,7 +25,7 @@ class ExchangeCorrelation(DensityTerm):
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
-        return not model.functional.uses_tau
+        return not (model.functional.uses_tau or model.functional.nonlocal_kernel)
 
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
@@ -79,6 +79,10 @@ class ExchangeCorrelation(DensityTerm):
         )
         return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
 
+    def _stretch(self, variables: Array) -> Array | float:
+        """Return the part of dE/d(strain) that comes neither from the variables nor from the volume."""
+        return 0.0
+
     def _add_potential(self, derivatives: Array, potential: PotentialSum) -> None:
         potential.values += derivatives[:, 0]
         if self._vectors is not None:
@@ -104,6 +108,7 @@ class ExchangeCorrelation(DensityTerm):
             [d.reshape(len(d), -1) @ v.reshape(len(v), -1).T for d, v in pairs], axis=0
         )
         strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
+        strain += self._stretch(variables)
         if not self._core:
             return Derivatives(strain=strain)
         self._add_potential(derivatives, potential := PotentialSum(density))

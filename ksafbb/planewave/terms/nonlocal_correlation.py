@@ -1,0 +1,152 @@
+"""Adds the nonlocal correlation of vdW-DF and rVV10, by Román-Pérez and Soler's method (PRL 103, 096102, 2009).
+
+With the fields theta_m = w T_m(x) of `xc/vdw_kernels.py`, the double integral becomes a sum of convolutions:
+E = volume / 2 sum_G theta_m(G)* K_mn(|G|) theta_n(G).
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ...parallel.threads import bounded_slices
+from ...stiefel.algebra import Array, as_real
+from ...xc.vdw_kernels import Scales, kernel_spline
+from ..basis.plane_wave_basis import PlaneWaveBasis
+from ..basis.projectors import Projectors
+from ..fields.grid import Grid
+from ..fields.precision import Precisions
+from ..physics.model import Model
+from .base import Memory
+from .xc import ExchangeCorrelation
+
+_CHUNK = 1 << 14  # points
+_WAVES = 1 << 10  # that meet the kernel at a time
+
+
+class _Convolution:
+    """Multiplies the fields' waves by K(|G|). They are sorted by |G|, so that neighbours share one cubic of K."""
+
+    def __init__(self, grid: Grid, table: str) -> None:
+        knots, cubics = kernel_spline(table)
+        lengths = np.sqrt(grid.g_squared[grid.sphere])
+        if lengths.max() > knots[-1]:
+            raise ValueError(f"nonlocal correlation is tabulated up to ecut_density={knots[-1] ** 2 / 2:.0f}")
+        self._grid, self._order = grid, np.argsort(lengths)
+        self._places, self._lengths = np.flatnonzero(grid.sphere)[self._order], lengths[self._order]
+        starts = np.append(np.searchsorted(self._lengths, knots[:-1]), len(lengths))
+        self._pieces = [  # of the real and imaginary parts, side by side
+            (interval, slice(2 * first, 2 * min(first + _WAVES, end)))
+            for interval, (start, end) in enumerate(pairwise(starts))
+            for first in range(start, end, _WAVES)
+        ]
+        self._beyond_knot = Precisions(np.repeat(self._lengths - np.repeat(knots[:-1], np.diff(starts)), 2))
+        self._cubics = Precisions(cubics)
+        self.count = cubics.shape[-1]  # of fields
+
+    def waves(self, field: Array) -> Array:
+        return self._grid.to_fourier(field.reshape(self._grid.mesh)).take(self._places)
+
+    def values(self, waves: Array) -> Array:
+        whole = np.zeros(self._grid.sphere.shape, waves.dtype)
+        whole.reshape(-1)[self._places] = waves
+        return self._grid.to_real(whole).ravel()
+
+    def _times(self, polynomials: Array, waves: Array) -> Array:
+        """Multiply waves (field, wave) by matrices that are polynomials in |G|, with axes (interval, power, m, n)."""
+        result, beyond = np.empty_like(waves), self._beyond_knot.like(waves)
+        parts, out = as_real(waves), as_real(result)
+        for interval, piece in self._pieces:
+            *lower, total = polynomials[interval] @ parts[:, piece]
+            for term in reversed(lower):
+                total *= beyond[piece]
+                total += term
+            out[:, piece] = total
+        return result
+
+    def __call__(self, waves: Array) -> Array:
+        return self._times(self._cubics.like(waves), waves)
+
+    def stretch(self, waves: Array) -> Array:
+        """Return what the change of |G| adds to dE/d(strain)."""
+        slopes = self._times(self._cubics.double[:, 1:] * np.arange(1, 4)[:, None, None], waves.astype(complex))
+        weights = np.zeros(self._grid.sphere.shape)
+        weights.reshape(-1)[self._places] = np.sum((waves.conj() * slopes).real, axis=0) / (self._lengths + 1e-100)
+        return -self._grid.volume / 2 * self._grid.second_moment(weights)
+
+
+def _chebyshev(first: Array, x: Array, count: int) -> Iterator[Array]:
+    """Yield `first` times T_m(x), for m below `count`."""
+    twice, lower, upper = 2 * x, first, first * x
+    yield lower
+    yield upper
+    for _ in range(count - 2):
+        lower, upper = upper, twice * upper - lower
+        yield upper
+
+
+def _series(amounts: list[Array], x: Array) -> tuple[Array, Array]:
+    """Sum amounts_m T_m(x) and its slope by x, by Clenshaw's recurrence."""
+    twice, value, older = 2 * x, amounts[-1], 0 * x
+    slope, older_slope = older, older
+    for amount in amounts[-2:0:-1]:
+        slope, older_slope = twice * slope - older_slope + value, slope  # half the slope of `value`
+        value, older = twice * value - older + amount, value
+    return x * value - older + amounts[0], value + twice * slope - 2 * older_slope
+
+
+class NonlocalCorrelation(ExchangeCorrelation):
+    """Applies a GGA together with nonlocal correlation. The two share the density's gradient and the core charges."""
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return model.functional.nonlocal_kernel is not None
+
+    @classmethod
+    def memory(cls, basis: PlaneWaveBasis) -> Memory:
+        return Memory(grids=super().memory(basis).grids + 26 + 2 * basis.model.spin.components)
+
+    def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
+        super().__init__(basis, projectors)
+        assert basis.model.functional.nonlocal_kernel
+        self._kernel = basis.model.functional.nonlocal_kernel
+        self._convolution = _Convolution(basis.grid, self._kernel.table)
+        self._chunks = bounded_slices(basis.grid.size, _CHUNK)
+
+    def _felt(self, variables: Array) -> Array:
+        """Return the density and its gradient that the kernel depends on. Axes: (spin, variable, point)."""
+        flat = variables.reshape(*variables.shape[:2], -1)
+        return flat if self._kernel.feels_spin or len(flat) == 1 else flat.sum(axis=0, keepdims=True)
+
+    def _fields(self, felt: Array) -> tuple[list[Scales], Array]:
+        """Return the scales of each chunk of points, and the waves of the fields theta."""
+        fields = np.empty((self._convolution.count, self._grid.size), felt.dtype)
+
+        def fill(chunk: slice) -> Scales:
+            gradient = felt[:, 1:, chunk]
+            scales = self._kernel.scales(felt[:, 0, chunk], np.einsum("sxp,sxp->sp", gradient, gradient))
+            for field, values in zip(fields, _chebyshev(scales.weight, scales.x, len(fields)), strict=True):
+                field[chunk] = values
+            return scales
+
+        return self._layout.threads.map(fill, self._chunks), np.array([*map(self._convolution.waves, fields)])
+
+    def _pointwise(self, variables: Array) -> tuple[float, Array]:
+        energy, derivatives = super()._pointwise(variables)
+        felt, out = self._felt(variables), derivatives.reshape(*derivatives.shape[:2], -1)
+        all_scales, waves = self._fields(felt)
+        potentials = [*map(self._convolution.values, self._convolution(waves))]  # dE/d(theta_m)
+        constant = self._kernel.per_electron
+
+        def add(index: int) -> float:
+            chunk, scales = self._chunks[index], all_scales[index]
+            by_weight, by_x = _series([potential[chunk] for potential in potentials], scales.x)
+            by_x *= scales.weight
+            out[:, 0, chunk] += by_x * scales.x_by_n + (by_weight * scales.weight_by_n + constant)
+            out[:, 1:, chunk] += (2 * by_x * scales.x_by_sigma)[:, None] * felt[:, 1:, chunk]
+            return float(np.sum(by_weight * scales.weight) / 2 + constant * felt[:, 0, chunk].sum())
+
+        return energy + self._grid.element * sum(self._layout.threads.map(add, range(len(self._chunks)))), derivatives
+
+    def _stretch(self, variables: Array) -> Array:
+        return self._convolution.stretch(self._fields(self._felt(variables))[1])
