@@ -210,7 +210,7 @@ class AFBB(Calculator):
         if "forces" in properties:
             self.results["forces"] = forces_of(self.mean_field) * (units.Hartree / units.Bohr)
         if "stress" in properties:
-            if not isinstance(self.mean_field, Scanner) or self.mean_field.isolated:
+            if not isinstance(self.mean_field, Scanner) or self.mean_field.settings.is_molecule:
                 raise PropertyNotImplementedError("a molecule has no stress")
             stress = self.mean_field.stress() * (units.Hartree / units.Bohr**3)
             self.results["stress"] = full_3x3_to_voigt_6_stress(stress)

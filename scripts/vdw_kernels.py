@@ -78,7 +78,7 @@ def rvv10_in_space() -> tuple[np.ndarray, np.ndarray]:
 
 def transformed(kernel: np.ndarray) -> np.ndarray:
     """Take the kernel to Fourier space by the trapezoidal rule. Axes: (wave number, q, q')."""
-    weights = 4 * np.pi * RADII**2 * RADII[0] * np.where(RADII < RADII[-1], 1, 0.5)
+    weights = 4 * np.pi * RADII**2 * RADII[0] * np.where(RADII[-1] > RADII, 1, 0.5)
     return np.tensordot(np.sinc(np.outer(WAVE_NUMBERS, RADII) / np.pi) * weights, kernel, 1)
 
 

@@ -10,6 +10,7 @@ from .. import __version__
 from ..core.options import PUBLIC, RESTARTING
 from .errors import BAD_INPUT, complain
 
+_SHEET = "--isolated=2d"
 _FLAGS = {name: option for name, option in PUBLIC.items() if option.flag is not None}
 
 _SOURCE = "a structure, a pw.x input or a checkpoint"
@@ -93,6 +94,8 @@ def make_parser() -> argparse.ArgumentParser:
             if details.pop("switch", False):
                 details["action"] = argparse.BooleanOptionalAction
             group.add_argument(_flag(option), **details)
+            if option == "isolated":  # a flag of its own, since a bare --isolated may stand before the file's name
+                group.add_argument(_SHEET, action="store_const", const="2d", dest=option, help="a sheet, as above")
         command.add_argument("--json", action="store_true", help="print only JSON on standard output")
         if name != "compare":
             command.add_argument(
@@ -123,10 +126,21 @@ def _add_pseudo(commands: Any) -> None:
     install.add_argument("--name", dest="named", metavar="NAME", help=argparse.SUPPRESS)
 
 
+def _with_sheet_joined(argv: Sequence[str]) -> list[str]:
+    """Spell "--isolated 2d" as one word."""
+    words: list[str] = []
+    for word in argv:
+        if words and f"{words[-1]}={word.lower()}" == _SHEET:
+            words[-1] = _SHEET
+        else:
+            words.append(_SHEET if word.lower() == _SHEET else word)
+    return words
+
+
 def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return all arguments, and by themselves the options of `solve` that were given."""
     parser = make_parser()
-    arguments, unknown = parser.parse_known_args(argv)
+    arguments, unknown = parser.parse_known_args(_with_sheet_joined(sys.argv[1:] if argv is None else argv))
     if unknown:
         known = [*map(_flag, _FLAGS), *_TASK_FLAGS.get(arguments.command, ())]
         close = difflib.get_close_matches(unknown[0], known, n=1)

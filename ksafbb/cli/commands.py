@@ -54,7 +54,7 @@ def _request(arguments: Namespace, options: Options, console: Console) -> Reques
 
 def _check_extras(mean_field: Any, arguments: Namespace) -> None:
     plane_waves = isinstance(mean_field, PlaneWaveKS)
-    if arguments.stress and (not plane_waves or mean_field.isolated):
+    if arguments.stress and (not plane_waves or mean_field.settings.is_molecule):
         raise ValueError("--stress applies to a periodic system in plane waves")
     if (arguments.density_cube or arguments.orbital_cube) and not plane_waves:
         raise ValueError("cube files are written in plane waves: in a Gaussian basis use pyscf.tools.cubegen")

@@ -18,7 +18,7 @@ def _kpoints(mean_field: PlaneWaveKS) -> str:
     if settings.has_kpoints:
         shift = f", shifted by half a step along {settings.kshift}" if any(settings.kshift) else ""
         return " x ".join(map(str, settings.kmesh)) + shift
-    if not settings.isolated and max(mesh_for(mean_field.structure, _COARSEST)) > 1:
+    if not settings.is_molecule and max(mesh_for(mean_field.structure, _COARSEST)) > 1:
         return "Gamma alone, which is too few for a crystal with so small a cell: see --kspacing"
     return "Gamma"
 

@@ -13,8 +13,8 @@ D3_DAMPINGS = {
     "d3op": "OptimizedPower",
     "d3cso": "CSO",
 }
-_VERSIONS = (*D3_DAMPINGS, "d4")
-_NAME = re.compile(rf"({'|'.join(_VERSIONS)})(2b|atm)?(?::([\w()+-]+))?")
+_VERSIONS = ("d2", *D3_DAMPINGS, "d4")
+_NAME = re.compile(rf"({'|'.join(_VERSIONS)})((?<!d2)(?:2b|atm))?(?::([\w()+-]+))?")
 # It has PBE's exchange where libxc's has PW91's.
 X3LYP_OF_PW_X = "0.218*hf+0.073*lda+0.542385*b88+0.166615*pbe,0.129*vwn_rpa+0.871*lyp"
 _SPELLINGS = {  # the libraries' names, also for the hybrids that a pw.x input spells out
@@ -47,15 +47,15 @@ def check(name: str, value: Any) -> str | bool:
         return False
     if not isinstance(value, str) or not _NAME.fullmatch(value.lower()):
         raise ValueError(
-            f"{name} must be none or one of {', '.join(_VERSIONS)}, with atm for three-body terms and :functional for "
-            f"other parameters, not {value!r:.60}{suggestion(value, _VERSIONS)}"
+            f"{name} must be none or one of {', '.join(_VERSIONS)}, with atm for D3's three-body terms and "
+            f":functional for other parameters, not {value!r:.60}{suggestion(value, _VERSIONS)}"
         )
     return value.lower()
 
 
 def split(xc: str) -> tuple[str, str | None]:
     """Split a name such as "pbe-d3bj" into the functional and its dispersion correction, if it has one."""
-    found = re.fullmatch(r"(.+?)-(d[34]\w*)", xc, re.IGNORECASE)
+    found = re.fullmatch(r"(.+?)-(d[234]\w*)", xc, re.IGNORECASE)
     if not found or re.match("w?b97[mx]", xc, re.IGNORECASE):  # with those the ending selects another functional too
         return xc, None
     return found[1], str(check(f"the ending of xc={xc!r}", found[2]))

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from . import checks, dispersion_names
+from . import checks, d2_parameters, dispersion_names
 
 SOLVERS = ("afbb", "afbb-plain", "scf")
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
@@ -40,6 +40,14 @@ def _shell_eigenvalues(name: str, value: Any) -> Any:
     from .shell_occupations import check_eigenvalues
 
     return check_eigenvalues(name, value)
+
+
+def _isolation(name: str, value: Any) -> bool | str:
+    if isinstance(value, str) and value.lower() == "2d":
+        return "2d"
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, or '2d' for a sheet, not {value!r}")
+    return bool(value)
 
 
 def _unchecked(name: str, value: Any) -> Any:
@@ -115,7 +123,12 @@ class Physics(_Record):
         None, checks.positive, "the width in hartree, with which the free energy is sought", _NUMBER, gaussian=True
     )
     bands: int | None = _option(None, _natural, "orbitals for each spin and k-point, the empty ones included", _WHOLE)
-    isolated: bool = _option(False, checks.flag, "no periodic images, which is a molecule's default", _SWITCH)
+    isolated: bool | str = _option(
+        False,
+        _isolation,
+        "no periodic images, which is a molecule's default. With 2d, none along the third lattice vector",
+        _SWITCH,
+    )
     orbitals: str | None = _choice(None, ("real", "complex"), "real by default at Gamma")
     symmetry: bool = _option(True, checks.flag, "reduce the k-points by the crystal's symmetry, as by default", _SWITCH)
     external: Any = _option(
@@ -159,9 +172,15 @@ class Physics(_Record):
     disp: str | bool | None = _option(
         None,
         dispersion_names.check,
-        "a dispersion correction as PySCF names it, such as d3bj or d4",
+        "a dispersion correction as PySCF names it, such as d3bj or d4, or d2",
         _TEXT,
         gaussian=True,
+    )
+    disp_parameters: Mapping[str, Any] | None = _option(
+        None,
+        d2_parameters.check,
+        'for d2, any of s6, cutoff, and c6 and radius by element, as a flag in JSON: {"s6": 0.75, "c6": {"C": 30.4}}',
+        {"metavar": "JSON"},
     )
     dipole: int | None = _option(
         None, checks.axis, "the lattice vector, 0 to 2, along which a slab's dipole is corrected", _WHOLE
@@ -192,6 +211,11 @@ class Physics(_Record):
     polarised: bool = _option(False, checks.flag, None)  # two spins, even with no moment to begin with
     # pw.x's starting_ns_eigenvalue.
     hubbard_eigenvalues: Mapping[str, list] | None = _option(None, _shell_eigenvalues, None)
+
+    @property
+    def is_molecule(self) -> bool:
+        """Whether the system is periodic along no axis. A sheet is isolated too, but along one axis alone."""
+        return self.isolated is True
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ UNREAD_KEYS = ("xc", "basis", "kmesh", "kpts", "smearing")  # as often a record 
 JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
-    *("hubbard_eigenvalues", *EXCHANGE),
+    *("hubbard_eigenvalues", "disp_parameters", *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 
@@ -28,6 +28,7 @@ KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 _REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints", "qmesh"), KPOINT_OPTIONS) | {
     "mesh": ("ecut", "ecut_density"),
     "ecut_exchange": ("ecut",),
+    "disp_parameters": ("disp",),
     "gamma_extrapolation": ("exxdiv",),
 }
 

@@ -96,10 +96,14 @@ class Pseudopotential:
         coulomb = np.divide(charge, q_squared, out=limit, where=q_squared > 0)
         return 4 * np.pi * (self.short_range(q_squared)[0] - self.charge * coulomb) + self.offset * (q_squared == 0)
 
-    def local_slope(self, q_squared: Array) -> Array:
+    def local_slope(self, q_squared: Array, gaussian_width: float | None = None) -> Array:
         """Return d(local)/d(q^2), which the stress needs. It does not hold at q = 0."""
-        inverse, decay = 1 / np.where(q_squared > 0, q_squared, np.inf), self.width**2 / 2
-        coulomb = -np.exp(-decay * q_squared) * inverse * (decay + inverse)
+        inverse = 1 / np.where(q_squared > 0, q_squared, np.inf)
+
+        def of_gaussian(width: float) -> Array:
+            return -np.exp(-(width**2) / 2 * q_squared) * inverse * (width**2 / 2 + inverse)
+
+        coulomb = of_gaussian(self.width) - (0.0 if gaussian_width is None else of_gaussian(gaussian_width))
         return 4 * np.pi * (self.short_range.slopes(q_squared)[0] - self.charge * coulomb)
 
     def between_projectors(self, matrix: Array) -> Array:

@@ -18,11 +18,11 @@ class KPoints(NamedTuple):
     weights: Array
 
 
-def mesh_for_spacing(lattice: Array, spacing: float) -> Mesh:
+def mesh_for_spacing(lattice: Array, spacing: float, is_sheet: bool = False) -> Mesh:
     """Return the coarsest mesh whose steps along the reciprocal vectors are at most `spacing`, in 1/bohr."""
     steps = 2 * np.pi * np.linalg.norm(np.linalg.inv(lattice), axis=0) / spacing
     first, second, third = (max(1, int(np.ceil(min(count, 2 * MOST_KPOINTS) - 1e-9))) for count in steps)
-    return first, second, third
+    return first, second, 1 if is_sheet else third
 
 
 def regular(kmesh: Mesh, shift: Mesh) -> KPoints:

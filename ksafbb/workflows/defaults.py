@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.convert import is_cell, is_mole, structure_of
+from ..core.options import Physics
 from ..core.vacuum import periodic_axes
 from ..io.job import KPOINT_OPTIONS, MARK
 from ..planewave.calculation.mean_field import PlaneWaveKS
@@ -29,7 +30,8 @@ class Setup:
 def _is_crystal(system: System, options: Mapping[str, Any]) -> bool:
     content = system.content
     is_periodic = is_cell(content) and content.dimension if is_mole(content) else content.pbc.any()
-    return bool(is_periodic and not options.get("isolated") and periodic_axes(structure_of(content)).any())
+    is_molecule = Physics(isolated=options.get("isolated", False)).is_molecule
+    return bool(is_periodic and not is_molecule and periodic_axes(structure_of(content)).any())
 
 
 def _choose(system: System, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -154,7 +154,7 @@ def run_dos(request: Request, asked: DosOptions) -> DosResult:
         ground.add_empty_levels()
     spectra = ground.solve()
     found = spectra.dos(_choose_sample(spectra, ground, mesh), width, ground.bands, projected, smearing_method)
-    zone = None if settings.isolated else Zone(ground.mean_field.structure)
+    zone = None if settings.is_molecule else Zone(ground.mean_field.structure)
     summary = _summarise(found, ground.mean_field, zone)
     warn_of_missing_states(window, summary["energies"][-1])
     outputs.make_room()

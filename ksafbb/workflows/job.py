@@ -70,7 +70,7 @@ def run_ground_state(request: Request) -> Any:
 def results_asked_by(system: System, mean_field: Any) -> set[str]:
     """Return those of "forces" and "stress" that the job asks for and that the system has."""
     asked = system.asked_results
-    if "stress" in asked and mean_field.isolated:
+    if "stress" in asked and mean_field.settings.is_molecule:
         warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
         return asked - {"stress"}
     return asked

@@ -169,7 +169,7 @@ class _Run:
         setup = set_up(system, options)
         mean_field = setup.mean_field
         self._plane_waves = isinstance(mean_field, PlaneWaveKS)
-        self._has_stress = self._plane_waves and not mean_field.isolated
+        self._has_stress = self._plane_waves and not mean_field.settings.is_molecule
         if (self._goal.strains is not None or asked.stress) and not self._has_stress:
             raise ValueError("an isolated system has no stress, and its cell cannot be relaxed")
         cutoff = {"ecut_density": mean_field.settings.ecut_density} if self._plane_waves else {}  # a table may set it
@@ -259,7 +259,7 @@ class _Run:
     def _warn_of_coarse_mesh(self) -> None:
         spacing, mean_field = self._request.options.get("kspacing"), self._surface.mean_field
         if spacing and self._goal.strains is not None:
-            needed = mesh_for_spacing(mean_field.structure.cell, spacing)
+            needed = mesh_for_spacing(mean_field.structure.cell, spacing, mean_field.isolated == "2d")
             if tuple(needed) != tuple(mean_field.settings.kmesh):
                 warnings.warn(
                     f"the k-mesh has stayed that of the start, and kspacing gives {needed} for the relaxed cell: "

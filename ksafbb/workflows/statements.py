@@ -33,7 +33,9 @@ def of_pyscf(mol: Any, given: Collection[str]) -> dict[str, Any]:
     options = {"charge": charge, "spin": mol.spin or None, "pseudo": mol.pseudo or None}
     if is_cell(mol) and mol.dimension != 3:
         if mol.dimension:
-            raise ValueError(f"cell.dimension={mol.dimension} is unsupported: plane waves are periodic in 3 or in 0")
+            raise ValueError(
+                f"cell.dimension={mol.dimension} is unsupported: for a sheet, leave it at 3 and give isolated='2d'"
+            )
         options["isolated"] = True
     return options
 
@@ -99,6 +101,8 @@ def plane_wave_problem(system: Any, options: Mapping[str, Any], given: Collectio
     if structure.lattice is None and not structure.symbols:
         raise ValueError("the system has neither atoms nor a cell")
     physics = Physics.among({"isolated": structure.lattice is None, **options})
+    if physics.isolated == "2d" and structure.lattice is None:
+        raise ValueError("isolated='2d' needs a cell, whose first two vectors span the sheet")
     settings = per_cell(system, _without_idle_exchange(resolve(structure, physics), given), given)
     return structure if structure.lattice is not None else boxed(structure, settings.charge or 0), settings
 
@@ -146,7 +150,9 @@ class Follower:
         if {"kmesh", "kpoints"} & set(changes):
             changes = dict.fromkeys(_KPOINT_OPTIONS) | changes
         if self.kspacing and structure.lattice is not None:
-            changes["kmesh"] = mesh_for_spacing(structure.cell, self.kspacing)
+            changes["kmesh"] = mesh_for_spacing(
+                structure.cell, self.kspacing, changes.get("isolated", settings.isolated) == "2d"
+            )
         if is_job := not is_mole(system) and MARK in system.info:  # it states its defaults too
             changes = {
                 name: None for name in JOB_KEYS + HEADER_KEYS if name in Physics.declared() and name not in self.given
@@ -164,7 +170,7 @@ class Follower:
             settings = replace(settings, **changes)
         settings = per_cell(system, settings, self.given)
         if structure.lattice is None:
-            if not settings.isolated:
+            if not settings.is_molecule:
                 raise ValueError("this scanner is for a periodic system, and the new geometry has no cell")
             structure = boxed(structure, settings.charge or 0, previous)
         return structure, settings

@@ -47,7 +47,7 @@ def _cooper(x: Array) -> tuple[Array, Array]:
 
 def _consistent(x: Array) -> tuple[Array, Array]:
     """Evaluate Berland and Hyldgaard's factor (PRB 89, 035412, 2014): a gradient expansion that turns into PW86."""
-    mu, alpha, beta = 0.8491 / 9, 0.02178, 1.15
+    mu, alpha, beta = 0.09434, 0.02178, 1.15
     excess, slope = _refitted_pw86(x)
     square = alpha * x * x
     cube = square * x
@@ -126,7 +126,8 @@ class _Pw86WithPbeCorrelation(Pbe):
 
 
 # By libxc's names. The forms of Becke are as refitted by Klimeš et al. (JPCM 22, 022201, 2010, and PRB 83, 195131,
-# 2011), Hamada (PRB 89, 121103, 2014) and Chakraborty et al. (JCTC 16, 5893, 2020).
+# 2011), Hamada (PRB 89, 121103, 2014) and Chakraborty et al. (JCTC 16, 5893, 2020). B86R has pw.x's mu, which
+# is 10/81 cut to four digits: that changes an energy by 1e-4 hartree an atom.
 PARTNERS: dict[str, Pbe | WithGasCorrelation] = {
     "pbe_r,pw": WithGasCorrelation(_revised_pbe),
     "rpw86,pw": WithGasCorrelation(_refitted_pw86),
@@ -135,7 +136,7 @@ PARTNERS: dict[str, Pbe | WithGasCorrelation] = {
     "optb88_vdw,pw": WithGasCorrelation(partial(_becke_88, 0.22, 1.2)),
     "df3_opt1,pw": WithGasCorrelation(partial(_becke_88, 10 / 81, 1.1)),
     "optb86b_vdw,pw": WithGasCorrelation(partial(_becke_86, 0.1234, 1.0)),
-    "b86_r,pw": WithGasCorrelation(partial(_becke_86, 10 / 81, 0.7114)),
+    "b86_r,pw": WithGasCorrelation(partial(_becke_86, 0.1234, 0.711357)),
     "df3_opt2,pw": WithGasCorrelation(partial(_becke_86, 10 / 81, 0.58)),
     "rpw86,pbe": _Pw86WithPbeCorrelation(*FAMILY["pbe"]),
 }

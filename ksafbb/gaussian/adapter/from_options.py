@@ -11,6 +11,7 @@ import numpy as np
 from pyscf import dft, gto, scf
 
 from ...core import checks
+from ...core.dispersion_names import split
 from ...core.options import Controls, Physics
 from ...core.structure import Structure
 from ...parallel.launcher import launched_processes
@@ -156,6 +157,8 @@ def gaussian_mean_field(system: gto.Mole | Structure, physics: MolecularPhysics,
     _refuse_plane_wave_values(physics, getattr(system, "charge", 0) if physics.charge is None else physics.charge)
     mol = _build_molecule(system, physics)
     xc = "lda,vwn" if physics.xc is None else physics.xc
+    if isinstance(xc, str) and "d2" in (split(xc)[1], str(physics.disp)[:2]):
+        raise ValueError("the dispersion correction d2 needs plane waves: a Gaussian basis has D3 and D4")
     check_functional(xc)
     unrestricted = moments.needs_two_spins(mol)
     if xc.lower() == "hf":

@@ -39,7 +39,7 @@ def atoms_of(pw: PwInput, name: str = "the input") -> Atoms:
     moments = np.array(starting_moments(pw))[geometry.kinds]
     if moments.any():
         atoms.set_initial_magnetic_moments(moments)
-    if is_keyed_by_label(pw.present_species, shells):
+    if is_keyed_by_label(pw, shells):
         atoms.new_array("species", np.array([one.key for one in species]))
     fix(atoms, geometry.fixed, along="xyz")
     return atoms

@@ -1,5 +1,8 @@
 """Translates pw.x's keywords for exact exchange, dispersion and the sawtooth potential."""
 
+from typing import Any
+
+from ...core import d2_parameters
 from ...core.dispersion_names import X3LYP_OF_PW_X
 from ...xc.espresso_names import is_hybrid
 from ..job import Job
@@ -11,19 +14,59 @@ DIVERGENCES = {
     "none": "none",
 }
 D3_VERSIONS = {3: "d3zero", 4: "d3bj", 5: "d3zerom", 6: "d3bjm"}
+_D3_NAMES = ("grimme-d3", "dft-d3", "d3")
 _HSE_SCREENING = 0.106  # 1/bohr: pw.x's, where libxc has 0.11
 
 
-def translate_dispersion(pw: PwInput, job: Job) -> None:
+def _is_d2(pw: PwInput) -> bool:
+    """Tell whether the input asks for D2. As in pw.x, the older `london` wins over vdw_corr."""
+    return pw.system.london or pw.system.vdw_corr in ("grimme-d2", "dft-d")
+
+
+def d2_by_label(pw: PwInput) -> dict[str, dict[str, float]]:
+    """Return the c6 and the radii that the input states for D2, in atomic units and by the species' labels."""
+    if not _is_d2(pw):
+        return {}
+    c6, radii, numbered = pw.system.london_c6, pw.system.london_rvdw, list(enumerate(pw.species, 1))
+    return {
+        "c6": {one.label: c6[index] / 2 for index, one in numbered if c6.get(index, -1) >= 0},
+        "radius": {one.label: radii[index] for index, one in numbered if radii.get(index, 0) > 0},
+    }
+
+
+def _translate_d2(pw: PwInput, by_label: bool, job: Job) -> None:
+    """Set D2 and its parameters. pw.x's s6 does not depend on the functional, so it is always stated."""
+    parameters: dict[str, Any] = {"s6": pw.system.london_s6}
+    if pw.system.london_rcut != d2_parameters.CUTOFF:
+        parameters["cutoff"] = pw.system.london_rcut
+    for name, values in d2_by_label(pw).items():
+        # The key Fe covers all iron, so the other species of iron then need the usual value.
+        changed = {one.symbol for one in pw.present_species if one.label in values}
+        usual = d2_parameters.BY_ELEMENT[name]
+        if changed:
+            parameters[name] = {
+                one.key if by_label else one.symbol: values.get(one.label, usual.get(one.symbol))
+                for one in pw.present_species
+                if one.symbol in changed
+            }
+    try:
+        job.options |= {"disp": "d2", "disp_parameters": d2_parameters.check("D2's london keywords", parameters)}
+    except ValueError as error:
+        job.refuse(f"london ({error})", ["disp"])
+
+
+def translate_dispersion(pw: PwInput, by_label: bool, job: Job) -> None:
     system, quote = pw.system, pw.keywords.quote
-    if system.vdw_corr == "none":
+    if _is_d2(pw):
+        _translate_d2(pw, by_label, job)
+    elif system.vdw_corr == "none":
         return
-    if system.vdw_corr not in ("grimme-d3", "dft-d3", "d3"):
-        job.refuse(f"{quote('vdw_corr')} (a dispersion correction other than D3)", ["disp"])
+    elif system.vdw_corr not in _D3_NAMES:
+        job.refuse(f"{quote('vdw_corr')} (a dispersion correction other than D2 and D3)", ["disp"])
     elif version := D3_VERSIONS.get(system.dftd3_version):
         job.options["disp"] = version + "atm" * system.dftd3_threebody
     else:
-        job.refuse(f"{quote('dftd3_version')} (a dispersion correction other than D3)", ["disp"])
+        job.refuse(f"{quote('dftd3_version')} (a version of D3 other than 3 to 6)", ["disp"])
 
 
 def _plain(value: float) -> str:

@@ -122,9 +122,9 @@ LACKING = [
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),
     Lacking(
-        "a dispersion correction other than D3",
-        {"london": _ON, "xdm": _ON, "ts_vdw": _ON, "mbd_vdw": _ON},
-        "london_s6 london_c6 london_rvdw london_rcut ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2",
+        "a dispersion correction other than D2 and D3",
+        {"xdm": _ON, "ts_vdw": _ON, "mbd_vdw": _ON},
+        "ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2",
     ),
     Lacking("a finite field", {"lelfield": _ON}, "nberrycyc efield efield_cart efield_phase"),
     Lacking("the Berry phase", {"lberry": _ON}, "gdir nppstr"),

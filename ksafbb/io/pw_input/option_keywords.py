@@ -75,17 +75,22 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
         case "symmetry", _:
             return {"nosym": not value, "nosym_evc": None}
         case "isolated", _:
-            return {"assume_isolated": "mt" if value else None}
+            return {"assume_isolated": "2D" if value == "2d" else "mt" if value else None}
         case "exxdiv", _:
             return {"exxdiv_treatment": next(theirs for theirs, ours in DIVERGENCES.items() if ours == value)}
         case "xc", str():
             screening = _SCREENING_OF_HSE06 if value.lower() == "hse06" else None
             return {"input_dft": _functional(value), "exx_fraction": None, "screening_parameter": screening}
         case "disp", False:
-            return {"vdw_corr": None}
+            return {"vdw_corr": None, "london": None}
+        case "disp", str() if value.startswith("d2"):
+            return {"vdw_corr": "grimme-d2"}
+        case "disp_parameters", _:  # which the writer adds, since it numbers the species
+            return {}
         case "disp", str() if (damping := value.removesuffix("atm").removesuffix("2b")) in D3_VERSIONS.values():
             version = next(theirs for theirs, ours in D3_VERSIONS.items() if ours == damping)
-            return {"vdw_corr": "dft-d3", "dftd3_version": version, "dftd3_threebody": value.endswith("atm")}
+            stated = {"vdw_corr": "dft-d3", "dftd3_version": version, "dftd3_threebody": value.endswith("atm")}
+            return stated | {"london": None}
         case "occupancy", 2:
             return {}
     raise ValueError(f"pw.x has no keyword for the option {name}={value!r:.40}")

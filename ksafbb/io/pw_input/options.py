@@ -5,7 +5,7 @@ import re
 
 from ...xc.espresso_names import difference_from_pw_x, is_hybrid, libxc_name
 from ..job import AS_TASK, Job
-from .corrections import translate_dispersion, translate_exchange, translate_sawtooth
+from .corrections import d2_by_label, translate_dispersion, translate_exchange, translate_sawtooth
 from .hubbard import Shells
 from .record import PwInput
 from .remarks import listed
@@ -27,10 +27,10 @@ def translate_options(pw: PwInput, shells: Shells, job: Job) -> None:
     _translate_occupations(pw, job)
     _translate_spin(pw, job)
     _translate_boundaries(pw, job)
-    by_label = is_keyed_by_label(pw.present_species, shells)
+    by_label = is_keyed_by_label(pw, shells)
     _translate_pseudopotentials(pw, by_label, job)
     _translate_functional(pw, job)
-    translate_dispersion(pw, job)
+    translate_dispersion(pw, by_label, job)
     translate_exchange(pw, job)
     translate_sawtooth(pw, job)
     if stated := _hubbard_option(pw.present_species, shells, by_label):
@@ -39,10 +39,13 @@ def translate_options(pw: PwInput, shells: Shells, job: Job) -> None:
         job.options.pop("hubbard_projectors", None)
 
 
-def is_keyed_by_label(species: list[Species], shells: Shells) -> bool:
-    """Tell whether two species of one element differ in their U, or in their files if those are found."""
+def is_keyed_by_label(pw: PwInput, shells: Shells) -> bool:
+    """Tell whether two species of one element differ in their U, in D2, or in their files if those are found."""
+    species, d2 = pw.present_species, d2_by_label(pw).values()
     found = all(one.path for one in species)
-    kinds = {(one.symbol, found and one.path, shells.get(one.label)) for one in species}
+    kinds = {
+        (one.symbol, found and one.path, shells.get(one.label), *(own.get(one.label) for own in d2)) for one in species
+    }
     return len(kinds) > len({one.symbol for one in species})
 
 
@@ -136,8 +139,10 @@ def _translate_boundaries(pw: PwInput, job: Job) -> None:
     kind = pw.system.assume_isolated
     if kind in ("martyna-tuckerman", "m-t", "mt"):
         job.options["isolated"] = True
+    elif kind == "2d":
+        job.options["isolated"] = "2d"
     elif kind != "none" and (kind, pw.system.esm_bc) != ("esm", "pbc"):
-        job.refuse(f"{pw.keywords.quote('assume_isolated')} (only 'mt' is)", ["isolated"])
+        job.refuse(f"{pw.keywords.quote('assume_isolated')} (only 'mt' and '2D' are)", ["isolated"])
 
 
 def _translate_pseudopotentials(pw: PwInput, by_label: bool, job: Job) -> None:

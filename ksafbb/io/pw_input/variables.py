@@ -76,6 +76,11 @@ class System:
     nqx2: int = 0
     nqx3: int = 0
     vdw_corr: Choice = "none"
+    london: bool = False
+    london_s6: float = 0.75
+    london_rcut: float = 200.0  # bohr
+    london_c6: BySpecies = field(default_factory=dict)  # Ry bohr^6, and negative for the element's own
+    london_rvdw: BySpecies = field(default_factory=dict)  # bohr, and not positive for the element's own
     dftd3_version: int = 3
     dftd3_threebody: bool = True
     # DFT+U as pw.x read it up to version 7.0.

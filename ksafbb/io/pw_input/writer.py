@@ -10,8 +10,9 @@ from ase import Atoms, units
 from ase.data import atomic_masses, atomic_numbers
 from numpy.typing import NDArray
 
-from ...core import checks
+from ...core import checks, d2_parameters
 from ...core.convert import structure_of
+from ...core.dispersion_names import Dispersion
 from ...core.options import Physics
 from ...core.vacuum import periodic_axes
 from ...pseudo import choice, gth
@@ -96,6 +97,7 @@ class PwInputWriter:
         labels = dict(zip(kinds, _distinct([kind.species for kind in kinds]), strict=True))
         keywords.assign("system", nat=len(atoms), ntyp=len(kinds))
         self._assign_spin(keywords, kinds, of_atoms)
+        self._assign_d2(keywords, kinds)
         cards = [
             *_species_card(keywords, labels),
             *self._cell_card(keywords, atoms.cell.array),
@@ -181,6 +183,20 @@ class PwInputWriter:
         if keywords.choice("occupations") != "smearing" and "tot_magnetization" not in keywords:
             keywords.assign("system", tot_magnetization=round(total))
 
+    def _assign_d2(self, keywords: Namelists, kinds: list[_Kind]) -> None:
+        """State the parameters of D2, unless the source's keywords do."""
+        xc, disp = self._options.get("xc") or kinds[0].species.functional or "", self._options.get("disp")
+        if not str(disp).startswith("d2") or not {"disp", "disp_parameters"} & set(self._new):
+            return
+        stated = d2_parameters.check("disp_parameters", self._options.get("disp_parameters", {}))
+        s6 = d2_parameters.scaling(Dispersion.named(str(disp), xc).method, stated)
+        keywords.assign("system", london_s6=s6, london_rcut=stated.get("cutoff"))
+        for name, keyword, unit in (("c6", "london_c6", 2), ("radius", "london_rvdw", 1)):
+            values = stated.get(name, {})
+            own = {index: values.get(one.key, values.get(one.species.symbol)) for index, one in enumerate(kinds, 1)}
+            entries = {index: unit * value for index, value in own.items() if value is not None}
+            keywords.assign("system", **{keyword: entries or None})
+
     def _cell_card(self, keywords: Namelists, cell: NDArray) -> list[str]:
         """State the cell by the source's ibrav while that fits it, since cell_dofree='ibrav' needs it."""
         if self._source and (ibrav := self._source.geometry.ibrav):
@@ -203,7 +219,9 @@ class PwInputWriter:
         if "kpoints" in options:
             return ["K_POINTS crystal", str(len(options["kpoints"])), *map(_numbers, options["kpoints"])]
         mesh = (
-            mesh_for_spacing(cell / units.Bohr, options["kspacing"]) if "kspacing" in options else options.get("kmesh")
+            mesh_for_spacing(cell / units.Bohr, options["kspacing"], self._options.get("isolated") == "2d")
+            if "kspacing" in options
+            else options.get("kmesh")
         )
         # pw.x has no real orbitals with these projectors.
         is_complex = self._options.get("hubbard") and self._options.get("hubbard_projectors") != "atomic"

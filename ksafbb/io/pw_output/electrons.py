@@ -18,6 +18,7 @@ _TERMS = {
     "xc": "xc contribution",
     "fock": "+ Fock energy (ACE)",
     "ewald": "ewald contribution",
+    "d2": "Dispersion Correction",
     "d3": "DFT-D3 Dispersion",
     "field": "electric field correction",
     "hubbard": "Hubbard energy",

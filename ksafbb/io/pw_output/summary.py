@@ -66,6 +66,12 @@ def _figures(control: Control, setup: Setup) -> Iterator[str]:
         yield f"EXX-fraction              = {method.exchange.fraction:12.2f}"
     if "relax" in control.calculation:
         yield f"nstep                     = {control.max_steps:12d}"
+    if method.isolated == "2d":
+        yield from ("", "The code is running with the 2D cutoff")
+    if method.d2:
+        yield from ("", "Parameters for Dispersion (Grimme-D2) Correction:", "  atom      VdW radius       C_6", "")
+        for one, radius, c6 in zip(crystal.species, method.d2.radii, method.d2.c6, strict=True):
+            yield f"   {one.label:<3}{radius:13.3f}{c6 / RYDBERG:15.3f}"
     if method.hubbard_projectors:
         yield from ("", f"Hubbard projectors: {method.hubbard_projectors}")
         yield "Hubbard parameters of DFT+U (Dudarev formulation) in eV:"

@@ -132,6 +132,15 @@ class Sawtooth(NamedTuple):
     corrects: bool
 
 
+class D2(NamedTuple):
+    """Holds the parameters of Grimme's D2, with a C6 and a radius for each species."""
+
+    s6: float
+    cutoff: float
+    c6: tuple[float, ...]
+    radii: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Method:
     """Holds what defines the energy, besides the atoms and the k-points."""
@@ -149,9 +158,11 @@ class Method:
     width: float = 0.0
     hubbard_projectors: str | None = None
     d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
+    d2: D2 | None = None
+    nonlocal_term: str | None = None  # such as VDW1
     exchange: Exchange | None = None
     sawtooth: Sawtooth | None = None
-    isolated: bool = False
+    isolated: bool | str = False  # or "2d"
 
 
 class Sampling(NamedTuple):
@@ -207,7 +218,9 @@ class GroundState:
     iterations: int
     error: float  # an estimate of the energy's
     free_energy: float
-    terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
+    terms: Mapping[
+        str, float
+    ]  # one_electron, hartree, xc, ewald, and any of smearing, field, d2, d3, hubbard, paw, fock
     moments: tuple[float, float] = (0.0, 0.0)  # the total and the absolute magnetisation
     site_moments: Array | None = None  # a sphere's radius, charge and moment, with axes (atom, 3)
     occupation_matrices: Mapping[int, Array] = field(default_factory=dict)  # by atom, with axes (spin, m, m)

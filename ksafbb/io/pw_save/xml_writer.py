@@ -5,7 +5,7 @@ Where release 6.7 looks for an element in another place, and the schema allows t
 
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from typing import Any
 
@@ -111,6 +111,26 @@ def _hubbard(setup: Setup, state: GroundState | None) -> Iterator[str]:
     yield _element("U_projection_type", setup.method.hubbard_projectors)
 
 
+def _dispersion_energy(terms: Mapping[str, float]) -> float | None:
+    return terms.get("d2", terms.get("d3"))
+
+
+def _van_der_waals(setup: Setup, energy: float | None) -> list[str]:
+    """List the dispersion correction and the nonlocal correlation. C6 is in rydberg bohr^6."""
+    d2, d3 = setup.method.d2, setup.method.d3
+    parts = _elements(
+        vdw_corr="grimme-d2" if d2 else "dft-d3" if d3 else "none",
+        dftd3_version=d3 and d3[0],
+        dftd3_threebody=d3 and d3[1],
+        non_local_term=setup.method.nonlocal_term,
+        total_energy_term=energy,
+        london_s6=d2 and d2.s6,
+        london_rcut=d2 and d2.cutoff,
+    )
+    pairs = zip(setup.crystal.species, d2.c6, strict=True) if d2 else ()
+    return parts + [_element("london_c6", 2 * c6, specie=one.label) for one, c6 in pairs]
+
+
 def _functional(setup: Setup, state: GroundState | None) -> str:
     method = setup.method
     parts = [_element("functional", method.functional)]
@@ -126,9 +146,8 @@ def _functional(setup: Setup, state: GroundState | None) -> str:
         parts.append(_element("hybrid", [grid, *figures]))
     if method.hubbard_projectors:
         parts.append(_element("dftU", [*_hubbard(setup, state)], new_format=True))
-    if method.d3:
-        stated = _elements(vdw_corr="dft-d3", dftd3_version=method.d3[0], dftd3_threebody=method.d3[1])
-        parts.append(_element("vdW", [*stated, _element("total_energy_term", state and state.terms.get("d3"))]))
+    if method.d2 or method.d3 or method.nonlocal_term:
+        parts.append(_element("vdW", _van_der_waals(setup, _dispersion_energy(state.terms) if state else None)))
     return _element("dft", parts)
 
 
@@ -154,7 +173,8 @@ def _stated_kpoints(setup: Setup) -> list[str]:
 
 
 def _boundary(method: Method) -> str:
-    return _element("boundary_conditions", _elements(assume_isolated="martyna_tuckerman") if method.isolated else None)
+    name = "2D" if method.isolated == "2d" else "martyna_tuckerman"
+    return _element("boundary_conditions", _elements(assume_isolated=name) if method.isolated else None)
 
 
 def _control(control: Control) -> list[str]:
@@ -282,7 +302,9 @@ def _energy(state: GroundState | None, band_energy: float | None = None) -> str:
     terms = state.terms if state else {}
     parts = {tag: terms.get(name) for name, tag in _ENERGIES.items()}
     total = state.free_energy if state else 0.0
-    return _element("total_energy", _elements(etot=total, eband=band_energy, **parts, vdW_term=terms.get("d3")))
+    return _element(
+        "total_energy", _elements(etot=total, eband=band_energy, **parts, vdW_term=_dispersion_energy(terms))
+    )
 
 
 def _band_structure(setup: Setup, levels: Levels, has_orbitals: bool) -> Iterator[str]:

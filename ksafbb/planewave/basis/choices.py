@@ -65,8 +65,13 @@ def _uses_symmetry(structure: Structure, settings: Settings) -> bool:
     return settings.symmetry and settings.has_kpoints and settings.external is None and bool(structure.symbols)
 
 
+def _keeps_plane(rotations: Array) -> Array:
+    """Mark the rotations that map the plane of the first two lattice vectors onto itself."""
+    return (rotations[:, 2, 0] == 0) & (rotations[:, 2, 1] == 0)
+
+
 def _respected(operations: Operations, settings: Settings, exact: bool) -> Array:
-    """Mark the operations that the k-mesh, a sawtooth potential and the q-mesh of `exact` exchange respect."""
+    """Mark the operations that the k-mesh, a sheet, a sawtooth potential and the q-mesh of `exact` exchange respect."""
     rotations, translations = operations
     kept = np.ones(len(rotations), bool)
     if settings.kpoints is None and not any(settings.kshift) and not settings.kstars:
@@ -76,6 +81,8 @@ def _respected(operations: Operations, settings: Settings, exact: bool) -> Array
         kept &= [tuple(rotation.ravel()) in allowed for rotation in rotations]
     if exact:
         kept &= space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)
+    if settings.isolated == "2d":
+        kept &= _keeps_plane(rotations)
     if (axis := settings.field_axis) is not None:
         kept &= (rotations[:, axis] == np.eye(3)[axis]).all(axis=1) & (
             np.cos(2 * np.pi * translations[:, axis]) > 1 - 1e-9

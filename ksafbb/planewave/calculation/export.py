@@ -140,6 +140,7 @@ class Export:
         result, ks, terms = self._result, self._ks, {"one_electron": 0.0}
         for name, value in self._energy.terms.items():
             theirs = _THEIR_TERMS.get(name, "one_electron")
+            theirs = "d2" if theirs == "d3" and self.setup.method.d2 else theirs
             terms[theirs] = terms.get(theirs, 0.0) + float(value)
         if ks.model.smearing:
             terms["smearing"] = float(result.e_free - sum(terms.values()))

@@ -92,7 +92,7 @@ class Result:
         return {kind: pseudo.name for kind, pseudo in self._ks.model.pseudos.items()}
 
     @property
-    def isolated(self) -> bool:
+    def isolated(self) -> bool | str:
         return self._settings.isolated
 
     @property

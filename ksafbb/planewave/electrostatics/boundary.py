@@ -37,6 +37,13 @@ class PoissonSolver(ABC):
         """Return d(Hartree energy)/d(strain). A boundary without a stress need not."""
         return 0.0
 
+    def strain_derivative(self, first: Array, second: Array) -> Array | float:
+        """Return d/d(strain) of the interaction of two charges, whose waves times the volume are held fixed.
+
+        Only a boundary with both a stress and an `ion_width` needs it.
+        """
+        return 0.0
+
     @abstractmethod
     def ion_energy(self, charges: Array) -> IonEnergy:
         """Return the energy of the point ions among themselves, with its derivatives."""

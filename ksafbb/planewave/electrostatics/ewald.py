@@ -32,15 +32,32 @@ def _pair_sum(separations: Array, charges: Array, alpha: float) -> IonEnergy:
     return IonEnergy(energies.sum() / 2, forces, -pushes @ vectors / 2)
 
 
-def _wave_sum(g: Array, positions: Array, charges: Array, alpha: float, volume: float) -> IonEnergy:
+class WaveKernel:
+    """Evaluates the Coulomb interaction in Fourier space, 4 pi / G^2. A subclass may cut it off."""
+
+    has_background = True  # uniform and neutralising, in place of G = 0
+
+    def __call__(self, g: Array) -> Array:
+        """Return the kernel at wave vectors with axes (wave, xyz)."""
+        return 4 * np.pi / np.einsum("gx,gx->g", g, g)
+
+    def strain_derivative(self, g: Array, weights: Array) -> Array:
+        """Sum the weights times d(kernel)/d(strain)."""
+        return (g.T * (weights * self(g) ** 2 / (2 * np.pi))) @ g
+
+
+def _wave_sum(
+    coulomb: WaveKernel, g: Array, positions: Array, charges: Array, alpha: float, volume: float
+) -> IonEnergy:
     """Sum the reciprocal-space part of Ewald's energy over the waves g and their opposites."""
-    g_squared = np.einsum("gx,gx->g", g, g)
-    kernel = 4 * np.pi / volume * np.exp(-g_squared / (4 * alpha**2)) / g_squared
-    phases = np.exp(1j * (g @ positions.T))
+    gaussians = np.exp(-np.einsum("gx,gx->g", g, g) / (4 * alpha**2)) / volume
+    kernel, phases = gaussians * coulomb(g), np.exp(1j * (g @ positions.T))
     structure_factor = phases @ charges
     energies = kernel * abs(structure_factor) ** 2
     forces = 2 * charges[:, None] * ((phases.T * (kernel * structure_factor.conj())).imag @ g)
-    stretch = (g.T * (2 * energies * (1 / g_squared + 1 / (4 * alpha**2)))) @ g
+    stretch = coulomb.strain_derivative(g, gaussians * abs(structure_factor) ** 2) + (g.T * energies) @ g / (
+        2 * alpha**2
+    )
     return IonEnergy(energies.sum(), forces, stretch - energies.sum() * np.eye(3))
 
 
@@ -49,11 +66,14 @@ def isolated_ions(positions: Array, charges: Array) -> IonEnergy:
     return _pair_sum((positions[:, None] - positions)[None], charges, 0.0)
 
 
-def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy:
-    """Sum the Coulomb energy of periodic point charges in a uniform background, by Ewald's method."""
+def periodic_ions(
+    lattice: Array, positions: Array, charges: Array, coulomb: WaveKernel | None = None, least_alpha: float = 0.0
+) -> IonEnergy:
+    """Sum the Coulomb energy of periodic point charges by Ewald's method, by default in a uniform background."""
+    coulomb = coulomb or WaveKernel()
     volume, inverse = abs(np.linalg.det(lattice)), np.linalg.inv(lattice)
-    alpha = 3.0 * (max(len(charges), 30) / volume**2) ** (1 / 6)  # balances the two sums
-    background = -np.pi * charges.sum() ** 2 / (2 * volume * alpha**2)
+    alpha = max(3.0 * (max(len(charges), 30) / volume**2) ** (1 / 6), least_alpha)  # balances the two sums
+    background = -np.pi * charges.sum() ** 2 / (2 * volume * alpha**2) * coulomb.has_background
     self_energy = -alpha / np.sqrt(np.pi) * (charges @ charges)
     parts = [IonEnergy(background + self_energy, np.zeros_like(positions), -background * np.eye(3))]
 
@@ -66,6 +86,8 @@ def periodic_ions(lattice: Array, positions: Array, charges: Array) -> IonEnergy
 
     miller = sphere_indices(lattice, 2 * (alpha * _DECAY) ** 2, np.zeros((1, 3)))[0]
     half = miller[: len(miller) // 2] @ (2 * np.pi * inverse.T)
-    parts += [_wave_sum(half[piece], positions, charges, alpha, volume) for piece in bounded_slices(len(half), 2048)]
+    parts += [
+        _wave_sum(coulomb, half[piece], positions, charges, alpha, volume) for piece in bounded_slices(len(half), 2048)
+    ]
     energy, forces, strain_derivative = (np.sum(values, axis=0) for values in zip(*parts, strict=True))
     return IonEnergy(float(energy), forces, strain_derivative)

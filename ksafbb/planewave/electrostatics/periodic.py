@@ -21,9 +21,11 @@ class PeriodicPoisson(PoissonSolver):
         self.grid = grid
         self.positions, self.lattice = structure.positions, structure.cell
         self._structure = structure
+        self._kernel = Precisions(self._kernel_on(grid))
+
+    def _kernel_on(self, grid: Grid) -> Array:
         kernel = np.zeros_like(grid.g_squared)
-        np.divide(4 * np.pi, grid.g_squared, out=kernel, where=grid.sphere & (grid.g_squared > 0))
-        self._kernel = Precisions(kernel)
+        return np.divide(4 * np.pi, grid.g_squared, out=kernel, where=grid.sphere & (grid.g_squared > 0))
 
     def potential(self, charge: Array) -> Array:
         return self.grid.to_real(self.grid.to_fourier(charge) * self._kernel.like(charge))

@@ -128,8 +128,9 @@ class SheetBoundary(PeriodicBoundary):
     def check(self, structure: Structure) -> None:
         if (margin := _margin(structure)) < _THINNEST_MARGIN:
             height = 2 * _half_height(structure.cell)
+            needed = height + 2 * (_THINNEST_MARGIN - margin)
             warnings.warn(
                 f"with isolated='2d' the sheet and its electrons must fit in half the cell's height of {height:.1f} "
-                f"bohr along the third lattice vector: make that at least {height + 2 * (_THINNEST_MARGIN - margin):.1f}",
+                f"bohr along the third lattice vector: make that at least {needed:.1f}",
                 stacklevel=2,
             )

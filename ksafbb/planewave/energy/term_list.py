@@ -10,6 +10,7 @@ from ..terms.augmentation import Augmentation
 from ..terms.base import AuxiliaryTerm, DensityTerm, IonTerm, OccupancyTerm, OrbitalTerm, Term
 from ..terms.dipole import Dipole
 from ..terms.dispersion import DispersionCorrection
+from ..terms.dispersion_d2 import DispersionD2
 from ..terms.exact_exchange import ExactExchange
 from ..terms.external import External
 from ..terms.hartree import Hartree
@@ -39,6 +40,7 @@ TERMS: tuple[type[Term], ...] = (
     PawOneCentre,
     IonIon,
     DispersionCorrection,
+    DispersionD2,
 )
 _FREE_OF_BANDS = (IonTerm, DensityTerm, OccupancyTerm)
 T = TypeVar("T", bound=Term)

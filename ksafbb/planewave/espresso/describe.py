@@ -14,6 +14,7 @@ from ...core.convert import BOHR
 from ...core.structure import Mesh
 from ...io.pw_save import g_vectors
 from ...io.pw_save.record import (
+    D2,
     Conventions,
     Crystal,
     Exchange,
@@ -30,12 +31,14 @@ from ...symmetry.espresso import Group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.space_group import IDENTITY, Operations
 from ...xc.espresso_names import espresso_name
+from ...xc.vdw_names import split_nonlocal
 from ..basis import choices
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..physics.model import Model
 from ..physics.settings import Settings
+from ..terms.dispersion_d2 import DispersionD2
 from .density import waves_at
 
 SMEARINGS = {"gaussian": "gaussian", "methfessel-paxton": "mp", "cold": "mv", "fermi": "fd"}
@@ -85,7 +88,8 @@ def check_can_be_saved(ks: KohnSham) -> None:
         "an external potential": settings.external is not None,
         "occupancy=1": settings.occupancy != 2,
         f"disp={settings.disp!r}": model.dispersion
-        and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp)),
+        and (model.dispersion.version not in _D3_VERSIONS or ":" in str(settings.disp))
+        and not DispersionD2.is_in(model),
     }
     if names := [name for name, is_used in lacking.items() if is_used]:
         raise ValueError(f"prefix.save cannot describe {' or '.join(names)}")
@@ -142,9 +146,18 @@ def _exchange(ks: KohnSham) -> Exchange | None:
     )
 
 
+def _d2(model: Model, crystal: Crystal) -> D2 | None:
+    if not DispersionD2.is_in(model):
+        return None
+    s6, c6, radii, cutoff = DispersionD2.parameters(model)
+    first_atoms = np.unique(crystal.kinds, return_index=True)[1]
+    return D2(s6, cutoff, tuple(c6[first_atoms].tolist()), tuple(radii[first_atoms].tolist()))
+
+
 def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
     model, settings, electrons = ks.model, ks.basis.settings, ks.model.electrons
     is_fixed = len(electrons.per_spin) == 2 and not electrons.free_moment
+    d2 = _d2(model, crystal)
     return Method(
         functional=espresso_name(settings.xc),
         ecut=float(settings.ecut),
@@ -158,7 +171,9 @@ def describe_method(ks: KohnSham, crystal: Crystal, gamma_only: bool) -> Method:
         smearing=SMEARINGS[model.smearing_method],
         width=float(model.smearing or 0.0),
         hubbard_projectors=model.hubbard_projectors if any(one.hubbard for one in crystal.species) else None,
-        d3=model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
+        d2=d2,
+        d3=None if d2 else model.dispersion and (_D3_VERSIONS[model.dispersion.version], model.dispersion.three_body),
+        nonlocal_term=(split_nonlocal(settings.xc)[1] or "").upper() or None,
         exchange=_exchange(ks),
         sawtooth=Sawtooth(*ks.terms.dipole.sawtooth) if ks.terms.dipole else None,
         isolated=settings.isolated,

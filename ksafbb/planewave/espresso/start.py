@@ -70,7 +70,7 @@ def from_density(ks: KohnSham, saved: SavedDensity) -> WarmStart:
     if functional.exact or (functional.uses_tau and saved.kinetic is None):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the run gives them
-            changes: dict[str, Any] = dict.fromkeys((*EXCHANGE, "disp")) | {"xc": "pbe"}
+            changes: dict[str, Any] = dict.fromkeys((*EXCHANGE, "disp", "disp_parameters")) | {"xc": "pbe"}
             host = KohnSham.of(ks.model.structure, replace(ks.basis.settings, **changes))
 
     def keep(solver: KohnSham, stack: Stack, levels: Array, states: Array) -> None:

@@ -36,6 +36,8 @@ def check(
         raise ValueError("hubbard_projectors needs hubbard")
     if settings.hubbard_occupations and not settings.hubbard:
         raise ValueError("hubbard_occupations needs hubbard")
+    if settings.disp_parameters and not str(settings.disp).startswith("d2"):
+        raise ValueError("disp_parameters needs disp='d2'")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")

@@ -15,10 +15,13 @@ from ...xc.functional import Functional
 from ..electrostatics.boundary import Boundary
 from ..electrostatics.isolated import IsolatedBoundary
 from ..electrostatics.periodic import PeriodicBoundary
+from ..electrostatics.sheet import SheetBoundary
 from ..spin import Collinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
 from .settings import Settings
+
+_BOUNDARIES: dict[bool | str, Boundary] = {False: PeriodicBoundary(), True: IsolatedBoundary(), "2d": SheetBoundary()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Model:
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
     dispersion: Dispersion | None
+    dispersion_parameters: Mapping[str, Any]  # those of D2 that are stated
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
     external: Any  # a potential, as a function or as values on the grid
@@ -51,7 +55,7 @@ class Model:
             raise ValueError("noncollinear spin and spin_orbit are unsupported")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
-        boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()
+        boundary = _BOUNDARIES[settings.isolated]
         combinations.check(settings, functional, pseudos, boundary)
         charges = np.array([pseudos[kind].charge for kind in structure.kinds], float)
         charges.flags.writeable = False
@@ -70,6 +74,7 @@ class Model:
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
+            dispersion_parameters=MappingProxyType(settings.disp_parameters or {}),
             dipole_axis=settings.dipole,
             sawtooth=settings.sawtooth,
             external=settings.external,

@@ -47,7 +47,7 @@ class Settings(Physics):
             raise ValueError(
                 "orbitals='real' holds at the Gamma point alone, and cannot go with kmesh or other k-points"
             )
-        if self.has_kpoints and self.isolated:
+        if self.has_kpoints and self.is_molecule:
             raise ValueError("k-points (kmesh, kshift, kspacing or kpoints) do not apply to an isolated system")
         if self.smearing is None and self.smearing_method != "fermi":
             raise ValueError(f"smearing_method={self.smearing_method!r} needs smearing, its width in hartree")
@@ -176,12 +176,16 @@ def resolve(structure: Structure, options: Physics) -> Settings:
         raise ValueError(f"xc={options.xc!r} and disp={options.disp!r} name different dispersion corrections")
     values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
+    values["disp_parameters"] = options.disp_parameters or None
     values["hubbard_occupations"] = options.hubbard_occupations or None
     if structure.has_vector_moments and options.noncollinear is None:
         values["noncollinear"] = True
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
     if options.kspacing is not None:
-        if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
+        if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.is_molecule:
             raise ValueError("kspacing cannot go with kmesh or kpoints, and does not apply to an isolated system")
-        values |= {"kmesh": mesh_for_spacing(structure.cell, options.kspacing), "kspacing": None}
+        values |= {
+            "kmesh": mesh_for_spacing(structure.cell, options.kspacing, options.isolated == "2d"),
+            "kspacing": None,
+        }
     return replace(Settings(**values), files=files)

@@ -64,14 +64,14 @@ def refuse_exact_exchange(settings: Settings, wanted: str, remedy: str) -> None:
 
 
 def check_bands(settings: Settings) -> None:
-    if settings.isolated:
+    if settings.is_molecule:
         raise ValueError("an isolated system has no band structure: dos gives its levels")
     refuse_exact_exchange(settings, "a band structure", "use a semilocal functional, or dos on that mesh")
 
 
 def check_dos(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> None:
     if kmesh is not None and (kmesh != settings.kmesh or shift not in (None, settings.kshift) or settings.kpoints):
-        if settings.isolated:
+        if settings.is_molecule:
             raise ValueError("a k-mesh does not apply to an isolated system")
         refuse_exact_exchange(settings, "a density of states on another mesh", "give no mesh for it")
 
@@ -171,7 +171,7 @@ class Spectra(NamedTuple):
         check_dos(settings, kmesh, shift)
         if not ks.terms.exchange:
             kmesh = kmesh or (
-                (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
+                (1, 1, 1) if settings.is_molecule else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
             )
             return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), rotations)
         if settings.kpoints:

@@ -61,7 +61,7 @@ class DispersionCorrection(IonTerm):
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
-        return model.dispersion is not None
+        return model.dispersion is not None and model.dispersion.version != "d2"
 
     @classmethod
     def check(cls, model: Model) -> None:

@@ -31,7 +31,9 @@ def _of_atoms(model: Model, name: str) -> Array:
             + checks.suggestion(unknown[0], labels)
         )
     known = d2_parameters.BY_ELEMENT[name] | stated
-    values = [known.get(kind, known.get(symbol)) for kind, symbol in zip(structure.kinds, structure.symbols, strict=True)]
+    values = [
+        known.get(kind, known.get(symbol)) for kind, symbol in zip(structure.kinds, structure.symbols, strict=True)
+    ]
     if None in values:
         raise ValueError(f"d2 has no {name} for {structure.symbols[values.index(None)]}: give it in disp_parameters")
     return np.array(values, float)
@@ -44,7 +46,9 @@ def _translations(lattice: Array, reach: float) -> Array:
         raise ValueError(f"the cutoff of d2 spans more than {_MOST_IMAGES:.0e} cells: give a smaller one")
     first, second, third = (np.arange(-n, n + 1)[:, None] * vector for n, vector in zip(counts, lattice, strict=True))
     plane = (second[:, None] + third).reshape(-1, 3)
-    vectors = np.concatenate([layer[np.einsum("tx,tx->t", layer, layer) <= reach**2] for layer in (v + plane for v in first)])
+    vectors = np.concatenate(
+        [layer[np.einsum("tx,tx->t", layer, layer) <= reach**2] for layer in (v + plane for v in first)]
+    )
     return vectors[np.argsort(np.einsum("tx,tx->t", vectors, vectors))]
 
 

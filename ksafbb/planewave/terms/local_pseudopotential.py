@@ -38,7 +38,7 @@ class LocalPseudopotential(DensityTerm):
 
         self._short_range = superposed(lambda pseudo, g_squared: pseudo.local(g_squared, width))
         self._ions = superposed(lambda pseudo, g_squared: -pseudo.charge * np.exp(-((width or 0) ** 2) / 2 * g_squared))
-        self._slopes = superposed(Pseudopotential.local_slope)
+        self._slopes = superposed(lambda pseudo, g_squared: pseudo.local_slope(g_squared, width))
         potential = grid.to_real(self._short_range.waves())
         if width is not None:
             potential += basis.poisson.potential(grid.to_real(self._ions.waves()))
@@ -51,9 +51,13 @@ class LocalPseudopotential(DensityTerm):
 
     def derivatives(self, density: Field) -> Derivatives:
         grid, charge, waves = density.grid, self._spin.total(density.values), self._spin.total(density.waves)
-        forces = self._short_range.forces(waves)
-        if self._basis.poisson.ion_width is not None:
-            return Derivatives(forces + self._ions.forces(grid.to_fourier(self._basis.poisson.potential(charge))))
-        return Derivatives(
-            forces, self._slopes.stretch(waves) - grid.integrate(charge, self._potential.double) * np.eye(3)
-        )
+        poisson, forces, strain = self._basis.poisson, self._short_range.forces(waves), self._slopes.stretch(waves)
+        if poisson.ion_width is None:
+            return Derivatives(forces, strain - grid.integrate(charge, self._potential.double) * np.eye(3))
+        hartree = grid.to_fourier(poisson.potential(charge))
+        forces += self._ions.forces(hartree)
+        if not self._basis.model.boundary.has_stress:
+            return Derivatives(forces)
+        strain -= grid.integrate_waves(waves, self._short_range.waves()) * np.eye(3)
+        strain -= poisson.ion_width**2 / 2 * self._ions.stretch(hartree)  # a Gaussian's slope by G^2
+        return Derivatives(forces, strain + poisson.strain_derivative(waves, self._ions.waves()))

@@ -122,13 +122,15 @@ class Transcript(Listener):
         if not self._is_solving:
             self._begin(mean_field.structure)
         control, counts = self._control, mean_field.converged or not must_converge
-        if control.stress and mean_field.isolated:
+        if control.stress and mean_field.settings.is_molecule:
             warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
         is_known = mean_field._ks.basis.kpoints is self._known[0] and mean_field.settings.has_kpoints
         self._export = export = Export(mean_field, self._known[1] if is_known else None)
         if control.full_accuracy and control.calculation == "scf":  # of a relaxation, only the end is saved
             export.refine()
-        state = export.figures(control.forces and counts, control.stress and counts and not mean_field.isolated)
+        state = export.figures(
+            control.forces and counts, control.stress and counts and not mean_field.settings.is_molecule
+        )
         state, crystal = (
             replace(state, iterations=max(self._iterations, 1)),
             replace(export.setup.crystal, fixed=self._fixed),
