@@ -44,13 +44,16 @@ class _Convolution:
         self._cubics = Precisions(cubics)
         self.count = cubics.shape[-1]  # of fields
 
-    def waves(self, field: Array) -> Array:
-        return self._grid.to_fourier(field.reshape(self._grid.mesh)).take(self._places)
+    def waves(self, fields: Iterator[Array]) -> Array:
+        """Transform fields one after another, and return their waves with axes (field, wave)."""
+        return np.array([self._grid.to_fourier(f.reshape(self._grid.mesh)).take(self._places) for f in fields])
 
-    def values(self, waves: Array) -> Array:
+    def fields(self, waves: Array) -> Iterator[Array]:
+        """Invert `waves`."""
         whole = np.zeros(self._grid.sphere.shape, waves.dtype)
-        whole.reshape(-1)[self._places] = waves
-        return self._grid.to_real(whole).ravel()
+        for own in waves:
+            whole.reshape(-1)[self._places] = own
+            yield self._grid.to_real(whole).ravel()
 
     def _times(self, polynomials: Array, waves: Array) -> Array:
         """Multiply waves (field, wave) by matrices that are polynomials in |G|, with axes (interval, power, m, n)."""
@@ -76,23 +79,27 @@ class _Convolution:
 
 
 def _chebyshev(first: Array, x: Array, count: int) -> Iterator[Array]:
-    """Yield `first` times T_m(x), for m below `count`."""
-    twice, lower, upper = 2 * x, first, first * x
+    """Yield `first` times T_m(x), for m below `count`. Each array is overwritten two steps later."""
+    twice, lower, upper, work = 2 * x, first.copy(), first * x, np.empty_like(x)
     yield lower
     yield upper
     for _ in range(count - 2):
-        lower, upper = upper, twice * upper - lower
+        lower, upper = upper, np.subtract(np.multiply(twice, upper, out=work), lower, out=lower)
         yield upper
 
 
-def _series(amounts: list[Array], x: Array) -> tuple[Array, Array]:
-    """Sum amounts_m T_m(x) and its slope by x, by Clenshaw's recurrence."""
-    twice, value, older = 2 * x, amounts[-1], 0 * x
-    slope, older_slope = older, older
-    for amount in amounts[-2:0:-1]:
-        slope, older_slope = twice * slope - older_slope + value, slope  # half the slope of `value`
-        value, older = twice * value - older + amount, value
-    return x * value - older + amounts[0], value + twice * slope - 2 * older_slope
+def _series(amounts: Iterator[Array], x: Array) -> tuple[Array, Array]:
+    """Sum a_m T_m(x) and its slope by x, by Clenshaw's recurrence. The last a_m comes first, and each is overwritten."""
+    twice, value, work = 2 * x, next(amounts), np.empty_like(x)
+    older, slope, older_slope = np.zeros((3, len(x)), x.dtype)  # each slope is halved
+    for amount in amounts:
+        np.multiply(twice, slope, out=work)
+        work += value
+        slope, older_slope = np.subtract(work, older_slope, out=older_slope), slope
+        amount -= older
+        amount += np.multiply(twice, value, out=work)
+        value, older = amount, value
+    return value - x * older, 2 * slope - twice * older_slope - older
 
 
 class NonlocalCorrelation(ExchangeCorrelation):
@@ -104,7 +111,7 @@ class NonlocalCorrelation(ExchangeCorrelation):
 
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
-        return Memory(grids=super().memory(basis).grids + 26 + 2 * basis.model.spin.components)
+        return Memory(grids=super().memory(basis).grids + 18 + 2 * basis.model.spin.components)
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
@@ -118,35 +125,34 @@ class NonlocalCorrelation(ExchangeCorrelation):
         flat = variables.reshape(*variables.shape[:2], -1)
         return flat if self._kernel.feels_spin or len(flat) == 1 else flat.sum(axis=0, keepdims=True)
 
-    def _fields(self, felt: Array) -> tuple[list[Scales], Array]:
-        """Return the scales of each chunk of points, and the waves of the fields theta."""
-        fields = np.empty((self._convolution.count, self._grid.size), felt.dtype)
-
-        def fill(chunk: slice) -> Scales:
-            gradient = felt[:, 1:, chunk]
-            scales = self._kernel.scales(felt[:, 0, chunk], np.einsum("sxp,sxp->sp", gradient, gradient))
-            for field, values in zip(fields, _chebyshev(scales.weight, scales.x, len(fields)), strict=True):
-                field[chunk] = values
-            return scales
-
-        return self._layout.threads.map(fill, self._chunks), np.array([*map(self._convolution.waves, fields)])
-
-    def _pointwise(self, variables: Array) -> tuple[float, Array]:
+    def _with_nonlocal(self, variables: Array) -> tuple[float, Array, Array]:
+        """Return the energy, its derivatives by the variables, and the waves of the fields theta."""
         energy, derivatives = super()._pointwise(variables)
         felt, out = self._felt(variables), derivatives.reshape(*derivatives.shape[:2], -1)
-        all_scales, waves = self._fields(felt)
-        potentials = [*map(self._convolution.values, self._convolution(waves))]  # dE/d(theta_m)
-        constant = self._kernel.per_electron
+        convolution, threads, constant = self._convolution, self._layout.threads, self._kernel.per_electron
 
-        def add(index: int) -> float:
-            chunk, scales = self._chunks[index], all_scales[index]
-            by_weight, by_x = _series([potential[chunk] for potential in potentials], scales.x)
-            by_x *= scales.weight
-            out[:, 0, chunk] += by_x * scales.x_by_n + (by_weight * scales.weight_by_n + constant)
-            out[:, 1:, chunk] += (2 * by_x * scales.x_by_sigma)[:, None] * felt[:, 1:, chunk]
-            return float(np.sum(by_weight * scales.weight) / 2 + constant * felt[:, 0, chunk].sum())
+        def scales_of(chunk: slice) -> Scales:
+            gradient = felt[:, 1:, chunk]
+            return self._kernel.scales(felt[:, 0, chunk], np.einsum("sxp,sxp->sp", gradient, gradient))
 
-        return energy + self._grid.element * sum(self._layout.threads.map(add, range(len(self._chunks)))), derivatives
+        scales = threads.map(scales_of, self._chunks)
+        weight, x = np.concatenate([own.weight for own in scales]), np.concatenate([own.x for own in scales])
+        waves = convolution.waves(_chebyshev(weight, x, convolution.count))
+        by_weight, by_x = _series(convolution.fields(convolution(waves)[::-1]), x)
+        by_x *= weight
 
-    def _stretch(self, variables: Array) -> Array:
-        return self._convolution.stretch(self._fields(self._felt(variables))[1])
+        def add_derivatives(index: int) -> None:
+            chunk, own = self._chunks[index], scales[index]
+            out[:, 0, chunk] += by_x[chunk] * own.x_by_n + (by_weight[chunk] * own.weight_by_n + constant)
+            out[:, 1:, chunk] += (2 * by_x[chunk] * own.x_by_sigma)[:, None] * felt[:, 1:, chunk]
+
+        threads.map(add_derivatives, range(len(scales)))
+        energy += self._grid.element * float(np.sum(by_weight * weight) / 2 + constant * felt[:, 0].sum())
+        return energy, derivatives, waves
+
+    def _pointwise(self, variables: Array) -> tuple[float, Array]:
+        return self._with_nonlocal(variables)[:2]
+
+    def _with_stretch(self, variables: Array) -> tuple[float, Array, Array]:
+        energy, derivatives, waves = self._with_nonlocal(variables)
+        return energy, derivatives, self._convolution.stretch(waves)

@@ -79,9 +79,9 @@ class ExchangeCorrelation(DensityTerm):
         )
         return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
 
-    def _stretch(self, variables: Array) -> Array | float:
-        """Return the part of dE/d(strain) that comes neither from the variables nor from the volume."""
-        return 0.0
+    def _with_stretch(self, variables: Array) -> tuple[float, Array, Array | float]:
+        """Do as `_pointwise` does, and add any dE/d(strain) that comes neither from the variables nor the volume."""
+        return *self._pointwise(variables), 0.0
 
     def _add_potential(self, derivatives: Array, potential: PotentialSum) -> None:
         potential.values += derivatives[:, 0]
@@ -102,13 +102,13 @@ class ExchangeCorrelation(DensityTerm):
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
         variables = self._variables(density, tau)
-        energy, derivatives = self._pointwise(variables)
+        energy, derivatives, stretch = self._with_stretch(variables)
         pairs = zip(derivatives, variables, strict=True)
         products = self._grid.element * np.sum(
             [d.reshape(len(d), -1) @ v.reshape(len(v), -1).T for d, v in pairs], axis=0
         )
         strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
-        strain += self._stretch(variables)
+        strain += stretch
         if not self._core:
             return Derivatives(strain=strain)
         self._add_potential(derivatives, potential := PotentialSum(density))
