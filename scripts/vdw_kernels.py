@@ -16,7 +16,7 @@ from ksafbb.xc.vdw_kernels import TABLE, NonlocalKernel, Rvv10, VdwDf
 POLYNOMIALS = 8
 RADII = np.arange(1, 1025) * (100 / 1024)
 WAVE_NUMBERS = np.arange(1025) * (2 * np.pi / 100)
-# The table keeps all of the smallest wave numbers, and then one in every tenth part of an e-fold.
+# The table keeps all of the smallest wave numbers, and then steps of 12%.
 KEPT = np.unique(np.concatenate([np.arange(12), np.geomspace(12, 1024, 40).round()]).astype(int))
 
 
@@ -85,11 +85,12 @@ def transformed(kernel: np.ndarray) -> np.ndarray:
 def fitted(kind: type[NonlocalKernel], q: np.ndarray, kernel: np.ndarray, count: int = POLYNOMIALS) -> np.ndarray:
     """Fit the splines by least squares, and return the values and the slopes of K at the kept wave numbers.
 
-    A small q goes with a small density, and has less weight in the fit.
+    Both ends of the range have less weight: a small q goes with a small density, and a saturated one with a weak
+    kernel. The fit also smooths out the splines' swings below q = 1, which come from the huge kernel at the first q.
     """
     x = np.cos(np.pi * (np.arange(400) + 0.5) / 400)
     points = kind.offset * ((1 + kind.largest / kind.offset) ** ((x + 1) / 2) - 1)
-    weights = (points / (points + kind.offset))[:, None] ** 3
+    weights = ((points / (points + kind.offset)) ** 6 * (1.02 - x**2) ** 1.5)[:, None]
     splines = CubicSpline(q, np.eye(len(q)), bc_type="natural")(points)
     amounts = np.linalg.lstsq(weights * chebyshev.chebvander(x, count - 1), weights * splines, rcond=None)[0]
     spline = CubicSpline(WAVE_NUMBERS, amounts @ kernel @ amounts.T, bc_type="natural")
