@@ -104,6 +104,7 @@ def plane_wave_problem(system: Any, options: Mapping[str, Any], given: Collectio
     if physics.isolated == "2d" and structure.lattice is None:
         raise ValueError("isolated='2d' needs a cell, whose first two vectors span the sheet")
     settings = per_cell(system, _without_idle_exchange(resolve(structure, physics), given), given)
+    structure = structure_of(system, for_spinors=True) if settings.noncollinear else structure
     return structure if structure.lattice is not None else boxed(structure, settings.charge or 0), settings
 
 
@@ -169,6 +170,9 @@ class Follower:
         else:
             settings = replace(settings, **changes)
         settings = per_cell(system, settings, self.given)
+        if structure.has_vector_moments and "noncollinear" not in self.given:
+            settings = replace(settings, noncollinear=True)
+        structure = structure_of(system, for_spinors=True) if settings.noncollinear else structure
         if structure.lattice is None:
             if not settings.is_molecule:
                 raise ValueError("this scanner is for a periodic system, and the new geometry has no cell")

@@ -187,6 +187,8 @@ class Functional:
             sign = np.copysign(1, total := density.sum(axis=0))
             # As in pw.x, an LDA holds |zeta| at 1 and keeps the total, and a GGA's exchange sees each spin by itself.
             density = np.clip(density * sign, 0, None if self.uses_gradient else total * sign)
+            if spins == 2 and self.nonlocal_kernel:  # whose gradient terms pw.x then drops, by 1e-4 hartree in a box
+                gradient = gradient * (sign > 0)
         if self.own:
             pairs = ((0, 0),) if spins == 1 else ((0, 0), (0, 1), (1, 1))
             sigma = np.array([np.einsum("xp,xp->p", gradient[a], gradient[b]) for a, b in pairs])

@@ -7,6 +7,7 @@ from ase import units
 
 from ...core import checks
 from ...core.dispersion_names import X3LYP_OF_PW_X
+from ...core.options import BEYOND_U
 from ...xc.espresso_names import espresso_name, libxc_name
 from ...xc.vdw_names import split_nonlocal
 from .corrections import D3_VERSIONS, DIVERGENCES
@@ -42,7 +43,7 @@ def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             axis, start, width, field, corrects = value
             groups["control"] |= {"tefield": True, "dipfield": bool(corrects)}
             system |= {"edir": axis + 1, "emaxpos": start, "eopreg": width, "eamp": field}
-        elif name not in (*_IN_CARDS, *_WITHOUT_EFFECT):
+        elif name not in (*_IN_CARDS, *BEYOND_U, *_WITHOUT_EFFECT):
             system |= _system_keywords(name, value)
     return groups
 
@@ -75,6 +76,10 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
             return {"nspin": 2, "tot_magnetization": value}
         case "polarised", _:
             return {"nspin": 2} if value else {}
+        case "noncollinear", _:
+            return {"noncolin": True, "nspin": None} if value else {"noncolin": None}
+        case "spin_orbit", _:
+            return {"noncolin": True, "lspinorb": True, "nspin": None} if value else {"lspinorb": None}
         case "symmetry", _:
             return {"nosym": not value, "nosym_evc": None}
         case "isolated", _:

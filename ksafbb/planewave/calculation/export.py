@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...io.pw_save import folder, g_vectors, xml_writer
+from ...io.pw_save import folder, g_vectors, record, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
@@ -29,6 +29,7 @@ from ..terms.dispersion import DispersionCorrection
 from ..terms.exact_exchange import ExactExchange
 from ..terms.hartree import Hartree
 from ..terms.hubbard import Hubbard
+from ..terms.hubbard_v import HubbardV
 from ..terms.ion_ion import IonIon
 from ..terms.paw import PawOneCentre
 from ..terms.xc import ExchangeCorrelation
@@ -42,6 +43,7 @@ _THEIR_TERMS = {  # all others make the one-electron energy
     Dipole.name: "field",
     DispersionCorrection.name: "d3",
     Hubbard.name: "hubbard",
+    HubbardV.name: "hubbard",
     PawOneCentre.name: "paw",
 }
 _NEARLY_EMPTY = 1e-3  # of a full orbital: the energy then says little of its shape
@@ -163,6 +165,7 @@ class Export:
             occupation_matrices=matrices,
             forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away
             stress=pressures,
+            dipole=record.Dipole(*term.figures(self._energy.density.field)) if (term := ks.terms.dipole) else None,
         )
 
     def write(

@@ -6,6 +6,7 @@ pi Q (l - 2 |z|) / A.
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,6 +72,13 @@ class CutCoulomb(WaveKernel):
         )
 
 
+class FarField(NamedTuple):
+    """Holds what an electron's electrostatic energy is far from a sheet, where the cut interaction does not reach."""
+
+    change: Array  # to add to the cut potential on each plane of the grid. It vanishes within the sheet
+    levels: tuple[float, float]  # below and above a neutral sheet
+
+
 class SheetPoisson(PeriodicPoisson):
     """Solves Poisson's equation for a sheet, whose density must fit within half the cell's height."""
 
@@ -100,15 +108,21 @@ class SheetPoisson(PeriodicPoisson):
         least = 4.5 / max(_margin(self._structure), 4.5 / _SHARPEST)
         return periodic_ions(self._structure.cell, self.positions, charges, self._coulomb, least)
 
-    def vacuum_levels(self, charge: Array, ion_charges: Array) -> tuple[float, float]:
-        """Return an electron's electrostatic energy far below and far above a neutral sheet, from its dipole."""
-        grid, fractions, height = self.grid, self._structure.fractions, 2 * _half_height(self._structure.cell)
-        edge = vacuum_gaps(fractions)[0][2]
-        planes = (np.arange(grid.mesh[2]) / grid.mesh[2] - edge) % 1
-        electrons = grid.element * charge.sum(axis=(0, 1), dtype=float) @ (planes - 0.5)
-        dipole = height * (ion_charges @ ((fractions[:, 2] - edge) % 1 - 0.5) - electrons)
-        step = float(2 * np.pi * dipole * height / grid.volume)
-        return step, -step
+    def far_field(self, electrons: Array, ion_charges: Array) -> FarField:
+        """Solve Poisson's equation across the sheet without any cut, for the planar average of the charge."""
+        grid, fractions, height = self.grid, self._structure.fractions[:, 2], 2 * _half_height(self._structure.cell)
+        edge, points = vacuum_gaps(self._structure.fractions)[0][2], grid.mesh[2]
+        orders = np.arange(1, np.count_nonzero(grid.sphere[0, 0]))
+        g, phases = 2 * np.pi / height * orders, np.exp(-2j * np.pi * np.outer(orders, fractions))
+        ions = phases @ ion_charges * np.exp(-((self.ion_width * g) ** 2) / 2) / grid.volume
+        waves = 8 * np.pi / g**2 * (electrons[0, 0, orders] - ions)  # with their opposites
+        at_edge = waves * np.exp(2j * np.pi * orders * edge)
+        slope, mean = float(g @ at_edge.imag), electrons[0, 0, 0].real - ion_charges.sum() / grid.volume
+        z = height * ((np.arange(points) / points - edge) % 1 - 0.5)
+        # The cut doubles the odd waves of the periodic solution, and removes the even ones.
+        uncut = np.exp(2j * np.pi * np.outer(np.arange(points) / points, orders)) @ (waves * (-1.0) ** orders)
+        change = uncut.real - at_edge.real.sum() + slope * z - 2 * np.pi * mean * z**2
+        return FarField(change, (-slope * height / 2, slope * height / 2))
 
 
 class SheetBoundary(PeriodicBoundary):

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...core.dispersion_names import Dispersion
+from ...core.hubbard_parameters import HubbardParameters
 from ...core.structure import Structure
 from ...pseudo.description import Pseudopotential
 from ...stiefel.algebra import Array
@@ -16,12 +17,18 @@ from ..electrostatics.boundary import Boundary
 from ..electrostatics.isolated import IsolatedBoundary
 from ..electrostatics.periodic import PeriodicBoundary
 from ..electrostatics.sheet import SheetBoundary
-from ..spin import Collinear, SpinLayout, Unpolarised
+from ..spin import Collinear, KramersPairs, Noncollinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
 from .settings import Settings
 
 _BOUNDARIES: dict[bool | str, Boundary] = {False: PeriodicBoundary(), True: IsolatedBoundary(), "2d": SheetBoundary()}
+
+
+def _spin_layout(structure: Structure, settings: Settings, electrons: Electrons) -> SpinLayout:
+    if settings.noncollinear:
+        return Noncollinear() if structure.moment_vectors.any() else KramersPairs()
+    return Collinear() if len(electrons.per_spin) == 2 else Unpolarised()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,7 @@ class Model:
     occupations: tuple[tuple[float, ...], ...] | None  # as stated, by spin and band
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
+    hubbard_parameters: HubbardParameters
     dispersion: Dispersion | None
     dispersion_parameters: Mapping[str, Any]  # those of D2 that are stated
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
@@ -57,8 +65,6 @@ class Model:
         """Take the physics from the settings, and refuse what does not go together."""
         if structure.has_vector_moments and not settings.noncollinear:
             raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
-        if settings.noncollinear:
-            raise ValueError("noncollinear spin and spin_orbit are unsupported")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
         boundary = _BOUNDARIES[settings.isolated]
@@ -72,7 +78,7 @@ class Model:
             charges=charges,
             net_charge=settings.charge or 0,
             electrons=electrons,
-            spin=Collinear() if len(electrons.per_spin) == 2 else Unpolarised(),
+            spin=_spin_layout(structure, settings, electrons),
             boundary=boundary,
             functional=functional,
             smearing=settings.smearing,
@@ -80,6 +86,7 @@ class Model:
             occupations=settings.occupations,
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
+            hubbard_parameters=HubbardParameters.of(structure, settings),
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
             dispersion_parameters=MappingProxyType(settings.disp_parameters or {}),
             dipole_axis=settings.dipole,
