@@ -246,7 +246,7 @@ def test_a_corrected_slab_feels_neither_its_vacuum_nor_its_place():
         ({"hubbard": {"Si": 0.2}}, "a shell and U"),
         ({"disp": "d3bj"}, "no parameters for the functional"),
         ({"xc": "pbe-d3bj", "disp": "d4"}, "different dispersion"),
-        ({"disp": "d2"}, "disp must be"),
+        ({"disp": "d1"}, "disp must be"),
         ({"dipole": 3}, "0, 1 or 2"),
         ({"dipole": 2, "charge": 2}, "charge"),
     ],

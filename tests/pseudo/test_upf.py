@@ -101,7 +101,7 @@ def without(section):
         ("si_nc", lambda text: re.sub(r"(<PP_LOCAL[^>]*>\s*)\S+", r"\1 1 2", text), r"PP_LOCAL holds \d+ numbers"),
         ("si_nc", lambda text: re.sub(r'z_valence="[^"]*"', 'z_valence="6"', text), "does not fall off"),
         ("si_nc", lambda text: re.sub(r'pseudo_type="[^"]*"', 'pseudo_type="new"', text), "pseudo_type"),
-        ("si_nc", lambda text: re.sub(r'functional="[^"]*"', 'functional="VDW-DF2"', text), "(?i)vdw-df2"),
+        ("si_nc", lambda text: re.sub(r'functional="[^"]*"', 'functional="VDW-DF-CX0"', text), "(?i)vdw-df-cx0"),
         ("si_nc", without("PP_NLCC"), "PP_NLCC is missing"),
         ("al_nc", str, "for the element Al, not Si"),
         ("c_paw", without("PP_AUGMENTATION"), "for C: .*PP_AUGMENTATION is missing"),

@@ -53,7 +53,17 @@ def test_small_jobs(name, jobs, capsys, solved):
 
 @pytest.mark.parametrize(
     "name",
-    ["si_shifted", "al_cold", "al_mp", "sic_paw", "oh_ultrasoft", "sic_u_v", "si_metal_pbe0", "sic_dipole_d3"],
+    [
+        "si_shifted",
+        "al_cold",
+        "al_mp",
+        "sic_paw",
+        "oh_ultrasoft",
+        "sic_u_v",
+        "si_metal_pbe0",
+        "sic_dipole_d3",
+        "sic_2d_charged_d2",
+    ],
 )
 def test_the_scf_baseline_agrees(name, jobs, capsys, solved):
     direct = solved.get(name) or run(capsys, jobs / f"{name}.in")[0]
@@ -107,6 +117,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
             *(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY),
             *(f"more/{name}" for name in MORE),
             *("physics/nio_u_j0", "physics/zns_u_v"),
+            *(f"physics/{name}" for name in ("graphite_vdw_df2", "hbn_2d", "hbn_rvv10", "mos2_d2", "o2_vdw_df")),
         ]
     ],
 )

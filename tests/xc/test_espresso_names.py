@@ -7,6 +7,7 @@ from systems import PSEUDOS
 import ksafbb
 from ksafbb.xc import espresso_names
 from ksafbb.xc.espresso_names import libxc_name
+from ksafbb.xc.vdw_names import VDW_FUNCTIONALS
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_each_functional_has_one_spelling(spellings, name, numbers):
 
 def test_pyscf_knows_every_name_and_no_two_mean_the_same():
     terms = [" ".join(x + c) for x in espresso_names._EXCHANGE for c in espresso_names._CORRELATION]
-    names = {libxc_name(text) for text in [*terms, *espresso_names._WHOLE_NAMES]}
+    names = {libxc_name(text) for text in [*terms, *espresso_names._WHOLE_NAMES]} - set(VDW_FUNCTIONALS)
     assert len({repr(libxc.parse_xc(name)) for name in names}) == len(names)
     assert all(espresso_names.is_hybrid(name) == libxc.is_hybrid_xc(name) for name in names)
 
@@ -43,11 +44,10 @@ def test_pyscf_knows_every_name_and_no_two_mean_the_same():
 @pytest.mark.parametrize(
     "text",
     [
-        "vdW-DF",
-        "vdw-df2-b86r",
-        "SLA PW REVX NOGC VDW1",
-        "rVV10",
-        "BEEF-vdW",
+        "vdW-DF-cx0",
+        "vdw-df2-ahbr",
+        "SLA PZ REVX PBC VDW1",
+        "rVV10-SCAN",
         "SLA PZ PBX PBC",
         "PBEE",
         "SLA SLA",

@@ -89,7 +89,7 @@ def _chebyshev(first: Array, x: Array, count: int) -> Iterator[Array]:
 
 
 def _series(amounts: Iterator[Array], x: Array) -> tuple[Array, Array]:
-    """Sum a_m T_m(x) and its slope by x, by Clenshaw's recurrence. The last a_m comes first, and each is overwritten."""
+    """Sum a_m T_m(x) and its slope by x, by Clenshaw's recurrence. The a_m come last first, and are overwritten."""
     twice, value, work = 2 * x, next(amounts), np.empty_like(x)
     older, slope, older_slope = np.zeros((3, len(x)), x.dtype)  # each slope is halved
     for amount in amounts:

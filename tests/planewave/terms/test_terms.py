@@ -80,6 +80,9 @@ CASES = {
         | {"hubbard_v": [(0, 1, 0.2), (0, 1, 0.1, (-1, 0, 0)), (3, 3, 0.15, (1, 0, 0)), (3, 3, 0.3)]},
     ),
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
+    "vdw-df d2": ("C O H H", {"xc": "vdw-df-cx", "disp": "d2:pbe", "disp_parameters": {"cutoff": 40}}),
+    "vdw-df spin augmented": ("C O Si C", AUGMENTED | {"xc": "vdw-df-obk8", "spin": 2}),
+    "rvv10 spin sheet": ("Si Al Si H", NORM_CONSERVING | {"xc": "rvv10", "spin": 1, "charge": 1, "isolated": "2d"}),
     "d4 isolated": ("C O H H", {"xc": "pbe-d4", "isolated": True}),
 }
 pytestmark = [
@@ -88,6 +91,7 @@ pytestmark = [
         "ignore:the core correction",
         "ignore:only .* bohr of vacuum",
         "ignore:the functionals are mixed",
+        "ignore:.*must fit in half the cell",
         "ignore:.*too low for the augmentation",
     ),
 ]

@@ -1,0 +1,110 @@
+"""The Coulomb cutoff of a sheet. Whole jobs meet pw.x in test_jobs.py, and finite differences are in test_terms.py."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import graphene
+from ase.units import Bohr
+from systems import water
+
+import ksafbb
+from ksafbb.ase import AFBB
+from ksafbb.cli.arguments import parse
+from ksafbb.core.structure import Structure
+from ksafbb.planewave.electrostatics.sheet import SheetPoisson
+from ksafbb.planewave.fields.grid import Grid
+
+OPTIONS = {"ecut": 8, "kmesh": (3, 3, 1), "isolated": "2d", "pseudo": {"Li": "gth-pade-q1"}}
+
+
+def polar_sheet(third=(0, 0, 12.0)):
+    return Atoms("LiH", [[0, 0, 0.3], [1.4, 1.4, -0.3]], cell=[[2.8, 0, 0], [0, 2.8, 0], third], pbc=True)
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return ksafbb.solve(polar_sheet(), **OPTIONS)
+
+
+@pytest.mark.parametrize("third", [(0, 0, 9.0), (1.3, -0.4, 20.0)])
+def test_madelungs_constant_of_the_square_lattice(third):
+    lattice = np.array([[1.0, 1, 0], [1, -1, 0], third])
+    structure = Structure(("Na", "Cl"), np.array([[0, 0, 2.0], [1, 0, 2]]), lattice)
+    poisson = SheetPoisson(structure, Grid(lattice, (4, 4, 4), 1.0))
+    assert poisson.ion_energy(np.array([1.0, -1])).energy == pytest.approx(-1.6155426267, abs=1e-9)
+
+
+def test_the_energy_is_free_of_the_third_vector_and_is_that_of_a_corrected_slab(solved):
+    """The plane waves differ a little from cell to cell. Without the cutoff the images would add 1e-3 hartree."""
+    slab = ksafbb.solve(polar_sheet(), **OPTIONS | {"isolated": False, "dipole": 2})
+    assert solved.e_tot == pytest.approx(slab.e_tot, abs=1e-5)
+    assert solved.work_function == pytest.approx(slab.work_function, abs=1e-3)
+    assert abs(solved.work_function[0] - solved.work_function[1]) > 0.02
+    assert ksafbb.solve(polar_sheet((0.9, 0.5, 14)), **OPTIONS).e_tot == pytest.approx(solved.e_tot, abs=1e-4)
+
+
+def test_the_potential_is_flat_right_through_the_vacuum(solved):
+    planes, (below, above) = solved.potential().mean(axis=(0, 1)), solved.vacuum_levels
+    middle, reach = len(planes) // 2, len(planes) // 10
+    assert planes[middle - reach : middle] == pytest.approx(above, abs=3e-4)
+    assert planes[middle + 1 : middle + reach] == pytest.approx(below, abs=3e-4)
+
+
+def test_a_charged_sheet_has_the_field_of_gausss_law():
+    mf = ksafbb.solve(polar_sheet(), charge=0.2, smearing=0.02, **OPTIONS)
+    planes = mf.potential().mean(axis=(0, 1))
+    z = np.arange(len(planes)) / len(planes) * 12
+    slopes = [Bohr * np.polyfit(z[part], planes[part], 1)[0] for part in (abs(z - 4.9) < 1, abs(z - 7.1) < 1)]
+    field = 2 * np.pi * 0.2 / (2.8 / Bohr) ** 2
+    assert slopes == pytest.approx([field, -field], rel=0.01)
+    assert mf.vacuum_levels is None
+
+
+def test_it_has_bands_and_a_checkpoint(solved, tmp_path):
+    assert solved.band_structure("GX", npoints=2).energies[0, 0, 0] == pytest.approx(
+        solved.mo_energy[0][0] * 27.211386, abs=1e-2
+    )
+    with pytest.warns(UserWarning, match="not converged"):
+        ksafbb.solve(polar_sheet(), checkpoint=tmp_path / "sheet.h5", max_cycle=2, **OPTIONS)
+    resumed = ksafbb.restart(tmp_path / "sheet.h5", max_cycle=99)
+    assert resumed.isolated == "2d" and resumed.e_tot == pytest.approx(solved.e_tot, abs=1e-7)
+
+
+def test_ase_gets_a_stress_and_kspacing_one_point_across():
+    atoms = polar_sheet()
+    atoms.calc = AFBB(ecut=4, kspacing=0.25, isolated="2D", smearing=0.01, pseudo=OPTIONS["pseudo"])
+    assert abs(atoms.get_stress()[0]) > 1e-4 and atoms.calc.mean_field.settings.kmesh == (5, 5, 1)
+
+
+def test_symmetry_keeps_to_the_plane():
+    atoms, options = Atoms("He", cell=[5.4] * 3, pbc=True), {"ecut": 3, "kmesh": (2, 2, 2), "isolated": "2d"}
+    reduced, whole = ksafbb.solve(atoms, **options), ksafbb.solve(atoms, symmetry=False, **options)
+    assert len(reduced.kpts) == 6 and reduced.stress() == pytest.approx(whole.stress(), abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_relaxed_cell_keeps_its_height(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    start = graphene(a=2.52, vacuum=5)
+    result = ksafbb.relax(start, cell=True, ecut=30, isolated="2d", kmesh=(6, 6, 1))
+    assert result.converged and result.atoms.cell.lengths() == pytest.approx([2.45, 2.45, 10], abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [("--isolated 2d a", "2d"), ("a --isolated=2D", "2d"), ("--isolated a", True), ("a --no-isolated", False)],
+)
+def test_the_flag(words, expected):
+    arguments, options = parse(["run", *words.split()])
+    assert (arguments.file, options["isolated"]) == ("a", expected)
+
+
+def test_what_does_not_suit_a_sheet_is_named():
+    with pytest.raises(ValueError, match="no field to correct"):
+        ksafbb.solve(polar_sheet(), dipole=2, **OPTIONS)
+    with pytest.raises(ValueError, match="needs a cell"):
+        ksafbb.solve(water(), ecut=3, isolated="2d")
+    with pytest.raises(ValueError, match="or '2d' for a sheet"):
+        ksafbb.solve(polar_sheet(), ecut=3, isolated="1d")
+    with pytest.warns(UserWarning, match="make that at least 12.3"):
+        ksafbb.solve(polar_sheet((0, 0, 6)), **OPTIONS | {"ecut": 3})
