@@ -17,6 +17,7 @@ SECTIONS = {
     "dojo": benchmark_jobs.dojo,
     "sssp": benchmark_jobs.sssp,
     "hybrids": benchmark_jobs.hybrids,
+    "nonlocal": benchmark_jobs.nonlocal_correlation,
     "relax": benchmark_relax.relax,
     "kpoints": benchmark_jobs.kpoints,
     "ranks": benchmark_jobs.ranks,

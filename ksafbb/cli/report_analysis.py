@@ -2,21 +2,24 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..workflows.charges import Charges
 from ..workflows.potential import PlanarPotential
-from .report import ELECTRON_VOLTS, energy_line, labelled, slab_lines, with_files
+from .report import ELECTRON_VOLTS, components, energy_line, labelled, slab_lines, with_files
 
 
 def populations(summary: dict[str, Any]) -> list[str]:
     """Tabulate each atom's net charge and its shells, with their moments if it has any."""
-    is_magnetic = any(round(shell["moment"], 4) for shell in summary["populations"])
-    title = f"{'atom':<10}{'net charge':>10}" + f"{'moment':>10}" * is_magnetic + "    electrons by shell"
+    moments = np.array([shell["moment"] for shell in summary["populations"]])
+    is_magnetic, width = bool(moments.round(4).any()), 10 if moments.ndim == 1 else 30
+    title = f"{'atom':<10}{'net charge':>10}" + f"{'moment':>{width}}" * is_magnetic + "    electrons by shell"
     lines = ["", "Lowdin charges, for each atom from 0", title + " (moment)" * is_magnetic]
     for atom, charge in enumerate(summary["charges"]):
         shells = [shell for shell in summary["populations"] if shell["atom"] == atom]
-        moment = f"{round(sum(shell['moment'] for shell in shells), 4) + 0.0:10.4f}" * is_magnetic
+        moment = components(np.sum([shell["moment"] for shell in shells], axis=0), 4, "10", "") * is_magnetic
         parts = [
-            f"{own['shell']} {own['electrons']:.4f}" + f" ({round(own['moment'], 4) + 0.0:+.4f})" * is_magnetic
+            f"{own['shell']} {own['electrons']:.4f}" + f" ({components(own['moment'], 4, '+', ' ')})" * is_magnetic
             for own in shells
         ]
         lines.append(

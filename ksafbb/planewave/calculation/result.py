@@ -22,6 +22,7 @@ from ..postprocess.moments import atomic_moments, net_moment, occupation_matrice
 from ..postprocess.potential import vacuum_of
 from ..postprocess.spectra import Spectra, check_bands, check_width
 from ..solvers.objective import Orbitals
+from ..terms.moment_penalty import MomentPenalty
 from .run import Solution
 
 
@@ -44,6 +45,7 @@ class Result:
     _derivatives: tuple[Array, Array | None] | None = None
     _conventions: dict[str, Any] | None = None  # of the pw.x input that the system came from
     converged: bool = False
+    penalty = 0.0  # of held moments, which the energies leave out
     missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
 
     @property
@@ -127,7 +129,8 @@ class Result:
         self.history = progress.history_of(state.history)
         self.residual, self.feasibility = state.history[-1].residual, solution.feasibility
         self.scf_summary = dict(details.energy.terms)
-        self.e_tot, self.e_free = sum(self.scf_summary.values()), solution.free_energy
+        self.penalty = self.scf_summary.pop(MomentPenalty.name, 0.0)
+        self.e_tot, self.e_free = sum(self.scf_summary.values()), solution.free_energy - self.penalty
         self.e_zero = extrapolated(self.e_tot, self.e_free, SHAPES[ks.model.smearing_method])
         orbital_count = sum(ks.basis.bands[spin] for spin, _ in ks.basis.channels)
         self.h_applications = float(layout.across.sum(sum(ks.orbitals_applied))) / orbital_count
@@ -225,13 +228,13 @@ class Result:
             kmesh: by default one that is denser than the ground state's.
             width: in eV, of Gaussians exp(-(E / width)^2) in place of tetrahedra.
             projected: a series for each atom and angular momentum, and one for the rest. Else one for each spin.
-                With "m", one for each real harmonic.
+                With "m", one for each real harmonic, and with "j" one for each j.
             bands: as for `band_structure`.
         """
         spectra = self.spectra()
         sample = spectra.sample(None if kmesh is None else checks.triple("kmesh", kmesh))
         width = None if width is None else check_width(width)
-        projected = "m" if projected == "m" else checks.flag("projected", projected)
+        projected = projected if projected in ("m", "j") else checks.flag("projected", projected)
         found = spectra.dos(sample, width, _count("bands", bands), projected)
         return for_ase.dos(found, spectra.ks.model.structure.symbols)
 

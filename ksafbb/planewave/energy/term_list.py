@@ -20,9 +20,11 @@ from ..terms.ion_ion import IonIon
 from ..terms.kinetic import Kinetic
 from ..terms.local_pseudopotential import LocalPseudopotential
 from ..terms.meta_gga import MetaGga
+from ..terms.moment_penalty import MomentPenalty
 from ..terms.nonlocal_correlation import NonlocalCorrelation
 from ..terms.nonlocal_pseudopotential import NonlocalPseudopotential
-from ..terms.paw import PawOneCentre
+from ..terms.paw import PawOneCentre, PbeOneCentre
+from ..terms.spinor_hubbard import SpinorHubbard
 from ..terms.xc import ExchangeCorrelation, PbeStandIn
 
 TERMS: tuple[type[Term], ...] = (
@@ -36,6 +38,8 @@ TERMS: tuple[type[Term], ...] = (
     ExchangeCorrelation,
     NonlocalCorrelation,
     Hubbard,
+    SpinorHubbard,
+    MomentPenalty,
     HubbardV,
     MetaGga,
     Augmentation,
@@ -80,6 +84,7 @@ class Terms:
     def with_pbe(self) -> "Terms":
         """Return the terms with PBE as the functional. They share all the others with these."""
         classes = [term for term in self._classes if term not in (ExchangeCorrelation, ExactExchange, MetaGga)]
+        classes = [PbeOneCentre if term is PawOneCentre else term for term in classes]
         return Terms([*classes, PbeStandIn], self._basis, self._projectors, self._built)
 
     def release(self) -> None:

@@ -16,12 +16,12 @@ def check(
     settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential], boundary: Boundary
 ) -> None:
     """Refuse a functional, pseudopotentials, a boundary and options that do not go together."""
-    need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
     if settings.noncollinear:
         _check_spinors(settings, functional)
-    if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
+    augmented = [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]
+    if functional.uses_tau and augmented:
         raise ValueError(
-            f"the functional {settings.xc!r} needs {need}, which as a hybrid or a meta-GGA is unsupported with "
+            f"the functional {settings.xc!r} needs the kinetic energy density, which as a meta-GGA is unsupported with "
             f"ultrasoft and PAW potentials, and {', '.join(augmented)}: use norm-conserving ones"
         )
     if functional.uses_tau and (names := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):
@@ -43,6 +43,8 @@ def check(
         raise ValueError(f"{stated[0]} cannot go with noncollinear spin or spin_orbit")
     if settings.disp_parameters and not str(settings.disp).startswith("d2"):
         raise ValueError("disp_parameters needs disp='d2'")
+    if settings.hold_strength and not settings.hold_moments:
+        raise ValueError("hold_strength needs hold_moments")
     boundary.check_options(settings)
     if settings.dipole is not None and settings.charge:
         raise ValueError("dipole cannot go with a charge, whose dipole depends on the origin")
@@ -58,7 +60,6 @@ def _check_spinors(settings: Settings, functional: Functional) -> None:
     if settings.spin:
         raise ValueError(f"spin={settings.spin:g} fixes the moment, which {spinors} leaves free: give initial moments")
     lacking = {
-        "hubbard": settings.hubbard,
         "occupancy=1": settings.occupancy == 1,
         "orbitals='real'": settings.orbitals == "real",
         "hubbard_occupations": settings.hubbard_occupations,

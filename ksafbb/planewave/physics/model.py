@@ -20,6 +20,7 @@ from ..electrostatics.sheet import SheetBoundary
 from ..spin import Collinear, KramersPairs, Noncollinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
+from .held_moments import HeldMoments
 from .settings import Settings
 
 _BOUNDARIES: dict[bool | str, Boundary] = {False: PeriodicBoundary(), True: IsolatedBoundary(), "2d": SheetBoundary()}
@@ -49,6 +50,7 @@ class Model:
     hubbard: Mapping[str, tuple[str, float]] | None  # a shell and U, by species or element
     hubbard_projectors: str
     hubbard_parameters: HubbardParameters
+    held_moments: HeldMoments | None
     dispersion: Dispersion | None
     dispersion_parameters: Mapping[str, Any]  # those of D2 that are stated
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
@@ -87,6 +89,7 @@ class Model:
             hubbard=settings.hubbard and MappingProxyType(settings.hubbard),
             hubbard_projectors=settings.hubbard_projectors,
             hubbard_parameters=HubbardParameters.of(structure, settings),
+            held_moments=HeldMoments.of(structure, settings),
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
             dispersion_parameters=MappingProxyType(settings.disp_parameters or {}),
             dipole_axis=settings.dipole,

@@ -14,16 +14,17 @@ from ...stiefel.algebra import Array
 from ...symmetry import kmesh_choice
 from ...symmetry.band_paths import Path
 from ...symmetry.kmesh_choice import Sample
-from ...xc.functional import Functional
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..physics.settings import Settings
 from ..solvers.objective import Orbitals
 from . import broadening
 from .band_edges import Channel, Gap, find_gap
-from .colouring import colour_groups, mean_over_degenerate
+from .colouring import colouring, mean_over_degenerate
+from .exchange_off_mesh import FilledOrbitals
 from .levels import Levels, Progress, solve_levels
-from .projections import Projection, atomic_orbitals, grouped
+from .projections import Projection, ProjectionByJ, atomic_orbitals, grouped
+from .spinor_weights import SpinExpectation
 
 ELECTRON_VOLT = 1 / 27.211386245988  # hartree
 _BIN, _WIDTH, _MARGIN = 0.01 * ELECTRON_VOLT, 0.1 * ELECTRON_VOLT, 0.5 * ELECTRON_VOLT
@@ -45,7 +46,7 @@ class Dos(NamedTuple):
     energies: Array  # the middles of the bins, from the reference
     total: Array  # states for each hartree and cell, with axes (spin, bin). A lone spin counts for both
     projected: Array  # (spin, shell, bin)
-    shells: list[tuple[int, str, str | None]]  # an atom, the letter of an l, and the name of an m if those are resolved
+    shells: list[tuple[int, str, str | None]]  # an atom, the letter of an l, and any m or j, such as dxy or 3/2
     reference: float
     gap: Gap | None
     width: float | None  # None for tetrahedra
@@ -55,25 +56,20 @@ class Dos(NamedTuple):
     smoothing: float | None  # the width of the Gaussian that has smoothed the tetrahedra of a slab or a wire
 
 
-def refuse_exact_exchange(settings: Settings, wanted: str, remedy: str) -> None:
-    if Functional(settings.xc).exact:
-        raise ValueError(
-            f"{wanted} cannot be had with {settings.xc}, since exact exchange is known only at the k-points of the "
-            f"ground state: {remedy}"
-        )
-
-
 def check_bands(settings: Settings) -> None:
     if settings.is_molecule:
         raise ValueError("an isolated system has no band structure: dos gives its levels")
-    refuse_exact_exchange(settings, "a band structure", "use a semilocal functional, or dos on that mesh")
+
+
+def is_another_mesh(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> bool:
+    """Tell whether a mesh is stated, and is not the ground state's."""
+    is_own = kmesh == settings.kmesh and shift in (None, settings.kshift) and not settings.kpoints
+    return kmesh is not None and not is_own
 
 
 def check_dos(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> None:
-    if kmesh is not None and (kmesh != settings.kmesh or shift not in (None, settings.kshift) or settings.kpoints):
-        if settings.is_molecule:
-            raise ValueError("a k-mesh does not apply to an isolated system")
-        refuse_exact_exchange(settings, "a density of states on another mesh", "give no mesh for it")
+    if is_another_mesh(settings, kmesh, shift) and settings.is_molecule:
+        raise ValueError("a k-mesh does not apply to an isolated system")
 
 
 def check_width(width: Any) -> float:
@@ -98,7 +94,8 @@ class Spectra(NamedTuple):
     def _filled(self) -> list[int] | None:
         """Count the full bands of each spin, or return None if the number of electrons alone makes a metal."""
         electrons = self.ks.model.electrons
-        counts = self.density.field.values.sum(axis=(1, 2, 3)) * self.ks.basis.grid.element / electrons.capacity
+        by_channel = self.ks.model.spin.electrons_of_channels(self.density.field.values)
+        counts = by_channel.sum(axis=(1, 2, 3)) * self.ks.basis.grid.element / electrons.capacity
         whole = abs(counts - counts.round()).max() < _NEARLY_WHOLE and counts.round().any()
         whole = whole and abs(counts.round().sum() * electrons.capacity - electrons.total) < 1e-6
         return counts.round().astype(int).tolist() if whole else None
@@ -139,25 +136,28 @@ class Spectra(NamedTuple):
         ]
         return [level for spins, level in levels for _ in spins]
 
-    def _solve(self, points: Array, bands: int | None, projection: Projection | None = None) -> Levels:
-        least = int(
-            np.ceil(
-                max(self._filled() or np.divide(self.ks.model.electrons.per_spin, self.ks.model.electrons.capacity))
-            )
-        )
+    def _least_bands(self) -> int:
+        electrons = self.ks.model.electrons
+        return int(np.ceil(max(self._filled() or np.divide(electrons.per_spin, electrons.capacity))))
+
+    def _solve(
+        self, points: Array, bands: int | None, projection: Projection | SpinExpectation | None = None
+    ) -> Levels:
+        least = self._least_bands()
         if bands is not None and bands < least:
             raise ValueError(f"bands={bands} is fewer than the {least} that the electrons fill")
-        return solve_levels(self.ks, self.density, points, bands, self.fermi_level, projection, self.progress)
+        ks, filled = self.ks, FilledOrbitals.of(self.ks, self.orbitals)
+        return solve_levels(ks, self.density, points, bands, self.fermi_level, projection, self.progress, filled=filled)
 
     def bands(self, path: Path, count: int | None, colour: Any = None) -> Bands:
         check_bands(self.ks.basis.settings)
         distinct, places = np.unique(path.points.round(12) + 0.0, axis=0, return_inverse=True)
-        groups = {} if colour is None else colour_groups(colour, atomic_orbitals(self.ks))
-        levels = self._solve(distinct, count, Projection(self.ks, groups, over_star=False) if groups else None)
+        labels, projection = ([], None) if colour is None else colouring(colour, self.ks)
+        levels = self._solve(distinct, count, projection)
         energies, weights = levels.energies[:, places.ravel()], {}
         if levels.shares is not None:
             shares = mean_over_degenerate(levels.energies, levels.shares)[:, places.ravel()]
-            weights = dict(zip(groups, np.moveaxis(shares, -1, 0), strict=True))
+            weights = dict(zip(labels, np.moveaxis(shares, -1, 0), strict=True))
         gap = self._gap(path.points, energies)
         return Bands(path, energies, gap.valence.energy if gap else self.fermi_level, gap, weights)
 
@@ -176,10 +176,12 @@ class Spectra(NamedTuple):
         """Choose the k-points of a density of states: by default a denser mesh, unless the functional is a hybrid."""
         ks, settings, rotations = self.ks, self.ks.basis.settings, self.ks.basis.symmetry.operations.rotations
         check_dos(settings, kmesh, shift)
-        if not ks.terms.exchange:
+        if not ks.terms.exchange or is_another_mesh(settings, kmesh, shift):
             kmesh = kmesh or (
                 (1, 1, 1) if settings.is_molecule else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
             )
+            if group := ks.basis.spin_group:
+                return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), group.on_kpoints, time_reversal=False)
             return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), rotations)
         if settings.kpoints:
             return Sample(*ks.basis.kpoints)
@@ -201,15 +203,16 @@ class Spectra(NamedTuple):
         """Bin the levels, with Gaussians of `width` or else with linear tetrahedra, where there is a mesh for them.
 
         A metal's Fermi level is that of the bins, or that of `smearing_method` with this width. With `projected`
-        equal to "m" the projections tell the m of a shell apart.
+        equal to "m" the projections tell the m of a shell apart, and with "j" its two j.
         """
         ks, electrons = self.ks, self.ks.model.electrons
-        if ks.terms.exchange and count is not None and count > max(map(len, self.orbitals.levels)):
-            raise ValueError("with exact exchange the levels are the ground state's: give it those bands")
+        is_known = np.array_equal(sample.points, ks.basis.kpoints.points) and ks.terms.exchange is not None
+        is_known = is_known and (count or self._least_bands() + 1) <= max(map(len, self.orbitals.levels))
         orbitals = atomic_orbitals(ks) if projected else []
         groups = grouped(orbitals, lambda own: (own.atom, own.letter, own.harmonic if projected == "m" else None))
-        projection = Projection(ks, groups) if groups else None
-        levels = self._own_levels(projection) if ks.terms.exchange else self._solve(sample.points, count, projection)
+        projection = (ProjectionByJ if projected == "j" else Projection)(ks, groups) if groups else None
+        shells = [(*key[:2], j) for key, j in projection.keys] if projection and projected == "j" else list(groups)
+        levels = self._own_levels(projection) if is_known else self._solve(sample.points, count, projection)
         if width is None and (sample.mesh is None or sample.mesh.size == 1):
             width = _WIDTH
         if width is None:
@@ -250,4 +253,4 @@ class Spectra(NamedTuple):
             reference, complete, np.concatenate([ones, levels.shares], axis=3) if projection else ones
         )
         total, parts, ends = states[:, 0] / _BIN, states[:, 1:] / _BIN, [level - reference for level in fermi_levels]
-        return Dos(middles, total, parts, list(groups), reference, gap, width, sample, energies, ends, smoothing)
+        return Dos(middles, total, parts, shells, reference, gap, width, sample, energies, ends, smoothing)
