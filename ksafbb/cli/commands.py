@@ -16,6 +16,8 @@ from ..workflows.bands import BandsOptions, BandsResult, run_bands
 from ..workflows.charges import run_charges, summarise_charges
 from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
+from ..workflows.dynamics.protocol import DynamicsOptions
+from ..workflows.dynamics.run import Dynamics, run_dynamics
 from ..workflows.forces import forces_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs, inputs_of
@@ -92,7 +94,10 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
     return CONVERGED if mean_field.converged else NOT_CONVERGED
 
 
-def _conclude(result: Relaxed | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+def _conclude(result: Relaxed | Dynamics | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
+    if isinstance(result, Dynamics):
+        console.conclude(report.dynamics(result), result.summary)
+        return CONVERGED if result.completed else NOT_CONVERGED
     if isinstance(result, Relaxed):
         console.conclude(report.relaxation(result, with_forces), result.summary)
         return CONVERGED if result.converged else NOT_CONVERGED
@@ -105,7 +110,7 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     workflow = job.workflow_of(request.system)
     if workflow == job.GROUND_STATE:
         return _ground_state(arguments, console, lambda: job.run_job(request), request)
-    flags = [*CUBE_FLAGS, "charges"] + ([] if workflow == job.RELAXATION else ["forces", "stress"])
+    flags = [*CUBE_FLAGS, "charges"] + ([] if workflow in (job.RELAXATION, job.DYNAMICS) else ["forces", "stress"])
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation
         raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
@@ -124,6 +129,12 @@ def _restart(arguments: Namespace, options: Options, console: Console) -> int:
 def _relax(arguments: Namespace, options: Options, console: Console) -> int:
     asked = RelaxOptions(arguments.cell, arguments.fmax, arguments.smax, arguments.pressure, arguments.max_steps)
     return _conclude(run_relaxation(_request(arguments, options, console), asked), console)
+
+
+def _md(arguments: Namespace, options: Options, console: Console) -> int:
+    motion = arguments.steps, arguments.timestep, arguments.temperature, arguments.thermostat, arguments.coupling_time
+    asked = DynamicsOptions(*motion, arguments.stress)
+    return _conclude(run_dynamics(_request(arguments, options, console), asked), console)
 
 
 def _bands(arguments: Namespace, options: Options, console: Console) -> int:
@@ -166,6 +177,7 @@ _COMMANDS = {
     "run": _run,
     "restart": _restart,
     "relax": _relax,
+    "md": _md,
     "bands": _bands,
     "dos": _dos,
     "potential": _potential,

@@ -11,6 +11,7 @@ from ..planewave.postprocess.spectra import ELECTRON_VOLT
 from ..workflows.bands import BandsResult
 from ..workflows.comparison import Row
 from ..workflows.dos import DosResult
+from ..workflows.dynamics.run import Dynamics
 from ..workflows.relax import Relaxed
 
 ELECTRON_VOLTS = 1 / ELECTRON_VOLT  # in a hartree
@@ -96,6 +97,8 @@ def _energies(summary: Summary) -> list[str]:
     energies = terms | {"total energy": summary["e_tot"]}
     if summary.get("e_free") not in (None, summary["e_tot"]):
         energies |= {"free energy": summary["e_free"], "without smearing": summary["e_zero"]}
+    if summary.get("penalty"):
+        energies["penalty, left out"] = summary["penalty"]
     return [energy_line(name, value, 10) for name, value in energies.items()]
 
 
@@ -155,6 +158,20 @@ def relaxation(result: Relaxed, with_forces: bool) -> str:
     if summary["stress"] is not None and (with_forces or not has_moved_cell):
         lines += _table("stress", summary["stress"])
     return with_files(lines, summary, result.files)
+
+
+def dynamics(result: Dynamics) -> str:
+    """Describe a trajectory's length, its temperature and how well it conserves the energy."""
+    if not result.steps:
+        return "NOT complete."
+    summary, last = result.summary, result.steps[-1]
+    verdict = "Completed" if result.completed else "NOT complete after"
+    rows = {"mean temperature": f"{summary['mean_temperature']:.1f} K"}
+    if result.drift is not None:
+        span = 1e3 * np.ptp([step["conserved"] for step in result.steps]) / len(result.atoms)
+        rows["conserved energy"] = f"within {span:.3f} meV/atom, with a slope of {result.drift:.3f} meV/atom/ps"
+    lines = ["", f"{verdict} {last['step']} steps, {last['time']:g} fs.", "", *labelled(rows), *_fallback(summary)]
+    return "\n".join([*lines, "", f"Wrote {', '.join(result.files)}"])
 
 
 def _edge(edge: dict[str, Any], reference: float, spins: int) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .algebra import Algebra, Array, Blocks, Rows, as_real, flat
+from .algebra import Algebra, Array, Blocks, Rows, adjoint, as_real, flat
 from .space import Space
 
 
@@ -94,16 +94,23 @@ class Secants:
     def forget_below(self, curvature: float) -> None:
         """Drop the pairs whose <S, Y> is less than `curvature`."""
         kept = [slot for slot in self.order if self.products[slot, slot] >= curvature]
-        for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])):
-            stack[: len(kept)] = stack[kept]
-        self.products[: len(kept), : len(kept)] = self.products[np.ix_(kept, kept)]
-        self.order = list(range(len(kept)))
+        holes = (slot for slot in range(len(kept)) if slot not in kept)
+        self.order = [slot if slot < len(kept) else next(holes) for slot in kept]  # the slots in use stay the first
+        for old, new in zip(kept, self.order, strict=True):
+            for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])) if old != new else ():
+                stack[new] = stack[old]
+        self.products[np.ix_(self.order, self.order)] = self.products[np.ix_(kept, kept)]
 
     def rotate(self, rotations: Blocks) -> None:
-        """Rotate the stored pairs as the point's columns go from X to X @ rotation."""
-        for steps, changes, rotation in zip(self.steps, self.changes, rotations, strict=True):
-            for matrix in (*steps[: len(self.order)], *changes[: len(self.order)]):
-                matrix[:] = matrix @ rotation.astype(matrix.dtype)
+        """Rotate the stored pairs as the point's columns go from X to X @ rotation.
+
+        Any further blocks, one for each of those, are matrices between its columns.
+        """
+        for stacks in filter(None, (self.steps, self.changes, self.preconditioned_changes)):
+            for index, stack in enumerate(stacks):
+                rotation = rotations[index % len(rotations)].astype(stack.dtype)
+                for matrix in stack[: len(self.order)]:
+                    matrix[:] = (matrix if index < len(rotations) else adjoint(rotation) @ matrix) @ rotation
 
     def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
         return space.total(space.map(lambda c, s, v: _dots(c.algebra, s, len(self.order), v), stacks, vector))

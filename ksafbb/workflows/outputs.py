@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import io
 import json
 import os
 import warnings
@@ -21,6 +22,7 @@ _PLOTS = (".png", ".svg", ".pdf")
 _ENDINGS = {"plot": ".png", "csv": ".csv", "json": ".json"}
 _KEYS = {
     "relax": ("steps", "converged"),
+    "md": ("steps", "completed"),
     "bands": ("path", "energies"),
     "dos": ("dos", "energies"),
     "potential": ("heights", "potential"),
@@ -70,6 +72,13 @@ def write_file(name: str | os.PathLike, write: Callable[[Path], object]) -> None
     world().on_first(replace)
 
 
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Lay out the rows of a table as CSV."""
+    cells = ([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+    csv.writer(stream := io.StringIO()).writerows(cells)
+    return stream.getvalue()
+
+
 def base_name(stem: str, task: str) -> str:
     """Name a task's files after its input: si gives si-bands, and so does si-bands."""
     names_task = stem == task or stem.endswith((f".{task}", f"-{task}", f"_{task}"))
@@ -77,7 +86,7 @@ def base_name(stem: str, task: str) -> str:
 
 
 class Outputs:
-    """The files of one task, by their role: "json", "csv", "plot", and for a relaxation "output" and "trajectory".
+    """The files of one task, by their role: "json", "csv", "plot", and those of a series of geometries.
 
     The JSON file names the input, so that the results of another input with the same base name are kept.
     """
@@ -95,7 +104,7 @@ class Outputs:
             self._defaults |= {role: self.base + ending for role, ending in _ENDINGS.items()}
         self.paths = dict(self._defaults) if names.name or names.by_default else {}
         for role in (*(endings or ()), "plot", "csv"):
-            if named := getattr(names, role):
+            if named := getattr(names, role, None):
                 self.paths[role] = os.path.expanduser(named)
         check_plot(self.paths.get("plot"))
         self.rescue = self.base if request.may_save_at_stop else None  # the base name of a checkpoint for a stop
@@ -155,12 +164,7 @@ class Outputs:
         self.write("json", lambda path: path.write_text(json.dumps(plain(summary)) + "\n"))
 
     def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        def write(path: Path) -> None:
-            with open(path, "w", newline="") as stream:
-                cells = ([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
-                csv.writer(stream).writerows([heading, *cells])
-
-        self.write("csv", write)
+        self.write("csv", lambda path: path.write_text(csv_text([heading, *rows]), newline=""))
 
     def write_plot(self, figure: str, *data: Any) -> None:
         """Draw `data` with the function of this name in figures.py, or with one named as "module.function"."""
@@ -180,6 +184,8 @@ def task_of(saved: dict[str, Any]) -> str | None:
 
 def is_finished(saved: dict[str, Any]) -> bool:
     """Tell whether a task's JSON may make room. A relaxation that has made no move may: little is lost with it."""
+    if task_of(saved) == "md":
+        return bool(saved["completed"])
     return task_of(saved) != "relax" or bool(saved["converged"]) or len(saved["steps"]) < 2
 
 

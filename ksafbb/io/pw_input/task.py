@@ -6,6 +6,7 @@ import numpy as np
 from ase import units
 
 from ..job import AS_TASK, Job
+from .dynamics import translate_dynamics
 from .letters import special_points
 from .record import PwInput
 
@@ -48,6 +49,8 @@ def translate_task(pw: PwInput, job: Job) -> None:
         _translate_letters(pw, job)
     if "relax" in kind:
         _translate_relaxation(pw, job)
+    if kind in ("md", "vc-md"):
+        translate_dynamics(pw, job)
     if kind == "vc-relax":
         _translate_cell(pw, job)
 

@@ -68,7 +68,7 @@ def _figures(control: Control, setup: Setup) -> Iterator[str]:
         yield f"{kind} calculation with{'' if method.spin_orbit else 'out'} spin-orbit"
     if method.exchange:
         yield f"EXX-fraction              = {method.exchange.fraction:12.2f}"
-    if "relax" in control.calculation:
+    if control.calculation in ("relax", "vc-relax", "md"):
         yield f"nstep                     = {control.max_steps:12d}"
     if method.isolated == "2d":
         yield from ("", "The code is running with the 2D cutoff")

@@ -26,7 +26,7 @@ from ...symmetry.space_group import Operations
 from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
-from ..guess.warm_start import WarmStart
+from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from . import checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
@@ -104,6 +104,7 @@ class PlaneWaveKS(AnalysedResult):
             run = Run(ks, controls, self._saver, previous, scanning, saved)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
+            self._keep_forces(solution)
             solution.ks.release()
         ks = solution.ks
         if self.converged:
@@ -119,8 +120,9 @@ class PlaneWaveKS(AnalysedResult):
             secants=solution.state.secants,
             soft=solution.soft,
             corrections=solution.corrections,
-            shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks],
-        ).following(self._previous if scanning and controls.max_memory is None else None)
+            shapes=shapes_of(ks),
+            history=(solution.snapshot,) if solution.snapshot else (),
+        ).following(self._previous)
         if self._previous.has_spinors and abs(self.magnetic_moments).max(initial=0.0) < _LOST_MOMENT:
             self._previous = self._previous._replace(moments=None)  # so that a magnet is guessed anew
         return solution
@@ -286,6 +288,8 @@ class PlaneWaveKS(AnalysedResult):
         state.pop("_extras", None)
         state["_previous"] = state.pop("_donor")
         vars(self).update(state)
+        if self._previous and self._previous.history:
+            self._previous = with_snapshots(self._ks, self._previous)
 
     def write_espresso(self, path: str | os.PathLike) -> None:
         """Write the folder that pw.x would leave for ph.x, pp.x and their kin. `path` is outdir/prefix.save."""

@@ -32,13 +32,14 @@ class Guess(NamedTuple):
     """Holds starting orbitals and levels, with whatever else is known that speeds up the run."""
 
     orbitals: Blocks
-    levels: Blocks
+    levels: Blocks  # or for each member a whole pseudo-Hamiltonian
     gap: float = 0.0  # an estimate, or zero where nothing is known
     density: Density | None = None  # a better one than the orbitals' own, for SCF to begin with
     secants: Secants | None = None  # the curvature learnt at a nearby geometry
     soft: SoftStates | None = None
     corrections: Blocks | None = None  # the preconditioner's correction for each species
     spectrum: Blocks | None = None  # all the levels that are known, those above the bands included
+    is_on_trajectory: bool = False  # whether it is extrapolated from the steps of one
 
 
 def random_guess(ks: KohnSham, seed: int) -> Guess:

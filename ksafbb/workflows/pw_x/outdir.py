@@ -18,6 +18,7 @@ from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import density
 from ...planewave.espresso.spin_change import for_layout
 from ...stiefel.algebra import Array
+from ..dynamics.files import journal_beside
 from ..ground_state import load_ground_state
 
 
@@ -32,6 +33,7 @@ class Outdir:
         self.save = Path(f"{base}.save")
         self.base = f"{base}.ksafbb"  # of our own files
         self.checkpoint = Path(f"{self.base}.h5")
+        self.journal = journal_beside(self.checkpoint)
         self.exit_files = [f"{pw.prefix}.EXIT", f"{base}.EXIT"]
 
     def _newest(self) -> Path | None:
@@ -62,6 +64,16 @@ class Outdir:
                 Path(path).unlink(missing_ok=True)
 
         world().on_first(unlink)
+
+    def has_trajectory(self) -> bool:
+        """Tell whether a restart can go on with a trajectory. Refuse one of pw.x's, whose velocities would be lost."""
+        ours, theirs = world().on_first(lambda: (self.journal.is_file(), self.save.with_suffix(".md").is_file()))
+        if theirs and not ours:
+            raise ValueError(
+                f"restart_mode='restart' cannot go on from pw.x's own {self.save.with_suffix('.md')}: state the "
+                "positions and ATOMIC_VELOCITIES, and start from scratch"
+            )
+        return ours
 
     def forget_relaxation(self) -> None:
         """Remove the record of a relaxation's steps, from which only a restart goes on."""
