@@ -116,6 +116,17 @@ def hybrids(repeats: int) -> None:
     row("geometric mean", *[""] * 4, geometric_mean(ratios), "")
 
 
+def nonlocal_correlation(repeats: int) -> None:
+    """Each job beside the same job with PBE, which it should exceed by half at most."""
+    columns = "Functional", "Evaluations", "Time / s", "MB", "PBE: evaluations", "Time / s", "MB", "Ratio"
+    heading("Nonlocal correlation", "Job", *columns)
+    for name in filter(is_picked, ("graphite_vdw_df2", "hbn_rvv10", "o2_vdw_df")):
+        job = folder_of("physics") / f"{name}.in"
+        turns = alternately(repeats, partial(ours, job), partial(ours, job, "--xc", "pbe"))
+        figures = [(found["evaluations"], seconds, round(found["megabytes"])) for seconds, found in turns]
+        row(name, turns[0][1]["xc"], *figures[0], *figures[1], turns[0][0] / turns[1][0])
+
+
 def kpoints(repeats: int) -> None:
     heading("Copper on more k-points", "Mesh", "k-points", "Evaluations", "Time / s", "MB")
     for side in ("6", "14"):

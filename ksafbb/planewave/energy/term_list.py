@@ -10,6 +10,7 @@ from ..terms.augmentation import Augmentation
 from ..terms.base import AuxiliaryTerm, DensityTerm, IonTerm, OccupancyTerm, OrbitalTerm, Term
 from ..terms.dipole import Dipole
 from ..terms.dispersion import DispersionCorrection
+from ..terms.dispersion_d2 import DispersionD2
 from ..terms.exact_exchange import ExactExchange
 from ..terms.external import External
 from ..terms.hartree import Hartree
@@ -20,6 +21,7 @@ from ..terms.kinetic import Kinetic
 from ..terms.local_pseudopotential import LocalPseudopotential
 from ..terms.meta_gga import MetaGga
 from ..terms.moment_penalty import MomentPenalty
+from ..terms.nonlocal_correlation import NonlocalCorrelation
 from ..terms.nonlocal_pseudopotential import NonlocalPseudopotential
 from ..terms.paw import PawOneCentre, PbeOneCentre
 from ..terms.spinor_hubbard import SpinorHubbard
@@ -34,6 +36,7 @@ TERMS: tuple[type[Term], ...] = (
     External,
     Dipole,
     ExchangeCorrelation,
+    NonlocalCorrelation,
     Hubbard,
     SpinorHubbard,
     MomentPenalty,
@@ -43,6 +46,7 @@ TERMS: tuple[type[Term], ...] = (
     PawOneCentre,
     IonIon,
     DispersionCorrection,
+    DispersionD2,
 )
 _FREE_OF_BANDS = (IonTerm, DensityTerm, OccupancyTerm)
 T = TypeVar("T", bound=Term)

@@ -17,6 +17,7 @@ from ...pseudo.folder import Hint
 from ...symmetry.kpoints import mesh_for_spacing
 from ...xc.espresso_names import difference_from_pw_x, libxc_name
 from ...xc.functional import Functional
+from ...xc.vdw_names import split_nonlocal
 
 DEFAULT_XC = "lda,vwn"
 _LOOKS_LIKE_EV = 200.0  # hartree; the hardest potentials converge below this
@@ -46,7 +47,7 @@ class Settings(Physics):
             raise ValueError(
                 "orbitals='real' holds at the Gamma point alone, and cannot go with kmesh or other k-points"
             )
-        if self.has_kpoints and self.isolated:
+        if self.has_kpoints and self.is_molecule:
             raise ValueError("k-points (kmesh, kshift, kspacing or kpoints) do not apply to an isolated system")
         if self.smearing is None and self.smearing_method != "fermi":
             raise ValueError(f"smearing_method={self.smearing_method!r} needs smearing, its width in hartree")
@@ -102,12 +103,15 @@ def _pseudo_name(pseudo: str | Mapping[str, str] | None, kind: str, symbol: str)
 def _same_functional(first: str, second: str) -> bool:
     """Tell whether a file made with `first` suits a run with `second`.
 
-    Hybrids and meta-GGAs have no tables of their own, and PBE's are the usual choice for them.
+    Hybrids, meta-GGAs and nonlocal correlation have no tables of their own, and PBE's are the usual choice for them.
     """
     if first.lower() == second.lower():
         return True
-    if first == "pbe" and ((run := Functional(second)).exact or run.uses_tau):
+    run = Functional(second)
+    if first == "pbe" and (run.exact or run.uses_tau or run.nonlocal_kernel):
         return True
+    if run.nonlocal_kernel or split_nonlocal(first)[1]:
+        return split_nonlocal(first) == split_nonlocal(second)
     from pyscf.dft import libxc  # slow to import
 
     if libxc.xc_type(first) == libxc.xc_type(second) == "LDA":  # fits of the same data
@@ -180,14 +184,17 @@ def resolve(structure: Structure, options: Physics) -> Settings:
         raise ValueError(f"xc={options.xc!r} and disp={options.disp!r} name different dispersion corrections")
     values: dict[str, Any] = vars(options) | {"xc": _functional(xc, files), "charge": options.charge or 0}
     values |= {"disp": ending or options.disp or None, "hubbard": options.hubbard or None}
-    values |= {name: values[name] or None for name in ("hubbard_occupations", *BEYOND_U)}
+    values |= {name: values[name] or None for name in ("hubbard_occupations", "disp_parameters", *BEYOND_U)}
     if structure.has_vector_moments and options.noncollinear is None:
         values["noncollinear"] = True
     values["ecut"], values["ecut_density"] = _cutoffs(options, hints, files)
     if options.occupations:
         values["bands"] = options.bands or max(map(len, options.occupations))
     if options.kspacing is not None:
-        if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.isolated:
+        if options.kmesh != _GAMMA or options.kpoints is not None or structure.lattice is None or options.is_molecule:
             raise ValueError("kspacing cannot go with kmesh or kpoints, and does not apply to an isolated system")
-        values |= {"kmesh": mesh_for_spacing(structure.cell, options.kspacing), "kspacing": None}
+        values |= {
+            "kmesh": mesh_for_spacing(structure.cell, options.kspacing, options.isolated == "2d"),
+            "kspacing": None,
+        }
     return replace(Settings(**values), files=files)

@@ -57,7 +57,7 @@ class Dos(NamedTuple):
 
 
 def check_bands(settings: Settings) -> None:
-    if settings.isolated:
+    if settings.is_molecule:
         raise ValueError("an isolated system has no band structure: dos gives its levels")
 
 
@@ -68,7 +68,7 @@ def is_another_mesh(settings: Settings, kmesh: Mesh | None, shift: Mesh | None =
 
 
 def check_dos(settings: Settings, kmesh: Mesh | None, shift: Mesh | None = None) -> None:
-    if is_another_mesh(settings, kmesh, shift) and settings.isolated:
+    if is_another_mesh(settings, kmesh, shift) and settings.is_molecule:
         raise ValueError("a k-mesh does not apply to an isolated system")
 
 
@@ -178,7 +178,7 @@ class Spectra(NamedTuple):
         check_dos(settings, kmesh, shift)
         if not ks.terms.exchange or is_another_mesh(settings, kmesh, shift):
             kmesh = kmesh or (
-                (1, 1, 1) if settings.isolated else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
+                (1, 1, 1) if settings.is_molecule else kmesh_choice.denser_mesh(ks.model.structure, settings.kmesh)
             )
             if group := ks.basis.spin_group:
                 return kmesh_choice.on_mesh(kmesh, shift or (0, 0, 0), group.on_kpoints, time_reversal=False)

@@ -28,7 +28,7 @@ class ExchangeCorrelation(DensityTerm):
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
-        return not model.functional.uses_tau
+        return not (model.functional.uses_tau or model.functional.nonlocal_kernel)
 
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
@@ -86,6 +86,10 @@ class ExchangeCorrelation(DensityTerm):
         )
         return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
 
+    def _with_stretch(self, variables: Array) -> tuple[float, Array, Array | float]:
+        """Do as `_pointwise` does, and add any dE/d(strain) that comes neither from the variables nor the volume."""
+        return *self._pointwise(variables), 0.0
+
     def _add_potential(self, derivatives: Array, potential: PotentialSum) -> None:
         potential.values += derivatives[:, 0]
         if self._vectors is not None:
@@ -125,12 +129,13 @@ class ExchangeCorrelation(DensityTerm):
         if self._has_local_axes:
             density = LocalAxes(density, self._axis, self._functional.uses_gradient).spins
         variables = self._variables(density, tau)
-        energy, derivatives = self._pointwise(variables)
+        energy, derivatives, stretch = self._with_stretch(variables)
         pairs = zip(derivatives, variables, strict=True)
         products = self._grid.element * np.sum(
             [d.reshape(len(d), -1) @ v.reshape(len(v), -1).T for d, v in pairs], axis=0
         )
         strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
+        strain += stretch
         if not self._core:
             return Derivatives(strain=strain)
         felt = self._felt_by_cores(density, derivatives)
