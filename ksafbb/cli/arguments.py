@@ -10,6 +10,7 @@ from .. import __version__
 from ..core.options import PUBLIC, RESTARTING
 from .errors import BAD_INPUT, complain
 
+_SHEET = "--isolated=2d"
 _FLAGS = {name: option for name, option in PUBLIC.items() if option.flag is not None}
 
 _SOURCE = "a structure, a pw.x input or a checkpoint"
@@ -33,6 +34,17 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--trajectory": {"metavar": "FILE", "help": "in place of BASE.traj"},
         **_EVERY_TASK,
     },
+    "md": {
+        "--steps": _WHOLE | {"help": "of the whole trajectory: 100 by default. More steps extend an earlier run"},
+        "--timestep": _NUMBER | {"help": "in fs: by default 2, or 0.5 with hydrogen or helium"},
+        "--temperature": _NUMBER | {"help": "of the first velocities and of the thermostat, in kelvin"},
+        "--thermostat": {"metavar": "NAME", "help": "bussi, nose-hoover, langevin, andersen, berendsen or none"},
+        "--coupling-time": _NUMBER | {"help": "of the thermostat, in fs: 100 by default"},
+        "--stress": {"action": "store_true", "help": "record the stress and the pressure at each step"},
+        "--output": {"metavar": "FILE", "help": "the last structure, in a format that ASE writes"},
+        "--trajectory": {"metavar": "FILE", "help": "a .traj or an .xyz in place of BASE.traj"},
+        **_EVERY_TASK,
+    },
     "bands": {
         "--path": {"metavar": "NAMES", "help": "such as GXWK,UX, with a comma for a jump. By default the standard one"},
         "--point": {"nargs": 4, "action": "append", "metavar": ("NAME", "K1", "K2", "K3"), "help": "name a point"},
@@ -40,7 +52,8 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--colour": {
             "nargs": "+",
             "metavar": "BY",
-            "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py",
+            "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py. "
+            "Spinors also take j, spin, sx, sy or sz",
         },
         **_WINDOW,
         **_EVERY_TASK,
@@ -55,6 +68,7 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--dos-kmesh": _WHOLE | {"nargs": 3, "help": "the mesh of the density of states. By default a denser one"},
         "--width": _NUMBER | {"help": "of Gaussians in place of tetrahedra, in eV"},
         "--resolve-m": {"action": "store_true", "help": "project on each real harmonic, such as dxy"},
+        "--resolve-j": {"action": "store_true", "help": "project on each j, with spin-orbit coupling"},
         **_WINDOW,
         **_EVERY_TASK,
     },
@@ -64,6 +78,8 @@ _EXTRAS: dict[str, dict[str, Any]] = {  # of run and restart
     "--stress": {"action": "store_true", "help": "add the stress and the pressure"},
     "--charges": {"action": "store_true", "help": "add Lowdin's charges and populations"},
     "--density-cube": {"metavar": "FILE", "help": "write the density"},
+    "--magnetisation-cube": {"metavar": "FILE", "help": "write the magnetisation, or its length if it is a vector"},
+    "--magnetisation-axis": {"choices": ("x", "y", "z"), "help": "write that component of the vector"},
     "--potential-cube": {"metavar": "FILE", "help": "write the electrostatic potential"},
     "--all-electron-cube": {"metavar": "FILE", "help": "write PAW's density with the cores, for Bader's analysis"},
     "--refinement": _WHOLE | {"help": "how many times finer than the density's its mesh is: 2 by default"},
@@ -97,6 +113,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("run", "find the ground state of a structure", "a pw.x input, or XYZ, CIF, POSCAR or PDB", list(_FLAGS)),
         ("restart", "go on with the run in a checkpoint", "the checkpoint", [n for n in RESTARTING if n in _FLAGS]),
         ("relax", "relax the positions, and with --cell the lattice", "a structure or a pw.x input", list(_FLAGS)),
+        ("md", "run molecular dynamics", "a structure or a pw.x input", list(_FLAGS)),
         ("bands", "plot the band structure, and find the gap", _SOURCE, list(_FLAGS)),
         ("dos", "plot the density of states, by spin, atom and angular momentum", _SOURCE, list(_FLAGS)),
         ("potential", "plot the electrostatic potential, and find a slab's work functions", _SOURCE, list(_FLAGS)),
@@ -113,6 +130,8 @@ def make_parser() -> argparse.ArgumentParser:
             if details.pop("switch", False):
                 details["action"] = argparse.BooleanOptionalAction
             group.add_argument(_flag(option), **details)
+            if option == "isolated":  # a flag of its own, since a bare --isolated may stand before the file's name
+                group.add_argument(_SHEET, action="store_const", const="2d", dest=option, help="a sheet, as above")
         command.add_argument("--json", action="store_true", help="print only JSON on standard output")
         if name != "compare":
             command.add_argument(
@@ -145,10 +164,21 @@ def _add_pseudo(commands: Any) -> None:
     install.add_argument("--name", dest="named", metavar="NAME", help=argparse.SUPPRESS)
 
 
+def _with_sheet_joined(argv: Sequence[str]) -> list[str]:
+    """Spell "--isolated 2d" as one word."""
+    words: list[str] = []
+    for word in argv:
+        if words and f"{words[-1]}={word.lower()}" == _SHEET:
+            words[-1] = _SHEET
+        else:
+            words.append(_SHEET if word.lower() == _SHEET else word)
+    return words
+
+
 def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return all arguments, and by themselves the options of `solve` that were given."""
     parser = make_parser()
-    arguments, unknown = parser.parse_known_args(argv)
+    arguments, unknown = parser.parse_known_args(_with_sheet_joined(sys.argv[1:] if argv is None else argv))
     if unknown:
         known = [*map(_flag, _FLAGS), *_TASK_FLAGS.get(arguments.command, _EXTRAS)]
         close = difflib.get_close_matches(unknown[0], known, n=1)

@@ -6,19 +6,26 @@ import time
 from collections.abc import Callable
 from typing import Any, TextIO
 
+import numpy as np
+from ase import Atoms
+
 from ..core import progress
 from ..parallel.launcher import is_first_process
 from ..workflows.defaults import Setup
+from ..workflows.dynamics import frame as dynamics
+from ..workflows.dynamics.integrator import Integrator
+from ..workflows.dynamics.protocol import Protocol
 from ..workflows.relaxation.descent import Goal
 from ..workflows.relaxation.record import COLUMNS, columns_of, figures_of
 from ..workflows.relaxation.step import Step
 from ..workflows.request import Listener
 from ..workflows.summary import plain
 from .heading import goal_line, heading
-from .report import ELECTRON_VOLTS
+from .report import ELECTRON_VOLTS, components
 
 DETAILED = 4  # from this verbosity on, the mean field prints its own log
 _FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
+_FRAME_FORMATS = {"step": "6d", "time": "12.2f", "temperature": "10.1f", "pressure": "16.4f", "evaluations": "13d"}
 
 
 def show(text: str, stream: TextIO | None = None) -> None:
@@ -33,17 +40,21 @@ class Console(Listener):
     Attributes:
         lists_iterations: whether each iteration gets a line of the log, and not only the line of progress.
         check: gets the mean field before any work is done.
+        source, constraints: the input file and its fixed atoms, which the heading names.
     """
 
     def __init__(self, as_json: bool, verbose: int) -> None:
         self.verbose, self._as_json = verbose, as_json
         self.log, self._results = sys.stderr if as_json else sys.stdout, sys.stdout
         self.lists_iterations = False
+        self.source: str | None = None
+        self.constraints: list[Any] = []
         self.check: Callable[[Any], None] = lambda mean_field: None
         self._is_live = bool(verbose) and is_first_process() and sys.stderr.isatty()
         self._printer, self._began = progress.Printer(self.log), time.perf_counter()
         self._waiting: list[str] = []  # held back until work begins, so that bad input leaves standard output empty
         self._columns: list[str] = []
+        self._volume = 0.0
         self._stage, self._progress_length = "ground state: ", 0
 
     def _progress(self, text: str) -> None:
@@ -61,7 +72,7 @@ class Console(Listener):
         self.check(setup.mean_field)
         if hasattr(setup.mean_field, "mol"):
             setup.mean_field.stdout = setup.mean_field.mol.stdout = self.log
-        self._waiting.append(heading(setup))
+        self._waiting.append(heading(setup, self.source, self.constraints))
         if self.verbose >= DETAILED:
             self._say()
 
@@ -75,7 +86,8 @@ class Console(Listener):
     def ground_state(self, mean_field: Any, source: str | None) -> None:
         label = "ground state" if mean_field.converged else "NOT converged"
         origin = f"from {source}" if source else f"after {mean_field.cycles} iterations"
-        moment = f", with a moment of {mean_field.magnetic_moment:.3f}" if round(mean_field.magnetic_moment, 3) else ""
+        size = components(mean_field.magnetic_moment, 3, separator=" ")
+        moment = f", with a moment of {size}" if np.round(mean_field.magnetic_moment, 3).any() else ""
         energy = f"{mean_field.e_free:.8f} Ha = {mean_field.e_free * ELECTRON_VOLTS:.6f} eV"
         self._say(f"{label:<22}{energy} {origin}{moment}")
 
@@ -90,6 +102,27 @@ class Console(Listener):
     def step(self, steps: list[Step], mean_field: Any) -> None:
         figures, self._stage = figures_of(len(steps) - 1, steps[-1]), f"{len(steps):5d}  "
         cells = [format(figures[name], _FORMATS.get(name, "16.4f")) for name in self._columns]
+        self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
+
+    def moving(self, start: Atoms, protocol: Protocol, with_stress: bool, earlier: int, journal: str | None) -> None:
+        self._columns, self._stage, self._volume = (
+            dynamics.columns_of(with_stress),
+            f"{earlier:6d}  ",
+            start.cell.volume,
+        )
+        control = "at constant energy"
+        if protocol.thermostat != "none":
+            control = f"with the thermostat {protocol.thermostat!r} at {protocol.temperature:g} K"
+        self._waiting.append(f"Steps of {protocol.timestep:.4g} fs, {control}\n")
+        if earlier:
+            self._waiting.append(f"Going on from step {earlier - 1} of {journal}\n")
+        widths = {name: len(format(0, _FRAME_FORMATS.get(name, "16.6f"))) for name in self._columns}
+        titles = [dynamics.COLUMNS[name].rjust(width) for name, width in widths.items()]
+        self._waiting.append("".join(titles) + f"{'seconds':>10}")
+
+    def frame(self, frame: dynamics.Frame, mean_field: Any, integrator: Integrator) -> None:
+        figures, self._stage = frame.figures(self._volume), f"{frame.step + 1:6d}  "
+        cells = [format(figures[name], _FRAME_FORMATS.get(name, "16.6f")) for name in self._columns]
         self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
 
     def kpoints(self, done: int, count: int) -> None:

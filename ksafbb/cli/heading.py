@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -88,7 +88,7 @@ def _kpoints(mean_field: PlaneWaveKS) -> str:
     if settings.has_kpoints:
         shift = f", shifted by half a step along {settings.kshift}" if any(settings.kshift) else ""
         return " x ".join(map(str, settings.kmesh)) + shift
-    if settings.isolated is not True and max(mesh_for(mean_field.structure, _COARSEST)) > 1:
+    if not settings.is_molecule and max(mesh_for(mean_field.structure, _COARSEST)) > 1:
         return "Gamma alone, which is too few for a crystal with so small a cell: see --kspacing"
     return "Gamma"
 
@@ -102,7 +102,8 @@ def _may_miss_a_magnet(mean_field: PlaneWaveKS) -> bool:
 def _spin(setup: Setup, model: Model) -> str:
     settings, electrons = setup.mean_field.settings, model.electrons
     if settings.noncollinear:
-        return "noncollinear" + ", with spin-orbit coupling" * settings.spin_orbit
+        kind = "noncollinear" if model.spin.is_polarised else "spinors with time reversal, since no atom has a moment"
+        return kind + ", with spin-orbit coupling" * settings.spin_orbit
     if electrons.free_moment:
         return f"collinear, with a free moment that starts at {electrons.moment:g}"
     if model.spin.is_polarised:
@@ -134,7 +135,8 @@ def _plane_wave_rows(setup: Setup) -> Rows:
         rows[f"Hubbard U {kind}"] = f"{u:g} Ha = {u * ELECTRON_VOLTS:.4g} eV on {shell}, {settings.hubbard_projectors}"
     for kind, pseudo in model.pseudos.items():
         checksum = f", SHA-256 {pseudo.identity[:8]}" if pseudo.source else ""
-        rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({pseudo.kind}, {pseudo.charge:g} electrons{checksum})"
+        form = pseudo.kind + ", fully relativistic" * bool(pseudo.js)
+        rows[f"pseudopotential {kind}"] = f"{pseudo.name} ({form}, {pseudo.charge:g} electrons{checksum})"
     cutoff = f"{settings.ecut:g} Ha = {settings.ecut * ELECTRON_VOLTS:.1f} eV"
     rows["cutoffs"] = f"{cutoff} for the orbitals, {settings.density_cutoff:g} Ha for the density"
     rows["k-points"] = _kpoints(mean_field)
@@ -181,10 +183,13 @@ def goal_line(goal: Goal) -> str:
     return text + "\n"
 
 
-def heading(setup: Setup) -> str:
+def heading(setup: Setup, source: str | None = None, constraints: Sequence[Any] = ()) -> str:
     """Describe the system, the method and the sampling, and mark what the command has chosen."""
     mean_field, processes = setup.mean_field, launched_processes()
-    lines = [f"ksafbb {__version__}" + f" on {processes} processes" * (processes > 1), ""]
+    lines = [
+        f"ksafbb {__version__}" + f" on {processes} processes" * (processes > 1) + f", from {source}" * bool(source),
+        "",
+    ]
     if isinstance(mean_field, PlaneWaveKS):
         structure, listed, rows = mean_field.structure, mean_field.settings.kpoints, _plane_wave_rows(setup)
         lines += _geometry(
@@ -195,4 +200,8 @@ def heading(setup: Setup) -> str:
         mol, rows = mean_field.mol, _gaussian_rows(setup)
         symbols = [mol.atom_symbol(atom) for atom in range(mol.natm)]
         lines += _geometry(symbols, mol.atom_coords(), mol.lattice_vectors() if is_cell(mol) else None, mol.magmom)
+    if constraints:
+        rows["constraints"] = ", ".join(
+            f"{own['name']} {_text(own['kwargs'])}" for own in (c.todict() for c in constraints)
+        )
     return "\n".join([*lines, "", *labelled(rows)]) + "\n"

@@ -8,12 +8,14 @@ from . import chain
 from .bands import BandsOptions, BandsResult, run_bands
 from .defaults import set_up
 from .dos import DosOptions, DosResult, run_dos
+from .dynamics.protocol import DynamicsOptions
+from .dynamics.run import run_dynamics
 from .relax import RelaxOptions, run_relaxation
 from .request import FileName, FileNames, Request, given
 from .saving import Saving
 from .system import System
 
-GROUND_STATE, RELAXATION, BANDS, DOS = "ground state", "relaxation", "bands", "dos"
+GROUND_STATE, RELAXATION, DYNAMICS, BANDS, DOS = "ground state", "relaxation", "dynamics", "bands", "dos"
 
 
 def run(system: Any, *, name: FileName = None, max_seconds: float | None = None, **options: Any) -> Any:
@@ -21,12 +23,12 @@ def run(system: Any, *, name: FileName = None, max_seconds: float | None = None,
 
     Args:
         system: a pw.x input. Anything else that `solve` takes counts as an scf job.
-        name: writes the files of a relaxation, of bands or of a density of states under this base name.
+        name: writes the files of a relaxation, a trajectory, bands or a density of states under this base name.
         max_seconds: wins over the input's.
         **options: those of `solve`, which win over the input's.
 
     Returns:
-        For scf what `solve` returns. For relax and vc-relax, bands and nscf what `relax`, `bands` and `dos` return.
+        For scf what `solve` returns. For any other job what `relax`, `md`, `bands` or `dos` returns.
     """
     with failing_together():
         result = run_job(Request(System.of(system), given(options), FileNames(name), max_seconds))
@@ -38,14 +40,18 @@ def workflow_of(system: System) -> str:
     calculation = system.task.calculation
     if calculation == "bands" or (calculation == "nscf" and system.task.corners is not None):
         return BANDS
+    if calculation in ("md", "vc-md"):
+        return DYNAMICS
     return {"nscf": DOS, "relax": RELAXATION, "vc-relax": RELAXATION}.get(calculation or "", GROUND_STATE)
 
 
 def run_job(request: Request, stress: bool = False) -> Any:
-    """Run the job's workflow. With `stress`, a relaxation reports that even if its cell is fixed."""
+    """Run the job's workflow. With `stress`, a series of geometries reports that even in a fixed cell."""
     workflow = workflow_of(request.system)
     if workflow == RELAXATION:
         return run_relaxation(request, RelaxOptions(stress=stress, plots=bool(request.files.name)))
+    if workflow == DYNAMICS:
+        return run_dynamics(request, DynamicsOptions(stress=stress, plots=bool(request.files.name)))
     if workflow == BANDS:
         return run_bands(request, BandsOptions())
     return run_dos(request, DosOptions()) if workflow == DOS else run_ground_state(request)
@@ -70,7 +76,7 @@ def run_ground_state(request: Request) -> Any:
 def results_asked_by(system: System, mean_field: Any) -> set[str]:
     """Return those of "forces" and "stress" that the job asks for and that the system has."""
     asked = system.asked_results
-    if "stress" in asked and mean_field.isolated:
+    if "stress" in asked and mean_field.settings.is_molecule:
         warnings.warn("tstress is passed over, since an isolated system has no stress", stacklevel=2)
         return asked - {"stress"}
     return asked

@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-OF_SLAB = ("vacuum_levels", "work_function", "work_function_remark")
+OF_SLAB = ("homo", "mu", "is_metal", "vacuum_levels", "work_function", "work_function_remark")
 _ATTRIBUTES = (
-    "converged", "e_tot", "e_free", "e_zero", "scf_summary", "homo", "lumo", "gap", "mu", "magnetic_moment",
+    "converged", "e_tot", "e_free", "e_zero", "scf_summary", "lumo", "gap", "magnetic_moment",
     "magnetic_moments", "residual", "feasibility", "cycles", "evaluations", "xc", "pseudopotentials",
     "missing_pseudopotentials", "ecut", "ecut_density", "occupation_matrices", "mo_energy", "mo_occ",
-    "history", "is_metal", *OF_SLAB,
+    "history", "penalty", *OF_SLAB,
 )  # fmt: skip
 
 
 def plain(value: Any) -> Any:
-    """Convert arrays to lists, and what is not finite to None, as strict JSON needs."""
+    """Convert arrays to lists, complex numbers to pairs, and what is not finite to None, as strict JSON needs."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
     if isinstance(value, dict):

@@ -49,6 +49,14 @@ CASES = {
     ),
     "hybrid": (boxed_water, {"ecut": 5, "xc": "pbe0", "bands": 5}),
     "hybrid kmesh": (lambda: silicon(0.05), {"ecut": 3, "xc": "pbe0", "kmesh": (2, 1, 1), "bands": 5}),
+    "vdw-df sheet": (
+        lambda: Atoms("H2", [[0, 0, 0], [0.5, 0, 0.6]], cell=[2.5, 2.5, 8], pbc=True),
+        {"ecut": 5, "xc": "vdw-df2", "disp": "d2:pbe", "isolated": "2d", "kmesh": (2, 1, 1)},
+    ),
+    "hybrid augmented": (
+        boxed_water,
+        {"ecut": 5, "ecut_density": 70, "xc": "pbe0", "bands": 5, "pseudo": upf_files(O="o_us", H="h_paw")},
+    ),
     "meta-gga": (boxed_water, {"ecut": 5, "xc": "r2scan"}),
     "hubbard": (
         boxed_water,
@@ -132,6 +140,9 @@ def _command(*words):
     return {"statuses": world().join([status]), "messages": "".join(world().join([messages.getvalue()]))}
 
 
+MD_FLAGS = "--ecut", 4, "--kmesh", 1, 1, 1, "--temperature", 300, "--thermostat", "langevin"
+
+
 def commands(folder):
     molecule = Atoms("H2", [[0, 0, 0], [0, 0, 0.9]], cell=[3, 3, 3], pbc=True)
     world().on_first(lambda: write(folder / "h2.xyz", molecule, parallel=False))
@@ -140,6 +151,8 @@ def commands(folder):
     return {
         "bad input": _command("run", path_of("water_box"), "--init-guess", "none"),
         "relax": _command("relax", folder / "h2.xyz", "--ecut", 6, "--kmesh", 1, 1, 1),
+        "md": [_command("md", folder / "h2.xyz", *MD_FLAGS, "--steps", steps) for steps in (2, 5)],
+        "journal": (folder / "h2-md.jsonl").read_text(),
     }
 
 

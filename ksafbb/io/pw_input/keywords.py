@@ -16,7 +16,7 @@ Test = Callable[[Namelists, str], object]
 CELL_KEYWORDS = ("ibrav", "celldm", "a", "b", "c", "cosab", "cosac", "cosbc")
 SPACE_GROUP_KEYWORDS = ("space_group", "uniqueb", "origin_choice", "rhombohedral")
 READ = {
-    *("nat", "ntyp", *CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS),
+    *("nat", "ntyp", "fnosep", *CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS),
     *("constrained_magnetization", "lambda", "fixed_magnetization"),
     *(variable.name for group in variables.GROUPS.values() for variable in fields(group)),
 }
@@ -35,13 +35,12 @@ SKIPPED = {
     "they change the size of an FFT mesh, which holds the same plane waves": """
         use_all_frac nr1s nr2s nr3s""",
     "they size or interpolate pw.x's tables of the pseudopotentials": "cell_factor spline_ps",
+    "they choose the guess at the next geometry, which is always extrapolated": "pot_extrapolation wfc_extrapolation",
     "they steer the way to the relaxed structure, and the thresholds say where it ends": """
-        pot_extrapolation wfc_extrapolation upscale bfgs_ndim tgdiis_step trust_radius_max trust_radius_min
+        upscale bfgs_ndim tgdiis_step trust_radius_max trust_radius_min
         trust_radius_ini w_1 w_2 fire_alpha_init fire_falpha fire_nmin fire_f_inc fire_f_dec fire_dtmax wmass
-        refold_pos treinit_gvecs""",
-    "they belong to molecular dynamics, which has its own warning": """
-        dt ion_velocities ion_temperature tempw tolp delta_t nraise fnosep nhpcl nhptyp nhgrp fnhscl ndega
-        cell_temperature temph fnoseh""",
+        treinit_gvecs""",
+    "they belong to kinds of dynamics that are refused": "nhgrp fnhscl cell_temperature temph fnoseh",
     "they are parameters of what is refused or warned of by name": """
         ecutvcut gau_parameter vdw_table_name scdm scdmden scdmgrd nscdm""",
     "they are obsolete or belong to cp.x, and pw.x does not use them": """
@@ -125,9 +124,9 @@ LACKING = [
     ),
     Lacking("dynamical mean-field theory", {"dmft": _ON}, "dmft_prefix"),
     Lacking(
-        "a dispersion correction other than D3",
-        {"london": _ON, "xdm": _ON, "ts_vdw": _ON, "mbd_vdw": _ON},
-        "london_s6 london_c6 london_rvdw london_rcut ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2",
+        "a dispersion correction other than D2 and D3",
+        {"xdm": _ON, "ts_vdw": _ON, "mbd_vdw": _ON},
+        "ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2",
     ),
     Lacking("a finite field", {"lelfield": _ON}, "nberrycyc efield efield_cart efield_phase"),
     Lacking("the Berry phase", {"lberry": _ON}, "gdir nppstr"),

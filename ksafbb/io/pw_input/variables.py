@@ -29,6 +29,7 @@ class Control:
     disk_io: Choice = "default"
     max_seconds: float | None = None
     nstep: int | None = None
+    dt: float = 20.0
     etot_conv_thr: float = 1e-4
     forc_conv_thr: float = 1e-3  # Ry/bohr
     tprnfor: bool = False
@@ -81,6 +82,11 @@ class System:
     nqx2: int = 0
     nqx3: int = 0
     vdw_corr: Choice = "none"
+    london: bool = False
+    london_s6: float = 0.75
+    london_rcut: float = 200.0  # bohr
+    london_c6: BySpecies = field(default_factory=dict)  # Ry bohr^6, and negative for the element's own
+    london_rvdw: BySpecies = field(default_factory=dict)  # bohr, and not positive for the element's own
     dftd3_version: int = 3
     dftd3_threebody: bool = True
     # DFT+U as pw.x read it up to version 7.0.
@@ -130,6 +136,16 @@ class Ions:
     ion_positions: Choice = "default"
     ion_dynamics: Choice | None = None
     remove_rigid_rot: bool = False
+    refold_pos: bool = False
+    ion_velocities: Choice = "default"
+    ion_temperature: Choice = "not_controlled"
+    tempw: float = 300.0  # K
+    tolp: float = 100.0  # K
+    delta_t: float = 1.0
+    nraise: int = 1
+    nhpcl: int = 0
+    nhptyp: int = 0
+    ndega: int = 0
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ Where release 6.7 looks for an element in another place, and the schema allows t
 
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from typing import Any
 
@@ -16,7 +16,7 @@ from ...stiefel.algebra import Array
 from ...symmetry.espresso import atom_images
 from ...symmetry.kpoints import KPoints
 from .clock import Timing
-from .record import Control, Crystal, FftGrid, GroundState, Levels, Method, Relaxation, Setup
+from .record import Control, Crystal, FftGrid, GroundState, Levels, Method, Relaxation, Setup, Species
 
 PW_VERSION = "7.5"  # whose files these are like
 _NAMESPACE = "http://www.quantum-espresso.org/ns/qes"
@@ -31,6 +31,7 @@ _ALTERNATIVE_AXES = {
 _ENERGIES = {"hartree": "ehart", "xc": "etxc", "ewald": "ewald", "smearing": "demet", "field": "efieldcorr"}
 KBAR = 294210.15697  # in a hartree / bohr^3
 _IN_A_LINE = 3  # numbers: Quantum ESPRESSO's own parser cannot read long lines
+_ION_DYNAMICS = {"relax": "bfgs", "vc-relax": "bfgs", "md": "verlet"}
 
 
 def _word(value: Any) -> str:
@@ -66,18 +67,18 @@ def _matrix(tag: str, rows: Array | None, **attributes: Any) -> str:
     return "" if rows is None else _element(tag, rows, rank=2, dims=f"{rows.shape[1]} {len(rows)}", **attributes)
 
 
-def _species(crystal: Crystal, spins: int, **attributes: Any) -> str:
+def _species(crystal: Crystal, method: Method, **attributes: Any) -> str:
     """List the input's species, which later inputs refer to by number. One without atoms borrows another's file."""
 
-    def entry(label: str, mass: float, file_name: str, magnetisation: float) -> str:
-        stated = magnetisation if spins == 2 else None
-        return _element(
-            "species", _elements(mass=mass, pseudo_file=file_name, starting_magnetization=stated), name=label
-        )
+    def entry(one: Species) -> str:
+        stated = one.magnetisation if method.spins == 2 or method.spinors else None
+        polar, azimuth = np.radians(one.angles).tolist() if method.spinors else (None, None)
+        spin = _elements(starting_magnetization=stated, spin_teta=polar, spin_phi=azimuth)
+        return _element("species", [*_elements(mass=one.mass, pseudo_file=one.file_name), *spin], name=one.label)
 
-    entries = [entry(*one[:4]) for one in crystal.species]
+    entries = [*map(entry, crystal.species)]
     for place, label, mass in crystal.unused:
-        entries.insert(place, entry(label, mass, crystal.species[0].file_name, 0.0))
+        entries.insert(place, entry(Species(label, mass, crystal.species[0].file_name)))
     return _element("atomic_species", entries, ntyp=len(entries), **attributes)
 
 
@@ -105,16 +106,41 @@ def _hubbard(setup: Setup, state: GroundState | None) -> Iterator[str]:
         values = {label: float(getattr(shell, name.lower())) for label, shell in shells.items()}
         for label, value in values.items() if name == "U" or any(values.values()) else ():
             yield _element(f"Hubbard_{name}", value, specie=label, label=shells[label].label)
-    labels = setup.crystal.labels
+    labels, of_spinors = setup.crystal.labels, []
     for atom, neighbour, v in setup.method.hubbard_v:
         first, second = labels[atom], labels[neighbour % len(labels)]
         ends = {"specie1": first, "index1": atom + 1, "label1": shells[first].label}
         yield _element("Hubbard_V", v, **ends, specie2=second, index2=neighbour + 1, label2=shells[second].label)
     for atom, matrices in state.occupation_matrices.items() if state else ():
         names = {"specie": labels[atom], "label": shells[labels[atom]].label}
+        if setup.method.spinors:
+            moduli = abs(np.block([[*blocks] for blocks in matrices]))
+            of_spinors.append(_matrix("Hubbard_ns_nc", moduli, order="F", **names, spin=1, index=atom + 1))
+            continue
         for spin, matrix in enumerate(matrices, 1):
             yield _matrix("Hubbard_ns", matrix, order="F", **names, spin=spin, index=atom + 1)
     yield _element("U_projection_type", setup.method.hubbard_projectors)
+    yield from of_spinors
+
+
+def _dispersion_energy(terms: Mapping[str, float]) -> float | None:
+    return terms.get("d2", terms.get("d3"))
+
+
+def _van_der_waals(setup: Setup, energy: float | None) -> list[str]:
+    """List the dispersion correction and the nonlocal correlation. C6 is in rydberg bohr^6."""
+    d2, d3 = setup.method.d2, setup.method.d3
+    parts = _elements(
+        vdw_corr="grimme-d2" if d2 else "dft-d3" if d3 else "none",
+        dftd3_version=d3 and d3[0],
+        dftd3_threebody=d3 and d3[1],
+        non_local_term=setup.method.nonlocal_term,
+        total_energy_term=energy,
+        london_s6=d2 and d2.s6,
+        london_rcut=d2 and d2.cutoff,
+    )
+    pairs = zip(setup.crystal.species, d2.c6, strict=True) if d2 else ()
+    return parts + [_element("london_c6", 2 * c6, specie=one.label) for one, c6 in pairs]
 
 
 def _functional(setup: Setup, state: GroundState | None) -> str:
@@ -132,19 +158,20 @@ def _functional(setup: Setup, state: GroundState | None) -> str:
         parts.append(_element("hybrid", [grid, *figures]))
     if method.hubbard_projectors:
         parts.append(_element("dftU", [*_hubbard(setup, state)], new_format=True))
-    if method.d3:
-        stated = _elements(vdw_corr="dft-d3", dftd3_version=method.d3[0], dftd3_threebody=method.d3[1])
-        parts.append(_element("vdW", [*stated, _element("total_energy_term", state and state.terms.get("d3"))]))
+    if method.d2 or method.d3 or method.nonlocal_term:
+        parts.append(_element("vdW", _van_der_waals(setup, _dispersion_energy(state.terms) if state else None)))
     return _element("dft", parts)
 
 
 def _spin(method: Method) -> list[str]:
-    return _elements(lsda=method.spins == 2, noncolin=False, spinorbit=False)
+    return _elements(lsda=method.spins == 2, noncolin=method.spinors, spinorbit=method.spin_orbit)
 
 
 def _stated_occupations(method: Method) -> list[str]:
     return [
-        _element("inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=2 / method.spins)
+        _element(
+            "inputOccupations", np.array(row, float), size=len(row), ispin=spin, spin_factor=float(method.capacity)
+        )
         for spin, row in enumerate(method.stated_occupations or (), 1)
     ]
 
@@ -167,7 +194,8 @@ def _stated_kpoints(setup: Setup) -> list[str]:
 
 
 def _boundary(method: Method) -> str:
-    return _element("boundary_conditions", _elements(assume_isolated="martyna_tuckerman") if method.isolated else None)
+    name = "2D" if method.isolated == "2d" else "martyna_tuckerman"
+    return _element("boundary_conditions", _elements(assume_isolated=name) if method.isolated else None)
 
 
 def _control(control: Control) -> list[str]:
@@ -231,7 +259,7 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
     flags = {"nosym": setup.nosym, "nosym_evc": False, "noinv": not setup.time_reversal, "no_t_rev": False}
     return [
         _element("control_variables", _control(control)),
-        _species(start, method.spins),
+        _species(start, method),
         _structure(start),
         _functional(setup, None),
         *_elements(
@@ -240,7 +268,7 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
             basis=_elements(gamma_only=method.gamma_only, ecutwfc=method.ecut, ecutrho=method.ecut_density),
             electron_control=_electron_control(control),
             k_points_IBZ=_stated_kpoints(setup),
-            ion_control=_elements(ion_dynamics="bfgs" if "relax" in control.calculation else "none"),
+            ion_control=_elements(ion_dynamics=_ION_DYNAMICS.get(control.calculation, "none")),
             cell_control=_elements(
                 cell_dynamics="bfgs" if moves_cell else "none",
                 pressure=control.pressure / KBAR,
@@ -255,12 +283,14 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
 
 
 def _symmetries(setup: Setup) -> Iterator[str]:
-    (rotations, translations), lattice, names = setup.group
+    (rotations, translations), lattice, names, reversals = setup.group
     fractions, kinds = setup.crystal.fractions, setup.crystal.kinds
     yield from _elements(nsym=len(rotations), nrot=len(lattice), space_group=0)
     for index, (rotation, name) in enumerate(zip(lattice, names, strict=True)):
         owner = "crystal_symmetry" if index < len(rotations) else "lattice_symmetry"
-        parts = [_element("info", owner, name=name), _matrix("rotation", rotation.astype(float))]
+        is_reversed = reversals is not None and index < len(rotations) and bool(reversals[index])
+        flag = is_reversed if setup.method.spinors else None
+        parts = [_element("info", owner, name=name, time_reversal=flag), _matrix("rotation", rotation.astype(float))]
         if index < len(rotations):  # pw.x's operation is x -> rotation x - translation
             images = atom_images(fractions, kinds, rotation, translations[index])
             assert images is not None
@@ -295,7 +325,9 @@ def _energy(state: GroundState | None, band_energy: float | None = None) -> str:
     terms = state.terms if state else {}
     parts = {tag: terms.get(name) for name, tag in _ENERGIES.items()}
     total = state.free_energy if state else 0.0
-    return _element("total_energy", _elements(etot=total, eband=band_energy, **parts, vdW_term=terms.get("d3")))
+    return _element(
+        "total_energy", _elements(etot=total, eband=band_energy, **parts, vdW_term=_dispersion_energy(terms))
+    )
 
 
 def _band_structure(setup: Setup, levels: Levels, has_orbitals: bool) -> Iterator[str]:
@@ -325,6 +357,19 @@ def _steps(steps: Iterable[tuple[Crystal, GroundState]]) -> Iterator[str]:
     for number, (crystal, state) in enumerate(steps, 1):
         derivatives = _matrix("forces", state.forces), _matrix("stress", state.stress)
         yield _element("step", [_convergence(state), _structure(crystal), _energy(state), *derivatives], n_step=number)
+
+
+def _magnetisation(setup: Setup, state: GroundState | None) -> str:
+    method, (total, absolute) = setup.method, state.moments if state else (0.0, 0.0)
+    if not method.spinors:
+        parts = _elements(total=total, absolute=absolute)
+    else:
+        parts = _elements(total_vec=np.zeros(3) + total, absolute=absolute)
+        if state and state.site_moments is not None:
+            rows = enumerate(zip(setup.crystal.labels, state.site_moments, strict=True), 1)
+            sites = [_element("SiteMagnetization", row[2:], species=s, atom=n, charge=row[1]) for n, (s, row) in rows]
+            parts.append(_element("Site_Magnetizations", sites, nat=len(sites)))
+    return _element("magnetization", [*_spin(method), *parts, _element("do_magnetization", method.is_magnetic)])
 
 
 def _field_results(method: Method, state: GroundState) -> str:
@@ -357,7 +402,6 @@ def _output(
         steps, norm = max(len(relaxation.steps) - 1, 0), float(np.linalg.norm(free))
         optimisation = _elements(convergence_achieved=relaxation.converged, n_opt_steps=steps, grad_norm=norm)
     kinds = {one.kind for one in crystal.species}
-    total, absolute = state.moments if state else (0.0, 0.0)
     band_energy = float(np.einsum("skn,skn,k->", levels.energies, levels.occupations, setup.kweights))
     return [
         *_elements(
@@ -369,12 +413,12 @@ def _output(
                 real_space_q=False, real_space_beta=False, uspp=bool(kinds & {"ultrasoft", "PAW"}), paw="PAW" in kinds
             ),
         ),
-        _species(crystal, method.spins, pseudo_dir=control.pseudo_dir),
+        _species(crystal, method, pseudo_dir=control.pseudo_dir),
         _structure(crystal, num_of_atomic_wfc=setup.atomic_orbitals),
         *_elements(symmetries=[*_symmetries(setup)], basis_set=_basis(setup, levels)),
         _functional(setup, state),
         _boundary(method),
-        _element("magnetization", [*_spin(method), *_elements(total=total, absolute=absolute, do_magnetization=False)]),
+        _magnetisation(setup, state),
         _energy(state, band_energy),
         _element("band_structure", [*_band_structure(setup, levels, control.saves_orbitals)]),
         _matrix("forces", state.forces if state else None),

@@ -13,7 +13,6 @@ from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
 from ...stiefel.algebra import Array, diagonal, hermitian_part, in_double, in_single
-from ...symmetry.espresso import find_images
 from ..basis import stacks
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Energy, Hamiltonian
@@ -106,7 +105,7 @@ class Export:
         floor = _NEGLIGIBLE * ks.model.electrons.capacity
         in_use = max(int(np.flatnonzero(abs(f) > floor).max(initial=0)) + 1 for f in orbitals.occupations)
         self.setup = replace(setup, bands=min(max(setup.bands, in_use), *map(len, orbitals.occupations)))
-        self._targets = Targets(self.setup, basis.kpoints.points, basis.symmetry.operations)
+        self._targets = Targets(self.setup, basis.kpoints.points, basis.spin_group or basis.symmetry.operations)
         with ks.working():
             tall = stacks.stacked(basis.stacks, basis.layout.mine(orbitals.coefficients))
             small = [stacks.small_stacked(basis.stacks, part[basis.layout.blocks]) for part in orbitals[1:]]
@@ -125,8 +124,9 @@ class Export:
 
     def levels_at(self, points: Array) -> Levels:
         """Return the levels at other k-points of the same stars."""
-        images = find_images(self.setup.sampling.used.points, self.setup.group.operations, points)
-        own, levels = [image.source for image in images if image], self.levels
+        known, wanted = (self.setup.group.star_keys(k).tolist() for k in (self.setup.sampling.used.points, points))
+        places = {key: place for place, key in reversed([*enumerate(known)])}
+        own, levels = [places[key] for key in wanted if key in places], self.levels
         return levels._replace(
             energies=levels.energies[:, own], occupations=levels.occupations[:, own], waves=levels.waves[own]
         )
@@ -144,11 +144,13 @@ class Export:
         result, ks, terms = self._result, self._ks, {"one_electron": 0.0}
         for name, value in result.scf_summary.items():
             theirs = _THEIR_TERMS.get(name, "one_electron")
+            theirs = "d2" if theirs == "d3" and self.setup.method.d2 else theirs
             terms[theirs] = terms.get(theirs, 0.0) + float(value)
         if ks.model.smearing:
             terms["smearing"] = float(result.e_free - sum(terms.values()))
         m = ks.model.spin.magnetisation(self._energy.density.field.values)
-        total, absolute = (0.0 if m is None else float(f(m).sum() * ks.basis.grid.element) for f in (np.real, abs))
+        lengths = 0.0 if m is None else np.linalg.norm(m.reshape(-1, *ks.basis.mesh), axis=0)
+        total, absolute = result.magnetic_moment, float(np.sum(lengths) * ks.basis.grid.element)
         crystal, matrices = self.setup.crystal, density.occupation_matrices(ks, self._energy.density)
         matrices = {atom: block for atom, block in matrices.items() if crystal.species[crystal.kinds[atom]].hubbard}
         pressures = -result.stress() if stress else None
@@ -160,6 +162,7 @@ class Export:
             free_energy=float(result.e_free),
             terms=terms,
             moments=(total, absolute),
+            penalty=result.penalty if ks.basis.settings.hold_moments else None,
             site_moments=None if m is None else site_moments(ks, self._energy.density, crystal),
             occupation_matrices=matrices,
             forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away

@@ -44,6 +44,7 @@ class Result:
     _built: KohnSham | None = None
     _derivatives: tuple[Array, Array | None] | None = None
     _conventions: dict[str, Any] | None = None  # of the pw.x input that the system came from
+    _has_given_stress = False  # at any geometry
     converged: bool = False
     penalty = 0.0  # of held moments, which the energies leave out
     missing_pseudopotentials: tuple[str, ...] = ()  # a pw.x input's files, for which GTH tables stand in
@@ -93,7 +94,7 @@ class Result:
         return {kind: pseudo.name for kind, pseudo in self._ks.model.pseudos.items()}
 
     @property
-    def isolated(self) -> bool:
+    def isolated(self) -> bool | str:
         return self._settings.isolated
 
     @property
@@ -162,6 +163,15 @@ class Result:
         nested = [over_k(by_k) if self._settings.has_kpoints else by_k[0] for by_k in spins]
         return ks.model.spin.nested(nested)
 
+    def _keep_forces(self, solution: Solution) -> None:
+        """Compute the forces of a trajectory's step while the run's work arrays are still there."""
+        ks, arguments = solution.ks, (solution.ks, solution.orbitals, solution.details.energy)
+        if solution.is_on_trajectory and self.converged and not ks.terms.exchange:
+            if self._has_given_stress:
+                self._derivatives = derivatives.forces_and_stress(*arguments, strained=True)
+            else:
+                self._derivatives = derivatives.forces_alone(*arguments), None
+
     def _lacks_derivatives(self, strained: bool) -> bool:
         return self._derivatives is None or (strained and self._derivatives[1] is None)
 
@@ -185,6 +195,7 @@ class Result:
             raise ValueError("an isolated system has no stress: its energy does not depend on the box")
         if self._settings.external is not None:
             raise ValueError("stress is not defined with an external potential, which has no rule for a strained cell")
+        self._has_given_stress = True
         return self._forces_and_stress(strained=True)[1].copy()
 
     @property
@@ -228,13 +239,13 @@ class Result:
             kmesh: by default one that is denser than the ground state's.
             width: in eV, of Gaussians exp(-(E / width)^2) in place of tetrahedra.
             projected: a series for each atom and angular momentum, and one for the rest. Else one for each spin.
-                With "m", one for each real harmonic.
+                With "m", one for each real harmonic, and with "j" one for each j.
             bands: as for `band_structure`.
         """
         spectra = self.spectra()
         sample = spectra.sample(None if kmesh is None else checks.triple("kmesh", kmesh))
         width = None if width is None else check_width(width)
-        projected = "m" if projected == "m" else checks.flag("projected", projected)
+        projected = projected if projected in ("m", "j") else checks.flag("projected", projected)
         found = spectra.dos(sample, width, _count("bands", bands), projected)
         return for_ase.dos(found, spectra.ks.model.structure.symbols)
 

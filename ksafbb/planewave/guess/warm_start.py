@@ -7,19 +7,19 @@ import numpy as np
 from ...core.structure import Structure
 from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
-from ...stiefel.curves import nearest_orthonormal
 from ...stiefel.secants import Secants
 from ..basis.spheres import complex_from_real
-from ..basis.stacks import Stack
+from ..basis.stacks import Stack, stacked
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import independent_combinations, smooth_noise
 from ..solvers.preconditioner import SoftStates
 from .atomic import AtomicOrbitals, Guess, atomic_guess
+from .extrapolation import MOST_GEOMETRIES, Snapshot, combine, fitted_weights, trajectory_weights
 
 _NOISE_PER_BOHR = 0.01  # of an orbital's norm: a moved structure may have lost the symmetry of the old orbitals
 _MOST_NOISE = 0.003
 _LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
-_PAST_GEOMETRIES = 4
+_WIDE_GAP = 0.1  # hartree
 _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
@@ -40,7 +40,7 @@ class WarmStart(NamedTuple):
     soft: SoftStates | None = None  # likewise
     corrections: Blocks | None = None
     shapes: list[tuple[int, ...]] | None = None  # of those stacks
-    earlier: tuple[tuple[Array, Blocks], ...] = ()  # fractions and coefficients at the geometries before, newest first
+    history: tuple[Snapshot, ...] = ()  # of a scanner: this geometry, and then those before it
 
     @classmethod
     def of(cls, structure: Structure, labels: Any, kpoints: Array, millers: Blocks, **known: Any) -> "WarmStart":
@@ -63,13 +63,21 @@ class WarmStart(NamedTuple):
         return self.symbols == symbols and all(map(np.array_equal, mine, theirs))
 
     def following(self, last: "WarmStart | None") -> "WarmStart":
-        """Add `last` and its own history to the earlier geometries, if they share these plane waves."""
-        if last is None or last.has_spinors != self.has_spinors:
+        """Add the history of `last` to this one's, if they share their plane waves and bands."""
+        if (
+            last is None
+            or not self.history
+            or not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers)
+        ):
             return self
-        if not last.has_basis(self.symbols, self.labels, self.kpoints, self.millers):
-            return self
-        past = ((last.fractions, [in_single(block) for block in last.coefficients]), *last.earlier)
-        return self._replace(earlier=past[:_PAST_GEOMETRIES])
+        past = [one for one in last.history if last.shapes == self.shapes]
+        is_again = np.array_equal(self.fractions, last.fractions)
+        return self._replace(history=(*self.history, *past[is_again:])[:MOST_GEOMETRIES])
+
+
+def shapes_of(ks: KohnSham) -> list[tuple[int, ...]]:
+    """List the shapes of this process's blocks of orbitals."""
+    return [(*stack.spheres.kinetic.shape, stack.bands) for stack in ks.basis.stacks]
 
 
 def _keeps_magnetic_order(ks: KohnSham, previous: WarmStart) -> bool:
@@ -135,33 +143,50 @@ def _displacement(ks: KohnSham, fractions: Array, origin: Array) -> Array:
     return (shifts - shifts.round()) @ ks.model.structure.cell
 
 
-def _extrapolation(ks: KohnSham, previous: WarmStart) -> Array:
-    """Find the combination of the earlier displacements that is nearest to the new one.
+def _with_noise(ks: KohnSham, stack: Stack, orbitals: Array, moved: float, seed: int) -> Array:
+    return orbitals + min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
 
-    Each is penalised by its squared length, which is the size of the error of a linear model.
+
+def with_snapshots(ks: KohnSham, previous: WarmStart) -> WarmStart:
+    """Convert the history in a pickle of release 0.1.0, which has whole channels and lacks the last geometry."""
+    if not previous.history or isinstance(previous.history[0], Snapshot):
+        return previous
+    if ks.model.is_ensemble or previous.shapes != shapes_of(ks):
+        return previous._replace(history=())
+    history = [
+        Snapshot(fractions, [in_single(x) for x in stacked(ks.basis.stacks, ks.basis.layout.mine(channels))], None)
+        for fractions, channels, *_ in ((previous.fractions, previous.coefficients), *previous.history)
+    ]
+    return previous._replace(history=tuple(history))
+
+
+def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) -> Guess:
+    """Extrapolate from the geometries in the history, which have these plane waves.
+
+    Off a trajectory, each one's orbitals first move with the atoms, and the weights fit what that has missed.
     """
-    if not previous.earlier or ks.model.is_ensemble:
-        return np.zeros(0)
-    new, *past = (
-        _displacement(ks, fractions, previous.fractions).ravel()
-        for fractions in (ks.model.structure.fractions, *(f for f, _ in previous.earlier))
-    )
-    penalty = np.diag(np.sum(np.square(past), axis=1) + 1e-4)
-    return np.linalg.lstsq(np.vstack([np.transpose(past), penalty]), np.pad(new, (0, len(past))), rcond=None)[0]
+    history = previous.history
+    moves = np.array([_displacement(ks, ks.model.structure.fractions, past.fractions) for past in history])
+    along = trajectory_weights(moves, not ks.model.is_ensemble and previous.gap > _WIDE_GAP)
+    weights, atomic = (fitted_weights(moves), AtomicOrbitals(ks)) if along is None else (along, None)
+    history = history[: len(weights)]
 
+    def task(block: int, stack: Stack, constraint: Grassmann) -> tuple[Array, Array]:
+        orbitals = [past.orbitals[block] for past in history]
+        if atomic:
+            pairs = zip(orbitals, history, strict=True)
+            orbitals = [_dragged(ks, atomic, stack, in_double(x), past.fractions) for x, past in pairs]
+        levels = [past.levels[block] for past in history if past.levels]
+        x, eta = combine(ks.basis.layout.algebra, weights, orbitals, levels)
+        if eta is None:
+            eta = np.array(
+                [previous.levels[_matching_block(previous, stack.spin, k) or 0] for k in stack.spheres.kpoints]
+            )
+        return constraint.restore(_with_noise(ks, stack, x, moved, seed) if atomic else x), eta[..., : stack.bands]
 
-def _moved(
-    ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, previous: WarmStart, blocks: list[int], orbitals: Array
-) -> Array:
-    """Move the orbitals with the atoms, and extrapolate what that missed between the earlier geometries."""
-    constraint = ks.projectors.constraint(stack.spheres)
-    latest = _dragged(ks, atomic, stack, orbitals, previous.fractions)
-    result = latest.copy()
-    for weight, (fractions, channels) in zip(_extrapolation(ks, previous), previous.earlier, strict=False):
-        older = _dragged(ks, atomic, stack, _in_basis(stack, previous, channels, blocks), fractions)
-        aligned = ks.basis.layout.algebra.multiply(older, nearest_orthonormal(constraint.gram(older, latest)))
-        result += weight * (aligned - latest)
-    return result
+    found = ks.basis.schedule.map(task, range(len(ks.constraints)), ks.basis.stacks, ks.constraints)
+    orbitals, levels = map(list, zip(*found, strict=True))
+    return Guess(orbitals, levels, previous.gap, corrections=previous.corrections, is_on_trajectory=not atomic)
 
 
 def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
@@ -175,6 +200,13 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
     moved = 0.0
     if structure.symbols and previous.symbols == structure.symbols:
         moved = float(np.linalg.norm(_displacement(ks, structure.fractions, previous.fractions), axis=1).max())
+    alike = previous.has_basis(structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers)
+    alike = all(world.join([alike and shapes_of(ks) == previous.shapes]))
+    learnt: dict[str, Any] = (
+        {"secants": previous.secants, "soft": previous.soft} if alike and moved < _SAME_CURVATURE else {}
+    )
+    if alike and moved and previous.history and (previous.history[0].levels is None) == (not ks.model.smearing):
+        return _extrapolated(ks, previous, moved, seed)._replace(**learnt)
     atomic = AtomicOrbitals(ks) if moved else None
 
     def task(stack: Stack, constraint: Grassmann) -> tuple[Array, Array | None, Array | None]:
@@ -189,23 +221,13 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
         if not found.all():
             x[~found] = smooth_noise(ks, stack, stack.bands, seed)[~found]
         if atomic:
-            x = _moved(ks, atomic, stack, previous, blocks, x)
-            x += min(_NOISE_PER_BOHR * moved, _MOST_NOISE) * smooth_noise(ks, stack, stack.bands, seed)
+            x = _with_noise(ks, stack, _dragged(ks, atomic, stack, x, previous.fractions), moved, seed)
         return found, constraint.restore(x), np.array([previous.levels[block][: stack.bands] for block in blocks])
 
     found, orbitals, levels = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), strict=True))
     if all(world.join([members.all() for members in found])):
-        alike = moved < _SAME_CURVATURE and previous.has_basis(
-            structure.symbols, ks.basis.channels, ks.basis.kpoints.points, ks.basis.millers
-        )
-        alike = alike and [x.shape for x in orbitals] == previous.shapes
-        guess = Guess(
-            orbitals,
-            levels,
-            previous.gap,
-            corrections=previous.corrections if previous.symbols == structure.symbols else None,
-        )
-        return guess._replace(secants=previous.secants, soft=previous.soft) if all(world.join([alike])) else guess
+        corrections = previous.corrections if previous.symbols == structure.symbols else None
+        return Guess(orbitals, levels, previous.gap, corrections=corrections, **learnt)
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
     if ks.model.is_ensemble or not any(world.join([members.any() for members in found])):
         return None

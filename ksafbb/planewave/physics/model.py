@@ -16,11 +16,14 @@ from ...xc.functional import Functional
 from ..electrostatics.boundary import Boundary
 from ..electrostatics.isolated import IsolatedBoundary
 from ..electrostatics.periodic import PeriodicBoundary
+from ..electrostatics.sheet import SheetBoundary
 from ..spin import Collinear, KramersPairs, Noncollinear, SpinLayout, Unpolarised
 from . import combinations
 from .electrons import Electrons, count_electrons
 from .held_moments import HeldMoments
 from .settings import Settings
+
+_BOUNDARIES: dict[bool | str, Boundary] = {False: PeriodicBoundary(), True: IsolatedBoundary(), "2d": SheetBoundary()}
 
 
 def _spin_layout(structure: Structure, settings: Settings, electrons: Electrons) -> SpinLayout:
@@ -49,6 +52,7 @@ class Model:
     hubbard_parameters: HubbardParameters
     held_moments: HeldMoments | None
     dispersion: Dispersion | None
+    dispersion_parameters: Mapping[str, Any]  # those of D2 that are stated
     dipole_axis: int | None  # of a dipole correction whose place in the vacuum is left to us
     sawtooth: tuple[int, float, float, float, bool] | None  # as a pw.x input states it
     external: Any  # a potential, as a function or as values on the grid
@@ -65,7 +69,7 @@ class Model:
             raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
         pseudos = settings.pseudopotentials(structure)
         functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
-        boundary = IsolatedBoundary() if settings.isolated else PeriodicBoundary()
+        boundary = _BOUNDARIES[settings.isolated]
         combinations.check(settings, functional, pseudos, boundary)
         charges = np.array([pseudos[kind].charge for kind in structure.kinds], float)
         charges.flags.writeable = False
@@ -87,6 +91,7 @@ class Model:
             hubbard_parameters=HubbardParameters.of(structure, settings),
             held_moments=HeldMoments.of(structure, settings),
             dispersion=Dispersion.named(settings.disp, settings.xc) if isinstance(settings.disp, str) else None,
+            dispersion_parameters=MappingProxyType(settings.disp_parameters or {}),
             dipole_axis=settings.dipole,
             sawtooth=settings.sawtooth,
             external=settings.external,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.vacuum import periodic_axes, vacuum_gaps
 from ...stiefel.algebra import Array
+from ..electrostatics.sheet import FarField, SheetPoisson
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
 from ..fields.field import PotentialSum
@@ -24,12 +25,19 @@ class Vacuum(NamedTuple):
     remark: str | None = None  # why it does not, or why the levels are rough
 
 
+def _far_field(ks: KohnSham, density: Density) -> FarField | None:
+    if not isinstance(poisson := ks.basis.poisson, SheetPoisson):
+        return None
+    return poisson.far_field(ks.model.spin.total(density.field.waves), ks.model.charges)
+
+
 def electrostatic_potential(ks: KohnSham, density: Density) -> Array:
     """Return an electron's energy in the field of the ions, the electrons and any applied potential, on the mesh."""
     total = PotentialSum(density.field)
     for term in ks.terms.electrostatic:
         term.evaluate(density.field, total)
-    return ks.model.spin.scalar_potential(total.on_mesh().values)
+    far_field = _far_field(ks, density)
+    return ks.model.spin.scalar_potential(total.on_mesh().values) + (far_field.change if far_field else 0.0)
 
 
 def planar_average(values: Array, axis: int) -> Array:
@@ -46,6 +54,8 @@ def slab_axis(ks: KohnSham) -> int | None:
     """Return the lattice vector that crosses a slab's vacuum, or None if the system is no slab."""
     if ks.terms.dipole:
         return ks.terms.dipole.sawtooth.axis
+    if isinstance(ks.basis.poisson, SheetPoisson):
+        return 2
     crossing = np.flatnonzero(~periodic_axes(ks.model.structure))
     return int(crossing[0]) if ks.model.boundary.is_periodic and len(crossing) == 1 else None
 
@@ -93,6 +103,8 @@ def vacuum_of(ks: KohnSham, density: Density) -> Vacuum:
     if model.net_charge or (sawtooth and sawtooth.field):
         cause = "is charged" if model.net_charge else "lies in a field"
         return Vacuum(levels, False, f"the slab {cause}, so the potential does not level off: it has no work function")
-    if not model.boundary.is_periodic or (sawtooth and periodic_axes(model.structure).tolist().count(False) > 1):
-        return Vacuum(levels, False)  # a molecule or a wire
+    if not model.boundary.is_periodic:
+        return Vacuum(levels, False)  # a molecule
+    if model.external is None and (far_field := _far_field(ks, density)):
+        return Vacuum(far_field.levels, True)
     return Vacuum(levels, True) if sawtooth and sawtooth.corrects else _between_images(ks, density, planes, axis)

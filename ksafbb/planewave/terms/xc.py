@@ -24,10 +24,11 @@ class ExchangeCorrelation(DensityTerm):
 
     name = "xc"
     is_electrostatic = False
+    _last: tuple[Field, Array] | None = None  # the last density, and the derivatives of e there
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
-        return not model.functional.uses_tau
+        return not (model.functional.uses_tau or model.functional.nonlocal_kernel)
 
     @classmethod
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
@@ -85,6 +86,10 @@ class ExchangeCorrelation(DensityTerm):
         )
         return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
 
+    def _with_stretch(self, variables: Array) -> tuple[float, Array, Array | float]:
+        """Do as `_pointwise` does, and add any dE/d(strain) that comes neither from the variables nor the volume."""
+        return *self._pointwise(variables), 0.0
+
     def _add_potential(self, derivatives: Array, potential: PotentialSum) -> None:
         potential.values += derivatives[:, 0]
         if self._vectors is not None:
@@ -105,22 +110,35 @@ class ExchangeCorrelation(DensityTerm):
         """Do as `evaluate` does, and also return the derivative by any tau."""
         energy, derivatives = self._pointwise(self._variables(density, tau))
         self._add_potential(derivatives, potential)
+        self._last = (density, derivatives) if self.expects_forces and self._core else None
         return energy, derivatives[:, 4:]
+
+    def release(self) -> None:
+        self._last = None
+
+    def _felt_by_cores(self, density: Field, derivatives: Array) -> Array:
+        self._add_potential(derivatives, potential := PotentialSum(density))
+        return self._spin.scalar_potential(potential.in_waves())
+
+    def forces(self, density: Field) -> Derivatives:
+        if self._last and self._last[0] is density:
+            return Derivatives(self._core_charges.forces(self._felt_by_cores(*self._last)))
+        return self.derivatives(density) if self._core else Derivatives()
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
         if self._has_local_axes:
             density = LocalAxes(density, self._axis, self._functional.uses_gradient).spins
         variables = self._variables(density, tau)
-        energy, derivatives = self._pointwise(variables)
+        energy, derivatives, stretch = self._with_stretch(variables)
         pairs = zip(derivatives, variables, strict=True)
         products = self._grid.element * np.sum(
             [d.reshape(len(d), -1) @ v.reshape(len(v), -1).T for d, v in pairs], axis=0
         )
         strain = (energy - np.trace(products)) * np.eye(3) - (0.0 if self._vectors is None else products[1:4, 1:4])
+        strain += stretch
         if not self._core:
             return Derivatives(strain=strain)
-        self._add_potential(derivatives, potential := PotentialSum(density))
-        felt = self._spin.scalar_potential(potential.in_waves())  # by the core charges
+        felt = self._felt_by_cores(density, derivatives)
         return Derivatives(self._core_charges.forces(felt), strain + self._slopes.stretch(felt))
 
 

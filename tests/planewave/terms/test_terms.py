@@ -65,6 +65,12 @@ CASES = {
     "hybrid screened spin kmesh": ("Li O Li H", {"xc": "camb3lyp", "spin": 1, "kmesh": (2, 1, 3), "kshift": (1, 0, 0)}),
     "hybrid spherical": ("C O H H", {"xc": "hf", "exxdiv": "spherical", "orbitals": "complex", "ecut_exchange": 7}),
     "hybrid isolated": ("C O H H", {"xc": "camb3lyp", "isolated": True}),
+    "hybrid augmented": ("C O Si C", AUGMENTED | {"xc": "pbe0"}),
+    "hybrid augmented spin kmesh": (
+        "C O H H",
+        AUGMENTED | {"xc": "camb3lyp", "spin": 1, "charge": 1, "kmesh": (2, 1, 1), "kshift": (1, 1, 0)},
+    ),
+    "hybrid augmented isolated": ("C O H H", AUGMENTED | {"xc": "hf", "isolated": True, "ecut_exchange": 15}),
     "hubbard": (GTH, {"hubbard": {"Ce": ("4f", 0.2), "O": ("p", 0.1)}}),
     "hubbard augmented": ("C O Si C", AUGMENTED | {"hubbard": {"C": ("2p", 0.2)}, "hubbard_projectors": "atomic"}),
     "hubbard augmented spin kmesh": (
@@ -83,6 +89,9 @@ CASES = {
         | {"hubbard_v": [(0, 1, 0.2), (0, 1, 0.1, (-1, 0, 0)), (3, 3, 0.15, (1, 0, 0)), (3, 3, 0.3)]},
     ),
     "dipole d3": ("C O H H", {"xc": "pbe", "disp": "d3bjatm", "sawtooth": (1, 0.8, 0.15, 0.02, True)}),
+    "vdw-df d2": ("C O H H", {"xc": "vdw-df-cx", "disp": "d2:pbe", "disp_parameters": {"cutoff": 40}}),
+    "vdw-df spin augmented": ("C O Si C", AUGMENTED | {"xc": "vdw-df-obk8", "spin": 2}),
+    "rvv10 spin sheet": ("Si Al Si H", NORM_CONSERVING | {"xc": "rvv10", "spin": 1, "charge": 1, "isolated": "2d"}),
     "spinors held": ("C O H H", {"moments": CANTED, "xc": "pbe", "hold_moments": "net-polar-angle"}),
     "spinors norm-conserving": (
         "Br Br Br H",
@@ -102,6 +111,7 @@ pytestmark = [
         "ignore:the core correction",
         "ignore:only .* bohr of vacuum",
         "ignore:the functionals are mixed",
+        "ignore:.*must fit in half the cell",
         "ignore:.*too low for the augmentation",
     ),
 ]
