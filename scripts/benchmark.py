@@ -19,6 +19,7 @@ SECTIONS = {
     "sssp": benchmark_jobs.sssp,
     "spinors": benchmark_jobs.spinors,
     "hybrids": benchmark_jobs.hybrids,
+    "nonlocal": benchmark_jobs.nonlocal_correlation,
     "relax": benchmark_relax.relax,
     "md-drift": benchmark_dynamics.drift,
     "md-step": benchmark_dynamics.step,

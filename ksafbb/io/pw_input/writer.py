@@ -10,8 +10,9 @@ from ase import Atoms, units
 from ase.data import atomic_masses, atomic_numbers
 from numpy.typing import NDArray
 
-from ...core import checks
+from ...core import checks, d2_parameters
 from ...core.convert import structure_of
+from ...core.dispersion_names import Dispersion
 from ...core.hubbard_parameters import HubbardParameters
 from ...core.options import BEYOND_U, Physics
 from ...core.vacuum import periodic_axes
@@ -26,7 +27,7 @@ from ..structures.constraints import free_directions
 from .bravais import celldm_of, lattice_in_alat
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
-from .moments import angles_of
+from .moments import angles_of, starting_moments
 from .namelist import Namelists
 from .occupations_card import occupations_card
 from .option_keywords import keywords_of, relaxation_keywords
@@ -37,7 +38,7 @@ from .task import MOVING
 _REWRITTEN_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "CELL_PARAMETERS", "K_POINTS", "HUBBARD", "OCCUPATIONS")
 _DROPPED = (
     *("restart_mode", "ion_positions"),  # they would put an earlier geometry in the place of the new one
-    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS, "starting_magnetization", "angle1", "angle2"),  # written anew
+    *(*CELL_KEYWORDS, *SPACE_GROUP_KEYWORDS),  # written anew
     *("lda_plus_u", "lda_plus_u_kind", "u_projection_type"),  # the card HUBBARD has replaced these and the next
     *("hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_u_back"),
     *("hubbard_alpha", "hubbard_beta"),  # written anew
@@ -107,6 +108,7 @@ class PwInputWriter:
         labels = dict(zip(kinds, _distinct([kind.species for kind in kinds]), strict=True))
         keywords.assign("system", nat=len(atoms), ntyp=len(kinds))
         self._assign_spin(keywords, kinds, of_atoms)
+        self._assign_d2(keywords, kinds)
         check_fits_pw_x(hubbard, keywords.whole("nspin", 1) == 2)
         for name, place in (("hubbard_alpha", 1), ("hubbard_beta", 2)):
             if stated := {
@@ -188,10 +190,20 @@ class PwInputWriter:
             raise ValueError(f"a pw.x input needs a UPF file for {species.symbol}, which pseudo must name")
         return species
 
+    def _has_own_moments(self, kinds: list[_Kind]) -> bool:
+        """Tell whether the source is noncollinear, and states these species' moments."""
+        if not self._source or not self._source.system.has_spinors:
+            return False
+        stated = dict(zip((one.label for one in self._source.species), starting_moments(self._source), strict=True))
+        return all(np.allclose(kind.moment, stated.get(kind.species.label, np.nan)) for kind in kinds)
+
     def _assign_spin(self, keywords: Namelists, kinds: list[_Kind], of_atoms: list[_Kind]) -> None:
         total, vectors = sum(kind.moment[2] for kind in of_atoms), np.array([kind.moment for kind in kinds])
         if "spin" not in self._options:  # pw.x 7.5 would hold the moment at the -1 that once meant no value
             keywords.remove("tot_magnetization")
+        if self._has_spinors and self._has_own_moments(kinds):  # a constraint may take its targets from their keywords
+            return
+        keywords.remove("starting_magnetization", "angle1", "angle2")
         if self._has_spinors:
             keywords.remove("nspin", "tot_magnetization")
             keywords.assign("system", noncolin=True)
@@ -209,6 +221,20 @@ class PwInputWriter:
         _assign_magnetisations(keywords, kinds, vectors[:, 2])
         if keywords.choice("occupations") not in ("smearing", "from_input") and "tot_magnetization" not in keywords:
             keywords.assign("system", tot_magnetization=round(total))
+
+    def _assign_d2(self, keywords: Namelists, kinds: list[_Kind]) -> None:
+        """State the parameters of D2, unless the source's keywords do."""
+        xc, disp = self._options.get("xc") or kinds[0].species.functional or "", self._options.get("disp")
+        if not str(disp).startswith("d2") or not {"disp", "disp_parameters"} & set(self._new):
+            return
+        stated = d2_parameters.check("disp_parameters", self._options.get("disp_parameters", {}))
+        s6 = d2_parameters.scaling(Dispersion.named(str(disp), xc).method, stated)
+        keywords.assign("system", london_s6=s6, london_rcut=stated.get("cutoff"))
+        for name, keyword, unit in (("c6", "london_c6", 2), ("radius", "london_rvdw", 1)):
+            values = stated.get(name, {})
+            own = {index: values.get(one.key, values.get(one.species.symbol)) for index, one in enumerate(kinds, 1)}
+            entries = {index: unit * value for index, value in own.items() if value is not None}
+            keywords.assign("system", **{keyword: entries or None})
 
     def _cell_card(self, keywords: Namelists, cell: NDArray) -> list[str]:
         """State the cell by the source's ibrav while that fits it, since cell_dofree='ibrav' needs it."""
@@ -232,7 +258,9 @@ class PwInputWriter:
         if "kpoints" in options:
             return ["K_POINTS crystal", str(len(options["kpoints"])), *map(_numbers, options["kpoints"])]
         mesh = (
-            mesh_for_spacing(cell / units.Bohr, options["kspacing"]) if "kspacing" in options else options.get("kmesh")
+            mesh_for_spacing(cell / units.Bohr, options["kspacing"], self._options.get("isolated") == "2d")
+            if "kspacing" in options
+            else options.get("kmesh")
         )
         # pw.x has no real orbitals with these projectors, or with spinors.
         is_complex = self._options.get("hubbard") and self._options.get("hubbard_projectors") != "atomic"

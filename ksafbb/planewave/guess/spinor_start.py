@@ -72,4 +72,4 @@ def in_spinors(ks: KohnSham, previous: WarmStart) -> WarmStart | None:
         return previous
     (turn,) = spinor_rotations(rotation[None])
     turned = [(turn @ x.reshape(len(x) // 2, 2, -1)).reshape(x.shape) for x in previous.coefficients]
-    return previous._replace(coefficients=turned, shapes=None, earlier=())
+    return previous._replace(coefficients=turned, shapes=None, history=())

@@ -26,7 +26,7 @@ def _may_lower_symmetry(structure: Structure, settings: Settings) -> bool:
     parameters = HubbardParameters.of(structure, settings)
     if settings.hubbard_occupations or not parameters.is_beyond_u:
         return bool(settings.hubbard_occupations)
-    is_molecule = settings.isolated is True  # its box hides some of its operations
+    is_molecule = settings.is_molecule  # its box hides some of its operations
     return is_molecule or not keeps_parameters(structure, operations_of(structure), parameters).all()
 
 
