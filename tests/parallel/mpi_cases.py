@@ -26,6 +26,13 @@ from ksafbb.parallel.launcher import is_first_process
 from ksafbb.parallel.processes import world
 from ksafbb.planewave.postprocess.cube import solved_orbital
 
+SPINORS = {"ecut": 3, "ecut_density": 40, "pseudo": upf_files(Se="se_so_paw"), "spin_orbit": True, "smearing": 0.02}
+
+
+def canted_selenium():
+    return Atoms("Se", cell=[4.4, 4.2, 3.8], pbc=True, magmoms=[[1.0, 0.5, 1.5]])
+
+
 CASES = {
     "gamma": (boxed_water, {"ecut": 6, "bands": 5}),
     "fewer orbitals than ranks": (lambda: boxed_water()[1:], {"ecut": 6, "xc": "pbe", "orbitals": "complex"}),
@@ -66,6 +73,7 @@ CASES = {
         lambda: silicon(0.05),
         {"ecut": 4, "kmesh": (3, 1, 1), "hubbard": {"Si": ("3p", 0.1)}, "hubbard_v": [("Si", "Si", 0.05)]},
     ),
+    "spinors": (canted_selenium, SPINORS | {"hubbard": {"Se": ("4p", 0.05)}, "hold_moments": "directions"}),
     "scf": (lambda: silicon(0.05), {"ecut": 4, "kmesh": (2, 1, 1), "solver": "scf"}),
 }
 

@@ -138,7 +138,9 @@ def test_symmetry_changes_nothing(case):
 
 
 def test_a_gga_converges_where_the_moments_make_vortices():
-    found = ksafbb.solve(triangle(), pseudo=FILES, ecut=6, ecut_density=40, kmesh=(2, 2, 1), smearing=0.005, max_cycle=40)
+    found = ksafbb.solve(
+        triangle(), pseudo=FILES, ecut=6, ecut_density=40, kmesh=(2, 2, 1), smearing=0.005, max_cycle=40
+    )
     directions = found.magnetic_moments / np.linalg.norm(found.magnetic_moments, axis=1, keepdims=True)
     assert found.converged and directions @ directions.T == pytest.approx(1.5 * np.eye(3) - 0.5, abs=1e-3)
 
@@ -206,15 +208,20 @@ def test_held_directions_give_the_anisotropy_energy():
 def test_the_penalty_has_its_derivatives(kind, monkeypatch):
     monkeypatch.setattr(moment_penalty, "sphere_radius", lambda *_: 1.2)
     generator, cell = np.random.default_rng(0), np.diag([5.0, 6.0, 7.0])
-    positions, moments, others, shift = generator.uniform(-1, 1, (4, 2, 3)) + [[[0], [2]], *[[[0], [0]]] * 3]
+    positions, moments, others, shift = generator.uniform(-1, 1, (4, 2, 3))
+    positions[1] += 2
     start, strain = Structure(("H", "H"), positions, cell, moments), np.diag([0.3, -0.5, 1.0]) + 0.2
     settings = resolve(start, Physics(ecut=3, hold_moments=kind, hold_strength=1))
     waves = AtomicOrbitals(KohnSham.of(replace(start, moments=others), settings)).density().field.waves.astype(complex)
 
     def term_and_density(moved=0.0, strained=0.0, scale=1.0):
         matrix = np.eye(3) + strained * strain
-        ks = KohnSham.of(replace(start, positions=(positions + moved * shift) @ matrix, lattice=cell @ matrix), settings)
-        field = Field(ks.basis.grid, waves=waves * np.array([1, scale, 1, 1])[:, None, None, None] / np.linalg.det(matrix))
+        ks = KohnSham.of(
+            replace(start, positions=(positions + moved * shift) @ matrix, lattice=cell @ matrix), settings
+        )
+        field = Field(
+            ks.basis.grid, waves=waves * np.array([1, scale, 1, 1])[:, None, None, None] / np.linalg.det(matrix)
+        )
         return ks.terms.find(moment_penalty.MomentPenalty), field
 
     def slope(name, origin=0.0):
@@ -257,7 +264,9 @@ def test_a_paw_spheres_gga_is_collinear_for_a_collinear_magnet_also_at_its_nodes
     charge[0], size[0] = 2 + generator.random(50), size[0] * 10 ** generator.uniform(-6, -0.5, 50)
     spins, variables = np.array([charge + size, charge - size]) / 2, np.array([charge, *np.multiply.outer(ASKEW, size)])
     expected = Functional(xc)(spins, by_spin := np.empty_like(spins))
-    assert evaluate_noncollinear(Functional(xc), variables, found := np.empty_like(variables)) == pytest.approx(expected)
+    assert evaluate_noncollinear(Functional(xc), variables, found := np.empty_like(variables)) == pytest.approx(
+        expected
+    )
     assert found[1:] == pytest.approx(np.multiply.outer(ASKEW, by_spin[0] - by_spin[1]) / 2, abs=1e-8)
 
 

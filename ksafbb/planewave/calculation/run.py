@@ -208,6 +208,7 @@ class Run:
         state, details = self._state, evaluation.details
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
+        rough = objective.soft.states if objective.soft and ks.basis.settings.bands else None
         objective.soft = objective.soft if self._in_series else None
         if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
             self._gap_check.examine(objective, state, evaluation)
@@ -222,7 +223,7 @@ class Run:
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands
         if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x
-            orbitals = with_empty_states(Hamiltonian(ks, details.energy.potential), orbitals, bands)
+            orbitals = with_empty_states(Hamiltonian(ks, details.energy.potential), orbitals, bands, rough)
         feasibility = objective.orbital_space.error(orbitals.coefficients)
         return Solution(
             ks,

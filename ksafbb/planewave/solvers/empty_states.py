@@ -1,8 +1,10 @@
 """Solves for the unoccupied levels of the converged Hamiltonian."""
 
+from functools import partial
+
 import numpy as np
 
-from ...stiefel.algebra import Array, Blocks, diagonal_matrix, in_single
+from ...stiefel.algebra import Array, Blocks, diagonal_matrix, in_single, squared_lengths
 from ...stiefel.constraints import Grassmann, Stiefel
 from ..basis.stacks import Stack
 from ..energy.hamiltonian import Hamiltonian
@@ -13,24 +15,38 @@ from .objective import Orbitals
 
 _EMPTY = 1e-13  # electrons: an orbital that holds fewer can be replaced without a trace in the energy
 _SPARE = 2  # states solved loosely above those wanted, which converge slowly from noise without them
-_STEPS = 200
+_STEPS, _SINGLE_STEPS = 200, 60
+_NOISE = 0.2  # beside a rough state: it brings in the lower ones that such states may lack
 _CROWDED = 0.1  # states for each plane wave
 # Residuals, whose square is about the error of a level. With smearing the empty states lie far above the Fermi level.
 _TOLERANCE, _SMEARED_TOLERANCE = 1e-4, 2e-3
 
 
 def empty_states(
-    hamiltonian: Hamiltonian, stack: Stack, occupied: Array, count: int, tolerance: float, start: Array
+    hamiltonian: Hamiltonian,
+    stack: Stack,
+    occupied: Array,
+    count: int,
+    tolerance: float,
+    start: Array,
+    rough: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Find the `count` lowest states orthogonal to `occupied`, starting from the columns of `start` and noise."""
+    """Find the `count` lowest states orthogonal to `occupied`, starting from the columns of `start` and noise.
+
+    Any `rough` states, such as those of the atomic guess, are mixed with that noise.
+    """
     if not count:
         return np.zeros((len(start), 0)), start
     ks, size, held = hamiltonian.ks, stack.spheres.sizes.min(), occupied.shape[2]
-    spare = 0 if start.shape[2] else min(_SPARE, size - held - count)
+    spare = 0 if start.shape[2] else min(_SPARE * stack.spheres.spinor, size - held - count)
     if missing := count + spare - start.shape[2]:
         noise, kinetic = smooth_noise(ks, stack, missing, seed=1 << 31), stack.spheres.kinetic[..., None]
         if held + count < _CROWDED * size:
-            start = np.concatenate([start, noise / (1 + 4 * kinetic)], axis=2, dtype=occupied.dtype)
+            noise /= 1 + 4 * kinetic
+            if rough is not None:
+                lengths = np.sqrt(ks.basis.layout.pool.sum(squared_lengths(noise)))[:, None, : rough.shape[2]]
+                noise[..., : rough.shape[2]] += rough[..., :missing] * lengths / _NOISE
+            start = np.concatenate([start, noise], axis=2, dtype=occupied.dtype)
         else:  # so many smooth columns would be dependent
             algebra, start = (
                 ks.basis.layout.algebra,
@@ -39,17 +55,25 @@ def empty_states(
             overlaps = algebra.gram(ks.projectors.weighted(stack.spheres, occupied), start)
             start = Stiefel(algebra).restore(algebra.subtract_product(start, occupied, overlaps))
     tolerances = np.array([tolerance] * count + [100 * tolerance] * spare)
-    levels, states = lowest_states(hamiltonian, stack, start, tolerances, _STEPS, occupied)
+    if rough is not None and held + count < _CROWDED * size:  # single precision does all but the last step or two
+        start = lowest_states(hamiltonian, stack, in_single(start), tolerances, _SINGLE_STEPS, in_single(occupied))[1]
+    levels, states = lowest_states(hamiltonian, stack, start.astype(occupied.dtype), tolerances, _STEPS, occupied)
     return levels[:, :count], np.ascontiguousarray(states[..., :count])
 
 
-def with_empty_states(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) -> Orbitals:
-    """Return `bands` orbitals in each channel, of which the empty ones are eigenstates too."""
+def with_empty_states(
+    hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int, rough: Blocks | None = None
+) -> Orbitals:
+    """Return `bands` orbitals in each channel, of which the empty ones are eigenstates too. `rough` ones may help."""
     ks = hamiltonian.ks
     tolerance = _SMEARED_TOLERANCE if ks.model.smearing else _TOLERANCE
-    solve = _with_exchange if ks.terms.exchange else empty_states
+    if rough:
+        ks.projectors.release()  # those in double precision would serve for single too
 
-    def task(stack: Stack, constraint: Grassmann, x: Array, matrix: Array, f: Array) -> tuple[Array, ...]:
+    def task(
+        stack: Stack, constraint: Grassmann, x: Array, matrix: Array, f: Array, own: Array | None
+    ) -> tuple[Array, ...]:
+        solve = _with_exchange if ks.terms.exchange else partial(empty_states, rough=own)
         if (filled := _count_filled(f)) < bands:
             kept, start = (np.ascontiguousarray(part) for part in np.split(x, [filled], axis=2))
             levels, new = solve(hamiltonian, stack, kept, bands - filled, tolerance, start)
@@ -58,7 +82,9 @@ def with_empty_states(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: int) 
             matrix[:, :filled, :filled] = inner
         return x, matrix, np.pad(f, [(0, 0), (0, bands - f.shape[1])])
 
-    solved = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, *orbitals)
+    solved = ks.basis.schedule.map(
+        task, ks.basis.stacks, ks.constraints, *orbitals, rough or [None] * len(ks.constraints)
+    )
     return Orbitals(*map(list, zip(*solved, strict=True)))
 
 
