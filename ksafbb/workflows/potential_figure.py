@@ -22,15 +22,26 @@ def _mark_faces(axes: Axes, work_functions: list[float], ends: np.ndarray) -> No
         axes.annotate(rf"$\Phi$ = {level:.2f} eV", corner, (0, 6), textcoords="offset points", ha=side)
 
 
+def _curve(found: Found, start: float, turn: float) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate the planes over one period from `start`. A step in the vacuum would ring, and is left out."""
+    period, ends = found["period"], np.array([start, start + found["period"]])
+    heights = np.add.outer(period * (np.arange(-1, 3) + start // period), found["heights"]).ravel()
+    values = np.tile(found["potential"], 4)
+    if found["is_slab_normal"]:
+        inside = abs(heights - ends.mean()) < (period - turn) / 2 - found["heights"][1]
+        heights, values, ends = heights[inside], values[inside], heights[inside][[0, -1]]
+    places = np.linspace(*ends, 1500)
+    return places, CubicSpline(heights, values)(places)
+
+
 def planar_average(found: Found) -> Figure:
     """Plot the potential across one cell, with the atoms' planes along the bottom and any work functions."""
     figure, (axes,) = new_panels(found, (5.2, 3.8))
     period, atoms = found["period"], found["atom_heights"]
     start, turn = found["vacuum_cut"]
     start += period * ((np.median(atoms) - start + 1e-6) // period if len(atoms) else 0)  # where the atoms were put
-    ends, places = np.array([start, start + period]), np.linspace(start, start + period, 1500)
-    heights = np.add.outer(period * np.arange(-1, 3) + start // period * period, found["heights"]).ravel()
-    values = CubicSpline(heights, np.tile(found["potential"], 4))(places)
+    places, values = _curve(found, start, turn)
+    ends = places[[0, -1]]
     axes.plot(places, values, color=COLOURS[0], linewidth=1.3)
     axes.axhline(0, **DOTTED)
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)
@@ -41,7 +52,7 @@ def planar_average(found: Found) -> Figure:
             own, [low - 0.07 * (high - low)] * len(own), marker, color=colour, markersize=5, label=symbol, clip_on=False
         )
     if found["work_function_ev"] and found["is_slab_normal"]:
-        _mark_faces(axes, found["work_function_ev"], ends + np.array([turn, -turn]) / 2)
+        _mark_faces(axes, found["work_function_ev"], ends)
     axes.set(xlim=ends, ylim=(low - 0.14 * (high - low), high + 0.14 * (high - low)))
     axes.set_xlabel(f"height along $a_{found['axis'] + 1}$ (Å)")
     axes.set_ylabel(rf"$\bar V - E_\mathrm{{{'VBM' if found['mu'] is None else 'F'}}}$ (eV)")
