@@ -4,6 +4,8 @@ import warnings
 from typing import Any
 
 from ..parallel.processes import failing_together
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..planewave.espresso.flat_points import warn_of_flat_points
 from . import chain
 from .bands import BandsOptions, BandsResult, run_bands
 from .defaults import set_up
@@ -64,6 +66,8 @@ def run_ground_state(request: Request) -> Any:
     with saving.watching(mean_field, request.listener.iteration):
         mean_field.kernel()
     saving.finish()
+    if task.calculation and isinstance(mean_field, PlaneWaveKS) and mean_field.converged:
+        warn_of_flat_points(mean_field._ks, mean_field._ground.energy.density, mean_field._conventions)
     return mean_field
 
 

@@ -106,7 +106,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
         for job in [
             *(f"{table}/{name}" for table in ("dojo", "sssp") for name in EVERYDAY),
             *(f"more/{name}" for name in MORE),
-            *("physics/nio_u_j0", "physics/zns_u_v"),
+            *("physics/nio_u_j0", "physics/zns_u_v", "physics/water_pbe0_paw"),
         ]
     ],
 )

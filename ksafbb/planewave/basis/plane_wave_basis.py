@@ -13,6 +13,7 @@ from ...stiefel.algebra import Blocks
 from ...symmetry.space_group import IDENTITY, Operations, Symmetry
 from ...symmetry.spin_average import SpinSymmetry
 from ..electrostatics.boundary import PoissonSolver
+from ..fields import pair_transforms
 from ..fields.double_grid import DoubleGrid
 from ..fields.field import Transfer
 from ..fields.grid import Grid, sphere_indices
@@ -62,7 +63,7 @@ class PlaneWaveBasis:
         self.layout = Layout(world(), len(self.channels), model.spin.spinor)
 
         needs_pyscf = not (model.functional.own and all(pseudo.source for pseudo in model.pseudos.values()))
-        has_scipy = needs_pyscf or model.boundary.needs_scipy or is_hybrid
+        has_scipy = needs_pyscf or model.boundary.needs_scipy or (is_hybrid and not pair_transforms.library())
         grid = partial(Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_scipy)
         self.grid = grid(self.mesh, settings.density_cutoff)
         self.smooth_grid = grid(smooth_mesh, 4 * settings.ecut) if smooth_mesh else self.grid

@@ -17,7 +17,7 @@ from ...stiefel.algebra import Array, as_real
 from .libraries import load, structure
 
 _INTERFACE = 1
-_VECTOR = 32  # bytes
+VECTOR = 32  # bytes
 _BUNDLE = 16  # as in the compiled kernel
 _AXES = (-3, -2, -1)
 _Job = structure(
@@ -130,24 +130,24 @@ class CompiledPairTransforms(PairTransforms):
         self._local = threading.local()
 
     def width(self, dtype: np.dtype) -> int:
-        return _VECTOR // np.result_type(dtype, np.complex64).itemsize * (1 + self.real)
+        return VECTOR // np.result_type(dtype, np.complex64).itemsize * (1 + self.real)
 
     def _call(self, miller: Array, waves: Array, pairs: Pairs, weights: Array | None, *sums: Array | None) -> None:
         vectors = self._plane + (self._area + _BUNDLE) * self.mesh[0] + sum(self.mesh) + 2
-        size = _VECTOR * vectors + 4 * (2 * self._area + sum(self.mesh) + len(miller))  # bytes
+        size = VECTOR * vectors + 4 * (2 * self._area + sum(self.mesh) + len(miller))  # bytes
         if len(getattr(self._local, "scratch", ())) < size:
             self._local.scratch = np.empty(size, np.uint8)
         real, scratch = as_real(waves), self._local.scratch.ctypes.data
         indices = [np.ascontiguousarray(array, np.int32) for array in (miller, pairs.members)]
         pointers = [None if a is None else a.ctypes.data for a in (*indices, weights, *pairs[1:], *sums, real)]
         numbers = *self.mesh, self._plane, len(miller), len(pairs.members), real.shape[1], not self.real
-        job = _Job(*numbers, weights is not None, *pointers, scratch + -scratch % (2 * _VECTOR))
+        job = _Job(*numbers, weights is not None, *pointers, scratch + -scratch % (2 * VECTOR))
         (library().ksafbb_pairs_single if real.itemsize == 4 else library().ksafbb_pairs_double)(ctypes.byref(job))
 
     def to_waves(self, miller: Array, pairs: Pairs) -> Array:
         dtype = np.result_type(pairs.left, np.complex64)
         vectors = -(-len(pairs.members) // self.width(dtype))
-        waves = np.empty((len(miller), vectors * _VECTOR // dtype.itemsize), dtype)
+        waves = np.empty((len(miller), vectors * VECTOR // dtype.itemsize), dtype)
         self._call(miller, waves, pairs, None, None, None)
         return waves
 

@@ -25,7 +25,7 @@ from ..physics.model import Model
 from ..physics.settings import Settings
 from .base import Memory, OrbitalTerm
 from .exchange_symmetry import Averaging, Channel, Label
-from .fock import BATCH_BYTES, TILE, FockOperator, Partner, Target
+from .fock import TILE, FockOperator, Partner, Target, batch_bytes
 from .pair_augmentation import KEPT_BYTES, PairAugmentation
 
 Exact = Callable[[Stack, Array, bool], Array]  # applies V to a block, and roughly if it is told to
@@ -80,8 +80,10 @@ class ExactExchange(OrbitalTerm):
         tile = min(TILE, max(basis.bands)) * extent.parts
         each = (4 * tile + 8 + boundary.exchange_grids_per_thread) * extent.threads + boundary.exchange_grids
         size = (pair_cutoff(basis.model, basis.settings) / basis.settings.density_cutoff) ** 1.5
-        tables = KEPT_BYTES * any(pseudo.augmentation for pseudo in basis.model.pseudos.values())
-        other = extent.orbitals * (gathered + compressed) + extent.threads * BATCH_BYTES + tables
+        augmented = any(pseudo.augmentation for pseudo in basis.model.pseudos.values())
+        other = (
+            extent.orbitals * (gathered + compressed) + extent.threads * batch_bytes(augmented) + augmented * KEPT_BYTES
+        )
         return Memory(each * max(size, basis.smooth_grid.size / basis.grid.size), other)
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:

@@ -15,12 +15,16 @@ from ...stiefel.algebra import Array, Blocks
 from ...symmetry.unfolding import Image
 from ..basis.derivatives import Derivatives
 from ..electrostatics.pair_mesh import PairMesh, Transfer
-from ..fields.pair_transforms import Pairs
+from ..fields.pair_transforms import VECTOR, Pairs
 from .exchange_symmetry import Channel
 from .pair_augmentation import PairAugmentation
 
 TILE = 16  # orbitals that stand on the grid together
-BATCH_BYTES = 1 << 22  # of the pair densities that are transformed together
+
+
+def batch_bytes(augmented: bool) -> int:
+    """Return the size of the pair densities that are transformed together. Augmentation's tables want more."""
+    return 1 << 24 if augmented else 1 << 22
 
 
 class Partner(NamedTuple):
@@ -112,7 +116,7 @@ class FockOperator:
                 theirs = self._augmentation.overlaps(target.kpoint - transfer.q, miller, values)
                 both = [part.real + 0j if self.mesh.real else part for part in (overlaps[:, tile.columns], theirs)]
             width = transforms.width(dtype)
-            longest = width * max(BATCH_BYTES // (32 * len(transfer.miller)), 1)
+            longest = width * max(batch_bytes(bool(both)) // (VECTOR * len(transfer.miller)), 1)
             for start in range(0, len(members), longest):
                 some, own = members[start : start + longest], weights[start : start + longest]
                 picked = tuple(part[:, index] for part, index in zip(both, some.T, strict=False))
