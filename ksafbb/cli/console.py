@@ -7,10 +7,14 @@ from collections.abc import Callable
 from typing import Any, TextIO
 
 import numpy as np
+from ase import Atoms
 
 from ..core import progress
 from ..parallel.launcher import is_first_process
 from ..workflows.defaults import Setup
+from ..workflows.dynamics import frame as dynamics
+from ..workflows.dynamics.integrator import Integrator
+from ..workflows.dynamics.protocol import Protocol
 from ..workflows.relaxation.descent import Goal
 from ..workflows.relaxation.record import COLUMNS, columns_of, figures_of
 from ..workflows.relaxation.step import Step
@@ -21,6 +25,7 @@ from .report import ELECTRON_VOLTS, components
 
 DETAILED = 4  # from this verbosity on, the mean field prints its own log
 _FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
+_FRAME_FORMATS = {"step": "6d", "time": "12.2f", "temperature": "10.1f", "pressure": "16.4f", "evaluations": "13d"}
 
 
 def show(text: str, stream: TextIO | None = None) -> None:
@@ -49,6 +54,7 @@ class Console(Listener):
         self._printer, self._began = progress.Printer(self.log), time.perf_counter()
         self._waiting: list[str] = []  # held back until work begins, so that bad input leaves standard output empty
         self._columns: list[str] = []
+        self._volume = 0.0
         self._stage, self._progress_length = "ground state: ", 0
 
     def _progress(self, text: str) -> None:
@@ -96,6 +102,27 @@ class Console(Listener):
     def step(self, steps: list[Step], mean_field: Any) -> None:
         figures, self._stage = figures_of(len(steps) - 1, steps[-1]), f"{len(steps):5d}  "
         cells = [format(figures[name], _FORMATS.get(name, "16.4f")) for name in self._columns]
+        self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
+
+    def moving(self, start: Atoms, protocol: Protocol, with_stress: bool, earlier: int, journal: str | None) -> None:
+        self._columns, self._stage, self._volume = (
+            dynamics.columns_of(with_stress),
+            f"{earlier:6d}  ",
+            start.cell.volume,
+        )
+        control = "at constant energy"
+        if protocol.thermostat != "none":
+            control = f"with the thermostat {protocol.thermostat!r} at {protocol.temperature:g} K"
+        self._waiting.append(f"Steps of {protocol.timestep:.4g} fs, {control}\n")
+        if earlier:
+            self._waiting.append(f"Going on from step {earlier - 1} of {journal}\n")
+        widths = {name: len(format(0, _FRAME_FORMATS.get(name, "16.6f"))) for name in self._columns}
+        titles = [dynamics.COLUMNS[name].rjust(width) for name, width in widths.items()]
+        self._waiting.append("".join(titles) + f"{'seconds':>10}")
+
+    def frame(self, frame: dynamics.Frame, mean_field: Any, integrator: Integrator) -> None:
+        figures, self._stage = frame.figures(self._volume), f"{frame.step + 1:6d}  "
+        cells = [format(figures[name], _FRAME_FORMATS.get(name, "16.6f")) for name in self._columns]
         self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
 
     def kpoints(self, done: int, count: int) -> None:

@@ -4,6 +4,7 @@ import os
 
 from ..pw_save.record import Control
 from .record import PwInput
+from .task import MOVING
 
 _RYDBERG = 0.5  # hartree
 _DISK_IO = ("high", "medium", "low", "nowf", "minimal", "none")
@@ -27,7 +28,7 @@ def control_of(pw: PwInput) -> Control:
         pseudo_dir=os.path.join(folders[0] if folders else ".", ""),
         disk_io="low" if control.disk_io == "default" else control.disk_io,
         verbose=control.verbosity in ("high", "debug", "medium"),
-        forces=(control.tprnfor or "relax" in kind) and not pw.is_spectrum,
+        forces=(control.tprnfor or kind in MOVING) and not pw.is_spectrum,
         stress=(control.tstress or kind == "vc-relax") and not pw.is_spectrum,
         max_seconds=Control.max_seconds if control.max_seconds is None else control.max_seconds,
         restart=control.restart_mode == "restart",
@@ -36,7 +37,7 @@ def control_of(pw: PwInput) -> Control:
         full_accuracy=electrons.diago_full_acc or bool(pw.system.nbnd) or 0 < (electrons.conv_thr or 0) <= _TIGHT,
         position_unit=pw.geometry.position_unit.removesuffix("_sg"),
         cell_unit=pw.geometry.cell_unit or "alat",
-        max_steps=(50 if control.nstep is None else control.nstep) if "relax" in kind else 1,
+        max_steps=(50 if control.nstep is None else control.nstep) if kind in MOVING else 1,
         energy_thr=control.etot_conv_thr * _RYDBERG,
         force_thr=control.forc_conv_thr * _RYDBERG,
         pressure_thr=pw.cell.press_conv_thr,

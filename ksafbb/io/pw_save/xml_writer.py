@@ -31,6 +31,7 @@ _ALTERNATIVE_AXES = {
 _ENERGIES = {"hartree": "ehart", "xc": "etxc", "ewald": "ewald", "smearing": "demet", "field": "efieldcorr"}
 KBAR = 294210.15697  # in a hartree / bohr^3
 _IN_A_LINE = 3  # numbers: Quantum ESPRESSO's own parser cannot read long lines
+_ION_DYNAMICS = {"relax": "bfgs", "vc-relax": "bfgs", "md": "verlet"}
 
 
 def _word(value: Any) -> str:
@@ -247,7 +248,7 @@ def _input(control: Control, setup: Setup, start: Crystal) -> list[str]:
             basis=_elements(gamma_only=method.gamma_only, ecutwfc=method.ecut, ecutrho=method.ecut_density),
             electron_control=_electron_control(control),
             k_points_IBZ=_stated_kpoints(setup),
-            ion_control=_elements(ion_dynamics="bfgs" if "relax" in control.calculation else "none"),
+            ion_control=_elements(ion_dynamics=_ION_DYNAMICS.get(control.calculation, "none")),
             cell_control=_elements(
                 cell_dynamics="bfgs" if moves_cell else "none",
                 pressure=control.pressure / KBAR,

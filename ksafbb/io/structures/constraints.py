@@ -40,8 +40,8 @@ def check_constraints(atoms: Atoms) -> None:
     for constraint in atoms.constraints:
         if not isinstance(constraint, FixAtoms | FixCartesian | FixedLine | FixedPlane | FixScaled):
             raise ValueError(
-                f"relax can hold an atom in a place, on a line or in a plane, and cannot apply "
-                f"{type(constraint).__name__}: use one of ASE's optimisers with ksafbb.ase.AFBB"
+                f"relax and md can hold an atom in a place, on a line or in a plane, and cannot apply "
+                f"{type(constraint).__name__}: use one of ASE's optimisers or integrators with ksafbb.ase.AFBB"
             )
 
 
