@@ -41,6 +41,8 @@ def check(
             raise ValueError(f"{name} needs hubbard, which names the shells")
     if settings.noncollinear and (stated := [name for name in BEYOND_U if getattr(settings, name)]):
         raise ValueError(f"{stated[0]} cannot go with noncollinear spin or spin_orbit")
+    if settings.disp_parameters and not str(settings.disp).startswith("d2"):
+        raise ValueError("disp_parameters needs disp='d2'")
     if settings.hold_strength and not settings.hold_moments:
         raise ValueError("hold_strength needs hold_moments")
     boundary.check_options(settings)
