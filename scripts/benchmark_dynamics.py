@@ -21,6 +21,7 @@ from measure import heading, row
 import ksafbb
 from ksafbb.io.pw_input.dynamics import TIME_UNIT
 
+THRESHOLD = 8e-8  # conv_thr of both codes, whose forces it leaves with like errors
 DRIFT_STEPS = 200
 TIMED_STEPS, WARM_UP = 10, 5  # both codes need a few steps before they extrapolate well
 
@@ -30,8 +31,6 @@ class Case(NamedTuple):
     temperature: float  # K, of the first velocities. About half of it goes into the potential energy
     timestep: float  # fs
     system: str  # keywords of &system
-    our_threshold: float  # conv_thr, chosen so that the errors of the forces are alike
-    their_threshold: float
 
 
 def cubic_ice() -> Atoms:
@@ -46,12 +45,12 @@ def cubic_ice() -> Atoms:
 
 SMEARED = "occupations='smearing', smearing='fermi-dirac', degauss=0.01"
 CASES = {
-    "8 H₂O": Case(cubic_ice(), 600, 0.5, "ecutwfc=60", 8e-8, 1e-8),
-    "32 Al": Case(bulk("Al", a=4.05, cubic=True) * 2, 1500, 3.0, f"ecutwfc=16, {SMEARED}", 8e-8, 1e-8),
+    "8 H₂O": Case(cubic_ice(), 600, 0.5, "ecutwfc=60"),
+    "32 Al": Case(bulk("Al", a=4.05, cubic=True) * 2, 1500, 3.0, f"ecutwfc=16, {SMEARED}"),
 }
 
 
-def input_file(case: Case, steps: int, threshold: float, positions: np.ndarray | None = None) -> str:
+def input_file(case: Case, steps: int, threshold: float = THRESHOLD, positions: np.ndarray | None = None) -> str:
     """The job, from displaced atoms with Maxwell's velocities, or else from these positions."""
     atoms, generator = case.atoms, np.random.default_rng(1)
     displaced, masses = atoms.positions + 0.03 * generator.normal(size=(len(atoms), 3)), atoms.get_masses()
@@ -92,7 +91,7 @@ def ours(text: str, with_files: bool = True) -> tuple[object, list[float]]:
 
 def force_error(case: Case, atoms: Atoms) -> float:
     """The root mean square error of these atoms' forces in meV/Å, against a tight run from the atomic guess."""
-    exact = ours(input_file(case, 0, 1e-12, atoms.positions), with_files=False)[0].atoms.get_forces()
+    exact = ours(input_file(case, 0, 1e-11, atoms.positions), with_files=False)[0].atoms.get_forces()
     return 1e3 * float(np.sqrt(np.mean((atoms.get_forces() - exact) ** 2)))
 
 
@@ -100,7 +99,7 @@ def drift(repeats: int) -> None:
     columns = "Time / fs", "Mean T / K", "Evaluations a step", "Seconds a step", "Range / meV an atom"
     heading("Dynamics at constant energy", "System", *columns, "Drift / meV an atom and ps")
     for name, case in CASES.items():
-        result, clock = ours(input_file(case, DRIFT_STEPS, case.our_threshold))
+        result, clock = ours(input_file(case, DRIFT_STEPS))
         steps, mean = result.steps, result.summary["mean_temperature"]
         effort = float(np.mean([step["evaluations"] for step in steps[1:]])), float(np.mean(np.diff(clock[1:])))
         spread = 1e3 * float(np.ptp([step["conserved"] for step in steps])) / len(case.atoms)
@@ -112,9 +111,9 @@ def step(repeats: int) -> None:
     columns = "Evaluations", "ksafbb / s", "Force error / meV/Å", "pw.x iterations", "pw.x / s", "Its force error"
     heading("A step of dynamics", "System", *columns, "Share of pw.x's time")
     for name, case in CASES.items():
-        result, clock = ours(input_file(case, TIMED_STEPS, case.our_threshold))
+        result, clock = ours(input_file(case, TIMED_STEPS))
         with tempfile.TemporaryDirectory() as folder:
-            output = pw_x.launch(input_file(case, TIMED_STEPS, case.their_threshold), folder, ranks=2, pools=1)[0]
+            output = pw_x.launch(input_file(case, TIMED_STEPS), folder, ranks=2, pools=1)[0]
         their_clock = re.findall(r"up to now is +(\S+) secs\s+End of self-consistent", output)
         own, theirs = (float(np.diff(np.array(times, float)[WARM_UP:]).mean()) for times in (clock, their_clock))
         evaluations = float(np.mean([step["evaluations"] for step in result.steps[WARM_UP + 1 :]]))

@@ -144,7 +144,7 @@ class Outputs:
         earlier = world().on_first(lambda: _earlier_results(Path(name), self.task))
         verdict = decide(Place.RESULTS, earlier, Work(None, owner=self.owner))
         if verdict is Verdict.REFUSE:
-            raise ValueError(f"{name} holds an unfinished relaxation, and is left as it is: choose another --name")
+            raise ValueError(f"{name} holds an unfinished relaxation or trajectory, and is kept: choose another --name")
         return verdict
 
     def make_room(self) -> None:

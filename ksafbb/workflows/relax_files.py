@@ -85,7 +85,7 @@ class RelaxationFiles:
             return None
         if verdict is Verdict.REFUSE:
             raise ValueError(
-                f"{name} holds an unfinished relaxation with another structure or other options, and is left as it "
+                f"{name} holds an unfinished relaxation or trajectory that is not this run's, and is left as it "
                 "is: move or remove it to begin anew, or choose another --name"
             )
         self._must_set_aside = verdict is Verdict.SET_ASIDE

@@ -48,6 +48,14 @@ def test_a_restart_keeps_the_velocities_when_the_thermostat_is_edited():
     assert temperatures == pytest.approx(PW_X["constant energy"]["temperatures"], rel=1e-3)
 
 
+def test_a_restart_after_another_job_starts_from_that_jobs_geometry():
+    Path("md.in").write_text(job("constant energy", 2, "prefix='a'"))
+    Path("scf.in").write_text(job("constant energy", 1, "prefix='a'").replace("'md'", "'scf'").replace("0.24", "0.23"))
+    Path("again.in").write_text(job("constant energy", 1, f"prefix='a', {RESTART}"))
+    _, between, again = (ksafbb.run(name) for name in ("md.in", "scf.in", "again.in"))
+    assert len(again.steps) == 1 and again.mean_field.e_tot == pytest.approx(between.e_tot, abs=1e-8)
+
+
 def test_a_trajectory_of_pw_xs_own_is_not_restarted_from_rest():
     Path("pwscf.md").write_text("1\n")
     assert "cannot go on from pw.x's own" in run(job("constant energy", 3, RESTART), status=1)

@@ -77,6 +77,13 @@ class DynamicsFiles:
         journal = world().on_first(lambda: read_journal(Path(name))) if name else None
         return journal if journal and journal.frames else None
 
+    def is_older(self, checkpoint: Path) -> bool:
+        """Tell whether there is no journal, or one from before this checkpoint."""
+        name = self.outputs.paths.get("journal", "")
+        return world().on_first(
+            lambda: not Path(name).is_file() or Path(name).stat().st_mtime <= checkpoint.stat().st_mtime
+        )
+
     def claim(self, wanted: Work, journal: Journal | None, goes_on: bool) -> None:
         """Apply the rule of reuse to the results. `goes_on` tells whether the run takes up the `journal`."""
         if not (name := self.outputs.paths.get("json")):

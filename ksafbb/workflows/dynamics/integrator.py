@@ -28,11 +28,11 @@ class _Held:
 
     def __init__(self, start: Atoms, holds_centre: bool) -> None:
         self._free, masses = free_directions(start), start.get_masses()
-        self._fixed = round(3 * len(start) - np.einsum("axx", self._free).sum())
-        self._shares = (masses / masses.sum() * (holds_centre and not self._fixed))[:, None]
+        self.fixed = round(3 * len(start) - np.einsum("axx", self._free).sum())
+        self._shares = (masses / masses.sum() * (holds_centre and not self.fixed))[:, None]
 
     def get_removed_dof(self, atoms: Atoms) -> int:
-        return self._fixed + 3 * bool(self._shares.any())
+        return self.fixed + 3 * bool(self._shares.any())
 
     def adjust_positions(self, atoms: Atoms, new: Array) -> None:
         moves = np.einsum("axy,ay->ax", self._free, new - atoms.positions)
@@ -67,7 +67,8 @@ class Integrator:
         self._protocol, self._seed, self._dt = protocol, seed, protocol.timestep * units.fs
         self._masses = start.get_masses()[:, None]
         self._atoms = Atoms(start.numbers, start.positions, masses=start.get_masses())
-        self._atoms.set_constraint(_Held(start, holds_centre))
+        self._held = _Held(start, holds_centre)
+        self._atoms.set_constraint(self._held)
         self.degrees_of_freedom = self._atoms.get_number_of_degrees_of_freedom()
         if self.degrees_of_freedom < 1:
             raise ValueError("no atom is free to move: dynamics needs two atoms, and one that is not fixed")
@@ -77,7 +78,7 @@ class Integrator:
     def breaks_symmetry(self) -> bool:
         """Whether the atoms may leave the symmetry of their start, which the forces alone would keep."""
         moves = bool(self._protocol.temperature) if self._given is None else self._given.any()
-        return bool(moves or self._protocol.thermostat in _RANDOM or self._atoms.constraints[0]._fixed)
+        return bool(moves or self._protocol.thermostat in _RANDOM or self._held.fixed)
 
     def _kinetic(self, momenta: Array) -> float:
         return float(np.sum(momenta**2 / self._masses)) / 2
@@ -86,7 +87,7 @@ class Integrator:
         return 2 * self._kinetic(momenta) / (self.degrees_of_freedom * units.kB)
 
     def _allowed(self, momenta: Array) -> Array:
-        self._atoms.constraints[0].adjust_momenta(self._atoms, momenta := momenta.copy())
+        self._held.adjust_momenta(self._atoms, momenta := momenta.copy())
         return momenta
 
     def _first_momenta(self) -> Array:

@@ -139,11 +139,12 @@ class _Run:
             saver.relaxation = identity
         owner, begun = origin and origin.relaxation, start_of(mean_field, saver)
         is_same = earlier is not None and earlier.fingerprint == identity
-        is_superseded = task.positions_from_file and origin and owner not in (identity, earlier and earlier.fingerprint)
-        is_restart = task.restart and earlier is not None and earlier.symbols == start.get_chemical_symbols()
-        if task.restart and not task.positions_from_file:  # ion_positions='from_input'
-            is_restart = False
-        goes_on = not is_superseded and (is_same or is_restart)
+        is_own = earlier is not None and owner in (identity, earlier.fingerprint)
+        is_superseded = (
+            task.positions_from_file and saver and origin and not is_own and self._files.is_older(saver.path)
+        )
+        is_restart = task.restart and task.positions_from_file and earlier and earlier.symbols == list(start.symbols)
+        goes_on = not is_superseded and bool(is_same or is_restart)
         self._files.claim(Work(identity), earlier, goes_on)
         if not (earlier and goes_on):
             if chain.take_earlier_geometry(mean_field, task):
@@ -154,6 +155,7 @@ class _Run:
             if abs(earlier.cell - start.cell).max() > 1e-6:
                 raise ValueError("restart_mode='restart' cannot go on with a trajectory in another cell")
             earlier.frames[-1] = earlier.frames[-1]._replace(thermostat={})
+            chain.take_earlier_orbitals(mean_field, replace(task, starts_from_file=is_own))
         elif differing := begun.differences(earlier.start, can_add_starts=False):
             warnings.warn(
                 f"the trajectory goes on, though it began with another {' and '.join(differing)}: remove "

@@ -72,6 +72,8 @@ class _Job:
         if not has_steps and not (goes_on and newest == outdir.checkpoint):
             outdir.forget_relaxation()
         if self._control.calculation == "md" and task.restart and task.positions_from_file and outdir.has_trajectory():
+            if newest == outdir.save and not world().on_first(outdir.checkpoint.is_file):
+                self._earlier = outdir.read_folder()
             return task
         outdir.remove(outdir.journal)
         if newest == outdir.checkpoint:
