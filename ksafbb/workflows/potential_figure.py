@@ -30,7 +30,7 @@ def _curve(found: Found, start: float, turn: float) -> tuple[np.ndarray, np.ndar
     if found["is_slab_normal"]:
         inside = abs(heights - ends.mean()) < (period - turn) / 2 - found["heights"][1]
         heights, values, ends = heights[inside], values[inside], heights[inside][[0, -1]]
-    places = np.linspace(*ends, 1500)
+    places = np.linspace(ends[0], ends[1], 1500)
     return places, CubicSpline(heights, values)(places)
 
 
