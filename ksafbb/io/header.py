@@ -21,7 +21,7 @@ JOB_KEYS = (
     *("xc", "ecut_density", "mesh", "kmesh", "kshift", "kstars", "kpoints", "smearing", "smearing_method", "bands"),
     *("polarised", "isolated", "symmetry", "conv_tol", "hubbard", "hubbard_projectors", "disp", "sawtooth"),
     *("noncollinear", "spin_orbit", "hold_moments", "hold_strength", "hold_targets"),
-    *("hubbard_eigenvalues", "occupations", *BEYOND_U, *EXCHANGE),
+    *("hubbard_eigenvalues", "occupations", "disp_parameters", *BEYOND_U, *EXCHANGE),
 )
 KEYS = (*HEADER_KEYS, *JOB_KEYS, MARK)
 
@@ -33,6 +33,7 @@ _REPLACED_BY = dict.fromkeys(("kmesh", "kshift", "kstars", "kpoints", "qmesh"), 
     "hold_targets": ("hold_moments",),
     "mesh": ("ecut", "ecut_density"),
     "ecut_exchange": ("ecut",),
+    "disp_parameters": ("disp",),
     "gamma_extrapolation": ("exxdiv",),
 }
 

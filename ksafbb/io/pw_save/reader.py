@@ -72,7 +72,7 @@ def _occupations(rows: list[Element], spins: int, count: int) -> Array:
 def _exchange(hybrid: Element | None) -> Exchange | None:
     if hybrid is None or (grid := hybrid.find("qpoint_grid")) is None:
         return None
-    first, second, third = (int(_numbers(grid.get(f"nqx{axis}"), 1, "qpoint_grid")[0]) for axis in (1, 2, 3))
+    first, second, third = (int(_numbers(grid.get(f"nqx{axis}", "1"), 1, "qpoint_grid")[0]) for axis in (1, 2, 3))
     names = "ecutfock", "exx_fraction", "screening_parameter"
     cutoff, fraction, screening = (float(_numbers(_text(hybrid, name) or "0", 1, name)[0]) for name in names)
     divergence, extrapolates = _text(hybrid, "exxdiv_treatment"), _is_true(hybrid, "x_gamma_extrapolation")

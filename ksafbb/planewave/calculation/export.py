@@ -144,6 +144,7 @@ class Export:
         result, ks, terms = self._result, self._ks, {"one_electron": 0.0}
         for name, value in result.scf_summary.items():
             theirs = _THEIR_TERMS.get(name, "one_electron")
+            theirs = "d2" if theirs == "d3" and self.setup.method.d2 else theirs
             terms[theirs] = terms.get(theirs, 0.0) + float(value)
         if ks.model.smearing:
             terms["smearing"] = float(result.e_free - sum(terms.values()))
@@ -161,6 +162,7 @@ class Export:
             free_energy=float(result.e_free),
             terms=terms,
             moments=(total, absolute),
+            penalty=result.penalty if ks.basis.settings.hold_moments else None,
             site_moments=None if m is None else site_moments(ks, self._energy.density, crystal),
             occupation_matrices=matrices,
             forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away
