@@ -26,6 +26,7 @@ from ksafbb.planewave.guess.atomic import random_guess
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.postprocess.derivatives import by_term
 from ksafbb.planewave.solvers.objective import Orbitals, make_objective
+from ksafbb.planewave.terms import fock
 from ksafbb.planewave.terms.hartree import Hartree
 from ksafbb.planewave.terms.ion_ion import IonIon
 from ksafbb.planewave.terms.local_pseudopotential import LocalPseudopotential
@@ -340,3 +341,22 @@ def test_our_own_pbe_matches_libxc(xc, spins, dtype, tolerance):
     assert energy == pytest.approx(per_electron * density.sum(axis=(0, 1)), rel=tolerance)
     assert found[:, 0] == pytest.approx(by_density.T.reshape(spins, -1), rel=tolerance)
     assert abs(found - expected)[:, 1:].max() < tolerance * abs(expected[:, 1:]).max()
+
+
+@pytest.mark.parametrize("case", ["hybrid augmented", "hybrid augmented spin kmesh"])
+def test_exact_exchange_does_not_depend_on_its_tiles_and_batches(case, monkeypatch, threaded):
+    ks, orbitals, occupations = prepared(case)
+    occupations = [f * (np.arange(f.shape[1]) < f.shape[1] - 2) for f in occupations]  # so the last tile is cut short
+    term, stack = ks.terms.exchange, ks.basis.stacks[0]
+
+    def results():
+        with ks.working():
+            term.take(ks.basis.stacks, orbitals, occupations)
+            slopes = np.vstack(term.derivatives(stack, orbitals[0], occupations[0]))
+            return term.exact(stack, None, False), term.exact(stack, orbitals[0], False), slopes
+
+    whole = results()
+    monkeypatch.setattr(fock, "TILE", 3)
+    monkeypatch.setattr(fock, "batch_bytes", lambda augmented: 1)
+    for found, expected in zip(results(), (whole[1], *whole[1:]), strict=True):
+        assert found == pytest.approx(expected, abs=1e-9)
