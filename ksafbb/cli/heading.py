@@ -102,8 +102,8 @@ def _may_miss_a_magnet(mean_field: PlaneWaveKS) -> bool:
 def _spin(setup: Setup, model: Model) -> str:
     settings, electrons = setup.mean_field.settings, model.electrons
     if settings.noncollinear:
-        kind = "noncollinear" if model.spin.is_polarised else "spinors with time reversal, since no atom has a moment"
-        return kind + ", with spin-orbit coupling" * settings.spin_orbit
+        kind = "noncollinear" + ", with spin-orbit coupling" * settings.spin_orbit
+        return kind + ". No atom has a moment, so time reversal holds" * (not model.spin.is_polarised)
     if electrons.free_moment:
         return f"collinear, with a free moment that starts at {electrons.moment:g}"
     if model.spin.is_polarised:

@@ -342,7 +342,8 @@ def _magnetisation(setup: Setup, state: GroundState | None) -> str:
     if not method.spinors:
         parts = _elements(total=total, absolute=absolute)
     else:
-        parts = _elements(total_vec=np.zeros(3) + total, absolute=absolute)
+        vector = np.zeros(3) + total  # release 6.7 wants a number too
+        parts = _elements(total=float(np.linalg.norm(vector)), total_vec=vector, absolute=absolute)
         if state and state.site_moments is not None:
             rows = enumerate(zip(setup.crystal.labels, state.site_moments, strict=True), 1)
             sites = [_element("SiteMagnetization", row[2:], species=s, atom=n, charge=row[1]) for n, (s, row) in rows]
