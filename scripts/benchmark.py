@@ -18,6 +18,7 @@ SECTIONS = {
     "dojo": benchmark_jobs.dojo,
     "sssp": benchmark_jobs.sssp,
     "hybrids": benchmark_jobs.hybrids,
+    "nonlocal": benchmark_jobs.nonlocal_correlation,
     "relax": benchmark_relax.relax,
     "md-drift": benchmark_dynamics.drift,
     "md-step": benchmark_dynamics.step,

@@ -8,7 +8,8 @@ from ase import units
 from ...core import checks
 from ...core.dispersion_names import X3LYP_OF_PW_X
 from ...core.options import BEYOND_U
-from ...xc.espresso_names import libxc_name
+from ...xc.espresso_names import espresso_name, libxc_name
+from ...xc.vdw_names import split_nonlocal
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
 
@@ -82,17 +83,22 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
         case "symmetry", _:
             return {"nosym": not value, "nosym_evc": None}
         case "isolated", _:
-            return {"assume_isolated": "mt" if value else None}
+            return {"assume_isolated": "2D" if value == "2d" else "mt" if value else None}
         case "exxdiv", _:
             return {"exxdiv_treatment": next(theirs for theirs, ours in DIVERGENCES.items() if ours == value)}
         case "xc", str():
             screening = _SCREENING_OF_HSE06 if value.lower() == "hse06" else None
             return {"input_dft": _functional(value), "exx_fraction": None, "screening_parameter": screening}
         case "disp", False:
-            return {"vdw_corr": None}
+            return {"vdw_corr": None, "london": None}
+        case "disp", str() if value.startswith("d2"):
+            return {"vdw_corr": "grimme-d2"}
+        case "disp_parameters", _:  # which the writer adds, since it numbers the species
+            return {}
         case "disp", str() if (damping := value.removesuffix("atm").removesuffix("2b")) in D3_VERSIONS.values():
             version = next(theirs for theirs, ours in D3_VERSIONS.items() if ours == damping)
-            return {"vdw_corr": "dft-d3", "dftd3_version": version, "dftd3_threebody": value.endswith("atm")}
+            stated = {"vdw_corr": "dft-d3", "dftd3_version": version, "dftd3_threebody": value.endswith("atm")}
+            return stated | {"london": None}
         case "occupancy", 2:
             return {}
     raise ValueError(f"pw.x has no keyword for the option {name}={value!r:.40}")
@@ -102,6 +108,8 @@ def _functional(xc: str) -> str:
     """Return the name that pw.x has for a functional."""
     if xc.lower() == X3LYP_OF_PW_X:
         return "x3lyp"
+    if split_nonlocal(xc)[1]:
+        return espresso_name(xc).lower()
     if xc.lower() == "x3lyp":
         raise ValueError("pw.x's X3LYP is another functional than xc='x3lyp'")
     for name in (xc, *_NAMES_OF_FUNCTIONALS):

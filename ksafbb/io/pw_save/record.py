@@ -137,6 +137,15 @@ class Sawtooth(NamedTuple):
     corrects: bool
 
 
+class D2(NamedTuple):
+    """Holds the parameters of Grimme's D2, with a C6 and a radius for each species."""
+
+    s6: float
+    cutoff: float
+    c6: tuple[float, ...]
+    radii: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Method:
     """Holds what defines the energy, besides the atoms and the k-points."""
@@ -159,9 +168,11 @@ class Method:
     hubbard_projectors: str | None = None
     hubbard_v: tuple[tuple[int, int, float], ...] = ()  # an atom, its neighbour in the supercell, from 0, and V or U
     d3: tuple[int, bool] | None = None  # dftd3_version and dftd3_threebody
+    d2: D2 | None = None
+    nonlocal_term: str | None = None  # such as VDW1
     exchange: Exchange | None = None
     sawtooth: Sawtooth | None = None
-    isolated: bool = False
+    isolated: bool | str = False  # or "2d"
 
     @property
     def capacity(self) -> int:
@@ -235,7 +246,7 @@ class GroundState:
     iterations: int
     error: float  # an estimate of the energy's
     free_energy: float
-    terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, and any of smearing, field, d3, hubbard, paw, fock
+    terms: Mapping[str, float]  # one_electron, hartree, xc, ewald, smearing, field, d2, d3, hubbard, paw, fock
     moments: tuple[Any, float] = (0.0, 0.0)  # the total magnetisation, a vector for spinors, and the absolute one
     penalty: float | None = None  # of held moments, which the energy leaves out
     site_moments: Array | None = None  # a sphere's radius, charge and moment, in one row for each atom
