@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from .moments import stated_angles
 from .record import PwInput
 
 
@@ -20,4 +19,4 @@ def conventions_of(pw: PwInput) -> dict[str, Any]:
         "gamma_only": pw.kpoints.kind == "gamma",
         "time_reversal": not pw.system.noinv,
         "symmorphic": pw.system.force_symmorphic,
-    } | ({"angles": stated_angles(pw).tolist()} if pw.system.has_spinors else {})
+    }

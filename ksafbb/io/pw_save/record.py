@@ -61,7 +61,6 @@ class Conventions:
     gamma_only: bool = False
     time_reversal: bool = True
     symmorphic: bool = False
-    angles: list[list[float]] | None = None  # with spinors, each species' angle1 and angle2, in degrees
 
     @property
     def symbols(self) -> tuple[str, ...]:

@@ -74,9 +74,8 @@ def default_conventions(model: Model) -> Conventions:
         label = f"{symbol}{seen[symbol]}" if counts[symbol] > 1 else symbol
         size = math.hypot(*moment) if structure.has_vector_moments else moment[2]
         species.append((label, symbol, 0.0, size / pseudo.charge))
-    angles = angles_of(np.array([moment for _, moment in distinct])).tolist() if structure.has_vector_moments else None
     kinds = [distinct.index(key) for key in keys]
-    return Conventions(float(np.linalg.norm(structure.cell[0])), species, kinds, angles=angles)
+    return Conventions(float(np.linalg.norm(structure.cell[0])), species, kinds)
 
 
 def conventions_of(model: Model, stated: Mapping[str, Any] | None) -> Conventions:
@@ -154,7 +153,8 @@ def describe_crystal(ks: KohnSham, conventions: Conventions) -> Crystal:
         one = Species(
             label, masses[kind], name, magnetisation, shell, pseudo.symbol, pseudo.charge, pseudo.kind, content
         )
-        species.append(one._replace(angles=conventions.angles[kind]) if conventions.angles else one)
+        direction = structure.moment_vectors[atom] * np.sign(magnetisation)  # the input's may have been turned since
+        species.append(one._replace(angles=angles_of(direction).tolist()))
     unused = tuple((kind, one[0], masses[kind]) for kind, one in enumerate(conventions.species) if kind not in present)
     return Crystal(
         conventions.alat, structure.cell, structure.positions, kinds, tuple(species), conventions.ibrav, unused=unused
