@@ -118,6 +118,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
             *(f"more/{name}" for name in MORE),
             *("physics/nio_u_j0", "physics/zns_u_v"),
             *(f"physics/{name}" for name in ("graphite_vdw_df2", "hbn_2d", "hbn_rvv10", "mos2_d2", "o2_vdw_df")),
+            "physics/water_pbe0_paw",
         ]
     ],
 )
