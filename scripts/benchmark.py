@@ -17,6 +17,7 @@ import ksafbb
 SECTIONS = {
     "dojo": benchmark_jobs.dojo,
     "sssp": benchmark_jobs.sssp,
+    "spinors": benchmark_jobs.spinors,
     "hybrids": benchmark_jobs.hybrids,
     "nonlocal": benchmark_jobs.nonlocal_correlation,
     "relax": benchmark_relax.relax,
