@@ -15,9 +15,11 @@ __all__ = [
     "afbb",
     "bands",
     "compare",
+    "converge",
     "dos",
     "minimize",
     "nearest_correlation",
+    "phonons",
     "read",
     "relax",
     "restart",
@@ -32,8 +34,10 @@ if TYPE_CHECKING:
     from .stiefel.minimize import minimize
     from .workflows.bands import bands
     from .workflows.comparison import compare
+    from .workflows.converge import converge
     from .workflows.dos import dos
     from .workflows.job import run
+    from .workflows.phonons import phonons
     from .workflows.relax import relax
     from .workflows.restart import restart
     from .workflows.solve import solve
@@ -43,9 +47,11 @@ _HOMES = {
     "afbb": ".gaussian.adapter.mixin",
     "bands": ".workflows.bands",
     "compare": ".workflows.comparison",
+    "converge": ".workflows.converge",
     "dos": ".workflows.dos",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
+    "phonons": ".workflows.phonons",
     "read": ".io.read",
     "relax": ".workflows.relax",
     "restart": ".workflows.restart",

@@ -22,6 +22,11 @@ _EVERY_TASK: dict[str, dict[str, Any]] = {
     "--csv": {"metavar": "FILE", "help": "in place of BASE.csv"},
 }
 _WINDOW = {"--window": _NUMBER | {"nargs": 2, "help": "the lowest and the highest energy of the plot, in eV"}}
+_PATH: dict[str, dict[str, Any]] = {
+    "--path": {"metavar": "NAMES", "help": "such as GXWK,UX, with a comma for a jump. By default the standard one"},
+    "--point": {"nargs": 4, "action": "append", "metavar": ("NAME", "K1", "K2", "K3"), "help": "name a point"},
+    "--npoints": _WHOLE | {"help": "along the path"},
+}
 _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "relax": {
         "--cell": {"action": argparse.BooleanOptionalAction, "help": "relax the lattice too"},
@@ -34,15 +39,28 @@ _TASK_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         **_EVERY_TASK,
     },
     "bands": {
-        "--path": {"metavar": "NAMES", "help": "such as GXWK,UX, with a comma for a jump. By default the standard one"},
-        "--point": {"nargs": 4, "action": "append", "metavar": ("NAME", "K1", "K2", "K3"), "help": "name a point"},
-        "--npoints": _WHOLE | {"help": "along the path"},
+        **_PATH,
         "--colour": {
             "nargs": "+",
             "metavar": "BY",
             "help": "colour the bands by element, orbital, m or atom, or by selections such as O Ni:3d C:px,py",
         },
         **_WINDOW,
+        **_EVERY_TASK,
+    },
+    "converge": {
+        "--energy-tol": _NUMBER | {"help": "in eV per atom: 0.001 unless another tolerance is given"},
+        "--force-tol": _NUMBER | {"help": "on the force on any atom, in eV/A"},
+        "--stress-tol": _NUMBER | {"help": "on any component of the stress, in GPa"},
+        "--only": {"choices": ("ecut", "kmesh"), "help": "vary this alone. Else --ecut and --kmesh begin the series"},
+        "--max-points": _WHOLE | {"help": "the most points of each series: 20 by default"},
+        **_EVERY_TASK,
+    },
+    "phonons": {
+        "--supercell": _WHOLE | {"nargs": 3, "help": "repeats of the cell along each lattice vector"},
+        "--displacement": _NUMBER | {"help": "of an atom, in angstrom: 0.01 by default"},
+        "--born": {"metavar": "FILE", "help": "Born charges: phonopy's BORN, or ph.x's output or dynamical matrix"},
+        **_PATH,
         **_EVERY_TASK,
     },
     "dos": {
@@ -81,6 +99,13 @@ def make_parser() -> argparse.ArgumentParser:
         ("relax", "relax the positions, and with --cell the lattice", "a structure or a pw.x input", list(_FLAGS)),
         ("bands", "plot the band structure, and find the gap", _SOURCE, list(_FLAGS)),
         ("dos", "plot the density of states, by spin, atom and angular momentum", _SOURCE, list(_FLAGS)),
+        ("converge", "find the cutoff and the k-mesh for a tolerance", "a structure or a pw.x input", list(_FLAGS)),
+        (
+            "phonons",
+            "plot the phonons and their free energy, with phonopy",
+            "a structure or a pw.x input",
+            list(_FLAGS),
+        ),
         ("compare", "run SCF, plain AFBB and tuned AFBB from the same start", "structures", compared),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

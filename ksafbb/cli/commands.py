@@ -121,15 +121,41 @@ def _relax(arguments: Namespace, options: Options, console: Console) -> int:
     return _conclude(run_relaxation(_request(arguments, options, console), asked), console)
 
 
+def _named_points(arguments: Namespace) -> dict[str, list[float]]:
+    return {name: [number(word) for word in words] for name, *words in arguments.point or ()}
+
+
 def _bands(arguments: Namespace, options: Options, console: Console) -> int:
-    points = {name: [number(word) for word in words] for name, *words in arguments.point or ()}
-    asked = BandsOptions(arguments.path, points, arguments.npoints, arguments.window, arguments.colour)
+    asked = BandsOptions(
+        arguments.path, _named_points(arguments), arguments.npoints, arguments.window, arguments.colour
+    )
     return _conclude(run_bands(_request(arguments, options, console), asked), console)
 
 
 def _dos(arguments: Namespace, options: Options, console: Console) -> int:
     asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m)
     return _conclude(run_dos(_request(arguments, options, console), asked), console)
+
+
+def _converge(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.converge import ConvergeOptions, run_convergence  # the other commands do without these
+    from .series_report import convergence
+
+    asked = ConvergeOptions(*(getattr(arguments, name) for name in ConvergeOptions._fields))
+    result = run_convergence(_request(arguments, options, console), asked)
+    console.conclude(convergence(result.summary, result.files, arguments.primitive), result.summary)
+    return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def _phonons(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.phonons import PhononOptions, run_phonons
+    from .series_report import phonons
+
+    path = arguments.path, _named_points(arguments), arguments.npoints
+    asked = PhononOptions(arguments.supercell, arguments.displacement, arguments.born, *path)
+    result = run_phonons(_request(arguments, options, console), asked)
+    console.conclude(phonons(result.summary, result.files), result.summary)
+    return CONVERGED
 
 
 def _compare(arguments: Namespace, options: Options, console: Console) -> int:
@@ -145,7 +171,16 @@ def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     return CONVERGED if all(any(row["converged"] for row in rows) for rows in systems) else NOT_CONVERGED
 
 
-_COMMANDS = {"run": _run, "restart": _restart, "relax": _relax, "bands": _bands, "dos": _dos, "compare": _compare}
+_COMMANDS = {
+    "run": _run,
+    "restart": _restart,
+    "relax": _relax,
+    "bands": _bands,
+    "dos": _dos,
+    "converge": _converge,
+    "phonons": _phonons,
+    "compare": _compare,
+}
 
 
 def execute(arguments: Namespace, options: Options) -> int:

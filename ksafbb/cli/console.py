@@ -89,6 +89,17 @@ class Console(Listener):
         cells = [format(figures[name], _FORMATS.get(name, "16.4f")) for name in self._columns]
         self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
 
+    def solving(self, label: str) -> None:
+        self._stage = f"{label}: "
+
+    def point(self, point: dict[str, Any], record: str | None) -> None:
+        if not self._columns:
+            self._columns = ["energy", "fmax", "evaluations"]
+            self._waiting.append(f"{'':<36}{''.join(f'{COLUMNS[name]:>16}' for name in self._columns)}{'seconds':>10}")
+        cells = "".join(format(point[name], _FORMATS.get(name, "16.4f")) for name in self._columns)
+        ending = f"  from {record}" if record else f"{time.perf_counter() - self._began:10.1f}"
+        self._say(f"{point['label']:<36}{cells}{ending}")
+
     def kpoints(self, done: int, count: int) -> None:
         self._progress(f"k-points: {done} of {count}")
 

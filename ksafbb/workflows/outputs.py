@@ -20,6 +20,7 @@ from .summary import plain
 _PLOTS = (".png", ".svg", ".pdf")
 _ENDINGS = {"plot": ".png", "csv": ".csv", "json": ".json"}
 _KEYS = {"relax": ("steps", "converged"), "bands": ("path", "energies"), "dos": ("dos", "energies")}  # of each JSON
+_SERIES = ("converge", "phonons")  # the tasks whose JSON names them
 
 
 def _resolved(names: Iterable[Any]) -> list[Path]:
@@ -89,7 +90,7 @@ class Outputs:
             self._defaults |= {role: self.base + ending for role, ending in _ENDINGS.items()}
         self.paths = dict(self._defaults) if names.name or names.by_default else {}
         for role in (*(endings or ()), "plot", "csv"):
-            if named := getattr(names, role):
+            if named := getattr(names, role, None):
                 self.paths[role] = os.path.expanduser(named)
         check_plot(self.paths.get("plot"))
         self.rescue = self.base if request.may_save_at_stop else None  # the base name of a checkpoint for a stop
@@ -129,7 +130,9 @@ class Outputs:
         earlier = world().on_first(lambda: _earlier_results(Path(name), self._task))
         verdict = decide(Place.RESULTS, earlier, Work(None, owner=self.owner))
         if verdict is Verdict.REFUSE:
-            raise ValueError(f"{name} holds an unfinished relaxation, and is left as it is: choose another --name")
+            raise ValueError(
+                f"{name} holds an unfinished relaxation or series, and is left as it is: choose another --name"
+            )
         return verdict
 
     def make_room(self) -> None:
@@ -148,15 +151,15 @@ class Outputs:
             summary["input"] = self.owner
         self.write("json", lambda path: path.write_text(json.dumps(plain(summary)) + "\n"))
 
-    def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]], role: str = "csv") -> None:
         def write(path: Path) -> None:
             with open(path, "w", newline="") as stream:
                 cells = ([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
                 csv.writer(stream).writerows([heading, *cells])
 
-        self.write("csv", write)
+        self.write(role, write)
 
-    def write_plot(self, figure: str, *data: Any) -> None:
+    def write_plot(self, figure: str, *data: Any, role: str = "plot") -> None:
         """Draw `data` with the function of this name in figures.py, or with one named as "module.function"."""
 
         def write(path: Path) -> None:
@@ -164,16 +167,20 @@ class Outputs:
             figures = importlib.import_module(f".{module or 'figures'}", __package__)  # matplotlib is slow to import
             getattr(figures, name)(*data).savefig(path, dpi=300)
 
-        self.write("plot", write)
+        self.write(role, write)
 
 
 def task_of(saved: dict[str, Any]) -> str | None:
     """Name the task that has written a JSON file."""
+    if "task" in saved and saved["task"] in _SERIES:
+        return saved["task"]
     return next((task for task, keys in _KEYS.items() if all(key in saved for key in keys)), None)
 
 
 def is_finished(saved: dict[str, Any]) -> bool:
     """Tell whether a task's JSON may make room. A relaxation that has made no move may: little is lost with it."""
+    if task_of(saved) in _SERIES:
+        return bool(saved["finished"]) or len(saved["points"]) < 2
     return task_of(saved) != "relax" or bool(saved["converged"]) or len(saved["steps"]) < 2
 
 

@@ -1,10 +1,7 @@
 """`relax`: moves the atoms, and if asked the cell, until no force is left."""
 
 import json
-import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +31,7 @@ from .relaxation.record import Record, identity_of
 from .relaxation.step import Step
 from .relaxation.strains import free_strains
 from .relaxation.surface import Surface
+from .repeated_warnings import warning_once
 from .request import FileName, FileNames, Request, given
 from .saving import Saving
 from .solve import uses_plane_waves
@@ -135,23 +133,6 @@ def _goal(start: Atoms, asked: RelaxOptions, task: Task) -> Goal:
     return Goal(fmax, max_steps, strains, smax * units.GPa, pressure * units.GPa, change)
 
 
-@contextmanager
-def _warning_once() -> Iterator[None]:
-    """Show each warning once, though every geometry repeats it with other numbers."""
-    show, seen = warnings.showwarning, set()
-
-    def show_new(message: Warning | str, *details: Any) -> None:
-        if (text := re.sub(r"[\d.]+", "", str(message))) not in seen:
-            seen.add(text)
-            show(message, *details)
-
-    warnings.showwarning = show_new  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
-
-
 class _Run:
     """One run of a relaxation. Construction checks all input, and finds out where the run begins."""
 
@@ -244,7 +225,7 @@ class _Run:
         relaxation, mean_field, listener = self._relaxation, self._surface.mean_field, self._request.listener
         listener.relaxing(self._goal, list(relaxation.steps), self._files.outputs.paths.get("json"))
         try:
-            with _warning_once(), self._saving.watching(mean_field, listener.iteration):
+            with warning_once(), self._saving.watching(mean_field, listener.iteration):
                 failure = relaxation.run(self._record, self._has_orbitals)
                 if failure and mean_field.converged:
                     relaxation.return_to(best_step(relaxation.steps, self._goal))

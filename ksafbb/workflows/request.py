@@ -31,6 +31,12 @@ class Listener:
     def step(self, steps: list[Step], mean_field: Any) -> None:
         """Hear that a relaxation has solved the last of these geometries."""
 
+    def solving(self, label: str) -> None:
+        """Hear that a series begins to solve the point with this label."""
+
+    def point(self, point: dict[str, Any], record: str | None) -> None:
+        """Hear that a point of a series has been solved, or has been taken from the file `record`."""
+
     def kpoints(self, done: int, count: int) -> None:
         """Hear that the levels at `done` of `count` k-points are known."""
 

@@ -13,7 +13,9 @@ def folder(tmp_path, monkeypatch, jobs, request):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ESPRESSO_PSEUDO", str(jobs.parent / "pseudos"))
     if "real_plots" not in request.fixturenames:
-        monkeypatch.setattr(Outputs, "write_plot", lambda outputs, *_: outputs.write("plot", lambda path: None))
+        monkeypatch.setattr(
+            Outputs, "write_plot", lambda outputs, *_, role="plot": outputs.write(role, lambda path: None)
+        )
     silicon().write("si.xyz")
     return tmp_path
 

@@ -15,7 +15,7 @@ from ... import old_pickles
 from ...core import checks, progress
 from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
-from ...core.structure import Structure
+from ...core.structure import Mesh, Structure
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
@@ -186,6 +186,23 @@ class PlaneWaveKS(Result):
     def redefine(self, structure: Structure, settings: Settings) -> None:
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
+
+    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
+        """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.
+
+        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved.
+        """
+        from ..guess.zone_folding import folded
+
+        ks = self._next = self.discretise()
+        source, ground = solved._previous, solved._ground
+        assert source
+        if self._settings.noncollinear:  # spinors are not rotated, so they serve the same k-points alone
+            self._previous = source if max(repeats) == 1 else None
+            return
+        pairs = zip(ground.orbitals.levels, ground.orbitals.occupations, strict=True)
+        highest = max(levels.max(where=abs(f) > TOP_BAND_LIMIT / 100, initial=-np.inf) for levels, f in pairs)
+        self._previous = folded(source, ground.operations, highest, ks.basis, at_rest or self._structure, repeats)
 
     def take_up(self, ks: KohnSham) -> None:
         """Let the run that follows at once minimise this energy, which `discretise` has built."""

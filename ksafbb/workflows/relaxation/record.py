@@ -98,8 +98,8 @@ def read_record(name: str) -> Record | None:
         return None
     try:
         saved = json.loads(Path(name).read_text())
-        if task_of(saved) in ("bands", "dos"):
-            return Record(Work(None), [])
+        if task_of(saved) not in (None, "relax"):
+            return Record(Work(None, finished=is_finished(saved)), [])
         rows = [[step[field] for field in Step._fields] for step in saved["steps"]]
         cells: list[Any] = [[np.array(cell, float) if isinstance(cell, list) else cell for cell in row] for row in rows]
         work = Work(saved["fingerprint"], Start(**saved.get("start", {})), saved.get("input"), is_finished(saved))

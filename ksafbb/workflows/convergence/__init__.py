@@ -1,0 +1,1 @@
+"""The parts of `converge`: the values that each series takes, and the test that ends it."""

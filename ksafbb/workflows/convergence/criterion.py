@@ -1,0 +1,41 @@
+"""Decides from which point on a series has converged."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...stiefel.algebra import Array
+from ..series import Point
+
+UNITS = {"energy": "eV per atom", "forces": "eV/A", "stress": "GPa"}
+_REACH = 1.45  # the last point must be this many times as fine as the one that it vouches for
+_WITNESSES = 2  # the fewest points beyond that one
+
+
+def difference(quantity: str, point: Point, other: Point) -> float:
+    """Compare two points: by the free energy per atom, the force on any atom, or any component of the stress."""
+    change = np.subtract(point[quantity], other[quantity])
+    if quantity == "energy":
+        return float(abs(change)) / len(point["forces"])
+    return float(np.linalg.norm(change, axis=1).max() if quantity == "forces" else abs(change).max())
+
+
+def error_bound(quantity: str, points: Sequence[Point]) -> float:
+    """Estimate the first point's error: the furthest that any lies from the last, plus the last step.
+
+    That step stands for all that lies beyond the series.
+    """
+    return max(difference(quantity, point, points[-1]) for point in points) + difference(quantity, *points[-2:])
+
+
+def first_converged(points: Sequence[Point], fineness: Array, tolerances: Mapping[str, float]) -> int | None:
+    """Find the first point that meets the tolerances, if the series reaches far enough beyond it to tell.
+
+    `fineness` holds each point's cutoff or its counts of k-points. Axes: (point, count).
+    """
+    for index in range(len(points) - _WITNESSES):
+        ratios = fineness[-1] / fineness[index]
+        is_vouched_for = ratios.min() > 1 and ratios.max() >= _REACH
+        if is_vouched_for and all(error_bound(name, points[index:]) <= most for name, most in tolerances.items()):
+            return index
+    return None

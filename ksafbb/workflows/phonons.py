@@ -1,0 +1,342 @@
+"""`phonons`: the harmonic vibrations of a crystal, from the forces in supercells with one atom displaced."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_masses, atomic_numbers
+
+from ..core import checks
+from ..core.convert import BOHR, is_mole
+from ..core.structure import Mesh
+from ..io.born import read_born
+from ..io.job import MARK
+from ..parallel.processes import failing_together, world
+from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..stiefel.algebra import Array
+from ..symmetry import orbital_order, space_group
+from ..symmetry.band_paths import Path, Zone
+from .outputs import Outputs
+from .repeated_warnings import warning_once
+from .request import FileName, FileNames, Request, given
+from .series import Point, Series, keep_to, order_of, set_up_point
+from .system import System, atoms_of, primitive_cell
+from .vibrations import force_constants, spectrum, supercells
+
+_DISPLACEMENT, _LARGEST_DISPLACEMENT = 0.01, 0.2  # Å
+_RESIDUAL = 1e-5  # of the electrons
+_UNRELAXED = 0.02  # eV/Å
+_IMAGINARY = 5.0  # 1/cm: less is noise
+_LEAST_GAP = 0.005  # hartree
+_OTHER_MOMENT = 0.3  # electrons on an atom
+_CELL = "the cell at rest"
+_ENDINGS = {
+    "dos": lambda base: f"{base}-dos.csv",
+    "thermal": lambda base: f"{base}-thermal.csv",
+    "thermal plot": lambda base: f"{base}-thermal.png",
+}
+
+
+class PhononOptions(NamedTuple):
+    """The keywords of `phonons` that describe the supercells and the path."""
+
+    supercell: Sequence[int] | None = None
+    displacement: float | None = None
+    born: FileName = None
+    path: Any = None
+    point: Mapping[str, Sequence[float]] | None = None
+    npoints: int | None = None
+
+
+@dataclass(frozen=True)
+class Phonons:
+    """What `phonons` returns.
+
+    Attributes:
+        frequencies_at_gamma: sorted, in 1/cm, with imaginary ones as negative. They have no LO-TO splitting.
+        phonopy: phonopy's object, with the force constants and any Born charges.
+        summary: what the JSON file holds.
+    """
+
+    frequencies_at_gamma: Array
+    phonopy: Any = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
+    files: list[str] = field(default_factory=list)
+
+
+def phonons(
+    system: Any,
+    *,
+    supercell: Sequence[int] | None = None,
+    displacement: float | None = None,
+    born: FileName = None,
+    path: Any = None,
+    point: Mapping[str, Sequence[float]] | None = None,
+    npoints: int | None = None,
+    primitive: bool = False,
+    name: FileName = None,
+    plot: FileName = None,
+    csv: FileName = None,
+    max_seconds: float | None = None,
+    **options: Any,
+) -> Phonons:
+    """Compute phonons by finite displacements, as `ksafbb phonons` does. This needs phonopy.
+
+    Args:
+        system: what `solve` takes, in plane waves.
+        supercell: the repeats along each lattice vector. A molecule needs none.
+        displacement: of an atom, in ångström. By default 0.01.
+        born: a file with Born charges: phonopy's BORN, or ph.x's output or dynamical matrix.
+        path, point, npoints: as for `bands`.
+        primitive: whether to reduce the structure to its primitive cell first.
+        name: writes all the command's files, and goes on from the forces in NAME.json.
+        plot, csv: each writes one file, of the dispersion.
+        max_seconds: after which the run saves and raises TimeoutError, so that the same call goes on.
+        **options: those of `solve`, in atomic units. They describe the cell, and not the supercell.
+
+    Raises:
+        RuntimeError: if the electrons do not converge.
+    """
+    with failing_together():
+        request = Request(System.of(system, primitive), given(options), FileNames(name, plot, csv), max_seconds)
+        return run_phonons(request, PhononOptions(supercell, displacement, born, path, point, npoints))
+
+
+def _masses_in_job(system: System) -> Array:
+    """Return the masses of a pw.x input's atoms, and the standard ones where it states none."""
+    atoms = system.atoms()
+    masses, species = atoms.get_masses(), (system.conventions or {}).get("species", [])
+    kinds = (system.conventions or {}).get("kinds", [])
+    if len(kinds) == len(atoms) and all(
+        species[kind][1] == symbol for kind, symbol in zip(kinds, atoms.symbols, strict=True)
+    ):
+        masses = np.array(
+            [species[kind][2] if species[kind][2] > 0 else own for kind, own in zip(kinds, masses, strict=True)]
+        )
+    for symbol, mass in zip(atoms.symbols, masses, strict=True):
+        if abs(mass / (usual := atomic_masses[atomic_numbers[symbol]]) - 1) > 0.05:
+            warnings.warn(f"the input's mass of {symbol} is used: {mass:g}, where {usual:g} is usual", stacklevel=2)
+    return masses
+
+
+def _masses(system: System) -> Array:
+    """Return the atoms' masses in amu: those that are stated, or else the standard atomic weights."""
+    content = system.content
+    if is_mole(content):
+        masses = content.atom_mass_list(isotope_avg=True)
+    else:
+        masses = _masses_in_job(system) if MARK in system.info and not content.has("masses") else content.get_masses()
+    return np.array([checks.positive("a mass", mass) for mass in masses])
+
+
+def _has_gap(solved: PlaneWaveKS) -> bool:
+    """Tell whether each spin fills as many bands at every k-point, with a gap above them."""
+    if not solved.settings.smearing:
+        return True
+    spins = solved.mo_occ if isinstance(solved.mo_occ, tuple) else [solved.mo_occ]
+    half = max(np.max(occupations, initial=0.0) for occupations in spins) / 2
+    is_even = not any(np.ptp(np.sum(occupations > half, axis=-1)) for occupations in spins)
+    return is_even and (solved.gap or 0.0) > _LEAST_GAP
+
+
+def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
+    """Tell whether the forces obey the atoms' space group, which a field or an orbital order may break."""
+    structure, settings = solved.solved_problem
+    if not settings.symmetry or (settings.sawtooth and settings.sawtooth[3]):
+        return False
+    if not settings.hubbard or settings.noncollinear:
+        return not settings.hubbard
+    operations = space_group.operations_of(structure)
+    return bool(orbital_order.preserves(structure, operations, solved.occupation_matrices or {}).all())
+
+
+def _describe_cell(solved: PlaneWaveKS) -> Point:
+    """Return what the supercells and the warnings need to know of the cell's ground state."""
+    return {"order": order_of(solved), "symmetric": _has_full_symmetry(solved), "has_gap": _has_gap(solved)}
+
+
+class _Run:
+    """One run of `phonons`. Construction checks all input."""
+
+    def __init__(self, request: Request, asked: PhononOptions) -> None:
+        force_constants.import_phonopy()
+        self._asked, self._outputs = asked, Outputs(request, "phonons", _ENDINGS)
+        self._step = checks.positive(
+            "displacement", _DISPLACEMENT if asked.displacement is None else asked.displacement
+        )
+        if self._step > _LARGEST_DISPLACEMENT:
+            raise ValueError(f"displacement={self._step:g} is in ångström, and too large for harmonic forces")
+        setup = set_up_point(request, "phonons", request.options, _RESIDUAL)
+        self._template: PlaneWaveKS = setup.mean_field  # it never runs: its copies do
+        self._structure, stated = self._template.structure, self._template.settings
+        self._periodic = supercells.repeating_axes(self._structure, stated)
+        if asked.supercell is None and self._periodic.any():
+            raise ValueError("phonons need a supercell, such as --supercell 2 2 2: 1 1 1 gives those at Gamma alone")
+        self._repeats: Mesh = (1, 1, 1) if asked.supercell is None else checks.triple("supercell", asked.supercell)
+        supercells.check_repeats(self._structure, stated, self._repeats)
+        self._template.redefine(self._structure, supercells.commensurate(self._structure, stated, self._repeats))
+        self._path, self._masses = self._choose_path(), _masses(request.system)
+        if asked.born and not self._periodic.all():
+            raise ValueError("born applies to a crystal: a sheet, a wire or a molecule has no LO-TO splitting at Gamma")
+        self._born = world().on_first(partial(read_born, asked.born)) if asked.born else None
+        particulars = self._repeats, self._step
+        self._series = Series(request, self._outputs, "phonons", self._template, particulars, [asked.born])
+        if self._born:  # a file that does not fit is refused before any work
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._make_phonopy(self._template, symmetric=True)
+        kmesh = self._template.settings.kmesh
+        if kmesh != stated.kmesh and "kmesh" not in setup.chosen and "kspacing" not in request.options:
+            warnings.warn(f"kmesh={stated.kmesh} is raised to {kmesh}, a multiple of the supercell", stacklevel=4)
+        if getattr(request.system.content, "constraints", None):
+            warnings.warn("the structure has fixed atoms, and phonons let all atoms vibrate", stacklevel=4)
+        request.listener.prepared(setup)
+        self._solved_cell: PlaneWaveKS | None = None
+
+    def _choose_path(self) -> Path | None:
+        asked = self._asked
+        if not self._periodic.any():
+            if asked.path is not None or asked.point or asked.npoints is not None:
+                raise ValueError("path, point and npoints do not apply to a molecule, which has no dispersion")
+            return None
+        zone, npoints = (
+            Zone(self._structure),
+            None if asked.npoints is None else checks.whole("npoints", asked.npoints, 2),
+        )
+        if asked.path is None or isinstance(asked.path, str):
+            return zone.along(asked.path, npoints, {name: list(place) for name, place in (asked.point or {}).items()})
+        if asked.point:
+            raise ValueError("point applies to a path of names")
+        return zone.of(asked.path, npoints)
+
+    def _make_phonopy(self, cell: PlaneWaveKS, symmetric: bool) -> Any:
+        phonon = force_constants.make_phonopy(
+            cell.structure, self._masses, self._repeats, symmetric, not cell.settings.spin
+        )
+        if self._born:
+            force_constants.set_born_charges(phonon, self._born, self._asked.born or "")
+        return phonon
+
+    def _cell_at_rest(self) -> Point:
+        if not (point := self._series.recalled(_CELL)):
+            self._solved_cell = copy.copy(self._template)
+            point = self._series.solve(_CELL, self._solved_cell, True, _describe_cell)
+        if point["fmax"] > _UNRELAXED:
+            warnings.warn(
+                f"the structure is not relaxed: a force of {point['fmax']:.3f} eV/A is left, so relax it first with "
+                "these options",
+                stacklevel=4,
+            )
+        return point
+
+    def _displaced(self, label: str, cell: PlaneWaveKS, supercell: supercells.Supercell, move: dict[str, Any]) -> Point:
+        """Solve a supercell with one atom moved, from the orbitals of the cell at rest."""
+        if not self._solved_cell:
+            self._solved_cell = copy.copy(self._template)
+            self._series.solve_again(self._series.recalled(_CELL) or {}, self._solved_cell)
+        mean_field, solved, settings = copy.copy(cell), self._solved_cell, cell.settings
+        if isinstance(solved.mo_occ, tuple) and not settings.smearing:  # the initial moments' sum has been rounded
+            settings = replace(settings, spin=round(solved.magnetic_moment))
+        structure = supercell.displaced(move["atom"], move["displacement"] / BOHR)
+        mean_field.redefine(structure, supercell.settings(settings, solved.mesh))
+        mean_field.start_from(solved, self._repeats, supercell.structure)
+        return self._series.solve(label, mean_field, False, lambda _: move)
+
+    def _force_constants(self, at_rest: Point) -> Any:
+        """Get the forces of each displacement that symmetry leaves, and return phonopy's object."""
+        cell = copy.copy(self._template)
+        keep_to(at_rest["order"], cell)
+        phonon = self._make_phonopy(cell, at_rest["symmetric"])
+        origins = force_constants.origins_of(phonon)
+        supercell = supercells.Supercell(cell.structure, self._repeats, phonon.supercell.scaled_positions, origins)
+        phonon.generate_displacements(distance=self._step)
+        moves, forces = phonon.dataset["first_atoms"], []
+        for count, entry in enumerate(moves, 1):
+            move = {"atom": int(entry["number"]), "displacement": np.array(entry["displacement"])}
+            label = f"supercell {count} of {len(moves)}, {supercell.structure.kinds[entry['number']]} moved"
+            point = self._series.recalled(label, move) or self._displaced(label, cell, supercell, move)
+            if abs(point["magnetic_moments"] - np.array(at_rest["magnetic_moments"])[origins]).max() > _OTHER_MOMENT:
+                warnings.warn("a supercell has left the cell's magnetic state, so its forces mislead", stacklevel=4)
+            forces.append(point["forces"] - np.array(at_rest["forces"])[origins])
+        force_constants.fit_force_constants(phonon, np.array(forces), None if self._periodic.any() else cell.structure)
+        return phonon
+
+    def _warn_of_imaginary_modes(self, phonon: Any, lowest: float) -> None:
+        """Tell an instability, at a q-point that the supercell holds, from an error of the interpolation."""
+        held = np.indices(self._repeats).reshape(3, -1).T / self._repeats
+        exact = spectrum.frequencies_at(phonon, held)[:, 0]
+        if exact.min() < -_IMAGINARY:
+            where = ", ".join(f"{x:.3g}" for x in held[exact.argmin()])
+            cause = f"{-exact.min():.0f}i/cm at q = ({where}): the structure is unstable, or the forces not converged"
+        elif lowest < -_IMAGINARY:
+            cause = f"up to {-lowest:.0f}i/cm, only between the q-points that the supercell holds: try a larger one"
+        else:
+            return
+        warnings.warn(f"there are imaginary modes, {cause}. The free energy leaves them out", stacklevel=4)
+
+    def execute(self) -> Phonons:
+        structure, at_rest = self._structure, self._cell_at_rest()
+        is_polar = at_rest["has_gap"] and len({*structure.symbols}) > 1 and self._periodic.all()
+        if is_polar and not self._born:
+            warnings.warn(
+                "this insulator may be polar, and its LO-TO splitting is missing: give Born charges with --born",
+                stacklevel=3,
+            )
+        phonon = self._force_constants(at_rest)
+        modes, atoms = spectrum.modes_on_mesh(phonon, structure, self._periodic), atoms_of(structure)
+        along_path = spectrum.dispersion(phonon, self._path) if self._path else {}
+        lowest = min(modes.frequencies.min(), np.min(along_path.get("frequencies", np.inf)))
+        self._warn_of_imaginary_modes(phonon, lowest)
+        thermal, at_gamma = spectrum.thermodynamics(modes), spectrum.frequencies_at(phonon, [[0, 0, 0]])[0]
+        summary = self._series.finish(
+            {
+                "converged": True,
+                "formula": Atoms(structure.symbols).get_chemical_formula("metal"),
+                "masses": self._masses,
+                "primitive_cells": len(atoms) // len(primitive_cell(atoms)),
+                "supercell": self._repeats,
+                "kmesh": self._template.settings.kmesh,
+                "displacement": self._step,
+                "fmax": at_rest["fmax"],
+                "pressure": at_rest["stress"] and -np.trace(at_rest["stress"]) / 3,
+                "lo_to_splitting": True if self._born else False if is_polar else None,
+                "frequencies_at_gamma": at_gamma,
+                "lowest_frequency": lowest,
+                "zero_point_energy": thermal["free_energy"][0],
+                **along_path,
+                "dos_qmesh": modes.mesh,
+                "dos": spectrum.density_of_states(modes, structure),
+                "thermal": thermal,
+            }
+        )
+        _write_tables(self._outputs, summary)
+        self._outputs.write_plot("series_figures.phonons", summary)
+        self._outputs.write_plot("series_figures.thermodynamics", summary, role="thermal plot")
+        return Phonons(at_gamma, phonon, summary, list(self._outputs.paths.values()))
+
+
+def _write_tables(outputs: Outputs, summary: dict[str, Any]) -> None:
+    """Write the dispersion, or a molecule's frequencies, and the density of states and the thermal functions."""
+    if "path" in summary:
+        titles = [f"mode {mode + 1} / cm^-1" for mode in range(len(summary["frequencies_at_gamma"]))]
+        columns = summary["distances"], summary["labels"], summary["qpoints"], summary["frequencies"].round(4)
+        rows = ([distance, label, *qpoint, *row] for distance, label, qpoint, row in zip(*columns, strict=True))
+        outputs.write_csv(["distance / A^-1", "label", "q1", "q2", "q3", *titles], rows)
+    else:
+        outputs.write_csv(["mode", "frequency / cm^-1"], list(enumerate(summary["frequencies_at_gamma"].round(4), 1)))
+    dos = summary["dos"]
+    heading = ["frequency / cm^-1", *(f"{name} / modes per cm^-1" for name in ("total", *dos["elements"]))]
+    outputs.write_csv(heading, zip(dos["frequencies"], dos["total"], *dos["elements"].values(), strict=True), "dos")
+    heading = ["temperature / K", "free energy / eV", "entropy / eV K^-1", "heat capacity / eV K^-1"]
+    outputs.write_csv(heading, zip(*summary["thermal"].values(), strict=True), "thermal")
+
+
+def run_phonons(request: Request, asked: PhononOptions) -> Phonons:
+    """Get the forces, going on from earlier ones where the rule of reuse allows, and write the files."""
+    with warning_once():
+        return _Run(request, asked).execute()
