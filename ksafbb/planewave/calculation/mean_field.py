@@ -202,7 +202,7 @@ class PlaneWaveKS(Result):
             return
         pairs = zip(ground.orbitals.levels, ground.orbitals.occupations, strict=True)
         highest = max(levels.max(where=abs(f) > TOP_BAND_LIMIT / 100, initial=-np.inf) for levels, f in pairs)
-        self._previous = folded(source, ground.operations, highest, ks.basis, at_rest or self._structure, repeats)
+        self._previous = folded(source, ground.operations, highest, ks, at_rest or self._structure, repeats)
 
     def take_up(self, ks: KohnSham) -> None:
         """Let the run that follows at once minimise this energy, which `discretise` has built."""

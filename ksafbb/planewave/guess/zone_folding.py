@@ -8,8 +8,9 @@ from ...symmetry import kpoints
 from ...symmetry.espresso import find_images
 from ...symmetry.space_group import Operations
 from ...symmetry.unfolding import Image
-from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.spheres import complex_from_real
+from ..energy.kohn_sham import KohnSham
+from .atomic import atomic_guess
 from .warm_start import WarmStart
 
 _DEGENERATE = 1e-3  # hartree
@@ -50,11 +51,11 @@ def folded(
     source: WarmStart,
     operations: Operations,
     highest_filled: float,
-    basis: PlaneWaveBasis,
+    ks: KohnSham,
     supercell: Structure,
     repeats: Mesh,
 ) -> WarmStart:
-    """Make a start on `basis` from the orbitals of a cell, of which `supercell` holds `repeats`.
+    """Make a start for `ks` from the orbitals of a cell, of which `supercell` holds `repeats`.
 
     A supercell's point K takes the Bloch orbitals of all k = (K + n) / repeats. Where the source lacks such a k, the
     periodic parts of the nearest one stand in.
@@ -63,7 +64,7 @@ def folded(
         operations: those by which the source's k-points were reduced.
         highest_filled: the source's highest level that holds electrons. Few bands above it are kept.
     """
-    offsets = np.indices(repeats).reshape(3, -1).T
+    basis, offsets = ks.basis, np.indices(repeats).reshape(3, -1).T
     wanted = ((basis.kpoints.points[:, None] + offsets) / repeats).reshape(-1, 3)
     images = _nearest_images(source, operations, supercell.cell / np.array(repeats)[:, None], wanted)
     blocks = {(spin, k): block for block, (spin, k) in enumerate(source.labels.tolist())}
@@ -84,6 +85,8 @@ def folded(
         ordered = np.hstack(columns)[:, order]
         coefficients.append(_made_real(ordered, levels[-1]) if basis.settings.real else ordered)
     count = max(*basis.bands, *(np.sum(own <= highest_filled) + _SPARE_BANDS for own in levels))
+    with ks.working():  # without its lowest empty states in the preconditioner, an insulator loses its head start
+        soft = atomic_guess(ks, 0).soft if ks.plan.soft_states and not ks.model.smearing else None
     return WarmStart.of(
         supercell,
         basis.channels,
@@ -92,5 +95,7 @@ def folded(
         coefficients=[block[:, :count] for block in coefficients],
         levels=[own[:count] for own in levels],
         gap=source.gap,
+        soft=soft,
+        shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in basis.stacks],
         corrections=source.corrections,
     )
