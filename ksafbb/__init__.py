@@ -20,6 +20,7 @@ __all__ = [
     "minimize",
     "nearest_correlation",
     "phonons",
+    "pseudo_tables",
     "read",
     "relax",
     "restart",
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from .gaussian.adapter.mixin import afbb
     from .io.read import read
     from .problems.correlation import nearest_correlation
+    from .pseudo.store import pseudo_tables
     from .stiefel.minimize import minimize
     from .workflows.bands import bands
     from .workflows.comparison import compare
@@ -52,6 +54,7 @@ _HOMES = {
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
     "phonons": ".workflows.phonons",
+    "pseudo_tables": ".pseudo.store",
     "read": ".io.read",
     "relax": ".workflows.relax",
     "restart": ".workflows.restart",

@@ -7,6 +7,7 @@ from ase import units
 
 from ...core import checks
 from ...core.dispersion_names import X3LYP_OF_PW_X
+from ...core.options import BEYOND_U
 from ...xc.espresso_names import libxc_name
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
@@ -41,7 +42,7 @@ def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             axis, start, width, field, corrects = value
             groups["control"] |= {"tefield": True, "dipfield": bool(corrects)}
             system |= {"edir": axis + 1, "emaxpos": start, "eopreg": width, "eamp": field}
-        elif name not in (*_IN_CARDS, *_WITHOUT_EFFECT):
+        elif name not in (*_IN_CARDS, *BEYOND_U, *_WITHOUT_EFFECT):
             system |= _system_keywords(name, value)
     return groups
 
@@ -65,12 +66,19 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
     match name, value:
         case "smearing", _:
             return {"occupations": "smearing" if value else "fixed", "degauss": 2 * value or None}
+        case "occupations", _:
+            spins = {"nspin": 2} if len(checks.occupations(name, value)) == 2 else {}
+            return {"occupations": "from_input", "degauss": None, **spins}
         case "smearing_method", _:
             return {"smearing": SMEARINGS[value][0]}
         case "spin", _:
             return {"nspin": 2, "tot_magnetization": value}
         case "polarised", _:
             return {"nspin": 2} if value else {}
+        case "noncollinear", _:
+            return {"noncolin": True, "nspin": None} if value else {"noncolin": None}
+        case "spin_orbit", _:
+            return {"noncolin": True, "lspinorb": True, "nspin": None} if value else {"lspinorb": None}
         case "symmetry", _:
             return {"nosym": not value, "nosym_evc": None}
         case "isolated", _:

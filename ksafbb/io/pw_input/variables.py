@@ -63,6 +63,11 @@ class System:
     nspin: int = 1
     tot_magnetization: float | None = None
     starting_magnetization: BySpecies = field(default_factory=dict)
+    noncolin: bool = False
+    lspinorb: bool = False
+    angle1: BySpecies = field(default_factory=dict)  # degrees from z
+    angle2: BySpecies = field(default_factory=dict)  # degrees from x, about z
+    lforcet: bool = False  # whether a saved collinear magnetisation is turned to the first species' angles
     # The functional, with exact exchange and dispersion.
     input_dft: str = "none"
     exx_fraction: float = -1.0  # negative for the functional's own
@@ -83,12 +88,24 @@ class System:
     lda_plus_u_kind: int = 0
     u_projection_type: Choice | None = None
     hubbard_u: BySpecies = field(default_factory=dict)  # eV
+    hubbard_j0: BySpecies = field(default_factory=dict)  # eV
+    hubbard_v: ByIndices = field(default_factory=dict)  # eV, by atom, neighbour and the kind of their shells
+    hubbard_alpha: BySpecies = field(default_factory=dict)  # eV, also with the card
+    hubbard_beta: BySpecies = field(default_factory=dict)  # likewise
     starting_ns_eigenvalue: ByIndices = field(default_factory=dict)  # by place, spin and species, also with the card
     # The sawtooth potential.
     edir: int = 1
     emaxpos: float = 0.5
     eopreg: float = 0.1
     eamp: float = 0.0  # Ha/bohr
+
+    @property
+    def has_spinors(self) -> bool:
+        return self.noncolin or self.lspinorb or self.nspin == 4
+
+    @property
+    def has_spin(self) -> bool:
+        return self.nspin == 2 or self.has_spinors
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ...io.pw_save import folder, g_vectors, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
-from ...stiefel.algebra import Array, hermitian_part, in_double, in_single
+from ...stiefel.algebra import Array, diagonal, hermitian_part, in_double, in_single
 from ...symmetry.espresso import find_images
 from ..basis import stacks
 from ..basis.stacks import Stack
@@ -29,6 +29,7 @@ from ..terms.dispersion import DispersionCorrection
 from ..terms.exact_exchange import ExactExchange
 from ..terms.hartree import Hartree
 from ..terms.hubbard import Hubbard
+from ..terms.hubbard_v import HubbardV
 from ..terms.ion_ion import IonIon
 from ..terms.paw import PawOneCentre
 from ..terms.xc import ExchangeCorrelation
@@ -42,6 +43,7 @@ _THEIR_TERMS = {  # all others make the one-electron energy
     Dipole.name: "field",
     DispersionCorrection.name: "d3",
     Hubbard.name: "hubbard",
+    HubbardV.name: "hubbard",
     PawOneCentre.name: "paw",
 }
 _NEARLY_EMPTY = 1e-3  # of a full orbital: the energy then says little of its shape
@@ -61,6 +63,8 @@ class Eigenstates(NamedTuple):
 
 def _diagonalised(ks: KohnSham, stack: Stack, x: Array, matrix: Array, occupations: Array) -> Eigenstates:
     """Diagonalise H among a stack's natural orbitals. Without smearing, the run has solved any empty ones."""
+    if ks.model.occupations:  # they are eigenstates, and must keep their order
+        return Eigenstates(stack, diagonal(matrix).real, x, x.shape[2])
     levels, rotation = np.linalg.eigh(hermitian_part(matrix))
     is_held = (abs(occupations) > _NEARLY_EMPTY * ks.model.electrons.capacity).any(axis=0)
     held = int(is_held.sum()) if ks.model.smearing else levels.shape[1]

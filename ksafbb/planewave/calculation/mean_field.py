@@ -16,6 +16,7 @@ from ...core import checks, progress
 from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
 from ...core.structure import Mesh, Structure
+from ...core.stated_ensemble import largest_crossing
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
@@ -244,6 +245,7 @@ class PlaneWaveKS(Result):
                 rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
                 print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
         initial, final = self._ks.model.structure.moments, self.magnetic_moments
+        initial = initial if final.ndim == 1 else None  # vectors may turn by any angle
         signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
@@ -257,9 +259,20 @@ class PlaneWaveKS(Result):
                 "describe its ground state: try smearing=0.005",
                 stacklevel=3,
             )
-        top = max(abs(f[-1]) for f in self._ground.orbitals.occupations) / self._ks.model.electrons.capacity
+        orbitals = self._ground.orbitals
+        top = max(abs(f[-1]) for f in orbitals.occupations) / self._ks.model.electrons.capacity
         if self._settings.smearing and top > TOP_BAND_LIMIT:
             warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
+        if (
+            self.converged
+            and self._settings.occupations
+            and (crossing := largest_crossing(orbitals.levels, orbitals.occupations))
+        ):
+            warnings.warn(
+                f"the bands hold the stated occupations, but their levels are out of order by {crossing:.4f} Ha: "
+                "see mo_energy",
+                stacklevel=3,
+            )
         floor = LEAST_OCCUPATION * self._ks.model.electrons.capacity
         below = np.array([np.sum(f, where=f < floor) for f in self._ground.orbitals.occupations])  # by spin, then by k
         if (negative := -below @ np.resize(self.kweights, len(below))) > _MOST_NEGATIVE:
