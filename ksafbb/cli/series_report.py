@@ -45,6 +45,7 @@ def phonons(summary: Summary, files: list[str]) -> str:
             rows["pressure"] = f"{summary['pressure']:.2f} GPa"
         kmesh = np.floor_divide(summary["kmesh"], summary["supercell"])
         rows["supercell"] = f"{_joined(summary['supercell'])}, with {_joined(kmesh)} k-points"
+        rows["smearing"] = f"{summary['smearing']:g} Ha" if summary["smearing"] else "none"
         rows["path"] = f"{summary['path'] or 'as listed'}, up to {summary['frequencies'].max():.1f}/cm"
     rows["at Gamma, in 1/cm" if "path" in summary else "frequencies in 1/cm"] = f"\n{'':22}".join(
         textwrap.wrap(frequencies, 90)

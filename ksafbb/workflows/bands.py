@@ -106,6 +106,16 @@ def path_of_job(task: Task, zone: Zone) -> Path:
     return zone.through(task.corners, task.steps)
 
 
+def asked_path(zone: Zone, path: Any, point: Mapping[str, Sequence[float]] | None, npoints: int | None) -> Path:
+    """Build the path that the keywords of these names describe, or else the standard one."""
+    npoints = None if npoints is None else checks.whole("npoints", npoints, 2)
+    if path is None or isinstance(path, str):
+        return zone.along(path, npoints, {name: list(place) for name, place in (point or {}).items()})
+    if point:
+        raise ValueError("point applies to a path of names")
+    return zone.of(path, npoints)
+
+
 def _choose_path(asked: BandsOptions, ground: GroundState, zone: Zone) -> Path:
     """Take the path that is asked for, or else the job's, or else the standard one."""
     task, npoints = ground.task, None if asked.npoints is None else checks.whole("npoints", asked.npoints, 2)
@@ -116,11 +126,7 @@ def _choose_path(asked: BandsOptions, ground: GroundState, zone: Zone) -> Path:
     if asked.path is None and task.calculation == "bands":  # a mesh, or Gamma
         mesh = kpoints.regular(ground.stated.get("kmesh", (1, 1, 1)), ground.stated.get("kshift", (0, 0, 0)))
         return zone.of(mesh.points, npoints)
-    if asked.path is None or isinstance(asked.path, str):
-        return zone.along(asked.path, npoints, {name: list(place) for name, place in (asked.point or {}).items()})
-    if asked.point:
-        raise ValueError("point applies to a path of names")
-    return zone.of(asked.path, npoints)
+    return asked_path(zone, asked.path, asked.point, npoints)
 
 
 def _write_table(outputs: Outputs, summary: dict[str, Any]) -> None:

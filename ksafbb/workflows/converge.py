@@ -237,10 +237,14 @@ class _Study:
             else refinement.rising_ecut_density(first)
         )
 
-    def _refine(self, option: str, first: Resolution) -> tuple[Resolution, dict[str, Any]]:
-        """Extend a series until a point meets its share of the tolerances. Returns that point, and the series."""
-        share = _SHARES[option] / sum(_SHARES[name] for name in self._varied)
-        tolerances = {name: share * tolerance for name, tolerance in self._tolerances.items()}
+    def _refine(self, option: str, first: Resolution, earlier: dict[str, Any]) -> tuple[Resolution, dict[str, Any]]:
+        """Extend a series until a point meets its share of what the `earlier` series have left of the tolerances.
+
+        Returns that point, and the series.
+        """
+        share = _SHARES[option] / sum(_SHARES[name] for name in self._varied if name not in earlier)
+        spent = [series["errors"] or series["tolerances"] for series in earlier.values()]
+        tolerances = {name: share * (most - sum(own[name] for own in spent)) for name, most in self._tolerances.items()}
         counted = periodic_axes(self._structure) if option == "kmesh" else [True]
         resolutions, points, index = list[Resolution](), list[Point](), None
         for resolution in itertools.islice(self._resolutions(option, first), self._max_points):
@@ -266,12 +270,15 @@ class _Study:
         }
 
     def execute(self) -> Convergence:
-        resolution, series = self._first, {}
+        resolution, series = self._first, dict[str, Any]()
         for option in self._varied:
-            resolution, series[option] = self._refine(option, resolution)
+            resolution, series[option] = self._refine(option, resolution, series)
         if "forces" in self._tolerances and self._point(resolution)["fmax"] < _NO_FORCE:
             warnings.warn("the forces vanish by symmetry, so force_tol has tested nothing: move an atom", stacklevel=3)
         options, converged = self._options_at(resolution), all(one["errors"] for one in series.values())
+        last = [self._series.recalled(label) or {} for label in series[option]["labels"]]
+        if all(point["has_gap"] and not np.any(point["magnetic_moments"]) for point in last):  # it needs no smearing
+            options = {name: value for name, value in options.items() if name not in self._smearing}
         errors = {
             name: sum(one["errors"][name] for one in series.values())
             for name in series[option]["differences"]

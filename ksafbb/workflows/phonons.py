@@ -8,19 +8,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 from ase.data import atomic_masses, atomic_numbers
 
 from ..core import checks
 from ..core.convert import BOHR, is_mole
+from ..core.hubbard_parameters import HubbardParameters
 from ..core.structure import Mesh
 from ..io.born import read_born
 from ..io.job import MARK
 from ..parallel.processes import failing_together, world
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..planewave.physics.settings import Settings
 from ..stiefel.algebra import Array
-from ..symmetry import orbital_order, space_group
+from ..symmetry import orbital_order, pairs, space_group
 from ..symmetry.band_paths import Path, Zone
+from .bands import asked_path
 from .outputs import Outputs
 from .repeated_warnings import warning_once
 from .request import FileName, FileNames, Request, given
@@ -32,9 +35,10 @@ _DISPLACEMENT, _LARGEST_DISPLACEMENT = 0.01, 0.2  # Å
 _RESIDUAL = 1e-5  # of the electrons
 _UNRELAXED = 0.02  # eV/Å
 _IMAGINARY = 5.0  # 1/cm: less is noise
-_LEAST_GAP = 0.005  # hartree
 _OTHER_MOMENT = 0.3  # electrons on an atom
-_CELL = "the cell at rest"
+_CELL, _UNSMEARED = "the cell at rest", "the same, without smearing"
+_OTHER_ENERGY = 3e-4  # eV for each atom, which harmonic forces cannot explain
+_SMEARED = 1e-4  # eV for each atom, of the entropy's term
 _ENDINGS = {
     "dos": lambda base: f"{base}-dos.csv",
     "thermal": lambda base: f"{base}-thermal.csv",
@@ -134,16 +138,6 @@ def _masses(system: System) -> Array:
     return np.array([checks.positive("a mass", mass) for mass in masses])
 
 
-def _has_gap(solved: PlaneWaveKS) -> bool:
-    """Tell whether each spin fills as many bands at every k-point, with a gap above them."""
-    if not solved.settings.smearing:
-        return True
-    spins = solved.mo_occ if isinstance(solved.mo_occ, tuple) else [solved.mo_occ]
-    half = max(np.max(occupations, initial=0.0) for occupations in spins) / 2
-    is_even = not any(np.ptp(np.sum(occupations > half, axis=-1)) for occupations in spins)
-    return is_even and (solved.gap or 0.0) > _LEAST_GAP
-
-
 def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
     """Tell whether the forces obey the atoms' space group, which a field or an orbital order may break."""
     structure, settings = solved.solved_problem
@@ -152,12 +146,41 @@ def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
     if not settings.hubbard or settings.noncollinear:
         return not settings.hubbard
     operations = space_group.operations_of(structure)
-    return bool(orbital_order.preserves(structure, operations, solved.occupation_matrices or {}).all())
+    kept = pairs.keeps_parameters(structure, operations, HubbardParameters.of(structure, settings))
+    return bool(np.all(kept & orbital_order.preserves(structure, operations, solved.occupation_matrices or {})))
 
 
 def _describe_cell(solved: PlaneWaveKS) -> Point:
     """Return what the supercells and the warnings need to know of the cell's ground state."""
-    return {"order": order_of(solved), "symmetric": _has_full_symmetry(solved), "has_gap": _has_gap(solved)}
+    return {
+        "order": order_of(solved),
+        "symmetric": _has_full_symmetry(solved),
+        "magnetic_moment": solved.magnetic_moment,
+        "smearing_energy": (solved.e_free - solved.e_tot) * units.Hartree,
+    }
+
+
+def _without_smearing(cell: PlaneWaveKS, at_rest: Point) -> Settings:
+    """Return settings with fixed occupations. They state a magnet's whole moment, so that it can be multiplied."""
+    settings = replace(cell.settings, smearing=None, smearing_method="fermi")
+    is_polarised = settings.polarised or cell.structure.moments is not None
+    if not is_polarised or settings.noncollinear or settings.occupations:
+        return settings
+    return replace(settings, spin=round(at_rest["magnetic_moment"]))
+
+
+def _warn_of_another_state(point: Point, at_rest: Point, origins: Array) -> None:
+    """Warn if a supercell has other moments than the cell, or an energy that the work of its forces cannot explain."""
+    atom, cells = point["atom"], len(origins) // len(at_rest["forces"])
+    work = np.add(point["forces"][atom], at_rest["forces"][origins[atom]]) @ point["displacement"] / 2
+    excess = point["energy"] + work - cells * at_rest["energy"]
+    flipped = abs(point["magnetic_moments"] - np.array(at_rest["magnetic_moments"])[origins]).max() > _OTHER_MOMENT
+    if flipped or abs(excess) > _OTHER_ENERGY * len(origins):
+        warnings.warn(
+            f"a supercell has reached another electronic state than the cell, {excess:+.3f} eV away, so these phonons "
+            "mislead: the magnetic or orbital order may need a larger cell",
+            stacklevel=5,
+        )
 
 
 class _Run:
@@ -184,7 +207,8 @@ class _Run:
         if asked.born and not self._periodic.all():
             raise ValueError("born applies to a crystal: a sheet, a wire or a molecule has no LO-TO splitting at Gamma")
         self._born = world().on_first(partial(read_born, asked.born)) if asked.born else None
-        particulars = self._repeats, self._step
+        self._is_smearing_chosen = "smearing" in setup.chosen
+        particulars = self._repeats, self._step, self._is_smearing_chosen
         self._series = Series(request, self._outputs, "phonons", self._template, particulars, [asked.born])
         if self._born:  # a file that does not fit is refused before any work
             with warnings.catch_warnings():
@@ -204,28 +228,39 @@ class _Run:
             if asked.path is not None or asked.point or asked.npoints is not None:
                 raise ValueError("path, point and npoints do not apply to a molecule, which has no dispersion")
             return None
-        zone, npoints = (
-            Zone(self._structure),
-            None if asked.npoints is None else checks.whole("npoints", asked.npoints, 2),
-        )
-        if asked.path is None or isinstance(asked.path, str):
-            return zone.along(asked.path, npoints, {name: list(place) for name, place in (asked.point or {}).items()})
-        if asked.point:
-            raise ValueError("point applies to a path of names")
-        return zone.of(asked.path, npoints)
+        return asked_path(Zone(self._structure), asked.path, asked.point, asked.npoints)
 
     def _make_phonopy(self, cell: PlaneWaveKS, symmetric: bool) -> Any:
         phonon = force_constants.make_phonopy(
-            cell.structure, self._masses, self._repeats, symmetric, not cell.settings.spin
+            cell.structure,
+            self._masses,
+            self._repeats,
+            symmetric,
+            not (cell.settings.spin or cell.settings.hubbard_beta),
         )
         if self._born:
             force_constants.set_born_charges(phonon, self._born, self._asked.born or "")
         return phonon
 
+    def _at_rest(self, label: str) -> Point:
+        """Recall the ground state of the template, or solve it from that of the last template."""
+        earlier, self._solved_cell = self._solved_cell, None
+        if point := self._series.recalled(label):
+            return point
+        self._solved_cell = copy.copy(self._template)
+        if earlier:
+            self._solved_cell.start_from(earlier)
+        return self._series.solve(label, self._solved_cell, True, _describe_cell)
+
     def _cell_at_rest(self) -> Point:
-        if not (point := self._series.recalled(_CELL)):
-            self._solved_cell = copy.copy(self._template)
-            point = self._series.solve(_CELL, self._solved_cell, True, _describe_cell)
+        """Get the cell's ground state. With a gap it loses the default smearing, which would soften its modes."""
+        point, template = self._at_rest(_CELL), self._template
+        if point["has_gap"] and self._is_smearing_chosen:
+            keep_to(point["order"], template)
+            template.redefine(template.structure, _without_smearing(template, point))
+            point = self._at_rest(_UNSMEARED)
+        elif point["has_gap"] and abs(point["smearing_energy"]) > _SMEARED * len(point["forces"]):
+            warnings.warn("the smearing reaches across the gap, and shifts the modes: try --smearing 0", stacklevel=4)
         if point["fmax"] > _UNRELAXED:
             warnings.warn(
                 f"the structure is not relaxed: a force of {point['fmax']:.3f} eV/A is left, so relax it first with "
@@ -234,14 +269,15 @@ class _Run:
             )
         return point
 
-    def _displaced(self, label: str, cell: PlaneWaveKS, supercell: supercells.Supercell, move: dict[str, Any]) -> Point:
+    def _displaced(
+        self, label: str, at_rest: Point, cell: PlaneWaveKS, supercell: supercells.Supercell, move: dict[str, Any]
+    ) -> Point:
         """Solve a supercell with one atom moved, from the orbitals of the cell at rest."""
         if not self._solved_cell:
             self._solved_cell = copy.copy(self._template)
-            self._series.solve_again(self._series.recalled(_CELL) or {}, self._solved_cell)
-        mean_field, solved, settings = copy.copy(cell), self._solved_cell, cell.settings
-        if isinstance(solved.mo_occ, tuple) and not settings.smearing:  # the initial moments' sum has been rounded
-            settings = replace(settings, spin=round(solved.magnetic_moment))
+            self._series.solve_again(at_rest, self._solved_cell)
+        mean_field, solved = copy.copy(cell), self._solved_cell
+        settings = cell.settings if cell.settings.smearing else _without_smearing(cell, at_rest)
         structure = supercell.displaced(move["atom"], move["displacement"] / BOHR)
         mean_field.redefine(structure, supercell.settings(settings, solved.mesh))
         mean_field.start_from(solved, self._repeats, supercell.structure)
@@ -259,9 +295,8 @@ class _Run:
         for count, entry in enumerate(moves, 1):
             move = {"atom": int(entry["number"]), "displacement": np.array(entry["displacement"])}
             label = f"supercell {count} of {len(moves)}, {supercell.structure.kinds[entry['number']]} moved"
-            point = self._series.recalled(label, move) or self._displaced(label, cell, supercell, move)
-            if abs(point["magnetic_moments"] - np.array(at_rest["magnetic_moments"])[origins]).max() > _OTHER_MOMENT:
-                warnings.warn("a supercell has left the cell's magnetic state, so its forces mislead", stacklevel=4)
+            point = self._series.recalled(label, move) or self._displaced(label, at_rest, cell, supercell, move)
+            _warn_of_another_state(point, at_rest, origins)
             forces.append(point["forces"] - np.array(at_rest["forces"])[origins])
         force_constants.fit_force_constants(phonon, np.array(forces), None if self._periodic.any() else cell.structure)
         return phonon
@@ -301,6 +336,7 @@ class _Run:
                 "primitive_cells": len(atoms) // len(primitive_cell(atoms)),
                 "supercell": self._repeats,
                 "kmesh": self._template.settings.kmesh,
+                "smearing": self._template.settings.smearing,
                 "displacement": self._step,
                 "fmax": at_rest["fmax"],
                 "pressure": at_rest["stress"] and -np.trace(at_rest["stress"]) / 3,

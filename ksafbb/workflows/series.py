@@ -29,6 +29,7 @@ from .solve import uses_plane_waves
 from .summary import plain
 
 VERSION = 1  # of the record
+_LEAST_GAP = 0.01  # hartree
 _STEERING = "solver", "seed", "starts", "conv_tol", "conv_tol_grad"  # they change what a point holds
 _OF_ORDER = "polarised", "spin", "symmetry", "hubbard_occupations", "hubbard_eigenvalues"
 
@@ -56,6 +57,18 @@ def order_of(solved: PlaneWaveKS) -> dict[str, Any]:
     return plain({"moments": structure.moments} | {name: getattr(settings, name) for name in _OF_ORDER})
 
 
+def has_gap(solved: PlaneWaveKS) -> bool:
+    """Tell whether the electrons fill the same whole bands at every k-point, with a gap above them."""
+    if not solved.settings.smearing:
+        return True
+    spins = solved.mo_occ if isinstance(solved.mo_occ, tuple) else [solved.mo_occ]
+    capacity = 1 if len(spins) == 2 or solved.settings.noncollinear else solved.settings.occupancy
+    filled = np.reshape([np.sum(occupations > capacity / 2, axis=-1) for occupations in spins], (len(spins), -1))
+    electrons = sum(np.sum(solved.kweights * occupations.sum(axis=-1)) for occupations in spins)
+    is_whole = not np.ptp(filled, axis=1).any() and abs(capacity * filled[:, 0].sum() - electrons) < 1e-6
+    return bool(is_whole and (solved.gap or 0.0) > _LEAST_GAP)
+
+
 def keep_to(order: Mapping[str, Any], mean_field: PlaneWaveKS) -> None:
     """Let a mean field follow an order that an earlier search has found, and search no more."""
     structure = replace(mean_field.structure, moments=None if order["moments"] is None else np.array(order["moments"]))
@@ -72,13 +85,14 @@ def _figures(mean_field: PlaneWaveKS, with_stress: bool) -> Point:
         "forces": forces,
         "stress": stress,
         "magnetic_moments": mean_field.magnetic_moments,
+        "has_gap": has_gap(mean_field),
         "evaluations": mean_field.evaluations,
     }
 
 
 def _is_whole(point: Point) -> bool:
     """Tell whether a recorded point holds finite numbers for all of its figures."""
-    numbers = [point[name] for name in ("energy", "fmax", "forces", "magnetic_moments", "evaluations")]
+    numbers = [point[name] for name in ("energy", "fmax", "forces", "magnetic_moments", "has_gap", "evaluations")]
     is_finite = all(np.isfinite(np.array(entry, float)).all() for entry in [*numbers, point["stress"] or 0])
     return is_finite and np.shape(point["forces"]) == (len(point["magnetic_moments"]), 3)
 

@@ -15,8 +15,8 @@ from ... import old_pickles
 from ...core import checks, progress
 from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
-from ...core.structure import Mesh, Structure
 from ...core.stated_ensemble import largest_crossing
+from ...core.structure import Mesh, Structure
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world

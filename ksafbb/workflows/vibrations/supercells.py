@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...core.hubbard_parameters import with_listed_pairs
+from ...core.options import HUBBARD_ON_SITE
 from ...core.structure import Mesh, Structure
 from ...core.vacuum import periodic_axes
 from ...planewave.basis.choices import with_fixed_kpoints
@@ -14,6 +16,7 @@ from ...stiefel.algebra import Array
 from ...xc.functional import Functional
 
 _EXTENSIVE = "charge", "spin", "bands"
+_BY_ATOM = "hubbard_occupations", *HUBBARD_ON_SITE
 
 
 def repeating_axes(structure: Structure, settings: Settings) -> Array:
@@ -34,7 +37,7 @@ def check_repeats(structure: Structure, settings: Settings, repeats: Mesh) -> No
         raise ValueError(f"supercell must be 1 along lattice vector {axis + 1} of 3, which crosses a vacuum")
     if max(repeats) > 1 and settings.kpoints:
         raise ValueError("a list of kpoints does not carry over to a supercell: give kmesh or kspacing")
-    if max(repeats) > 1 and getattr(settings, "occupations", None):
+    if max(repeats) > 1 and settings.occupations:
         raise ValueError("occupations are stated for the bands of one cell, and do not carry over to a supercell")
 
 
@@ -69,12 +72,12 @@ class Supercell:
     """
 
     def __init__(self, cell: Structure, repeats: Mesh, fractions: Array, origins: Array) -> None:
-        self.repeats, self.origins = repeats, origins
-        shifts = (fractions * repeats - cell.fractions[origins]).round() % repeats
+        self._cell, self.repeats, self.origins = cell, repeats, origins
+        self._shifts = (fractions * repeats - cell.fractions[origins]).round().astype(int) % repeats
         self.structure = replace(
             cell,
             symbols=tuple(cell.symbols[atom] for atom in origins),
-            positions=cell.positions[origins] + shifts @ cell.cell,
+            positions=cell.positions[origins] + self._shifts @ cell.cell,
             lattice=cell.cell * np.array(repeats)[:, None],
             moments=None if cell.moments is None else cell.moments[origins],
             labels=tuple(cell.labels[atom] for atom in origins) if cell.labels else (),
@@ -91,6 +94,16 @@ class Supercell:
         copies = {str(new): by_atom[str(old)] for new, old in enumerate(self.origins) if str(old) in by_atom}
         return {key: value for key, value in by_atom.items() if not key.isdigit()} | copies
 
+    def _repeated_pairs(self, rows: list[list]) -> list[list]:
+        """Give every copy of an atom its partners in DFT+U+V. A row is two atoms, V and the second one's cell."""
+        sites = [(origin, *shift) for origin, shift in zip(self.origins.tolist(), self._shifts.tolist(), strict=True)]
+        places, repeated = {site: atom for atom, site in enumerate(sites)}, []
+        for first, second, v, *cell in rows:
+            for atom in np.flatnonzero(self.origins == first).tolist():
+                outer, inner = np.divmod(self._shifts[atom] + cell, self.repeats)
+                repeated.append([atom, places[second, *inner.tolist()], v, *outer.tolist()])
+        return repeated
+
     def settings(self, own: Settings, mesh: Mesh) -> Settings:
         """Convert the cell's commensurate settings. Its FFT `mesh` is repeated too, so that all copies are alike."""
         changes: dict[str, Any] = {
@@ -104,6 +117,7 @@ class Supercell:
         changes["mesh"] = np.multiply(mesh, self.repeats).tolist()
         if own.krotations:
             changes["krotations"] = _in_supercell(own.krotations, self.repeats).astype(int).tolist()
-        if own.hubbard_occupations:
-            changes["hubbard_occupations"] = self._for_each_copy(own.hubbard_occupations)
+        changes |= {name: self._for_each_copy(value) for name in _BY_ATOM if (value := getattr(own, name))}
+        if rows := with_listed_pairs(self._cell, own.hubbard_v):
+            changes["hubbard_v"] = self._repeated_pairs(rows)
         return replace(own, **changes)
