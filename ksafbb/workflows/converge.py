@@ -33,6 +33,7 @@ _FIRST_ECUT, _SHARE_OF_HINT = 10.0, 2 / 3  # hartree where the files give no hin
 _FIRST_SPACING = 0.3  # 1/bohr
 _AUGMENTED_RATIO = 8.0  # of the two cutoffs, for ultrasoft and PAW files that give no hint
 _SHARES = {"ecut": 2, "ecut_density": 1, "kmesh": 2}  # of the tolerance, since the series' errors may add up
+_ROUGH_ENERGY = 0.01  # eV per atom
 _NO_FORCE = 1e-4  # eV/Å
 
 
@@ -237,21 +238,17 @@ class _Study:
             else refinement.rising_ecut_density(first)
         )
 
-    def _refine(self, option: str, first: Resolution, earlier: dict[str, Any]) -> tuple[Resolution, dict[str, Any]]:
-        """Extend a series until a point meets its share of what the `earlier` series have left of the tolerances.
-
-        Returns that point, and the series.
-        """
-        share = _SHARES[option] / sum(_SHARES[name] for name in self._varied if name not in earlier)
-        spent = [series["errors"] or series["tolerances"] for series in earlier.values()]
-        tolerances = {name: share * (most - sum(own[name] for own in spent)) for name, most in self._tolerances.items()}
+    def _refine(self, option: str, first: Resolution) -> tuple[Resolution, dict[str, Any]]:
+        """Extend a series until a point meets its share of the tolerances. Returns that point, and the series."""
+        share = _SHARES[option] / sum(_SHARES[name] for name in self._varied)
+        tolerances = {name: share * tolerance for name, tolerance in self._tolerances.items()}
         counted = periodic_axes(self._structure) if option == "kmesh" else [True]
         resolutions, points, index = list[Resolution](), list[Point](), None
         for resolution in itertools.islice(self._resolutions(option, first), self._max_points):
             resolutions.append(resolution)
             points.append(self._point(resolution))
             fineness = np.reshape([getattr(one, option) for one in resolutions], (len(points), -1))[:, counted]
-            if (index := first_converged(points, fineness, tolerances)) is not None:
+            if (index := first_converged(option, points, fineness, tolerances)) is not None:
                 break
         else:
             remedy = "loosen the tolerance" + ", widen the smearing" * (option == "kmesh")
@@ -266,17 +263,29 @@ class _Study:
             "chosen": index,
             "tolerances": tolerances,
             "differences": {name: [difference(name, point, points[-1]) for point in points] for name in known},
-            "errors": None if index is None else {name: error_bound(name, points[index:]) for name in known},
+            "errors": None if index is None else {name: error_bound(option, name, points[index:]) for name in known},
         }
+
+    def _cheaper(self, chosen: Resolution, cutoffs: dict[str, Any] | None) -> Resolution:
+        """Lower the cutoffs for the series of k-meshes, whose errors hardly depend on them."""
+        tried = refinement.rising_ecut(self._first, self._density_ratio)
+        for resolution, error in zip(tried, cutoffs["differences"]["energy"] if cutoffs else (), strict=False):
+            if error < _ROUGH_ENERGY and resolution.ecut < chosen.ecut:
+                return resolution
+        return chosen
 
     def execute(self) -> Convergence:
         resolution, series = self._first, dict[str, Any]()
         for option in self._varied:
-            resolution, series[option] = self._refine(option, resolution, series)
-        if "forces" in self._tolerances and self._point(resolution)["fmax"] < _NO_FORCE:
+            if option == "kmesh":
+                found, series[option] = self._refine(option, self._cheaper(resolution, series.get("ecut")))
+                resolution = resolution._replace(kmesh=found.kmesh)
+            else:
+                resolution, series[option] = self._refine(option, resolution)
+        last = [self._series.recalled(label) or {} for label in series[option]["labels"]]
+        if "forces" in self._tolerances and last[-1]["fmax"] < _NO_FORCE:
             warnings.warn("the forces vanish by symmetry, so force_tol has tested nothing: move an atom", stacklevel=3)
         options, converged = self._options_at(resolution), all(one["errors"] for one in series.values())
-        last = [self._series.recalled(label) or {} for label in series[option]["labels"]]
         if all(point["has_gap"] and not np.any(point["magnetic_moments"]) for point in last):  # it needs no smearing
             options = {name: value for name, value in options.items() if name not in self._smearing}
         errors = {

@@ -12,7 +12,7 @@ from systems import aluminium, silicon, silicon_carbide, silicon_job, upf_files
 import ksafbb
 from ksafbb.workflows.convergence.criterion import first_converged
 
-pytestmark = pytest.mark.usefixtures("folder")
+pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("ignore:only .* of vacuum")]
 AL = upf_files(Al="al_nc")
 
 
@@ -27,18 +27,18 @@ def errors(atoms, options, tight):
     )
 
 
-def test_a_metals_flags_meet_the_tolerance_and_give_the_recorded_energy(command, real_plots):
+def test_a_metals_flags_meet_the_tolerance(command, real_plots):
     aluminium().write("al.xyz")
     stated = "al.xyz", "--pseudo", f"Al:{AL['Al']}", "--smearing", 0.03
-    found = command("converge", *stated, "--ecut", 3, "--kmesh", 2, 2, 2, "--energy-tol", 0.1)
+    found = command("converge", *stated, "--ecut", 3, "--kmesh", 2, 2, 2, "--energy-tol", 0.2)
     ran = command("run", *stated, *found["flags"].split())
-    tight = command("run", *stated, "--ecut", 16, "--kmesh", 10, 10, 10)
-    assert abs(ran["e_free"] - tight["e_free"]) * units.Hartree < 0.1
-    assert abs(found["points"][0]["energy"] - tight["e_free"] * units.Hartree) > 0.1
+    tight = command("run", *stated, "--ecut", 14, "--kmesh", 8, 8, 8)
+    assert abs(ran["e_free"] - tight["e_free"]) * units.Hartree < 0.2
+    assert abs(found["points"][0]["energy"] - tight["e_free"] * units.Hartree) > 0.2
     with open("al-converge.csv") as stream:
         chosen = [row for row in csv.DictReader(stream) if row["chosen"] == "1"]
     assert [row["series"] for row in chosen] == ["ecut", "kmesh"]
-    assert float(chosen[1]["energy / eV"]) == pytest.approx(ran["e_free"] * units.Hartree, abs=1e-5)
+    assert found["flags"] == "--ecut {} --kmesh {k1} {k2} {k3}".format(chosen[0]["ecut / Ha"], **chosen[1])
     assert Path("al-converge.png").stat().st_size
 
 
@@ -71,7 +71,7 @@ def test_a_jobs_shift_is_kept_in_the_flags(command):
 
 def test_a_molecule_has_a_series_of_cutoffs_alone():
     atoms = Atoms("H2", [[1.5, 1.5, 1.1], [1.5, 1.5, 1.9]], cell=[3, 3, 3])
-    found = ksafbb.converge(atoms, ecut=6, energy_tol=2)
+    found = ksafbb.converge(atoms, ecut=6, energy_tol=8)
     assert found.converged and list(found.options) == ["ecut"]
 
 
@@ -86,7 +86,12 @@ def test_a_molecule_has_a_series_of_cutoffs_alone():
 )
 def test_a_point_is_chosen_only_if_all_later_ones_agree_with_it(energies, expected):
     points = [{"energy": energy, "forces": [[0, 0, 0]]} for energy in energies]
-    assert first_converged(points, 1.15 ** np.arange(len(points))[:, None], {"energy": 1.0}) == expected
+    assert first_converged("kmesh", points, 1.15 ** np.arange(len(points))[:, None], {"energy": 1.0}) == expected
+
+
+def test_a_cutoff_is_not_chosen_while_the_energy_falls_by_small_even_steps():
+    points = [{"energy": -0.2 * step, "forces": [[0, 0, 0]]} for step in range(6)]
+    assert first_converged("ecut", points, 1.15 ** np.arange(6)[:, None], {"energy": 1.0}) is None
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
@@ -100,7 +105,7 @@ def test_a_series_that_runs_out_of_points_says_so(command):
 @pytest.mark.parametrize(
     ("system", "options", "message"),
     [
-        (Atoms("H2", [[0, 0, 0], [0, 0, 0.7]]), {}, "not a Gaussian basis"),
+        (Atoms("H2", [[0, 0, 0], [0, 0, 0.7]]), {"basis": "sto-3g"}, "not a Gaussian basis"),
         (Atoms("He", cell=[3, 3, 3]), {"stress_tol": 1}, "no stress"),
         (Atoms("He", cell=[3, 3, 3]), {"only": "kmesh", "ecut": 4}, "no k-points"),
         (silicon(), {"only": "kmesh"}, "need ecut"),

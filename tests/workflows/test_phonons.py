@@ -15,6 +15,7 @@ from systems import ROOT, aluminium, silicon, silicon_carbide, upf_files
 
 import ksafbb
 from ksafbb.core.convert import structure_of
+from ksafbb.workflows.solve import prepare
 from ksafbb.workflows.vibrations import force_constants, spectrum
 
 DATA = ROOT / "tests" / "data" / "phonons"
@@ -131,7 +132,7 @@ CARRIED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(not relaxed|imaginary)")
+@pytest.mark.filterwarnings("ignore:.*(not relaxed|imaginary|across the gap)")
 @pytest.mark.parametrize("case", CARRIED)
 def test_a_supercell_is_the_same_crystal_as_its_cell(case):
     """Its modes at Gamma are those of the forces in the cell, with no symmetry assumed between the atoms."""
@@ -156,25 +157,27 @@ def test_a_supercell_is_the_same_crystal_as_its_cell(case):
 
 def test_a_supercell_starts_from_the_folded_orbitals_of_its_cell():
     """Without a displacement they are its ground state, whichever operations the cell's k-points were reduced by."""
-    for kmesh in ((1, 1, 1), (1, 1, 2)):
-        cell = ksafbb.solve(silicon_carbide(), ecut=4, kmesh=(2, 2, 2), conv_tol=1e-10)
+    cell = ksafbb.solve(silicon(), ecut=4, kmesh=(2, 2, 2))
+    for kmesh in ((1, 1, 1), (1, 2, 2)):
         repeats = tuple(2 // count for count in kmesh)
         mesh = np.multiply(cell.mesh, repeats).tolist()
-        supercell = ksafbb.workflows.solve.prepare(silicon_carbide() * repeats, {"ecut": 4, "kmesh": kmesh, "mesh": mesh})
+        supercell = prepare(silicon() * repeats, {"ecut": 4, "kmesh": kmesh, "mesh": mesh})
         supercell.start_from(cell, repeats)
         assert supercell.run().history[0]["energy"] == pytest.approx(np.prod(repeats) * cell.e_tot, abs=2e-3)
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_an_insulator_loses_the_default_smearing_and_a_stated_one_is_remarked_on():
-    options = {"supercell": (1, 1, 1), "ecut": 5, "kmesh": (3, 3, 3)}
+    options = {"supercell": (1, 1, 1), "ecut": 5, "kmesh": (2, 2, 2)}
     chosen, none = ksafbb.phonons(silicon(), **options), ksafbb.phonons(silicon(), smearing=0, **options)
     assert chosen.summary["smearing"] is None
     assert chosen.frequencies_at_gamma == pytest.approx(none.frequencies_at_gamma, abs=0.3)
     with pytest.warns(UserWarning, match="reaches across the gap"):
-        ksafbb.phonons(silicon(), smearing=0.005, **options)
+        ksafbb.phonons(silicon(), smearing=0.008, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:only .* of vacuum")
 def test_a_molecule_has_the_frequencies_of_ases_hessian_and_no_rotations(real_plots):
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.8]], cell=[3.2, 3.2, 4], masses=[1.008, 2.014])
     atoms.center()

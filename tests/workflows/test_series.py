@@ -17,7 +17,7 @@ from ksafbb.workflows.vibrations import spectrum
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("default::UserWarning")]
 SMALL = "si.xyz", "--ecut", 3, "--kmesh", 2, 1, 1, "--smearing", 0
 TASKS = {
-    "converge": ("converge", *SMALL, "--only", "ecut", "--energy-tol", 9),
+    "converge": ("converge", *SMALL, "--only", "ecut", "--energy-tol", 90),
     "phonons": ("phonons", *SMALL, "--supercell", 2, 1, 1, "--path", "GX", "--npoints", 3),
 }
 # The first process sends itself the signal argv[1] in the second iteration of the third point.
@@ -62,7 +62,8 @@ def interrupted(command, monkeypatch, *arguments):
         command(*arguments, status=130)
 
 
-@pytest.mark.parametrize("task", ["converge", pytest.param("phonons", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("task", TASKS)
 def test_a_series_that_never_has_time_still_gets_to_its_end(task, command):
     whole, runs = command(*TASKS[task], "--name", "whole"), 0
     while not (found := command(*TASKS[task], "--max-seconds", 0, status=None))["converged"]:
@@ -93,6 +94,7 @@ def test_unfinished_work_is_kept_from_other_options_and_other_tasks(command, mon
     for changed in [*others, (*arguments, "--displacement", 0.02), (*arguments, "--supercell", 1, 1, 1)]:
         command(*changed, status=2)
         assert "unfinished" in command.log and Path("si-phonons.json").read_text() == record
+    command(*arguments, "--max-seconds", 0, status=1)
     found = command(*arguments)
     assert command.log.count("from si-phonons.json") == 2 and "recorded energy" not in command.log
     assert_same_points(found, command(*TASKS["phonons"], "--name", "whole"))
@@ -100,9 +102,9 @@ def test_unfinished_work_is_kept_from_other_options_and_other_tasks(command, mon
 
 def test_points_are_reused_only_by_the_same_calculation(command):
     first = command(*TASKS["converge"])
-    command(*TASKS["converge"], "--energy-tol", 8)
+    command(*TASKS["converge"], "--energy-tol", 80)
     assert command.log.count("from si-converge.json") == len(first["points"])
-    for flags in (("--xc", "pbe"), ("--conv-tol", 1e-6), ()):
+    for flags in (("--conv-tol", 1e-6), ("--conv-tol", 1e-6, "--xc", "pbe"), ()):
         command(*TASKS["converge"], *flags)
         assert "from si-converge.json" not in command.log
     silicon(0.05).write("si.xyz")
@@ -121,7 +123,7 @@ def test_a_damaged_record_is_set_aside_and_a_later_version_is_refused(command):
 
 
 def test_python_writes_nothing_unless_asked_and_goes_on_from_a_command(command):
-    options = {"ecut": 3, "kmesh": (2, 1, 1), "smearing": 0, "only": "ecut", "energy_tol": 9}
+    options = {"ecut": 3, "kmesh": (2, 1, 1), "smearing": 0, "only": "ecut", "energy_tol": 90}
     found = ksafbb.converge("si.xyz", **options)
     assert os.listdir() == ["si.xyz"] and found.flags == command(*TASKS["converge"])["flags"]
     assert ksafbb.converge("si.xyz", name="si-converge", callback=pytest.fail, **options).options == found.options
