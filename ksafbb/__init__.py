@@ -14,12 +14,14 @@ __version__ = "0.2.0"
 __all__ = [
     "afbb",
     "bands",
+    "charges",
     "compare",
     "converge",
     "dos",
     "minimize",
     "nearest_correlation",
     "phonons",
+    "potential",
     "pseudo_tables",
     "read",
     "relax",
@@ -35,11 +37,13 @@ if TYPE_CHECKING:
     from .pseudo.store import pseudo_tables
     from .stiefel.minimize import minimize
     from .workflows.bands import bands
+    from .workflows.charges import charges
     from .workflows.comparison import compare
     from .workflows.converge import converge
     from .workflows.dos import dos
     from .workflows.job import run
     from .workflows.phonons import phonons
+    from .workflows.potential import potential
     from .workflows.relax import relax
     from .workflows.restart import restart
     from .workflows.solve import solve
@@ -48,6 +52,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "afbb": ".gaussian.adapter.mixin",
     "bands": ".workflows.bands",
+    "charges": ".workflows.charges",
     "compare": ".workflows.comparison",
     "converge": ".workflows.converge",
     "dos": ".workflows.dos",
@@ -55,6 +60,7 @@ _HOMES = {
     "nearest_correlation": ".problems.correlation",
     "phonons": ".workflows.phonons",
     "pseudo_tables": ".pseudo.store",
+    "potential": ".workflows.potential",
     "read": ".io.read",
     "relax": ".workflows.relax",
     "restart": ".workflows.restart",

@@ -33,6 +33,15 @@ def without_dojo(command):
 
 # What makes an example cheap, and leaves its calls and flags as they are.
 CHEAPER = {
+    "--ecut 6 --smearing 0.02 --energy-tol 0.01": "--ecut 3 --kmesh 2 2 2 --only ecut --smearing 0.02 --energy-tol 9",
+    "ecut=6, smearing=0.02, energy_tol=0.01": "ecut=3, kmesh=(2, 2, 2), only='ecut', smearing=0.02, energy_tol=9",
+    "--supercell 2 2 2 --ecut 8 --kmesh 8 8 8": "--supercell 1 1 1 --ecut 3 --kmesh 2 2 2",
+    "supercell=(2, 2, 2), ecut=8, kmesh=(8, 8, 8)": "supercell=(1, 1, 1), ecut=3, kmesh=(2, 2, 2)",
+    "AFBB(ecut=15, kmesh=(6, 6, 6))": "AFBB(ecut=5, kmesh=(1, 1, 1), kshift=(1, 1, 1), conv_tol=1e-6)",
+    'bulk("Si", a=lattice_constant)': 'bulk("Si", a=5.4)',
+    "logfile=None).run(fmax=0.0": "logfile=None).run(steps=1, fmax=0.0",
+    '"hop.traj").run(': '"hop.traj").run(steps=1, ',
+    '"ecut": 6, "kmesh": (4, 4, 4), "smearing": 0.02,': '"ecut": 2, "conv_tol": 1e-5, "smearing": 0.02,',
     "def2-svp": "sto-3g",
     "compare molecules/water.xyz": "compare molecules/water.xyz --xc hf --basis sto-3g",
     "silicon.cif --pseudo dojo": "silicon.cif --xc pbe --ecut 5 --kmesh 2 2 2 --smax 1",

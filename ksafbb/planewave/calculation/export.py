@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...io.pw_save import folder, g_vectors, xml_writer
+from ...io.pw_save import folder, g_vectors, record, xml_writer
 from ...io.pw_save.clock import Clock
 from ...io.pw_save.folder import SavedDensity
 from ...io.pw_save.record import Control, GroundState, Levels, Relaxation, Setup
@@ -142,7 +142,7 @@ class Export:
     def figures(self, forces: bool, stress: bool) -> GroundState:
         """Collect the energy's terms under pw.x's names, the moments, DFT+U's matrices and any derivatives."""
         result, ks, terms = self._result, self._ks, {"one_electron": 0.0}
-        for name, value in self._energy.terms.items():
+        for name, value in result.scf_summary.items():
             theirs = _THEIR_TERMS.get(name, "one_electron")
             terms[theirs] = terms.get(theirs, 0.0) + float(value)
         if ks.model.smearing:
@@ -164,6 +164,7 @@ class Export:
             occupation_matrices=matrices,
             forces=None if pulls is None else pulls - pulls.mean(axis=0),  # pw.x takes any net force away
             stress=pressures,
+            dipole=record.Dipole(*term.figures(self._energy.density.field)) if (term := ks.terms.dipole) else None,
         )
 
     def write(
