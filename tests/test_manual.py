@@ -41,7 +41,7 @@ CHEAPER = {
     'bulk("Si", a=lattice_constant)': 'bulk("Si", a=5.4)',
     "logfile=None).run(fmax=0.0": "logfile=None).run(steps=1, fmax=0.0",
     '"hop.traj").run(': '"hop.traj").run(steps=1, ',
-    '"ecut": 6, "kmesh": (4, 4, 4), "smearing": 0.02,': '"ecut": 2, "conv_tol": 1e-5, "smearing": 0.02,',
+    '"ecut": 6, "kmesh": (4, 4, 4), "smearing": 0.02, "smearing_method": "cold"': '"ecut": 2, "conv_tol": 1e-5, "smearing": 0.02',
     "def2-svp": "sto-3g",
     "compare molecules/water.xyz": "compare molecules/water.xyz --xc hf --basis sto-3g",
     "silicon.cif --pseudo dojo": "silicon.cif --xc pbe --ecut 5 --kmesh 2 2 2 --smax 1",

@@ -143,7 +143,9 @@ def _converge(arguments: Namespace, options: Options, console: Console) -> int:
     from ..workflows.converge import ConvergeOptions, run_convergence  # the other commands do without these
     from .series_report import convergence
 
-    asked = ConvergeOptions(*(getattr(arguments, name) for name in ConvergeOptions._fields))
+    asked = ConvergeOptions(
+        arguments.energy_tol, arguments.force_tol, arguments.stress_tol, arguments.only, arguments.max_points
+    )
     result = run_convergence(_request(arguments, options, console), asked)
     console.conclude(convergence(result.summary, result.files, arguments.primitive), result.summary)
     return CONVERGED if result.converged else NOT_CONVERGED
