@@ -18,6 +18,7 @@ __all__ = [
     "compare",
     "converge",
     "dos",
+    "md",
     "minimize",
     "nearest_correlation",
     "phonons",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from .workflows.converge import converge
     from .workflows.dos import dos
     from .workflows.job import run
+    from .workflows.md import md
     from .workflows.phonons import phonons
     from .workflows.potential import potential
     from .workflows.relax import relax
@@ -56,6 +58,7 @@ _HOMES = {
     "compare": ".workflows.comparison",
     "converge": ".workflows.converge",
     "dos": ".workflows.dos",
+    "md": ".workflows.md",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
     "phonons": ".workflows.phonons",

@@ -112,6 +112,21 @@ class StructureWriter:
         else:
             ase.io.write(path, prepared, self._format, parallel=False)
 
+    @property
+    def can_append(self) -> bool:
+        return self._format in ("traj", "extxyz") and not self.name.endswith(".gz")
+
+    def append(self, path: Path, frame: Atoms) -> None:
+        """Add one frame to a trajectory that `write` has begun."""
+        import ase.io  # slow to import
+        from ase.parallel import DummyMPI
+
+        if self._format == "traj":
+            with ase.io.Trajectory(path, "a", master=True, comm=DummyMPI()) as trajectory:
+                trajectory.write(_prepared(frame, self._format))
+        else:
+            ase.io.write(path, _prepared(frame, self._format), self._format, parallel=False, append=True)
+
 
 def _pw_x_writer(start: Atoms, source: Path | None, options: Mapping[str, Any]) -> Any:
     from .pw_input import parse_input

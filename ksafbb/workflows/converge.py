@@ -22,9 +22,9 @@ from .convergence.criterion import UNITS, difference, error_bound, first_converg
 from .convergence.refinement import Resolution
 from .defaults import Setup
 from .outputs import Outputs
-from .repeated_warnings import warning_once
+from .points import Point, Series, has_gap, keep_to, order_of, set_up_point
 from .request import FileName, FileNames, Request, given
-from .series import Point, Series, keep_to, order_of, set_up_point
+from .series import warning_once
 from .system import System
 
 _ENERGY_TOL, _MAX_POINTS = 0.001, 20  # eV per atom
@@ -219,7 +219,8 @@ class _Study:
             mean_field = self._prepare(resolution).mean_field
             if self._order:
                 keep_to(self._order, mean_field)
-            if self._last:
+            # A metal's orbitals at other k-points are a worse start than the atoms.
+            if self._last and (self._last.settings.kmesh == resolution.kmesh or has_gap(self._last)):
                 mean_field.start_from(self._last)
             self._last = None  # its memory is needed
             point = self._series.solve(

@@ -17,6 +17,7 @@ from ..parallel.processes import world
 from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.postprocess.spectra import Spectra
+from ..xc.functional import Functional
 from . import chain
 from .defaults import Setup, set_up
 from .outputs import Outputs, inputs_of
@@ -123,11 +124,13 @@ class GroundState:
         saved = load_ground_state(path, {name: value for name, value in options.items() if name not in physics})
         wanted = prepare(system.as_ground_state(also_refusals=True).content, options)
         chain.check_same_job(saved, wanted, path, physics)
+        if Functional(saved.settings.xc).exact:
+            chain.check_same_exchange(saved.settings, system.info, path)
         saved.missing_pseudopotentials, self.source = wanted.missing_pseudopotentials, path
         return saved
 
     def add_empty_levels(self) -> None:
-        """Give the ground state empty levels, since with exact exchange no later step can add them."""
+        """Give the ground state empty levels, which with exact exchange costs less than to solve all levels again."""
         mean_field, settings = self.mean_field, self.mean_field.settings
         if (settings.smearing or settings.occupations) and (
             self.source or mean_field.converged

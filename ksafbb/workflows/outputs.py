@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import io
 import json
 import os
 import warnings
@@ -21,6 +22,7 @@ _PLOTS = (".png", ".svg", ".pdf")
 _ENDINGS = {"plot": ".png", "csv": ".csv", "json": ".json"}
 _KEYS = {
     "relax": ("steps", "converged"),
+    "md": ("steps", "completed"),
     "bands": ("path", "energies"),
     "dos": ("dos", "energies"),
     "potential": ("heights", "potential"),
@@ -71,6 +73,13 @@ def write_file(name: str | os.PathLike, write: Callable[[Path], object]) -> None
     world().on_first(replace)
 
 
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Lay out the rows of a table as CSV."""
+    cells = ([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+    csv.writer(stream := io.StringIO()).writerows(cells)
+    return stream.getvalue()
+
+
 def base_name(stem: str, task: str) -> str:
     """Name a task's files after its input: si gives si-bands, and so does si-bands."""
     names_task = stem == task or stem.endswith((f".{task}", f"-{task}", f"_{task}"))
@@ -78,7 +87,7 @@ def base_name(stem: str, task: str) -> str:
 
 
 class Outputs:
-    """The files of one task, by their role: "json", "csv", "plot", and for a relaxation "output" and "trajectory".
+    """The files of one task, by their role: "json", "csv", "plot", and those of a series of geometries.
 
     The JSON file names the input, so that the results of another input with the same base name are kept.
     """
@@ -158,12 +167,7 @@ class Outputs:
         self.write("json", lambda path: path.write_text(json.dumps(plain(summary)) + "\n"))
 
     def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]], role: str = "csv") -> None:
-        def write(path: Path) -> None:
-            with open(path, "w", newline="") as stream:
-                cells = ([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
-                csv.writer(stream).writerows([heading, *cells])
-
-        self.write(role, write)
+        self.write(role, lambda path: path.write_text(csv_text([heading, *rows]), newline=""))
 
     def write_plot(self, figure: str, *data: Any, role: str = "plot") -> None:
         """Draw `data` with the function of this name in figures.py, or with one named as "module.function"."""
@@ -187,6 +191,8 @@ def is_finished(saved: dict[str, Any]) -> bool:
     """Tell whether a task's JSON may make room. A relaxation that has made no move may: little is lost with it."""
     if task_of(saved) in _SERIES:
         return bool(saved["finished"]) or len(saved["points"]) < 2
+    if task_of(saved) == "md":
+        return bool(saved["completed"])
     return task_of(saved) != "relax" or bool(saved["converged"]) or len(saved["steps"]) < 2
 
 

@@ -25,9 +25,9 @@ from ..symmetry import orbital_order, pairs, space_group
 from ..symmetry.band_paths import Path, Zone
 from .bands import asked_path
 from .outputs import Outputs
-from .repeated_warnings import warning_once
+from .points import Point, Series, keep_to, order_of, set_up_point
 from .request import FileName, FileNames, Request, given
-from .series import Point, Series, keep_to, order_of, set_up_point
+from .series import warning_once
 from .system import System, atoms_of, primitive_cell
 from .vibrations import force_constants, spectrum, supercells
 

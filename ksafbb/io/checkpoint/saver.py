@@ -43,6 +43,7 @@ class Saver:
     follows = False  # for a run that keeps to the minimum of an earlier geometry, however that began
     sealed = False  # for a run that only reports what the file holds
     dormant = False  # for a run that saves only if it is stopped
+    skips_ends = False  # for a trajectory, whose geometries are saved at their end only if a save is due
     stop_if_due: Callable[[], None] | None = None  # for where a run can save, and calls no callback
     _origin: Origin | None = None
 
@@ -67,6 +68,7 @@ class Saver:
         """Return the same hold on the file, free of the job that it served."""
         twin = copy.copy(self)
         twin.mirror, twin.relaxation, twin.follows, twin.stop_if_due = None, None, False, None
+        twin.skips_ends = False
         return twin
 
     def claims(self) -> dict[str, Any]:

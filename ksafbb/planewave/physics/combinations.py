@@ -16,12 +16,12 @@ def check(
     settings: Settings, functional: Functional, pseudos: Mapping[str, Pseudopotential], boundary: Boundary
 ) -> None:
     """Refuse a functional, pseudopotentials, a boundary and options that do not go together."""
-    need = "exact exchange" if functional.exact else "the kinetic energy density" if functional.uses_tau else None
     if settings.noncollinear:
         _check_spinors(settings, functional)
-    if need and (augmented := [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]):
+    augmented = [f"{kind}'s {p.name} is {p.kind}" for kind, p in pseudos.items() if p.augmentation]
+    if functional.uses_tau and augmented:
         raise ValueError(
-            f"the functional {settings.xc!r} needs {need}, which as a hybrid or a meta-GGA is unsupported with "
+            f"the functional {settings.xc!r} needs the kinetic energy density, which as a meta-GGA is unsupported with "
             f"ultrasoft and PAW potentials, and {', '.join(augmented)}: use norm-conserving ones"
         )
     if functional.uses_tau and (names := [pseudo.name for pseudo in pseudos.values() if pseudo.core]):
@@ -41,6 +41,8 @@ def check(
             raise ValueError(f"{name} needs hubbard, which names the shells")
     if settings.noncollinear and (stated := [name for name in BEYOND_U if getattr(settings, name)]):
         raise ValueError(f"{stated[0]} cannot go with noncollinear spin or spin_orbit")
+    if settings.disp_parameters and not str(settings.disp).startswith("d2"):
+        raise ValueError("disp_parameters needs disp='d2'")
     if settings.hold_strength and not settings.hold_moments:
         raise ValueError("hold_strength needs hold_moments")
     boundary.check_options(settings)

@@ -44,6 +44,18 @@ class _SinglePrecisionRule:
         return Stop.SMALL_STEP if has_stalled(state.leg, evaluation) else None
 
 
+@dataclass(frozen=True)
+class _ResidualRule:
+    """Takes the squared residual for the error of the energy, which saves the second evaluation in double precision."""
+
+    final: AbsoluteRule
+
+    def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
+        if state.leg[-1].residual < min(self.final.residual, self.final.change**0.5):
+            return Stop.GRADIENT
+        return self.final(state, evaluation)
+
+
 def tuned_method(ks: KohnSham, in_series: bool) -> Method:
     """Choose the optimiser's parameters.
 
@@ -62,7 +74,13 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
 
 
 def minimise(
-    objective: Objective, method: Method, state: State, gap_check: GapCheck, rule: AbsoluteRule, observer: Observer
+    objective: Objective,
+    method: Method,
+    state: State,
+    gap_check: GapCheck,
+    rule: AbsoluteRule,
+    observer: Observer,
+    is_on_trajectory: bool = False,
 ) -> Outcome:
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
@@ -77,4 +95,4 @@ def minimise(
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
         state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
-    return loop.run(rule, observer)
+    return loop.run(_ResidualRule(rule) if is_on_trajectory else rule, observer)

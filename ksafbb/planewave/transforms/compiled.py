@@ -1,8 +1,6 @@
 """Transforms orbitals through the compiled kernel, _kernel.c, which installation builds if it finds a compiler."""
 
 import ctypes
-import importlib.util
-import os
 import threading
 from functools import cache
 from typing import Any
@@ -15,6 +13,7 @@ from ...stiefel.algebra import Array, as_real
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..fields.grid import Grid
+from ..fields.libraries import load, structure
 from .real_space import RealSpace
 
 _INTERFACE = 2
@@ -23,24 +22,12 @@ _VECTOR = 32  # bytes
 
 @cache
 def library() -> Any:
-    """Load the compiled kernel. Return None if it has not been built, or if KSAFBB_NO_KERNEL is set."""
-    spec = None if os.environ.get("KSAFBB_NO_KERNEL") else importlib.util.find_spec(f"{__package__}._kernel")
-    try:
-        found = ctypes.CDLL(spec.origin) if spec and spec.origin else None
-        return found if found and ctypes.c_int.in_dll(found, "ksafbb_interface").value == _INTERFACE else None
-    except (OSError, ValueError):  # built for another machine, or from other sources
-        return None
+    """Load the compiled kernel, if there is one."""
+    return load(f"{__package__}._kernel", _INTERFACE)
 
 
-def _structure(numbers: str, pointers: str) -> Any:
-    fields = [(name, ctypes.c_int64) for name in numbers.split()] + [
-        (name, ctypes.c_void_p) for name in pointers.split()
-    ]
-    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
-
-
-_Axis = _structure("source points reach quads angles", "point synthesis analysis")
-_Job = _structure(
+_Axis = structure("source points reach quads angles", "point synthesis analysis")
+_Job = structure(
     "members rows row_length first last is_complex mixes_spins", "sizes miller x weights mesh image scratch"
 )
 

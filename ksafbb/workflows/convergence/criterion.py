@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...stiefel.algebra import Array
-from ..series import Point
+from ..points import Point
 
 UNITS = {"energy": "eV per atom", "forces": "eV/A", "stress": "GPa"}
 _REACH = 1.45  # the last point must be this many times as fine as the one that it vouches for
