@@ -146,7 +146,7 @@ class Outputs:
         verdict = decide(Place.RESULTS, earlier, Work(None, owner=self.owner))
         if verdict is Verdict.REFUSE:
             raise ValueError(
-                f"{name} holds an unfinished relaxation or series, and is left as it is: choose another --name"
+                f"{name} holds an unfinished relaxation, trajectory or series, and is kept: choose another --name"
             )
         return verdict
 
