@@ -9,6 +9,7 @@ from typing import Any
 
 from ..io.checkpoint.stopping import Stopped
 from ..io.header import parse_option
+from ..io.job import MARK
 from ..io.text.words import number
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..workflows import job
@@ -18,7 +19,7 @@ from ..workflows.comparison import run_comparison
 from ..workflows.dos import DosOptions, DosResult, run_dos
 from ..workflows.dynamics.protocol import DynamicsOptions
 from ..workflows.dynamics.run import Dynamics, run_dynamics
-from ..workflows.forces import forces_of
+from ..workflows.forces import forces_of, has_cheap_pressure, pressure_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs, inputs_of
 from ..workflows.potential import run_potential
@@ -85,6 +86,9 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
         summary["forces"] = forces_of(mean_field)
     if arguments.stress or "stress" in asked:
         summary["stress"] = mean_field.stress()
+    follows_tstress = request is not None and MARK in request.system.info
+    has_pressure = "stress" in summary or (not follows_tstress and has_cheap_pressure(mean_field))
+    summary["pressure"] = pressure_of(mean_field.stress()) if has_pressure else None
     text = report.ground_state(summary)
     if arguments.charges:
         summary |= summarise_charges(mean_field)

@@ -5,6 +5,7 @@ import os
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..core.structure import Structure
 from ..parallel.launcher import launched_processes
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.physics.model import Model
+from ..planewave.postprocess.for_ase import SPINS
 from ..planewave.transforms import compiled
 from ..symmetry.kmesh_choice import mesh_for
 from ..workflows.defaults import Setup
@@ -33,7 +35,7 @@ _FERMI_DIRAC = " (--smearing alone means Fermi-Dirac: --smearing-method sets the
 _NOT_LISTED = {
     *("xc", "disp", "hubbard", "hubbard_projectors", "pseudo", "files", "ecut", "ecut_density", "charge", "spin"),
     *("polarised", "noncollinear", "spin_orbit", "kmesh", "kshift", "kpoints", "krotations", "kstars", "smearing"),
-    *("smearing_method", "dipole", "sawtooth", "solver", "conv_tol", "callback", "verbose"),
+    *("smearing_method", "occupations", "dipole", "sawtooth", "solver", "conv_tol", "callback", "verbose"),
 }
 
 Rows = dict[str, str]
@@ -113,6 +115,14 @@ def _spin(setup: Setup, model: Model) -> str:
     return "none"
 
 
+def _occupations(stated: Sequence[Sequence[float]]) -> Rows:
+    """List the stated occupations of each spin, with a count for those that repeat."""
+    labels = ["occupations"] if len(stated) == 1 else [f"occupations, {spin}" for spin in SPINS]
+    runs = ([(len([*alike]), f) for f, alike in groupby(row)] for row in stated)
+    texts = (", ".join(f"{count} x " * (count > 1) + f"{f:.8g}" for count, f in own) or "none" for own in runs)
+    return dict(zip(labels, texts, strict=True))
+
+
 def _sawtooth(model: Model) -> Rows:
     """Describe a dipole correction, and a field across the slab."""
     axis, start, width, field, corrects = model.sawtooth or (None, 0.0, 0.0, 0.0, False)
@@ -143,6 +153,7 @@ def _plane_wave_rows(setup: Setup) -> Rows:
     if settings.smearing:
         note = _FERMI_DIRAC if setup.implies_fermi_dirac else ""
         rows["smearing"] = f"{settings.smearing_method}, {settings.smearing:g} Ha{note}"
+    rows |= _occupations(settings.occupations) if settings.occupations else {}
     for option, label in (("ecut", "cutoffs"), ("kmesh", "k-points"), ("smearing", "smearing")):
         if option in setup.chosen:
             rows[label] += f" (chosen: --{option} sets it)"

@@ -12,10 +12,10 @@ from ..workflows.bands import BandsResult
 from ..workflows.comparison import Row
 from ..workflows.dos import DosResult
 from ..workflows.dynamics.run import Dynamics
+from ..workflows.forces import pressure_of
 from ..workflows.relax import Relaxed
 
 ELECTRON_VOLTS = 1 / ELECTRON_VOLT  # in a hartree
-_GIGAPASCALS = units.Hartree / units.Bohr**3 / units.GPa  # in a hartree / bohr^3
 _LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level"}
 _TITLES = {"forces": "Forces / Ha bohr^-1", "stress": "Stress / Ha bohr^-3"}
 _GAUSSIAN_TERMS = {"e1": "one-electron", "e2": "two-electron", "nuc": "nuclear", "dispersion": "dispersion"}
@@ -47,11 +47,15 @@ def components(value: Any, digits: int, form: str = "", separator: str = "") -> 
     return separator.join(f"{part:{form}.{digits}f}" for part in np.ravel(value).round(digits) + 0.0)
 
 
+def _pressure_line(pressure: float) -> str:
+    return f"{'pressure':<18}{round(pressure, 4) + 0.0:20.4f} GPa"
+
+
 def _table(name: str, rows: Any) -> list[str]:
     """Tabulate the forces or the stress, and add the largest force or the pressure in the usual units."""
     lines = ["", _TITLES[name], *("".join(f"{value:16.9f}" for value in row) for row in rows)]
     if name == "stress":
-        return [*lines, f"{'pressure':<18}{round(-np.trace(rows) / 3 * _GIGAPASCALS, 4) + 0.0:20.4f} GPa"]
+        return [*lines, _pressure_line(pressure_of(rows))]
     largest = np.linalg.norm(np.reshape(rows, (-1, 3)), axis=1).max(initial=0.0) * units.Hartree / units.Bohr
     return [*lines, f"{'largest force':<18}{largest:20.6f} eV/A"]
 
@@ -123,6 +127,8 @@ def ground_state(summary: Summary) -> str:
     lines += [*_energies(summary), "", *_level_lines(summary), *slab_lines(summary)]
     if np.any(summary.get("magnetic_moment")):
         lines.append(f"{'magnetic moment':<18}{components(summary['magnetic_moment'], 6, '20')}")
+    if summary.get("pressure") is not None and "stress" not in summary:
+        lines.append(_pressure_line(summary["pressure"]))
     errors = {"residual": summary["residual"], "feasibility error": summary["feasibility"]}
     lines += [f"{name:<18}{value:20.1e}" for name, value in errors.items() if value is not None]
     lines += _on_atoms(summary)

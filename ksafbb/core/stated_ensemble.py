@@ -83,6 +83,11 @@ class StatedEnsemble(Ensemble):
         return rotations, diagonalised
 
 
+def is_aufbau(occupations: Sequence[Sequence[float]], capacity: int) -> bool:
+    """Tell whether each spin has full bands, and above them only empty ones."""
+    return all(f == capacity for row in occupations for f in np.trim_zeros(row, "b"))
+
+
 def largest_crossing(levels: Blocks, occupations: Blocks) -> float:
     """Return how far a band lies below an earlier one with another occupation, or zero if they are in order."""
     drops = (

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from ase.formula import Formula
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -23,9 +24,141 @@ DOTTED: dict[str, Any] = {"color": "black", "linewidth": 0.6, "linestyle": ":", 
 
 Found = dict[str, Any]
 
+# IUPAC's sequence for formulas: up each group, from the most electropositive. Nomenclature of Inorganic Chemistry, 2005.
+_ELEMENT_ORDER = [
+    "X",
+    "Og",
+    "Rn",
+    "Xe",
+    "Kr",
+    "Ar",
+    "Ne",
+    "He",
+    "Fr",
+    "Cs",
+    "Rb",
+    "K",
+    "Na",
+    "Li",
+    "Ra",
+    "Ba",
+    "Sr",
+    "Ca",
+    "Mg",
+    "Be",
+    "Lr",
+    "No",
+    "Md",
+    "Fm",
+    "Es",
+    "Cf",
+    "Bk",
+    "Cm",
+    "Am",
+    "Pu",
+    "Np",
+    "U",
+    "Pa",
+    "Th",
+    "Ac",
+    "Lu",
+    "Yb",
+    "Tm",
+    "Er",
+    "Ho",
+    "Dy",
+    "Tb",
+    "Gd",
+    "Eu",
+    "Sm",
+    "Pm",
+    "Nd",
+    "Pr",
+    "Ce",
+    "La",
+    "Y",
+    "Sc",
+    "Rf",
+    "Hf",
+    "Zr",
+    "Ti",
+    "Db",
+    "Ta",
+    "Nb",
+    "V",
+    "Sg",
+    "W",
+    "Mo",
+    "Cr",
+    "Bh",
+    "Re",
+    "Tc",
+    "Mn",
+    "Hs",
+    "Os",
+    "Ru",
+    "Fe",
+    "Mt",
+    "Ir",
+    "Rh",
+    "Co",
+    "Ds",
+    "Pt",
+    "Pd",
+    "Ni",
+    "Rg",
+    "Au",
+    "Ag",
+    "Cu",
+    "Cn",
+    "Hg",
+    "Cd",
+    "Zn",
+    "Nh",
+    "Tl",
+    "In",
+    "Ga",
+    "Al",
+    "B",
+    "Fl",
+    "Pb",
+    "Sn",
+    "Ge",
+    "Si",
+    "C",
+    "Mc",
+    "Bi",
+    "Sb",
+    "As",
+    "P",
+    "N",
+    "H",
+    "Lv",
+    "Po",
+    "Te",
+    "Se",
+    "S",
+    "O",
+    "Ts",
+    "At",
+    "I",
+    "Br",
+    "Cl",
+    "F",
+]
+
 
 def _formula(text: str) -> str:
     return re.sub(r"\d+", r"$_{\g<0>}$", text)
+
+
+def compound(formula: str) -> str:
+    """Typeset a formula as chemists write it: in IUPAC's order of the elements, or in Hill's if it is organic."""
+    counts = Formula(formula).count()
+    if {"C", "H"} <= {*counts}:
+        return _formula(formula)
+    ordered = sorted(counts, key=_ELEMENT_ORDER.index)
+    return _formula(format(Formula.from_dict({symbol: counts[symbol] for symbol in ordered})))
 
 
 def new_panels(found: Found, size: tuple[float, float], rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -35,7 +168,7 @@ def new_panels(found: Found, size: tuple[float, float], rows: int = 1, columns: 
     for axes in panels:
         axes.tick_params(direction="in", top=True, right=True)
         axes.locator_params(steps=[1, 2, 5, 10])
-    panels[0].set_title(_formula(found["formula"]), loc="left")
+    panels[0].set_title(compound(found["formula"]), loc="left")
     if found.get("gap"):
         kind = "direct" if found["direct"] else "indirect"
         panels[columns - 1].set_title(f"{kind} gap {found['gap']:.2f} eV", loc="right", fontsize=10)
@@ -163,7 +296,7 @@ def relaxation(found: Found, formula: str, fmax: float) -> Figure:
         axes.plot(values, "o-", color=_BLUE, markersize=3.5, linewidth=1.2)
         axes.set_ylabel(label)
         axes.tick_params(direction="in", which="both", top=True, right=True)
-    every[0].set_title(_formula(formula), loc="left")
+    every[0].set_title(compound(formula), loc="left")
     every[1].set_yscale("log")
     every[1].axhline(fmax, **DOTTED)
     every[-1].set_xlabel("step")
@@ -188,7 +321,7 @@ def dynamics(found: Found, formula: str) -> Figure:
         loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=9, handlelength=1.2,
         columnspacing=1.0, borderaxespad=0.1, borderpad=0.1,
     )  # fmt: skip
-    energy.set_title(_formula(formula), loc="left")
+    energy.set_title(compound(formula), loc="left")
     energy.set_ylabel("$\\Delta E$ (meV/atom)")
     error.plot(time, (columns["conserved"] - columns["conserved"][0]) * per_atom, color="black", **style)
     error.set_ylabel("$\\Delta E_\\mathrm{conserved}$\n(meV/atom)")

@@ -1,9 +1,14 @@
-"""The free energy and the forces on the atoms, in either basis."""
+"""The free energy and the forces on the atoms, in either basis, and a crystal's pressure."""
 
 from typing import Any
 
+import numpy as np
+from ase import units
+
+from ..core.vacuum import periodic_axes
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..stiefel.algebra import Array
+from ..xc.functional import Functional
 
 _NULL_PROJECTOR = [1.0, 1, [[0.0]]]  # a GTH table's s channel: its radius, one projector, and h = 0
 
@@ -22,3 +27,17 @@ def forces_of(mean_field: Any) -> Array:
         gradients.mol = mean_field.mol.copy()
         gradients.mol._pseudo = {name: [*table[:4], 1, _NULL_PROJECTOR] for name, table in tables.items()}
     return -gradients.kernel()
+
+
+def pressure_of(stress: Array) -> float:
+    """Return the pressure in GPa, for a stress in hartree/bohr^3."""
+    return float(-np.trace(stress) / 3 * units.Hartree / units.Bohr**3 / units.GPa)
+
+
+def has_cheap_pressure(mean_field: Any) -> bool:
+    """Tell whether this is a converged crystal whose stress adds little to the run. A hybrid's costs a build."""
+    if not isinstance(mean_field, PlaneWaveKS) or not mean_field.converged:
+        return False
+    settings = mean_field.settings
+    is_crystal = not settings.isolated and settings.external is None and periodic_axes(mean_field.structure).all()
+    return bool(is_crystal) and not Functional(settings.xc).exact

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from .figures import COLOURS, DOTTED, Found, new_panels
 
 _ARROW_AT = 0.05  # of the plot's width, from either side
+_ROW = 0.04  # of the potential's range, between the marks of two elements
 
 
 def _mark_faces(axes: Axes, work_functions: list[float], ends: np.ndarray) -> None:
@@ -46,14 +47,14 @@ def planar_average(found: Found) -> Figure:
     axes.axhline(0, **DOTTED)
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)
     styles = zip(itertools.cycle(COLOURS[1:]), itertools.cycle("osD^v"), dict.fromkeys(found["symbols"]), strict=False)
-    for colour, marker, symbol in styles:
+    for row, (colour, marker, symbol) in enumerate(styles):  # elements may share a plane
         own = start + (atoms[np.equal(found["symbols"], symbol)] - start + 1e-6) % period
-        axes.plot(
-            own, [low - 0.07 * (high - low)] * len(own), marker, color=colour, markersize=5, label=symbol, clip_on=False
-        )
+        depth = low - (0.07 + _ROW * row) * (high - low)
+        axes.plot(own, [depth] * len(own), marker, color=colour, markersize=5, label=symbol, clip_on=False)
     if found["work_function_ev"] and found["is_slab_normal"]:
         _mark_faces(axes, found["work_function_ev"], ends)
-    axes.set(xlim=ends, ylim=(low - 0.14 * (high - low), high + 0.14 * (high - low)))
+    margin = 0.1 + _ROW * len({*found["symbols"]})
+    axes.set(xlim=ends, ylim=(low - margin * (high - low), high + 0.14 * (high - low)))
     axes.set_xlabel(f"height along $a_{found['axis'] + 1}$ (Å)")
     axes.set_ylabel(rf"$\bar V - E_\mathrm{{{'VBM' if found['mu'] is None else 'F'}}}$ (eV)")
     if len(atoms):

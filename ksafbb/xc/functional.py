@@ -12,6 +12,7 @@ from .vdw_names import split_nonlocal
 from .vdw_partners import PARTNERS
 
 _FADING = 2e-6  # electrons / bohr^3: pw.x turns its GGAs off at half of it
+_ROUNDED = 0.05  # of the total density: how far below zero one spin's density still feels its own potential
 _VACUUM = 1e-8  # electrons / bohr^3, below which tau is noise and a meta-GGA fades out
 
 
@@ -116,7 +117,10 @@ class Functional:
     jump there, so where the density is `signed` their gradient fades out as it nears zero.
     """
 
-    def __init__(self, xc: str, signed: bool = False) -> None:
+    _has_core = False  # for pickles that lack it
+
+    def __init__(self, xc: str, signed: bool = False, has_core: bool = False) -> None:
+        self._has_core = has_core
         self._xc, nonlocal_part = split_nonlocal(xc)
         self.nonlocal_kernel = KERNELS[nonlocal_part] if nonlocal_part else None
         partner = PARTNERS.get(self._xc) if nonlocal_part else None
@@ -197,14 +201,38 @@ class Functional:
             per_electron, by_density = self._table(density[0])
         else:
             per_electron, by_density, by_sigma = self._libxc(density, gradient)
+        energy = per_electron * density.sum(axis=0)
         if sign is not None and spins == 2:
-            is_own = density > 0 if self.uses_gradient else variables[:, 0] * sign >= 0
-            by_density = np.where(is_own, by_density, 0 if self.uses_gradient else by_density[::-1])
+            if self.uses_gradient:
+                by_density = by_density * (density > 0)
+            elif self._has_core:
+                by_density = np.where(variables[:, 0] * sign >= 0, by_density, by_density[::-1])
+            else:
+                energy, by_density = self._past_full_polarisation(variables[:, 0] * sign, energy, by_density.copy())
         derivatives[:, 0] = by_density
         if self.uses_gradient:  # sigma is grad n . grad n, for (up up, up down, down down)
             by_sigma = by_sigma if sign is None else by_sigma * sign
             np.multiply(2 * by_sigma[::2, None], gradient, out=derivatives[:, 1:], casting="same_kind")
             if spins == 2:
                 derivatives[:, 1:] += by_sigma[1] * gradient[::-1]
-        energy = per_electron * density.sum(axis=0)
         return energy if sign is None else energy * sign
+
+    def _past_full_polarisation(self, density: Array, energy: Array, potentials: Array) -> tuple[Array, Array]:
+        """Round off the kink that holding |zeta| at 1 leaves in an LDA, in the `energy` and `potentials` given for it.
+
+        At the kink the minority's potential would jump to the majority's, and an empty spin would never settle. So for
+        a minority density -m and a total n, e = 2 e(n, 0) - e(n - d, d), where d starts as m and soon falls to zero.
+        A core correction's ripples spread the kink out by themselves, and would add to this energy.
+        """
+        minor, points = np.nonzero((density < 0) & (density.sum(axis=0) > 0))
+        if not len(points):
+            return energy, potentials
+        n, m = density[:, points].sum(axis=0, dtype=float), -density[minor, points].astype(float)
+        ratio = np.minimum(m / (_ROUNDED * n), 10.0) ** 2
+        d = m * np.exp(-ratio)
+        per_electron, (of_major, of_minor), _ = self._libxc(np.array([n - d, d]), np.zeros((2, 0, len(n))))
+        by_n = 2 * potentials[1 - minor, points] - of_major - (of_minor - of_major) * 2 * ratio * d / n
+        by_m = (of_major - of_minor) * (1 - 2 * ratio) * d / m
+        energy[points] = 2 * energy[points] - per_electron * n
+        potentials[1 - minor, points], potentials[minor, points] = by_n, by_n - by_m
+        return energy, potentials

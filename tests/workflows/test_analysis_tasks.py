@@ -15,6 +15,7 @@ from systems import ROOT, path_of
 
 import ksafbb
 from ksafbb.cli import main
+from ksafbb.workflows.figures import compound
 
 JOBS = ROOT / "tests" / "data" / "analysis"
 PW_X = json.loads((JOBS / "pw_x.json").read_text())
@@ -150,4 +151,21 @@ def test_the_log_has_electron_volts_and_the_pressure_and_no_gap_for_a_metal(fold
     found = [float(re.search(pattern, log)[1]) for pattern in (r"free energy.* (\S+) eV", r"pressure +(\S+) GPa")]
     assert found == pytest.approx(expected, abs=1e-3)
     assert "Fermi level" in log and not re.search("gap|HOMO", log)
-    assert re.search(r"\ngap .* eV", log_of(capsys, "run", "si.xyz", *flags))
+    assert re.search(r"\ngap .* eV\npressure .* GPa", log_of(capsys, "run", "si.xyz", *flags))
+
+
+def test_a_crystal_states_its_pressure_unasked(job, command):
+    flags = ["--ecut", 4, "--kmesh", 2, 2, 2, "--smearing", 0.01]
+    atoms = ksafbb.read(path_of("al_fcc"))
+    atoms.calc = ksafbb.ase.AFBB(ecut=4, kmesh=(2, 2, 2), smearing=0.01)
+    expected = pytest.approx(-atoms.get_stress()[:3].mean() / units.GPa, abs=1e-3)
+    found = command("run", path_of("al_fcc"), *flags, "--checkpoint", "al.h5")
+    assert found["pressure"] == expected and "stress" not in found
+    assert command("restart", "al.h5")["pressure"] == expected
+    assert command("run", *HYDROGEN)["pressure"] is None  # a slab
+    assert command("run", job("carbide"))["pressure"] is None  # without tstress
+
+
+@pytest.mark.parametrize("formula", ["SiO2", "SiC", "SrTiO3", "LiFePO4", "NH3", "H2O", "InGaAs2", "C2H6O", "Si"])
+def test_a_plots_title_has_the_usual_order_of_elements(formula):
+    assert re.sub("[$_{}]", "", compound(Atoms(formula).get_chemical_formula("metal"))) == formula

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core import checks, progress
 from ...core.smearing import SHAPES, extrapolated
+from ...core.stated_ensemble import is_aufbau
 from ...core.structure import Structure
 from ...stiefel.algebra import Array, Blocks
 from ...symmetry.band_paths import Zone
@@ -150,6 +151,8 @@ class Result:
         self.homo = float(levels[filled].max()) if filled.any() else None
         self.lumo = None if filled.all() else float(levels[~filled].min())
         self.gap = None if self.homo is None or self.lumo is None else self.lumo - self.homo
+        if self._ks.model.occupations and (self.gap or 0.0) < 0:  # an excited state
+            self.gap = None
         self.mu = fermi_levels[0] if len(fermi_levels) == 1 else fermi_levels or None
 
     def _by_spin_and_k(self, blocks: Blocks, empty: Callable[[int], Array], over_k: Callable) -> Any:
@@ -207,6 +210,12 @@ class Result:
         """Prepare bands and densities of states."""
         if not self.converged:
             raise ValueError("there is no converged ground state to start from: run kernel() until it converges")
+        if (stated := self._ks.model.occupations) and not is_aufbau(stated, self._ks.model.electrons.capacity):
+            warnings.warn(
+                "the levels are those of the stated occupations' potential, but any gap and the count of electrons "
+                "take them as filled from the lowest up",
+                stacklevel=3,
+            )
         return Spectra(self._ks, self._ground.energy.density, self._ground.orbitals, self._fermi_level, progress)
 
     def band_structure(

@@ -68,7 +68,8 @@ class Model:
         if structure.has_vector_moments and not settings.noncollinear:
             raise ValueError("initial magnetic moments that are vectors need noncollinear=True")
         pseudos = settings.pseudopotentials(structure)
-        functional = Functional(settings.xc, signed=any(p.core or p.augmentation for p in pseudos.values()))
+        has_core = any(pseudo.core for pseudo in pseudos.values())
+        functional = Functional(settings.xc, has_core or any(p.augmentation for p in pseudos.values()), has_core)
         boundary = _BOUNDARIES[settings.isolated]
         combinations.check(settings, functional, pseudos, boundary)
         charges = np.array([pseudos[kind].charge for kind in structure.kinds], float)

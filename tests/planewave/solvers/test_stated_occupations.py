@@ -11,6 +11,7 @@ from ase import Atoms, units
 from systems import gradient_of, silicon
 
 import ksafbb
+from ksafbb.cli import main
 from ksafbb.core.stated_ensemble import largest_crossing
 from ksafbb.interfaces import pw_command
 from ksafbb.io.pw_input.writer import PwInputWriter
@@ -70,6 +71,17 @@ def test_whole_occupations_give_the_plain_ground_state():
     plain, stated = (ksafbb.solve(silicon(0.1), ecut=4, **more) for more in ({}, {"occupations": "[2, 2, 2, 2, 0]"}))
     assert stated.e_tot == pytest.approx(plain.e_tot, abs=1e-7)
     assert stated.mo_energy[:4] == pytest.approx(plain.mo_energy, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:the bands hold")
+def test_an_excited_state_has_no_gap_and_its_log_lists_the_occupations(capsys):
+    assert main(["run", job("excited")]) == 0
+    log = capsys.readouterr().out
+    assert re.search(r"occupations, up +4 x 1, 0\noccupations, down +0.5, 3 x 1, 0.5\n", log)
+    mf = ksafbb.solve(silicon(0.1), ecut=4, occupations=[2, 2, 2, 0, 2])
+    assert mf.lumo < mf.homo and mf.gap is None
+    with pytest.warns(UserWarning, match="filled from the lowest up"):
+        mf.band_structure("GX", 2)
 
 
 def test_ksafbb_pw_prints_and_saves_the_occupations(capfd):
