@@ -24,7 +24,7 @@ DOTTED: dict[str, Any] = {"color": "black", "linewidth": 0.6, "linestyle": ":", 
 
 Found = dict[str, Any]
 
-# IUPAC's sequence for formulas: up each group, from the most electropositive. Nomenclature of Inorganic Chemistry, 2005.
+# IUPAC's sequence for formulas: up each group, from the most electropositive. See its Red Book of 2005.
 _ELEMENT_ORDER = [
     "X",
     "Og",

@@ -34,6 +34,18 @@ def test_madelungs_constant_of_the_square_lattice(third):
     assert poisson.ion_energy(np.array([1.0, -1])).energy == pytest.approx(-1.6155426267, abs=1e-9)
 
 
+def test_work_functions_that_the_cutoff_spoils_are_remarked_on():
+    def in_cell(height):
+        cell = [[3.1, 0, 0], [-1.55, 2.6847, 0], [0, 0, height]]
+        sheet = Atoms("SiC", [[0, 0, 0.28], [0, 1.79, -0.14]], cell=cell, pbc=True)
+        return ksafbb.solve(sheet, ecut=10, kmesh=(2, 2, 1), isolated="2d")
+
+    low, high = in_cell(8), in_cell(14)
+    with pytest.warns(UserWarning, match="too low"):
+        assert low.work_function[1] < high.work_function[1] - 0.004
+    assert high.work_function_remark is None
+
+
 def test_the_energy_is_free_of_the_third_vector_and_is_that_of_a_corrected_slab(solved):
     """The plane waves differ a little from cell to cell. Without the cutoff the images would add 1e-3 hartree."""
     slab = ksafbb.solve(polar_sheet(), **OPTIONS | {"isolated": False, "dipole": 2})

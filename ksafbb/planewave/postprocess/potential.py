@@ -15,6 +15,7 @@ _BLUR = 0.5  # bohr: a Gaussian of this width damps the ripples that the density
 _IMAGE_PLANE = 4e-3  # electrons / bohr^3, about where a surface screens a field
 _NOTABLE = 7e-4  # hartree, or 0.02 eV
 _THINNEST_TAIL = 5e-5  # electrons / bohr^3: more in the middle of the vacuum moves its level notably
+_MOST_CUT = 2e-5  # hartree of a sheet's cutoff felt by the mean electron: a work function errs by 20 to 100 times it
 
 
 class Vacuum(NamedTuple):
@@ -93,6 +94,14 @@ def _between_images(ks: KohnSham, density: Density, planes: Array, axis: int) ->
     return Vacuum((below, above), True, remark)
 
 
+def _beside_sheet(ks: KohnSham, density: Density, far_field: FarField) -> Vacuum:
+    """Take a sheet's levels, with a remark if the Coulomb cutoff reaches its electrons."""
+    electrons = planar_average(ks.model.spin.total(density.field.values), 2)
+    is_cut = abs(far_field.change @ electrons) > _MOST_CUT * electrons.sum()
+    remark = "the sheet's electrons do not fit in half the cell, so the work functions are too low: make it higher"
+    return Vacuum(far_field.levels, True, remark if is_cut else None)
+
+
 def vacuum_of(ks: KohnSham, density: Density) -> Vacuum:
     """Find a slab's vacuum levels. Any other system has none."""
     if (axis := slab_axis(ks)) is None:
@@ -106,5 +115,5 @@ def vacuum_of(ks: KohnSham, density: Density) -> Vacuum:
     if not model.boundary.is_periodic:
         return Vacuum(levels, False)  # a molecule
     if model.external is None and (far_field := _far_field(ks, density)):
-        return Vacuum(far_field.levels, True)
+        return _beside_sheet(ks, density, far_field)
     return Vacuum(levels, True) if sawtooth and sawtooth.corrects else _between_images(ks, density, planes, axis)
