@@ -20,7 +20,8 @@ _CLOSE_LEVELS = 0.35  # of a d shell's whole splitting. All levels of an f shell
 _FULL = 0.75  # an occupation that covalency alone does not reach
 _FRACTIONAL = 0.4  # one that it does not reach in an orbital that points between the ligands
 _COVALENT = {2: 0.15, 3: 0.03}  # by l: what the ligands' bands put into an empty orbital
-_SAME_FILLING = 0.3  # electrons by which two fillings may differ
+_SAME_FILLING = 0.2  # electrons by which two fillings may differ. x^2 - y^2 and 3x^2 - r^2 differ by 0.25
+_LOWEST_FILLING = 0.3  # by which a filling that was found may differ from the ligand field's
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86, 118)
 NO_MOMENT = 0.1
 LEAST_U = 1e-3  # hartree. A smaller one only marks a shell, as for hp.x
@@ -53,9 +54,9 @@ class OpenShell(NamedTuple):
         return np.array([own[:, :n] @ own[:, :n].T for own, n in zip(orbitals, self.counts, strict=True)])
 
 
-def is_same_filling(first: Array, second: Array) -> Array:
+def is_same_filling(first: Array, second: Array, within: float = _SAME_FILLING) -> Array:
     """Compare projectors, whose last axes are (spin, m, m)."""
-    return np.sum((first - second) ** 2, axis=(-3, -2, -1)) / 2 < _SAME_FILLING
+    return np.sum((first - second) ** 2, axis=(-3, -2, -1)) / 2 < within
 
 
 def separations(structure: Structure, atom: int) -> Array:
@@ -135,7 +136,7 @@ def _has_choice(shell: OpenShell) -> bool:
     """Tell whether a shell has close levels to choose from, or has not filled the lowest."""
     sure, close = zip(*map(shell.frontier, shell.counts), strict=True)
     lowest = np.array([orbitals @ orbitals.T for orbitals in sure])
-    return any(orbitals.size for orbitals in close) or not is_same_filling(lowest, shell.filling())
+    return any(orbitals.size for orbitals in close) or not is_same_filling(lowest, shell.filling(), _LOWEST_FILLING)
 
 
 def _stated_moment(model: Model, atom: int) -> float:

@@ -124,6 +124,8 @@ def _hubbard_shell(ks: KohnSham, atoms: Array) -> HubbardShell | None:
     for manifold in ks.terms.hubbard.manifolds if ks.terms.hubbard else ():
         if atom in manifold.atoms and parameters.corrected[atoms].any():
             label, _ = stated.get(structure.kinds[atom]) or stated[structure.symbols[atom]]
+            free = ks.basis.free_atoms[structure.kinds[atom]]
+            label = label if label[0].isdigit() else free.shells[free.find(label) or 0].label  # pw.x needs the number
             u, j0, alpha, beta = parameters.on_site[atom].tolist()
             return HubbardShell(label.lower(), u, manifold.electrons, j0, alpha, beta)
     return None

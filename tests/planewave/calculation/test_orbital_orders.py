@@ -132,6 +132,13 @@ def test_one_t2g_electron_has_three_orders_however_the_crystal_is_turned(turn):
     assert max(abs(order[0] @ eg).max() for order in orders) < 1e-8
 
 
+def test_an_e_g_electron_is_offered_both_tetragonal_orbitals():
+    orders = planner(zirconium_phosphide(), octahedral(0.99, 0.6), EMPTY).uniform(False)
+    filled = [order[0][0][2::2, 2::2] for order in orders if order[0][0].trace() > 3.5]
+    angles = [np.arctan2(2 * n[0, 1], n[0, 0] - n[1, 1]) for n in filled]
+    assert sorted(np.cos(3 * np.array(angles))) == pytest.approx([-1, 1])  # like x^2 - y^2, and like z^2
+
+
 def test_a_slightly_bent_octahedron_is_offered_a_trigonal_orbital():
     atoms = zirconium_phosphide()
     atoms.positions[1, 0] += 0.1
