@@ -27,20 +27,30 @@ _OXIDISING = 3  # the least charge of an ion that may leave a hole on its ligand
 _TURN = 0.1  # radians
 
 
+def _face_normals(directions: Array) -> Array:
+    """Return the normal of one face of the ligands' polyhedron, and for an octahedron those of all four kinds."""
+    face = [0]
+    for _ in range(2):
+        face.append(next(i for i in np.argsort(-directions @ directions[face].sum(axis=0)) if i not in face))
+    signs = np.vstack([np.ones(3), 1 - 2 * np.eye(3)])[: 4 if len(directions) == 6 else 1]
+    normals = signs @ directions[face]
+    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-9)
+
+
 def _axes(shell: OpenShell, rotations: Array) -> list[Array]:
-    """List the direction of the shortest bond, and the axes of these Cartesian rotations and mirrors."""
+    """List the direction of the shortest bond, and the axes of these Cartesian rotations and mirrors.
+
+    Nearly cubic ligands add their own threefold axes, which the crystal may lack.
+    """
     directions = shell.bonds / np.linalg.norm(shell.bonds, axis=1, keepdims=True)
-    axes, proper = [directions[0]], rotations * np.linalg.det(rotations)[:, None, None]
-    levels = np.linalg.eigvalsh(shell.field)
+    proper, levels = rotations * np.linalg.det(rotations)[:, None, None], np.linalg.eigvalsh(shell.field)
+    candidates = [np.linalg.eigh(rotation + rotation.T)[1][:, -1] for rotation in proper if np.trace(rotation) < 2.99]
     is_cubic = len(directions) > 3 and (levels[2:] - levels[:-2]).min() < _NEARLY_CUBIC
-    if is_cubic and abs(np.trace(proper, axis1=1, axis2=2)).min() > 0.01:  # the cell may lack the threefold axes
-        face = [0]
-        for _ in range(2):
-            face.append(next(i for i in np.argsort(-directions @ directions[face].sum(axis=0)) if i not in face))
-        axes.append(directions[face].sum(axis=0) / np.linalg.norm(directions[face].sum(axis=0)))
-    for rotation in proper:
-        axis = np.linalg.eigh(rotation + rotation.T)[1][:, -1]
-        if np.trace(rotation) < 2.99 and abs(np.array(axes) @ axis).max() < 0.999:
+    if is_cubic and (len(directions) == 6 or abs(np.trace(proper, axis1=1, axis2=2)).min() > 0.01):
+        candidates += list(_face_normals(directions))
+    axes = [directions[0]]
+    for axis in candidates:
+        if abs(np.array(axes) @ axis).max() < 0.999:
             axes.append(axis)
     return axes
 

@@ -146,6 +146,14 @@ def test_a_slightly_bent_octahedron_is_offered_a_trigonal_orbital():
     assert any(np.diag(order[0][0]) == pytest.approx(octahedral(1 / 3, 0), abs=0.1) for order in orders)
 
 
+def test_a_trigonal_site_is_offered_the_other_diagonals_of_its_octahedron():
+    atoms = zirconium_phosphide()
+    atoms.set_cell(atoms.cell.array @ (np.eye(3) + 0.003), scale_atoms=True)
+    orders = planner(atoms, octahedral(0.35, 0.15), EMPTY).uniform(False)
+    overlaps = [np.sum(order[0][0] * TRIGONAL[0]) for order in orders]
+    assert all(any(abs(overlap - wanted) < 0.02 for overlap in overlaps) for wanted in (1, 1 / 9))
+
+
 def test_a_u_that_only_marks_a_shell_begins_no_search():
     matrices = {0: np.array([np.diag(octahedral(0.35, 0.15)), np.diag(EMPTY)])}
     assert not open_shells(energy_of(zirconium_phosphide(), u=1e-9).model, matrices, False)[0]
