@@ -117,7 +117,7 @@ class _Run:
             take_up_checkpoint(self._surface, self._saving.saver)
 
     def _wants_stress(self, mean_field: Any) -> bool:
-        has_stress = self._plane_waves and mean_field.isolated is not True
+        has_stress = self._plane_waves and not mean_field.settings.is_molecule
         if checks.flag("stress", self._asked.stress) and not has_stress:
             raise ValueError("--stress applies to a periodic system in plane waves")
         return has_stress and (self._asked.stress or "stress" in self._request.system.asked_results)
