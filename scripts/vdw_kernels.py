@@ -1,4 +1,4 @@
-"""Writes ksafbb/xc/vdw_kernels.npz, the kernels of nonlocal correlation in Fourier space. It takes half a minute.
+"""Writes ksafbb/xc/vdw_kernels.npz, the kernels of nonlocal correlation in Fourier space. It takes a minute.
 
 Energies depend, by about 1e-4 hartree an atom, on how a kernel is discretised, so this starts from pw.x's choices: 20
 values of q with natural splines between them, 1024 radii up to 100 bohr, and Dion's integral cut at 64. It then fits

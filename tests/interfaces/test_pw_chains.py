@@ -72,3 +72,14 @@ def test_two_ranks_write_what_one_does(kpoints):
         assert {*os.listdir(one.path)} == {*os.listdir(two.path)}
         overlap = one.orbitals(0, 0).values[0].conj() @ two.orbitals(0, 0).values[0]
         assert abs(overlap) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_pp_x_learns_of_the_sheet_the_nonlocal_functional_and_d2(program):
+    job = (ROOT / "tests/data/jobs/sic_2d_charged_d2.in").read_text().replace("18, ecutrho=140", "12, ecutrho=100")
+    job = job.replace("assume_isolated", "input_dft='rvv10', assume_isolated").replace("1e-11", "1e-8")
+    assert "Dispersion Correction     =      -0.012732" in run(job)  # as pw.x prints it
+    text = program("pp.x", "&inputpp plot_num=1 /\n")
+    assert "1   4  13   4  26" in text and "running with the 2D cutoff" in text
+    saved = Path("pwscf.xml").read_text()
+    assert "<vdw_corr>grimme-d2<" in saved and figures(r"<london_s6>(.*)<", saved) == pytest.approx([0.9, 0.9])

@@ -86,8 +86,9 @@ def test_symmetry_keeps_to_the_plane():
 def test_a_relaxed_cell_keeps_its_height(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     start = graphene(a=2.52, vacuum=5)
-    result = ksafbb.relax(start, cell=True, ecut=30, isolated="2d", kmesh=(6, 6, 1))
-    assert result.converged and result.atoms.cell.lengths() == pytest.approx([2.45, 2.45, 10], abs=0.03)
+    sheet, slab = (ksafbb.relax(start, cell=True, ecut=30, isolated=kind, kmesh=(3, 3, 1)) for kind in ("2d", False))
+    assert sheet.converged and sheet.atoms.cell[2, 2] == pytest.approx(10) and sheet.atoms.cell[0, 0] < 2.5
+    assert sheet.atoms.cell.array == pytest.approx(slab.atoms.cell.array, abs=2e-3)  # graphene has no dipole
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from systems import boxed_water, silicon, water
 import ksafbb
 from ksafbb.core.options import Physics
 from ksafbb.core.structure import Structure
+from ksafbb.io.pw_input.writer import PwInputWriter
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.physics.settings import resolve
@@ -213,3 +214,15 @@ def test_a_checkpoint_keeps_both(tmp_path):
     )
     assert resumed.converged and resumed.e_tot == pytest.approx(scf.e_tot, abs=1e-7)
     assert resumed.scf_summary["dispersion"] == scf.scf_summary["dispersion"] < 0
+
+
+@pytest.mark.usefixtures("beside_pseudos")
+def test_a_written_input_states_the_parameters_of_d2():
+    options = {"xc": "blyp", "disp": "d2", "disp_parameters": {"c6": {"Si": 100}}, "isolated": "2d", "ecut": 4}
+    with open("job.in", "w") as stream:
+        stream.write(D2_JOB.format("london_rvdw(1)=3"))
+    start = ksafbb.read("job.in")
+    with open("again.in", "w") as stream:
+        stream.write(PwInputWriter(start, None, options).text(start))
+    found = ksafbb.read("again.in").info
+    assert (found["isolated"], found["disp_parameters"]) == ("2d", {"s6": 1.2, "c6": {"Si": 100}})
