@@ -16,10 +16,12 @@ __all__ = [
     "bands",
     "charges",
     "compare",
+    "converge",
     "dos",
     "md",
     "minimize",
     "nearest_correlation",
+    "phonons",
     "potential",
     "pseudo_tables",
     "read",
@@ -38,9 +40,11 @@ if TYPE_CHECKING:
     from .workflows.bands import bands
     from .workflows.charges import charges
     from .workflows.comparison import compare
+    from .workflows.converge import converge
     from .workflows.dos import dos
     from .workflows.job import run
     from .workflows.md import md
+    from .workflows.phonons import phonons
     from .workflows.potential import potential
     from .workflows.relax import relax
     from .workflows.restart import restart
@@ -52,10 +56,12 @@ _HOMES = {
     "bands": ".workflows.bands",
     "charges": ".workflows.charges",
     "compare": ".workflows.comparison",
+    "converge": ".workflows.converge",
     "dos": ".workflows.dos",
     "md": ".workflows.md",
     "minimize": ".stiefel.minimize",
     "nearest_correlation": ".problems.correlation",
+    "phonons": ".workflows.phonons",
     "pseudo_tables": ".pseudo.store",
     "potential": ".workflows.potential",
     "read": ".io.read",

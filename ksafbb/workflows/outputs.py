@@ -28,6 +28,7 @@ _KEYS = {
     "potential": ("heights", "potential"),
     "charges": ("charges", "spilling"),
 }  # of each JSON
+_SERIES = ("converge", "phonons")  # the tasks whose JSON names them
 
 
 def _resolved(names: Iterable[Any]) -> list[Path]:
@@ -144,7 +145,9 @@ class Outputs:
         earlier = world().on_first(lambda: _earlier_results(Path(name), self.task))
         verdict = decide(Place.RESULTS, earlier, Work(None, owner=self.owner))
         if verdict is Verdict.REFUSE:
-            raise ValueError(f"{name} holds an unfinished relaxation, and is left as it is: choose another --name")
+            raise ValueError(
+                f"{name} holds an unfinished relaxation, trajectory or series, and is kept: choose another --name"
+            )
         return verdict
 
     def make_room(self) -> None:
@@ -163,10 +166,10 @@ class Outputs:
             summary["input"] = self.owner
         self.write("json", lambda path: path.write_text(json.dumps(plain(summary)) + "\n"))
 
-    def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        self.write("csv", lambda path: path.write_text(csv_text([heading, *rows]), newline=""))
+    def write_csv(self, heading: Sequence[str], rows: Iterable[Sequence[Any]], role: str = "csv") -> None:
+        self.write(role, lambda path: path.write_text(csv_text([heading, *rows]), newline=""))
 
-    def write_plot(self, figure: str, *data: Any) -> None:
+    def write_plot(self, figure: str, *data: Any, role: str = "plot") -> None:
         """Draw `data` with the function of this name in figures.py, or with one named as "module.function"."""
 
         def write(path: Path) -> None:
@@ -174,16 +177,20 @@ class Outputs:
             figures = importlib.import_module(f".{module or 'figures'}", __package__)  # matplotlib is slow to import
             getattr(figures, name)(*data).savefig(path, dpi=300)
 
-        self.write("plot", write)
+        self.write(role, write)
 
 
 def task_of(saved: dict[str, Any]) -> str | None:
     """Name the task that has written a JSON file."""
+    if "task" in saved and saved["task"] in _SERIES:
+        return saved["task"]
     return next((task for task, keys in _KEYS.items() if all(key in saved for key in keys)), None)
 
 
 def is_finished(saved: dict[str, Any]) -> bool:
     """Tell whether a task's JSON may make room. A relaxation that has made no move may: little is lost with it."""
+    if task_of(saved) in _SERIES:
+        return bool(saved["finished"]) or len(saved["points"]) < 2
     if task_of(saved) == "md":
         return bool(saved["completed"])
     return task_of(saved) != "relax" or bool(saved["converged"]) or len(saved["steps"]) < 2

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 from systems import silicon, silicon_carbide, upf_files
 
 import ksafbb
@@ -69,3 +70,14 @@ def test_a_spin_without_electrons_has_bands():
     up, down = mf.band_structure([[0, 0, 0], [0.1, 0, 0]], bands=2).energies[:, 0, 0] / units.Hartree
     assert up == pytest.approx(mf.homo, abs=1e-4)
     assert 0 < down - up < -2 * mf.scf_summary["exact_exchange"]
+
+
+@pytest.mark.slow
+def test_levels_between_the_points_of_a_mesh_are_pw_xs_on_a_finer_one():
+    """The levels are pw.x 7.5's, in eV, on a 5x5x5 mesh. What is left is the error of the coarser mesh."""
+    crystal = bulk("Si", a=10.26 * units.Bohr)
+    options = {"xc": "-0.25*wpbeh+pbe+0.25*sr_hf(0.106),pbe", "gamma_extrapolation": False, "kmesh": (4, 4, 4)}
+    mf = ksafbb.solve(crystal, ecut=3.5, pseudo=upf_files(Si="si_nc"), **options)
+    points = np.array([[-0.2, 0.2, -0.2], [-0.2, 0.6, -0.2]]) @ crystal.cell.T / (10.26 * units.Bohr)
+    expected = [[-6.5061, 2.8535, 5.3693, 5.3693, 9.2735, 10.3308], [-5.0416, 0.2954, 3.1509, 3.73, 8.6361, 11.1698]]
+    assert mf.band_structure(points, bands=6).energies[0] == pytest.approx(np.array(expected), abs=0.04)

@@ -16,7 +16,7 @@ from ...core import checks, progress
 from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
 from ...core.stated_ensemble import largest_crossing
-from ...core.structure import Structure
+from ...core.structure import Mesh, Structure
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
@@ -28,6 +28,7 @@ from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
 from ..physics.settings import Settings
+from ..postprocess.moments import has_left_its_axis
 from . import checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
 from .run import Run, Solution, claim
@@ -192,6 +193,23 @@ class PlaneWaveKS(AnalysedResult):
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
 
+    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
+        """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.
+
+        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved.
+        """
+        from ..guess.zone_folding import folded
+
+        ks = self._next = self.discretise()
+        source, ground = solved._previous, solved._ground
+        assert source
+        if self._settings.noncollinear:  # spinors are not rotated, so they serve the same k-points alone
+            self._previous = source if max(repeats) == 1 else None
+            return
+        pairs = zip(ground.orbitals.levels, ground.orbitals.occupations, strict=True)
+        highest = max(levels.max(where=abs(f) > TOP_BAND_LIMIT / 100, initial=-np.inf) for levels, f in pairs)
+        self._previous = folded(source, ground.operations, highest, ks, at_rest or self._structure, repeats)
+
     def take_up(self, ks: KohnSham) -> None:
         """Let the run that follows at once minimise this energy, which `discretise` has built."""
         self._next = ks
@@ -237,6 +255,12 @@ class PlaneWaveKS(AnalysedResult):
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
                 "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
+            )
+        if has_left_its_axis(self._ks.model, final):
+            warnings.warn(
+                "the moments are no longer parallel, and a GGA has taken them for nearly so, as in pw.x: start again "
+                "with magnetic_moments as the initial ones, or keep them parallel with hold_moments",
+                stacklevel=3,
             )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
