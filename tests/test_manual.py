@@ -12,6 +12,7 @@ from systems import MOLECULES, ROOT
 from ksafbb.cli import main
 from ksafbb.core.options import PUBLIC
 from ksafbb.pseudo import store
+from ksafbb.workflows.vibrations import spectrum
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -33,6 +34,18 @@ def without_dojo(command):
 
 # What makes an example cheap, and leaves its calls and flags as they are.
 CHEAPER = {
+    "--pseudo dojo --primitive --stress-tol 0.2": "--primitive --ecut 3 --kmesh 2 2 2 --only ecut --stress-tol 900",
+    "--pseudo dojo --supercell 2 2 2 --kmesh 6 6 6": "--xc pbe --ecut 5 --kmesh 2 2 2 --supercell 1 1 1",
+    "--ecut 6 --smearing 0.02 --energy-tol 0.01": "--ecut 3 --kmesh 2 2 2 --only ecut --smearing 0.02 --energy-tol 9",
+    "ecut=6, smearing=0.02, energy_tol=0.01": "ecut=3, kmesh=(2, 2, 2), only='ecut', smearing=0.02, energy_tol=9",
+    "--supercell 2 2 2 --ecut 8 --kmesh 8 8 8": "--supercell 1 1 1 --ecut 3 --kmesh 2 2 2",
+    "supercell=(2, 2, 2), ecut=8, kmesh=(8, 8, 8)": "supercell=(1, 1, 1), ecut=3, kmesh=(2, 2, 2)",
+    "AFBB(ecut=15, kmesh=(6, 6, 6))": "AFBB(ecut=5, kmesh=(1, 1, 1), kshift=(1, 1, 1), conv_tol=1e-6)",
+    'bulk("Si", a=lattice_constant)': 'bulk("Si", a=5.4)',
+    "logfile=None).run(fmax=0.0": "logfile=None).run(steps=1, fmax=0.0",
+    '"hop.traj").run(': '"hop.traj").run(steps=1, ',
+    '"ecut": 6, "kmesh": (4, 4, 4), "smearing": 0.02,': '"ecut": 2, "conv_tol": 1e-5, "smearing": 0.02,',
+    '0.02, "smearing_method": "cold"}': "0.02}",
     "def2-svp": "sto-3g",
     "compare molecules/water.xyz": "compare molecules/water.xyz --xc hf --basis sto-3g",
     "silicon.cif --pseudo dojo": "silicon.cif --xc pbe --ecut 5 --kmesh 2 2 2 --smax 1",
@@ -57,6 +70,7 @@ def cheaper(example):
 def test_examples_run(page, form, tmp_path, monkeypatch):
     if form == "cheaper":
         save = Figure.savefig
+        monkeypatch.setitem(spectrum._SPACINGS, 3, 0.3)
         monkeypatch.setattr("pyscf.dft.gen_grid.Grids.level", 1)
         monkeypatch.setattr(Figure, "savefig", lambda figure, path, dpi: save(figure, path, dpi=20))
     monkeypatch.chdir(tmp_path)
