@@ -36,6 +36,12 @@ class Listener:
     def step(self, steps: list[Step], mean_field: Any) -> None:
         """Hear that a relaxation has solved the last of these geometries."""
 
+    def solving(self, label: str) -> None:
+        """Hear that a series begins to solve the point with this label."""
+
+    def point(self, point: dict[str, Any], record: str | None) -> None:
+        """Hear that a point of a series has been solved, or has been taken from the file `record`."""
+
     def moving(self, start: Atoms, protocol: Protocol, with_stress: bool, earlier: int, journal: str | None) -> None:
         """Hear that a trajectory begins, or goes on after the `earlier` frames in the file `journal`."""
 
