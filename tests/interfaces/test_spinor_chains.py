@@ -18,6 +18,8 @@ import ksafbb
 from ksafbb.ase import AFBB
 from ksafbb.cli import main
 from ksafbb.io.pw_save.reader import SavedJob
+from ksafbb.symmetry.espresso import find_images
+from ksafbb.symmetry.magnetic import spin_group
 
 pytestmark = [
     pytest.mark.usefixtures("beside_pseudos"),
@@ -58,18 +60,33 @@ def test_the_text_and_a_later_job_are_pw_xs(name):
     assert_agrees({"levels": levels_in(run(at_points(job_of(name))))}, name)
 
 
-@pytest.mark.parametrize("name", ["magnet", "zincblende", "triangle"])
-def test_saved_spinors_that_symmetry_gives_are_those_that_are_solved(name):
+@pytest.mark.parametrize(("name", "band"), [("magnet", 2), ("zincblende", 4), ("triangle", 0)])
+def test_saved_spinors_that_symmetry_gives_are_those_that_are_solved(name, band):
     """The folder's k-points are pw.x's, which differ from ours by rotations and time reversal."""
-    job = job_of(name).replace("&system", "&system noinv=.true., force_symmorphic=.true.")
+    job = job_of(name).replace("&system", "&system noinv=.true.").replace("3 3 3 0 0 0", "2 2 2 1 1 1")
     run(job)
     saved = SavedJob.read(Path("pwscf.save"))
-    turned = [saved.orbitals(0, k).values[:2].reshape(2, -1) for k in range(len(saved.kpoints))]
+    turned = [saved.orbitals(0, k).values[band].ravel() for k in range(len(saved.kpoints))]
     run(at_points(job, "bands", saved.kpoints.tolist()))
     solved = SavedJob.read(Path("pwscf.save"))
-    for k, states in enumerate(turned):
-        lowest = solved.orbitals(0, k).values[:6].reshape(6, -1)
-        assert np.linalg.lstsq(lowest.T, states.T)[1].max() < 1e-5
+    for k, state in enumerate(turned):
+        same_level = solved.orbitals(0, k).values[abs(solved.levels[0, k] - saved.levels[0, k, band]) < 1e-4]
+        assert np.linalg.lstsq(same_level.reshape(-1, len(state)).T, state)[1] < 1e-4
+
+
+def test_each_operation_of_a_magnetic_group_turns_a_spinor_into_the_one_solved_there(magnet):
+    group = spin_group(magnet.structure, magnet.structure.moments, spin_orbit=True)
+    star = POINTS[0] @ group.on_kpoints
+    magnet.write_espresso("pwscf.save")
+    run(at_points(job_of("magnet"), "bands", star.tolist()))
+    saved = SavedJob.read(Path("pwscf.save"))
+    source = saved.orbitals(0, 0)
+    assert len(star) == 8
+    for k, image in enumerate(find_images(star[:1], group, star)):
+        miller, state = image.of(source.miller, source.values[2].T)
+        solved = saved.orbitals(0, k)
+        overlap = np.vdot(state[np.lexsort(miller.T)], solved.values[2].T[np.lexsort(solved.miller.T)])
+        assert abs(overlap) == pytest.approx(np.vdot(state, state).real, rel=1e-4)
 
 
 def test_pw_xs_density_with_paw_and_u_gives_its_levels_and_is_the_one_that_we_save():
