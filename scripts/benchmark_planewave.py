@@ -190,7 +190,7 @@ def checkpoint(repeats: int) -> None:
 
 def bare_products(ks) -> float:
     """Seconds for one evaluation's transforms and products alone, in single precision on all threads."""
-    potential = ks.real_space.permuted(np.ones((2, *ks.basis.smooth_grid.mesh), np.float32))
+    potential = ks.real_space.permuted(np.ones((ks.model.spin.components, *ks.basis.smooth_grid.mesh), np.float32))
     algebra, projectors = ks.basis.layout.algebra, ks.projectors
 
     def task(stack, x) -> None:

@@ -26,9 +26,7 @@ class SpinSymmetry(Symmetry):
         super().__init__(structure, group.operations)
         rotations, on_moments = group.operations.rotations, group.on_moments.round(3) + 0.0
         is_plain = (rotations == IDENTITY.rotations).all(axis=(1, 2)) & (on_moments == np.eye(3)).all(axis=(1, 2))
-        is_same = (rotations[:, None] == rotations).all(axis=(2, 3))
-        is_same &= abs(group.on_moments[:, None] - group.on_moments).max(axis=(2, 3)) < 1e-3
-        firsts = np.unique(is_same.argmax(axis=1))
+        firsts = np.sort(np.unique(np.hstack([rotations, on_moments]), axis=0, return_index=True)[1])
         self.translations, self.rotations = group.operations.where(is_plain), group.operations.where(firsts)
         self.turns, self._reverses = _with_charge(group.on_moments[firsts]), group.reverses_time[firsts]
         if group.axis is not None:  # the average over all turns about it

@@ -84,6 +84,14 @@ def test_spinors_start_from_a_collinear_run_and_from_another_direction(tmp_path)
     assert again.e_free == pytest.approx(collinear().e_free, abs=1e-8)
 
 
+def test_a_checkpoint_that_has_lost_its_moment_does_not_start_a_magnet(tmp_path):
+    atom, options = Atoms("H", cell=[4, 4, 4], pbc=True, magmoms=[ASKEW]), {"ecut": 3, "smearing_method": "gaussian"}
+    hot = ksafbb.solve(atom, smearing=0.2, bands=30, checkpoint=tmp_path / "hot.h5", **options)
+    with pytest.warns(UserWarning, match="starts from the atomic guess"):
+        cold = ksafbb.solve(atom, smearing=0.01, init_guess=tmp_path / "hot.h5", **options)
+    assert abs(hot.magnetic_moment).max() < 1e-3 and cold.magnetic_moment == pytest.approx(ASKEW, abs=1e-2)
+
+
 def test_a_stopped_run_goes_on_from_its_checkpoint_and_a_pickle_keeps_the_result(tmp_path):
     with pytest.warns(UserWarning, match="not converged"):
         ksafbb.solve(ferrimagnet(ASKEW), checkpoint=tmp_path / "run.h5", max_cycle=4, solver="scf", **MAGNET)

@@ -16,7 +16,7 @@ from ..energy.kohn_sham import KohnSham
 from ..solvers.objective import ensemble_of
 from .atomic import Guess, atomic_guess, random_guess
 from .orbital_order import with_stated_eigenvalues
-from .spinor_start import in_spinors
+from .spinor_start import has_lost_its_moments, in_spinors
 from .warm_start import WarmStart, warm_guess
 
 PERTURBED = object()  # as init_guess, for a search
@@ -74,7 +74,8 @@ def _warm(ks: KohnSham, previous: WarmStart, seed: int, source: Any = None) -> t
     start = in_spinors(ks, previous) if ks.model.spin.spinor == 2 else None if previous.has_spinors else previous
     if start and _bands_are_open(ks) and start.symbols == ks.model.structure.symbols:
         ks = ks.with_bands(min(start.coefficients[0].shape[1], *map(len, ks.basis.millers)))
-    if start and (guess := warm_guess(ks, start, seed)):
+    guess = warm_guess(ks, start, seed) if start else None
+    if guess and not (source and has_lost_its_moments(ks, guess)):
         return ks, guess
     if source and ks.basis.layout.world.rank == 0:
         warnings.warn(

@@ -9,9 +9,13 @@ from ...symmetry import space_group
 from ...symmetry.kpoints import KPoints
 from ...symmetry.unfolding import Unfolding
 from ..basis.spheres import complex_from_real
+from ..energy.density import density_of
 from ..energy.kohn_sham import KohnSham
+from ..solvers.objective import ensemble_of
+from .atomic import Guess
 from .warm_start import WarmStart, is_magnetised
 
+_LOST = 0.01  # electrons in the integral of |m|
 _SAME = 1e-4  # between unit vectors
 
 
@@ -73,3 +77,13 @@ def in_spinors(ks: KohnSham, previous: WarmStart) -> WarmStart | None:
     (turn,) = spinor_rotations(rotation[None])
     turned = [(turn @ x.reshape(len(x) // 2, 2, -1)).reshape(x.shape) for x in previous.coefficients]
     return previous._replace(coefficients=turned, shapes=None, history=())
+
+
+def has_lost_its_moments(ks: KohnSham, guess: Guess) -> bool:
+    """Tell whether a magnet's spinors have no magnetisation. A descent would never leave that point."""
+    if ks.model.spin.spinor == 1 or not ks.model.spin.is_polarised or ks.model.occupations:
+        return False
+    full = [np.ones(levels.shape) for levels in guess.levels]
+    occupations = ensemble_of(ks).fill_levels(guess.levels).occupations if ks.model.smearing else full
+    magnetisation = density_of(ks, guess.orbitals, occupations).field.values[1:]
+    return bool(np.linalg.norm(magnetisation, axis=0).sum() * ks.basis.grid.element < _LOST)
