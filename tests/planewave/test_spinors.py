@@ -153,6 +153,13 @@ def test_a_gga_converges_where_the_moments_make_vortices():
     assert found.converged and directions @ directions.T == pytest.approx(1.5 * np.eye(3) - 0.5, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_a_chromium_layer_converges_with_pbe(tables):
+    found = ksafbb.solve(tables / "jobs" / "spinors" / "cr_triangle.in", xc="pbe")
+    assert found.converged and found.evaluations < 40
+    assert np.linalg.norm(found.magnetic_moments, axis=1).min() > 3 > 0.02 > abs(found.magnetic_moment).max()
+
+
 def test_levels_are_kramers_pairs_where_they_must_be():
     options = HEAVY | {"smearing": None, "smearing_method": None, "kmesh": (3, 3, 3), "bands": 10, "conv_tol": 1e-9}
     found = ksafbb.solve(bulk("AlAs", "zincblende", 5.6), **options)
