@@ -151,7 +151,7 @@ def test_the_log_has_electron_volts_and_the_pressure_and_no_gap_for_a_metal(fold
     found = [float(re.search(pattern, log)[1]) for pattern in (r"free energy.* (\S+) eV", r"pressure +(\S+) GPa")]
     assert found == pytest.approx(expected, abs=1e-3)
     assert "Fermi level" in log and not re.search("gap|HOMO", log)
-    assert re.search(r"\ngap .* eV\npressure .* GPa", log_of(capsys, "run", "si.xyz", *flags))
+    assert re.search(r"\ngap .* eV\nFermi .*\npressure .* GPa", log_of(capsys, "run", "si.xyz", *flags))
 
 
 def test_a_crystal_states_its_pressure_unasked(job, command):
