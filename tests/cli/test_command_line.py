@@ -71,6 +71,7 @@ def test_materials_options_and_restart(tmp_path, capsys):
     assert found["e_free"] == pytest.approx(mf.e_free, abs=1e-7) and found.pop("stress") == pytest.approx(
         mf.stress(), abs=1e-6
     )
+    assert found.pop("pressure") == pytest.approx(-29421.0 * mf.stress().trace() / 3, abs=0.03)  # GPa
     assert all(hasattr(mf, key) for key in found) and cube.stat().st_size
 
 
