@@ -57,7 +57,7 @@ CASES = {
     "hybrid": (boxed_water, {"ecut": 5, "xc": "pbe0", "bands": 5}),
     "hybrid kmesh": (lambda: silicon(0.05), {"ecut": 3, "xc": "pbe0", "kmesh": (2, 1, 1), "bands": 5}),
     "vdw-df sheet": (
-        lambda: Atoms("H2", [[0, 0, 0], [0.5, 0, 0.6]], cell=[2.5, 2.5, 8], pbc=True),
+        lambda: Atoms("H2", [[0, 0, 0], [0.5, 0, 0.6]], cell=[2.5, 2.5, 10], pbc=True),
         {"ecut": 5, "xc": "vdw-df2", "disp": "d2:pbe", "isolated": "2d", "kmesh": (2, 1, 1)},
     ),
     "hybrid augmented": (

@@ -5,7 +5,7 @@ E = volume / 2 sum_G theta_m(G)* K_mn(|G|) theta_n(G).
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -44,9 +44,10 @@ class _Convolution:
         self._cubics = Precisions(cubics)
         self.count = cubics.shape[-1]  # of fields
 
-    def waves(self, fields: Iterator[Array]) -> Array:
-        """Transform fields one after another, and return their waves with axes (field, wave)."""
-        return np.array([self._grid.to_fourier(f.reshape(self._grid.mesh)).take(self._places) for f in fields])
+    def waves(self, fields: Iterator[Array], dtype: np.dtype) -> Array:
+        """Transform any number of fields one after another, and return their waves with axes (field, wave)."""
+        found = [self._grid.to_fourier(field.reshape(self._grid.mesh)).take(self._places) for field in fields]
+        return np.array(found, np.result_type(dtype, np.complex64)).reshape(-1, len(self._places))
 
     def fields(self, waves: Array) -> Iterator[Array]:
         """Invert `waves`."""
@@ -118,37 +119,56 @@ class NonlocalCorrelation(ExchangeCorrelation):
         assert basis.model.functional.nonlocal_kernel
         self._kernel = basis.model.functional.nonlocal_kernel
         self._convolution = _Convolution(basis.grid, self._kernel.table)
-        self._chunks = bounded_slices(basis.grid.size, _CHUNK)
 
     def _felt(self, variables: Array) -> Array:
         """Return the density and its gradient that the kernel depends on. Axes: (spin, variable, point)."""
         flat = variables.reshape(*variables.shape[:2], -1)
         return flat if self._kernel.feels_spin or len(flat) == 1 else flat.sum(axis=0, keepdims=True)
 
+    def _whole(self, own: Array, part: slice, length: int) -> Array:
+        """Join the parts that the processes hold of an array's first axis."""
+        if self._layout.world.size == 1:
+            return own
+        padded = np.zeros((length, *own.shape[1:]), own.dtype)
+        padded[part] = own
+        return self._layout.world.sum(padded)
+
+    def _convolved(self, weight: Array, x: Array) -> tuple[Array, Array, Array]:
+        """Return the waves of the fields theta, dE/dw, and dE/dx over w. Each process transforms some of the fields."""
+        convolution, world, count = self._convolution, self._layout.world, self._convolution.count
+        mine = world.share(count)
+        thetas = islice(_chebyshev(weight, x, count), mine.start, mine.stop)
+        waves = self._whole(convolution.waves(thetas, x.dtype), mine, count)
+        lower = (np.zeros_like(x) for _ in range(mine.start))
+        amounts = chain(convolution.fields(convolution(waves)[mine][::-1]), lower)
+        by_weight, by_x = _series(amounts, x) if mine.stop else np.zeros((2, len(x)), x.dtype)
+        return waves, world.sum(by_weight), world.sum(by_x)
+
     def _with_nonlocal(self, variables: Array) -> tuple[float, Array, Array]:
         """Return the energy, its derivatives by the variables, and the waves of the fields theta."""
-        energy, derivatives = super()._pointwise(variables)
-        felt, out = self._felt(variables), derivatives.reshape(*derivatives.shape[:2], -1)
-        convolution, threads, constant = self._convolution, self._layout.threads, self._kernel.per_electron
+        world, threads, constant = self._layout.world, self._layout.threads, self._kernel.per_electron
+        energy, derivatives = self._on_own_points(variables)
+        size, mine = self._grid.size, world.share(self._grid.size)
+        felt, out = self._felt(variables)[..., mine], derivatives.reshape(*derivatives.shape[:2], -1)[..., mine]
+        chunks = bounded_slices(felt.shape[-1], _CHUNK)
 
         def scales_of(chunk: slice) -> Scales:
             gradient = felt[:, 1:, chunk]
             return self._kernel.scales(felt[:, 0, chunk], np.einsum("sxp,sxp->sp", gradient, gradient))
 
-        scales = threads.map(scales_of, self._chunks)
+        scales = threads.map(scales_of, chunks)
         weight, x = np.concatenate([own.weight for own in scales]), np.concatenate([own.x for own in scales])
-        waves = convolution.waves(_chebyshev(weight, x, convolution.count))
-        by_weight, by_x = _series(convolution.fields(convolution(waves)[::-1]), x)
-        by_x *= weight
+        waves, by_weight, by_x = self._convolved(self._whole(weight, mine, size), self._whole(x, mine, size))
+        by_weight, by_x = by_weight[mine], by_x[mine] * weight
 
         def add_derivatives(index: int) -> None:
-            chunk, own = self._chunks[index], scales[index]
+            chunk, own = chunks[index], scales[index]
             out[:, 0, chunk] += by_x[chunk] * own.x_by_n + (by_weight[chunk] * own.weight_by_n + constant)
             out[:, 1:, chunk] += (2 * by_x[chunk] * own.x_by_sigma)[:, None] * felt[:, 1:, chunk]
 
         threads.map(add_derivatives, range(len(scales)))
         energy += self._grid.element * float(np.sum(by_weight * weight) / 2 + constant * felt[:, 0].sum())
-        return energy, derivatives, waves
+        return float(world.sum(energy)), world.sum(derivatives), waves
 
     def _pointwise(self, variables: Array) -> tuple[float, Array]:
         return self._with_nonlocal(variables)[:2]

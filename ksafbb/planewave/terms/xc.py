@@ -77,6 +77,11 @@ class ExchangeCorrelation(DensityTerm):
 
     def _pointwise(self, variables: Array) -> tuple[float, Array]:
         """Return the energy, and the derivatives of e by the variables."""
+        energy, derivatives = self._on_own_points(variables)
+        return float(self._layout.world.sum(energy)), self._layout.world.sum(derivatives)
+
+    def _on_own_points(self, variables: Array) -> tuple[float, Array]:
+        """Return this process's part of both, which is zero at the points of the others."""
         world, threads = self._layout.world, self._layout.threads
         flat = variables.reshape(*variables.shape[:2], -1)
         derivatives = (np.empty_like if world.size == 1 else np.zeros_like)(flat)
@@ -85,7 +90,7 @@ class ExchangeCorrelation(DensityTerm):
         energy = sum(
             threads.map(lambda chunk: float(self._functional(mine[..., chunk], out[..., chunk]).sum()), chunks)
         )
-        return float(world.sum(energy * self._grid.element)), world.sum(derivatives).reshape(variables.shape)
+        return energy * self._grid.element, derivatives.reshape(variables.shape)
 
     def _with_stretch(self, variables: Array) -> tuple[float, Array, Array | float]:
         """Do as `_pointwise` does, and add any dE/d(strain) that comes neither from the variables nor the volume."""
