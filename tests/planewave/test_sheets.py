@@ -5,12 +5,13 @@ import pytest
 from ase import Atoms
 from ase.build import graphene
 from ase.units import Bohr
-from systems import water
+from systems import upf_files, water
 
 import ksafbb
 from ksafbb.ase import AFBB
 from ksafbb.cli.arguments import parse
 from ksafbb.core.structure import Structure
+from ksafbb.io.pw_input.writer import PwInputWriter
 from ksafbb.planewave.electrostatics.sheet import SheetPoisson
 from ksafbb.planewave.fields.grid import Grid
 
@@ -77,7 +78,7 @@ def test_ase_gets_a_stress_and_kspacing_one_point_across():
 
 
 def test_symmetry_keeps_to_the_plane():
-    atoms, options = Atoms("He", cell=[5.4] * 3, pbc=True), {"ecut": 3, "kmesh": (2, 2, 2), "isolated": "2d"}
+    atoms, options = Atoms("He", cell=[8.6] * 3, pbc=True), {"ecut": 2, "kmesh": (2, 2, 2), "isolated": "2d"}
     reduced, whole = ksafbb.solve(atoms, **options), ksafbb.solve(atoms, symmetry=False, **options)
     assert len(reduced.kpts) == 6 and reduced.stress() == pytest.approx(whole.stress(), abs=1e-7)
 
@@ -107,5 +108,20 @@ def test_what_does_not_suit_a_sheet_is_named():
         ksafbb.solve(water(), ecut=3, isolated="2d")
     with pytest.raises(ValueError, match="or '2d' for a sheet"):
         ksafbb.solve(polar_sheet(), ecut=3, isolated="1d")
-    with pytest.warns(UserWarning, match="make that at least 12.3"):
-        ksafbb.solve(polar_sheet((0, 0, 6)), **OPTIONS | {"ecut": 3})
+    upright = polar_sheet()
+    upright.set_cell(upright.cell[[0, 2, 1]])
+    with pytest.raises(ValueError, match="this cell has it along the second"):
+        ksafbb.solve(upright, **OPTIONS)
+
+
+def test_a_cell_that_cuts_the_densitys_tails_gets_a_warning():
+    """At this height the energy is 1e-3 hartree too high, and one work function 0.3 eV too low."""
+    with pytest.warns(UserWarning, match="make that at least 18.3"):
+        ksafbb.solve(polar_sheet((0, 0, 6.6)), **OPTIONS | {"ecut": 3})
+
+
+def test_a_written_input_is_of_a_sheet_in_either_spelling():
+    options = {"ecut": 4, "isolated": "2D", "kspacing": 0.25, "pseudo": upf_files(Si="si_nc")}
+    atoms = Atoms("Si", cell=[2.8, 2.8, 12], pbc=True)
+    text = PwInputWriter(atoms, None, options).text(atoms)
+    assert "assume_isolated = '2D'" in text and "5 5 1 0 0 0" in text

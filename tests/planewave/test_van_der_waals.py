@@ -1,6 +1,7 @@
 """Nonlocal correlation and D2. Whole jobs meet pw.x in test_jobs.py, and finite differences are in test_terms.py."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ import ksafbb
 from ksafbb.core.options import Physics
 from ksafbb.core.structure import Structure
 from ksafbb.io.pw_input.writer import PwInputWriter
+from ksafbb.io.write import StructureWriter
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.physics.settings import resolve
@@ -226,3 +228,18 @@ def test_a_written_input_states_the_parameters_of_d2():
         stream.write(PwInputWriter(start, None, options).text(start))
     found = ksafbb.read("again.in").info
     assert (found["isolated"], found["disp_parameters"]) == ("2d", {"s6": 1.2, "c6": {"Si": 100}})
+
+
+@pytest.mark.usefixtures("beside_pseudos")
+@pytest.mark.parametrize(
+    ("options", "s6", "c6"),
+    [({}, 0.9, 50), ({"disp": "d2"}, 0.75, 160.1), ({"disp": "D2:blyp"}, 1.2, 160.1), ({"xc": "pbe-d2"}, 0.9, 50)],
+)
+def test_a_written_input_has_the_d2_of_the_run(options, s6, c6):
+    job, again = Path("job.in"), Path("again.in")
+    job.write_text(D2_JOB.format("london=T, london_s6=0.9, london_c6=100, 100"))
+    start = ksafbb.read(job)
+    StructureWriter(again.name, start, False, job, options).write(again, [start])
+    for mf in (ksafbb.solve(job, **options), ksafbb.solve(again)):
+        found = DispersionD2.parameters(mf._ks.model)
+        assert (found[0], *found[1]) == pytest.approx((s6, c6, c6), rel=1e-4)

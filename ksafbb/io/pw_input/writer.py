@@ -10,9 +10,8 @@ from ase import Atoms, units
 from ase.data import atomic_masses, atomic_numbers
 from numpy.typing import NDArray
 
-from ...core import checks, d2_parameters
+from ...core import checks, d2_parameters, dispersion_names
 from ...core.convert import structure_of
-from ...core.dispersion_names import Dispersion
 from ...core.hubbard_parameters import HubbardParameters
 from ...core.options import BEYOND_U, Physics
 from ...core.vacuum import periodic_axes
@@ -57,6 +56,16 @@ class _Kind(NamedTuple):
     hubbard: tuple[float, ...]  # J0, alpha and beta
 
 
+def _in_one_spelling(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Spell the boundary and the dispersion correction as the settings do. The ending of "pbe-d2" becomes `disp`."""
+    spelt = dict(options)
+    if isinstance(xc := spelt.get("xc"), str) and (parts := dispersion_names.split(xc))[1]:
+        spelt |= {"xc": parts[0], "disp": parts[1]}
+    typed = {name: spelt[name] for name in ("isolated", "disp", "disp_parameters") if name in spelt}
+    checked = Physics.among(typed)
+    return spelt | {name: getattr(checked, name) for name in typed}
+
+
 class PwInputWriter:
     """Turns geometries of `start` into the text of a pw.x input.
 
@@ -69,8 +78,11 @@ class PwInputWriter:
     def __init__(self, start: Atoms, source: PwInput | None, given: Mapping[str, Any]) -> None:
         if start.cell.rank < 3:
             raise ValueError("a pw.x input needs a cell")
-        given = {name: value for name, value in given.items() if not _is_same(value, start.info.get(name))}
         given = {name: value for name, value in given.items() if value is not None}
+        if "disp" in given and "disp_parameters" in start.info:  # as in a run, even the job's own disp resets them
+            given.setdefault("disp_parameters", {})
+        given = _in_one_spelling(given)
+        given = {name: value for name, value in given.items() if not _is_same(value, start.info.get(name))}
         stated = options_in_header(start, structure_of(start), given, announces=False)
         self._source, self._options = source, stated | given
         self._pseudos = [*filter(None, (given.get("pseudo"), stated.get("pseudo")))]
@@ -227,8 +239,8 @@ class PwInputWriter:
         xc, disp = self._options.get("xc") or kinds[0].species.functional or "", self._options.get("disp")
         if not str(disp).startswith("d2") or not {"disp", "disp_parameters"} & set(self._new):
             return
-        stated = d2_parameters.check("disp_parameters", self._options.get("disp_parameters", {}))
-        s6 = d2_parameters.scaling(Dispersion.named(str(disp), xc).method, stated)
+        stated = self._options.get("disp_parameters", {})
+        s6 = d2_parameters.scaling(dispersion_names.Dispersion.named(str(disp), xc).method, stated)
         keywords.assign("system", london_s6=s6, london_rcut=stated.get("cutoff"))
         for name, keyword, unit in (("c6", "london_c6", 2), ("radius", "london_rvdw", 1)):
             values = stated.get(name, {})

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.options import Physics
 from ...core.structure import Structure
-from ...core.vacuum import vacuum_gaps
+from ...core.vacuum import periodic_axes, vacuum_gaps
 from ...stiefel.algebra import Array
 from ..fields.field import Field
 from ..fields.grid import Grid
@@ -21,7 +21,7 @@ from .boundary import PoissonSolver
 from .ewald import IonEnergy, WaveKernel, periodic_ions
 from .periodic import PeriodicBoundary, PeriodicPoisson
 
-_THINNEST_MARGIN = 5.0  # bohr by which half the height exceeds the nuclei's thickness, for the density's two tails
+_THINNEST_MARGIN = 8.0  # bohr by which half the height exceeds the nuclei's thickness, for the density's two tails
 _SHARPEST = 1.5  # 1/bohr, of Ewald's parameter
 
 
@@ -140,11 +140,17 @@ class SheetBoundary(PeriodicBoundary):
             )
 
     def check(self, structure: Structure) -> None:
+        if (periodic := periodic_axes(structure))[2] and not periodic.all():
+            raise ValueError(
+                "isolated='2d' needs the vacuum along the third lattice vector, and this cell has it along the "
+                f"{'second' if periodic[0] else 'first'}: reorder the vectors"
+            )
         if (margin := _margin(structure)) < _THINNEST_MARGIN:
             height = 2 * _half_height(structure.cell)
             needed = height + 2 * (_THINNEST_MARGIN - margin)
             warnings.warn(
                 f"with isolated='2d' the sheet and its electrons must fit in half the cell's height of {height:.1f} "
-                f"bohr along the third lattice vector: make that at least {needed:.1f}",
+                f"bohr along the third lattice vector: make that at least {needed:.1f}, or the energy and the "
+                "levels are wrong",
                 stacklevel=2,
             )
