@@ -61,7 +61,7 @@ def _in_one_spelling(options: Mapping[str, Any]) -> dict[str, Any]:
     spelt = dict(options)
     if isinstance(xc := spelt.get("xc"), str) and (parts := dispersion_names.split(xc))[1]:
         spelt |= {"xc": parts[0], "disp": parts[1]}
-    typed = {name: spelt[name] for name in ("isolated", "disp", "disp_parameters") if name in spelt}
+    typed: dict[str, Any] = {name: spelt[name] for name in ("isolated", "disp", "disp_parameters") if name in spelt}
     checked = Physics.among(typed)
     return spelt | {name: getattr(checked, name) for name in typed}
 
