@@ -1,4 +1,4 @@
-"""Only the optional kernels: without a compiler the package installs all the same, and transforms in NumPy."""
+"""Only the optional kernels: without a compiler the package installs all the same, and does their work in NumPy."""
 
 from setuptools import Extension, setup
 
@@ -15,5 +15,12 @@ PAIR_KERNEL = Extension(
     libraries=["m"],
     optional=True,
 )
+PBE_KERNEL = Extension(
+    "ksafbb.xc._pbe_kernel",
+    ["ksafbb/xc/_pbe_kernel.c"],
+    extra_compile_args=[*KERNEL.extra_compile_args, "-fno-math-errno", "-fno-trapping-math"],
+    libraries=["m"],
+    optional=True,
+)
 
-setup(ext_modules=[KERNEL, PAIR_KERNEL])
+setup(ext_modules=[KERNEL, PAIR_KERNEL, PBE_KERNEL])

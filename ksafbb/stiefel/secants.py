@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .algebra import Algebra, Array, Blocks, Rows, adjoint, as_real, flat
+from .constraints import Constraint
 from .space import Space
 
 
@@ -101,16 +102,27 @@ class Secants:
                 stack[new] = stack[old]
         self.products[np.ix_(self.order, self.order)] = self.products[np.ix_(kept, kept)]
 
-    def rotate(self, rotations: Blocks) -> None:
+    def rotate(self, space: Space, rotations: Blocks) -> None:
         """Rotate the stored pairs as the point's columns go from X to X @ rotation.
 
         Any further blocks, one for each of those, are matrices between its columns.
         """
+        count = len(rotations)
+
+        def task(constraint: Constraint, block: int, stack: Array) -> None:
+            rotation, pairs = rotations[block % count].astype(stack.dtype), stack[: len(self.order)]
+
+            def turn(rows: Rows) -> None:
+                for matrix in pairs:
+                    matrix[rows] = matrix[rows] @ rotation
+
+            if block >= count:
+                pairs[:] = adjoint(rotation) @ pairs @ rotation
+            elif len(pairs):
+                constraint.algebra.over_rows(turn, pairs[0])
+
         for stacks in filter(None, (self.steps, self.changes, self.preconditioned_changes)):
-            for index, stack in enumerate(stacks):
-                rotation = rotations[index % len(rotations)].astype(stack.dtype)
-                for matrix in stack[: len(self.order)]:
-                    matrix[:] = (matrix if index < len(rotations) else adjoint(rotation) @ matrix) @ rotation
+            space.map(task, range(len(stacks)), stacks)
 
     def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
         return space.total(space.map(lambda c, s, v: _dots(c.algebra, s, len(self.order), v), stacks, vector))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stiefel.algebra import Array, is_single
-from .pbe import FAMILY
+from .pbe import FAMILY, Pbe, suits_kernel
 from .vdw_kernels import KERNELS
 from .vdw_names import split_nonlocal
 from .vdw_partners import PARTNERS
@@ -185,6 +185,8 @@ class Functional:
 
     def _semilocal(self, variables: Array, derivatives: Array) -> Array:
         """Evaluate an LDA or a GGA, by our own PBE, by the table or by libxc."""
+        if isinstance(self.own, Pbe) and suits_kernel(variables, derivatives):
+            return self.own.compiled(variables, derivatives)
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:

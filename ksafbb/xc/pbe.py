@@ -3,11 +3,14 @@
 It is several times as fast as libxc, against which the tests check it, and a run then need not import PySCF.
 """
 
+import ctypes
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.libraries import load, structure
 from ..stiefel.algebra import Array, is_single
 
 _KAPPA, _GAMMA = 0.804, (1 - math.log(2)) / math.pi**2
@@ -20,6 +23,21 @@ _STIFFNESS = 0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671
 _EMPTY_SPIN = 2e-5  # of 1 - |zeta|: without it the potential of a spin that has no electrons diverges
 _SPIN_NORM = 2 ** (4 / 3) - 2
 _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
+_INTERFACE = 1
+_Job = structure("points stride derivative_stride", "parameters variables derivatives energy")
+
+
+@cache
+def library() -> Any:
+    """Load the compiled kernel, _pbe_kernel.c, if there is one."""
+    return load(f"{__package__}._pbe_kernel", _INTERFACE)
+
+
+def suits_kernel(variables: Array, derivatives: Array) -> bool:
+    """Tell whether `Pbe.compiled` can take these arrays: one spin with its gradient, and adjacent points."""
+    is_alike = variables.dtype == derivatives.dtype and variables.shape == derivatives.shape
+    is_dense = variables.strides[2] == derivatives.strides[2] == variables.itemsize
+    return variables.shape[:2] == (1, 4) and is_alike and is_dense and library() is not None
 
 
 def cube_root(n: Array) -> Array:
@@ -101,6 +119,15 @@ class Pbe(NamedTuple):
             by_t * y * w,
             (self.beta / _GAMMA) * by_t * scale,
         )
+
+    def compiled(self, variables: Array, derivatives: Array) -> Array:
+        """Return the energy density and write its `derivatives`, in C. Axes: (spin, n and its gradient, point)."""
+        parameters, energy = np.array([*self, *_UNPOLARISED]), np.empty(variables.shape[2], variables.dtype)
+        strides = (array.strides[1] // array.itemsize for array in (variables, derivatives))
+        job = _Job(len(energy), *strides, *(a.ctypes.data for a in (parameters, variables, derivatives, energy)))
+        function = library().ksafbb_pbe_single if is_single(variables) else library().ksafbb_pbe_double
+        function(ctypes.byref(job))
+        return energy
 
     def __call__(self, density: Array, sigma: Array) -> tuple[Array, Array, Array]:
         """Return the energy per electron, de/dn and de/d(sigma), as libxc does but with the point on the last axis."""

@@ -4,7 +4,7 @@ The coefficient is 4 pi (-i)^l F(|k + G|^2) |k + G|^l Y_lm exp(-i(k + G).R) / sq
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,14 @@ def each_group(groups: Sequence[Group], array: Array, spinor: int = 1) -> Iterat
         own = array[:, start : start + spinor * group.size]
         yield own.reshape(len(array), len(group.atoms), spinor * len(group.ls), array.shape[2])
         start += spinor * group.size
+
+
+def _summed_over_functions(partners: Array, forms: Array) -> Array:
+    """Contract axes (member, atom, function, row) with complex (function, member, row), to (atom, member, row)."""
+    contract = partial(np.einsum, "mafg,fmg->amg", partners)
+    if np.iscomplexobj(partners):
+        return contract(forms)
+    return contract(forms.real.copy()) + 1j * contract(forms.imag.copy())  # einsum is slow with mixed types
 
 
 class AxisPhases:
@@ -127,7 +135,7 @@ class AtomCentred:
             radials, phases = group.radials(squares)[shells], self._phases(group.atoms, rows, np.dtype(complex))
             factors = self._scale * 1j**group.ls * (1 - 1j if self.spheres.real else 1)  # cas(x) = Re (1 - i) exp(ix)
             forms = radials * harmonics[lms]  # (function, member, row)
-            by_atom = np.einsum("mafg,fmg->amg", part, forms * factors[:, None, None]) * phases.swapaxes(0, 1)
+            by_atom = _summed_over_functions(part, forms * factors[:, None, None]) * phases.swapaxes(0, 1)
             result[group.atoms] = -by_atom.imag.reshape(len(group.atoms), -1) @ flat_vectors
             if gradients is None:
                 continue

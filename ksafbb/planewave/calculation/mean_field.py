@@ -100,6 +100,8 @@ class PlaneWaveKS(AnalysedResult):
     ) -> Solution:
         """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
+        if scanning and not controls.max_memory and self._built and self._built.model.pseudos == ks.model.pseudos:
+            ks.basis.grid.follow(self._built.basis.grid)
         with ks.working():
             saved = found.saved() if found.pending or found.minima or found.orbital else None
             run = Run(ks, controls, self._saver, previous, scanning, saved)

@@ -121,8 +121,11 @@ class Run:
         self._is_on_trajectory = guess.is_on_trajectory
         if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
             self._in_series = True  # a metal's pairs serve only after such short moves
-        for term in self._ks.terms.density if guess.is_on_trajectory else ():
-            term.expects_forces = True
+        if guess.is_on_trajectory:
+            for grid in self._ks.basis.grid, self._ks.basis.smooth_grid:
+                grid.use_scipy()
+            for term in self._ks.terms.density:
+                term.expects_forces = True
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
@@ -218,7 +221,7 @@ class Run:
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
             pairs = state.point[: len(ks.constraints)], orbitals.coefficients
-            state.secants.rotate(objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
+            state.secants.rotate(objective.space, objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
         snapshot = self._snapshot(orbitals, details)
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands

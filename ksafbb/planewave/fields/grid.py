@@ -49,6 +49,8 @@ def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
 class Grid:
     """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of SciPy's rfftn."""
 
+    _kept: dict[Callable, Array] | None = None  # form factors that serve several geometries
+
     def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1, has_scipy: bool = True) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
         self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T  # (vector, xyz)
@@ -58,6 +60,15 @@ class Grid:
         self._by_numpy = self.size < _WORTH_IMPORTING and not has_scipy
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
+
+    def use_scipy(self) -> None:
+        """Transform with SciPy however small the mesh is, since a long series repays its import."""
+        self._by_numpy = False
+
+    def follow(self, last: "Grid") -> None:
+        """Share the form factors of the last geometry's grid, if it has the same waves."""
+        if np.array_equal(self.lattice, last.lattice) and (self.mesh, self.cutoff) == (last.mesh, last.cutoff):
+            self._kept, self.g_squared, self.sphere = last._kept or {}, last.g_squared, last.sphere
 
     def wavevector(self, xyz: int) -> Array:
         h, k, l = np.ix_(*(index * b for index, b in zip(self.miller, self.reciprocal[:, xyz], strict=True)))
@@ -91,6 +102,14 @@ class Grid:
         values = np.zeros_like(self.g_squared)
         values[self.sphere] = form(self.g_squared[self.sphere])
         return values
+
+    def kept_on_sphere(self, form: Callable[[Array], Array]) -> Array:
+        """Do as `on_sphere` does, but once for all grids that follow one another. Equal forms must compare equal."""
+        if self._kept is None:
+            return self.on_sphere(form)
+        if form not in self._kept:
+            self._kept[form] = self.on_sphere(form)
+        return self._kept[form]
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -139,8 +158,8 @@ class Grid:
     def pull_on(self, fractions: Array, coupling: Array) -> Array:
         """Return the forces -dE/dR_a of E = sum_a sum_G coupling(G) exp(-iG.R_a). Axes: (atom, xyz)."""
         h, k, l = self._axis_phases(fractions)
-        weighted = coupling * self.multiplicity
-        plain, along = (weighted @ factors for factors in (l, self.miller[2][:, None] * l))
+        factors = self.multiplicity[:, None] * np.hstack([l, self.miller[2][:, None] * l])
+        plain, along = np.split((coupling.reshape(-1, len(l)) @ factors).reshape(len(h), len(k), -1), 2, axis=2)
         first, second = self.miller[0][:, None] * h, self.miller[1][:, None] * k
         sums = [np.einsum("hka,ha,ka->a", *parts) for parts in ((plain, first, k), (plain, h, second), (along, h, k))]
         return -np.transpose(sums).imag @ self.reciprocal

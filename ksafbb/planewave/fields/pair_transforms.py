@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from ...core.libraries import load, structure
 from ...core.structure import Mesh
 from ...stiefel.algebra import Array, as_real
-from .libraries import load, structure
 
 _INTERFACE = 1
 VECTOR = 32  # bytes

@@ -18,5 +18,8 @@ class Hartree(DensityTerm):
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
         return self._basis.poisson.add_hartree_potential(density, self._spin, potential)
 
+    def forces(self, density: Field) -> Derivatives:
+        return Derivatives()
+
     def derivatives(self, density: Field) -> Derivatives:
         return Derivatives(strain=self._basis.poisson.hartree_strain_derivative(density, self._spin))

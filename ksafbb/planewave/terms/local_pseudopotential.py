@@ -5,6 +5,7 @@ Where the boundary asks for it, the long range comes from a Gaussian charge on e
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,16 @@ from ..fields.field import Field, PotentialSum
 from ..fields.precision import Precisions
 from ..fields.superposition import Superposition
 from .base import DensityTerm, Memory
+
+
+class _ShortRange(NamedTuple):
+    """Gives the form factor of a local potential, less that of any Gaussian ion of this width."""
+
+    pseudo: Pseudopotential
+    width: float | None
+
+    def __call__(self, g_squared: Array) -> Array:
+        return self.pseudo.local(g_squared, self.width)
 
 
 class LocalPseudopotential(DensityTerm):
@@ -36,7 +47,8 @@ class LocalPseudopotential(DensityTerm):
             forms = {kind: partial(form, pseudo) for kind, pseudo in model.pseudos.items()}
             return Superposition(grid, model.structure, forms)
 
-        self._short_range = superposed(lambda pseudo, g_squared: pseudo.local(g_squared, width))
+        short_ranges = {kind: _ShortRange(pseudo, width) for kind, pseudo in model.pseudos.items()}
+        self._short_range = Superposition(grid, model.structure, short_ranges, lasting=True)
         self._ions = superposed(lambda pseudo, g_squared: -pseudo.charge * np.exp(-((width or 0) ** 2) / 2 * g_squared))
         self._slopes = superposed(lambda pseudo, g_squared: pseudo.local_slope(g_squared, width))
         potential = grid.to_real(self._short_range.waves())

@@ -1,5 +1,10 @@
 """Evaluates exchange and correlation: E = the integral of e(n, grad n), where n includes any core charges."""
 
+import operator
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import TypeVar
+
 import numpy as np
 
 from ...parallel.threads import bounded_slices
@@ -16,6 +21,8 @@ from ..physics.model import Model
 from ..spin import Collinear, Noncollinear
 from .base import DensityTerm, Memory
 
+T = TypeVar("T")
+
 _CHUNK = 1 << 15  # points
 
 
@@ -24,7 +31,7 @@ class ExchangeCorrelation(DensityTerm):
 
     name = "xc"
     is_electrostatic = False
-    _last: tuple[Field, Array] | None = None  # the last density, and the derivatives of e there
+    _last: tuple[Field, Array, Array | float] | None = None  # the last density, de/dn there, and `_gradient_waves`
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
@@ -46,7 +53,7 @@ class ExchangeCorrelation(DensityTerm):
             self._spin, self._axes = Collinear(), for_gga if functional.uses_gradient else LocalAxes
         core_charges = {kind: pseudo.core for kind, pseudo in pseudos.items() if pseudo.core}
         self._core_charges = Superposition(
-            grid, structure, {kind: spherical(core) for kind, core in core_charges.items()}
+            grid, structure, {kind: spherical(core) for kind, core in core_charges.items()}, lasting=True
         )
         self._slopes = Superposition(
             grid, structure, {kind: spherical(core.slopes) for kind, core in core_charges.items()}
@@ -71,9 +78,15 @@ class ExchangeCorrelation(DensityTerm):
         variables[:, 0] = values
         if tau is not None:
             variables[:, 4] = tau
-        for xyz, vector in enumerate(self._vectors.like(values), 1):
-            variables[:, xyz] = self._grid.to_real(vector * waves)
+        vectors = self._vectors.like(values)
+        for xyz, slopes in enumerate(self._each_axis(lambda xyz: self._grid.to_real(vectors[xyz] * waves)), 1):
+            variables[:, xyz] = slopes
         return variables
+
+    def _each_axis(self, task: Callable[[int], T]) -> Iterable[T]:
+        """Run a transform for x, y and z. Threads take one each, unless the grid threads its transforms itself."""
+        is_shared = self._grid.workers == 1 and self._grid.size > _CHUNK and self._layout.threads.free > 1
+        return self._layout.threads.map(task, range(3)) if is_shared else map(task, range(3))
 
     def _pointwise(self, variables: Array) -> tuple[float, Array]:
         """Return the energy, and the derivatives of e by the variables."""
@@ -96,13 +109,18 @@ class ExchangeCorrelation(DensityTerm):
         """Do as `_pointwise` does, and add any dE/d(strain) that comes neither from the variables nor the volume."""
         return *self._pointwise(variables), 0.0
 
-    def _add_potential(self, derivatives: Array, potential: PotentialSum) -> None:
-        potential.values += derivatives[:, 0]
-        if self._vectors is not None:
-            vectors = self._vectors.like(derivatives)
-            potential.waves -= 1j * sum(
-                v * self._grid.to_fourier(derivatives[:, xyz]) for xyz, v in enumerate(vectors, 1)
-            )
+    def _gradient_waves(self, derivatives: Array) -> Array | float:
+        """Return the waves of -div de/d(grad n), which is the gradient's part of the potential."""
+        if self._vectors is None:
+            return 0.0
+        vectors = self._vectors.like(derivatives)
+
+        def part(xyz: int) -> Array:
+            waves = self._grid.to_fourier(derivatives[:, 1 + xyz])
+            return np.multiply(waves, vectors[xyz], out=waves)
+
+        total = reduce(operator.iadd, self._each_axis(part))
+        return np.multiply(total, -1j, out=total)
 
     def evaluate(self, density: Field, potential: PotentialSum) -> float:
         if not self._axes:
@@ -125,20 +143,21 @@ class ExchangeCorrelation(DensityTerm):
     def evaluate_with(self, density: Field, tau: Array | None, potential: PotentialSum) -> tuple[float, Array]:
         """Do as `evaluate` does, and also return the derivative by any tau."""
         energy, derivatives = self._pointwise(self._variables(density, tau))
-        self._add_potential(derivatives, potential)
-        self._last = (density, derivatives) if self.expects_forces and self._core else None
+        waves = self._gradient_waves(derivatives)
+        potential.values += derivatives[:, 0]
+        potential.waves += waves
+        self._last = (density, derivatives[:, 0], waves) if self.expects_forces and self._core else None
         return energy, derivatives[:, 4:]
 
     def release(self) -> None:
         self._last = None
 
-    def _felt_by_cores(self, density: Field, derivatives: Array) -> Array:
-        self._add_potential(derivatives, potential := PotentialSum(density))
-        return self._spin.scalar_potential(potential.in_waves())
+    def _felt_by_cores(self, by_density: Array, gradient_waves: Array | float) -> Array:
+        return self._spin.scalar_potential(self._grid.to_fourier(by_density) + gradient_waves)
 
     def forces(self, density: Field) -> Derivatives:
         if self._last and self._last[0] is density:
-            return Derivatives(self._core_charges.forces(self._felt_by_cores(*self._last)))
+            return Derivatives(self._core_charges.forces(self._felt_by_cores(*self._last[1:])))
         return self.derivatives(density) if self._core else Derivatives()
 
     def derivatives(self, density: Field, tau: Array | None = None) -> Derivatives:
@@ -162,7 +181,7 @@ class ExchangeCorrelation(DensityTerm):
         strain += stretch
         if not self._core:
             return Derivatives(strain=strain)
-        felt = self._felt_by_cores(density, derivatives)
+        felt = self._felt_by_cores(derivatives[:, 0], self._gradient_waves(derivatives))
         return Derivatives(self._core_charges.forces(felt), strain + self._slopes.stretch(felt))
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ...core.libraries import load, structure
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array, as_real
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..fields.grid import Grid
-from ..fields.libraries import load, structure
 from .real_space import RealSpace
 
 _INTERFACE = 2
