@@ -4,8 +4,8 @@ Where the boundary asks for it, the long range comes from a Gaussian charge on e
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from ..fields.superposition import Superposition
 from .base import DensityTerm, Memory
 
 
-class _ShortRange(NamedTuple):
+@dataclass(frozen=True)
+class _ShortRange:
     """Gives the form factor of a local potential, less that of any Gaussian ion of this width."""
 
     pseudo: Pseudopotential
