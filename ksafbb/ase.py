@@ -17,7 +17,7 @@ from ase.calculators.calculator import (
 )
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from .core.convert import structure_of
+from .core.convert import MOMENT_AXIS, structure_of
 from .core.options import check_names
 from .io.checkpoint.saver import Saver
 from .io.header import stated
@@ -33,7 +33,8 @@ _ANOTHER_SYSTEM = {"numbers", "pbc", "initial_magmoms", "initial_charges", "setu
 
 
 def _setup(atoms: Atoms) -> list[Any]:
-    return [atoms.cell.rank, stated(atoms), list(atoms.arrays.get("species", ()))]
+    axis = np.ravel(atoms.info.get(MOMENT_AXIS, ())).tolist()
+    return [atoms.cell.rank, stated(atoms), list(atoms.arrays.get("species", ())), axis]
 
 
 def _changes(old: Atoms | None, new: Atoms, tol: float = 1e-15) -> list[str]:

@@ -231,8 +231,11 @@ class _Run:
         return asked_path(Zone(self._structure), asked.path, asked.point, asked.npoints)
 
     def _make_phonopy(self, cell: PlaneWaveKS, symmetric: bool) -> Any:
+        structure = cell.structure
+        if cell.settings.spin_orbit and structure.moments is not None:  # which ties collinear moments to the lattice
+            structure = replace(structure, moments=structure.moment_vectors)
         phonon = force_constants.make_phonopy(
-            cell.structure,
+            structure,
             self._masses,
             self._repeats,
             symmetric,

@@ -117,6 +117,23 @@ def test_the_force_theorem_turns_a_collinear_magnetisation():
     assert "magnetisation is noncollinear" in run(at_points(collinear), status=1)
 
 
+def test_the_force_theorem_gives_pw_xs_band_energies_and_their_anisotropy():
+    job = (
+        "&control pseudo_dir='../pseudos' /\n&system ibrav=6, celldm(1)=8, celldm(3)=1.2, nat=1, ntyp=1, ecutwfc=10,\n"
+        "starting_magnetization=0.3, occupations='smearing', degauss=0.05, nspin=2, nbnd=6 /\n"
+        "&electrons conv_thr=1e-10 /\nATOMIC_SPECIES\nBr 1 br_so_nc.upf\nATOMIC_POSITIONS crystal\nBr 0 0 0\n"
+        "K_POINTS automatic\n2 2 2 1 1 1\n"
+    )
+    turned = job.replace("&control", "&control calculation='nscf',")
+    energies = []
+    for angle in (0, 90):
+        run(job)
+        spinors = f"noncolin=T, lspinorb=T, lforcet=T, nosym=T, angle1={angle}, nbnd=12"
+        energies.append(figures(r"eband, Ef \(eV\) = +(\S+)", run(turned.replace("nspin=2, nbnd=6", spinors))))
+    assert np.ravel(energies) == pytest.approx([-58.673503, -58.673600], abs=5e-4)
+    assert np.diff(np.ravel(energies)) == pytest.approx(-9.675e-5, abs=3e-6)
+
+
 @pytest.mark.parametrize(
     "name", ["magnet", *(pytest.param(name, marks=pytest.mark.slow) for name in PW_X if name != "magnet")]
 )
@@ -170,6 +187,13 @@ def test_ase_gives_and_takes_vectors():
     atoms.write("h.traj")
     assert ase.io.read("h.traj").get_magnetic_moments() == pytest.approx(np.array([[0, 1, 0]]), abs=1e-3)
     assert atoms.calc.get_number_of_spins() == 1 and atoms.calc.get_occupation_numbers().sum() == pytest.approx(1)
+
+
+def test_ase_solves_again_for_another_axis():
+    atoms = Atoms("H", cell=[4, 4, 4], pbc=True, magmoms=[1], calculator=AFBB(ecut=5, noncollinear=True))
+    assert atoms.get_magnetic_moment() == pytest.approx([0, 0, 1], abs=1e-3)
+    atoms.info["moment_axis"] = np.array([1, 0, 0])
+    assert atoms.get_magnetic_moment() == pytest.approx([1, 0, 0], abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -232,3 +232,17 @@ def test_a_conventional_cell_has_the_folded_modes_of_the_primitive_one():
     found = ksafbb.phonons(bulk("Al", cubic=True), **options)
     assert found.summary["primitive_cells"] == 4
     assert np.unique(found.frequencies_at_gamma.round(), return_counts=True)[1].tolist() == [3, 6, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_spin_orbit_coupling_ties_collinear_moments_to_the_lattice():
+    """A moment along z makes the cubic cell tetragonal, and splits its triplet of imaginary modes."""
+    atoms = Atoms("BrH", scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], cell=[4, 4, 4], pbc=True, magmoms=[1, 1])
+    options = {"pseudo": upf_files(Br="br_so_nc", H="h_us"), "ecut": 3, "kmesh": (1, 1, 1), "smearing": 0.005}
+    found = []
+    for symmetry in (True, False):
+        ksafbb.phonons(atoms, supercell=(1, 1, 1), spin_orbit=True, symmetry=symmetry, name=f"{symmetry}", **options)
+        found.append(json.loads(Path(f"{symmetry}.json").read_text())["frequencies_at_gamma"])
+    symmetric, free = np.diff(found)[:, :2]
+    assert free[0] > 2 and symmetric == pytest.approx(free, abs=0.5)

@@ -5,6 +5,7 @@ from ase.units import Bohr
 from numpy.typing import NDArray
 
 from ..job import AS_TASK, KPOINT_OPTIONS, Job
+from .moments import starting_moments
 from .record import PwInput
 
 
@@ -79,7 +80,7 @@ def _translate_path(pw: PwInput, job: Job) -> None:
 def _stars(pw: PwInput, job: Job) -> NDArray | None:
     """Return the job's k-points and their images under the lattice's rotations, or None if its mesh holds them all.
 
-    Each row has three fractions and a weight.
+    Each row has three fractions and a weight. Only a noncollinear magnet needs both k and -k.
     """
     from ...symmetry import kpoints, space_group  # slow to import
 
@@ -88,7 +89,8 @@ def _stars(pw: PwInput, job: Job) -> NDArray | None:
     else:
         rows = np.array(job.options["kpoints"])
         given = kpoints.KPoints(rows[:, :3], rows[:, 3])
+    time_reversal = not (pw.system.has_spinors and starting_moments(pw).any())
     stars = kpoints.with_stars(given, space_group.lattice_rotations(pw.geometry.cell / Bohr))
     if mesh and np.isin(kpoints.keys(stars.points), kpoints.keys(given.points)).all():
         return None
-    return np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations))
+    return np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations, time_reversal))

@@ -29,6 +29,7 @@ _TOKEN = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _COMMA_IN_NUMBER = re.compile(r" *+([+-]?\d++,\d[\w+-]*+)(?!\.| *+, *+[+-]?[.\d])")
+_OF_WHOLE_NUMBERS = ("angle1", "angle2")  # arrays in which 0,180 is two values, and no decimal comma
 _CLOSED = re.compile(r"""(?:[^'"!#]++|'[^']*+'|"[^"]*+")*+""")  # a line up to its comment, or to a quote left open
 _PLAIN_LOGICAL = re.compile(r"\.?(t|true|f|false)\.?|\.[tf]\w*\.?", re.IGNORECASE)
 
@@ -233,7 +234,8 @@ class _Parser:
         repeat = integer(token["nulls"] or (token["repeat"] or "1").rstrip("*"))
         if token["name"]:
             self._assignment = _Assignment(self.namelists, token["name"], token["index"])
-            _check_decimal_comma(token.string, token.end())
+            if token["index"] or token["name"].lower() not in _OF_WHOLE_NUMBERS:
+                _check_decimal_comma(token.string, token.end())
         elif token["end"]:
             self.inside = False
         elif token["comma"]:

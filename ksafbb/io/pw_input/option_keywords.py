@@ -13,7 +13,7 @@ from ...xc.vdw_names import split_nonlocal
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
 
-_IN_RYDBERG = {"ecut": "ecutwfc", "ecut_density": "ecutrho", "ecut_exchange": "ecutfock"}
+_IN_RYDBERG = {"ecut": "ecutwfc", "ecut_density": "ecutrho", "ecut_exchange": "ecutfock", "hold_strength": "lambda"}
 _AS_THEY_ARE = {"bands": "nbnd", "charge": "tot_charge", "gamma_extrapolation": "x_gamma_extrapolation"}
 _TRIPLES = {"mesh": "nr", "qmesh": "nqx"}
 _GOALS = {  # the namelist, the keyword and the factor to its unit

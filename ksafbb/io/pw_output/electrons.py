@@ -72,6 +72,13 @@ def levels_at_kpoints(setup: Setup, levels: Levels, with_occupations: bool) -> s
     return "".join(parts)
 
 
+def band_energy(setup: Setup, levels: Levels) -> str:
+    """Give the sum of a spinor job's filled levels, which the force theorem compares, and the Fermi level."""
+    total = setup.sampling.used.weights @ np.sum(levels.occupations * levels.energies, axis=(0, 2))
+    fermi = levels.fermi_levels[0] if levels.fermi_levels else levels.homo or 0.0
+    return f"\n------\n eband, Ef (eV) = {row(np.array([total, fermi]) / ELECTRON_VOLT, 22, 10)}\n------\n\n"
+
+
 def fermi_level(levels: Levels) -> str:
     """Give the band edges if the occupations are fixed, and else the Fermi level."""
 

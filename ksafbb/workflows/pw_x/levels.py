@@ -131,5 +131,7 @@ def run_levels(pw: PwInput, system: System, control: Control, outdir: Outdir, wr
         ks, setup, density, saved, fermi_levels, control, outdir.save, clock, _Progress(write), stop, filled
     )
     write(frame.time_spent(clock.seconds) + electrons.BANDS_END)
+    if pw.system.lforcet and setup.method.spinors and not is_path:
+        write(electrons.band_energy(setup, levels))
     write(electrons.levels_at_kpoints(setup, levels, control.verbose and not is_path))
     write("" if is_path else electrons.fermi_level(levels))

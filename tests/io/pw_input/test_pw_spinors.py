@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from ase import Atoms
 from reading import options_of
 
 import ksafbb
+from ksafbb.core.convert import structure_of
 from ksafbb.io.write import StructureWriter
 
 CANTED = "starting_magnetization=.25, -.125, angle1=90, 30, angle2(1)=120"
@@ -49,3 +51,29 @@ def test_a_written_job_holds_the_same_moments(job, tmp_path):
     atoms = job("noncolin=T, starting_magnetization=2, -3, angle1=90, 30, constrained_magnetization='atomic'")
     StructureWriter("a.in", atoms, False, tmp_path / "job.in", {}).write(tmp_path / "a.in", [atoms])
     assert ksafbb.read(tmp_path / "a.in").info["hold_targets"] == atoms.info["hold_targets"]
+
+
+def test_a_written_job_has_the_strength_that_was_given(job, tmp_path):
+    atoms = job("noncolin=T, starting_magnetization=2, -3, constrained_magnetization='atomic', lambda=0.1")
+    StructureWriter("a.in", atoms, False, tmp_path / "job.in", {"hold_strength": 0.4}).write(tmp_path / "a.in", [atoms])
+    assert "lambda = 0.8" in (tmp_path / "a.in").read_text()
+
+
+def test_two_whole_angles_are_no_decimal_comma(job):
+    atoms = job("noncolin=T, starting_magnetization=2*0.25, angle1=90,90, angle2=0,180")
+    assert atoms.get_initial_magnetic_moments() == pytest.approx(np.array([[4, 0, 0], [-4, 0, 0]]))
+    with pytest.raises(ValueError, match="decimal comma"):
+        job("noncolin=T, angle1(1)=54,7")
+
+
+@pytest.mark.parametrize(("moment", "count"), [(0.5, 6), (0, 3)])
+def test_a_magnet_has_k_and_minus_k_with_nosym_evc(moment, count, job):
+    system = f"noncolin=T, nosym_evc=T, starting_magnetization={moment}"
+    atoms = job(system, "K_POINTS crystal\n1\n0.2 0 0 1\n", lattice="ibrav=1, celldm(1)=10")
+    assert len(options_of(atoms)["kpoints"]) == count
+
+
+@pytest.mark.parametrize("axis", [[0.6, 0, -0.8], np.array([0.6, 0, -0.8]), (3, 0, -4), np.array([3, 0, -4])])
+def test_the_axis_of_collinear_moments_is_read_as_ase_writes_it(axis, tmp_path):
+    Atoms("H", cell=[3, 3, 3], pbc=True, magmoms=[1], info={"moment_axis": axis}).write(tmp_path / "h.xyz")
+    assert structure_of(ksafbb.read(tmp_path / "h.xyz"), True).moments[0] == pytest.approx([0.6, 0, -0.8])

@@ -86,7 +86,9 @@ def length_unit(comment: str, has_cell: bool) -> float:
 
 
 def options_of(comment: str, pairs: dict[str, str], atoms: Atoms) -> dict[str, Any]:
-    options = {key: _decoded(pairs[key]) for key in (*HEADER_KEYS, MOMENT_AXIS) if key in pairs}
+    options = {key: _decoded(pairs[key]) for key in HEADER_KEYS if key in pairs}
+    if axis := pairs.get(MOMENT_AXIS):  # ASE writes a list as JSON, and an array as its numbers
+        options[MOMENT_AXIS] = [_decoded(word) for word in _entries(axis.removeprefix("_JSON "))]
     if MARK in pairs:  # a job that ASE has written
         return options | {key: _decoded(pairs[key], of_job=True) for key in (*JOB_KEYS, MARK) if key in pairs}
     if unread := [key for key in UNREAD_KEYS if key in pairs]:
