@@ -26,6 +26,13 @@ class Setup:
     chosen: Mapping[str, Any] = field(default_factory=dict)
     implies_fermi_dirac: bool = False  # a width was given without the kind of smearing
 
+    @property
+    def in_effect(self) -> dict[str, Any]:
+        """The options that were given or chosen, and the density's cutoff, which a table may have set."""
+        plane_waves = isinstance(self.mean_field, PlaneWaveKS)
+        cutoff = {"ecut_density": self.mean_field.settings.ecut_density} if plane_waves else {}
+        return {**cutoff, **self.chosen, **self.given}
+
 
 def _is_crystal(system: System, options: Mapping[str, Any]) -> bool:
     content = system.content

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
-from ase.data import atomic_masses, atomic_numbers
 
 from ..core import checks
-from ..core.convert import BOHR, is_mole
+from ..core.convert import BOHR
 from ..core.hubbard_parameters import HubbardParameters
 from ..core.structure import Mesh
 from ..io.born import read_born
-from ..io.job import MARK
 from ..parallel.processes import failing_together, world
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.physics.settings import Settings
@@ -111,33 +109,6 @@ def phonons(
         return run_phonons(request, PhononOptions(supercell, displacement, born, path, point, npoints))
 
 
-def _masses_in_job(system: System) -> Array:
-    """Return the masses of a pw.x input's atoms, and the standard ones where it states none."""
-    atoms = system.atoms()
-    masses, species = atoms.get_masses(), (system.conventions or {}).get("species", [])
-    kinds = (system.conventions or {}).get("kinds", [])
-    if len(kinds) == len(atoms) and all(
-        species[kind][1] == symbol for kind, symbol in zip(kinds, atoms.symbols, strict=True)
-    ):
-        masses = np.array(
-            [species[kind][2] if species[kind][2] > 0 else own for kind, own in zip(kinds, masses, strict=True)]
-        )
-    for symbol, mass in zip(atoms.symbols, masses, strict=True):
-        if abs(mass / (usual := atomic_masses[atomic_numbers[symbol]]) - 1) > 0.05:
-            warnings.warn(f"the input's mass of {symbol} is used: {mass:g}, where {usual:g} is usual", stacklevel=2)
-    return masses
-
-
-def _masses(system: System) -> Array:
-    """Return the atoms' masses in amu: those that are stated, or else the standard atomic weights."""
-    content = system.content
-    if is_mole(content):
-        masses = content.atom_mass_list(isotope_avg=True)
-    else:
-        masses = _masses_in_job(system) if MARK in system.info and not content.has("masses") else content.get_masses()
-    return np.array([checks.positive("a mass", mass) for mass in masses])
-
-
 def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
     """Tell whether the forces obey the atoms' space group, which a field or an orbital order may break."""
     structure, settings = solved.solved_problem
@@ -203,7 +174,7 @@ class _Run:
         self._repeats: Mesh = (1, 1, 1) if asked.supercell is None else checks.triple("supercell", asked.supercell)
         supercells.check_repeats(self._structure, stated, self._repeats)
         self._template.redefine(self._structure, supercells.commensurate(self._structure, stated, self._repeats))
-        self._path, self._masses = self._choose_path(), _masses(request.system)
+        self._path, self._masses = self._choose_path(), request.system.masses()
         if asked.born and not self._periodic.all():
             raise ValueError("born applies to a crystal: a sheet, a wire or a molecule has no LO-TO splitting at Gamma")
         self._born = world().on_first(partial(read_born, asked.born)) if asked.born else None

@@ -149,8 +149,7 @@ class _Run:
         self._has_stress = self._plane_waves and not mean_field.settings.is_molecule
         if (self._goal.strains is not None or asked.stress) and not self._has_stress:
             raise ValueError("an isolated system has no stress, and its cell cannot be relaxed")
-        cutoff = {"ecut_density": mean_field.settings.ecut_density} if self._plane_waves else {}  # a table may set it
-        in_effect = {**cutoff, **setup.chosen, **setup.given, **given(asked._asdict())}
+        in_effect = {**setup.in_effect, **given(asked._asdict())}
         self._files = RelaxationFiles(request, self._start, in_effect, inputs_of(request, mean_field))
         self._saving = Saving(mean_field, task, request.time_limit, self._files.outputs.rescue)
         of_cell = self._goal.strains, self._goal.pressure

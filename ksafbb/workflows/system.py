@@ -8,7 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_masses
 
+from ..core import checks
 from ..core.convert import BOHR, is_mole, structure_of
 from ..core.structure import Structure
 from ..io.checkpoint.file import is_hdf5
@@ -16,8 +18,10 @@ from ..io.job import MARK, as_task, conventions_of
 from ..io.read import read_atoms
 from ..io.task import Task
 from ..planewave.calculation.mean_field import PlaneWaveKS
+from ..stiefel.algebra import Array
 
 _PRIMITIVE_TOLERANCE = 1e-4  # Å
+_UNUSUAL_MASS = 0.05  # off the standard weight: many pw.x inputs state any number, which a ground state does not need
 _NEUTRAL = 1e-6  # of a sum of initial charges
 
 
@@ -94,6 +98,28 @@ class System:
         kinds = tuple(label if label in named else kind for label, kind in zip(labels, structure.kinds, strict=True))
         return atoms_of(replace(structure, labels=() if kinds == structure.symbols else kinds))
 
+    def masses(self) -> Array:
+        """Return the atoms' masses in amu: those that are stated, or else the standard atomic weights."""
+        content = self.content
+        if is_mole(content):
+            masses = content.atom_mass_list(isotope_avg=True)
+        else:
+            masses = self._masses_in_job() if MARK in self.info and not content.has("masses") else content.get_masses()
+        return np.array([checks.positive("a mass", mass) for mass in masses])
+
+    def _masses_in_job(self) -> Array:
+        """Return the masses of a pw.x input's atoms, and the standard ones where it states none."""
+        atoms, conventions = self.content, self.conventions or {}
+        usual, species = atomic_masses[atoms.numbers], [conventions["species"][n] for n in conventions.get("kinds", [])]
+        if [symbol for _, symbol, *_ in species] != list(atoms.symbols):
+            return usual
+        stated = np.array([mass for _, _, mass, *_ in species])
+        masses = np.where(stated > 0, stated, usual)
+        for symbol, mass, own in dict.fromkeys(zip(atoms.symbols, masses, usual, strict=True)):
+            if abs(mass / own - 1) > _UNUSUAL_MASS:
+                warnings.warn(f"the input's mass of {symbol} is used: {mass:g}, where {own:g} is usual", stacklevel=2)
+        return masses
+
 
 def atoms_of(structure: Structure) -> Atoms:
     """Convert a structure to ASE's atoms, in ångström."""
@@ -106,11 +132,11 @@ def atoms_of(structure: Structure) -> Atoms:
 
 
 def primitive_cell(atoms: Atoms) -> Atoms:
-    """Return the smallest cell with these atoms and moments, in the same orientation."""
+    """Return the smallest cell with these atoms, moments and masses, in the same orientation."""
     import spglib
 
     moments = atoms.get_initial_magnetic_moments().round(6).tolist()
-    kinds = list(zip(structure_of(atoms).kinds, moments, strict=True))
+    kinds = list(zip(structure_of(atoms).kinds, moments, atoms.get_masses().tolist(), strict=True))
     cell: Any = atoms.cell.array, atoms.get_scaled_positions(), [kinds.index(kind) for kind in kinds]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about its global error handling
@@ -135,4 +161,7 @@ def _in_primitive_cell(atoms: Any) -> Atoms:
         raise ValueError(
             "--primitive cannot keep what the file states for its own cell: a job, a charge, a spin or fixed atoms"
         )
+    if smaller is not atoms and atoms.get_momenta().any():
+        warnings.warn("--primitive drops the velocities, which belong to the whole cell", stacklevel=2)
+        del smaller.arrays["momenta"]
     return smaller

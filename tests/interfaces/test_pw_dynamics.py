@@ -48,6 +48,24 @@ def test_a_restart_keeps_the_velocities_when_the_thermostat_is_edited():
     assert temperatures == pytest.approx(PW_X["constant energy"]["temperatures"], rel=1e-3)
 
 
+def test_the_next_input_goes_on_with_the_last_velocities_and_the_flags():
+    Path("first.in").write_text(job("constant energy", 3).replace("ecutwfc=8", "ecutwfc=5"))
+    ksafbb.md("first.in", ecut=4, output="next.in")
+    temperatures = [step["temperature"] for step in ksafbb.run("next.in").steps]
+    assert temperatures == pytest.approx(PW_X["constant energy"]["temperatures"][2:5], rel=1e-3)
+
+
+def test_masses_come_from_any_job_unless_the_atoms_have_their_own():
+    Path("md.in").write_text(job("constant energy", 1))
+    Path("scf.in").write_text(job("constant energy", 1).replace("'md'", "'scf'"))
+    with pytest.warns(UserWarning, match="mass of Si is used: 20"):
+        assert list(ksafbb.md("scf.in", steps=0).atoms.get_masses()) == [20, 20]
+    atoms = ksafbb.read("md.in")
+    atoms.set_masses([30, 30])
+    atoms.set_velocities([[0.01, 0, 0], [-0.01, 0, 0]])
+    assert ksafbb.md(atoms).atoms.get_momenta()[:, 0] == pytest.approx([0.3, -0.3])
+
+
 def test_a_restart_after_another_job_starts_from_that_jobs_geometry():
     Path("md.in").write_text(job("constant energy", 2, "prefix='a'"))
     Path("scf.in").write_text(job("constant energy", 1, "prefix='a'").replace("'md'", "'scf'").replace("0.24", "0.23"))

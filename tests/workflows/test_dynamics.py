@@ -14,6 +14,7 @@ from pyscf import gto, md, scf
 from systems import ROOT, aluminium, boxed_water, silicon, silicon_carbide, upf_files
 
 import ksafbb
+from ksafbb.ase import AFBB
 from ksafbb.workflows.dynamics.frame import Found
 from ksafbb.workflows.dynamics.integrator import Integrator
 from ksafbb.workflows.dynamics.protocol import THERMOSTATS, Protocol
@@ -94,6 +95,39 @@ def test_extrapolated_steps_are_ground_states_and_conserve_the_energy(name):
     assert last["energy"] / units.Hartree == pytest.approx(cold.e_free, abs=2e-7)
     assert result.atoms.get_forces() / FORCE == pytest.approx(forces - forces.mean(axis=0), abs=1e-4)
     assert result.mean_field.stress() == pytest.approx(cold.stress(), abs=3e-6)
+
+
+def test_only_dynamics_stops_on_the_residual_alone():
+    atoms, options = silicon(), {"ecut": 3, "conv_tol": 1e-8}
+    atoms.calc = AFBB(**options)
+    for step in range(5):  # along a line, so that the extrapolation is all but exact
+        atoms.positions[0] += (1e-4, 2e-4, 3e-4)
+        atoms.get_potential_energy()
+        *_, before, last = atoms.calc.mean_field.history
+        assert abs(last["energy"] - before["energy"]) < 1e-8, step
+    slow = {"temperature": 1, "timestep": 0.2, "steps": 4}
+    assert ksafbb.md(silicon(), **SMALL | slow).mean_field.evaluations < atoms.calc.mean_field.evaluations
+
+
+def test_each_step_has_the_users_own_tolerances():
+    mean_field = ksafbb.md(silicon(), steps=3, conv_tol=1e-7, conv_tol_grad=1e-8, **SMALL).mean_field
+    assert mean_field.converged and mean_field.residual < 1e-8 and mean_field.conv_tol == 1e-7
+
+
+def test_a_moles_isotopes_have_their_masses():
+    molecule = gto.M(atom="H 0 0 0; H 0 0 0.9", basis="sto-3g", verbose=0)
+    molecule.nucprop = {2: {"mass": 3.0}}
+    velocities = ksafbb.md(molecule, xc="hf", steps=1).atoms.get_velocities()
+    assert velocities[0, 2] / velocities[1, 2] == pytest.approx(-3 / 1.008)
+
+
+def test_a_primitive_cell_keeps_isotopes_apart_and_names_the_velocities_that_it_drops():
+    atoms = silicon() * (4, 1, 1)
+    atoms.set_masses([28, 28, 30, 30] * 2)
+    atoms.set_velocities(np.random.default_rng(0).normal(0, 0.01, (8, 3)))
+    with pytest.warns(UserWarning, match="drops the velocities"):
+        start = ksafbb.md(atoms, steps=0, primitive=True, ecut=2, kmesh=(1, 1, 1)).atoms
+    assert sorted(start.get_masses()) == [28, 28, 30, 30] and not start.get_momenta().any()
 
 
 def test_velocities_lift_the_symmetry_and_leave_the_sample_of_kpoints():

@@ -7,6 +7,7 @@ import numpy as np
 from ase import units
 from ase.data import atomic_masses, atomic_numbers
 
+from ...stiefel.algebra import Array
 from ..job import Job
 from ..text.words import at_line, numbers
 from .fortran import real
@@ -36,6 +37,12 @@ def translate_dynamics(pw: PwInput, job: Job) -> None:
         job.task["dynamics"] = {"refusal": str(error)}
     if pw.ions.refold_pos:
         job.warn(f"{pw.keywords.quote('refold_pos')} is passed over: the atoms are not moved back into the cell")
+
+
+def velocities_card(velocities: Array, labels: list[str]) -> list[str]:
+    """Write ATOMIC_VELOCITIES, from ASE's units."""
+    rows = zip(labels, velocities * TIME_UNIT * units.fs / units.Bohr, strict=True)
+    return ["ATOMIC_VELOCITIES a.u", *(f"{label} {x:.12e} {y:.12e} {z:.12e}" for label, (x, y, z) in rows)]
 
 
 def _require(pw: PwInput, name: str, holds: bool, cause: str) -> None:

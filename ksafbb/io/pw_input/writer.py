@@ -24,6 +24,7 @@ from ..hubbard_supercell import check_fits_pw_x, completed, neighbour_in
 from ..job import KPOINT_OPTIONS
 from ..structures.constraints import free_directions
 from .bravais import celldm_of, lattice_in_alat
+from .dynamics import velocities_card
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
 from .moments import angles_of, starting_moments
@@ -135,8 +136,13 @@ class PwInputWriter:
             *self._hubbard_card(atoms, of_atoms, labels, hubbard),
             *self._occupations_card(keywords),
         ]
+        rewritten = [*_REWRITTEN_CARDS]
+        if keywords.choice("calculation") == "md" and atoms.has("momenta"):
+            keywords.assign("ions", ion_velocities="from_input")
+            cards += velocities_card(atoms.get_velocities(), [labels[kind] for kind in of_atoms])
+            rewritten.append("ATOMIC_VELOCITIES")
         for name, card in self._source.cards.items() if self._source else ():
-            if name not in _REWRITTEN_CARDS:
+            if name not in rewritten:
                 cards += [f"{name} {card.option}".strip(), *(row.text for row in card.rows)]
         moves = keywords.choice("calculation") in MOVING
         groups = ["control", "system", "electrons", *(["ions", "cell"] if moves else [])]
@@ -186,6 +192,8 @@ class PwInputWriter:
                 by_key.get(key) or Species(key, symbol, atomic_masses[atomic_numbers[symbol]], "", None)
                 for key, symbol in zip(structure.kinds, structure.symbols, strict=True)
             ]
+        if atoms.has("masses"):
+            own = [one._replace(mass=mass) for one, mass in zip(own, atoms.get_masses().tolist(), strict=True)]
         moments, on_site = map(tuple, structure.moment_vectors.tolist()), map(tuple, hubbard.on_site[:, 1:].tolist())
         rows = [*zip(own, structure.kinds, moments, on_site, strict=True)]
         kinds = {row: _Kind(self._with_file(*row[:2]), *row[1:]) for row in set(rows)}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ase import Atoms
 
 from ..text.words import at_line, check_atom_count, element, integer, numbers
+from .isotopes import weigh_isotopes
 
 _UNPAIRED = {0: 0, 1: 0, 2: 1, 3: 2}  # by the code of a radical: none, singlet, doublet, triplet
 _BONDS = {"C": 4, "N": 3, "O": 2, "S": 2, "P": 3, "B": 3, "Si": 4}  # the fewest of a neutral atom
@@ -15,6 +16,7 @@ _BONDS = {"C": 4, "N": 3, "O": 2, "S": 2, "P": 3, "B": 3, "Si": 4}  # the fewest
 
 class _Molecule(NamedTuple):
     symbols: list[str]
+    names: list[str]  # as they are written
     positions: list[list[float]]
     charges: dict[int, int]  # by the atom's number, from 1
     radicals: dict[int, int]
@@ -30,7 +32,7 @@ def parse(text: str, path: Path) -> Atoms:
     start = next((i for i, (at, _) in enumerate(lines) if at == 4), None) if start is None else start
     if start is None:
         raise ValueError("cannot be read as MOL: the line of counts is missing")
-    molecule = _Molecule([], [], {}, {}, [])
+    molecule = _Molecule([], [], [], {}, {}, [])
     (_read_v3000 if "V3000" in lines[start][1].upper() else _read_v2000)(lines[start:], molecule)
     if not molecule.symbols:
         raise ValueError("holds no atoms as MOL")
@@ -43,7 +45,8 @@ def parse(text: str, path: Path) -> Atoms:
         "charge": sum(molecule.charges.values()),
         "spin": sum(map(_UNPAIRED.__getitem__, molecule.radicals.values())),
     }
-    return Atoms(molecule.symbols, molecule.positions, info={key: value for key, value in stated.items() if value})
+    atoms = Atoms(molecule.symbols, molecule.positions, info={key: value for key, value in stated.items() if value})
+    return weigh_isotopes(atoms, molecule.names)
 
 
 def _integers(line: str, count: int) -> list[int]:
@@ -65,6 +68,7 @@ def _read_v2000(lines: list[tuple[int, str]], molecule: _Molecule) -> None:
         with at_line(line_number):
             molecule.positions.append(numbers(words, 3))
             molecule.symbols.append(element(words[3]))
+            molecule.names.append(words[3])
             code = integer(words[5] or "0")  # 1 to 7 are +3 to -3, with a doublet in place of 0
         molecule.charges[atom], molecule.radicals[atom] = (4 - code) * (0 < code < 8), 2 * (code == 4)
     for line_number, line in lines[1 + count : 1 + count + bonds]:
@@ -103,6 +107,7 @@ def _read_v3000(lines: list[tuple[int, str]], molecule: _Molecule) -> None:
                 molecule.bonds.append([int(value) for value in numbers(words[1:], 3)])
             elif section == "ATOM":
                 molecule.symbols.append(element(words[1]))
+                molecule.names.append(words[1])
                 molecule.positions.append(numbers(words[2:], 3))
                 check_atom_count(len(molecule.symbols))
                 for key, _, value in (word.partition("=") for word in words[5:]):

@@ -23,6 +23,7 @@ from ..text.words import (
 from .cells import cell_of, fractions_of, is_placeholder
 from .charges import honour_charges, warn_of_charges
 from .contacts import Name, elements_by_contacts
+from .isotopes import weigh_isotopes
 from .orbits import Sites, expand, same_atoms
 from .space_groups import fitting, settings_named
 
@@ -42,6 +43,7 @@ class _Atom(NamedTuple):
     charge: int
     occupancy: float
     is_open: bool  # whether neither element of the name is the likelier one
+    letters: str  # of the element as it is written, which may be D
 
 
 def parse(text: str, path: Path) -> Atoms:
@@ -54,7 +56,7 @@ def parse(text: str, path: Path) -> Atoms:
             _refuse_disorder(rows, {})
             atoms = Atoms(_symbols(rows, positions, None), positions)
             honour_charges(atoms, [row.charge for row in rows], "the formal charges")
-            return atoms
+            return weigh_isotopes(atoms, [row.letters for row in rows])
         cell, name = cell_of(parameters), _space_group(line)
         if not (groups := settings_named(name)):
             raise ValueError(f"the space group {name!r} is unknown")
@@ -71,7 +73,8 @@ def parse(text: str, path: Path) -> Atoms:
         shares = {orbit.site: 1 / len(orbit.stabiliser) for orbit in orbits}
     _refuse_disorder(rows, shares)
     warn_of_charges([rows[site].charge for site in origins], "the formal charges in the cell")
-    return Atoms([symbols[site] for site in origins], fractions @ cell, cell=cell, pbc=True)
+    atoms = Atoms([symbols[site] for site in origins], fractions @ cell, cell=cell, pbc=True)
+    return weigh_isotopes(atoms, [rows[site].letters for site in origins])
 
 
 def _symbols(rows: list[_Atom], positions: np.ndarray, cell: np.ndarray | None) -> list[str]:
@@ -165,7 +168,15 @@ def _atom(line: str, line_number: int) -> _Atom:
     charge = int(tail[4] or (tail[3] or "+") + (tail[2] or "01"[bool(tail[3])])) if tail else 0
     symbols = [element(stated)] if stated else _elements_of_name(line[12:16], line[17:20].strip())
     candidates = symbols or elements_beginning(name.lstrip(digits))
-    return _Atom(line_number, Name(name, *candidates), position, charge, occupancy, is_open=not symbols)
+    return _Atom(
+        line_number,
+        Name(name, *candidates),
+        position,
+        charge,
+        occupancy,
+        not symbols,
+        stated or name.lstrip(digits)[:1],
+    )
 
 
 def _elements_of_name(columns: str, residue: str) -> list[str]:

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 
 from ..text.words import at_line, check_atom_count, element, fields, integer, is_number, numbers, symbol_of
 from .constraints import fix
+from .isotopes import weigh_isotopes
 
 _FLAG = re.compile(r"\.?(t|f|true|false)\.?", re.IGNORECASE)
 _LONGEST_PREAMBLE = 50  # lines before the scale
@@ -51,6 +52,10 @@ def parse(text: str, path: Path) -> Atoms:
     symbols = _symbols(name_rows, counts, places, title)
     coordinates = np.array([row.numbers(3) for row in places])
     atoms = Atoms(symbols, coordinates * scale if cartesian else coordinates @ cell, cell=cell, pbc=True)
+    if names := [word for row in name_rows for word in row.words]:
+        weigh_isotopes(atoms, np.repeat(names, counts).tolist())
+    if (velocities := _velocities(rest[len(places) :], len(places))) is not None:
+        atoms.set_velocities(velocities)
     if selective:
         fix(atoms, np.array([_fixed(row) for row in places]), along="cell")
     return atoms
@@ -127,6 +132,28 @@ def _position_rows(rows: list[_Row], count: int, line_of_counts: int) -> list[_R
         if row.words[0].lower().startswith("selective") or (is_mode and (has_counts or "=" in "".join(row.words))):
             raise ValueError(f"line {row.line}: a second frame has its positions here, and one structure is needed")
     return rows[:count]
+
+
+def _velocities(rows: list[_Row], count: int) -> np.ndarray | None:
+    """Read any velocities from the rows after the positions. They are in Å/fs, and the scale does not apply."""
+    if rows and rows[0].words[0][0] in "lL":  # the cell's: a heading, a state, three velocities and three vectors
+        rows = rows[8:]
+    mode, rows = (rows[0].words[0], rows[1:]) if rows and not rows[0].is_numeric else ("Cartesian", rows)
+    is_grid = len(rows) > 1 and all(word.isdecimal() and word.strip("0") for word in rows[0].words)
+    if not rows or not rows[0].is_numeric or (is_grid and len(rows) != count):  # as in a CHGCAR
+        return None
+    try:
+        velocities = np.array([row.numbers(3) for row in rows[:count]])
+        if not velocities.any():
+            return None
+        if len(velocities) < count:
+            raise ValueError(f"there are {len(velocities)} for {count} atoms")
+        if mode[0] not in "cCkK":
+            raise ValueError("Direct ones count in VASP's time step, so give them as Cartesian, in Å/fs")
+    except ValueError as error:  # they matter to dynamics alone
+        warnings.warn(f"the velocities from line {rows[0].line} on are not read: {error}", stacklevel=2)
+        return None
+    return velocities / units.fs
 
 
 def _fixed(row: _Row) -> list[bool]:

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -47,6 +47,7 @@ class PlaneWaveKS(AnalysedResult):
     """
 
     init_guess: Any
+    _stops_on_residual = False
 
     def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
         vars(self).update({entry.name: entry.default for entry in fields(Controls)})
@@ -102,7 +103,7 @@ class PlaneWaveKS(AnalysedResult):
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
         with ks.working():
             saved = found.saved() if found.pending or found.minima or found.orbital else None
-            run = Run(ks, controls, self._saver, previous, scanning, saved)
+            run = Run(ks, controls, self._saver, previous, scanning, saved, self._stops_on_residual)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
             self._keep_forces(solution)
@@ -192,6 +193,15 @@ class PlaneWaveKS(AnalysedResult):
     def redefine(self, structure: Structure, settings: Settings) -> None:
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
+
+    @contextlib.contextmanager
+    def stopping_on_residual(self) -> Iterator[None]:
+        """Let `conv_tol` bound the squared residual, and not the last change of the energy, along a trajectory."""
+        self._stops_on_residual = True
+        try:
+            yield
+        finally:
+            del self._stops_on_residual
 
     def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
         """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.

@@ -93,10 +93,11 @@ class Run:
         previous: WarmStart | None,
         scanning: bool,
         search: Tree | None,
+        stops_on_residual: bool = False,
     ) -> None:
         self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
-        self._search = {"search": search} if search else {}
+        self._search, self._stops_on_residual = {"search": search} if search else {}, stops_on_residual
         self._keeps_history, self._is_on_trajectory = scanning and not controls.max_memory, False
         self._in_series = self._keeps_history and self._solver == "afbb" and not ks.model.is_ensemble
 
@@ -189,7 +190,8 @@ class Run:
             return exchange_loop.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, self._is_on_trajectory)
+        by_residual = self._stops_on_residual and self._is_on_trajectory and self._solver == "afbb"
+        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, by_residual)
 
     def _snapshot(self, orbitals: Orbitals, details: Details) -> Snapshot | None:
         """Keep what later geometries are extrapolated from."""

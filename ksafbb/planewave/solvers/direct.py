@@ -80,7 +80,7 @@ def minimise(
     gap_check: GapCheck,
     rule: AbsoluteRule,
     observer: Observer,
-    is_on_trajectory: bool = False,
+    by_residual: bool = False,
 ) -> Outcome:
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
@@ -95,4 +95,4 @@ def minimise(
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
         state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
-    return loop.run(_ResidualRule(rule) if is_on_trajectory else rule, observer)
+    return loop.run(_ResidualRule(rule) if by_residual else rule, observer)

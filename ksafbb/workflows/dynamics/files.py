@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +51,13 @@ class DynamicsFiles:
     """Construction checks that each file can hold this structure, before any work is done.
 
     Args:
+        options: those that were given or chosen, for a pw.x input that is to be written.
         in_outdir: the journal of a pw.x job, which takes the place of BASE.jsonl.
     """
 
-    def __init__(self, request: Request, start: Atoms, inputs: list[Any], in_outdir: Path | None) -> None:
+    def __init__(
+        self, request: Request, start: Atoms, options: Mapping[str, Any], inputs: list[Any], in_outdir: Path | None
+    ) -> None:
         self.outputs, self._start, self._in_outdir = Outputs(request, "md", _ENDINGS), start, in_outdir
         if self.outputs.rescue:  # a stopped run goes on from these
             self.outputs.add_default("json")
@@ -63,7 +66,7 @@ class DynamicsFiles:
             self.outputs.paths["journal"] = str(in_outdir)
         self.outputs.check(inputs)
         self._writers = {
-            role: StructureWriter(self.outputs.paths[role], start, role == "trajectory", request.system.path, {})
+            role: StructureWriter(self.outputs.paths[role], start, role == "trajectory", request.system.path, options)
             for role in ("output", "trajectory")
             if role in self.outputs.paths
         }

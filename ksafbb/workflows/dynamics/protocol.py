@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ...core import checks
+from ..system import System
 
 THERMOSTATS = ("none", "bussi", "nose-hoover", "langevin", "andersen", "berendsen")
 _STEPS, _COUPLING_TIME = 100, 100.0
@@ -82,17 +83,23 @@ def count_steps(asked: DynamicsOptions, job: Mapping[str, Any], frames_before: i
     return frames_before + max(job["geometries"], 1) - 1 if job else _STEPS
 
 
-def with_masses_and_velocities(start: Atoms, job: Mapping[str, Any], asked: DynamicsOptions) -> Atoms:
-    """Copy the start with the masses and any velocities that count. Without `momenta`, they are to be drawn."""
-    atoms = start.copy()
-    if "masses" in job:
-        atoms.set_masses(job["masses"])
+def with_masses_and_velocities(system: System, job: Mapping[str, Any], asked: DynamicsOptions) -> Atoms:
+    """Return the start with the masses and any velocities that count. Without `momenta`, they are to be drawn.
+
+    Those that have been set on the atoms win over the job's.
+    """
+    atoms = system.atoms()
+    if any(len(job[name]) != len(atoms) for name in ("masses", "velocities") if name in job):
+        raise ValueError("the pw.x input's masses and velocities belong to other atoms than these")
+    masses = job["masses"] if "masses" in job and not atoms.has("masses") else system.masses()
+    if not np.array_equal(masses, atoms.get_masses()):
+        atoms.set_masses(masses)
     if not atoms.get_momenta().any():
         atoms.arrays.pop("momenta", None)
-    if "velocities" in job:
+    if "velocities" in job and not atoms.has("momenta"):
         atoms.set_momenta(np.array(job["velocities"]) * atoms.get_masses()[:, None], apply_constraint=False)
     if asked.temperature is not None and (asked.thermostat or job.get("thermostat", "none")) == "none":
         atoms.arrays.pop("momenta", None)  # or the keyword would do nothing
-    if not (atoms.get_masses() > 0).all() or not np.isfinite([*atoms.get_masses(), atoms.get_kinetic_energy()]).all():
-        raise ValueError("every mass must be positive and finite, and every velocity finite")
+    if not np.isfinite([*atoms.get_masses(), atoms.get_kinetic_energy()]).all():
+        raise ValueError("every mass and every velocity must be finite")
     return atoms

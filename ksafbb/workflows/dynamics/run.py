@@ -89,7 +89,7 @@ class _Run:
         job, system, options = task.dynamics or {}, request.system.as_ground_state(), dict(request.options)
         if refusal := job.get("refusal") or task.refusal:
             raise ValueError(f"the pw.x input asks for what is not supported: {refusal}")
-        self._start = with_masses_and_velocities(system.atoms(), job, asked)
+        self._start = with_masses_and_velocities(system, job, asked)
         check_constraints(self._start)
         self._protocol = protocol_of(asked, job, self._start)
         if not uses_plane_waves(system.content, options):
@@ -101,7 +101,8 @@ class _Run:
         self._with_stress = self._wants_stress(mean_field)
         is_held_in_place = self._plane_waves and mean_field.settings.external is not None
         self._integrator = Integrator(self._start, self._protocol, mean_field.seed, not is_held_in_place)
-        self._files = DynamicsFiles(request, self._start, inputs_of(request, mean_field), self._in_outdir())
+        used, inputs = setup.in_effect, inputs_of(request, mean_field)
+        self._files = DynamicsFiles(request, self._start, used, inputs, self._in_outdir())
         self._saving = Saving(mean_field, task, request.time_limit, self._files.outputs.rescue)
         motion = self._start.get_masses(), self._start.arrays.get("momenta"), self._protocol.stated(), mean_field.seed
         identity = identity_of(system.content, self._start, request.options, mean_field, fingerprint(*motion)).whole
@@ -171,7 +172,7 @@ class _Run:
     def _solve(self, positions: Array) -> Found:
         atoms, surface = self._start.copy(), self._surface
         atoms.positions = positions
-        if not surface.solve(atoms, surface.own_tolerance):
+        if not surface.solve(atoms):
             raise _NotConverged
         assert surface.freedom
         stress = surface.stress() * STRESS if self._with_stress else None
@@ -214,8 +215,9 @@ class _Run:
         if len(frames) - 1 > self._last_step:
             warnings.warn(f"{name} has {len(frames) - 1} steps already, and all of them are kept", stacklevel=4)
         listener.moving(self._start, self._protocol, self._with_stress, len(frames), name)
+        watching = self._saving.watching(self._surface.mean_field, listener.iteration)
         try:
-            with warning_once(), self._saving.watching(self._surface.mean_field, listener.iteration):
+            with warning_once(), watching, self._surface.in_dynamics():
                 self._take_steps()
                 self._saving.mark_relaxed()
         except Stopped as stop:

@@ -1,5 +1,6 @@
 """The Born-Oppenheimer surface: the energy and its derivatives at one geometry after another."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -62,6 +63,10 @@ class Surface:
         """Whether the next geometry is to choose among the minima of the starts that the user has asked for."""
         return self.freedom is None and self.mean_field.starts not in ("auto", 1)
 
+    def in_dynamics(self) -> AbstractContextManager[None]:
+        """Return a context in which the geometries are the steps of molecular dynamics."""
+        return self.mean_field.stopping_on_residual() if self._plane_waves else nullcontext()
+
     def _move_to(self, atoms: Atoms) -> None:
         """Give the plane-wave mean field this geometry, and leave its settings as they are."""
         last, settings = self.mean_field.structure, self.mean_field.settings
@@ -69,10 +74,11 @@ class Surface:
         moved = replace(last, positions=atoms.positions / BOHR, lattice=lattice, origin=np.zeros(3))
         self.mean_field.redefine(boxed(moved, settings.charge or 0, last) if lattice is None else moved, settings)
 
-    def solve(self, atoms: Atoms, tolerance: float) -> bool:
-        """Solve a geometry to this residual. Returns whether that has converged."""
+    def solve(self, atoms: Atoms, tolerance: float | None = None) -> bool:
+        """Solve a geometry to this residual, or else to the user's tolerances. Returns whether that has converged."""
         mean_field = self.mean_field
-        mean_field.conv_tol_grad, mean_field.conv_tol = tolerance, tolerance**2
+        if tolerance is not None:
+            mean_field.conv_tol_grad, mean_field.conv_tol = tolerance, tolerance**2
         if self._plane_waves:
             self._move_to(atoms)
             mean_field.kernel()

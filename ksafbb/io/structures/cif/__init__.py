@@ -11,6 +11,7 @@ from ...text.words import at_line, is_number, number
 from ..cells import cell_of, fractions_of, is_placeholder
 from ..charges import honour_charges, warn_of_charges
 from ..contacts import closest_contact, elements_by_contacts
+from ..isotopes import weigh_isotopes
 from ..orbits import Operations, Orbit, SharedSiteError, Sites, expand, same_atoms, wrapped
 from .contents import Contents
 from .document import Block, read_blocks
@@ -36,11 +37,12 @@ def parse(text: str, path: Path) -> Atoms:
     names = names_of(rows, contents.elements)
     symbols, labels = [name.symbol for name in names], [name.text for name in names]
     charges = [number(word) if is_number(word) else 0.0 for word in rows.texts("pdbx_formal_charge", "charge")]
+    kinds = [kind or label for kind, label in zip(rows.texts("type_symbol"), labels, strict=True)]
     if cell is None:
         check_order(rows, labels)
         atoms = Atoms(elements_by_contacts(names, coordinates, None), coordinates)
         honour_charges(atoms, charges, "the atoms' charges")
-        return atoms
+        return weigh_isotopes(atoms, kinds)
     fractions = fractions_of(coordinates, cell, _scale(block)) if rows.cartesian else coordinates
     sites, symmetry = Sites(symbols, labels, fractions, rows.line), read_symmetry(block, cell, blocks)
     operations, orbits = _one_reading(rows, sites, symmetry.readings, contents, cell)
@@ -48,7 +50,7 @@ def parse(text: str, path: Path) -> Atoms:
     warn_of_charges([charges[site] for site in origins], "the atoms' charges")
     positions = wrapped(np.concatenate([orbit.fractions for orbit in orbits])) @ cell
     moments, info = initial_moments(block, labels, orbits, operations, symmetry.time_reversals, cell)
-    return Atoms(
+    atoms = Atoms(
         elements_by_contacts([names[site] for site in origins], positions, cell),
         positions,
         magmoms=moments,
@@ -56,6 +58,7 @@ def parse(text: str, path: Path) -> Atoms:
         cell=cell,
         pbc=True,
     )
+    return weigh_isotopes(atoms, [kinds[site] for site in origins])
 
 
 def _cell(block: Block, cartesian: bool) -> NDArray | None:

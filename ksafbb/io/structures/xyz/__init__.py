@@ -12,6 +12,7 @@ from ...job import MARK
 from ...text.words import MOST_ATOMS, at_line, check_atom_count, is_number, number, numbers
 from ..charges import honour_charges, warn_of_charges
 from ..constraints import fix
+from ..isotopes import weigh_isotopes
 from .columns import Columns, atom_of, declared, freeze_flags, has_extra_whole_number, inferred, is_atom, words_of
 from .comment import cell_of, length_unit, options_of, pairs_of
 
@@ -55,6 +56,7 @@ def parse(text: str, path: Path) -> Atoms:
         raise ValueError("there are no atoms")
     atoms = Atoms(symbols, positions * unit, cell=None if cell is None else cell * unit, pbc=periodic)
     atoms.info = options_of(comment.text, pairs, atoms)
+    weigh_isotopes(atoms, [row.words[columns.element] for row in rows])
     _read_other_columns(atoms, rows, columns, "properties" in pairs)
     fix(atoms, np.repeat(frozen, 3).reshape(-1, 3), along="xyz")
     return atoms

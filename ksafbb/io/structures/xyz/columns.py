@@ -10,6 +10,12 @@ from ...text.words import element, fields, is_number, number
 
 LABEL_COLUMN = "species_label"  # for the labels of a pw.x job's species
 _CHARGES = ("initial_charges", "charges", "charge", "partial_charges", "formal_charges", "mulliken", "q")
+# For a column that is read: other names, whose meaning or unit depends on the program, and what to do about them.
+_NOT_READ = {
+    "initial_magmoms": ({"magmoms", "magmom", "magnetic_moments"}, "name it initial_magmoms to start from it"),
+    "masses": ({"mass"}, "for dynamics or phonons, name it masses and give it in amu"),
+    "momenta": ({"vel", "velo", "velocity", "velocities"}, "for dynamics, give momenta in ASE's units"),
+}
 
 
 class Columns(NamedTuple):
@@ -48,8 +54,9 @@ def declared(properties: str) -> Columns:
     starts = {name: span.start for name, span in spans.items()}
     if "pos" not in starts or not {"species", "z"} & set(starts):
         raise ValueError("Properties must name the columns species and pos")
-    if "initial_magmoms" not in spans and (moments := {"magmoms", "magmom", "magnetic_moments"} & set(spans)):
-        warnings.warn(f"the column {min(moments)} is not read: name it initial_magmoms to start from it", stacklevel=2)
+    for name, (others, remedy) in _NOT_READ.items():
+        if name not in spans and (found := others & set(spans)):
+            warnings.warn(f"the column {min(found)} is not read: {remedy}", stacklevel=2)
     charge = next((starts[name] for name in _CHARGES if len(spans.get(name, ())) == 1), None)
     free = spans["move_mask"] if len(spans.get("move_mask", ())) in (1, 3) else range(0)
     momentum = spans["momenta"] if len(spans.get("momenta", ())) == 3 else range(0)
