@@ -1,6 +1,7 @@
 """Hands DFT+U's parameters out to the atoms and their pairs."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -16,6 +17,7 @@ from .structure import Structure
 Cell = tuple[int, int, int]
 HOME: Cell = (0, 0, 0)
 _NEAREST = 1.2  # times an atom's shortest bond to a species
+_AROUND = np.indices((5, 5, 5)).reshape(3, -1).T - 2  # cells
 _LOOKS_LIKE_EV = 0.3  # hartree
 
 
@@ -42,15 +44,19 @@ def _atoms_named(structure: Structure, key: str) -> Array:
     return atoms
 
 
+def _images(structure: Structure, atom: int, others: Array) -> tuple[Array, Array]:
+    """Return the cells of the other atoms' images around an atom, and their distances. Axes: (other, image)."""
+    steps = (structure.fractions[others] - structure.fractions[atom])[:, None]
+    cells = _AROUND - steps.round().astype(int)
+    lengths = np.linalg.norm((steps + cells) @ structure.cell, axis=2)
+    return cells, np.where(lengths > 0, lengths, np.inf)
+
+
 def _nearest_pairs(structure: Structure, first: str, second: str) -> Iterator[Pair]:
     """Pair each atom of the first species with its nearest neighbours of the second."""
-    others, fractions = _atoms_named(structure, second), structure.fractions
-    around = np.indices((5, 5, 5)).reshape(3, -1).T - 2
+    others = _atoms_named(structure, second)
     for atom in _atoms_named(structure, first).tolist():
-        steps = (fractions[others] - fractions[atom])[:, None]
-        cells = around - steps.round().astype(int)
-        lengths = np.linalg.norm((steps + cells) @ structure.cell, axis=2)
-        lengths[lengths == 0] = np.inf
+        cells, lengths = _images(structure, atom, others)
         for other, image in np.argwhere(lengths < _NEAREST * lengths.min()):
             yield Pair(atom, int(others[other]), tuple(cells[other, image].tolist()))
 
@@ -68,6 +74,25 @@ def _pairs(structure: Structure, rows: list[list]) -> dict[Pair, float]:
     return dict(sorted((by_species | by_atoms).items()))
 
 
+def _warn_of_wrapped_atoms(structure: Structure, pairs: Mapping[Pair, float]) -> None:
+    """Warn if V joins an atom to a far image of another, and passes over the nearest one."""
+    listed = defaultdict[tuple[int, int], list[Cell]](list)
+    for first, second, cell in pairs:
+        if first < second:
+            listed[first, second].append(cell)
+    for (first, second), own in listed.items():
+        (cells,), (lengths,) = _images(structure, first, np.array([second]))
+        step, nearest = structure.fractions[second] - structure.fractions[first], lengths < 1.01 * lengths.min()
+        farthest = np.linalg.norm((step + own) @ structure.cell, axis=1).max()
+        if farthest > _NEAREST * lengths.min() and (missed := {*map(tuple, cells[nearest].tolist())} - {*own}):
+            warnings.warn(
+                f"hubbard_v joins atom {first} to atom {second} at {farthest:.2f} bohr, and not to its image at "
+                f"{lengths.min():.2f} bohr in the cell {min(missed)}: has an atom been wrapped into the cell?",
+                stacklevel=2,
+            )
+            return
+
+
 def rows_of(pairs: Mapping[Pair, float]) -> list[list]:
     """Return the option `hubbard_v` that lists these pairs, each once."""
     return [[pair.first, pair.second, v, *pair.cell] for pair, v in pairs.items() if pair <= pair.reversed()]
@@ -76,6 +101,12 @@ def rows_of(pairs: Mapping[Pair, float]) -> list[list]:
 def with_listed_pairs(structure: Structure, rows: list[list] | None) -> list[list] | None:
     """Replace the rows for species by the pairs that they stand for in this geometry."""
     return rows and rows_of(_pairs(structure, rows))
+
+
+def stated_by_index(options: Physics) -> list[str]:
+    """List the options beyond U that name an atom by its index."""
+    names = [name for name in HUBBARD_ON_SITE if any(map(str.isdigit, getattr(options, name) or ()))]
+    return names + ["hubbard_v"] * any(isinstance(row[0], int) for row in options.hubbard_v or ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +134,7 @@ class HubbardParameters:
                 values[atom] = value
             _warn_of_unit(name, values)
         pairs = _pairs(structure, options.hubbard_v or [])
+        _warn_of_wrapped_atoms(structure, pairs)
         for pair in [pair for pair in pairs if pair.is_on_site]:
             u[pair.first] = pairs.pop(pair)
         _warn_of_unit("hubbard_v", np.array([*pairs.values()]))

@@ -7,6 +7,8 @@ from typing import Any
 
 from ase import Atoms
 
+from ..core.hubbard_parameters import stated_by_index
+from ..core.options import BEYOND_U, Physics
 from .defaults import Setup
 from .dynamics.frame import Frame
 from .dynamics.integrator import Integrator
@@ -72,6 +74,11 @@ class Request:
     files: FileNames = FileNames()
     max_seconds: float | None = None  # wins over a pw.x input's
     listener: Listener = field(default_factory=Listener)
+
+    def __post_init__(self) -> None:
+        beyond_u = {name: self.options.get(name) for name in BEYOND_U}
+        if self.system.is_reduced and (names := stated_by_index(Physics.among(beyond_u))):
+            raise ValueError(f"--primitive renumbers the atoms, and {names[0]} names some by index: name species")
 
     @property
     def time_limit(self) -> float | None:

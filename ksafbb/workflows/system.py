@@ -28,6 +28,7 @@ class System:
     content: Any  # an ase.Atoms, a Mole, a Cell or a plane-wave result. None for a checkpoint
     path: Path | None = None
     task: Task = field(default_factory=Task)
+    is_reduced: bool = False  # to a primitive cell, whose atoms have other indices and places
 
     @classmethod
     def of(cls, system: Any, primitive: bool = False, may_be_solved: bool = False) -> Self:
@@ -41,9 +42,8 @@ class System:
         content = read_atoms(system) if path else system
         if not isinstance(content, Atoms) and not is_mole(content):
             raise TypeError(f"expected a Mole, a Cell, an ase.Atoms or the path of a file, not {type(system).__name__}")
-        if primitive:
-            content = _in_primitive_cell(content)
-        return cls(content, path, Task.of(content.info) if isinstance(content, Atoms) else Task())
+        kept = _in_primitive_cell(content) if primitive else content
+        return cls(kept, path, Task.of(kept.info) if isinstance(kept, Atoms) else Task(), kept is not content)
 
     @property
     def info(self) -> dict[str, Any]:

@@ -53,8 +53,9 @@ def lower_by(text):
     return float(re.search(r"is\s+lower\s+by\s+(\S+)\s+Ry", text)[1])
 
 
-def test_hse_differs_from_pw_xs_by_what_that_leaves_out_at_flat_points():
-    text = run(silicon(system="input_dft='hse'", kpoints="automatic\n1 1 1 1 1 1"))
+@pytest.mark.parametrize("spin", ["", "nspin=2, tot_magnetization=0"])
+def test_hse_differs_from_pw_xs_by_what_that_leaves_out_at_flat_points(spin):
+    text = run(silicon(system=f"input_dft='hse' {spin}", kpoints="automatic\n1 1 1 1 1 1"))
     assert energies(text)[0] - lower_by(text) == pytest.approx(HSE_ENERGY, abs=1e-4) and lower_by(text) > 1e-3
 
 

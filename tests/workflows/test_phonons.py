@@ -15,8 +15,10 @@ from systems import ROOT, aluminium, silicon, silicon_carbide, upf_files
 
 import ksafbb
 from ksafbb.core.convert import structure_of
+from ksafbb.planewave.physics.settings import Settings
 from ksafbb.workflows.solve import prepare
 from ksafbb.workflows.vibrations import force_constants, spectrum
+from ksafbb.workflows.vibrations.supercells import Supercell
 
 DATA = ROOT / "tests" / "data" / "phonons"
 PH_X = json.loads((DATA / "ph_x.json").read_text())
@@ -132,7 +134,7 @@ CARRIED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(not relaxed|imaginary|across the gap)")
+@pytest.mark.filterwarnings("ignore:.*(not relaxed|imaginary|across the gap|been wrapped)")
 @pytest.mark.parametrize("case", CARRIED)
 def test_a_supercell_is_the_same_crystal_as_its_cell(case):
     """Its modes at Gamma are those of the forces in the cell, with no symmetry assumed between the atoms."""
@@ -153,6 +155,14 @@ def test_a_supercell_is_the_same_crystal_as_its_cell(case):
     spring = -np.diff(gradients)[0] / 0.02 * units.Hartree / units.Bohr
     stretch = np.sign(spring) * np.sqrt(2 * abs(spring) / 1.008) * units._hbar * units.J * units.s / units.invcm
     assert abs(found.frequencies_at_gamma - stretch).min() < 0.005 * abs(stretch)
+
+
+def test_each_copy_of_an_atom_gets_its_starting_ns_eigenvalue():
+    cell, rows = structure_of(hydrogen()), [[0, 0, 0.5]]
+    fractions = (cell.fractions.repeat(2, axis=0) + np.outer([0, 1, 0, 1], [1, 0, 0])) / (2, 1, 1)
+    own = Settings(ecut=4, kmesh=(2, 1, 1), hubbard_eigenvalues={"1": rows}, **SHELL)
+    repeated = Supercell(cell, (2, 1, 1), fractions, np.array([0, 0, 1, 1])).settings(own, (9, 9, 9))
+    assert repeated.hubbard_eigenvalues == {"2": rows, "3": rows}
 
 
 def test_a_supercell_starts_from_the_folded_orbitals_of_its_cell():

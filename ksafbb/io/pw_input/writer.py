@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from ...core import checks, d2_parameters
 from ...core.convert import structure_of
 from ...core.dispersion_names import Dispersion
-from ...core.hubbard_parameters import HubbardParameters
+from ...core.hubbard_parameters import HubbardParameters, with_listed_pairs
 from ...core.options import BEYOND_U, Physics
 from ...core.vacuum import periodic_axes
 from ...pseudo import choice, gth
@@ -88,7 +89,8 @@ class PwInputWriter:
             raise ValueError("a pw.x input needs ecut")
         self._keywords = keywords_of(self._new)
         stated = {name: self._options.get(name) for name in ("hubbard", *BEYOND_U)}
-        self._hubbard = Physics.among(stated)
+        hubbard = Physics.among(stated)  # a series of geometries keeps the pairs of its start
+        self._hubbard = replace(hubbard, hubbard_v=with_listed_pairs(structure_of(start), hubbard.hubbard_v))
         self._has_spinors = bool(self._options.get("noncollinear") or self._options.get("spin_orbit"))
         self._has_spinors |= structure_of(start).has_vector_moments
 

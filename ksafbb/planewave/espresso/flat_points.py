@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.structure import Structure
+from ...stiefel.algebra import Array
+from ...symmetry.space_group import operations_of
 from ...xc.functional import Functional
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
@@ -16,8 +19,18 @@ from ..fields.grid import Grid
 from ..fields.superposition import Superposition, spherical
 from .describe import conventions_of, describe
 
-_FLAT = 1e-10  # pw.x's threshold for the gradient's square, without spin
+_FLAT = 1e-10, 1e-20  # pw.x's thresholds for the gradient's square, without spin and with it
 _WORTH_SAYING = 1e-4  # hartree an atom
+_NOISE = 1e-6  # that square where symmetry forbids a gradient, in a run that has not imposed it
+
+
+def _is_flat_by_symmetry(structure: Structure, points: Array) -> Array:
+    """Mark the points, in fractions, whose site symmetry leaves no vector as it is."""
+    traces = np.zeros(len(points), int)  # their mean counts the invariant vectors
+    for rotation, translation in zip(*operations_of(structure), strict=True):
+        steps = points @ rotation.T + translation - points
+        traces += int(np.trace(rotation)) * (abs(steps - steps.round()) < 1e-6).all(axis=1)
+    return traces == 0
 
 
 def omitted_by_pw_x(ks: KohnSham, density: Density, conventions: dict[str, Any] | None) -> float:
@@ -25,11 +38,17 @@ def omitted_by_pw_x(ks: KohnSham, density: Density, conventions: dict[str, Any] 
     model, ours = ks.model, ks.basis.grid
     grid = Grid(ours.lattice, describe(ks, conventions_of(model, conventions), density).dense.mesh, ours.cutoff)
     cores = {kind: spherical(pseudo.core) for kind, pseudo in model.pseudos.items() if pseudo.core}
-    own = density.field.waves[0] + (Superposition(ours, model.structure, cores).waves() if cores else 0.0)
-    waves = np.zeros(grid.sphere.shape, complex)
-    waves.ravel()[grid.flat_index(ours.sphere_miller)] = own[ours.sphere]
-    variables = grid.to_real(np.array([waves, *(1j * grid.wavevector(xyz) * waves for xyz in range(3))]))
-    flat = np.ascontiguousarray(variables[None, :, np.sum(variables[1:] ** 2, axis=0) < _FLAT])
+    spins = model.spin.components
+    own = density.field.waves + (Superposition(ours, model.structure, cores).waves() / spins if cores else 0.0)
+    waves = np.zeros((spins, *grid.sphere.shape), complex)
+    waves.reshape(spins, -1)[:, grid.flat_index(ours.sphere_miller)] = own[:, ours.sphere]
+    factors = 1, *(1j * grid.wavevector(xyz) for xyz in range(3))
+    variables = np.stack([grid.to_real(factor * waves) for factor in factors], axis=1)
+    squares = np.sum(variables[:, 1:] ** 2, axis=1).max(axis=0)
+    is_flat = squares < _FLAT[spins - 1]
+    in_doubt = ~is_flat & (squares < _NOISE)
+    is_flat[in_doubt] = _is_flat_by_symmetry(model.structure, np.argwhere(in_doubt) / grid.mesh)
+    flat = np.ascontiguousarray(variables[:, :, is_flat])
     if not flat.size:
         return 0.0
     hybrid, plain = (each(flat, np.empty_like(flat)).sum() for each in (model.functional, Functional("pbe")))
@@ -38,7 +57,7 @@ def omitted_by_pw_x(ks: KohnSham, density: Density, conventions: dict[str, Any] 
 
 def warn_of_flat_points(ks: KohnSham, density: Density, conventions: dict[str, Any] | None) -> None:
     """Say so if pw.x would print a much lower energy for this HSE job."""
-    if "wpbeh" not in ks.basis.settings.xc or ks.model.spin.is_polarised:
+    if "wpbeh" not in ks.basis.settings.xc:
         return
     try:
         omitted = omitted_by_pw_x(ks, density, conventions)

@@ -16,7 +16,7 @@ from ...stiefel.algebra import Array
 from ...xc.functional import Functional
 
 _EXTENSIVE = "charge", "spin", "bands"
-_BY_ATOM = "hubbard_occupations", *HUBBARD_ON_SITE
+_BY_ATOM = "hubbard_occupations", "hubbard_eigenvalues", *HUBBARD_ON_SITE
 
 
 def repeating_axes(structure: Structure, settings: Settings) -> Array:

@@ -73,6 +73,28 @@ def test_a_written_input_has_the_same_parameters(tmp_path):
         PwInputWriter(atoms, None, given | {"hubbard_v": [(0, 1, 0.1)]}).text(atoms)
 
 
+def test_a_written_input_keeps_the_pairs_of_the_first_geometry(tmp_path):
+    given = {"ecut": 3, "pseudo": upf_files(Si="si_nc"), "hubbard": {"Si": ("3p", 0.1)}}
+    moved = silicon()
+    moved.positions[1] *= 0.75  # one bond is now much the shortest
+    (tmp_path / "a.in").write_text(PwInputWriter(silicon(), None, given | {"hubbard_v": "Si:Si:0.03"}).text(moved))
+    assert len(ksafbb.read(tmp_path / "a.in").info["hubbard_v"]) == 4
+
+
+def test_a_wrapped_atom_is_warned_of():
+    atoms, stated = Atoms("H2", [[0.1, 0, 0], [-0.7, 0, 0]], cell=[4, 3, 3], pbc=True), {"hubbard_v": [(0, 1, 0.1)]}
+    HubbardParameters.of(structure_of(atoms), options.Physics(**stated))
+    atoms.wrap()
+    with pytest.warns(UserWarning, match=r"at 6.05 bohr, and not to its image at 1.51 bohr in the cell \(-1, 0, 0\)"):
+        HubbardParameters.of(structure_of(atoms), options.Physics(**stated))
+
+
+@pytest.mark.parametrize("stated", [{"hubbard_v": [(0, 1, 0.1)]}, {"hubbard_alpha": {1: 0.01}}])
+def test_indices_do_not_carry_over_to_a_primitive_cell(stated):
+    with pytest.raises(ValueError, match=f"renumbers the atoms, and {next(iter(stated))}"):
+        ksafbb.relax(silicon().repeat((2, 1, 1)), primitive=True, **SILICON | stated)
+
+
 def test_flags_say_the_same_as_python():
     flags = options.checked({"hubbard_v": "Ni:O:0.03,0:2:.04:0:0:-1", "hubbard_j0": "Ni:0.03,2:0.01"})
     rows = [("Ni", "O", 0.03), (0, 2, 0.04, (0, 0, -1))]
