@@ -46,6 +46,7 @@ _DROPPED = (
 )
 _SAME_CELL = 1e-6  # Å
 _LONGEST_LABEL = 6
+_MARKING_U = 1e-10  # eV: pw.x refuses a card whose values are all zero
 _MOST_POLARISED = 0.999999
 
 
@@ -281,14 +282,16 @@ class PwInputWriter:
     ) -> list[str]:
         """List U, J0 and V. With a V, each atom's U is its V with itself, as hp.x writes it."""
         shells, names, rows = self._hubbard.hubbard or {}, {}, []
+        pairs = hubbard.with_sites() if hubbard.is_extended else {}
+        has_own_v = {of_atoms[pair.first] for pair in pairs if pair.is_on_site}  # pw.x takes no U beside that
         for kind, label in labels.items():
             shell, u = shells.get(kind.key) or shells.get(kind.species.symbol) or ("", 0.0)
             if shell:
                 names[kind] = f"{label}-{shell[:-1] or usual_principal_number(kind.species.symbol, shell)}{shell[-1]}"
                 u = 0.0 if hubbard.is_extended else u
-                rows += [f"U {names[kind]} {u * units.Hartree:.12g}"] * bool(u or any(kind.hubbard[1:]))
+                if (u or any(kind.hubbard[1:])) and kind not in has_own_v:
+                    rows.append(f"U {names[kind]} {u * units.Hartree or (0 if pairs else _MARKING_U):.12g}")
                 rows += [f"J0 {names[kind]} {kind.hubbard[0] * units.Hartree:.12g}"] * bool(kind.hubbard[0])
-        pairs = hubbard.with_sites() if hubbard.is_extended else {}
         if pairs:
             kinds, structure = np.array([[*labels].index(kind) for kind in of_atoms]), structure_of(atoms)
             if len(completed(pairs, structure.cell, structure.positions, kinds)) > len(pairs):

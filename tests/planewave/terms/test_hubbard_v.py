@@ -66,11 +66,18 @@ def test_a_written_input_has_the_same_parameters(tmp_path):
     given = options.checked(stated | {"ecut": 3, "pseudo": upf_files(Si="si_nc")})
     (tmp_path / "a.in").write_text(PwInputWriter(atoms, None, given).text(atoms))
     read = ksafbb.read(tmp_path / "a.in")
+    assert "\nU " not in (tmp_path / "a.in").read_text()  # which pw.x 7.5 refuses beside an atom's V with itself
     ours = HubbardParameters.of(structure_of(atoms), options.Physics(**stated))
     theirs = HubbardParameters.of(structure_of(read), options.Physics(**{name: read.info[name] for name in stated}))
     assert theirs.on_site == pytest.approx(ours.on_site) and theirs.v == pytest.approx(ours.v) and len(ours.v) == 8
     with pytest.raises(ValueError, match="all pairs of the same species and length"):
         PwInputWriter(atoms, None, given | {"hubbard_v": [(0, 1, 0.1)]}).text(atoms)
+
+
+def test_a_written_input_marks_a_shell_without_u_by_a_tiny_one():
+    """pw.x 7.5 stops at a card that holds nothing but zeros."""
+    given = {"ecut": 3, "pseudo": upf_files(Si="si_nc"), "hubbard": {"Si": ("3p", 0)}, "hubbard_alpha": {"Si": 0.01}}
+    assert 0 < float(PwInputWriter(silicon(), None, given).text(silicon()).split("U Si-3p")[1]) < 1e-6
 
 
 def test_a_written_input_keeps_the_pairs_of_the_first_geometry(tmp_path):
