@@ -134,6 +134,16 @@ def test_the_force_theorem_gives_pw_xs_band_energies_and_their_anisotropy():
     assert np.diff(np.ravel(energies)) == pytest.approx(-9.675e-5, abs=3e-6)
 
 
+def test_an_odd_count_without_smearing_has_pw_xs_even_number_of_bands():
+    text = run(
+        "&control pseudo_dir='../pseudos' /\n&system ibrav=6, celldm(1)=8, celldm(3)=1.1, nat=1, ntyp=1, ecutwfc=10,\n"
+        "noncolin=T, lspinorb=T, input_dft='pz', starting_magnetization=0.2 /\n&electrons conv_thr=1e-9 /\n"
+        "ATOMIC_SPECIES\nBr 1 br_so_nc.upf\nATOMIC_POSITIONS crystal\nBr 0 0 0\nK_POINTS automatic\n1 1 1 0 0 0\n"
+    )
+    assert SavedJob.read(Path("pwscf.save")).levels.shape[2] == 8
+    assert figures(r"lowest unoccupied level \(ev\):(.*)", text) == pytest.approx([-3.5247, -3.2898], abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "name", ["magnet", *(pytest.param(name, marks=pytest.mark.slow) for name in PW_X if name != "magnet")]
 )

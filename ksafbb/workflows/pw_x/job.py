@@ -33,6 +33,15 @@ _CALCULATIONS = ("scf", "nscf", "bands", "relax", "vc-relax", "md")
 _RESTART = "restart_mode='restart'"
 
 
+def _paired_bands(pw: PwInput) -> dict[str, int]:
+    """Ask for the empty spinor that makes pw.x's default nbnd even, and without which it cannot read the orbitals."""
+    system = pw.system
+    if not system.has_spinors or system.nbnd or system.occupations != "fixed":
+        return {}
+    electrons = round(sum(pw.species[kind].valence for kind in pw.geometry.kinds) - system.tot_charge)
+    return {"bands": electrons + 1} if electrons % 2 else {}
+
+
 class Status(IntEnum):
     """The exit statuses, which are those that pw.x documents."""
 
@@ -119,7 +128,7 @@ class _Job:
             exit_files=outdir.exit_files,
             goes_on_by=_RESTART,
         )
-        options = {"conv_tol": control.conv_thr, "max_cycle": control.max_iterations}
+        options = {"conv_tol": control.conv_thr, "max_cycle": control.max_iterations} | _paired_bands(self._pw)
         keeps_steps = "relax" in control.calculation and control.disk_io != "none"
         files = FileNames(outdir.base if keeps_steps else None, are_scratch=True)
         limit = None if task.max_seconds is None else max(task.max_seconds - self._clock.seconds, 0.0)
