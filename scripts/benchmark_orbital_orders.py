@@ -80,7 +80,7 @@ COMPOUNDS = {
     "CoF3": Compound(magnet(rhenium_trioxide("CoF3", 3.8), 4), "3d", 6, 5),
     "CeP": Compound(magnet(bulk("CeP", "rocksalt", a=5.93), 1), "4f", 1, 6),
     "FeF2-AFM": Compound(magnet(rutile("Fe2F4", 4.70, 3.31, 0.30), 4, -4), "3d", 6, 5, ecut=18, kmesh=(1, 1, 2)),
-    # These were chosen after the search had been tuned on the others.
+    # These were chosen after the search had been tuned on the others. FeF2 and TiLiO2 have since led to more trials.
     "CrO-zincblende": Compound(magnet(bulk("CrO", "zincblende", a=4.65), 4), "3d", 4, 4, ecut=12),
     "CuO": Compound(magnet(bulk("CuO", "rocksalt", a=4.25), 1), "3d", 9, 7, ecut=18),
     "CrF2-fluorite": Compound(magnet(bulk("CrF2", "fluorite", a=5.3), 4), "3d", 4, 4, ecut=12),
