@@ -14,6 +14,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 REFUSED = {"cif_shared_site.cif": "line 17: Fe and Co share a site"}
 WITHOUT_UPF_FILES = "PSEUDOPOTENTIALS NOT FOUND|the functional .* is taken from the names|the missing pseudopotentials"
 EXPECTED["pw_pasted_alat.in"]["must_warn_or_refuse"] = "^line 14: alat=10.00 differs from the 10.26 bohr"
+EXPECTED["pw_ignored_physics.in"] |= {"must_warn_or_refuse": "^$", "disp": "d2"}  # its vdw_corr is honoured
 EXPECTED["xyz_atomic_units.xyz"] = {  # the other choice that expected.json allows
     "formula": "H2O",
     "cell": None,
@@ -45,7 +46,7 @@ def test_the_file_is_read_as_meant(name, monkeypatch):
     tolerance = 3e-3 if expected.get("source") == "gemmi" else 2e-4
     assert mismatch(atoms, expected["first_symbols"], expected["first_positions"]) < tolerance
     assert re.search(expected.get("must_warn_or_refuse", "^$"), said)
-    assert all(options.get(key) == expected[key] for key in ("charge", "spin", "xc") if key in expected)
+    assert all(options.get(key) == expected[key] for key in ("charge", "spin", "xc", "disp") if key in expected)
     assert "occupancy" not in options
     assert atoms.get_initial_magnetic_moments() == pytest.approx(expected.get("moments", 0))
 
