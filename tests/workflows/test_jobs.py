@@ -120,7 +120,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
             *("physics/nio_u_j0", "physics/zns_u_v"),
             *(f"spinors/{name}" for name in ("cr_triangle", "fe_110", "gaas", "pt", "se", "wse2")),
             *(f"physics/{name}" for name in ("graphite_vdw_df2", "hbn_2d", "hbn_rvv10", "mos2_d2", "o2_vdw_df")),
-            "physics/water_pbe0_paw",
+            *("physics/water_pbe0_paw", "physics/o_atom_occupations"),
         ]
     ],
 )

@@ -32,7 +32,7 @@ def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Return the keywords by namelist. A value of None removes its keyword.
 
     Raises:
-        ValueError: for an option that pw.x has no keyword for.
+        ValueError: for an option that pw.x has no keyword for, and for hold_moments.
     """
     groups: dict[str, dict[str, Any]] = {"control": {}, "system": {}, "electrons": {}}
     system = groups["system"]
@@ -101,7 +101,7 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
             return stated | {"london": None}
         case "occupancy", 2:
             return {}
-    raise ValueError(f"pw.x has no keyword for the option {name}={value!r:.40}")
+    raise ValueError(f"the option {name}={value!r:.40} cannot be written to a pw.x input")
 
 
 def _functional(xc: str) -> str:

@@ -230,3 +230,9 @@ def test_flags_after_the_coordinates_are_named(tmp_path):
 def test_an_isotope_s_mass_is_not_x(tmp_path):
     atoms = read(tmp_path, "2\n\nCl 34.969 0.0 0.0 0.0\nH 1.008 0.0 0.0 1.27\n", "a.xyz")
     assert atoms.positions.tolist() == [[0, 0, 0], [0, 0, 1.27]]
+
+
+@pytest.mark.parametrize("entry", ["isolated=2d", "spin_orbit=T", "disp=d3bj"])
+def test_no_option_in_a_header_is_passed_over_in_silence(entry, tmp_path):
+    with pytest.warns(UserWarning, match=f"{entry.partition('=')[0]} in the header is not read"):
+        read(tmp_path, f"1\n{entry}\nO 0 0 0\n", "o.xyz")

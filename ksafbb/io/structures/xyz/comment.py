@@ -91,7 +91,7 @@ def options_of(comment: str, pairs: dict[str, str], atoms: Atoms) -> dict[str, A
         options[MOMENT_AXIS] = [_decoded(word) for word in _entries(axis.removeprefix("_JSON "))]
     if MARK in pairs:  # a job that ASE has written
         return options | {key: _decoded(pairs[key], of_job=True) for key in (*JOB_KEYS, MARK) if key in pairs}
-    if unread := [key for key in UNREAD_KEYS if key in pairs]:
+    if unread := [key for key in dict.fromkeys((*UNREAD_KEYS, *JOB_KEYS)) if key in pairs]:
         _warn(f"{', '.join(unread)} in the header is not read: give it as an option")
     if "lattice" not in pairs and re.search(f"{_CELL}|{_BOX}", comment, re.IGNORECASE):
         _warn('the cell in the comment is not read: write it as Lattice="nine numbers"')
