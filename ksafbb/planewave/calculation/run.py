@@ -4,6 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -196,11 +197,24 @@ class Run:
         by_residual = self._stops_on_residual and self._is_on_trajectory and self._solver == "afbb"
         return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, by_residual)
 
-    def _snapshot(self, orbitals: Orbitals, details: Details) -> Snapshot | None:
+    def _one_step_on(self, evaluation: Evaluation) -> Blocks | None:
+        """Take one more step along an insulator's trajectory, without an evaluation, for later geometries alone.
+
+        Extrapolation magnifies what the descents have left undone. In a metal its own error is the larger.
+        """
+        ks, objective, state = self._ks, self._objective, self._state
+        if not (self._is_on_trajectory and self._in_series) or ks.model.is_ensemble or ks.terms.exchange:
+            return None
+        ahead = replace(state, point=objective.with_precision(state.point, single=True))
+        Loop(objective, objective.space, direct.tuned_method(ks, in_series=True), ahead).stride(evaluation)
+        state.secants = ahead.secants
+        return ahead.point
+
+    def _snapshot(self, coefficients: Blocks, details: Details) -> Snapshot | None:
         """Keep what later geometries are extrapolated from."""
         if not self._keeps_history:
             return None
-        model, pairs = self._ks.model, zip(orbitals.coefficients, self._ks.basis.stacks, strict=True)
+        model, pairs = self._ks.model, zip(coefficients, self._ks.basis.stacks, strict=True)
         levels = details.filling.levels if details.filling and model.smearing else None
         return Snapshot(model.structure.fractions, [in_single(x[..., : stack.bands]) for x, stack in pairs], levels)
 
@@ -211,6 +225,7 @@ class Run:
         ks, objective = self._ks, self._objective
         stop, evaluation = self._solve(report)
         state, details = self._state, evaluation.details
+        ahead = self._one_step_on(evaluation) if stop.converged else None
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
         rough = objective.soft.states if objective.soft and ks.basis.settings.bands else None
@@ -220,11 +235,15 @@ class Run:
         if stop is not Stop.MAX_ITERATIONS and self._is_end_worth_saving():
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
+        kept = orbitals.coefficients
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
             pairs = state.point[: len(ks.constraints)], orbitals.coefficients
-            state.secants.rotate(objective.space, objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
-        snapshot = self._snapshot(orbitals, details)
+            rotations = objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs)
+            state.secants.rotate(objective.space, rotations)
+            kept = objective.space.map(lambda c, x, u: c.algebra.multiply(x, u), ahead, rotations) if ahead else kept
+        snapshot = self._snapshot(kept, details)
+        del ahead, kept  # orbital-sized
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands
         if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x

@@ -34,11 +34,12 @@ def has_stalled(leg: list[Step], evaluation: Evaluation) -> bool:
 @dataclass(frozen=True)
 class _SinglePrecisionRule:
     final: AbsoluteRule
+    margin: float = _HANDOVER
 
     def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
         if state.iteration >= self.final.max_iterations:
             return Stop.MAX_ITERATIONS
-        handover = _HANDOVER * min(self.final.residual, self.final.change**0.5)
+        handover = self.margin * min(self.final.residual, self.final.change**0.5)
         if state.leg[-1].residual < max(handover, gradient_rounding(evaluation)):
             return Stop.GRADIENT
         return Stop.SMALL_STEP if has_stalled(state.leg, evaluation) else None
@@ -85,12 +86,14 @@ def minimise(
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
     if is_single(state.point[0]):
-        outcome = loop.run(_SinglePrecisionRule(rule), observer)
+        # A trajectory's step needs one evaluation in double precision, so it hands over one step from the end.
+        in_single = _SinglePrecisionRule(rule, _HANDOVER**0.5 if is_on_trajectory else _HANDOVER)
+        outcome = loop.run(in_single, observer)
         if outcome.stop.converged and not state.leg_start and state.iteration < _SHORT_DESCENT:
             perturbed = gap_check.examine(objective, state, outcome.evaluation)
             if perturbed is not None:
                 state.begin_leg(perturbed, keep_curvature=False)
-                outcome = loop.run(_SinglePrecisionRule(rule), observer)
+                outcome = loop.run(in_single, observer)
         if outcome.stop.converged:
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
