@@ -86,8 +86,8 @@ def minimise(
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
     if is_single(state.point[0]):
-        # A trajectory's step needs one evaluation in double precision, so it hands over one step from the end.
-        in_single = _SinglePrecisionRule(rule, _HANDOVER**0.5 if is_on_trajectory else _HANDOVER)
+        # The residual alone needs one evaluation in double precision, and so the handover is one step from the end.
+        in_single = _SinglePrecisionRule(rule, _HANDOVER**0.5 if by_residual else _HANDOVER)
         outcome = loop.run(in_single, observer)
         if outcome.stop.converged and not state.leg_start and state.iteration < _SHORT_DESCENT:
             perturbed = gap_check.examine(objective, state, outcome.evaluation)
