@@ -4,7 +4,7 @@ import pytest
 from ase import Atoms
 from ase.io.cube import read_cube_data
 from pyscf.data.nist import BOHR
-from systems import aluminium, boxed_water, path_of, reference, silicon, water
+from systems import aluminium, boxed_water, path_of, reference, silicon, upf_files, water
 
 import ksafbb
 from ksafbb.planewave.energy.hamiltonian import Hamiltonian
@@ -108,6 +108,15 @@ def test_scanner_starts_warm_and_leaves_its_parent():
     cold = ksafbb.solve(moved, ecut=7)
     assert scanner(moved) == pytest.approx(cold.e_tot, abs=2e-8)
     assert scanner.evaluations < cold.evaluations and first.e_tot == energy
+
+
+def test_a_scanner_keeps_its_form_factors_only_while_the_cell_stays():
+    options = {"ecut": 3, "kmesh": (1, 1, 1), "mesh": (15, 15, 15), "pseudo": upf_files(Si="si_nc")}
+    scanner, strained = ksafbb.solve(silicon(), **options).as_scanner(), silicon(0.05)
+    strained.set_cell(1.02 * strained.cell, scale_atoms=True)
+    scanner(silicon(0.02))
+    for atoms in silicon(0.05), strained:
+        assert scanner(atoms) == pytest.approx(ksafbb.solve(atoms, **options).e_tot, abs=1e-7)
 
 
 def test_nearly_as_many_bands_as_plane_waves():
