@@ -126,7 +126,7 @@ class PlaneWaveKS(AnalysedResult):
             corrections=solution.corrections,
             shapes=shapes_of(ks),
             history=(solution.snapshot,) if solution.snapshot else (),
-        ).following(self._previous)
+        ).following(None if solution.was_misled else self._previous)
         if self._previous.has_spinors and abs(self.magnetic_moments).max(initial=0.0) < _LOST_MOMENT:
             self._previous = self._previous._replace(moments=None)  # so that a magnet is guessed anew
         return solution

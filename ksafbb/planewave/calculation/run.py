@@ -35,6 +35,7 @@ from ..solvers.preconditioner import SoftStates
 from . import checkpointing
 
 _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry
+_LONG_DESCENT, _RELAPSE = 8, 0.6  # steps, and the share of the first residual
 
 
 class Solution(NamedTuple):
@@ -50,6 +51,7 @@ class Solution(NamedTuple):
     corrections: Blocks | None
     snapshot: Snapshot | None
     is_on_trajectory: bool
+    was_misled: bool  # by the earlier geometries, which are then forgotten
 
 
 def _init_guess(controls: Controls, settings: Settings) -> Any:
@@ -210,6 +212,15 @@ class Run:
         state.secants = ahead.secants
         return ahead.point
 
+    def _was_misled(self) -> bool:
+        """Tell whether a metal's descent along a trajectory was long, and went back towards its first residual.
+
+        Errors that a descent hardly corrects are then growing from one geometry to the next.
+        """
+        first, *later = (step.residual for step in self._state.history)
+        is_long = self._is_on_trajectory and self._ks.model.is_ensemble and len(later) >= _LONG_DESCENT
+        return is_long and self._in_series and max(later) > _RELAPSE * first
+
     def _snapshot(self, coefficients: Blocks, details: Details) -> Snapshot | None:
         """Keep what later geometries are extrapolated from."""
         if not self._keeps_history:
@@ -236,6 +247,8 @@ class Run:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
         kept = orbitals.coefficients
+        if was_misled := self._was_misled():
+            state.secants = None
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
             pairs = state.point[: len(ks.constraints)], orbitals.coefficients
@@ -262,4 +275,5 @@ class Run:
             objective.corrections,
             snapshot,
             self._is_on_trajectory,
+            was_misled,
         )

@@ -87,9 +87,7 @@ def minimise(
     loop = Loop(objective, objective.space, method, state)
     if is_single(state.point[0]):
         # The residual alone needs one evaluation in double precision, and so the handover is one step from the end.
-        # A metal keeps the early one: with the late one, errors were seen to grow from geometry to geometry.
-        is_late = by_residual and not objective.ks.model.is_ensemble
-        in_single = _SinglePrecisionRule(rule, _HANDOVER**0.5 if is_late else _HANDOVER)
+        in_single = _SinglePrecisionRule(rule, _HANDOVER**0.5 if by_residual else _HANDOVER)
         outcome = loop.run(in_single, observer)
         if outcome.stop.converged and not state.leg_start and state.iteration < _SHORT_DESCENT:
             perturbed = gap_check.examine(objective, state, outcome.evaluation)
