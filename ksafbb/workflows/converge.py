@@ -195,8 +195,8 @@ class _Study:
             options["ecut"] = resolution.ecut
             if resolution.ecut_density != 4 * resolution.ecut or "ecut_density" in self._request.options:
                 options["ecut_density"] = resolution.ecut_density
-        is_job = MARK in self._request.system.info
-        if "kmesh" in self._varied or (max(resolution.kmesh) > 1 and not is_job):
+        is_stated = MARK in self._request.system.info or "kspacing" in self._request.options
+        if "kmesh" in self._varied or (max(resolution.kmesh) > 1 and not is_stated):
             options["kmesh"] = resolution.kmesh
             if any(self._stated.kshift):
                 options["kshift"] = self._stated.kshift
@@ -287,8 +287,9 @@ class _Study:
         if "forces" in self._tolerances and last[-1]["fmax"] < _NO_FORCE:
             warnings.warn("the forces vanish by symmetry, so force_tol has tested nothing: move an atom", stacklevel=3)
         options, converged = self._options_at(resolution), all(one["errors"] for one in series.values())
-        if all(point["has_gap"] and not np.any(point["magnetic_moments"]) for point in last):  # it needs no smearing
-            options = {name: value for name, value in options.items() if name not in self._smearing}
+        is_insulator = all(point["has_gap"] and not np.any(point["magnetic_moments"]) for point in last)
+        if is_insulator and "smearing_method" in self._smearing:  # so that `relax` solves what `run` and `phonons` do
+            options = {name: value for name, value in options.items() if name not in self._smearing} | {"smearing": 0}
         errors = {
             name: sum(one["errors"][name] for one in series.values())
             for name in series[option]["differences"]

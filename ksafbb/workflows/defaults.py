@@ -11,6 +11,7 @@ from ..io.job import KPOINT_OPTIONS, MARK
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..symmetry.kmesh_choice import mesh_for
 from .solve import prepare
+from .statements import turned_off
 from .system import System
 
 _KPOINT_SPACING = 0.12  # 1/bohr
@@ -48,12 +49,10 @@ def _choose(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def set_up(system: System, options: Mapping[str, Any], choosing: bool = True) -> Setup:
-    """Prepare the mean field, with the tasks' defaults if `choosing`. There, smearing=0 turns the smearing off."""
-    chosen, given = _choose(system, options) if choosing else {}, dict(options)
-    if choosing and options.get("smearing") == 0:
-        del given["smearing"]
-        system = system.with_info({name: value for name, value in system.info.items() if name not in _SMEARING})
-    mean_field = prepare(system.content, chosen | given)
+    """Prepare the mean field, with the tasks' defaults if `choosing`."""
+    chosen = _choose(system, options) if choosing else {}
+    mean_field = prepare(system.content, chosen | dict(options))
+    given = {name: value for name, value in options.items() if name not in turned_off(options)}
     stated = {**system.info, **given}
     if choosing and isinstance(mean_field, PlaneWaveKS) and "ecut" not in stated:
         chosen["ecut"] = mean_field.ecut  # the table's hint

@@ -139,9 +139,11 @@ def _masses(system: System) -> Array:
 
 
 def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
-    """Tell whether the forces obey the atoms' space group, which a field or an orbital order may break."""
+    """Tell whether the forces obey the atoms' space group, which a field, a penalty or an orbital order may break."""
     structure, settings = solved.solved_problem
     if not settings.symmetry or (settings.sawtooth and settings.sawtooth[3]):
+        return False
+    if settings.hold_targets or "polar" in (settings.hold_moments or ""):
         return False
     if not settings.hubbard or settings.noncollinear:
         return not settings.hubbard
@@ -207,7 +209,7 @@ class _Run:
         if asked.born and not self._periodic.all():
             raise ValueError("born applies to a crystal: a sheet, a wire or a molecule has no LO-TO splitting at Gamma")
         self._born = world().on_first(partial(read_born, asked.born)) if asked.born else None
-        self._is_smearing_chosen = "smearing" in setup.chosen
+        self._is_smearing_chosen = "smearing_method" in setup.chosen  # neither its width nor its kind is stated
         particulars = self._repeats, self._step, self._is_smearing_chosen
         self._series = Series(request, self._outputs, "phonons", self._template, particulars, [asked.born])
         if self._born:  # a file that does not fit is refused before any work
@@ -215,7 +217,8 @@ class _Run:
                 warnings.simplefilter("ignore")
                 self._make_phonopy(self._template, symmetric=True)
         kmesh = self._template.settings.kmesh
-        if kmesh != stated.kmesh and "kmesh" not in setup.chosen and "kspacing" not in request.options:
+        self._is_kmesh_raised = kmesh != stated.kmesh
+        if self._is_kmesh_raised and "kmesh" not in setup.chosen and "kspacing" not in request.options:
             warnings.warn(f"kmesh={stated.kmesh} is raised to {kmesh}, a multiple of the supercell", stacklevel=4)
         if getattr(request.system.content, "constraints", None):
             warnings.warn("the structure has fixed atoms, and phonons let all atoms vibrate", stacklevel=4)
@@ -264,10 +267,20 @@ class _Run:
         if point["fmax"] > _UNRELAXED:
             warnings.warn(
                 f"the structure is not relaxed: a force of {point['fmax']:.3f} eV/A is left, so relax it first with "
-                "these options",
+                f"these options{self._unlike_relax()}",
                 stacklevel=4,
             )
         return point
+
+    def _unlike_relax(self) -> str:
+        """Name the flags that `relax` needs beside the caller's to solve the same cell as this run."""
+        settings, flags = self._template.settings, []
+        if self._is_kmesh_raised:
+            flags.append("--kmesh {} {} {}".format(*settings.kmesh))
+            flags += ["--kshift {} {} {}".format(*settings.kshift)] * any(settings.kshift)
+        if self._is_smearing_chosen and not settings.smearing:
+            flags.append(f"--smearing 0 --spin {settings.spin:g}" if settings.spin else "--smearing 0")
+        return f" and {' '.join(flags)}" * bool(flags)
 
     def _displaced(
         self, label: str, at_rest: Point, cell: PlaneWaveKS, supercell: supercells.Supercell, move: dict[str, Any]

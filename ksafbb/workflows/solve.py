@@ -68,6 +68,8 @@ def uses_plane_waves(system: Any, options: Mapping[str, Any]) -> bool:
 def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     """Build the mean field that fits a system and its options, ready to run."""
     declared.check_names(options)
+    turned_off = statements.turned_off(options)
+    options = {**options, "smearing": None} if turned_off else options
     pseudo = options.get("pseudo")  # a Gaussian basis also takes PySCF's own tables of numbers
     numeric = isinstance(pseudo, Mapping) and any(isinstance(entry, list) for entry in pseudo.values())
     given = declared.checked({**options, "pseudo": None if numeric else pseudo}) | (
@@ -83,6 +85,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     else:
         structure = structure_of(system)
         stated = statements.of_atoms(system, structure, given)
+        stated = {name: value for name, value in stated.items() if name not in turned_off}
         if "basis" in given:
             stated.pop("ecut", None)
         joined = statements.merged(stated, given)
@@ -90,7 +93,7 @@ def prepare(system: Any, options: Mapping[str, Any]) -> Any:
     _check_options_apply(joined, plane_waves)
     steering = declared.checked({name: value for name, value in joined.items() if name in Controls.declared()})
     if plane_waves:
-        follower = statements.Follower.after(system, joined, given)
+        follower = statements.Follower.after(system, joined, {*given, *turned_off})
         mean_field = PlaneWaveKS(*statements.plane_wave_problem(system, joined, given), follower)
         mean_field._conventions = None if is_mole(system) else conventions_of(system.info)
         if not is_mole(system) and "pseudo" not in given:

@@ -70,6 +70,11 @@ def per_cell(system: Any, settings: Settings, given: Collection[str]) -> Setting
     return replace(settings, **changes)
 
 
+def turned_off(options: Mapping[str, Any]) -> tuple[str, ...]:
+    """Name the options that smearing=0 takes away from a file and from a task's defaults."""
+    return ("smearing", "smearing_method") if np.array_equal(options.get("smearing", np.nan), 0) else ()
+
+
 def merged(stated: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Join the options, where the caller's win. A dict of pseudopotentials replaces those of its elements."""
     options = {**stated, **given}

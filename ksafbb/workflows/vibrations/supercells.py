@@ -39,6 +39,8 @@ def check_repeats(structure: Structure, settings: Settings, repeats: Mesh) -> No
         raise ValueError("a list of kpoints does not carry over to a supercell: give kmesh or kspacing")
     if max(repeats) > 1 and settings.occupations:
         raise ValueError("occupations are stated for the bands of one cell, and do not carry over to a supercell")
+    if max(repeats) > 1 and (settings.hold_moments or "").startswith("net"):
+        raise ValueError("hold_moments holds the net moment of one cell here: for a supercell, hold the atoms' moments")
 
 
 def commensurate(structure: Structure, settings: Settings, repeats: Mesh) -> Settings:
@@ -118,6 +120,8 @@ class Supercell:
         if own.krotations:
             changes["krotations"] = _in_supercell(own.krotations, self.repeats).astype(int).tolist()
         changes |= {name: self._for_each_copy(value) for name in _BY_ATOM if (value := getattr(own, name))}
+        if own.hold_targets and max(self.repeats) > 1:
+            changes["hold_targets"] = [own.hold_targets[atom] for atom in self.origins]
         if rows := with_listed_pairs(self._cell, own.hubbard_v):
             changes["hubbard_v"] = self._repeated_pairs(rows)
         return replace(own, **changes)
