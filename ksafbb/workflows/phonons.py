@@ -185,6 +185,10 @@ def _warn_of_another_state(point: Point, at_rest: Point, origins: Array) -> None
         )
 
 
+def _are_opposite(move: dict[str, Any], other: dict[str, Any]) -> bool:
+    return move["atom"] == other["atom"] and np.allclose(move["displacement"], -other["displacement"])
+
+
 class _Run:
     """One run of `phonons`. Construction checks all input."""
 
@@ -224,6 +228,7 @@ class _Run:
             warnings.warn("the structure has fixed atoms, and phonons let all atoms vibrate", stacklevel=4)
         request.listener.prepared(setup)
         self._solved_cell: PlaneWaveKS | None = None
+        self._last: tuple[dict[str, Any], PlaneWaveKS] | None = None  # a displacement, and its solved supercell
 
     def _choose_path(self) -> Path | None:
         asked = self._asked
@@ -285,7 +290,7 @@ class _Run:
     def _displaced(
         self, label: str, at_rest: Point, cell: PlaneWaveKS, supercell: supercells.Supercell, move: dict[str, Any]
     ) -> Point:
-        """Solve a supercell with one atom moved, from the orbitals of the cell at rest."""
+        """Solve a supercell with one atom moved, from the cell at rest and any supercell with the opposite move."""
         if not self._solved_cell:
             self._solved_cell = copy.copy(self._template)
             self._series.solve_again(at_rest, self._solved_cell)
@@ -293,7 +298,10 @@ class _Run:
         settings = cell.settings if cell.settings.smearing else _without_smearing(cell, at_rest)
         structure = supercell.displaced(move["atom"], move["displacement"] / BOHR)
         mean_field.redefine(structure, supercell.settings(settings, solved.mesh))
-        mean_field.start_from(solved, self._repeats, supercell.structure)
+        opposite = self._last[1] if self._last and _are_opposite(self._last[0], move) else None
+        mean_field.start_from(solved, self._repeats, supercell.structure, opposite)
+        self._last = move, mean_field
+        del opposite  # its memory is needed
         return self._series.solve(label, mean_field, False, lambda _: move)
 
     def _force_constants(self, at_rest: Point) -> Any:

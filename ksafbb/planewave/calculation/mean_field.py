@@ -26,7 +26,7 @@ from ...symmetry.space_group import Operations
 from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
-from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
+from ..guess.warm_start import WarmStart, mirrored, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from ..postprocess.moments import has_left_its_axis
 from . import checkpointing, occupation_control, pickling, search
@@ -193,10 +193,11 @@ class PlaneWaveKS(AnalysedResult):
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
 
-    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
+    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None, opposite: "PlaneWaveKS | None" = None) -> None:
         """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.
 
-        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved.
+        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved, and
+        `opposite` the solved one whose atom was moved the other way.
         """
         from ..guess.zone_folding import folded
 
@@ -209,6 +210,8 @@ class PlaneWaveKS(AnalysedResult):
         pairs = zip(ground.orbitals.levels, ground.orbitals.occupations, strict=True)
         highest = max(levels.max(where=abs(f) > TOP_BAND_LIMIT / 100, initial=-np.inf) for levels, f in pairs)
         self._previous = folded(source, ground.operations, highest, ks, at_rest or self._structure, repeats)
+        if opposite and opposite._previous:
+            self._previous = mirrored(opposite._ks, self._previous, opposite._previous)
 
     def take_up(self, ks: KohnSham) -> None:
         """Let the run that follows at once minimise this energy, which `discretise` has built."""

@@ -160,6 +160,29 @@ def with_snapshots(ks: KohnSham, previous: WarmStart) -> WarmStart:
     return previous._replace(history=tuple(history))
 
 
+def mirrored(ks: KohnSham, at_rest: WarmStart, opposite: WarmStart) -> WarmStart:
+    """Add the history that extrapolates from the opposite displacement through the geometry at rest.
+
+    That start is right to first order in the displacement. `ks` is the opposite run's energy, whose bands may have
+    grown. Without the same plane waves and enough bands, nothing is added.
+    """
+    basis = ks.basis
+    is_alike = at_rest.has_basis(opposite.symbols, basis.channels, basis.kpoints.points, basis.millers)
+    is_whole = all(x.shape[1] >= max(basis.bands) for x in at_rest.coefficients)
+    if not (is_alike and is_whole):
+        return at_rest
+
+    def snapshot(source: WarmStart) -> Snapshot:
+        orbitals, levels = [], []
+        for stack in basis.stacks:
+            blocks = [_matching_block(source, stack.spin, k) or 0 for k in stack.spheres.kpoints]
+            orbitals.append(in_single(_in_basis(stack, source, source.coefficients, blocks)))
+            levels.append(np.array([source.levels[block][: stack.bands] for block in blocks]))
+        return Snapshot(source.fractions, orbitals, levels if ks.model.smearing else None)
+
+    return at_rest._replace(history=(snapshot(at_rest), snapshot(opposite)), shapes=opposite.shapes)
+
+
 def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) -> Guess:
     """Extrapolate from the geometries in the history, which have these plane waves.
 
