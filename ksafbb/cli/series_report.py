@@ -29,6 +29,8 @@ def convergence(summary: Summary, files: list[str], is_primitive: bool) -> str:
     for name, error in (summary["errors"] or {}).items():
         asked = f", where {summary['tolerances'][name]:g} is asked" if name in summary["tolerances"] else ""
         rows[f"error of the {name}"] = f"about {error:.2g} {UNITS[name]}{asked}"
+    if summary["options"].get("smearing") == 0:
+        rows["smearing"] = "was used in the series, but every mesh has a gap, so the flags turn it off"
     verdict = "Converged. Use" if summary["converged"] else "NOT converged. The finest tried is"
     cell = ", with the primitive cell" * is_primitive
     lines += ["", *labelled(rows), f"Wrote {', '.join(files)}", "", f"{verdict}{cell}:", summary["flags"]]
@@ -55,6 +57,8 @@ def phonons(summary: Summary, files: list[str]) -> str:
     rows["zero-point energy"] = f"{summary['zero_point_energy']:.5f} eV per cell"
     free_energy = np.interp(_ROOM_TEMPERATURE, thermal["temperatures"], thermal["free_energy"])
     rows["free energy"] = f"{free_energy:.5f} eV per cell at {_ROOM_TEMPERATURE:g} K"
+    if "path" in summary and max(summary["supercell"]) == 1:
+        rows["caution"] = "only Gamma is exact: unless the cell is large, the rest needs a larger --supercell"
     if (cells := summary["primitive_cells"]) > 1:
         rows["note"] = f"the cell holds {cells} primitive ones, so its branches are folded: see --primitive"
     return "\n".join(["", *labelled(rows), "", f"Wrote {', '.join(files)}"])

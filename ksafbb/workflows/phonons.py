@@ -36,6 +36,7 @@ _RESIDUAL = 1e-5  # of the electrons
 _UNRELAXED = 0.02  # eV/Å
 _IMAGINARY = 5.0  # 1/cm: less is noise
 _OTHER_MOMENT = 0.3  # electrons on an atom
+_FINER_PATH = 4  # than that of `bands`, so that branches cross without a kink
 _CELL, _UNSMEARED = "the cell at rest", "the same, without smearing"
 _OTHER_ENERGY = 3e-4  # eV for each atom, which harmonic forces cannot explain
 _SMEARED = 1e-4  # eV for each atom, of the entropy's term
@@ -236,11 +237,18 @@ class _Run:
             if asked.path is not None or asked.point or asked.npoints is not None:
                 raise ValueError("path, point and npoints do not apply to a molecule, which has no dispersion")
             return None
-        return asked_path(Zone(self._structure), asked.path, asked.point, asked.npoints)
+        with_points = partial(asked_path, Zone(self._structure), asked.path, asked.point)
+        path = with_points(asked.npoints)
+        if asked.npoints is None and isinstance(asked.path, str | None):
+            return with_points(_FINER_PATH * len(path.points))
+        return path
 
     def _make_phonopy(self, cell: PlaneWaveKS, symmetric: bool) -> Any:
+        structure = cell.structure
+        if cell.settings.spin_orbit and structure.moments is not None:  # their axis lowers the symmetry
+            structure = replace(structure, moments=structure.moment_vectors)
         phonon = force_constants.make_phonopy(
-            cell.structure,
+            structure,
             self._masses,
             self._repeats,
             symmetric,

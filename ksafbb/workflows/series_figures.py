@@ -19,7 +19,7 @@ _DIFFERENCES = {  # each with the factor from the JSON's unit
 }
 _FLOOR = 1e-3  # of the tolerance: smaller differences are drawn there
 _MOST_TICKS = 8
-_FREQUENCY = "frequency (cm$^{-1}$)"
+_FREQUENCY, _DOS = "frequency (cm$^{-1}$)", "modes per cm$^{-1}$"
 
 
 def _draw_series(axes: Axes, option: str, series: Found, quantity: str) -> None:
@@ -74,7 +74,7 @@ def phonons(found: Found) -> Figure:
     if "path" not in found:
         figure, (axes,) = new_panels(found, (5.8, 3.2))
         _draw_dos(axes, dos, is_upright=False)
-        axes.set(xlabel=_FREQUENCY, ylabel="modes / cm$^{-1}$", ylim=(0, None))
+        axes.set(xlabel=_FREQUENCY, ylabel=_DOS, ylim=(0, None))
         axes.set_xlim(min(found["lowest_frequency"] * 1.1, 0.0), 1.04 * dos["frequencies"][-1])
         return figure
     figure, (left, right) = new_panels(found, (6.2 + 0.7 * (len(dos["elements"]) > 1), 3.8), 1, 2)
@@ -89,7 +89,7 @@ def phonons(found: Found) -> Figure:
     left.set_ylabel(_FREQUENCY)
     _draw_dos(right, dos, is_upright=True)
     filled = dos["total"][dos["total"] > 0]
-    right.set(xlabel="modes / cm$^{-1}$", xlim=(0, 1.1 * min(filled.max(), 2.5 * np.percentile(filled, 97))))
+    right.set(xlabel=_DOS, xlim=(0, 1.1 * min(filled.max(), 2.5 * np.percentile(filled, 97))))
     right.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10]))
     right.xaxis.set_major_formatter("{x:g}")
     return figure

@@ -204,6 +204,8 @@ class PlaneWaveKS(AnalysedResult):
         ks = self._next = self.discretise()
         source, ground = solved._previous, solved._ground
         assert source
+        if solved.settings.ecut != self._settings.ecut:  # they could make the preconditioner indefinite
+            source = source._replace(corrections=None)
         if self._settings.noncollinear:  # spinors are not rotated, so they serve the same k-points alone
             self._previous = source if max(repeats) == 1 else None
             return

@@ -21,6 +21,7 @@ _MOST_NOISE = 0.003
 _LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
 _WIDE_GAP = 0.1  # hartree
 _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
+_SAME_CUTOFF = 0.05  # of the plane waves: with more, the old corrections may make the preconditioner indefinite
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
 
@@ -249,7 +250,9 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
 
     found, orbitals, levels = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), strict=True))
     if all(world.join([members.all() for members in found])):
-        corrections = previous.corrections if previous.symbols == structure.symbols else None
+        growth = len(ks.basis.millers[0]) / len(previous.millers[0]) - 1
+        serve = previous.symbols == structure.symbols and abs(growth) < _SAME_CUTOFF
+        corrections = previous.corrections if serve else None
         return Guess(orbitals, levels, previous.gap, corrections=corrections, **learnt)
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
     if ks.model.is_ensemble or not any(world.join([members.any() for members in found])):
