@@ -19,7 +19,7 @@ PSEUDOS = {"Si": "si_nc.upf", "Al": "al_nc.upf"}
 RESULTS = "lattice_constant", "bulk_modulus", "c11", "c12", "c44", "formation", "barrier"
 _SMALLER = {
     "from ksafbb.ase import AFBB\n": "",
-    "ecut=15, kmesh=(6, 6, 6)": "ecut=6, kmesh=(3, 3, 3)",
+    "ecut=15, kmesh=(6, 6, 6)": "ecut=6, kmesh=(3, 3, 3), mesh=(20, 20, 20)",  # the two programs choose other meshes
     "5.25, 5.55": "5.3, 5.7",
     '"ecut": 6, "kmesh": (4, 4, 4)': '"ecut": 3, "kmesh": (2, 2, 2)',
     "vacancy.copy(), vacancy.copy(), vacancy.copy()": "vacancy.copy()",
@@ -37,9 +37,10 @@ def run_recipes(calculator, sections=slice(None)):
     return {name: float(names[name]) for name in RESULTS if name in names}
 
 
-def pw_x(ecut, kmesh, smearing=None, smearing_method=None):
+def pw_x(ecut, kmesh, mesh=(), smearing=None, smearing_method=None):
     """Build ASE's calculator for pw.x from ksafbb's options."""
     keywords = {"ecutwfc": 2 * ecut, "conv_thr": 1e-10, "tprnfor": True, "tstress": True, "disk_io": "none"}
+    keywords |= {f"nr{axis}": count for axis, count in enumerate(mesh, 1)}
     if smearing:
         keywords |= {"occupations": "smearing", "smearing": smearing_method, "degauss": 2 * smearing}
     profile = EspressoProfile(str(Path(os.environ["QE_BIN"], "pw.x")), os.getcwd())

@@ -61,12 +61,7 @@ def has_gap(solved: PlaneWaveKS) -> bool:
     """Tell whether the electrons fill the same whole bands at every k-point, with a gap above them."""
     if not solved.settings.smearing:
         return True
-    spins = solved.mo_occ if isinstance(solved.mo_occ, tuple) else [solved.mo_occ]
-    capacity = 1 if len(spins) == 2 or solved.settings.noncollinear else solved.settings.occupancy
-    filled = np.reshape([np.sum(occupations > capacity / 2, axis=-1) for occupations in spins], (len(spins), -1))
-    electrons = sum(np.sum(solved.kweights * occupations.sum(axis=-1)) for occupations in spins)
-    is_whole = not np.ptp(filled, axis=1).any() and abs(capacity * filled[:, 0].sum() - electrons) < 1e-6
-    return bool(is_whole and (solved.gap or 0.0) > _LEAST_GAP)
+    return not solved.is_metal and (solved.gap or 0.0) > _LEAST_GAP
 
 
 def keep_to(order: Mapping[str, Any], mean_field: PlaneWaveKS) -> None:

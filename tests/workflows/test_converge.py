@@ -10,7 +10,10 @@ from ase.build import fcc100
 from systems import aluminium, silicon, silicon_carbide, silicon_job, upf_files
 
 import ksafbb
+from ksafbb.ase import AFBB
+from ksafbb.io.read import read_atoms
 from ksafbb.workflows.convergence.criterion import first_converged
+from ksafbb.workflows.solve import prepare
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("ignore:only .* of vacuum")]
 AL = upf_files(Al="al_nc")
@@ -55,10 +58,47 @@ def test_a_slab_keeps_one_point_across_its_vacuum_and_meets_a_tolerance_on_force
 def test_paw_gets_a_density_cutoff_and_an_insulator_no_smearing():
     pseudo = upf_files(Si="si_nc", C="c_paw")
     found = ksafbb.converge(silicon_carbide(), pseudo=pseudo, ecut=12, energy_tol=0.02, stress_tol=1)
-    assert list(found.summary["series"]) == ["ecut", "ecut_density", "kmesh"] and "smearing" not in found.flags
+    assert list(found.summary["series"]) == ["ecut", "ecut_density", "kmesh"] and found.options["smearing"] == 0
     tight = {"ecut": 60, "ecut_density": 480, "kmesh": (8, 8, 8)}
     energy, _, stress = errors(silicon_carbide(), found.options | {"pseudo": pseudo}, tight)
     assert energy < 0.02 and stress < 1
+
+
+def test_a_higher_cutoff_starts_from_a_lower_one_with_paw():
+    """The lower cutoff's corrections would make the preconditioner indefinite."""
+    options = {"pseudo": upf_files(Si="si_nc", C="c_paw"), "kmesh": (2, 2, 2), "max_cycle": 30, "conv_tol": 1e-10}
+    low, expected = (ksafbb.solve(silicon_carbide(), ecut=ecut, ecut_density=128, **options) for ecut in (12, 16))
+    high = prepare(silicon_carbide(), options | {"ecut": 16, "ecut_density": 128})
+    high.start_from(low)
+    assert high.kernel() == pytest.approx(expected.e_tot, abs=1e-8)
+    atoms = silicon_carbide()
+    atoms.calc = AFBB(ecut_density=128, **options)
+    for ecut in (12, 16):
+        atoms.info["ecut"] = ecut
+        energy = atoms.get_potential_energy()
+    assert energy == pytest.approx(expected.e_tot * units.Hartree, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_an_insulators_flags_are_one_calculation_in_every_command(command):
+    stated = "si.xyz", "--kspacing", 0.6
+    flags = command("converge", *stated, "--only", "ecut", "--ecut", 4, "--energy-tol", 90)["flags"]
+    assert flags == "--ecut 4 --smearing 0"
+    expected = ksafbb.solve("si.xyz", ecut=4, kspacing=0.6).e_tot
+    assert command("run", *stated, *flags.split())["e_free"] == pytest.approx(expected, abs=1e-7)
+    relaxed = command("relax", *stated, *flags.split(), "--fmax", 9)
+    assert relaxed["e_free"] == pytest.approx(expected, abs=1e-7)
+    cell, *_ = command("phonons", *stated, *flags.split(), "--supercell", 1, 1, 1, "--path", "GX")["points"]
+    assert cell["energy"] == pytest.approx(expected * units.Hartree, abs=1e-5)
+
+
+def test_no_smearing_overrides_a_jobs_in_solve_and_in_ases_calculator():
+    expected = ksafbb.solve(silicon_job(ecutwfc=8)).e_tot
+    atoms = read_atoms(silicon_job(ecutwfc="8, occupations='smearing', smearing='mv', degauss=0.1"))
+    assert ksafbb.solve(atoms).e_free != pytest.approx(expected, abs=1e-5)
+    assert ksafbb.solve(atoms, smearing=0).e_free == pytest.approx(expected, abs=1e-7)
+    atoms.calc = AFBB(smearing=0)
+    assert atoms.get_potential_energy() == pytest.approx(expected * units.Hartree, abs=1e-4)
 
 
 def test_a_jobs_shift_is_kept_in_the_flags(command):

@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ from systems import ROOT, aluminium, silicon, silicon_carbide, upf_files
 
 import ksafbb
 from ksafbb.core.convert import structure_of
+from ksafbb.workflows.points import has_gap
 from ksafbb.workflows.solve import prepare
 from ksafbb.workflows.vibrations import force_constants, spectrum
+from ksafbb.workflows.vibrations.supercells import Supercell
 
 DATA = ROOT / "tests" / "data" / "phonons"
 PH_X = json.loads((DATA / "ph_x.json").read_text())
@@ -166,6 +169,49 @@ def test_a_supercell_starts_from_the_folded_orbitals_of_its_cell():
         assert supercell.run().history[0]["energy"] == pytest.approx(np.prod(repeats) * cell.e_tot, abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*(not relaxed|imaginary|across the gap|LO-TO)")
+@pytest.mark.parametrize("smearing", [0, 0.03])
+def test_a_supercell_starts_from_the_one_with_the_opposite_displacement(smearing, monkeypatch):
+    options = {"supercell": (2, 1, 1), "ecut": 3, "kmesh": (2, 1, 1), "smearing": smearing, "path": "GM", "npoints": 3}
+    atoms = bulk("AlP", "wurtzite", a=3.83, c=6.28)
+    found = ksafbb.phonons(atoms, **options).summary
+    monkeypatch.setattr(sys.modules["ksafbb.workflows.phonons"], "_are_opposite", lambda *_: False)
+    plain = ksafbb.phonons(atoms, **options).summary
+    for point, other in zip(found["points"], plain["points"], strict=True):
+        assert point["forces"] == pytest.approx(np.array(other["forces"]), abs=1e-3)
+    costs = [sum(point["evaluations"] for point in run["points"][2::2]) for run in (found, plain)]
+    assert costs[0] < 0.8 * costs[1]
+
+
+@pytest.mark.filterwarnings("ignore:negative occupations")
+def test_a_semiconductor_has_its_gap_though_cold_smearing_half_empties_its_valence_top():
+    options = {"ecut": 5, "kmesh": (7, 7, 7), "xc": "pbe"}
+    smeared = ksafbb.solve(silicon(), smearing=0.01, smearing_method="cold", **options)
+    assert np.min(smeared.mo_occ, axis=0)[3] < 1 and has_gap(smeared)
+    assert smeared.gap == pytest.approx(ksafbb.solve(silicon(), bands=5, **options).gap, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_the_flags_that_the_warning_names_relax_the_structure(command):
+    silicon(0.05).write("si.xyz")
+    stated, supercell = ("--ecut", 4, "--kmesh", 1, 2, 2), ("--supercell", 2, 1, 1, "--path", "GX")
+    command("phonons", "si.xyz", *stated, *supercell)
+    assert "relax it first with these options and --kmesh 2 2 2 --smearing 0" in command.log
+    command("relax", "si.xyz", *stated, "--kmesh", 2, 2, 2, "--smearing", 0)
+    assert command("phonons", "si-relaxed.xyz", *stated, *supercell)["fmax"] < 0.01
+    assert "not relaxed" not in command.log
+
+
+def test_a_jobs_held_moments_are_given_to_each_copy():
+    targets = ((0.0, 0.0, 1.0), (1.0, 0.0, 0.0))
+    cell = prepare(hydrogen(magmoms=[[0, 0, 1], [0, 0, 1]]), {"ecut": 3, "kmesh": (2, 1, 1), "hold_moments": "vectors"})
+    phonon = force_constants.make_phonopy(cell.structure, np.ones(2), (2, 1, 1), True, True)
+    origins = force_constants.origins_of(phonon)
+    supercell = Supercell(cell.structure, (2, 1, 1), phonon.supercell.scaled_positions, origins)
+    settings = supercell.settings(replace(cell.settings, hold_targets=targets), (9, 9, 9))
+    assert np.array_equal(settings.hold_targets, np.repeat(targets, 2, axis=0))
+
+
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_an_insulator_loses_the_default_smearing_and_a_stated_one_is_remarked_on():
     options = {"supercell": (1, 1, 1), "ecut": 5, "kmesh": (2, 2, 2)}
@@ -210,6 +256,7 @@ def test_it_warns_of_imaginary_modes_and_of_a_mesh_that_it_raises(command):
         (silicon(), {"external": lambda points: 0 * points[..., 0]}, "external"),
         (silicon(), {"xc": "pbe0", "kmesh": (2, 2, 2), "qmesh": (1, 1, 1), "smearing": 0}, "qmesh"),
         (silicon(), {"occupations": [2, 2, 2, 2], "kmesh": (1, 1, 1)}, "occupations"),
+        (hydrogen(magmoms=[[0, 0, 1]] * 2), {"hold_moments": "net-vector"}, "net moment of one cell"),
         (silicon(), {"displacement": 1}, "too large"),
         (Atoms("Al", cell=[9, 2.8, 2.8], pbc=True), {}, "vacuum"),
     ],

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from systems import silicon
+from systems import ROOT, silicon
 
 import ksafbb
 from ksafbb.workflows.vibrations import spectrum
@@ -110,6 +111,15 @@ def test_points_are_reused_only_by_the_same_calculation(command):
     silicon(0.05).write("si.xyz")
     assert command(*TASKS["converge"])["points"][0]["fmax"] > 0.1 + first["points"][0]["fmax"]
     assert not list(Path().glob("*.1.json"))
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_an_unfinished_record_of_the_first_version_goes_on(task, command):
+    stored = json.loads(Path(shutil.copy(ROOT / "tests" / "data" / "series_v1" / f"si-{task}.json", ".")).read_text())
+    found = command(*TASKS[task])
+    assert found["converged"] and command.log.count(f"from si-{task}.json") == 2
+    assert found["points"][:2] == stored["points"] and len(found["points"]) > 2
+    assert_same_points(found, command(*TASKS[task], "--name", "whole"))
 
 
 def test_a_damaged_record_is_set_aside_and_a_later_version_is_refused(command):

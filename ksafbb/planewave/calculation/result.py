@@ -38,6 +38,19 @@ class GroundState(NamedTuple):
     energy: Energy
 
 
+def _below_gap(ks: KohnSham, by_channel: Blocks, filled: Array) -> Array:
+    """Mark the levels that the electrons fill exactly, if a gap wider than the smearing follows. Else keep `filled`.
+
+    Cold smearing can put the Fermi level just inside a semiconductor's valence band, whose top is then half empty.
+    """
+    weights = [ks.basis.kpoints.weights[k] * ks.model.electrons.capacity for _, k in ks.basis.channels]
+    levels, rooms = np.concatenate(by_channel), np.repeat(weights, list(map(len, by_channel)))
+    order = np.argsort(levels)
+    is_full = abs(np.cumsum(rooms[order]) - ks.model.electrons.total)[:-1] < 1e-9
+    tops = levels[order[:-1]][is_full & (np.diff(levels[order]) > ks.model.smearing)]
+    return levels <= tops[0] if len(tops) else filled
+
+
 class Result:
     _structure: Structure
     _settings: Settings
@@ -140,14 +153,17 @@ class Result:
         self.mo_energy, self.mo_occ = (
             self._by_spin_and_k(v, lambda _: np.zeros(0), np.array) for v in ([e.copy() for e in levels], occupations)
         )
-        self._summarise_levels(np.concatenate(levels), np.concatenate(occupations), details.fermi_levels)
+        self._summarise_levels(levels, np.concatenate(occupations), details.fermi_levels)
         self.magnetic_moment: Any = net_moment(ks, self._density)
         self.magnetic_moments = atomic_moments(ks, self._density)
         self.occupation_matrices = occupation_matrices(ks, details.energy.density)
         self.vacuum_levels = vacuum_of(ks, details.energy.density).levels
 
-    def _summarise_levels(self, levels: Array, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
+    def _summarise_levels(self, by_channel: Blocks, occupations: Array, fermi_levels: tuple[float, ...]) -> None:
+        levels = np.concatenate(by_channel)
         filled = occupations > (0.0 if self._ks.model.occupations else self._ks.model.electrons.capacity / 2)
+        if self._ks.model.smearing and len(fermi_levels) == 1:
+            filled = _below_gap(self._ks, by_channel, filled)
         self.homo = float(levels[filled].max()) if filled.any() else None
         self.lumo = None if filled.all() else float(levels[~filled].min())
         self.gap = None if self.homo is None or self.lumo is None else self.lumo - self.homo
