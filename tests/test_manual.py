@@ -40,12 +40,6 @@ CHEAPER = {
     "ecut=6, smearing=0.02, energy_tol=0.01": "ecut=3, kmesh=(2, 2, 2), only='ecut', smearing=0.02, energy_tol=9",
     "--supercell 2 2 2 --ecut 8 --kmesh 8 8 8": "--supercell 1 1 1 --ecut 3 --kmesh 2 2 2",
     "supercell=(2, 2, 2), ecut=8, kmesh=(8, 8, 8)": "supercell=(1, 1, 1), ecut=3, kmesh=(2, 2, 2)",
-    "AFBB(ecut=15, kmesh=(6, 6, 6))": "AFBB(ecut=5, kmesh=(1, 1, 1), kshift=(1, 1, 1), conv_tol=1e-6)",
-    'bulk("Si", a=lattice_constant)': 'bulk("Si", a=5.4)',
-    "logfile=None).run(fmax=0.0": "logfile=None).run(steps=1, fmax=0.0",
-    '"hop.traj").run(': '"hop.traj").run(steps=1, ',
-    '"ecut": 6, "kmesh": (4, 4, 4), "smearing": 0.02,': '"ecut": 2, "conv_tol": 1e-5, "smearing": 0.02,',
-    '0.02, "smearing_method": "cold"}': "0.02}",
     "def2-svp": "sto-3g",
     "compare molecules/water.xyz": "compare molecules/water.xyz --xc hf --basis sto-3g",
     "silicon.cif --pseudo dojo": "silicon.cif --xc pbe --ecut 5 --kmesh 2 2 2 --smax 1",
@@ -68,6 +62,8 @@ def cheaper(example):
 @pytest.mark.parametrize("form", ["cheaper", pytest.param("as written", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_examples_run(page, form, tmp_path, monkeypatch):
+    if form == "cheaper" and page.name == "recipes.md":
+        pytest.skip("test_recipes.py runs them in a small form")
     if form == "cheaper":
         save = Figure.savefig
         monkeypatch.setitem(spectrum._SPACINGS, 3, 0.3)

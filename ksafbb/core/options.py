@@ -126,7 +126,11 @@ class Physics(_Record):
         (1, 1, 1), checks.triple, "k-points along each reciprocal vector. Unless shifted they include Gamma", _TRIPLE
     )
     smearing: float | None = _option(
-        None, checks.positive, "the width in hartree, with which the free energy is sought. 0 turns it off", _NUMBER, gaussian=True
+        None,
+        checks.positive,
+        "the width in hartree, with which the free energy is sought. 0 turns it off",
+        _NUMBER,
+        gaussian=True,
     )
     bands: int | None = _option(None, _natural, "orbitals for each spin and k-point, the empty ones included", _WHOLE)
     isolated: bool | str = _option(

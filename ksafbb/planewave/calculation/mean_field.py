@@ -193,7 +193,13 @@ class PlaneWaveKS(AnalysedResult):
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
 
-    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None, opposite: "PlaneWaveKS | None" = None) -> None:
+    def start_from(
+        self,
+        solved: "PlaneWaveKS",
+        repeats: Mesh = (1, 1, 1),
+        at_rest: Structure | None = None,
+        opposite: "PlaneWaveKS | None" = None,
+    ) -> None:
         """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.
 
         This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved, and
