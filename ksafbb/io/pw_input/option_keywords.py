@@ -13,7 +13,7 @@ from ...xc.vdw_names import split_nonlocal
 from .corrections import D3_VERSIONS, DIVERGENCES
 from .options import SMEARINGS
 
-_IN_RYDBERG = {"ecut": "ecutwfc", "ecut_density": "ecutrho", "ecut_exchange": "ecutfock"}
+_IN_RYDBERG = {"ecut": "ecutwfc", "ecut_density": "ecutrho", "ecut_exchange": "ecutfock", "hold_strength": "lambda"}
 _AS_THEY_ARE = {"bands": "nbnd", "charge": "tot_charge", "gamma_extrapolation": "x_gamma_extrapolation"}
 _TRIPLES = {"mesh": "nr", "qmesh": "nqx"}
 _GOALS = {  # the namelist, the keyword and the factor to its unit
@@ -32,7 +32,7 @@ def keywords_of(options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Return the keywords by namelist. A value of None removes its keyword.
 
     Raises:
-        ValueError: for an option that pw.x has no keyword for.
+        ValueError: for an option that pw.x has no keyword for, and for hold_moments.
     """
     groups: dict[str, dict[str, Any]] = {"control": {}, "system": {}, "electrons": {}}
     system = groups["system"]
@@ -101,7 +101,7 @@ def _system_keywords(name: str, value: Any) -> dict[str, Any]:
             return stated | {"london": None}
         case "occupancy", 2:
             return {}
-    raise ValueError(f"pw.x has no keyword for the option {name}={value!r:.40}")
+    raise ValueError(f"the option {name}={value!r:.40} cannot be written to a pw.x input")
 
 
 def _functional(xc: str) -> str:

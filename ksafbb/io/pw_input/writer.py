@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from ...core import checks, d2_parameters, dispersion_names
 from ...core.convert import structure_of
-from ...core.hubbard_parameters import HubbardParameters
+from ...core.hubbard_parameters import HubbardParameters, with_listed_pairs
 from ...core.options import BEYOND_U, Physics
 from ...core.vacuum import periodic_axes
 from ...pseudo import choice, gth
@@ -24,6 +25,7 @@ from ..hubbard_supercell import check_fits_pw_x, completed, neighbour_in
 from ..job import KPOINT_OPTIONS
 from ..structures.constraints import free_directions
 from .bravais import celldm_of, lattice_in_alat
+from .dynamics import velocities_card
 from .hubbard import usual_principal_number
 from .keywords import CELL_KEYWORDS, SHAPES, SPACE_GROUP_KEYWORDS
 from .moments import angles_of, starting_moments
@@ -44,6 +46,7 @@ _DROPPED = (
 )
 _SAME_CELL = 1e-6  # Å
 _LONGEST_LABEL = 6
+_MARKING_U = 1e-10  # eV: pw.x refuses a card whose values are all zero
 _MOST_POLARISED = 0.999999
 
 
@@ -100,7 +103,8 @@ class PwInputWriter:
             raise ValueError("a pw.x input needs ecut")
         self._keywords = keywords_of(self._new)
         stated = {name: self._options.get(name) for name in ("hubbard", *BEYOND_U)}
-        self._hubbard = Physics.among(stated)
+        hubbard = Physics.among(stated)  # a series of geometries keeps the pairs of its start
+        self._hubbard = replace(hubbard, hubbard_v=with_listed_pairs(structure_of(start), hubbard.hubbard_v))
         self._has_spinors = bool(self._options.get("noncollinear") or self._options.get("spin_orbit"))
         self._has_spinors |= structure_of(start).has_vector_moments
 
@@ -135,8 +139,13 @@ class PwInputWriter:
             *self._hubbard_card(atoms, of_atoms, labels, hubbard),
             *self._occupations_card(keywords),
         ]
+        rewritten = [*_REWRITTEN_CARDS]
+        if keywords.choice("calculation") == "md" and atoms.has("momenta"):
+            keywords.assign("ions", ion_velocities="from_input")
+            cards += velocities_card(atoms.get_velocities(), [labels[kind] for kind in of_atoms])
+            rewritten.append("ATOMIC_VELOCITIES")
         for name, card in self._source.cards.items() if self._source else ():
-            if name not in _REWRITTEN_CARDS:
+            if name not in rewritten:
                 cards += [f"{name} {card.option}".strip(), *(row.text for row in card.rows)]
         moves = keywords.choice("calculation") in MOVING
         groups = ["control", "system", "electrons", *(["ions", "cell"] if moves else [])]
@@ -186,6 +195,8 @@ class PwInputWriter:
                 by_key.get(key) or Species(key, symbol, atomic_masses[atomic_numbers[symbol]], "", None)
                 for key, symbol in zip(structure.kinds, structure.symbols, strict=True)
             ]
+        if atoms.has("masses"):
+            own = [one._replace(mass=mass) for one, mass in zip(own, atoms.get_masses().tolist(), strict=True)]
         moments, on_site = map(tuple, structure.moment_vectors.tolist()), map(tuple, hubbard.on_site[:, 1:].tolist())
         rows = [*zip(own, structure.kinds, moments, on_site, strict=True)]
         kinds = {row: _Kind(self._with_file(*row[:2]), *row[1:]) for row in set(rows)}
@@ -291,14 +302,16 @@ class PwInputWriter:
     ) -> list[str]:
         """List U, J0 and V. With a V, each atom's U is its V with itself, as hp.x writes it."""
         shells, names, rows = self._hubbard.hubbard or {}, {}, []
+        pairs = hubbard.with_sites() if hubbard.is_extended else {}
+        has_own_v = {of_atoms[pair.first] for pair in pairs if pair.is_on_site}  # pw.x takes no U beside that
         for kind, label in labels.items():
             shell, u = shells.get(kind.key) or shells.get(kind.species.symbol) or ("", 0.0)
             if shell:
                 names[kind] = f"{label}-{shell[:-1] or usual_principal_number(kind.species.symbol, shell)}{shell[-1]}"
                 u = 0.0 if hubbard.is_extended else u
-                rows += [f"U {names[kind]} {u * units.Hartree:.12g}"] * bool(u or any(kind.hubbard[1:]))
+                if (u or any(kind.hubbard[1:])) and kind not in has_own_v:
+                    rows.append(f"U {names[kind]} {u * units.Hartree or (0 if pairs else _MARKING_U):.12g}")
                 rows += [f"J0 {names[kind]} {kind.hubbard[0] * units.Hartree:.12g}"] * bool(kind.hubbard[0])
-        pairs = hubbard.with_sites() if hubbard.is_extended else {}
         if pairs:
             kinds, structure = np.array([[*labels].index(kind) for kind in of_atoms]), structure_of(atoms)
             if len(completed(pairs, structure.cell, structure.positions, kinds)) > len(pairs):
