@@ -181,7 +181,7 @@ def test_a_supercell_starts_from_the_folded_orbitals_of_its_cell():
 @pytest.mark.filterwarnings("ignore:.*(not relaxed|imaginary|across the gap|LO-TO)")
 @pytest.mark.parametrize("smearing", [0, 0.03])
 def test_a_supercell_starts_from_the_one_with_the_opposite_displacement(smearing, monkeypatch):
-    options = {"supercell": (2, 1, 1), "ecut": 3, "kmesh": (2, 1, 1), "smearing": smearing, "path": "GM", "npoints": 3}
+    options = {"supercell": (2, 1, 1), "ecut": 3, "kmesh": (2, 2, 1), "smearing": smearing, "path": "GM", "npoints": 3}
     atoms = bulk("AlP", "wurtzite", a=3.83, c=6.28)
     found = ksafbb.phonons(atoms, **options).summary
     monkeypatch.setattr(sys.modules["ksafbb.workflows.phonons"], "_are_opposite", lambda *_: False)
