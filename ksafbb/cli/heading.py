@@ -63,7 +63,7 @@ def _system(symbols: Any, lattice: Any) -> str:
 
 
 def _solver(mean_field: Any) -> str:
-    return f"{mean_field.solver}, to a change of {mean_field.conv_tol:g} Ha"
+    return f"{mean_field.solver}, to a tolerance of {mean_field.conv_tol:g} Ha"
 
 
 def _text(value: Any) -> str:

@@ -80,7 +80,7 @@ CASES = {
 
 def _analysis(mf):
     spin, density = mf._ks.model.spin.channels - 1, mf._ground.energy.density
-    orbitals = [solved_orbital(mf._ks, density, np.array([k, 0, 0]), spin, 0) for k in (0, 0.2)]
+    orbitals = [solved_orbital(mf._ks, density, np.array([k, 0, 0]), spin, 0, None) for k in (0, 0.2)]
     fields = {"potential": mf.potential(), "orbitals": 0.1 * np.sum(np.square(orbitals), axis=0)}
     if mf.ecut_density > 4 * mf.ecut:
         with warnings.catch_warnings(action="ignore"):  # of the atoms that are not PAW

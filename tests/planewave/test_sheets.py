@@ -41,7 +41,9 @@ def test_work_functions_that_the_cutoff_spoils_are_remarked_on():
         sheet = Atoms("SiC", [[0, 0, 0.28], [0, 1.79, -0.14]], cell=cell, pbc=True)
         return ksafbb.solve(sheet, ecut=10, kmesh=(2, 2, 1), isolated="2d")
 
-    low, high = in_cell(8), in_cell(14)
+    with pytest.warns(UserWarning, match="must fit in half the cell's height"):
+        low = in_cell(8)
+    high = in_cell(14)
     with pytest.warns(UserWarning, match="too low"):
         assert low.work_function[1] < high.work_function[1] - 0.004
     assert high.work_function_remark is None

@@ -52,7 +52,7 @@ SHARES = {
 # The seeds that draw options which do not go together, and the cause. All others must be solved.
 REFUSALS = {
     **dict.fromkeys([5, 9], "orbitals='real' holds at the Gamma point"),
-    **dict.fromkeys([12, 13, 14, 18, 21], "'wb97x_v' .* needs nonlocal correlation"),
+    **dict.fromkeys([12, 13, 14, 18, 21], "'wb97x_v' .* needs VV10's nonlocal correlation"),
     **dict.fromkeys([24, 26, 33, 39], "smearing_method=.* needs smearing"),
     11: "k-points .* do not apply to an isolated system",
     15: "qmesh belongs to exact exchange",
