@@ -36,6 +36,7 @@ _NOT_LISTED = {
     *("xc", "disp", "hubbard", "hubbard_projectors", "pseudo", "files", "ecut", "ecut_density", "charge", "spin"),
     *("polarised", "noncollinear", "spin_orbit", "kmesh", "kshift", "kpoints", "krotations", "kstars", "smearing"),
     *("smearing_method", "occupations", "dipole", "sawtooth", "solver", "conv_tol", "callback", "verbose"),
+    "hold_radii",
 }
 
 Rows = dict[str, str]

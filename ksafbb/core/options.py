@@ -66,6 +66,11 @@ def _vectors(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     return tuple((checks.number(name, x), checks.number(name, y), checks.number(name, z)) for x, y, z in value)
 
 
+def _by_species(name: str, value: Any) -> dict[str, float]:
+    """Return a positive number for each species."""
+    return {str(kind): checks.positive(name, number) for kind, number in dict(value).items()}
+
+
 _TEXT: dict[str, Any] = {}
 _NUMBER, _WHOLE, _SWITCH = {"type": float, "metavar": "X"}, {"type": int, "metavar": "N"}, {"switch": True}
 _TRIPLE = _WHOLE | {"nargs": 3}
@@ -246,6 +251,8 @@ class Physics(_Record):
     )
     # What pw.x holds in place of the initial moments: one vector for each atom, or one for the cell.
     hold_targets: tuple[tuple[float, ...], ...] | None = _option(None, _vectors, None)
+    # In a series of geometries, the radii of the spheres in which moments are held: those of the first, in bohr.
+    hold_radii: Mapping[str, float] | None = _option(None, _by_species, None)
     # The axis, where the potential turns back and over what width, the field, and whether the dipole is corrected.
     sawtooth: tuple[int, float, float, float, bool] | None = _option(None, checks.sawtooth, None)
     kstars: bool = _option(False, checks.flag, None)  # the k-points stand for their stars under the lattice's group

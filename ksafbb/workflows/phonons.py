@@ -20,6 +20,7 @@ from ..io.job import MARK
 from ..parallel.processes import failing_together, world
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..planewave.physics.settings import Settings
+from ..planewave.terms.moment_penalty import with_fixed_radii
 from ..stiefel.algebra import Array
 from ..symmetry import orbital_order, pairs, space_group
 from ..symmetry.band_paths import Path, Zone
@@ -143,8 +144,12 @@ def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
     structure, settings = solved.solved_problem
     if not settings.symmetry or (settings.sawtooth and settings.sawtooth[3]):
         return False
-    if not settings.hubbard or settings.noncollinear:
-        return not settings.hubbard
+    if settings.noncollinear:  # phonopy tells species apart by their vectors, which these atoms lack
+        bare = np.flatnonzero(~structure.moment_vectors.any(axis=1))
+        is_plain = len({structure.kinds[atom] for atom in bare}) == len({structure.symbols[atom] for atom in bare})
+        return is_plain and not settings.hubbard
+    if not settings.hubbard:
+        return True
     operations = space_group.operations_of(structure)
     kept = pairs.keeps_parameters(structure, operations, HubbardParameters.of(structure, settings))
     return bool(np.all(kept & orbital_order.preserves(structure, operations, solved.occupation_matrices or {})))
@@ -202,7 +207,8 @@ class _Run:
             raise ValueError("phonons need a supercell, such as --supercell 2 2 2: 1 1 1 gives those at Gamma alone")
         self._repeats: Mesh = (1, 1, 1) if asked.supercell is None else checks.triple("supercell", asked.supercell)
         supercells.check_repeats(self._structure, stated, self._repeats)
-        self._template.redefine(self._structure, supercells.commensurate(self._structure, stated, self._repeats))
+        settings = supercells.commensurate(self._structure, stated, self._repeats)
+        self._template.redefine(self._structure, with_fixed_radii(self._structure, settings))
         self._path, self._masses = self._choose_path(), _masses(request.system)
         if asked.born and not self._periodic.all():
             raise ValueError("born applies to a crystal: a sheet, a wire or a molecule has no LO-TO splitting at Gamma")
@@ -231,8 +237,10 @@ class _Run:
         return asked_path(Zone(self._structure), asked.path, asked.point, asked.npoints)
 
     def _make_phonopy(self, cell: PlaneWaveKS, symmetric: bool) -> Any:
+        structure = cell.structure
+        is_tied = cell.settings.spin_orbit and structure.moment_vectors.any()  # to the lattice, even if collinear
         phonon = force_constants.make_phonopy(
-            cell.structure,
+            replace(structure, moments=structure.moment_vectors) if is_tied else structure,
             self._masses,
             self._repeats,
             symmetric,

@@ -19,7 +19,7 @@ from ..planewave.calculation import checkpointing
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from . import chain
 from .defaults import Setup, set_up
-from .forces import forces_of
+from .forces import forces_of, free_energy_of
 from .ground_state import NotConverged
 from .outputs import Outputs, inputs_of, is_finished, task_of
 from .relaxation.descent import FORCE, STRESS
@@ -31,7 +31,7 @@ from .summary import plain
 VERSION = 1  # of the record
 _LEAST_GAP = 0.01  # hartree
 _STEERING = "solver", "seed", "starts", "conv_tol", "conv_tol_grad"  # they change what a point holds
-_OF_ORDER = "polarised", "spin", "symmetry", "hubbard_occupations", "hubbard_eigenvalues"
+_OF_ORDER = "polarised", "spin", "symmetry", "hold_targets", "hubbard_occupations", "hubbard_eigenvalues"
 
 Point = dict[str, Any]  # plain data, in eV, ångström and GPa
 
@@ -80,7 +80,7 @@ def _figures(mean_field: PlaneWaveKS, with_stress: bool) -> Point:
     stress = mean_field.stress() * STRESS / units.GPa if with_stress else None  # it brings the forces with it
     forces = forces_of(mean_field) * FORCE
     return {
-        "energy": mean_field.e_free * units.Hartree,
+        "energy": free_energy_of(mean_field) * units.Hartree,
         "fmax": np.linalg.norm(forces, axis=1).max(),
         "forces": forces,
         "stress": stress,
@@ -200,7 +200,7 @@ class Series:
         mean_field.run(
             checkpoint=None, callback=lambda envs: [hear(envs) for hear in (self._listener.iteration, own) if hear]
         )
-        if abs(rise := mean_field.e_free * units.Hartree - point["energy"]) > 1e-4 * len(point["forces"]):
+        if abs(rise := free_energy_of(mean_field) * units.Hartree - point["energy"]) > 1e-4 * len(point["forces"]):
             warnings.warn(
                 f"{point['label']} has now ended {rise:+.4f} eV from its recorded energy, so the points may belong to "
                 f"two minima: remove {self._outputs.paths['json']} to begin anew",

@@ -29,6 +29,7 @@ from ..guess.choice import PERTURBED
 from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from ..postprocess.moments import has_left_its_axis
+from ..terms.moment_penalty import with_fixed_radii
 from . import checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
 from .run import Run, Solution, claim
@@ -101,14 +102,16 @@ class PlaneWaveKS(AnalysedResult):
         """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
         with ks.working():
-            saved = found.saved() if found.pending or found.minima or found.orbital else None
+            is_other = not np.array_equal(ks.model.structure.moment_vectors, self._structure.moment_vectors)
+            saved = found.saved() if found.pending or found.minima or found.orbital or is_other else None
             run = Run(ks, controls, self._saver, previous, scanning, saved)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
             self._keep_forces(solution)
             solution.ks.release()
         ks = solution.ks
-        if self.converged:
+        is_canted = self.converged and controls.max_cycle and has_left_its_axis(ks.model, self.magnetic_moments)
+        if self.converged and not is_canted:
             found.add(self._minimum())
         self._previous = WarmStart.of(
             ks.model.structure,
@@ -126,7 +129,28 @@ class PlaneWaveKS(AnalysedResult):
         ).following(self._previous)
         if self._previous.has_spinors and abs(self.magnetic_moments).max(initial=0.0) < _LOST_MOMENT:
             self._previous = self._previous._replace(moments=None)  # so that a magnet is guessed anew
-        return solution
+        return self._descend_canted(controls, found) if is_canted else solution
+
+    def _descend_canted(self, controls: Controls, found: search.Search) -> Solution:
+        """Start again from the final moments, since the GGA of parallel ones has false minima where they cant."""
+        if world().rank == 0:
+            warnings.warn(
+                "the moments are no longer parallel, which the GGA took them for, so the run starts again from their "
+                "new directions: hold_moments would keep them parallel",
+                stacklevel=4,
+            )
+        start = search.Start(self.magnetic_moments.round(3).tolist(), self._ks.basis.settings.symmetry, controls.seed)
+        ks = self._energy_of(start, controls)
+        if isinstance(self, Scanner):
+            self.redefine(ks.model.structure, ks.basis.settings)
+        self._previous = None
+        return self._descend(ks, replace(controls, init_guess="atomic"), found, None)
+
+    def _energy_of(self, start: search.Start, controls: Controls) -> KohnSham:
+        """Build the energy that a further start minimises."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first start has given them
+            return KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
 
     def _minimum(self) -> search.Minimum:
         return search.Minimum(
@@ -169,9 +193,7 @@ class PlaneWaveKS(AnalysedResult):
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
         """Run a further start. Return the new result, if there is one."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the first start has given them
-            ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
+        ks = self._energy_of(start, controls)
         rival = PlaneWaveKS(ks.model.structure, ks.basis.settings, self._follow)
         guess = PERTURBED if start.moments is None else "atomic"
         try:
@@ -256,12 +278,6 @@ class PlaneWaveKS(AnalysedResult):
             warnings.warn(
                 "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
             )
-        if has_left_its_axis(self._ks.model, final):
-            warnings.warn(
-                "the moments are no longer parallel, and a GGA has taken them for nearly so, as in pw.x: start again "
-                "with magnetic_moments as the initial ones, or keep them parallel with hold_moments",
-                stacklevel=3,
-            )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
         if solution.gap_check.metallic:
@@ -329,6 +345,7 @@ class PlaneWaveKS(AnalysedResult):
         scanner = copy.copy(self)
         scanner.__class__ = Scanner
         assert isinstance(scanner, Scanner)
+        scanner._settings = with_fixed_radii(self._structure, self._settings)
         return scanner
 
 

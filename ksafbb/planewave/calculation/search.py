@@ -10,6 +10,7 @@ from ...core.structure import Structure
 from ...stiefel.algebra import Array
 from ...symmetry import kpoints, space_group
 from ..energy.kohn_sham import KohnSham
+from ..fields.local_axes import are_parallel, common_axis
 from ..physics.settings import Settings
 from .occupation_control import Progress
 
@@ -21,7 +22,7 @@ _LISTED_SITES, _DRAWN_ORDERS = 10, 300
 class Start(NamedTuple):
     """Describes one further start in plain data, as a checkpoint holds it."""
 
-    moments: list[float] | None  # None keeps those of the lowest minimum so far
+    moments: list | None  # numbers along the magnet's axis, or vectors. None keeps those of the lowest minimum so far
     symmetric: bool  # otherwise the guess is perturbed too
     seed: int
 
@@ -77,12 +78,18 @@ class Search:
             self.planned = count
 
 
+def _signed_moments(structure: Structure) -> Array:
+    """Return parallel initial moments as numbers along their axis."""
+    vectors = structure.moment_vectors
+    return vectors @ common_axis(vectors) if structure.has_vector_moments else vectors[:, 2]
+
+
 def _amplitudes(ks: KohnSham) -> Array:
     """Choose the size of each atom's moment: its initial one, or else that of Hund's rule.
 
     Hund's rule applies to the open d and f shells if there are any, and otherwise to all open shells.
     """
-    if (moments := ks.model.structure.moments) is not None and moments.any():
+    if (moments := _signed_moments(ks.model.structure)).any():
         return abs(moments)
     shells = np.array([(*ks.model.pseudos[kind].shells, 0, 0, 0, 0)[:4] for kind in ks.model.structure.kinds], float)
     room = 4 * np.arange(4) + 2
@@ -91,11 +98,15 @@ def _amplitudes(ks: KohnSham) -> Array:
 
 
 def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array]:
-    """List magnetic orders of distinct Ising energies: the ferromagnet, and then the most antiparallel first."""
+    """List magnetic orders of distinct Ising energies: the ferromagnet, and then the most antiparallel first.
+
+    Moments that are held, or are not parallel, get none.
+    """
     structure, electrons = ks.model.structure, ks.model.electrons
     if (
         not structure.symbols
-        or ks.basis.settings.noncollinear
+        or ks.model.held_moments
+        or not are_parallel(structure.moment_vectors)
         or ks.basis.settings.occupancy == 1
         or (ks.model.occupations and not ks.model.spin.is_polarised)
         or (not ks.model.spin.is_polarised and ks.basis.settings.spin == 0)
@@ -107,14 +118,15 @@ def _magnetic_orders(ks: KohnSham, generator: np.random.Generator) -> list[Array
     signs = generator.choice([1, -1], (_DRAWN_ORDERS, len(sites)))
     if len(sites) <= _LISTED_SITES:
         signs = np.array(list(itertools.product([1], *[(1, -1)] * (len(sites) - 1))))
-    own = np.zeros(len(sites)) if structure.moments is None else np.sign(structure.moments[sites])
+    own = np.sign(_signed_moments(structure)[sites])
     orders = np.vstack([own, np.ones(len(sites)), signs]) * amplitudes[sites]
     steps = structure.fractions[sites, None] - structure.fractions[sites]
     images = np.indices((3, 3, 3)).reshape(3, -1).T[:, None, None] - 1
     couplings = np.exp(-np.linalg.norm((steps - steps.round() + images) @ structure.cell, axis=3) / 2).sum(axis=0)
     energies = np.einsum("oa,ab,ob->o", orders, couplings, orders).round(6)
     distinct = [index for index in np.unique(energies, return_index=True)[1] if index]
-    if not ks.model.smearing or ks.basis.settings.spin is not None:  # the net moment is fixed
+    is_moment_fixed = not ks.model.smearing or ks.basis.settings.spin is not None
+    if is_moment_fixed and not ks.basis.settings.noncollinear:
         distinct = [i for i in distinct if electrons.moment or i != 1]
     result = np.zeros((len(distinct), len(amplitudes)))
     result[:, sites] = orders[sorted(distinct, key=lambda index: index != 1)]
@@ -136,8 +148,13 @@ def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
     structure, settings, electrons = best.model.structure, best.basis.settings, best.model.electrons
     changes: dict[str, Any] = {"symmetry": start.symmetric, "hubbard_occupations": None, "hubbard_eigenvalues": None}
     if start.moments is not None:
-        structure, changes["polarised"] = replace(structure, moments=np.array(start.moments)), True
-        if not best.model.is_ensemble:
+        moments = np.array(start.moments)
+        if structure.has_vector_moments and moments.ndim == 1:
+            moments = np.outer(moments, common_axis(structure.moment_vectors))
+        if held := best.model.held_moments:
+            changes["hold_targets"] = held.targets.tolist()
+        structure, changes["polarised"] = replace(structure, moments=moments), True
+        if not best.model.is_ensemble and not settings.noncollinear:
             changes["spin"] = electrons.moment
     if (
         settings.has_kpoints
@@ -147,6 +164,7 @@ def problem(best: KohnSham, start: Start) -> tuple[Structure, Settings]:
         group, time_reversal = best.basis.spin_group, best.model.spin.components < 4
         rotations = group.on_kpoints if group else best.basis.symmetry.rotations.rotations
         stars = kpoints.with_stars(best.basis.kpoints, rotations, time_reversal)
+        time_reversal = not group  # spinors lose it with their first moment
         rows = np.column_stack(kpoints.irreducible(stars, space_group.IDENTITY.rotations, time_reversal)).tolist()
         changes |= {"kpoints": rows, "kmesh": None, "kshift": None, "kstars": False}
         changes |= {"qmesh": settings.exchange_mesh} if best.terms.exchange else {}

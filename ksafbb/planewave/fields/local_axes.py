@@ -28,6 +28,12 @@ def are_parallel(moments: Array) -> bool:
     return bool(sizes[1:].sum() <= _PARALLEL * sizes[0])
 
 
+def common_axis(moments: Array) -> Array:
+    """Return the direction of the longest of some parallel moments, or z if they all vanish."""
+    longest = moments[np.linalg.norm(moments, axis=1).argmax()]
+    return longest / np.linalg.norm(longest) if longest.any() else np.array([0.0, 0.0, 1.0])
+
+
 def _two_spins(first: Array, second: Array) -> Array:
     """Return half the sum and half the difference. This map is its own transpose."""
     return np.array([first + second, first - second]) / 2

@@ -1,7 +1,10 @@
 """Adds the penalty that holds the moments of the cell, or those within pw.x's spheres about the atoms."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ...core.structure import Structure
 from ...stiefel.algebra import Array
 from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
@@ -9,8 +12,25 @@ from ..basis.projectors import Projectors
 from ..fields.atomic_spheres import sphere_form, sphere_radius, sphere_slope
 from ..fields.field import Field, PotentialSum
 from ..fields.superposition import Superposition
+from ..physics.held_moments import HeldMoments
 from ..physics.model import Model
+from ..physics.settings import Settings
 from .base import DensityTerm
+
+
+def _radii(structure: Structure, settings: Settings) -> dict[str, float]:
+    """Return the radius of each species' spheres: the fixed one, or else that which fits this structure."""
+    fixed = settings.hold_radii or {}
+    return {
+        kind: fixed.get(kind) or sphere_radius(structure.cell, structure.fractions, atoms)
+        for kind, atoms in structure.species().items()
+    }
+
+
+def with_fixed_radii(structure: Structure, settings: Settings) -> Settings:
+    """Return settings that keep this structure's spheres at any geometry, so that forces are the energy's slopes."""
+    held = HeldMoments.of(structure, settings)
+    return replace(settings, hold_radii=_radii(structure, settings)) if held and not held.is_net else settings
 
 
 class MomentPenalty(DensityTerm):
@@ -28,9 +48,7 @@ class MomentPenalty(DensityTerm):
         structure = basis.model.structure
         assert basis.model.held_moments
         self._held = basis.model.held_moments
-        radii = {
-            kind: sphere_radius(structure.cell, structure.fractions, at) for kind, at in structure.species().items()
-        }
+        radii = _radii(structure, basis.settings)
         self._spheres, self._slopes = (
             Superposition(basis.grid, structure, {kind: form(radius) for kind, radius in radii.items()})
             for form in (sphere_form, sphere_slope)

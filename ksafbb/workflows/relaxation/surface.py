@@ -53,7 +53,7 @@ class Surface:
         self._start, self._strains, self._symmetric = start.copy(), strains, symmetric
         self._plane_waves = isinstance(self.mean_field, Scanner)
         if self._plane_waves:
-            structure, settings = mean_field.structure, mean_field.settings
+            structure, settings = self.mean_field.structure, self.mean_field.settings
             settings = replace(settings, hubbard_v=with_listed_pairs(structure, settings.hubbard_v))
             self.mean_field.redefine(structure, on_fixed_kpoints(structure, settings))
 
