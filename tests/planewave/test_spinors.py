@@ -11,6 +11,8 @@ from ase.build import bulk
 from systems import upf_files
 
 import ksafbb
+from ksafbb.ase import AFBB
+from ksafbb.core.convert import structure_of
 from ksafbb.core.options import Physics
 from ksafbb.core.structure import Structure
 from ksafbb.planewave.energy.hamiltonian import energy_of
@@ -19,9 +21,11 @@ from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.fields.grid import Grid
 from ksafbb.planewave.fields.local_axes import RoundedAxes, SignedAxes
 from ksafbb.planewave.guess.atomic import AtomicOrbitals, random_guess
+from ksafbb.planewave.physics.held_moments import HeldMoments
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.terms import moment_penalty
 from ksafbb.planewave.transforms import compiled
+from ksafbb.workflows.vibrations.supercells import Supercell
 from ksafbb.xc.functional import Functional
 from ksafbb.xc.noncollinear import evaluate_noncollinear
 
@@ -101,9 +105,23 @@ def test_a_stopped_run_goes_on_from_its_checkpoint_and_a_pickle_keeps_the_result
 
 
 @pytest.mark.slow
-def test_a_gga_warns_if_parallel_moments_cant():
+def test_a_gga_starts_again_if_parallel_moments_cant(tmp_path):
+    options, ferromagnet = MAGNET | {"symmetry": False, "checkpoint": tmp_path / "run.h5"}, ferrimagnet()
+    ferromagnet.set_initial_magnetic_moments([2, 1])
     with pytest.warns(UserWarning, match="no longer parallel"):
-        ksafbb.solve(ferrimagnet(ASKEW), symmetry=False, **MAGNET)  # this order is a saddle
+        found = ksafbb.solve(ferrimagnet(ASKEW), **options)  # this order is a saddle
+    assert found.e_free == pytest.approx(ksafbb.solve(ferromagnet, **MAGNET).e_free, abs=3e-5)
+    assert ksafbb.solve(ferrimagnet(ASKEW), **options).e_free == pytest.approx(found.e_free, abs=1e-9)
+
+
+def test_further_starts_try_other_orders_along_the_axis():
+    ferromagnet = ferrimagnet()
+    ferromagnet.set_initial_magnetic_moments([2, 1])
+    found, expected = ksafbb.solve(ferrimagnet(ASKEW), starts=2, **MAGNET), ksafbb.solve(ferromagnet, **MAGNET)
+    assert [minimum.e_free for minimum in found.minima] == pytest.approx(
+        [expected.e_free, collinear().e_free], abs=1e-8
+    )
+    assert found.magnetic_moment == pytest.approx(expected.magnetic_moment * ASKEW, abs=2e-3)
 
 
 def test_a_scanner_moves_spinors_with_the_atoms():
@@ -203,6 +221,48 @@ def test_constrained_magnetization_gives_pw_xs_energies(constraint, energy, pena
     found = ksafbb.solve(tmp_path / "job.in", solver="scf" if "atomic direction" in constraint else "afbb")
     assert found.converged and [found.e_free, found.penalty] == pytest.approx([energy / 2, penalty / 2], abs=5e-6)
     assert sum(found.scf_summary.values()) == pytest.approx(found.e_tot, abs=1e-12)
+
+
+def held_pair(height=1.6):
+    return Atoms("H2", [[0, 0, 0], [0.3, 0.2, height]], cell=[3, 3, 4], pbc=True, magmoms=[[0, 0, 0.6], [0.5, 0, 0.1]])
+
+
+HELD = {"pseudo": FILES, "xc": "lda,pw", "ecut": 4, "ecut_density": 30, "smearing": 0.01, "kmesh": (1, 1, 1)}
+
+
+def test_the_forces_of_held_moments_are_the_slopes_of_the_energy_as_atoms_move():
+    calculator, energies = AFBB(hold_moments="vectors", conv_tol=1e-11, **HELD), []
+    for height in (1.59, 1.61):
+        energies.append(calculator.get_potential_energy(held_pair(height), force_consistent=True))
+    assert calculator.get_forces(held_pair())[1, 2] == pytest.approx(-np.diff(energies)[0] / 0.02, abs=1e-3)
+    first, second = ksafbb.relax(held_pair(), hold_moments="vectors", fmax=1e-3, **HELD).steps[-2:]
+    assert second["fmax"] < 1e-3 and second["energy"] == pytest.approx(first["energy"], abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["vectors", "net-vector", "net-polar-angle"])
+def test_each_cell_of_a_supercell_has_the_penalty_of_the_cell(kind):
+    cell = structure_of(held_pair())
+    targets = [[0.2, 0.3, 0.4]] * (1 if "net" in kind else 2)
+    own = resolve(cell, Physics(hold_moments=kind, hold_targets=targets, **HELD | {"kmesh": (2, 1, 1)}))
+    origins = np.array([0, 0, 1, 1])
+    twice = Supercell(
+        cell, (2, 1, 1), (cell.fractions[origins] + np.outer([0, 1, 0, 1], [1, 0, 0])) / [2, 1, 1], origins
+    )
+
+    def penalty(structure, settings):
+        moments = structure.moments.sum(axis=0, keepdims=True) if "net" in kind else structure.moments
+        return HeldMoments.of(structure, settings).penalty(moments)[0]
+
+    assert penalty(twice.structure, twice.settings(own, (8, 8, 8))) == pytest.approx(2 * penalty(cell, own))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_phonons_with_spin_orbit_coupling_have_the_symmetry_of_the_magnet():
+    pytest.importorskip("phonopy")
+    cubic = Atoms("Se", cell=[4.4] * 3, pbc=True, magmoms=[2.0])
+    found = ksafbb.phonons(cubic, supercell=(1, 1, 1), kmesh=(1, 1, 1), **HEAVY | {"conv_tol": 1e-7})
+    assert len(found.phonopy.symmetry.symmetry_operations["rotations"]) == 16  # of the cube's 48
 
 
 def test_held_directions_give_the_anisotropy_energy():
