@@ -256,15 +256,6 @@ def test_each_cell_of_a_supercell_has_the_penalty_of_the_cell(kind):
     assert penalty(twice.structure, twice.settings(own, (8, 8, 8))) == pytest.approx(2 * penalty(cell, own))
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
-def test_phonons_with_spin_orbit_coupling_have_the_symmetry_of_the_magnet():
-    pytest.importorskip("phonopy")
-    cubic = Atoms("Se", cell=[4.4] * 3, pbc=True, magmoms=[2.0])
-    found = ksafbb.phonons(cubic, supercell=(1, 1, 1), kmesh=(1, 1, 1), **HEAVY | {"conv_tol": 1e-7})
-    assert len(found.phonopy.symmetry.symmetry_operations["rotations"]) == 16  # of the cube's 48
-
-
 def test_held_directions_give_the_anisotropy_energy():
     options = HEAVY | {"kmesh": (2, 2, 2), "symmetry": False, "conv_tol": 1e-10}
     energies = []

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -48,6 +48,7 @@ class PlaneWaveKS(AnalysedResult):
     """
 
     init_guess: Any
+    _stops_on_residual = False
 
     def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
         vars(self).update({entry.name: entry.default for entry in fields(Controls)})
@@ -101,10 +102,12 @@ class PlaneWaveKS(AnalysedResult):
     ) -> Solution:
         """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
+        if scanning and not controls.max_memory and self._built and self._built.model.pseudos == ks.model.pseudos:
+            ks.basis.grid.follow(self._built.basis.grid)
         with ks.working():
             is_other = not np.array_equal(ks.model.structure.moment_vectors, self._structure.moment_vectors)
             saved = found.saved() if found.pending or found.minima or found.orbital or is_other else None
-            run = Run(ks, controls, self._saver, previous, scanning, saved)
+            run = Run(ks, controls, self._saver, previous, scanning, saved, self._stops_on_residual)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
             self._keep_forces(solution)
@@ -214,6 +217,15 @@ class PlaneWaveKS(AnalysedResult):
     def redefine(self, structure: Structure, settings: Settings) -> None:
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
+
+    @contextlib.contextmanager
+    def stopping_on_residual(self) -> Iterator[None]:
+        """Let `conv_tol` bound the squared residual, and not the last change of the energy, along a trajectory."""
+        self._stops_on_residual = True
+        try:
+            yield
+        finally:
+            del self._stops_on_residual
 
     def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
         """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.

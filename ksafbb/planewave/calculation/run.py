@@ -93,10 +93,11 @@ class Run:
         previous: WarmStart | None,
         scanning: bool,
         search: Tree | None,
+        stops_on_residual: bool = False,
     ) -> None:
         self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
-        self._search = {"search": search} if search else {}
+        self._search, self._stops_on_residual = {"search": search} if search else {}, stops_on_residual
         self._keeps_history, self._is_on_trajectory = scanning and not controls.max_memory, False
         self._in_series = self._keeps_history and self._solver == "afbb" and not ks.model.is_ensemble
 
@@ -121,8 +122,11 @@ class Run:
         self._is_on_trajectory = guess.is_on_trajectory
         if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
             self._in_series = True  # a metal's pairs serve only after such short moves
-        for term in self._ks.terms.density if guess.is_on_trajectory else ():
-            term.expects_forces = True
+        if guess.is_on_trajectory:
+            for grid in self._ks.basis.grid, self._ks.basis.smooth_grid:
+                grid.use_scipy()
+            for term in self._ks.terms.density:
+                term.expects_forces = True
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
@@ -189,7 +193,8 @@ class Run:
             return exchange_loop.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, self._is_on_trajectory)
+        by_residual = self._stops_on_residual and self._is_on_trajectory and self._solver == "afbb"
+        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, by_residual)
 
     def _snapshot(self, orbitals: Orbitals, details: Details) -> Snapshot | None:
         """Keep what later geometries are extrapolated from."""
@@ -218,7 +223,7 @@ class Run:
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
             pairs = state.point[: len(ks.constraints)], orbitals.coefficients
-            state.secants.rotate(objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
+            state.secants.rotate(objective.space, objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
         snapshot = self._snapshot(orbitals, details)
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands
