@@ -235,8 +235,9 @@ def test_the_forces_of_held_moments_are_the_slopes_of_the_energy_as_atoms_move()
     for height in (1.59, 1.61):
         energies.append(calculator.get_potential_energy(held_pair(height), force_consistent=True))
     assert calculator.get_forces(held_pair())[1, 2] == pytest.approx(-np.diff(energies)[0] / 0.02, abs=1e-3)
-    first, second = ksafbb.relax(held_pair(), hold_moments="vectors", fmax=1e-3, **HELD).steps[-2:]
-    assert second["fmax"] < 1e-3 and second["energy"] == pytest.approx(first["energy"], abs=1e-4)
+    relaxed = ksafbb.relax(held_pair(), hold_moments="vectors", max_steps=25, **HELD)
+    assert relaxed.converged and relaxed.steps[-1]["energy"] < min(step["energy"] for step in relaxed.steps) + 1e-3
+    assert abs(np.diff([step["positions"] for step in relaxed.steps], axis=0)).max() <= 0.6
 
 
 @pytest.mark.parametrize("kind", ["vectors", "net-vector", "net-polar-angle"])

@@ -23,6 +23,11 @@ _LEAST, _LEAST_MODULUS = 0.4, 0.03  # eV/Å^2 and eV/Å^3
 Bonds = tuple[Array, Array, Array]  # of one atom: the other atoms, the vectors to them, and the orders
 
 
+def _orders(lengths: Array) -> Array:
+    """Return the orders of bonds, from their lengths in sums of the radii."""
+    return np.exp(_DECAY * (1 - np.maximum(lengths, _SHORTEST)))
+
+
 def _bonds(atoms: Atoms) -> list[Bonds]:
     radii, periodic, found = covalent_radii[atoms.numbers], atoms.pbc.any(), []
     cell = atoms.cell.array if periodic else np.eye(3)
@@ -34,7 +39,7 @@ def _bonds(atoms: Atoms) -> list[Bonds]:
         vectors = nearest - periodic * (nearest @ inverse).round() @ cell + images[:, None]
         lengths = np.linalg.norm(vectors, axis=2) / (radii + radius)
         near = (lengths < _REACH) & (lengths > 0)
-        found.append((near.nonzero()[1], vectors[near], np.exp(_DECAY * (1 - np.maximum(lengths[near], _SHORTEST)))))
+        found.append((near.nonzero()[1], vectors[near], _orders(lengths[near])))
     return found
 
 
@@ -67,13 +72,17 @@ def _springs(atoms: Atoms, bonds: list[Bonds]) -> list[tuple[Array, Array]]:
 
 
 def restoring_forces(atoms: Atoms, move: Array) -> Array:
-    """Return the pull of the bonds that a straight move stretches in second order, as in a group that turns."""
-    bonds, forces = _bonds(atoms), np.zeros(move.shape)
-    for atom, ((others, vectors, _), (springs, _)) in enumerate(zip(bonds, _springs(atoms, bonds), strict=True)):
+    """Return the pull of the bonds that a straight move stretches in second order, as in a group that turns.
+
+    Each spring is as stiff as it is after the move, where the Hessian that bears this pull is taken.
+    """
+    bonds, forces, radii = _bonds(atoms), np.zeros(move.shape), covalent_radii[atoms.numbers]
+    for atom, ((others, vectors, orders), (springs, _)) in enumerate(zip(bonds, _springs(atoms, bonds), strict=True)):
         moved = vectors + move[others] - move[atom]
         lengths = np.linalg.norm(moved, axis=1)
         excess = lengths - np.sum(moved * vectors, axis=1) / np.linalg.norm(vectors, axis=1)
-        forces[atom] = springs * excess / lengths @ moved
+        reduced = lengths / (radii[atom] + radii[others])
+        forces[atom] = springs * _orders(reduced) * (reduced < _REACH) / orders * excess / lengths @ moved
     return forces
 
 
