@@ -35,6 +35,7 @@ _RESIDUAL = 1e-5  # of the electrons
 _UNRELAXED = 0.02  # eV/Å
 _IMAGINARY = 5.0  # 1/cm: less is noise
 _OTHER_MOMENT = 0.3  # electrons on an atom
+_FINER_PATH = 4  # than that of `bands`, so that branches cross without a kink
 _CELL, _UNSMEARED = "the cell at rest", "the same, without smearing"
 _OTHER_ENERGY = 3e-4  # eV for each atom, which harmonic forces cannot explain
 _SMEARED = 1e-4  # eV for each atom, of the entropy's term
@@ -111,9 +112,11 @@ def phonons(
 
 
 def _has_full_symmetry(solved: PlaneWaveKS) -> bool:
-    """Tell whether the forces obey the atoms' space group, which a field or an orbital order may break."""
+    """Tell whether the forces obey the atoms' space group, which a field, a penalty or an orbital order may break."""
     structure, settings = solved.solved_problem
     if not settings.symmetry or (settings.sawtooth and settings.sawtooth[3]):
+        return False
+    if settings.hold_targets or "polar" in (settings.hold_moments or ""):
         return False
     if settings.noncollinear:  # phonopy tells species apart by their vectors, which these atoms lack
         bare = np.flatnonzero(~structure.moment_vectors.any(axis=1))
@@ -159,6 +162,10 @@ def _warn_of_another_state(point: Point, at_rest: Point, origins: Array) -> None
         )
 
 
+def _are_opposite(move: dict[str, Any], other: dict[str, Any]) -> bool:
+    return move["atom"] == other["atom"] and np.allclose(move["displacement"], -other["displacement"])
+
+
 class _Run:
     """One run of `phonons`. Construction checks all input."""
 
@@ -184,7 +191,7 @@ class _Run:
         if asked.born and not self._periodic.all():
             raise ValueError("born applies to a crystal: a sheet, a wire or a molecule has no LO-TO splitting at Gamma")
         self._born = world().on_first(partial(read_born, asked.born)) if asked.born else None
-        self._is_smearing_chosen = "smearing" in setup.chosen
+        self._is_smearing_chosen = "smearing_method" in setup.chosen  # neither its width nor its kind is stated
         particulars = self._repeats, self._step, self._is_smearing_chosen
         self._series = Series(request, self._outputs, "phonons", self._template, particulars, [asked.born])
         if self._born:  # a file that does not fit is refused before any work
@@ -192,12 +199,14 @@ class _Run:
                 warnings.simplefilter("ignore")
                 self._make_phonopy(self._template, symmetric=True)
         kmesh = self._template.settings.kmesh
-        if kmesh != stated.kmesh and "kmesh" not in setup.chosen and "kspacing" not in request.options:
+        self._is_kmesh_raised = kmesh != stated.kmesh
+        if self._is_kmesh_raised and "kmesh" not in setup.chosen and "kspacing" not in request.options:
             warnings.warn(f"kmesh={stated.kmesh} is raised to {kmesh}, a multiple of the supercell", stacklevel=4)
         if getattr(request.system.content, "constraints", None):
             warnings.warn("the structure has fixed atoms, and phonons let all atoms vibrate", stacklevel=4)
         request.listener.prepared(setup)
         self._solved_cell: PlaneWaveKS | None = None
+        self._last: tuple[dict[str, Any], PlaneWaveKS] | None = None  # a displacement, and its solved supercell
 
     def _choose_path(self) -> Path | None:
         asked = self._asked
@@ -205,7 +214,11 @@ class _Run:
             if asked.path is not None or asked.point or asked.npoints is not None:
                 raise ValueError("path, point and npoints do not apply to a molecule, which has no dispersion")
             return None
-        return asked_path(Zone(self._structure), asked.path, asked.point, asked.npoints)
+        with_points = partial(asked_path, Zone(self._structure), asked.path, asked.point)
+        path = with_points(asked.npoints)
+        if asked.npoints is None and isinstance(asked.path, str | None):
+            return with_points(_FINER_PATH * len(path.points))
+        return path
 
     def _make_phonopy(self, cell: PlaneWaveKS, symmetric: bool) -> Any:
         structure = cell.structure
@@ -244,15 +257,25 @@ class _Run:
         if point["fmax"] > _UNRELAXED:
             warnings.warn(
                 f"the structure is not relaxed: a force of {point['fmax']:.3f} eV/A is left, so relax it first with "
-                "these options",
+                f"these options{self._unlike_relax()}",
                 stacklevel=4,
             )
         return point
 
+    def _unlike_relax(self) -> str:
+        """Name the flags that `relax` needs beside the caller's to solve the same cell as this run."""
+        settings, flags = self._template.settings, []
+        if self._is_kmesh_raised:
+            flags.append("--kmesh {} {} {}".format(*settings.kmesh))
+            flags += ["--kshift {} {} {}".format(*settings.kshift)] * any(settings.kshift)
+        if self._is_smearing_chosen and not settings.smearing:
+            flags.append(f"--smearing 0 --spin {settings.spin:g}" if settings.spin else "--smearing 0")
+        return f" and {' '.join(flags)}" * bool(flags)
+
     def _displaced(
         self, label: str, at_rest: Point, cell: PlaneWaveKS, supercell: supercells.Supercell, move: dict[str, Any]
     ) -> Point:
-        """Solve a supercell with one atom moved, from the orbitals of the cell at rest."""
+        """Solve a supercell with one atom moved, from the cell at rest and any supercell with the opposite move."""
         if not self._solved_cell:
             self._solved_cell = copy.copy(self._template)
             self._series.solve_again(at_rest, self._solved_cell)
@@ -260,7 +283,10 @@ class _Run:
         settings = cell.settings if cell.settings.smearing else _without_smearing(cell, at_rest)
         structure = supercell.displaced(move["atom"], move["displacement"] / BOHR)
         mean_field.redefine(structure, supercell.settings(settings, solved.mesh))
-        mean_field.start_from(solved, self._repeats, supercell.structure)
+        opposite = self._last[1] if self._last and _are_opposite(self._last[0], move) else None
+        mean_field.start_from(solved, self._repeats, supercell.structure, opposite)
+        self._last = move, mean_field
+        del opposite  # its memory is needed
         return self._series.solve(label, mean_field, False, lambda _: move)
 
     def _force_constants(self, at_rest: Point) -> Any:

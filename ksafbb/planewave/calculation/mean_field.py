@@ -26,7 +26,7 @@ from ...symmetry.space_group import Operations
 from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
-from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
+from ..guess.warm_start import WarmStart, mirrored, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from ..postprocess.moments import has_left_its_axis
 from ..terms.moment_penalty import with_fixed_radii
@@ -227,22 +227,33 @@ class PlaneWaveKS(AnalysedResult):
         finally:
             del self._stops_on_residual
 
-    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
+    def start_from(
+        self,
+        solved: "PlaneWaveKS",
+        repeats: Mesh = (1, 1, 1),
+        at_rest: Structure | None = None,
+        opposite: "PlaneWaveKS | None" = None,
+    ) -> None:
         """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.
 
-        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved.
+        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved, and
+        `opposite` the solved one whose atom was moved the other way.
         """
         from ..guess.zone_folding import folded
 
         ks = self._next = self.discretise()
         source, ground = solved._previous, solved._ground
         assert source
+        if solved.settings.ecut != self._settings.ecut:  # they could make the preconditioner indefinite
+            source = source._replace(corrections=None)
         if self._settings.noncollinear:  # spinors are not rotated, so they serve the same k-points alone
             self._previous = source if max(repeats) == 1 else None
             return
         pairs = zip(ground.orbitals.levels, ground.orbitals.occupations, strict=True)
         highest = max(levels.max(where=abs(f) > TOP_BAND_LIMIT / 100, initial=-np.inf) for levels, f in pairs)
         self._previous = folded(source, ground.operations, highest, ks, at_rest or self._structure, repeats)
+        if opposite and opposite._previous:
+            self._previous = mirrored(opposite._ks, self._previous, opposite._previous)
 
     def take_up(self, ks: KohnSham) -> None:
         """Let the run that follows at once minimise this energy, which `discretise` has built."""
