@@ -12,7 +12,6 @@ from systems import upf_files
 
 import ksafbb
 from ksafbb.ase import AFBB
-from ksafbb.core.convert import structure_of
 from ksafbb.core.options import Physics
 from ksafbb.core.structure import Structure
 from ksafbb.planewave.energy.hamiltonian import energy_of
@@ -21,11 +20,9 @@ from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.fields.grid import Grid
 from ksafbb.planewave.fields.local_axes import RoundedAxes, SignedAxes
 from ksafbb.planewave.guess.atomic import AtomicOrbitals, random_guess
-from ksafbb.planewave.physics.held_moments import HeldMoments
 from ksafbb.planewave.physics.settings import resolve
 from ksafbb.planewave.terms import moment_penalty
 from ksafbb.planewave.transforms import compiled
-from ksafbb.workflows.vibrations.supercells import Supercell
 from ksafbb.xc.functional import Functional
 from ksafbb.xc.noncollinear import evaluate_noncollinear
 
@@ -238,23 +235,6 @@ def test_the_forces_of_held_moments_are_the_slopes_of_the_energy_as_atoms_move()
     relaxed = ksafbb.relax(held_pair(), hold_moments="vectors", max_steps=25, **HELD)
     assert relaxed.converged and relaxed.steps[-1]["energy"] < min(step["energy"] for step in relaxed.steps) + 1e-3
     assert abs(np.diff([step["positions"] for step in relaxed.steps], axis=0)).max() <= 0.6
-
-
-@pytest.mark.parametrize("kind", ["vectors", "net-vector", "net-polar-angle"])
-def test_each_cell_of_a_supercell_has_the_penalty_of_the_cell(kind):
-    cell = structure_of(held_pair())
-    targets = [[0.2, 0.3, 0.4]] * (1 if "net" in kind else 2)
-    own = resolve(cell, Physics(hold_moments=kind, hold_targets=targets, **HELD | {"kmesh": (2, 1, 1)}))
-    origins = np.array([0, 0, 1, 1])
-    twice = Supercell(
-        cell, (2, 1, 1), (cell.fractions[origins] + np.outer([0, 1, 0, 1], [1, 0, 0])) / [2, 1, 1], origins
-    )
-
-    def penalty(structure, settings):
-        moments = structure.moments.sum(axis=0, keepdims=True) if "net" in kind else structure.moments
-        return HeldMoments.of(structure, settings).penalty(moments)[0]
-
-    assert penalty(twice.structure, twice.settings(own, (8, 8, 8))) == pytest.approx(2 * penalty(cell, own))
 
 
 def test_held_directions_give_the_anisotropy_energy():

@@ -11,7 +11,6 @@ from ...core.options import HUBBARD_ON_SITE
 from ...core.structure import Mesh, Structure
 from ...core.vacuum import periodic_axes
 from ...planewave.basis.choices import with_fixed_kpoints
-from ...planewave.physics.held_moments import HeldMoments
 from ...planewave.physics.settings import Settings
 from ...stiefel.algebra import Array
 from ...xc.functional import Functional
@@ -107,15 +106,6 @@ class Supercell:
                 repeated.append([atom, places[second, *inner.tolist()], v, *outer.tolist()])
         return repeated
 
-    def _held(self, own: Settings) -> dict[str, Any]:
-        """Return the targets and the strength with which each cell has the penalty that it had alone."""
-        held, cells = HeldMoments.of(self._cell, own), math.prod(self.repeats)
-        if not held:
-            return {}
-        targets = held.targets * cells if held.is_net else held.targets[self.origins]
-        scale = 1 if not held.is_net else cells if held.is_polar else 1 / cells
-        return {"hold_targets": own.hold_targets and targets.tolist(), "hold_strength": held.strength * scale}
-
     def settings(self, own: Settings, mesh: Mesh) -> Settings:
         """Convert the cell's commensurate settings. Its FFT `mesh` is repeated too, so that all copies are alike."""
         changes: dict[str, Any] = {
@@ -134,4 +124,4 @@ class Supercell:
             changes["hold_targets"] = [own.hold_targets[atom] for atom in self.origins]
         if rows := with_listed_pairs(self._cell, own.hubbard_v):
             changes["hubbard_v"] = self._repeated_pairs(rows)
-        return replace(own, **changes | self._held(own))
+        return replace(own, **changes)
