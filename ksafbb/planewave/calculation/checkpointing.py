@@ -31,6 +31,7 @@ from ..solvers.scf import MixingState
 from ..terms.external import External
 
 KIND = "planewave"
+TRIAL_STAGES = ("uniform", "reduced", "alternating")  # of the search for an orbital order
 # A later option is written only if it is set, so that a calculation keeps the fingerprint that it had in version 1.
 _FIRST_OPTIONS = "ecut xc mesh pseudo charge spin kmesh smearing bands isolated orbitals symmetry occupancy".split()  # noqa: SIM905
 
@@ -124,7 +125,7 @@ def amend_search(saver: Saver | None, search: Tree) -> None:
 def has_starts_left(path: os.PathLike) -> bool:
     """Tell whether a checkpoint's search for the lowest minimum is unfinished."""
     search = saved_search(path) or {}
-    return bool(search.get("pending")) or (search.get("orbital") or {}).get("stage") in ("uniform", "alternating")
+    return bool(search.get("pending")) or (search.get("orbital") or {}).get("stage") in TRIAL_STAGES
 
 
 def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:

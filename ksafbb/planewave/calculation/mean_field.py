@@ -88,12 +88,18 @@ class PlaneWaveKS(AnalysedResult):
                 ks = self.discretise(operations, flips)
         found = search.Search.recalled(saved, controls.seed) if saved else search.Search()
         if not resuming:
-            last = self.solved_problem if self._previous and getattr(self, "minima", None) else None
-            ks, found.orbital = occupation_control.begin(ks, controls, last)
+            ks, found.orbital = occupation_control.begin(ks, controls, self._settled_problem())
         elif found.orbital and found.orbital.stage == occupation_control.DECLINED and controls.starts != 1:
             found.orbital = occupation_control.Progress()
         found.extend(first, controls.starts - 1 if isinstance(controls.starts, int) else 0, controls.seed)
         return ks, resuming, found
+
+    def _settled_problem(self) -> tuple[Structure, Settings] | None:
+        """Return the problem of the present orbitals, if they have converged or have been given an orbital order."""
+        if not self._previous or "_ground" not in vars(self):
+            return None
+        is_settled = getattr(self, "minima", None) or self.solved_problem[1].hubbard_occupations
+        return self.solved_problem if is_settled else None
 
     def _descend(
         self, ks: KohnSham, controls: Controls, found: search.Search, previous: WarmStart | None, resuming: bool = False

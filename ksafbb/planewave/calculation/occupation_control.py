@@ -40,7 +40,7 @@ _LOWER = 2e-5  # hartree for each open shell, which single precision resolves
 _MOST_STEPS = 25
 _MOST_HELD = 3  # contenders that wait in memory
 _SMALL_FLIP_GAP = 0.04  # hartree
-_STAGES = ("unplanned", "uniform", "reduced", "alternating")
+_STAGES = ("unplanned", *checkpointing.TRIAL_STAGES)
 DONE, DECLINED = "done", "declined"
 
 
@@ -98,7 +98,7 @@ def _check_guess(settings: Settings, earlier: Settings, may_warn: bool) -> None:
 def begin(
     ks: KohnSham, controls: Controls, last: tuple[Structure, Settings] | None
 ) -> tuple[KohnSham, Progress | None]:
-    """Decide whether a new run may search. `last` is the problem of the converged orbitals that it goes on from.
+    """Decide whether a new run may search. `last` is the problem of the settled orbitals that it goes on from.
 
     A run that starts from a DFT+U state of the same atoms keeps that state's orbital order, and so its symmetry.
     If that state has no order of its own, the run searches only where its orbitals would not choose a minimum.

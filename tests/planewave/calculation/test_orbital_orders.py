@@ -239,6 +239,22 @@ def test_later_runs_keep_the_order_and_do_not_search(searched, trials):
     assert not trials and abs(scanner.occupation_matrices[0] - searched.occupation_matrices[0]).max() < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:not converged")
+def test_a_geometry_that_has_not_converged_hands_the_order_on(searched):
+    scanner, stretched = searched.as_scanner(), zirconium_phosphide()
+    stretched.set_cell(1.002 * stretched.cell, scale_atoms=True)
+    scanner.max_cycle = 1
+    for _ in range(2):
+        scanner(stretched)
+        assert not scanner.converged and scanner.solved_problem[1] == searched.solved_problem[1]
+
+
+@pytest.mark.parametrize("stage", [*occupation_control._STAGES[1:], "done", "declined"])
+def test_a_checkpoint_is_unfinished_at_every_stage_of_trials(stage, monkeypatch):
+    monkeypatch.setattr(checkpointing, "saved_search", lambda _: {"pending": [], "orbital": {"stage": stage}})
+    assert checkpointing.has_starts_left("run.h5") == (stage not in ("done", "declined"))
+
+
 @pytest.mark.slow
 def test_a_killed_search_goes_on_with_the_trials_that_are_left(searched, cubic, trials, tmp_path):
     def kill(_):
