@@ -161,12 +161,13 @@ class PlaneWaveKS(AnalysedResult):
             raise
         finally:
             self.history = history
-        record.stage = occupation_control.DONE
-        if not record.best:
+        transferred = occupation_control.after_spin_transfer(first, first_orbitals, orbitals, controls, record)
+        record.stage, orbitals = occupation_control.DONE, transferred or orbitals
+        if not record.best and not transferred:
             if record.tried:
                 checkpointing.amend_search(self._saver, found.saved())
             return first
-        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver)
+        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver) if record.best else first.ks
         self._previous = None  # or a scanner would extrapolate from the higher state
         solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
         if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin

@@ -6,7 +6,7 @@ left to the run's own solver.
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -16,10 +16,8 @@ from ...core import checks
 from ...core.options import Controls
 from ...core.structure import Structure
 from ...io.checkpoint import file
-from ...stiefel.algebra import Array, Blocks
-from ...stiefel.loop import Loop
-from ...stiefel.state import Evaluation, State, Step
-from ...stiefel.stopping import Stop
+from ...stiefel.algebra import Array
+from ...stiefel.state import Step
 from ..basis import stacks
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import check_init_guess
@@ -27,19 +25,14 @@ from ..guess.orbital_order import refilled_guess
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..postprocess.moments import occupation_matrices
-from ..solvers import direct
-from ..solvers.objective import Details, Orbitals, make_objective
-from . import checkpointing, race
-from .open_shells import LEAST_U, NO_MOMENT, open_shells
+from . import checkpointing, race, spin_transfer
+from .open_shells import LEAST_U, open_shells
 from .orbital_orders import OrbitalOrders, Order
 from .run import Solution
+from .trial_descent import PARTLY, TrialDescent, flip_gap, keeps_moments
 
 _GAP = 0.015  # hartree: the least that counts as an insulator's
-_PARTLY = 0.02  # electrons in a band
-_LOWER = 2e-5  # hartree for each open shell, which single precision resolves
-_MOST_STEPS = 25
 _MOST_HELD = 3  # contenders that wait in memory
-_SMALL_FLIP_GAP = 0.04  # hartree
 _STAGES = ("unplanned", *checkpointing.TRIAL_STAGES)
 DONE, DECLINED = "done", "declined"
 
@@ -57,6 +50,11 @@ class Progress:
     paces: race.Paces = field(default_factory=dict)
     flip_gap: float | None = None  # of the lowest state so far
 
+    @property
+    def may_flip(self) -> bool:
+        """Whether little energy takes an electron of the lowest state to the other spin."""
+        return self.flip_gap is not None and self.flip_gap < spin_transfer.SHIFT
+
 
 class Trial(NamedTuple):
     """Holds where a trial has ended."""
@@ -65,7 +63,7 @@ class Trial(NamedTuple):
     orbitals: WarmStart | None  # None unless it is the lowest so far
 
 
-def with_occupations(ks: KohnSham, order: Mapping[str, list], solver: str) -> KohnSham:
+def with_occupations(ks: KohnSham, order: Mapping[str, list] | None, solver: str) -> KohnSham:
     """Build the same energy, to start from these occupations."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the first start has given them
@@ -148,95 +146,25 @@ def _has_gap(solution: Solution) -> bool:
         return np.ptp(filled.sum(axis=1)) == 0 and gap > _GAP
 
     by_spin = (is_insulating(levels[spins == spin], filled[spins == spin]) for spin in set(spins))
-    return bool(abs(shares - filled).max() < _PARTLY) and all(by_spin)
+    return bool(abs(shares - filled).max() < PARTLY) and all(by_spin)
 
 
 def _plain(orders: list[Order]) -> list[dict[str, list]]:
     return [{str(atom): (n.round(10) + 0.0).tolist() for atom, n in order.items()} for order in orders]
 
 
-def _keeps_moments(ks: KohnSham, matrices: Mapping[int, Array]) -> bool:
-    """Tell whether each shell that began with a moment still has one of that sign."""
-    for atom, stated in (ks.basis.settings.hubbard_occupations or {}).items():
-        began, ended = (np.trace(np.subtract(*spins)) for spins in (stated, matrices[int(atom)]))
-        if abs(began) > NO_MOMENT and np.sign(began) * ended < NO_MOMENT:
-            return False
-    return True
+def _trial_energy(first: Solution, order: Mapping[str, list] | None) -> KohnSham:
+    ks = with_occupations(first.ks, order, "afbb")
+    return ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
 
 
-def _flip_gap(ks: KohnSham, orbitals: Orbitals) -> float | None:
-    """Return the least energy that takes an electron to the other spin, or None if the moment is fixed."""
-    if not ks.model.electrons.free_moment or ks.model.spin.channels < 2:
-        return None
-    levels, occupations = (
-        np.array(ks.basis.layout.across.join(stacks.small_by_channel(blocks)))
-        for blocks in (orbitals.levels, orbitals.occupations)
-    )
-    filled, is_up = occupations > 0.5, np.array([[spin == 0] for spin, _ in ks.basis.channels])
-    return float(
-        min(
-            levels[~filled & ~spin].min(initial=np.inf) - levels[filled & spin].max(initial=-np.inf)
-            for spin in (is_up, ~is_up)
-        )
-    )
-
-
-class _Descent:
-    """Descends from stated occupations in single precision, and can be halted and taken up again.
-
-    Its methods belong within `ks.working()`.
-    """
+class _Descent(TrialDescent):
+    """Descends from stated occupations."""
 
     def __init__(self, order: Mapping[str, list], first: Solution, previous: WarmStart, controls: Controls) -> None:
-        ks = with_occupations(first.ks, order, "afbb")
-        self.ks = ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
-        self._first, self._previous, self._controls = first, previous, controls
-        self.state = State([])
-        self._halted_at: Evaluation | None = None
-
-    def _begin(self) -> None:
-        first, seed = self._first, self._controls.seed
-        guess = refilled_guess(self.ks, first.ks, self._previous, first.details.energy.density, seed)
-        self._objective = objective = make_objective(self.ks)
-        objective.soft, objective.corrections = guess.soft, guess.corrections
-        self.state = State(objective.with_precision(objective.point(guess.orbitals, guess.levels), single=True))
-
-    @property
-    def course(self) -> race.Course:
-        return [(float(step.value), float(step.residual)) for step in self.state.history]
-
-    def advance(self, is_far_enough: Callable[[race.Course], bool]) -> Details:
-        def rule(state: State, evaluation: Evaluation) -> Stop | None:
-            is_over = state.iteration >= min(self._controls.max_cycle, _MOST_STEPS)
-            return Stop.GRADIENT if is_over or is_far_enough(self.course) else None
-
-        if not self.state.point:
-            self._begin()
-        loop = Loop(self._evaluate, self._objective.space, direct.tuned_method(self.ks, False), self.state)
-        self._halted_at = loop.run(rule).evaluation
-        return self._halted_at.details
-
-    def _evaluate(self, point: Blocks) -> Evaluation:
-        """Evaluate a point, unless it is the one at which the descent was halted."""
-        known, self._halted_at = self._halted_at, None
-        return known or self._objective(point)
-
-    def result(self, details: Details) -> tuple[WarmStart, float | None]:
-        """Return the orbitals, and the gap for a spin flip."""
-        basis, objective = self.ks.basis, self._objective
-        found = objective.orbitals(self.state.point, details)
-        orbitals = WarmStart.of(
-            self.ks.model.structure,
-            basis.channels,
-            basis.kpoints.points,
-            basis.millers,
-            coefficients=basis.layout.whole(stacks.by_channel(basis.stacks, found.coefficients)),
-            levels=basis.layout.across.join(stacks.small_by_channel(found.levels)),
-            soft=objective.soft,
-            corrections=objective.corrections,
-            shapes=[x.shape for x in found.coefficients],
-        )
-        return orbitals, _flip_gap(self.ks, found)
+        ks = _trial_energy(first, order)
+        density = first.details.energy.density
+        super().__init__(ks, lambda: refilled_guess(ks, first.ks, previous, density, controls.seed), controls)
 
 
 class _Trials:
@@ -263,13 +191,13 @@ class _Trials:
 
         details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course)))
         matrices, orbitals = occupation_matrices(descent.ks, details.energy.density) or {}, None
-        course, is_valid = self._world.on_first(lambda: (descent.course, _keeps_moments(descent.ks, matrices)))
+        course, is_valid = self._world.on_first(lambda: (descent.course, keeps_moments(order, matrices)))
         if is_valid and may_wait and race.is_screened(course) and not is_over(course):
             progress.contenders = sorted(
                 [*progress.contenders, (order, course)], key=lambda entry: race.lowest_energy(entry[1])
             )
             self._held[str(order)] = descent
-        elif is_valid and not self._is_lost(order, course) and course[-1][0] < progress.energy - _LOWER * shells:
+        elif is_valid and not self._is_lost(order, course) and course[-1][0] < progress.energy - race.LOWER * shells:
             progress.best, progress.energy = order, course[-1][0]
             orbitals, progress.flip_gap = descent.result(details)
         if is_valid:
@@ -317,12 +245,11 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
             return stage, _plain(orders.uniform(are_whole))
         best = {int(atom): np.array(n) for atom, n in (progress.best or {}).items()} or orders.found()
         if stage == "reduced":
-            is_near = progress.flip_gap is not None and progress.flip_gap < _SMALL_FLIP_GAP
-            return stage, _plain(orders.reduced(best) if is_near else [])
+            return stage, _plain(orders.reduced(best) if progress.may_flip else [])
         return stage, _plain(orders.alternating(best))
 
     if progress.stage == "unplanned":
-        progress.energy, progress.flip_gap = float(first.free_energy), _flip_gap(ks, first.orbitals)
+        progress.energy, progress.flip_gap = float(first.free_energy), flip_gap(ks, first.orbitals)
     runner = _Trials(first, previous, controls, progress, len(shells))
     while progress.pending or progress.contenders or progress.stage != _STAGES[-1]:
         if progress.pending or progress.contenders:
@@ -330,3 +257,21 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
         else:
             progress.stage, progress.pending = world.on_first(next_stage)
             progress.paces = {}
+
+
+def after_spin_transfer(
+    first: Solution, previous: WarmStart, best: WarmStart | None, controls: Controls, progress: Progress
+) -> WarmStart | None:
+    """Move carriers of the lowest state to the other spin, after the trials. Returns the orbitals if they are lower.
+
+    `previous` holds the first start's orbitals, and `best` the lowest trial's, unless a restart has lost them.
+    """
+    if progress.stage != _STAGES[-1] or not progress.may_flip:
+        return None
+    order = progress.best
+    if order and best is None:
+        descent = _Descent(order, first, previous, controls)
+        with descent.ks.working():
+            best, _ = descent.result(descent.advance(lambda course: race.is_ranked(course, len(order))))
+    shells: Mapping = order or occupation_matrices(first.ks, first.details.energy.density) or {}
+    return spin_transfer.lower_state(_trial_energy(first, order), best or previous, shells, progress.energy, controls)

@@ -12,6 +12,7 @@ Course = Sequence[Sequence[float]]  # the energy and the residual at each step o
 Paces = dict[str, list[float]]  # by configuration: the lowest energy that any trial had reached at each step
 
 _RANKED, _ROUGH = 0.01, 0.1  # residuals for one open shell: at which a trial ends, and at which its fall can be bounded
+LOWER = 2e-5  # hartree for each open shell, which single precision resolves
 _SCREENING_STEPS = 2
 _FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
 # By how much a trial may gain on a like one: hartree times its residual, or times the square if that gives more.

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk
 from ase.io import write
 from systems import ORBITAL_ORDER, zirconium_phosphide
@@ -20,6 +20,7 @@ from ksafbb.planewave.calculation import checkpointing, occupation_control, race
 from ksafbb.planewave.calculation.open_shells import _formal_count, open_shells
 from ksafbb.planewave.calculation.orbital_orders import OrbitalOrders
 from ksafbb.planewave.calculation.search import SAME
+from ksafbb.planewave.calculation.trial_descent import flip_gap
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.guess.orbital_order import _with_eigenvalues
 from ksafbb.planewave.physics.settings import Settings
@@ -203,6 +204,36 @@ def test_a_trial_is_given_up_only_when_it_is_clearly_behind():
     assert not is_lost(0.003, pace=[]) and is_lost(0.03, pace=[])  # another configuration has the wider margin
 
 
+@pytest.mark.parametrize(("occupation", "gap"), [(0.6, 0.01), (1.0, 0.3)])
+def test_a_partly_filled_band_has_room_for_an_electron_of_the_other_spin(occupation, gap):
+    ks = energy_of(zirconium_phosphide())
+    levels, occupations = [[-0.5, -0.01, 0.4], [-0.5, 0.0, 0.29]], [[1, 1, 0], [1, occupation, 0]]
+    levels, occupations = (
+        [np.tile(by_spin[stack.spin], (len(stack.spheres.kpoints), 1)) for stack in ks.basis.stacks]
+        for by_spin in (levels, occupations)
+    )
+    assert flip_gap(ks, SimpleNamespace(levels=levels, occupations=occupations)) == pytest.approx(gap)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_killed_after_its_last_trial_still_moves_the_carriers(searched, monkeypatch, tmp_path):
+    module, states = occupation_control.spin_transfer, []
+
+    def killed_once(ks, *arguments, lower_state=module.lower_state):
+        states.append(ks.basis.settings.hubbard_occupations)
+        if len(states) == 1:
+            raise KeyboardInterrupt
+        return lower_state(ks, *arguments)
+
+    monkeypatch.setattr(occupation_control.Progress, "may_flip", True)
+    monkeypatch.setattr(module, "lower_state", killed_once)
+    with pytest.raises(KeyboardInterrupt):
+        solve(checkpoint=(path := tmp_path / "run.h5"))
+    assert checkpointing.has_starts_left(path)
+    assert ksafbb.restart(path).e_free == pytest.approx(searched.e_free, abs=SAME)
+    assert len(states) == 2 and states[0] == states[1] and not checkpointing.has_starts_left(path)
+
+
 @pytest.mark.slow
 def test_contenders_that_are_not_held_in_memory_give_the_same_order(searched):
     assert solve(max_memory=4000).e_free == pytest.approx(searched.e_free, abs=SAME)
@@ -243,10 +274,10 @@ def test_later_runs_keep_the_order_and_do_not_search(searched, trials):
 def test_a_geometry_that_has_not_converged_hands_the_order_on(searched):
     scanner, stretched = searched.as_scanner(), zirconium_phosphide()
     stretched.set_cell(1.002 * stretched.cell, scale_atoms=True)
-    scanner.max_cycle = 1
+    scanner.max_cycle, order = 1, searched.solved_problem[1].hubbard_occupations
     for _ in range(2):
         scanner(stretched)
-        assert not scanner.converged and scanner.solved_problem[1] == searched.solved_problem[1]
+        assert not scanner.converged and order and scanner.solved_problem[1].hubbard_occupations == order
 
 
 @pytest.mark.parametrize("stage", [*occupation_control._STAGES[1:], "done", "declined"])
@@ -385,3 +416,16 @@ def test_ferrous_oxide_is_pw_xs_insulator_if_that_is_stated_and_else_no_higher(t
 
     assert energy("starting_ns_eigenvalue(5,2,1)=1") == pytest.approx(INSULATOR, abs=2e-5) and not trials
     assert energy("") < INSULATOR + 2e-5 and trials
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:ecut")
+def test_the_ligand_holes_of_nickel_trifluoride_take_the_spin_that_is_lower(tables, tmp_path):
+    atoms = Atoms("NiF3", scaled_positions=[[0] * 3, *np.eye(3) / 2], cell=[3.75] * 3, pbc=True, magmoms=[3, 0, 0, 0])
+    options = {"ecut": 14, "ecut_density": 70, "kmesh": (2, 2, 2), "smearing": 0.0025, "smearing_method": "gaussian"}
+    options |= {"pseudo": tables / "pseudos/sssp", "hubbard": {"Ni": ("3d", 6 / units.Hartree)}}
+    searched = ksafbb.solve(atoms, checkpoint=tmp_path / "run.h5", **options)
+    lowest, first = searched.minima
+    assert lowest.e_free == pytest.approx(-244.277139, abs=2e-6)  # the lowest of the scan of diagonal occupations
+    assert (lowest.magnetic_moments[1:] < 0).all() and (first.magnetic_moments[1:] > 0).all()
+    assert ksafbb.restart(tmp_path / "run.h5").e_free == pytest.approx(lowest.e_free, abs=SAME)
