@@ -36,6 +36,7 @@ _NOT_LISTED = {
     *("xc", "disp", "hubbard", "hubbard_projectors", "pseudo", "files", "ecut", "ecut_density", "charge", "spin"),
     *("polarised", "noncollinear", "spin_orbit", "kmesh", "kshift", "kpoints", "krotations", "kstars", "smearing"),
     *("smearing_method", "occupations", "dipole", "sawtooth", "solver", "conv_tol", "callback", "verbose"),
+    "hold_radii",
 }
 
 Rows = dict[str, str]
@@ -63,7 +64,7 @@ def _system(symbols: Any, lattice: Any) -> str:
 
 
 def _solver(mean_field: Any) -> str:
-    return f"{mean_field.solver}, to a change of {mean_field.conv_tol:g} Ha"
+    return f"{mean_field.solver}, to a tolerance of {mean_field.conv_tol:g} Ha"
 
 
 def _text(value: Any) -> str:

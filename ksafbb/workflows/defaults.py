@@ -11,6 +11,7 @@ from ..io.job import KPOINT_OPTIONS, MARK
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..symmetry.kmesh_choice import mesh_for
 from .solve import prepare
+from .statements import turned_off
 from .system import System
 
 _KPOINT_SPACING = 0.12  # 1/bohr
@@ -25,6 +26,13 @@ class Setup:
     given: Mapping[str, Any] = field(default_factory=dict)
     chosen: Mapping[str, Any] = field(default_factory=dict)
     implies_fermi_dirac: bool = False  # a width was given without the kind of smearing
+
+    @property
+    def in_effect(self) -> dict[str, Any]:
+        """The options that were given or chosen, and the density's cutoff, which a table may have set."""
+        plane_waves = isinstance(self.mean_field, PlaneWaveKS)
+        cutoff = {"ecut_density": self.mean_field.settings.ecut_density} if plane_waves else {}
+        return {**cutoff, **self.chosen, **self.given}
 
 
 def _is_crystal(system: System, options: Mapping[str, Any]) -> bool:
@@ -48,12 +56,10 @@ def _choose(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def set_up(system: System, options: Mapping[str, Any], choosing: bool = True) -> Setup:
-    """Prepare the mean field, with the tasks' defaults if `choosing`. There, smearing=0 turns the smearing off."""
-    chosen, given = _choose(system, options) if choosing else {}, dict(options)
-    if choosing and options.get("smearing") == 0:
-        del given["smearing"]
-        system = system.with_info({name: value for name, value in system.info.items() if name not in _SMEARING})
-    mean_field = prepare(system.content, chosen | given)
+    """Prepare the mean field, with the tasks' defaults if `choosing`."""
+    chosen = _choose(system, options) if choosing else {}
+    mean_field = prepare(system.content, chosen | dict(options))
+    given = {name: value for name, value in options.items() if name not in turned_off(options)}
     stated = {**system.info, **given}
     if choosing and isinstance(mean_field, PlaneWaveKS) and "ecut" not in stated:
         chosen["ecut"] = mean_field.ecut  # the table's hint

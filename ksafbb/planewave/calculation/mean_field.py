@@ -4,7 +4,7 @@ import contextlib
 import copy
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -26,9 +26,10 @@ from ...symmetry.space_group import Operations
 from ..basis.choices import TOP_BAND_LIMIT
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
-from ..guess.warm_start import WarmStart, shapes_of, with_snapshots
+from ..guess.warm_start import WarmStart, mirrored, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from ..postprocess.moments import has_left_its_axis
+from ..terms.moment_penalty import with_fixed_radii
 from . import checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
 from .run import Run, Solution, claim
@@ -47,6 +48,7 @@ class PlaneWaveKS(AnalysedResult):
     """
 
     init_guess: Any
+    _stops_on_residual = False
 
     def __init__(self, structure: Structure, settings: Settings, follow: Follower) -> None:
         vars(self).update({entry.name: entry.default for entry in fields(Controls)})
@@ -106,15 +108,19 @@ class PlaneWaveKS(AnalysedResult):
     ) -> Solution:
         """Make one run, and keep it as the result."""
         printer, scanning = progress.Printer(), isinstance(self, Scanner)
+        if scanning and not controls.max_memory and self._built and self._built.model.pseudos == ks.model.pseudos:
+            ks.basis.grid.follow(self._built.basis.grid)
         with ks.working():
-            saved = found.saved() if found.pending or found.minima or found.orbital else None
-            run = Run(ks, controls, self._saver, previous, scanning, saved)
+            is_other = not np.array_equal(ks.model.structure.moment_vectors, self._structure.moment_vectors)
+            saved = found.saved() if found.pending or found.minima or found.orbital or is_other else None
+            run = Run(ks, controls, self._saver, previous, scanning, saved, self._stops_on_residual)
             solution = run.execute(resuming, lambda *step: self._report(controls, printer, *step))
             self._keep(solution)
             self._keep_forces(solution)
             solution.ks.release()
         ks = solution.ks
-        if self.converged:
+        is_canted = self.converged and controls.max_cycle and has_left_its_axis(ks.model, self.magnetic_moments)
+        if self.converged and not is_canted:
             found.add(self._minimum())
         self._previous = WarmStart.of(
             ks.model.structure,
@@ -129,10 +135,31 @@ class PlaneWaveKS(AnalysedResult):
             corrections=solution.corrections,
             shapes=shapes_of(ks),
             history=(solution.snapshot,) if solution.snapshot else (),
-        ).following(self._previous)
+        ).following(None if solution.was_misled else self._previous)
         if self._previous.has_spinors and abs(self.magnetic_moments).max(initial=0.0) < _LOST_MOMENT:
             self._previous = self._previous._replace(moments=None)  # so that a magnet is guessed anew
-        return solution
+        return self._descend_canted(controls, found) if is_canted else solution
+
+    def _descend_canted(self, controls: Controls, found: search.Search) -> Solution:
+        """Start again from the final moments, since the GGA of parallel ones has false minima where they cant."""
+        if world().rank == 0:
+            warnings.warn(
+                "the moments are no longer parallel, which the GGA took them for, so the run starts again from their "
+                "new directions: hold_moments would keep them parallel",
+                stacklevel=4,
+            )
+        start = search.Start(self.magnetic_moments.round(3).tolist(), self._ks.basis.settings.symmetry, controls.seed)
+        ks = self._energy_of(start, controls)
+        if isinstance(self, Scanner):
+            self.redefine(ks.model.structure, ks.basis.settings)
+        self._previous = None
+        return self._descend(ks, replace(controls, init_guess="atomic"), found, None)
+
+    def _energy_of(self, start: search.Start, controls: Controls) -> KohnSham:
+        """Build the energy that a further start minimises."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first start has given them
+            return KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
 
     def _minimum(self) -> search.Minimum:
         return search.Minimum(
@@ -176,9 +203,7 @@ class PlaneWaveKS(AnalysedResult):
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
         """Run a further start. Return the new result, if there is one."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the first start has given them
-            ks = KohnSham.of(*search.problem(self._ks, start), controls.solver, controls.max_memory)
+        ks = self._energy_of(start, controls)
         rival = PlaneWaveKS(ks.model.structure, ks.basis.settings, self._follow)
         guess = PERTURBED if start.moments is None else "atomic"
         try:
@@ -200,22 +225,42 @@ class PlaneWaveKS(AnalysedResult):
         """Set what the next run solves."""
         self._structure, self._settings = structure, settings
 
-    def start_from(self, solved: "PlaneWaveKS", repeats: Mesh = (1, 1, 1), at_rest: Structure | None = None) -> None:
+    @contextlib.contextmanager
+    def stopping_on_residual(self) -> Iterator[None]:
+        """Let `conv_tol` bound the squared residual, and not the last change of the energy, along a trajectory."""
+        self._stops_on_residual = True
+        try:
+            yield
+        finally:
+            del self._stops_on_residual
+
+    def start_from(
+        self,
+        solved: "PlaneWaveKS",
+        repeats: Mesh = (1, 1, 1),
+        at_rest: Structure | None = None,
+        opposite: "PlaneWaveKS | None" = None,
+    ) -> None:
         """Let the run that follows at once start from another's orbitals, at any cutoff and k-points.
 
-        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved.
+        This cell may hold `repeats` of the other. `at_rest` is that supercell, before any of its atoms was moved, and
+        `opposite` the solved one whose atom was moved the other way.
         """
         from ..guess.zone_folding import folded
 
         ks = self._next = self.discretise()
         source, ground = solved._previous, solved._ground
         assert source
+        if solved.settings.ecut != self._settings.ecut:  # they could make the preconditioner indefinite
+            source = source._replace(corrections=None)
         if self._settings.noncollinear:  # spinors are not rotated, so they serve the same k-points alone
             self._previous = source if max(repeats) == 1 else None
             return
         pairs = zip(ground.orbitals.levels, ground.orbitals.occupations, strict=True)
         highest = max(levels.max(where=abs(f) > TOP_BAND_LIMIT / 100, initial=-np.inf) for levels, f in pairs)
         self._previous = folded(source, ground.operations, highest, ks, at_rest or self._structure, repeats)
+        if opposite and opposite._previous:
+            self._previous = mirrored(opposite._ks, self._previous, opposite._previous)
 
     def take_up(self, ks: KohnSham) -> None:
         """Let the run that follows at once minimise this energy, which `discretise` has built."""
@@ -262,12 +307,6 @@ class PlaneWaveKS(AnalysedResult):
         if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
             warnings.warn(
                 "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
-            )
-        if has_left_its_axis(self._ks.model, final):
-            warnings.warn(
-                "the moments are no longer parallel, and a GGA has taken them for nearly so, as in pw.x: start again "
-                "with magnetic_moments as the initial ones, or keep them parallel with hold_moments",
-                stacklevel=3,
             )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
@@ -336,6 +375,7 @@ class PlaneWaveKS(AnalysedResult):
         scanner = copy.copy(self)
         scanner.__class__ = Scanner
         assert isinstance(scanner, Scanner)
+        scanner._settings = with_fixed_radii(self._structure, self._settings)
         return scanner
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ from ..solvers.preconditioner import SoftStates
 from . import checkpointing
 
 _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry
+_LONG_DESCENT, _RELAPSE = 8, 0.6  # steps, and the share of the first residual
 
 
 class Solution(NamedTuple):
@@ -49,6 +51,7 @@ class Solution(NamedTuple):
     corrections: Blocks | None
     snapshot: Snapshot | None
     is_on_trajectory: bool
+    was_misled: bool  # by the earlier geometries, which are then forgotten
 
 
 def _init_guess(controls: Controls, settings: Settings) -> Any:
@@ -93,10 +96,11 @@ class Run:
         previous: WarmStart | None,
         scanning: bool,
         search: Tree | None,
+        stops_on_residual: bool = False,
     ) -> None:
         self._ks, self._controls, self._saver, self._previous = ks, controls, saver, previous
         self._solver, self._world, self._is_cold = controls.solver, ks.basis.layout.world, False
-        self._search = {"search": search} if search else {}
+        self._search, self._stops_on_residual = {"search": search} if search else {}, stops_on_residual
         self._keeps_history, self._is_on_trajectory = scanning and not controls.max_memory, False
         self._in_series = self._keeps_history and self._solver == "afbb" and not ks.model.is_ensemble
 
@@ -121,8 +125,11 @@ class Run:
         self._is_on_trajectory = guess.is_on_trajectory
         if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
             self._in_series = True  # a metal's pairs serve only after such short moves
-        for term in self._ks.terms.density if guess.is_on_trajectory else ():
-            term.expects_forces = True
+        if guess.is_on_trajectory:
+            for grid in self._ks.basis.grid, self._ks.basis.smooth_grid:
+                grid.use_scipy()
+            for term in self._ks.terms.density:
+                term.expects_forces = True
         self._state.secants = guess.secants if self._in_series else None
         self._state.seconds = time.perf_counter() - started
         self._is_cold = self._previous is None and init_guess in ("atomic", "random", PERTURBED)
@@ -189,13 +196,36 @@ class Run:
             return exchange_loop.minimise(self._objective, state, rule, descend)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
-        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, self._is_on_trajectory)
+        by_residual = self._stops_on_residual and self._is_on_trajectory and self._solver == "afbb"
+        return direct.minimise(self._objective, method, state, self._gap_check, rule, observe, by_residual)
 
-    def _snapshot(self, orbitals: Orbitals, details: Details) -> Snapshot | None:
+    def _one_step_on(self, evaluation: Evaluation) -> Blocks | None:
+        """Take one more step along an insulator's trajectory, without an evaluation, for later geometries alone.
+
+        Extrapolation magnifies what the descents have left undone. In a metal its own error is the larger.
+        """
+        ks, objective, state = self._ks, self._objective, self._state
+        if not (self._is_on_trajectory and self._in_series) or ks.model.is_ensemble or ks.terms.exchange:
+            return None
+        ahead = replace(state, point=objective.with_precision(state.point, single=True))
+        Loop(objective, objective.space, direct.tuned_method(ks, in_series=True), ahead).stride(evaluation)
+        state.secants = ahead.secants
+        return ahead.point
+
+    def _was_misled(self) -> bool:
+        """Tell whether a metal's descent along a trajectory was long, and went back towards its first residual.
+
+        Errors that a descent hardly corrects are then growing from one geometry to the next.
+        """
+        first, *later = (step.residual for step in self._state.history)
+        is_long = self._is_on_trajectory and self._ks.model.is_ensemble and len(later) >= _LONG_DESCENT
+        return is_long and self._in_series and max(later) > _RELAPSE * first
+
+    def _snapshot(self, coefficients: Blocks, details: Details) -> Snapshot | None:
         """Keep what later geometries are extrapolated from."""
         if not self._keeps_history:
             return None
-        model, pairs = self._ks.model, zip(orbitals.coefficients, self._ks.basis.stacks, strict=True)
+        model, pairs = self._ks.model, zip(coefficients, self._ks.basis.stacks, strict=True)
         levels = details.filling.levels if details.filling and model.smearing else None
         return Snapshot(model.structure.fractions, [in_single(x[..., : stack.bands]) for x, stack in pairs], levels)
 
@@ -206,6 +236,7 @@ class Run:
         ks, objective = self._ks, self._objective
         stop, evaluation = self._solve(report)
         state, details = self._state, evaluation.details
+        ahead = self._one_step_on(evaluation) if stop.converged else None
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
         rough = objective.soft.states if objective.soft and ks.basis.settings.bands else None
@@ -215,11 +246,17 @@ class Run:
         if stop is not Stop.MAX_ITERATIONS and self._is_end_worth_saving():
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
+        kept = orbitals.coefficients
+        if was_misled := self._was_misled():
+            state.secants = None
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)
             pairs = state.point[: len(ks.constraints)], orbitals.coefficients
-            state.secants.rotate(objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs))
-        snapshot = self._snapshot(orbitals, details)
+            rotations = objective.orbital_space.map(lambda c, x, y: c.gram(x, y), *pairs)
+            state.secants.rotate(objective.space, rotations)
+            kept = objective.space.map(lambda c, x, u: c.algebra.multiply(x, u), ahead, rotations) if ahead else kept
+        snapshot = self._snapshot(kept, details)
+        del ahead, kept  # orbital-sized
         state.point = []
         settings, counts = ks.basis.settings, ks.basis.bands
         if bands := settings.bands or (settings.polarised and min(counts) < max(counts)) * max(counts):  # as in pw.x
@@ -238,4 +275,5 @@ class Run:
             objective.corrections,
             snapshot,
             self._is_on_trajectory,
+            was_misled,
         )

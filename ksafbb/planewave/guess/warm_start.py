@@ -21,6 +21,7 @@ _MOST_NOISE = 0.003
 _LOST = 1e-4  # least eigenvalue of the overlap of orbitals that a lower cutoff has left usable
 _WIDE_GAP = 0.1  # hartree
 _UNPOLARISED = 3e-3  # in hartree between the spins' levels, and in electrons outside the other spin's orbitals
+_SAME_CUTOFF = 0.05  # of the plane waves: with more, the old corrections may make the preconditioner indefinite
 _SAME_CURVATURE = 0.5  # bohr that an atom may move before the secant pairs are forgotten
 
 
@@ -160,6 +161,29 @@ def with_snapshots(ks: KohnSham, previous: WarmStart) -> WarmStart:
     return previous._replace(history=tuple(history))
 
 
+def mirrored(ks: KohnSham, at_rest: WarmStart, opposite: WarmStart) -> WarmStart:
+    """Add the history that extrapolates from the opposite displacement through the geometry at rest.
+
+    That start is right to first order in the displacement. `ks` is the opposite run's energy, whose bands may have
+    grown. Without the same plane waves and enough bands, nothing is added.
+    """
+    basis = ks.basis
+    is_alike = at_rest.has_basis(opposite.symbols, basis.channels, basis.kpoints.points, basis.millers)
+    is_whole = all(x.shape[1] >= max(basis.bands) for x in at_rest.coefficients)
+    if not (is_alike and is_whole):
+        return at_rest
+
+    def snapshot(source: WarmStart) -> Snapshot:
+        orbitals, levels = [], []
+        for stack in basis.stacks:
+            blocks = [_matching_block(source, stack.spin, k) or 0 for k in stack.spheres.kpoints]
+            orbitals.append(in_single(_in_basis(stack, source, source.coefficients, blocks)))
+            levels.append(np.array([source.levels[block][: stack.bands] for block in blocks]))
+        return Snapshot(source.fractions, orbitals, levels if ks.model.smearing else None)
+
+    return at_rest._replace(history=(snapshot(at_rest), snapshot(opposite)), shapes=opposite.shapes)
+
+
 def _extrapolated(ks: KohnSham, previous: WarmStart, moved: float, seed: int) -> Guess:
     """Extrapolate from the geometries in the history, which have these plane waves.
 
@@ -226,7 +250,9 @@ def warm_guess(ks: KohnSham, previous: WarmStart, seed: int) -> Guess | None:
 
     found, orbitals, levels = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints), strict=True))
     if all(world.join([members.all() for members in found])):
-        corrections = previous.corrections if previous.symbols == structure.symbols else None
+        growth = len(ks.basis.millers[0]) / len(previous.millers[0]) - 1
+        serve = previous.symbols == structure.symbols and abs(growth) < _SAME_CUTOFF
+        corrections = previous.corrections if serve else None
         return Guess(orbitals, levels, previous.gap, corrections=corrections, **learnt)
     # With smearing, levels from two Hamiltonians would not share a Fermi level.
     if ks.model.is_ensemble or not any(world.join([members.any() for members in found])):

@@ -34,11 +34,12 @@ def has_stalled(leg: list[Step], evaluation: Evaluation) -> bool:
 @dataclass(frozen=True)
 class _SinglePrecisionRule:
     final: AbsoluteRule
+    margin: float = _HANDOVER
 
     def __call__(self, state: State, evaluation: Evaluation) -> Stop | None:
         if state.iteration >= self.final.max_iterations:
             return Stop.MAX_ITERATIONS
-        handover = _HANDOVER * min(self.final.residual, self.final.change**0.5)
+        handover = self.margin * min(self.final.residual, self.final.change**0.5)
         if state.leg[-1].residual < max(handover, gradient_rounding(evaluation)):
             return Stop.GRADIENT
         return Stop.SMALL_STEP if has_stalled(state.leg, evaluation) else None
@@ -80,19 +81,21 @@ def minimise(
     gap_check: GapCheck,
     rule: AbsoluteRule,
     observer: Observer,
-    is_on_trajectory: bool = False,
+    by_residual: bool = False,
 ) -> Outcome:
     """Descend from the state's point until the rule stops the run. Step off a saddle if the gap is closed."""
     loop = Loop(objective, objective.space, method, state)
     if is_single(state.point[0]):
-        outcome = loop.run(_SinglePrecisionRule(rule), observer)
+        # The residual alone needs one evaluation in double precision, and so the handover is one step from the end.
+        in_single = _SinglePrecisionRule(rule, _HANDOVER**0.5 if by_residual else _HANDOVER)
+        outcome = loop.run(in_single, observer)
         if outcome.stop.converged and not state.leg_start and state.iteration < _SHORT_DESCENT:
             perturbed = gap_check.examine(objective, state, outcome.evaluation)
             if perturbed is not None:
                 state.begin_leg(perturbed, keep_curvature=False)
-                outcome = loop.run(_SinglePrecisionRule(rule), observer)
+                outcome = loop.run(in_single, observer)
         if outcome.stop.converged:
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
         state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
-    return loop.run(_ResidualRule(rule) if is_on_trajectory else rule, observer)
+    return loop.run(_ResidualRule(rule) if by_residual else rule, observer)
