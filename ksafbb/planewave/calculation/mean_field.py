@@ -90,12 +90,18 @@ class PlaneWaveKS(AnalysedResult):
                 ks = self.discretise(operations, flips)
         found = search.Search.recalled(saved, controls.seed) if saved else search.Search()
         if not resuming:
-            last = self.solved_problem if self._previous and getattr(self, "minima", None) else None
-            ks, found.orbital = occupation_control.begin(ks, controls, last)
+            ks, found.orbital = occupation_control.begin(ks, controls, self._settled_problem())
         elif found.orbital and found.orbital.stage == occupation_control.DECLINED and controls.starts != 1:
             found.orbital = occupation_control.Progress()
         found.extend(first, controls.starts - 1 if isinstance(controls.starts, int) else 0, controls.seed)
         return ks, resuming, found
+
+    def _settled_problem(self) -> tuple[Structure, Settings] | None:
+        """Return the problem of the present orbitals, if they have converged or have been given an orbital order."""
+        if not self._previous or "_ground" not in vars(self):
+            return None
+        is_settled = getattr(self, "minima", None) or self.solved_problem[1].hubbard_occupations
+        return self.solved_problem if is_settled else None
 
     def _descend(
         self, ks: KohnSham, controls: Controls, found: search.Search, previous: WarmStart | None, resuming: bool = False
@@ -182,12 +188,13 @@ class PlaneWaveKS(AnalysedResult):
             raise
         finally:
             self.history = history
-        record.stage = occupation_control.DONE
-        if not record.best:
+        transferred = occupation_control.after_spin_transfer(first, first_orbitals, orbitals, controls, record)
+        record.stage, orbitals = occupation_control.DONE, transferred or orbitals
+        if not record.best and not transferred:
             if record.tried:
                 checkpointing.amend_search(self._saver, found.saved())
             return first
-        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver)
+        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver) if record.best else first.ks
         self._previous = None  # or a scanner would extrapolate from the higher state
         solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
         if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin
