@@ -61,6 +61,12 @@ def _init_guess(controls: Controls, settings: Settings) -> Any:
     return "random" if controls.solver == "afbb-plain" and not has_occupations else "atomic"
 
 
+def has_relapsed(residuals: list[float]) -> bool:
+    """Tell whether a descent was long, and had a later residual near its first one or above it."""
+    first, *later = residuals
+    return len(later) >= _LONG_DESCENT and max(later) > _RELAPSE * first
+
+
 def claim(ks: KohnSham, controls: Controls, saver: Saver | None, scanning: bool) -> bool:
     """Tell whether the checkpoint holds an earlier run of this calculation. Refuse processes that differ in it."""
     world = ks.basis.layout.world
@@ -213,13 +219,9 @@ class Run:
         return ahead.point
 
     def _was_misled(self) -> bool:
-        """Tell whether a metal's descent along a trajectory was long, and went back towards its first residual.
-
-        Errors that a descent hardly corrects are then growing from one geometry to the next.
-        """
-        first, *later = (step.residual for step in self._state.history)
-        is_long = self._is_on_trajectory and self._ks.model.is_ensemble and len(later) >= _LONG_DESCENT
-        return is_long and self._in_series and max(later) > _RELAPSE * first
+        """Tell whether errors that a descent hardly corrects are growing along a metal's trajectory."""
+        is_watched = self._is_on_trajectory and self._in_series and self._ks.model.is_ensemble
+        return is_watched and has_relapsed([step.residual for step in self._state.history])
 
     def _snapshot(self, coefficients: Blocks, details: Details) -> Snapshot | None:
         """Keep what later geometries are extrapolated from."""
