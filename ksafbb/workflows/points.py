@@ -67,7 +67,8 @@ def has_gap(solved: PlaneWaveKS) -> bool:
 def keep_to(order: Mapping[str, Any], mean_field: PlaneWaveKS) -> None:
     """Let a mean field follow an order that an earlier search has found, and search no more."""
     structure = replace(mean_field.structure, moments=None if order["moments"] is None else np.array(order["moments"]))
-    mean_field.redefine(structure, replace(mean_field.settings, **{name: order[name] for name in _OF_ORDER}))
+    recorded = {name: order[name] for name in _OF_ORDER if name in order}
+    mean_field.redefine(structure, replace(mean_field.settings, **recorded))
     vars(mean_field).update(starts=1, init_guess=None)
 
 

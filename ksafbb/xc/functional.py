@@ -185,7 +185,7 @@ class Functional:
 
     def _semilocal(self, variables: Array, derivatives: Array) -> Array:
         """Evaluate an LDA or a GGA, by our own PBE, by the table or by libxc."""
-        if isinstance(self.own, Pbe) and suits_kernel(variables, derivatives):
+        if type(self.own) is Pbe and suits_kernel(variables, derivatives):  # a subclass has another exchange
             return self.own.compiled(variables, derivatives)
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
