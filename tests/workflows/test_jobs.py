@@ -124,6 +124,7 @@ def test_a_pbe_job_does_without_pyscf(jobs):
         ]
     ],
 )
+@pytest.mark.filterwarnings("ignore:the functionals are mixed.*cr_pbe")  # as cr_triangle asks
 def test_everyday_jobs(job, tables, capsys):
     path = tables / "jobs" / f"{job}.in"
     expected = json.loads(path.with_name("pw_x.json").read_text())[path.stem]
