@@ -125,12 +125,19 @@ class Ensemble:
             for (weights, slope), (_, entries) in zip(slopes, diagonals, strict=True)
         ]
 
-        def task(reservoir: int, u: Array, response: Array, mismatch: Array) -> tuple[Array, Array, Array]:
-            shifted = mismatch - shifts[reservoir] * np.eye(u.shape[-1])
-            rise = np.sum(np.maximum(-response, 0.0) * abs(shifted) ** 2, axis=(-2, -1)) / 2
-            return u @ (abs(response) * shifted) @ adjoint(u), u @ shifted @ adjoint(u), rise
-
-        parts = self.map(task, self.reservoirs, filling.rotations, responses, mismatches)
-        gradient, mismatch, rise = ([part[index] for part in parts] for index in range(3))
+        shifted = [m - shifts[r] * np.eye(m.shape[-1]) for r, m in zip(self.reservoirs, mismatches, strict=True)]
         fermi_levels = [float(mu - shift) for mu, shift in zip(filling.fermi_levels, shifts, strict=True)]
+        return self._level_gradient(filling, responses, shifted, fermi_levels)
+
+    def _level_gradient(
+        self, filling: Filling, responses: Blocks, mismatches: Blocks, fermi_levels: list[float]
+    ) -> LevelGradient:
+        """Weigh eta - H by the occupations' response, and take both from the natural orbitals to the variables."""
+
+        def task(u: Array, response: Array, mismatch: Array) -> tuple[Array, Array, Array]:
+            rise = np.sum(np.maximum(-response, 0.0) * abs(mismatch) ** 2, axis=(-2, -1)) / 2
+            return u @ (abs(response) * mismatch) @ adjoint(u), u @ mismatch @ adjoint(u), rise
+
+        parts = self.map(task, filling.rotations, responses, mismatches)
+        gradient, mismatch, rise = ([part[index] for part in parts] for index in range(3))
         return LevelGradient(gradient, mismatch, fermi_levels, rise, [abs(response) for response in responses])

@@ -59,17 +59,12 @@ class StatedEnsemble(Ensemble):
         return np.maximum.accumulate(occupations[..., ::-1], axis=-1)[..., ::-1]
 
     def gradient(self, filling: Filling, hamiltonians: Blocks) -> LevelGradient:
-        def task(reservoir: int, e: Array, u: Array, f: Array, hamiltonian: Array) -> tuple[Array, ...]:
+        responses, mismatches = [], []
+        for reservoir, e, f, h in zip(self.reservoirs, filling.levels, filling.occupations, hamiltonians, strict=True):
             falls, gaps = f[..., None] - f[..., None, :], e[..., None, :] - e[..., None]
-            response = falls / np.where(abs(gaps) > 1e-12, gaps, np.inf)  # -(f_i - f_j) / (e_i - e_j)
-            shifts = self._shifts(reservoir, diagonal(hamiltonian).real)
-            mismatch = diagonal_matrix(e - shifts) - hermitian_part(hamiltonian)
-            rise = np.sum(np.maximum(-response, 0.0) * abs(mismatch) ** 2, axis=(-2, -1)) / 2
-            return u @ (abs(response) * mismatch) @ adjoint(u), u @ mismatch @ adjoint(u), rise, abs(response)
-
-        parts = self.map(task, self.reservoirs, filling.levels, filling.rotations, filling.occupations, hamiltonians)
-        gradient, mismatch, rise, slopes = ([part[index] for part in parts] for index in range(4))
-        return LevelGradient(gradient, mismatch, [], rise, slopes)
+            responses.append(falls / np.where(abs(gaps) > 1e-12, gaps, np.inf))  # -(f_i - f_j) / (e_i - e_j)
+            mismatches.append(diagonal_matrix(e - self._shifts(reservoir, diagonal(h).real)) - hermitian_part(h))
+        return self._level_gradient(filling, responses, mismatches, [])
 
     def canonical(self, filling: Filling, hamiltonians: Blocks) -> tuple[Blocks, Blocks]:
         """Diagonalise H within each run of bands, which leaves the density as it is."""
