@@ -13,9 +13,7 @@ import numpy as np
 
 from ... import old_pickles
 from ...core import checks, progress
-from ...core.fermi_level import LEAST_OCCUPATION
 from ...core.options import Controls
-from ...core.stated_ensemble import largest_crossing
 from ...core.structure import Mesh, Structure
 from ...io.checkpoint.saver import Saver
 from ...io.checkpoint.stopping import Stopped
@@ -30,14 +28,13 @@ from ..guess.warm_start import WarmStart, mirrored, shapes_of, with_snapshots
 from ..physics.settings import Settings
 from ..postprocess.moments import has_left_its_axis
 from ..terms.moment_penalty import with_fixed_radii
-from . import checkpointing, occupation_control, pickling, search
+from . import cautions, checkpointing, occupation_control, pickling, search
 from .analysis import AnalysedResult
 from .run import Run, Solution, claim
 
 Follower = Callable[[Any, Structure, Settings], tuple[Structure, Settings]]  # from a new system, and the last one's
 _OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
-_NO_MOMENT, _LOST_MOMENT = 0.05, 0.005
-_MOST_NEGATIVE = 0.03  # electrons, in the orbitals whose occupation is below LEAST_OCCUPATION
+_LOST_MOMENT = 0.005
 
 
 class PlaneWaveKS(AnalysedResult):
@@ -301,43 +298,9 @@ class PlaneWaveKS(AnalysedResult):
             if len(self.minima) > 1:
                 rises = ", ".join(f"{minimum.e_free - self.e_free:.6f}" for minimum in self.minima[1:])
                 print(f"the search found {len(self.minima)} minima: the others lie higher by {rises} Ha")
-        initial, final = self._ks.model.structure.moments, self.magnetic_moments
-        initial = initial if final.ndim == 1 else None  # vectors may turn by any angle
-        signs = np.zeros(0) if initial is None else (np.sign(initial) * np.sign(final))[abs(final) > _NO_MOMENT]
-        if self.converged and controls.starts in ("auto", 1) and {1, -1} <= set(signs):
-            warnings.warn(
-                "the magnetic order is no longer that of the initial moments: see magnetic_moments", stacklevel=3
-            )
         if not self.converged:
             progress.warn_unconverged(solution.stop.value, self.cycles, self.residual)
-        if solution.gap_check.metallic:
-            warnings.warn(
-                f"the system looks metallic (its gap is {solution.gap_check.gap:.4f} Ha), so full orbitals may not "
-                "describe its ground state: try smearing=0.005",
-                stacklevel=3,
-            )
-        orbitals = self._ground.orbitals
-        top = max(abs(f[-1]) for f in orbitals.occupations) / self._ks.model.electrons.capacity
-        if self._settings.smearing and top > TOP_BAND_LIMIT:
-            warnings.warn(f"the top band is occupied, to {top:.1e}: give more `bands`", stacklevel=3)
-        if (
-            self.converged
-            and self._settings.occupations
-            and (crossing := largest_crossing(orbitals.levels, orbitals.occupations))
-        ):
-            warnings.warn(
-                f"the bands hold the stated occupations, but their levels are out of order by {crossing:.4f} Ha: "
-                "see mo_energy",
-                stacklevel=3,
-            )
-        floor = LEAST_OCCUPATION * self._ks.model.electrons.capacity
-        below = np.array([np.sum(f, where=f < floor) for f in self._ground.orbitals.occupations])  # by spin, then by k
-        if (negative := -below @ np.resize(self.kweights, len(below))) > _MOST_NEGATIVE:
-            warnings.warn(
-                f"negative occupations hold {negative:.2f} electrons, since the gap is only a few widths of this "
-                "smearing: the result may be poor or not unique, so halve smearing or use smearing_method='gaussian'",
-                stacklevel=3,
-            )
+        cautions.warn_of_doubts(self, controls, solution)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
