@@ -22,7 +22,7 @@ from .convergence.criterion import UNITS, difference, error_bound, first_converg
 from .convergence.refinement import Resolution
 from .defaults import Setup
 from .outputs import Outputs
-from .points import Point, Series, has_gap, keep_to, order_of, set_up_point
+from .points import Point, Series, fills_whole_bands, keep_to, order_of, set_up_point
 from .request import FileName, FileNames, Request, given
 from .series import warning_once
 from .system import System
@@ -220,7 +220,7 @@ class _Study:
             if self._order:
                 keep_to(self._order, mean_field)
             # A metal's orbitals at other k-points are a worse start than the atoms.
-            if self._last and (self._last.settings.kmesh == resolution.kmesh or has_gap(self._last)):
+            if self._last and (self._last.settings.kmesh == resolution.kmesh or fills_whole_bands(self._last)):
                 mean_field.start_from(self._last)
             self._last = None  # its memory is needed
             point = self._series.solve(

@@ -57,7 +57,7 @@ def order_of(solved: PlaneWaveKS) -> dict[str, Any]:
     return plain({"moments": structure.moments} | {name: getattr(settings, name) for name in _OF_ORDER})
 
 
-def has_gap(solved: PlaneWaveKS) -> bool:
+def fills_whole_bands(solved: PlaneWaveKS) -> bool:
     """Tell whether the electrons fill the same whole bands at every k-point, with a gap above them."""
     if not solved.settings.smearing:
         return True
@@ -81,7 +81,7 @@ def _figures(mean_field: PlaneWaveKS, with_stress: bool) -> Point:
         "forces": forces,
         "stress": stress,
         "magnetic_moments": mean_field.magnetic_moments,
-        "has_gap": has_gap(mean_field),
+        "has_gap": fills_whole_bands(mean_field),
         "evaluations": mean_field.evaluations,
     }
 

@@ -17,7 +17,7 @@ from systems import ROOT, aluminium, silicon, silicon_carbide, upf_files
 import ksafbb
 from ksafbb.core.convert import structure_of
 from ksafbb.planewave.physics.settings import Settings
-from ksafbb.workflows.points import has_gap
+from ksafbb.workflows.points import fills_whole_bands
 from ksafbb.workflows.solve import prepare
 from ksafbb.workflows.vibrations import force_constants, spectrum
 from ksafbb.workflows.vibrations.supercells import Supercell
@@ -196,7 +196,7 @@ def test_a_supercell_starts_from_the_one_with_the_opposite_displacement(smearing
 def test_a_semiconductor_has_its_gap_though_cold_smearing_half_empties_its_valence_top():
     options = {"ecut": 5, "kmesh": (7, 7, 7), "xc": "pbe"}
     smeared = ksafbb.solve(silicon(), smearing=0.01, smearing_method="cold", **options)
-    assert np.min(smeared.mo_occ, axis=0)[3] < 1 and has_gap(smeared)
+    assert np.min(smeared.mo_occ, axis=0)[3] < 1 and fills_whole_bands(smeared)
     assert smeared.gap == pytest.approx(ksafbb.solve(silicon(), bands=5, **options).gap, abs=1e-3)
 
 

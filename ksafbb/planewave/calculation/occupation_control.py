@@ -129,8 +129,8 @@ def begin(
     return ks, Progress(DECLINED) if controls.starts == 1 else Progress()
 
 
-def _has_gap(solution: Solution) -> bool:
-    """Tell whether each spin fills the same whole number of bands at all k-points, with a gap above them."""
+def _has_clear_gap_in_each_spin(solution: Solution) -> bool:
+    """Tell whether each spin fills the same whole number of bands at all k-points, with _GAP above them."""
     ks, orbitals = solution.ks, solution.orbitals
     if not ks.model.smearing:
         return solution.gap_check.measured_at < 0 or solution.gap_check.gap > _GAP
@@ -225,7 +225,7 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
     `previous` holds the first start's orbitals.
     """
     ks, world = first.ks, first.ks.basis.layout.world
-    matrices, has_gap = occupation_matrices(ks, first.details.energy.density) or {}, _has_gap(first)
+    matrices, has_gap = occupation_matrices(ks, first.details.energy.density) or {}, _has_clear_gap_in_each_spin(first)
     shells, are_whole = world.on_first(lambda: open_shells(ks.model, matrices, has_gap))
     if not shells:
         return
