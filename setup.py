@@ -1,26 +1,60 @@
-"""Only the optional kernels: without a compiler the package installs all the same, and does their work in NumPy."""
+"""Builds the optional kernels: without a compiler the package installs all the same, and does their work in NumPy.
+
+Every `_*kernel.c` is built once for each instruction set, and core/libraries.py chooses among the builds at run time.
+KSAFBB_INSTRUCTIONS=avx2 builds that set alone, which is quicker.
+"""
+
+import copy
+import os
+import platform
+import re
+from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
-KERNEL = Extension(
-    "ksafbb.planewave.transforms._kernel",
-    ["ksafbb/planewave/transforms/_kernel.c"],
-    extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"],
-    optional=True,
-)
-PAIR_KERNEL = Extension(
-    "ksafbb.planewave.fields._pair_kernel",
-    ["ksafbb/planewave/fields/_pair_kernel.c"],
-    extra_compile_args=KERNEL.extra_compile_args,
-    libraries=["m"],
-    optional=True,
-)
-PBE_KERNEL = Extension(
-    "ksafbb.xc._pbe_kernel",
-    ["ksafbb/xc/_pbe_kernel.c"],
-    extra_compile_args=[*KERNEL.extra_compile_args, "-fno-math-errno", "-fno-trapping-math"],
-    libraries=["m"],
-    optional=True,
-)
+FLAGS = "-O3 -g0 -ffp-contract=fast -fno-strict-aliasing -fno-wrapv -fno-math-errno -fno-trapping-math"
+INSTRUCTION_SETS = {"baseline": ""}  # SSE2 on x86, and NEON on ARM
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS |= {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma"}
 
-setup(ext_modules=[KERNEL, PAIR_KERNEL, PBE_KERNEL])
+
+def headers(source: Path) -> set[Path]:
+    """Find the package's headers that a file includes, directly or through others."""
+    names = re.findall(r'^#include "(.+\.h)"', source.read_text(encoding="utf-8"), re.MULTILINE)
+    direct = {Path(os.path.normpath(source.parent / name)) for name in names} - {source}
+    return direct.union(*map(headers, direct))
+
+
+def extension(source: Path, suffix: str = "", flags: str = "") -> Extension:
+    return Extension(
+        ".".join(source.with_suffix("").parts) + suffix,
+        [source.as_posix()],
+        depends=sorted(header.as_posix() for header in headers(source)),
+        extra_compile_args=f"{FLAGS} {flags}".split(),
+        libraries=["m"],
+        optional=True,
+    )
+
+
+class BuildSideBySide(build_ext):
+    """Builds on all cores. Each build has its own folder for object files, since several share a source."""
+
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or True
+
+    def build_extension(self, ext: Extension) -> None:
+        own = copy.copy(self)
+        own.build_temp = os.path.join(self.build_temp, ext.name)
+        build_ext.build_extension(own, ext)
+
+
+KERNELS = [
+    extension(source, f"_{name}", flags)
+    for source in sorted(Path("ksafbb").rglob("_*kernel.c"))
+    for name, flags in INSTRUCTION_SETS.items()
+    if name == (os.environ.get("KSAFBB_INSTRUCTIONS") or name)
+]
+
+setup(ext_modules=[extension(Path("ksafbb/core/_processor.c")), *KERNELS], cmdclass={"build_ext": BuildSideBySide})

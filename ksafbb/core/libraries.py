@@ -5,15 +5,41 @@ import importlib.util
 import os
 from typing import Any
 
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # from the narrowest vectors to the widest, as in setup.py
+
+
+def _open(module: str) -> ctypes.CDLL | None:
+    spec = importlib.util.find_spec(module)
+    try:
+        return ctypes.CDLL(spec.origin) if spec and spec.origin else None
+    except OSError:  # built for another machine
+        return None
+
+
+def instruction_sets() -> tuple[str, ...]:
+    """List the instruction sets that this processor runs, the widest first. KSAFBB_INSTRUCTIONS names a limit."""
+    limit = os.environ.get("KSAFBB_INSTRUCTIONS") or INSTRUCTION_SETS[-1]
+    if limit not in INSTRUCTION_SETS:
+        raise ValueError(f"KSAFBB_INSTRUCTIONS must be one of {', '.join(INSTRUCTION_SETS)}, not {limit!r}")
+    processor = _open(f"{__package__}._processor")
+    widest = processor.ksafbb_widest_instructions() if processor else 0
+    return INSTRUCTION_SETS[min(widest, INSTRUCTION_SETS.index(limit)) :: -1]
+
 
 def load(module: str, interface: int) -> Any:
-    """Load a compiled kernel. Return None if it has not been built, or if KSAFBB_NO_KERNEL is set."""
-    spec = None if os.environ.get("KSAFBB_NO_KERNEL") else importlib.util.find_spec(module)
-    try:
-        found = ctypes.CDLL(spec.origin) if spec and spec.origin else None
-        return found if found and ctypes.c_int.in_dll(found, "ksafbb_interface").value == interface else None
-    except (OSError, ValueError):  # built for another machine, or from other sources
+    """Load a kernel's widest build that this processor runs. Return None without one, or with KSAFBB_NO_KERNEL."""
+    if os.environ.get("KSAFBB_NO_KERNEL"):
         return None
+    for name in instruction_sets():
+        found = _open(f"{module}_{name}")
+        if found and ctypes.c_int.in_dll(found, "ksafbb_interface").value == interface:  # else from other sources
+            return found
+    return None
+
+
+def vector_bytes(library: ctypes.CDLL) -> int:
+    """Return VECTOR_BYTES of a kernel that includes kernel.h."""
+    return ctypes.c_int.in_dll(library, "ksafbb_vector_bytes").value
 
 
 def structure(numbers: str, pointers: str) -> Any:

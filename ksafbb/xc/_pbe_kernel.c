@@ -10,7 +10,8 @@
 #include <stdint.h>
 #include <string.h>
 
-#define INLINE static inline __attribute__((always_inline))
+#include "../core/kernel.h"
+
 #define R(x) ((REAL)(x))
 #define BLOCK 128 /* points: several short loops over them keep the processor busier than one long one */
 
@@ -140,20 +141,9 @@ INLINE void NAME(block)(const Job *job, int64_t first, int64_t count) {
             derivatives[xyz * job->derivative_stride + i] = by_sigma[i] * signed_n[xyz * job->stride + i];
 }
 
-INLINE void NAME(run)(const Job *job) {
+void NAME(ksafbb_pbe)(const Job *job) {
     for (int64_t first = 0; first < job->points; first += BLOCK)
         NAME(block)(job, first, job->points - first < BLOCK ? job->points - first : BLOCK);
-}
-
-#if defined(__x86_64__)
-__attribute__((target("avx2,fma"))) static void NAME(run_avx2)(const Job *job) { NAME(run)(job); }
-#endif
-
-void NAME(ksafbb_pbe)(const Job *job) {
-#if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return NAME(run_avx2)(job);
-#endif
-    NAME(run)(job);
 }
 
 #undef REAL

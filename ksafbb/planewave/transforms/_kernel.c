@@ -13,7 +13,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define INLINE static inline __attribute__((always_inline))
+#include "../../core/kernel.h"
 
 typedef struct {
     int64_t source, points, reach, quads, angles; /* source: which Miller index runs along it */
@@ -219,7 +219,7 @@ INLINE void NAME(first_axis)(int back, const Axis *axes, Vector *box, const int3
         }
 }
 
-INLINE void NAME(run)(const Axis *shared_axes, const Job *shared_job) {
+void NAME(ksafbb_transform)(const Axis *shared_axes, const Job *shared_job) {
     const Axis axes[3] = {shared_axes[0], shared_axes[1], shared_axes[2]}; /* copies, which no store can alias */
     const Job own = *shared_job, *job = &own;
     int64_t second = 4 * axes[1].quads, third = 4 * axes[2].quads, filled = 2 * axes[2].reach + 2;
@@ -263,17 +263,6 @@ INLINE void NAME(run)(const Axis *shared_axes, const Job *shared_job) {
             NAME(first_axis)(1, axes, box, used, stage, sums);
             NAME(exchange)(1, axes, job, member, field, count, box, used);
         }
-}
-
-#if defined(__x86_64__)
-__attribute__((target("avx2,fma"))) static void NAME(run_avx2)(const Axis *axes, const Job *job) { NAME(run)(axes, job); }
-#endif
-
-void NAME(ksafbb_transform)(const Axis *axes, const Job *job) {
-#if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return NAME(run_avx2)(axes, job);
-#endif
-    NAME(run)(axes, job);
 }
 
 #undef REAL
