@@ -195,11 +195,15 @@ class Run:
                 return scf.iterate(objective, state, self._densities, rule, observe if shown else None, False)
             return Loop(objective, objective.space, method, state).run(rule, observe if shown else None)
 
+        def stride(objective: Objective, evaluation: Evaluation) -> None:
+            Loop(objective, objective.space, method, state).stride(evaluation)
+
         method = direct.tuned_method(self._ks, self._in_series) if self._solver == "afbb" else Method()
         if self._ks.terms.exchange:
+            descent = exchange_loop.Descent(descend, stride if self._solver == "afbb" else None)
             if self._is_cold and controls.max_cycle:
-                exchange_loop.approach(self._objective, state, descend)
-            return exchange_loop.minimise(self._objective, state, rule, descend)
+                exchange_loop.approach(self._objective, state, descent)
+            return exchange_loop.minimise(self._objective, state, rule, descent)
         if self._solver == "scf":
             return scf.iterate(self._objective, state, self._densities, rule, observe)
         by_residual = self._stops_on_residual and self._is_on_trajectory and self._solver == "afbb"

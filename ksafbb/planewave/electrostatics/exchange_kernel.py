@@ -18,6 +18,21 @@ _AT_ORIGIN = 1e-10  # 1/bohr^2
 _NEGLIGIBLE = 36.0  # of a Gaussian's exponent
 
 
+def _integral_less_sum(lattice: Array, alpha: float) -> float:
+    """Return the integral of 4 pi exp(-alpha G^2) / G^2 over all G, less its sum over the cell's G != 0.
+
+    Until the Gaussian in real space reaches its images, that changes with alpha only by the term at G = 0.
+    So the sum takes the largest such alpha, which needs the fewest waves.
+    """
+    inverse = np.linalg.inv(lattice)
+    least_height = 1 / np.linalg.norm(inverse, axis=0).max()
+    largest = max(alpha, least_height**2 / (4 * _NEGLIGIBLE))
+    miller = sphere_indices(lattice, _NEGLIGIBLE / (2 * largest), np.zeros((1, 3)))[0]
+    squares = np.sum((2 * np.pi * miller[miller.any(axis=1)] @ inverse.T) ** 2, axis=1)
+    integral = abs(np.linalg.det(lattice)) / np.sqrt(np.pi * largest)
+    return float(integral - 4 * np.pi * np.sum(np.exp(-largest * squares) / squares) + 4 * np.pi * (largest - alpha))
+
+
 class ExchangeKernel(NamedTuple):
     """Evaluates the kernel of a hybrid in a crystal, with one treatment of its divergence."""
 
@@ -50,13 +65,13 @@ class ExchangeKernel(NamedTuple):
         if self.treatment == "none":
             return np.pi * short / omega**2 if short and not self.extrapolated else 0.0
         supercell = lattice * np.array(self.qmesh)[:, None]
-        steps = sphere_indices(supercell, _NEGLIGIBLE / (2 * alpha), np.zeros((1, 3)))[0]
-        steps = steps[steps.any(axis=1)]
-        squares = np.sum((2 * np.pi * steps @ np.linalg.inv(supercell).T) ** 2, axis=1)
-        total = np.sum(self._weights(list(steps.T)) * self._plain(squares, lattice) * np.exp(-alpha * squares))
-        integral = (full + short) / np.sqrt(alpha) - (short / np.sqrt(alpha + 1 / (4 * omega**2)) if short else 0.0)
+        long_range = short * self._missed_by_sum(supercell, alpha + 1 / (4 * omega**2)) if short else 0.0
         finite_part = 0.0 if self.extrapolated else 4 * np.pi * alpha * full
-        return float(abs(np.linalg.det(supercell)) * integral / np.sqrt(np.pi) - total + finite_part)
+        return (full + short) * self._missed_by_sum(supercell, alpha) - long_range + finite_part
+
+    def _missed_by_sum(self, supercell: Array, alpha: float) -> float:
+        missed = _integral_less_sum(supercell, alpha)
+        return 8 / 7 * (missed - _integral_less_sum(supercell / 2, alpha)) if self.extrapolated else missed
 
     def __call__(self, waves: list[Array], lattice: Array, origin: float) -> Array:
         """Evaluate the kernel at q + G, three arrays of fractions that broadcast. `origin` is from `at_origin`."""

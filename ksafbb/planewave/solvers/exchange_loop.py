@@ -7,30 +7,47 @@ the operator was built in double precision.
 import time
 from collections.abc import Callable
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ...stiefel.algebra import Blocks, in_single, is_single
 from ...stiefel.loop import Outcome
 from ...stiefel.space import Space
-from ...stiefel.state import Evaluation, State
+from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.steps import difference
 from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from .direct import gradient_rounding, has_stalled
 from .objective import Objective
 
-Descent = Callable[
-    [Objective, Rule, bool], Outcome
-]  # from the state's point, and whether its steps are shown and saved
-
 _SEMILOCAL_UNTIL = 4e-3  # residual for the root of an electron
 _OPEN_SHELL_UNTIL = 2e-5  # likewise: turning an open shell is a soft mode, which would take many builds
 _ROUGH_UNTIL = 2e-3  # likewise
 _SHARE = 0.05  # of the residual at a build, that a descent leaves
+_FLOOR = 0.2  # of the tolerance, below which no descent goes
+_STRIDE = 0.3  # of the residual, that a step is expected to leave
+_NEAR = 2.5  # times the tolerance: a build in double precision costs less than two in single
 _DESCENTS, _OVERSHOOT = 4, 0.15  # that are extrapolated from, and the share by which a first one is prolonged
 _PATIENCE = 6  # evaluations, after which a descent is content with half the residual
 _REACH = 0.3  # the longest extrapolation, about an angle between orbitals
 _CONTRACTION = 0.2  # of the residual from one build to the next, until it has been seen
+
+
+class Descent(NamedTuple):
+    """Moves the state's point with one solver."""
+
+    run: Callable[[Objective, Rule, bool], Outcome]  # the flag says whether the steps are shown and saved
+    stride: Callable[[Objective, Evaluation], None] | None  # takes one more step, without an evaluation
+
+    @property
+    def gain(self) -> float:
+        """The share of the residual that is expected to outlast `finish`."""
+        return _STRIDE if self.stride else 1.0
+
+    def finish(self, objective: Objective, outcome: Outcome) -> None:
+        """Take a descent's last step. It needs no evaluation, since the next one is of another objective."""
+        if self.stride and outcome.stop is Stop.GRADIENT:
+            self.stride(objective, outcome.evaluation)
 
 
 class _Build(Enum):
@@ -41,30 +58,32 @@ def _at_once(state: State, evaluation: Evaluation) -> Stop:
     return Stop.GRADIENT
 
 
-def approach(objective: Objective, state: State, descend: Descent) -> None:
+def approach(objective: Objective, state: State, descent: Descent) -> None:
     """Improve a guess by a descent with PBE. Only its evaluations and its time stay on record."""
     model = objective.ks.model
     enough = (_OPEN_SHELL_UNTIL if model.spin.is_polarised else _SEMILOCAL_UNTIL) * np.sqrt(model.electrons.total)
 
     def rule(state: State, _: Evaluation) -> Stop | None:
-        return Stop.GRADIENT if state.history[-1].residual < enough or state.iteration >= 100 else None
+        return Stop.GRADIENT if descent.gain * state.history[-1].residual < enough or state.iteration >= 100 else None
 
-    descend(objective.semilocal(), rule, False)
+    semilocal = objective.semilocal()
+    descent.finish(semilocal, descent.run(semilocal, rule, False))
     state.history, state.iteration, state.move = [], 0, None
 
 
 class _Leg:
     """Decides when one descent stops. `change` is that of the last step, if a saved run ended at this point."""
 
-    def __init__(self, final: AbsoluteRule, exact: bool, change: float) -> None:
-        self._final, self._exact, self._change = final, exact, change
+    def __init__(self, final: AbsoluteRule, exact: bool, change: float, gain: float) -> None:
+        self._final, self._exact, self._change, self._gain = final, exact, change, gain
+        self.start: tuple[Step, Evaluation] | None = None  # kept only if the run may end there
         self.residuals, self.values = list[float](), list[float]()
         self._first_evaluation: int | None = None
 
     @property
     def confirms_start(self) -> bool:
         """Whether the residual and one more step's change meet the tolerances where the operator was built."""
-        if not self._exact or len(self.values) not in (1, 2) or self.residuals[0] >= self._final.residual:
+        if not self.start:
             return False
         return abs(self.values[1] - self.values[0] if len(self.values) == 2 else self._change) < self._final.change
 
@@ -72,16 +91,19 @@ class _Leg:
         self.residuals.append(state.history[-1].residual)
         self.values.append(state.history[-1].value)
         enough, single = _SHARE * self.residuals[0], is_single(state.point[0])
+        if self._exact and len(self.values) == 1 and self.residuals[0] < self._final.residual:
+            self.start = state.history[-1], evaluation
         if self.confirms_start:
             return Stop.GRADIENT
+        self.start = self.start if len(self.values) == 1 else None
         if state.iteration >= self._final.max_iterations:
             return Stop.MAX_ITERATIONS
-        enough = max(enough, 0.1 * _target(self._final), single * gradient_rounding(evaluation))
+        enough = max(enough, _FLOOR * _target(self._final), single * gradient_rounding(evaluation))
         self._first_evaluation = self._first_evaluation or state.evaluations
         # A GGA is rough where one spin's density vanishes, and can hold the residual up.
         patience = _PATIENCE if self.residuals[-1] < self.residuals[0] / 2 else 2 * _PATIENCE
         is_slow = state.evaluations - self._first_evaluation >= patience
-        done = is_slow or (len(self.values) > 1 and self.residuals[-1] < enough)
+        done = is_slow or (len(self.values) > 1 and self._gain * self.residuals[-1] < enough)
         return Stop.GRADIENT if done or (single and has_stalled(state.leg, evaluation)) else None
 
 
@@ -127,7 +149,7 @@ def _target(rule: AbsoluteRule) -> float:
     return min(rule.residual, rule.change**0.5)
 
 
-def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: Descent) -> Outcome:
+def minimise(objective: Objective, state: State, rule: AbsoluteRule, descent: Descent) -> Outcome:
     """Build the ACE operator and descend on it in turn, until the tolerances hold at a build."""
     ks, last = objective.ks, None
     expected = state.history[-1].residual if state.iteration else np.inf  # a resumed run may be near its end
@@ -147,27 +169,29 @@ def minimise(objective: Objective, state: State, rule: AbsoluteRule, descend: De
     change = state.history[-1].value - state.history[-2].value if len(state.history) > 1 else np.inf
     while True:
         quality = _Build.ROUGH if expected > rough_until and not state.iteration else _Build.SINGLE
-        if expected < max(_target(rule), 10 * rounding) or not is_single(state.point[0]):
+        if expected < max(_NEAR * _target(rule), 10 * rounding) or not is_single(state.point[0]):
             quality = _Build.EXACT
         build(state.point, quality)
-        start, leg, change = state.point, _Leg(rule, quality is _Build.EXACT, change), np.inf
-        stop, evaluation = descend(objective, leg, True)
-        if leg.confirms_start:
+        start, leg, change = state.point, _Leg(rule, quality is _Build.EXACT, change, descent.gain), np.inf
+        stop, evaluation = descent.run(objective, leg, True)
+        if leg.start and leg.confirms_start:
+            step, evaluation = leg.start
             state.begin_leg(start, keep_curvature=True)
-            break
+            state.history.append(step._replace(evaluations=state.evaluations, seconds=state.seconds))
+            state.move = None
+            return Outcome(stop, evaluation)
         if stop is Stop.MAX_ITERATIONS or (stop is Stop.LINE_SEARCH and quality is _Build.EXACT):
             build(state.point, _Build.EXACT)
-            break
+            return Outcome(stop, descent.run(objective, _at_once, False).evaluation)
         first, rounding = leg.residuals[0], gradient_rounding(evaluation)
         expected, last = first * (min(first / last, 1.0) if last else _CONTRACTION), first
         if leg.values[-1] > promised:
             state.point, promised = extrapolation.retreat(), np.inf
         else:
             promised = leg.values[-1] + evaluation.noise + evaluation.slack
+            descent.finish(objective, Outcome(stop, evaluation))
             state.point = extrapolation(start, state.point)
         if quality is _Build.ROUGH:
             extrapolation.forget()
             promised = np.inf
-        del start, evaluation  # orbital-sized
-    state.move = None
-    return Outcome(stop, descend(objective, _at_once, False).evaluation)
+        del start, evaluation, leg  # orbital-sized
