@@ -57,18 +57,20 @@ def simpson_weights(spacings: Array) -> Array:
 
 def scaled_bessels(top: int, x: Array) -> list[Array]:
     """Return j_l(x) / x^l for l = 0..top, by upward recurrence or, for small x, by the power series."""
+    if top == 0:
+        return [np.divide(np.sin(x), x, out=np.ones_like(x), where=x != 0)]
     small = x < _SERIES_BELOW
-    safe, argument = np.maximum(x, _SERIES_BELOW), -(x[small] ** 2) / 2
-    values = [np.sin(safe) / safe]
-    for l in range(top):
-        values.append(((2 * l + 1) * values[l] - (values[l - 1] if l else np.cos(safe))) / safe**2)
-    for l, value in enumerate(values):
-        series = np.ones_like(argument)
-        for n in range(_SERIES_TERMS, 0, -1):
+    large, argument = x[~small], -(x[small] ** 2) / 2
+    values, below, upward = [], np.cos(large), np.sin(large) / large
+    for l in range(top + 1):
+        if l:
+            below, upward = upward, ((2 * l - 1) * upward - below) / large**2
+        series = np.zeros_like(argument)
+        for n in range(_SERIES_TERMS, -1, -1):
             series *= argument
-            series /= n * (2 * l + 2 * n + 1)
-            series += 1
-        value[small] = series / math.prod(range(1, 2 * l + 2, 2))
+            series += 1 / (math.factorial(n) * math.prod(range(1, 2 * (l + n) + 2, 2)))
+        values.append(np.empty_like(x))
+        values[l][small], values[l][~small] = series, upward
     return values
 
 
@@ -85,15 +87,34 @@ class Tabulated(Radials):
         self._r, self._weighted = r[used], weighted[:, used]
         self._pieces = np.zeros((len(_KNOTS), len(ls), 0))  # (power, function, piece)
 
+    def _integrals(self, q: Array) -> Array:
+        """Do the radial quadrature at each q."""
+        bessels = scaled_bessels(max(self.ls, default=0), np.outer(self._r, q))
+        values = np.empty((len(self.ls), len(q)))
+        for l in set(self.ls):
+            values[np.equal(self.ls, l)] = self._weighted[np.equal(self.ls, l)] @ bessels[l]
+        return values
+
+    def _transform(self, q: Array) -> Array:
+        """Return the integrals at many q, by Chebyshev interpolation among a few.
+
+        F is even, and holds no frequency above the mesh's radius R. On [-Q, Q] its Chebyshev coefficients therefore
+        fall off like J_n(QR), and are lost in rounding soon after n = QR.
+        """
+        phase = q.max() * self._r.max(initial=0.0)
+        orders = np.arange(0, phase + 11 * phase ** (1 / 3) + 6, 2)
+        if len(orders) >= len(q):
+            return self._integrals(q)
+        angles = np.pi / 2 * (np.arange(len(orders)) + 0.5) / len(orders)
+        coefficients = self._integrals(q.max() * np.cos(angles)) @ np.cos(np.outer(angles, orders))
+        coefficients *= np.where(orders, 2, 1) / len(orders)
+        return coefficients @ np.cos(np.outer(orders, np.arccos(q / q.max())))
+
     def prepare(self, largest_q: float) -> Array:
         pieces, count = self._pieces, int(largest_q / _STEP) + 1
         if count > pieces.shape[2]:
             count += 8  # so that a slightly larger q needs no new table
-            q = _STEP * abs(np.arange(_KNOTS[0], count + _KNOTS[-1]))  # F is even
-            bessels = scaled_bessels(max(self.ls, default=0), np.outer(self._r, q))
-            table = np.empty((len(self.ls), len(q)))
-            for l in set(self.ls):
-                table[np.equal(self.ls, l)] = self._weighted[np.equal(self.ls, l)] @ bessels[l]
+            table = self._transform(_STEP * abs(np.arange(_KNOTS[0], count + _KNOTS[-1])))  # F is even
             windows = np.array([table[:, first : first + count] for first in range(len(_KNOTS))])
             self._pieces = pieces = np.tensordot(_TO_POWERS, windows, 1)
         return pieces
