@@ -1,4 +1,7 @@
-"""Turns each command's arguments into a call of its workflow, and prints the result. Each returns the exit status."""
+"""Turns each command's arguments into a call of its workflow, and prints the result. Each returns the exit status.
+
+A command imports its own workflow, so that a short job does not wait for the others.
+"""
 
 import contextlib
 import os
@@ -13,19 +16,10 @@ from ..io.job import MARK
 from ..io.text.words import number
 from ..planewave.calculation.mean_field import PlaneWaveKS
 from ..workflows import job
-from ..workflows.bands import BandsOptions, BandsResult, run_bands
-from ..workflows.charges import run_charges, summarise_charges
-from ..workflows.comparison import run_comparison
-from ..workflows.dos import DosOptions, DosResult, run_dos
-from ..workflows.dynamics.protocol import DynamicsOptions
-from ..workflows.dynamics.run import Dynamics, run_dynamics
 from ..workflows.forces import forces_of, has_cheap_pressure, pressure_of
 from ..workflows.ground_state import NotConverged
 from ..workflows.outputs import check_outputs, inputs_of
-from ..workflows.potential import run_potential
-from ..workflows.relax import Relaxed, RelaxOptions, run_relaxation
 from ..workflows.request import FileNames, Request
-from ..workflows.restart import run_checkpoint
 from ..workflows.summary import summarise
 from ..workflows.system import System
 from . import report, report_analysis
@@ -91,6 +85,8 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
     summary["pressure"] = pressure_of(mean_field.stress()) if has_pressure else None
     text = report.ground_state(summary)
     if arguments.charges:
+        from ..workflows.charges import summarise_charges
+
         summary |= summarise_charges(mean_field)
         text = "\n".join([text, *report_analysis.populations(summary)])
     console.conclude(text, summary)
@@ -98,14 +94,14 @@ def _ground_state(arguments: Namespace, console: Console, solve: Callable[[], An
     return CONVERGED if mean_field.converged else NOT_CONVERGED
 
 
-def _conclude(result: Relaxed | Dynamics | BandsResult | DosResult, console: Console, with_forces: bool = False) -> int:
-    if isinstance(result, Dynamics):
+def _conclude(workflow: str, result: Any, console: Console, with_forces: bool = False) -> int:
+    if workflow == job.DYNAMICS:
         console.conclude(report.dynamics(result), result.summary)
         return CONVERGED if result.completed else NOT_CONVERGED
-    if isinstance(result, Relaxed):
+    if workflow == job.RELAXATION:
         console.conclude(report.relaxation(result, with_forces), result.summary)
         return CONVERGED if result.converged else NOT_CONVERGED
-    console.conclude(report.bands(result) if isinstance(result, BandsResult) else report.dos(result), result.summary)
+    console.conclude(report.bands(result) if workflow == job.BANDS else report.dos(result), result.summary)
     return CONVERGED
 
 
@@ -118,10 +114,12 @@ def _run(arguments: Namespace, options: Options, console: Console) -> int:
     if idle := [name.replace("_", "-") for name in flags if getattr(arguments, name)]:
         calculation = request.system.task.calculation
         raise ValueError(f"--{idle[0]} does not go with calculation={calculation!r}: restart its checkpoint")
-    return _conclude(job.run_job(request, arguments.stress), console, arguments.forces or arguments.stress)
+    return _conclude(workflow, job.run_job(request, arguments.stress), console, arguments.forces or arguments.stress)
 
 
 def _restart(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.restart import run_checkpoint
+
     console.source = arguments.file
 
     def solve() -> Any:
@@ -131,14 +129,19 @@ def _restart(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _relax(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.relax import RelaxOptions, run_relaxation
+
     asked = RelaxOptions(arguments.cell, arguments.fmax, arguments.smax, arguments.pressure, arguments.max_steps)
-    return _conclude(run_relaxation(_request(arguments, options, console), asked), console)
+    return _conclude(job.RELAXATION, run_relaxation(_request(arguments, options, console), asked), console)
 
 
 def _md(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.dynamics.protocol import DynamicsOptions
+    from ..workflows.dynamics.run import run_dynamics
+
     motion = arguments.steps, arguments.timestep, arguments.temperature, arguments.thermostat, arguments.coupling_time
     asked = DynamicsOptions(*motion, arguments.stress)
-    return _conclude(run_dynamics(_request(arguments, options, console), asked), console)
+    return _conclude(job.DYNAMICS, run_dynamics(_request(arguments, options, console), asked), console)
 
 
 def _named_points(arguments: Namespace) -> dict[str, list[float]]:
@@ -146,19 +149,23 @@ def _named_points(arguments: Namespace) -> dict[str, list[float]]:
 
 
 def _bands(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.bands import BandsOptions, run_bands
+
     asked = BandsOptions(
         arguments.path, _named_points(arguments), arguments.npoints, arguments.window, arguments.colour
     )
-    return _conclude(run_bands(_request(arguments, options, console), asked), console)
+    return _conclude(job.BANDS, run_bands(_request(arguments, options, console), asked), console)
 
 
 def _dos(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.dos import DosOptions, run_dos
+
     asked = DosOptions(arguments.dos_kmesh, arguments.width, arguments.window, arguments.resolve_m, arguments.resolve_j)
-    return _conclude(run_dos(_request(arguments, options, console), asked), console)
+    return _conclude(job.DOS, run_dos(_request(arguments, options, console), asked), console)
 
 
 def _converge(arguments: Namespace, options: Options, console: Console) -> int:
-    from ..workflows.converge import ConvergeOptions, run_convergence  # the other commands do without these
+    from ..workflows.converge import ConvergeOptions, run_convergence
     from .series_report import convergence
 
     asked = ConvergeOptions(
@@ -181,12 +188,16 @@ def _phonons(arguments: Namespace, options: Options, console: Console) -> int:
 
 
 def _potential(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.potential import run_potential
+
     result = run_potential(_request(arguments, options, console), arguments.axis, arguments.cube)
     console.conclude(report_analysis.potential(result), result.summary)
     return CONVERGED
 
 
 def _charges(arguments: Namespace, options: Options, console: Console) -> int:
+    from ..workflows.charges import run_charges
+
     result = run_charges(_request(arguments, options, console))
     console.conclude(report_analysis.charges(result), result.summary)
     return CONVERGED
@@ -194,6 +205,8 @@ def _charges(arguments: Namespace, options: Options, console: Console) -> int:
 
 def _compare(arguments: Namespace, options: Options, console: Console) -> int:
     """Succeeds if some solver converged on every system."""
+    from ..workflows.comparison import run_comparison
+
     options.pop("starts", None)
     systems: list[list[dict[str, Any]]] = []
     for rows in run_comparison(arguments.file, options, arguments.starts, arguments.csv, arguments.plot):

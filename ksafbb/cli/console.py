@@ -1,10 +1,12 @@
 """Prints a workflow's progress. Under MPI the first process alone does."""
 
+from __future__ import annotations
+
 import json
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 from ase import Atoms
@@ -13,15 +15,16 @@ from ..core import progress
 from ..parallel.launcher import is_first_process
 from ..workflows.defaults import Setup
 from ..workflows.dynamics import frame as dynamics
-from ..workflows.dynamics.integrator import Integrator
-from ..workflows.dynamics.protocol import Protocol
-from ..workflows.relaxation.descent import Goal
-from ..workflows.relaxation.record import COLUMNS, columns_of, figures_of
-from ..workflows.relaxation.step import Step
 from ..workflows.request import Listener
 from ..workflows.summary import plain
 from .heading import goal_line, heading
 from .report import ELECTRON_VOLTS, components
+
+if TYPE_CHECKING:
+    from ..workflows.dynamics.integrator import Integrator
+    from ..workflows.dynamics.protocol import Protocol
+    from ..workflows.relaxation.descent import Goal
+    from ..workflows.relaxation.step import Step
 
 DETAILED = 4  # from this verbosity on, the mean field prints its own log
 _FORMATS = {"step": "5d", "energy": "16.6f", "evaluations": "16d"}
@@ -92,6 +95,8 @@ class Console(Listener):
         self._say(f"{label:<22}{energy} {origin}{moment}")
 
     def relaxing(self, goal: Goal, earlier: list[Step], record: str | None) -> None:
+        from ..workflows.relaxation.record import COLUMNS, columns_of  # a ground state starts sooner without it
+
         self._columns, self._stage = columns_of(goal), f"{len(earlier):5d}  "
         self._waiting.append(goal_line(goal))
         if earlier:
@@ -100,6 +105,8 @@ class Console(Listener):
         self._waiting.append("".join(titles) + f"{'seconds':>10}")
 
     def step(self, steps: list[Step], mean_field: Any) -> None:
+        from ..workflows.relaxation.record import figures_of
+
         figures, self._stage = figures_of(len(steps) - 1, steps[-1]), f"{len(steps):5d}  "
         cells = [format(figures[name], _FORMATS.get(name, "16.4f")) for name in self._columns]
         self._say("".join(cells) + f"{time.perf_counter() - self._began:10.1f}")
@@ -108,6 +115,8 @@ class Console(Listener):
         self._stage = f"{label}: "
 
     def point(self, point: dict[str, Any], record: str | None) -> None:
+        from ..workflows.relaxation.record import COLUMNS
+
         if not self._columns:
             self._columns = ["energy", "fmax", "evaluations"]
             self._waiting.append(f"{'':<36}{''.join(f'{COLUMNS[name]:>16}' for name in self._columns)}{'seconds':>10}")

@@ -1,12 +1,14 @@
 """The lines that say what a run is about to use. With them a log tells its run from any other."""
 
+from __future__ import annotations
+
 import json
 import os
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms, units
@@ -23,9 +25,11 @@ from ..planewave.postprocess.for_ase import SPINS
 from ..planewave.transforms import compiled
 from ..symmetry.kmesh_choice import mesh_for
 from ..workflows.defaults import Setup
-from ..workflows.relaxation.descent import Goal
 from ..workflows.summary import plain
 from .report import ELECTRON_VOLTS, labelled
+
+if TYPE_CHECKING:
+    from ..workflows.relaxation.descent import Goal
 
 _COARSEST = 0.4  # 1/bohr between the images of Gamma
 _LONGEST = 120  # characters of an option's value, beyond which a checksum stands for it

@@ -1,6 +1,8 @@
 """Puts a workflow's results into text."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import units
@@ -8,12 +10,14 @@ from ase.cell import Cell
 
 from ..planewave.postprocess.for_ase import SPINS
 from ..planewave.postprocess.spectra import ELECTRON_VOLT
-from ..workflows.bands import BandsResult
-from ..workflows.comparison import Row
-from ..workflows.dos import DosResult
-from ..workflows.dynamics.run import Dynamics
 from ..workflows.forces import pressure_of
-from ..workflows.relax import Relaxed
+
+if TYPE_CHECKING:
+    from ..workflows.bands import BandsResult
+    from ..workflows.comparison import Row
+    from ..workflows.dos import DosResult
+    from ..workflows.dynamics.run import Dynamics
+    from ..workflows.relax import Relaxed
 
 ELECTRON_VOLTS = 1 / ELECTRON_VOLT  # in a hartree
 _LEVELS = {"homo": "HOMO", "lumo": "LUMO", "gap": "gap", "mu": "Fermi level"}

@@ -1,12 +1,16 @@
 """Puts work functions and Löwdin's charges into text."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..workflows.charges import Charges
-from ..workflows.potential import PlanarPotential
 from .report import ELECTRON_VOLTS, components, energy_line, labelled, slab_lines, with_files
+
+if TYPE_CHECKING:
+    from ..workflows.charges import Charges
+    from ..workflows.potential import PlanarPotential
 
 
 def populations(summary: dict[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..core.errors import cause_of
+from ..core.startup import importing
 from ..parallel.launcher import is_first_process, launched_rank
 
 _USAGE = """\
@@ -63,13 +64,14 @@ def _report(error: BaseException) -> tuple[str, int]:
     return f"error: {cause}", _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _ERROR
 
 
-def _run(words: Sequence[str], began: float) -> int:
-    from ..io.pw_input import parse_input
-    from ..io.pw_output import frame
-    from ..io.pw_save.clock import Clock
-    from ..io.text.unpack import read_bytes
-    from ..parallel.processes import world
-    from ..workflows.pw_x.job import run_pw_x
+def _run(words: Sequence[str], began: float, owns_process: bool) -> int:
+    with importing(owns_process):
+        from ..io.pw_input import parse_input
+        from ..io.pw_output import frame
+        from ..io.pw_save.clock import Clock
+        from ..io.text.unpack import read_bytes
+        from ..parallel.processes import world
+        from ..workflows.pw_x.job import run_pw_x
 
     def show(message: Warning | str, *_: object) -> None:
         _write(frame.message(str(message)))
@@ -98,12 +100,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if {"-h", "-help", "--help", "--version"} & {*words}:
         _write(f"ksafbb {__version__}\n" if "--version" in words else _USAGE)
         return 0
-    from ..parallel.processes import failing_together
+    with importing(owns_process=argv is None):
+        from ..parallel.processes import failing_together
 
     shows_traceback = bool(os.environ.get("KSAFBB_TRACEBACK"))
     try:
         with failing_together(None if shows_traceback else _report):
-            return _run(words, began)
+            return _run(words, began, owns_process=argv is None)
     except BrokenPipeError:  # the reader, such as head, has left
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _INTERRUPTED

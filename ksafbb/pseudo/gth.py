@@ -1,8 +1,11 @@
 """Goedecker-Teter-Hutter pseudopotentials from PySCF's tables (Hartwigsen et al., PRB 58, 3641, 1998)."""
 
+import importlib.util
 import math
 import re
+from collections.abc import Iterator
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -41,15 +44,46 @@ def is_table_name(name: str) -> bool:
     return re.fullmatch(r"gth[a-z0-9_ -]*", name, re.IGNORECASE) is not None and "soc" not in name.lower()
 
 
-@lru_cache(maxsize=128)
-def load(name: str, symbol: str) -> Pseudopotential:
-    from pyscf.gto.basis import load_pseudo  # slow to import, and UPF files do without it
+def _channel(rows: Iterator[list[str]]) -> list:
+    """Read a channel's radius, its number of projectors and its matrix h, whose upper triangle has a line to a row."""
+    radius, count, *first = next(rows)
+    h = np.zeros((int(count), int(count)))
+    for i in range(len(h)):
+        h[i, i:] = h[i:, i] = np.array(next(rows) if i else first, float)
+    return [float(radius), len(h), h.tolist()]
+
+
+def default_entry(name: str, symbol: str) -> list | None:
+    """Read an element's default entry straight from PySCF's file of this name, since PySCF takes a second to import.
+
+    The file is in CP2K's format, and the result is laid out as `load_pseudo`'s. Return None if there is no such entry.
+    """
+    package = importlib.util.find_spec("pyscf")
+    assert package and package.origin
+    path = Path(package.origin).parent / "pbc" / "gto" / "pseudo" / f"{name.lower()}.dat"
+    lines = path.read_text().splitlines() if path.is_file() else []
+    rows = filter(None, (line.partition("#")[0].split() for line in lines))
+    # Each name ends in the valence, such as -q4, but the default entry has a last one without it.
+    if not any(row[0] == symbol and not re.search(r"-q\d+$", row[-1]) for row in rows):
+        return None
+    shells, (radius, count, *coefficients), (channels,) = next(rows), next(rows), next(rows)
+    local = float(radius), int(count), [*map(float, coefficients)]
+    return [[*map(int, shells)], *local, int(channels), *(_channel(rows) for _ in range(int(channels)))]
+
+
+def _ask_pyscf(name: str, symbol: str) -> list:
+    from pyscf.gto.basis import load_pseudo
     from pyscf.lib.exceptions import BasisNotFoundError
 
     try:
-        shells, radius, _, coefficients, _, *channels = load_pseudo(name, symbol)
+        return load_pseudo(name, symbol)
     except BasisNotFoundError:
         raise ValueError(f"PySCF has no pseudopotential {name!r} for the element {symbol}") from None
+
+
+@lru_cache(maxsize=128)
+def load(name: str, symbol: str) -> Pseudopotential:
+    shells, radius, _, coefficients, _, *channels = default_entry(name, symbol) or _ask_pyscf(name, symbol)
     local = sum(
         (_gaussian_moment(0, i, radius) * c / radius ** (2 * i) for i, c in enumerate(coefficients)), Polynomial([0])
     )

@@ -41,7 +41,8 @@ def keys(points: Array) -> Array:
 def irreducible(kpoints: KPoints, rotations: Array, time_reversal: bool = True) -> KPoints:
     """Keep the first point of each star under the rotations and any time reversal, with the star's listed weight."""
     least = np.full(len(kpoints.points), np.iinfo(np.int64).max)
-    for rotation in np.unique(np.concatenate([rotations, -rotations]) if time_reversal else rotations, axis=0):
+    both = np.concatenate([rotations, -rotations]) if time_reversal else rotations
+    for rotation in {matrix.tobytes(): matrix for matrix in both}.values():
         np.minimum(least, keys(kpoints.points @ rotation.astype(float)), out=least)
     _, first, stars = np.unique(least, return_index=True, return_inverse=True)
     order = np.argsort(first)

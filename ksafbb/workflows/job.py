@@ -5,14 +5,8 @@ from typing import Any
 
 from ..parallel.processes import failing_together
 from ..planewave.calculation.mean_field import PlaneWaveKS
-from ..planewave.espresso.flat_points import warn_of_flat_points
 from . import chain
-from .bands import BandsOptions, BandsResult, run_bands
 from .defaults import set_up
-from .dos import DosOptions, DosResult, run_dos
-from .dynamics.protocol import DynamicsOptions
-from .dynamics.run import run_dynamics
-from .relax import RelaxOptions, run_relaxation
 from .request import FileName, FileNames, Request, given
 from .saving import Saving
 from .system import System
@@ -33,8 +27,9 @@ def run(system: Any, *, name: FileName = None, max_seconds: float | None = None,
         For scf what `solve` returns. For any other job what `relax`, `md`, `bands` or `dos` returns.
     """
     with failing_together():
-        result = run_job(Request(System.of(system), given(options), FileNames(name), max_seconds))
-        return result.for_ase() if isinstance(result, BandsResult | DosResult) else result
+        request = Request(System.of(system), given(options), FileNames(name), max_seconds)
+        result = run_job(request)
+        return result.for_ase() if workflow_of(request.system) in (BANDS, DOS) else result
 
 
 def workflow_of(system: System) -> str:
@@ -48,15 +43,26 @@ def workflow_of(system: System) -> str:
 
 
 def run_job(request: Request, stress: bool = False) -> Any:
-    """Run the job's workflow. With `stress`, a series of geometries reports that even in a fixed cell."""
+    """Import and run the job's workflow. With `stress`, a series of geometries reports that even in a fixed cell."""
     workflow = workflow_of(request.system)
     if workflow == RELAXATION:
+        from .relax import RelaxOptions, run_relaxation
+
         return run_relaxation(request, RelaxOptions(stress=stress, plots=bool(request.files.name)))
     if workflow == DYNAMICS:
+        from .dynamics.protocol import DynamicsOptions
+        from .dynamics.run import run_dynamics
+
         return run_dynamics(request, DynamicsOptions(stress=stress, plots=bool(request.files.name)))
     if workflow == BANDS:
+        from .bands import BandsOptions, run_bands
+
         return run_bands(request, BandsOptions())
-    return run_dos(request, DosOptions()) if workflow == DOS else run_ground_state(request)
+    if workflow == DOS:
+        from .dos import DosOptions, run_dos
+
+        return run_dos(request, DosOptions())
+    return run_ground_state(request)
 
 
 def run_ground_state(request: Request) -> Any:
@@ -72,7 +78,10 @@ def run_ground_state(request: Request) -> Any:
     with saving.watching(mean_field, request.listener.iteration):
         mean_field.kernel()
     saving.finish()
-    if task.calculation and isinstance(mean_field, PlaneWaveKS) and mean_field.converged:
+    is_hse = isinstance(mean_field, PlaneWaveKS) and "wpbeh" in mean_field.settings.xc
+    if task.calculation and is_hse and mean_field.converged:
+        from ..planewave.espresso.flat_points import warn_of_flat_points
+
         warn_of_flat_points(mean_field._ks, mean_field._ground.energy.density, mean_field._conventions)
     return mean_field
 

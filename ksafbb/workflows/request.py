@@ -1,21 +1,25 @@
 """What every workflow is asked for, and who hears of its progress."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ase import Atoms
 
 from ..core.hubbard_parameters import stated_by_index
 from ..core.options import BEYOND_U, Physics
 from .defaults import Setup
-from .dynamics.frame import Frame
-from .dynamics.integrator import Integrator
-from .dynamics.protocol import Protocol
-from .relaxation.descent import Goal
-from .relaxation.step import Step
 from .system import System
+
+if TYPE_CHECKING:
+    from .dynamics.frame import Frame
+    from .dynamics.integrator import Integrator
+    from .dynamics.protocol import Protocol
+    from .relaxation.descent import Goal
+    from .relaxation.step import Step
 
 FileName = str | os.PathLike | None
 

@@ -47,6 +47,14 @@ def test_tables_match_the_transform_of_a_gaussian():
     assert table.slopes(q**2)[:, 1:] == pytest.approx(-exact[:, 1:] / 4, abs=1e-6)
 
 
+@pytest.mark.parametrize("largest", [0.5, 8.0, 40.0])
+def test_a_table_holds_the_quadrature_of_a_function_that_reaches_the_edge_of_its_mesh(largest):
+    r, q = np.linspace(0.02, 10, 301), 0.04 * np.linspace(1, largest / 0.04, 9).round()  # among the table's knots
+    functions, weights = np.random.default_rng(0).standard_normal((3, len(r))), np.full(len(r), r[1] - r[0])
+    exact = np.array([weights * functions[l] @ spherical_jn(l, np.outer(r, q)) for l in range(3)])
+    assert Tabulated(range(3), r, weights, functions)(q**2) * q ** np.c_[:3] == pytest.approx(exact, abs=1e-9)
+
+
 def test_bessel_functions_and_harmonics_match_scipys():
     x = np.geomspace(1e-3, 300, 200)
     for l, values in enumerate(scaled_bessels(6, x)):

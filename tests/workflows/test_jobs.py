@@ -104,10 +104,25 @@ def test_a_job_without_its_files_runs_on_gth_tables_and_its_result_says_so(jobs,
     assert not run(capsys, job, "--pseudo", "gth-pbe")[0]["missing_pseudopotentials"]
 
 
-def test_a_pbe_job_does_without_pyscf(jobs):
-    arguments = ["run", str(jobs / "si_shifted.in")]
-    program = f"import sys, ksafbb.cli; ksafbb.cli.main({arguments}); print('pyscf' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.endswith("False\n")
+NOT_FOR_A_GROUND_STATE = {
+    *("pyscf", "h5py", "matplotlib", "gemmi", "ase.io", "ase.calculators.calculator"),
+    *(f"ksafbb.workflows.{name}" for name in ("relax", "dynamics.run", "bands", "dos", "comparison", "potential")),
+}
+
+
+@pytest.mark.parametrize(
+    ("command", "flags", "also"),
+    [
+        ("cli", ["run"], {"ksafbb.io.pw_save.record"}),
+        ("cli", ["run", "--pseudo", "gth-pbe", "--xc", "pbe"], set()),
+        ("interfaces.pw_command", ["-in"], set()),
+    ],
+)
+def test_a_pbe_job_imports_only_what_it_needs(jobs, tmp_path, command, flags, also):
+    program = f"import sys; from ksafbb.{command} import main; assert main() == 0; print(*sys.modules)"
+    words = [sys.executable, "-c", program, *flags, str(jobs / "si_shifted.in")]
+    output = subprocess.run(words, capture_output=True, text=True, check=True, cwd=tmp_path).stdout
+    assert not set(output.splitlines()[-1].split()) & (NOT_FOR_A_GROUND_STATE | also)
 
 
 @pytest.mark.parametrize(

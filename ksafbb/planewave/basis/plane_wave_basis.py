@@ -62,7 +62,7 @@ class PlaneWaveBasis:
         self.channels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all processes
         self.layout = Layout(world(), len(self.channels), model.spin.spinor)
 
-        needs_pyscf = not (model.functional.own and all(pseudo.source for pseudo in model.pseudos.values()))
+        needs_pyscf = not model.functional.own
         has_scipy = needs_pyscf or model.boundary.needs_scipy or (is_hybrid and not pair_transforms.library())
         grid = partial(Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_scipy)
         self.grid = grid(self.mesh, settings.density_cutoff)

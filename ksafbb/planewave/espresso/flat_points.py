@@ -57,8 +57,6 @@ def omitted_by_pw_x(ks: KohnSham, density: Density, conventions: dict[str, Any] 
 
 def warn_of_flat_points(ks: KohnSham, density: Density, conventions: dict[str, Any] | None) -> None:
     """Say so if pw.x would print a much lower energy for this HSE job."""
-    if "wpbeh" not in ks.basis.settings.xc:
-        return
     try:
         omitted = omitted_by_pw_x(ks, density, conventions)
     except ValueError:  # pw.x could not run this calculation

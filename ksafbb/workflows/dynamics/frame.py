@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
-from ase.calculators.singlepoint import SinglePointCalculator
 
 from ...stiefel.algebra import Array
 
@@ -65,6 +64,8 @@ class Frame(NamedTuple):
         atoms.positions = self.positions
         atoms.set_momenta(self.momenta, apply_constraint=False)
         if with_results:
+            from ase.calculators.singlepoint import SinglePointCalculator  # slow to import
+
             atoms.calc = SinglePointCalculator(
                 atoms, energy=self.energy, free_energy=self.energy, forces=self.forces, stress=self.stress
             )

@@ -19,13 +19,9 @@ from ...planewave.calculation.mean_field import PlaneWaveKS
 from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso import start
 from ..chain import geometry_to_take
-from ..dynamics.protocol import DynamicsOptions
-from ..dynamics.run import run_dynamics
 from ..job import run_ground_state
-from ..relax import RelaxOptions, run_relaxation
 from ..request import FileNames, Request
 from ..system import System
-from .levels import run_levels
 from .outdir import Outdir, check_atoms, density_in
 from .transcript import Transcript, Write
 
@@ -143,6 +139,9 @@ class _Job:
             export, state = transcript.finish_geometry(mean_field, must_converge)
             status = Status.DONE if state.converged or not must_converge else Status.ELECTRONS_NOT_CONVERGED
         elif control.calculation == "md":
+            from ..dynamics.protocol import DynamicsOptions  # an scf job starts sooner without these
+            from ..dynamics.run import run_dynamics
+
             warnings.filterwarnings("ignore", "the trajectory is not complete")  # its remedy is `ksafbb run`'s
             moved = run_dynamics(request, DynamicsOptions(plots=False))
             if moved.stop:
@@ -154,6 +153,8 @@ class _Job:
             status = Status.DONE if moved.completed else Status.ELECTRONS_NOT_CONVERGED
             self._write(dynamics.ENDS * moved.completed)
         else:
+            from ..relax import RelaxOptions, run_relaxation
+
             warnings.filterwarnings("ignore", "the relaxation has not converged")  # its remedy is `ksafbb run`'s
             relaxed = run_relaxation(request, RelaxOptions(plots=False))
             if relaxed.stop:
@@ -188,6 +189,8 @@ class _Job:
         control = self._control
         try:
             if self._pw.is_spectrum:
+                from .levels import run_levels
+
                 run_levels(self._pw, self._system, control, self._outdir, self._write, self._clock)
             status = Status.DONE if self._pw.is_spectrum else self._solve()
         except Stopped as stop:

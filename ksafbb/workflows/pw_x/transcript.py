@@ -1,9 +1,11 @@
 """Turns what a workflow reports into pw.x's text, line by line as the run goes."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms, units
@@ -22,11 +24,13 @@ from ...planewave.energy.kohn_sham import KohnSham
 from ...planewave.espresso.describe import conventions_of, describe, on_their_grid
 from ...symmetry.kpoints import KPoints
 from ..defaults import Setup as Prepared
-from ..dynamics.frame import Frame
-from ..dynamics.integrator import Integrator
-from ..dynamics.protocol import Protocol
-from ..relaxation.step import Step
 from ..request import Listener
+
+if TYPE_CHECKING:
+    from ..dynamics.frame import Frame
+    from ..dynamics.integrator import Integrator
+    from ..dynamics.protocol import Protocol
+    from ..relaxation.step import Step
 
 Write = Callable[[str], None]
 
