@@ -63,6 +63,13 @@ def sphere_rule(degree: int) -> tuple[Array, Array]:
 
 
 @cache
+def lowering_matrices(top: int) -> Array:
+    """Expand each solid harmonic's gradient in the harmonics of l - 1. Axes: (xyz, lm, l'm')."""
+    directions, weights = sphere_rule(2 * top)
+    return ((harmonic_gradients(top, directions) * weights) @ solid_harmonics(top, directions).T).round(14)
+
+
+@cache
 def gaunt(top: int) -> Array:
     """Return the Gaunt coefficients: integrals of Y_LM Y_lm Y_l'm' for l, l' <= `top`. Axes: (LM, lm, l'm')."""
     directions, weights = sphere_rule(4 * top)

@@ -1,18 +1,32 @@
 """Radial functions in Fourier space, by the spherical Bessel transform F(q^2) = q^-l integral f(r) j_l(qr) r^2 dr."""
 
+import ctypes
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from ..core.libraries import load
 from ..stiefel.algebra import Array
 
 _STEP = 0.04  # 1/bohr between the knots of a table, whose quintic pieces are then good to 1e-8
 _KNOTS = np.arange(-2, 4)  # round the piece from 0 to 1
 _TO_POWERS = np.linalg.inv(np.vander(_KNOTS, increasing=True))
 _SERIES_BELOW, _SERIES_TERMS = 2.0, 12
+
+
+@cache
+def library() -> Any:
+    """Load the compiled interpolation, or return None if there is none."""
+    if found := load(f"{__package__}._radial_kernel", interface=1):
+        pointer, whole = ctypes.c_void_p, ctypes.c_int64
+        found.ksafbb_interpolate.argtypes = pointer, whole, whole, ctypes.c_double, pointer, whole, whole, pointer
+        found.ksafbb_interpolate.restype = None
+    return found
 
 
 class Radials(ABC):
@@ -116,7 +130,7 @@ class Tabulated(Radials):
             count += 8  # so that a slightly larger q needs no new table
             table = self._transform(_STEP * abs(np.arange(_KNOTS[0], count + _KNOTS[-1])))  # F is even
             windows = np.array([table[:, first : first + count] for first in range(len(_KNOTS))])
-            self._pieces = pieces = np.tensordot(_TO_POWERS, windows, 1)
+            self._pieces = pieces = np.ascontiguousarray(np.tensordot(_TO_POWERS, windows, 1))
         return pieces
 
     def _horner(self, pieces: Array, q: Array) -> Array:
@@ -128,12 +142,24 @@ class Tabulated(Radials):
             result += coefficients.take(index, axis=1)
         return result
 
+    def _compiled(self, q_squared: Array, slopes: bool) -> Array:
+        points = np.asarray(q_squared, float, order="C")
+        pieces, out = self.prepare(math.sqrt(points.max(initial=0.0))), np.empty((len(self.ls), *points.shape))
+        library().ksafbb_interpolate(
+            pieces.ctypes.data, *pieces.shape[1:], _STEP, points.ctypes.data, points.size, slopes, out.ctypes.data
+        )
+        return out
+
     def __call__(self, q_squared: Array) -> Array:
+        if library():
+            return self._compiled(q_squared, slopes=False)
         q = np.sqrt(q_squared)
         return self._horner(self.prepare(q.max(initial=0.0)), q)
 
     def slopes(self, q_squared: Array) -> Array:
         """Return dF/d(q^2), but zero at q = 0, where it only ever multiplies q."""
+        if library():
+            return self._compiled(q_squared, slopes=True)
         q = np.sqrt(q_squared)
         pieces = self.prepare(q.max(initial=0.0))
         derivative = pieces[1:] * np.arange(1, len(pieces))[:, None, None] / _STEP

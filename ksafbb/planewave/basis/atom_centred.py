@@ -12,6 +12,8 @@ import numpy as np
 from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics
 from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array
+from . import compiled_functions
+from .compiled_functions import CompiledFunctions
 from .spheres import Spheres
 
 
@@ -63,20 +65,21 @@ class AxisPhases:
 
     def __init__(self, miller: Array, kpoints: Array, fractions: Array) -> None:
         rows = miller.reshape(-1, 3).T
-        self._low, self._miller = [int(axis.min(initial=0)) for axis in rows], miller
-        self._tables = [
+        self.low, self._miller = [int(axis.min(initial=0)) for axis in rows], miller
+        self.tables = [  # (index - low, atom)
             np.exp(2j * np.pi * np.outer(np.arange(low, axis.max(initial=0) + 1), x))
-            for x, low, axis in zip(fractions.T, self._low, rows, strict=True)
+            for x, low, axis in zip(fractions.T, self.low, rows, strict=True)
         ]
-        self._offsets = np.exp(2j * np.pi * kpoints @ fractions.T)[:, None] if kpoints.any() else None
+        self.offsets = np.exp(2j * np.pi * kpoints @ fractions.T)[:, None]  # (member, 1, atom)
+        self._is_at_gamma = not kpoints.any()
 
     def __call__(self, atoms: Array, rows: slice, dtype: np.dtype) -> Array:
         """Return the phases of some atoms on some plane waves. Axes: (member, atom, row)."""
         first, *others = (
-            table[:, atoms].astype(dtype, order="C").take(self._miller[:, rows, axis] - self._low[axis], axis=0)
-            for axis, table in enumerate(self._tables)
+            table[:, atoms].astype(dtype, order="C").take(self._miller[:, rows, axis] - self.low[axis], axis=0)
+            for axis, table in enumerate(self.tables)
         )
-        for factor in others if self._offsets is None else (*others, self._offsets[..., atoms].astype(dtype)):
+        for factor in others if self._is_at_gamma else (*others, self.offsets[..., atoms].astype(dtype)):
             first *= factor
         return np.ascontiguousarray(first.swapaxes(1, 2))
 
@@ -89,9 +92,12 @@ class AtomCentred:
         self._phases = AxisPhases(spheres.miller[:, spheres.rows], spheres.kpoints, fractions)
         self._top = max((max(group.radials.ls) for group in groups), default=0)
         self._scale = 4 * np.pi / np.sqrt(spheres.volume)
+        self._is_compiled = bool(compiled_functions.library()) and self._top <= compiled_functions.TOP
 
     def forms(self, rows: slice = slice(None)) -> list[Array]:
         """Return each group's form factors, the real radial and angular parts. Axes: (member, function, row)."""
+        if self._is_compiled:
+            return [CompiledFunctions(self.spheres, rows, *group).forms(self._scale) for group in self.groups]
         harmonics = solid_harmonics(self._top, self.spheres.vectors(rows)) * (
             self._scale * self.spheres.present[:, rows]
         )
@@ -122,6 +128,16 @@ class AtomCentred:
 
     def derivatives(self, rows: slice, partners: Array, atoms: int, strained: bool = True) -> Array:
         """Differentiate Re sum(bras * partners) by each atom's position, and in three more rows by any strain."""
+        if not self._is_compiled:
+            return self._derivatives_in_numpy(rows, partners, atoms, strained)
+        result, tables = np.zeros((atoms + 3, 3)), (*self._phases.tables, self._phases.offsets)
+        for group, part in zip(self.groups, each_group(self.groups, partners), strict=True):
+            CompiledFunctions(self.spheres, rows, *group).add_derivatives(
+                self._phases.low, tables, part, strained, result
+            )
+        return self._scale * result
+
+    def _derivatives_in_numpy(self, rows: slice, partners: Array, atoms: int, strained: bool) -> Array:
         vectors, squares, result = (
             self.spheres.vectors(rows),
             2 * self.spheres.kinetic[:, rows],
