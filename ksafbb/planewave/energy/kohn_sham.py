@@ -96,7 +96,7 @@ class KohnSham:
             terms, tally = Terms(classes_of(model), basis, projectors, {}), []
         constraints = [projectors.constraint(stack.spheres) for stack in basis.stacks]
         transforms = noncollinear if isinstance(model.spin, Noncollinear) else compiled
-        real_space = transforms.real_space(basis.smooth_grid, basis.layout, plan.stored_fields)
+        real_space = transforms.real_space(basis, plan.stored_fields)
         return cls(basis, terms, projectors, constraints, real_space, plan, solver, max_memory, tally)
 
     @property

@@ -40,7 +40,7 @@ class MetaGga(AuxiliaryTerm):
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
         self._xc, self._real = ExchangeCorrelation(basis, projectors), basis.settings.real
-        self._real_space = real_space(basis.smooth_grid, basis.layout, stored=0.0)  # apart from the density's fields
+        self._real_space = real_space(basis, stored=0.0)  # apart from the density's fields
 
     def release(self) -> None:
         self._real_space.release()

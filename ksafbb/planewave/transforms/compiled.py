@@ -1,23 +1,30 @@
 """Transforms orbitals through the compiled kernel, _kernel.c, which installation builds if it finds a compiler."""
 
 import ctypes
+import math
 import threading
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...core.libraries import load, structure
+from ...core.libraries import load, structure, vector_bytes
+from ...core.structure import Mesh
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
-from ...stiefel.algebra import Array, as_real
+from ...stiefel.algebra import Array
+from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
+from ..fields.fourier_plan import fourier_plan
 from ..fields.grid import Grid
+from .packed_mesh import Resampling, packed_mesh
+from .pruned import axis_order
 from .real_space import RealSpace
 
-_INTERFACE = 2
-_VECTOR = 32  # bytes
+_INTERFACE = 3
+_CACHE_LINE = 64  # bytes
 
 
 @cache
@@ -26,106 +33,147 @@ def library() -> Any:
     return load(f"{__package__}._kernel", _INTERFACE)
 
 
-_Axis = structure("source points reach quads angles", "point synthesis analysis")
-_Job = structure(
-    "members rows row_length first last is_complex mixes_spins", "sizes miller x weights mesh image scratch"
+_Layout = structure(
+    "columns column_step rows row_step spin_step",
+    " ".join(f"{name}{axis}" for name in ("plan", "gather", "scatter") for axis in range(3)) + " sizes places",
 )
+_Job = structure("waves bands spins parts mixes_spins count", "orbitals x weights mesh image stage sheet values spare")
 
 
-@cache
-def _slots(points: int) -> Array:
-    """List the points x, -x, pi + x and pi - x of each angle, with -1 for one met twice. Axes: (angle, slot)."""
-    x, half = np.arange(points // (2 if points % 2 else 4) + 1), points // 2
-    slots = np.transpose([x, -x] if points % 2 else [x, -x, half + x, half - x]) % points
-    first = np.isin(np.arange(slots.size), np.unique(slots, return_index=True)[1]).reshape(slots.shape)
-    return np.pad(np.where(first, slots, -1), [(0, 0), (0, 4 - slots.shape[1])], constant_values=-1).astype(np.int32)
+def _lanes(dtype: np.dtype) -> int:
+    return vector_bytes(library()) // dtype.itemsize
 
 
-class _Axes:
-    """Describes the three axes to the compiled kernel, and keeps alive the arrays that it points to."""
+def _padded(count: int, dtype: np.dtype) -> int:
+    """Round real numbers up to an odd number of cache lines, so that steps of that size spread over the cache."""
+    line = _CACHE_LINE // dtype.itemsize
+    return (-(-count // line) | 1) * line
 
-    def __init__(self, mesh: list[int], reach: tuple[int, ...], order: list[int], dtype: np.dtype) -> None:
-        self._arrays, axes = [], []
-        for source in order:
-            points, slots, quads = mesh[source], _slots(mesh[source]), reach[source] // 2 + 1
-            j = np.arange(2 * quads)
-            angles = 2 * np.pi / points * (np.outer(np.arange(len(slots)), j) % points)
-            table = np.stack([np.cos(angles), np.sin(angles)], axis=2) * (j <= reach[source])[:, None]
-            table = table.reshape(len(slots), quads, 4).astype(dtype)
-            self._arrays.append([np.ascontiguousarray(array) for array in (slots, table, table.swapaxes(0, 1))])
-            axes.append(
-                _Axis(source, points, reach[source], quads, len(slots), *(a.ctypes.data for a in self._arrays[-1]))
-            )
-        self.pointer, (first, second, third) = (_Axis * 3)(*axes), axes
-        plane = 4 * second.quads * (2 * third.reach + 2) + 2
-        # The box, the stage after the first axis, a sheet, the lines in use, and one line's sums.
-        self.scratch = (
-            plane * (4 * first.quads + first.points) + second.points * 4 * third.quads + plane + 4 * max(mesh) + 8
+
+class _Tables:
+    """Tells the kernel where the waves of some spheres lie in its scratch memory, and keeps those tables alive."""
+
+    def __init__(self, spheres: Spheres, mesh: Mesh, dtype: np.dtype) -> None:
+        order, lanes = axis_order(mesh), _lanes(dtype)
+        first, second, third = plans = [fourier_plan(mesh[axis], dtype, lanes) for axis in order]
+        h, k, l = (spheres.miller[..., axis] % mesh[axis] for axis in order)
+        is_column = np.zeros((len(third.points), len(second.points)), bool)
+        is_column[l, k] = True
+        is_row = is_column.any(axis=1)
+        columns, rows = int(is_column.sum()), int(is_row.sum())
+        column_step, row_step = (_padded(len(plan.points) * lanes, dtype) for plan in (first, second))
+        column_at = (is_column.cumsum().reshape(is_column.shape) - 1) * column_step
+        row_at, inputs = (is_row.cumsum() - 1) * row_step, np.ix_(is_row, second.frequencies)
+        gather, scatter = (
+            [
+                first.frequencies * lanes,
+                np.where(is_column, column_at, (columns + further) * column_step)[inputs],
+                np.where(is_row, row_at, (rows + further) * row_step)[third.frequencies],
+            ]
+            for further in (0, 1)
         )
+        # The stage, the sheet, a bundle's values with room to spare, and the room between passes.
+        sizes = (columns + 2) * column_step, (rows + 2) * row_step, third.bundle + lanes**2
+        sizes += (2 * max(plan.bundle for plan in plans),)
+        *self.starts, self.size = np.cumsum([0, *(_padded(size, dtype) for size in sizes)]).tolist()
+        if self.size >= 2**31:
+            raise MemoryError(f"the mesh {mesh} is too large for the compiled transforms: set KSAFBB_NO_KERNEL=1")
+        tables = [np.ascontiguousarray(table, np.int32) for table in (*gather, *scatter, column_at[l, k] + h * lanes)]
+        self._arrays = *tables[:6], spheres.sizes, tables[6]
+        pointers = *(plan.address for plan in plans), *(array.ctypes.data for array in self._arrays)
+        self.dtype, self.layout = dtype, _Layout(columns, column_step, rows, row_step, self.size, *pointers)
 
 
 class CompiledRealSpace(RealSpace):
-    """Does RealSpace's work in C. Its fields have the slots in place of the points of their last axis."""
+    """Does RealSpace's work in C, on the packed mesh. `fields` counts the real fields that share a potential."""
 
-    def __init__(self, grid: Grid, layout: Layout) -> None:
+    def __init__(self, grid: Grid, layout: Layout, ecut: float, fields: int) -> None:
         super().__init__(grid, layout, stored=0.0)
-        self._mesh = [grid.mesh[axis] for axis in self._order]
-        self._slots = _slots(self._mesh[2]).ravel()
-        self._axes: dict[tuple[tuple[int, ...], np.dtype], _Axes] = {}
+        self.mesh = packed_mesh(grid, ecut, fields)
+        self._resampling = None if self.mesh == grid.mesh else Resampling(grid, self.mesh, ecut)
+
+    def release(self) -> None:
+        super().release()
+        self._tables: WeakKeyDictionary[Spheres, _Tables] = WeakKeyDictionary()
+
+    @cached_property
+    def _points(self) -> Array:
+        """The mesh's points in the kernel's order, by their places in a flattened field."""
+        single, strides = np.dtype(np.float32), (self.mesh[1] * self.mesh[2], self.mesh[2], 1)
+        along = [fourier_plan(self.mesh[a], single, _lanes(single)).points * strides[a] for a in axis_order(self.mesh)]
+        return sum(np.ix_(*along)).ravel()
 
     def permuted(self, potential: Array) -> Array:
-        lines = super().permuted(potential).reshape(len(potential), -1, self._mesh[2])
-        return (lines.take(self._slots, axis=2) * (self._slots >= 0)).reshape(len(potential), -1)
+        values = self._resampling.to_packed(potential) if self._resampling else potential
+        result = values.reshape(len(values), -1).take(self._points, axis=1)
+        result /= math.prod(self.mesh)
+        return result
 
     def unpermuted(self, fields: Array) -> Array:
-        places = np.argsort(self._slots)[-self._mesh[2] :]
-        return super().unpermuted(fields.reshape(len(fields), -1, len(self._slots)).take(places, axis=2))
+        values = np.empty((len(fields), *self.mesh), fields.dtype)
+        for spin, out in zip(fields, values, strict=True):
+            out.reshape(-1)[self._points] = spin
+        values /= self.grid.volume
+        return self._resampling.to_grid(values) if self._resampling else values
+
+    def _tables_of(self, spheres: Spheres, dtype: np.dtype) -> _Tables:
+        tables = self._tables.get(spheres)
+        if tables is None or tables.dtype != dtype:
+            tables = self._tables[spheres] = _Tables(spheres.scalar, self.mesh, dtype)
+        return tables
 
     def _call(
-        self, spheres: Spheres, x: Array, fields: slice, weights: Array | None, mesh: Array, image: Array | None
+        self, spheres: Spheres, x: Array, orbitals: Array, weights: Array | None, mesh: Array, image: Array | None
     ) -> None:
-        real = as_real(x)
-        if (key := (spheres.reach, real.dtype)) not in self._axes:
-            self._axes.setdefault(key, _Axes(list(self.grid.mesh), spheres.reach, self._order, real.dtype))
-        axes = self._axes[key]
-        scratch = self._buffer(threading.get_ident(), (axes.scratch + 2) * _VECTOR // 8, np.dtype(float)).ctypes.data
-        arrays = spheres.scalar.sizes, spheres.scalar.miller, x, weights, mesh, image
-        pointers = (None if a is None else a.ctypes.data for a in arrays)
-        kind = not spheres.real, bool(self.components)
-        job = _Job(*real.shape, fields.start, fields.stop, *kind, *pointers, scratch + -scratch % (2 * _VECTOR))
-        function = library().ksafbb_transform_single if real.itemsize == 4 else library().ksafbb_transform_double
-        function(axes.pointer, ctypes.byref(job))
+        dtype, spins = x.real.dtype, spheres.spinor
+        tables = self._tables_of(spheres, dtype)
+        room = (spins * tables.size * dtype.itemsize + _CACHE_LINE) // 8
+        scratch = self._buffer(threading.get_ident(), room, np.dtype(float)).ctypes.data
+        job = _Job(
+            *(x.shape[1], x.shape[2] // spins, spins, x.itemsize // dtype.itemsize, bool(self.components)),
+            len(orbitals),
+            *(None if array is None else array.ctypes.data for array in (orbitals, x, weights, mesh, image)),
+            *(scratch + -scratch % _CACHE_LINE + start * dtype.itemsize for start in tables.starts),
+        )
+        function = library().ksafbb_transform_single if dtype.itemsize == 4 else library().ksafbb_transform_double
+        function(ctypes.byref(tables.layout), ctypes.byref(job))
 
-    def _shares(self, x: Array) -> list[slice]:
-        """Divide the fields among the threads, in whole SIMD vectors."""
-        lanes, count = _VECTOR // x.real.itemsize, as_real(x).shape[2]
-        vectors = -(-count // lanes)
+    def _shares(self, orbitals: Array, x: Array) -> list[Array]:
+        """Divide some of a block's orbitals among the threads, in whole SIMD vectors."""
+        together = _lanes(x.dtype)
+        vectors = -(-len(orbitals) // together)
         pieces = bounded_slices(vectors, vectors, self._layout.threads.free)
-        return [slice(lanes * piece.start, min(lanes * piece.stop, count)) for piece in pieces] or [slice(0, 0)]
+        return [orbitals[together * piece.start : together * piece.stop] for piece in pieces] or [orbitals]
 
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
-        columns, weights = (
-            np.ascontiguousarray(self._whole_columns(stack.spheres, x)),
-            self._weights(stack, x, occupations),
-        )
+        columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x))
+        weights = self._orbital_weights(stack, x, occupations)
 
-        def task(fields: slice) -> Array:
-            total = np.zeros((self._mesh[0] * self._mesh[1] * len(self._slots), *self.components), weights.dtype)
-            self._call(stack.spheres, columns, fields, weights, total, None)
+        def task(orbitals: Array) -> Array:
+            total = np.zeros((*self.components, math.prod(self.mesh)), weights.dtype)
+            self._call(stack.spheres, columns, orbitals, weights, total, None)
             return total
 
-        first, *others = self._layout.threads.map(task, self._shares(columns))
+        first, *others = self._layout.threads.map(task, self._shares(np.flatnonzero(weights), columns))
         return sum(others, first)
 
     def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
         columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x))
         result, values = np.empty_like(columns), np.ascontiguousarray(self._felt(stack, potential), x.real.dtype)
-        self._layout.threads.map(
-            lambda fields: self._call(stack.spheres, columns, fields, None, values, result), self._shares(columns)
-        )
+        shares = self._shares(np.arange(len(x) * columns.shape[2] // stack.spheres.spinor), columns)
+        self._layout.threads.map(lambda some: self._call(stack.spheres, columns, some, None, values, result), shares)
         return self._own_rows(stack.spheres, result, x.shape[2])
 
 
-def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:
+def real_space(
+    basis: PlaneWaveBasis,
+    stored: float,
+    in_c: type[CompiledRealSpace] = CompiledRealSpace,
+    in_numpy: type[RealSpace] = RealSpace,
+) -> RealSpace:
     """Build the compiled transforms if they are available, and else those in NumPy."""
-    return CompiledRealSpace(grid, layout) if library() else RealSpace(grid, layout, stored)
+    if not library():
+        return in_numpy(basis.smooth_grid, basis.layout, stored)
+    # All processes count alike, since they add up their densities on one mesh.
+    fields = basis.extent.parts * len(basis.kpoints.points) * max(basis.bands) // basis.layout.world.size
+    return in_c(basis.smooth_grid, basis.layout, basis.settings.ecut, fields)

@@ -5,10 +5,9 @@ A spinor (u, d) is four real fields. Its density is n = |u|^2 + |d|^2, m_x + i m
 
 import numpy as np
 
-from ...parallel.layout import Layout
 from ...stiefel.algebra import Array
+from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.stacks import Stack
-from ..fields.grid import Grid
 from . import compiled
 from .real_space import RealSpace
 
@@ -41,23 +40,10 @@ class NoncollinearRealSpace(RealSpace):
         np.stack(products, axis=1, out=out.reshape(-1, 4, self.grid.size))
 
 
-class CompiledNoncollinearRealSpace(compiled.CompiledRealSpace):
-    """Does the same in C, where the four numbers of a point are neighbours."""
-
-    components = (4,)
-
-    def permuted(self, potential: Array) -> Array:
-        return super().permuted(potential).T @ _TO_MATRIX.T
-
-    def unpermuted(self, fields: Array) -> Array:
-        return super().unpermuted(_TO_COMPONENTS @ fields.T)
-
-    def _felt(self, stack: Stack, potential: Array) -> Array:
-        return potential
+class CompiledNoncollinearRealSpace(NoncollinearRealSpace, compiled.CompiledRealSpace):
+    """Does the same in C."""
 
 
-def real_space(grid: Grid, layout: Layout, stored: float) -> RealSpace:
+def real_space(basis: PlaneWaveBasis, stored: float) -> RealSpace:
     """Build the compiled transforms if they are available, and else those in NumPy."""
-    if compiled.library():
-        return CompiledNoncollinearRealSpace(grid, layout)
-    return NoncollinearRealSpace(grid, layout, stored)
+    return compiled.real_space(basis, stored, CompiledNoncollinearRealSpace, NoncollinearRealSpace)

@@ -98,11 +98,10 @@ class RealSpace:
         result[spheres.padding] = 0
         return result
 
-    def _weights(self, stack: Stack, x: Array, occupations: Array) -> Array:
-        """Return the weight of each field in the density, with zero where rounding would hide it."""
+    def _orbital_weights(self, stack: Stack, x: Array, occupations: Array) -> Array:
+        """Return the weight of each orbital in the density, with zero where rounding would hide it."""
         mine = occupations[:, self._layout.pool.share(x.shape[2])]
-        weights = stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)
-        return np.repeat(weights, (1 if stack.spheres.real else 2) * stack.spheres.spinor, axis=1).astype(
+        return (stack.weights[:, None] * mine * (abs(mine) > np.finfo(x.dtype).eps / 10)).astype(
             x.real.dtype, order="C"
         )
 
@@ -131,7 +130,7 @@ class RealSpace:
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
         """Return sum_k w_k sum_i f_i |psi_i|^2. An empty orbital is passed over, unless its field is to be kept."""
         dtype, spheres, columns = x.real.dtype, stack.spheres, self._whole_columns(stack.spheres, x)
-        weights = self._weights(stack, x, occupations)
+        weights = np.repeat(self._orbital_weights(stack, x, occupations), (2 - spheres.real) * spheres.spinor, axis=1)
         batches = self._batches(spheres, columns.shape[2] // spheres.spinor, dtype)
         share = min(self._stored * 4 / dtype.itemsize, 1.0)
         chosen = [i for i in range(len(batches)) if int((i + 1) * share) > int(i * share)]  # evenly, for all threads

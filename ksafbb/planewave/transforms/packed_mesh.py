@@ -1,0 +1,94 @@
+"""Chooses the least mesh on which the orbitals' transforms are exact, and carries fields to it and back.
+
+A product of two orbitals has waves within the sphere |G| <= 2 G_max, and only those of a potential act between orbitals.
+A mesh confuses waves that differ by an alias, sum_i m_i n_i b_i. So it is exact if no alias is shorter than 4 G_max:
+the sphere's copies must not overlap. The usual mesh asks more, that the sphere fit into its box. In an oblique cell the
+spheres pack closer than that, on 0.55 of the points for fcc and bcc, and on 0.75 for a hexagonal cell.
+"""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from ...core.structure import Mesh
+from ...stiefel.algebra import Array
+from ..fields.fourier_plan import factorised
+from ..fields.grid import Grid, sphere_indices
+
+_SHARES = np.array([0.25, 0.55, 1.0])  # of each axis's lines that hold a wave, from the longest axis to the shortest
+_AT_EACH_POINT = 0.7  # the cost of the product or the square, in the units of `factorised`
+_RESAMPLING = 20.0  # its cost, as that of so many real orbitals on the usual mesh
+_MOST_LENGTHS = 24  # that are tried on an axis
+
+
+def _costs(meshes: Array) -> Array:
+    """Estimate the time of a transform on each mesh. Axes: (mesh, axis)."""
+    table = np.array([factorised(length)[0] for length in range(1, meshes.max() + 1)])
+    return meshes.prod(axis=1) * (table[np.sort(meshes)[:, ::-1] - 1] @ _SHARES + _AT_EACH_POINT)
+
+
+def _keep_apart(lattice: Array, meshes: Array, distance: float) -> Array:
+    """Mark the meshes whose aliases are all longer than `distance`."""
+    most = distance * np.linalg.norm(lattice, axis=1) / (2 * np.pi) // meshes.min(axis=0)  # of |m_i| in a shorter one
+    multiples = np.array(list(itertools.product(*(range(-int(m), int(m) + 1) for m in most))))
+    reciprocal, multiples = 2 * np.pi * np.linalg.inv(lattice).T, multiples[: len(multiples) // 2]
+    first, second = np.indices((3, 3)).reshape(2, -1)
+    terms = multiples[:, first] * multiples[:, second] * (reciprocal @ reciprocal.T).ravel()
+    return ((meshes[:, first] * meshes[:, second]) @ terms.T > distance**2 * (1 + 1e-9)).all(axis=1)
+
+
+def packed_mesh(grid: Grid, ecut: float, fields: int) -> Mesh:
+    """Return the quickest mesh for so many real fields, a complex orbital being two. It may be the grid's own."""
+    diameter = 4 * np.sqrt(2 * ecut)
+    widths = diameter * np.linalg.norm(grid.lattice, axis=1) / (2 * np.pi)  # of the sphere, in Miller indices
+    shortest = np.maximum(diameter / np.linalg.norm(grid.reciprocal, axis=1), widths / 3)
+    axes = []
+    for least, width in zip(shortest, widths, strict=True):
+        lengths = [n for n in range(int(least) + 1, int(1.15 * width) + 3) if factorised(n)[1]]
+        axes.append(lengths[:: -(len(lengths) // _MOST_LENGTHS + 1)])
+    meshes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+    meshes, own = meshes[_keep_apart(grid.lattice, meshes, diameter)], np.array([grid.mesh])
+    costs, own_cost = _costs(meshes), _costs(own)[0]
+    holds_orbitals = _keep_apart(grid.lattice, own, diameter / 2)[0]  # a stated mesh may alias their products
+    if holds_orbitals and np.isfinite(own_cost) and own_cost * (fields - _RESAMPLING) <= costs.min() * fields:
+        return grid.mesh
+    first, second, third = meshes[costs.argmin()].tolist()
+    return first, second, third
+
+
+class Resampling:
+    """Carries the waves within 2 G_max between a grid and its packed mesh. The first axis of a field is spin."""
+
+    def __init__(self, grid: Grid, mesh: Mesh, ecut: float) -> None:
+        self._grid, self._ecut = grid, ecut
+        self._packed = Grid(grid.lattice, mesh, 4 * ecut, grid.workers, has_scipy=False)
+
+    @cached_property
+    def _maps(self) -> list[tuple[Array, Array, Array]]:
+        """For each direction: where to take each wave, whether that is its conjugate, and where to add it."""
+        (miller,) = sphere_indices(self._grid.lattice, 4 * self._ecut, np.zeros((1, 3)))
+        places = []
+        for mesh in (
+            self._grid.mesh,
+            self._packed.mesh,
+        ):  # whose arrays hold half of the waves, and G -> -G reverses them
+            h, k, l = (index % points for index, points in zip(miller.T, mesh, strict=True))
+            flat, is_held = (h * mesh[1] + k) * (mesh[2] // 2 + 1) + l, l <= mesh[2] // 2
+            places.append((np.where(is_held, flat, flat[::-1]), is_held))
+        return [(source[kept], ~held[kept], target[kept]) for (source, held), (target, kept) in (places, places[::-1])]
+
+    @staticmethod
+    def _carried(values: Array, source: Grid, target: Grid, taken: Array, is_conjugate: Array, added: Array) -> Array:
+        waves = source.to_fourier(values).reshape(len(values), -1).take(taken, axis=1)
+        np.negative(waves.imag, out=waves.imag, where=is_conjugate)
+        result = np.zeros((len(values), *target.mesh[:2], target.mesh[2] // 2 + 1), waves.dtype)
+        for spin, out in zip(waves, result, strict=True):
+            np.add.at(out.reshape(-1), added, spin)  # waves meet on a stated mesh that is too coarse for them
+        return target.to_real(result)
+
+    def to_packed(self, values: Array) -> Array:
+        return self._carried(values, self._grid, self._packed, *self._maps[0])
+
+    def to_grid(self, values: Array) -> Array:
+        return self._carried(values, self._packed, self._grid, *self._maps[1])
