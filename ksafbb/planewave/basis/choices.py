@@ -52,15 +52,13 @@ def count_bands(electrons: Electrons, settings: Settings) -> tuple[int, ...]:
 def meshes(structure: Structure, settings: Settings) -> tuple[Mesh, Mesh | None]:
     """Choose the sizes of the dense FFT grid, and of the smooth one if the orbitals have their own.
 
-    Any grid that holds a product of two orbitals gives the same energy. With k-points the least even one is worth the
-    interpolation, since the compiled kernel halves the work on an even axis.
+    Any grid that holds a product of two orbitals gives the same energy. With k-points the least one is worth the
+    interpolation.
     """
     dense, needed = settings.mesh or default_mesh(structure.cell, settings.density_cutoff), 4 * settings.ecut
-    least = exact_mesh(structure.cell, needed)
-    if settings.density_cutoff < needed or (dense < least).any():
+    if settings.density_cutoff < needed or (dense < exact_mesh(structure.cell, needed)).any():
         return dense, None
-    first, second, third = (least + 1).tolist()
-    smooth = first, second, third
+    smooth = default_mesh(structure.cell, needed)
     return dense, smooth if settings.density_cutoff > needed or (settings.has_kpoints and smooth != dense) else None
 
 

@@ -19,7 +19,7 @@
 typedef struct {
     int64_t radix;
     const int32_t *gather; /* (point): where the pass before has left each input */
-    const void *twiddles;  /* (point, 2): cosine and sine; or null */
+    const void *twiddles;  /* (point, 2): cosine and sine; or null. They are 1 in the first butterfly, and at each first input */
 } Pass;
 
 typedef struct {
@@ -141,7 +141,7 @@ INLINE void NAME(pass_of_radix)(int radix, int way, int64_t points, const REAL *
                 UNROLLED (int q = 0; q < radix; q++) v[q] = AT(values, (first + q) * LANES);
             } else {
                 UNROLLED (int a = 0; a < radix; a++) v[a] = AT(data, lines.gather[first + a]);
-                if (twiddles) UNROLLED (int a = 0; a < radix; a++) v[a] = NAME(turned)(twiddles[2 * (first + a)], twiddles[2 * (first + a) + 1], v[a]);
+                if (twiddles && first) UNROLLED (int a = 1; a < radix; a++) v[a] = NAME(turned)(twiddles[2 * (first + a)], twiddles[2 * (first + a) + 1], v[a]);
                 NAME(butterfly)(radix, 1, v);
             }
             if (way == MULTIPLY) UNROLLED (int q = 0; q < radix; q++) v[q] *= values[first + q];
@@ -149,7 +149,7 @@ INLINE void NAME(pass_of_radix)(int radix, int way, int64_t points, const REAL *
                 UNROLLED (int q = 0; q < radix; q++) AT(values, (first + q) * LANES) = v[q];
             } else {
                 NAME(butterfly)(radix, -1, v);
-                if (twiddles) UNROLLED (int a = 0; a < radix; a++) v[a] = NAME(turned)(twiddles[2 * (first + a)], -twiddles[2 * (first + a) + 1], v[a]);
+                if (twiddles && first) UNROLLED (int a = 1; a < radix; a++) v[a] = NAME(turned)(twiddles[2 * (first + a)], -twiddles[2 * (first + a) + 1], v[a]);
                 UNROLLED (int a = 0; a < radix; a++) AT(data, lines.scatter[first + a]) = v[a];
             }
         }

@@ -17,22 +17,22 @@ from ...stiefel.algebra import Array
 
 # The time of a pass for each point, by its radix, and what twiddle factors add to it. Only their ratios matter.
 _PASS_COSTS = {
-    2: 1.2,
-    3: 1.2,
-    4: 1.2,
-    5: 1.5,
-    6: 1.3,
-    7: 1.9,
-    8: 1.5,
-    9: 2.0,
-    10: 1.9,
-    11: 2.9,
-    12: 1.8,
-    14: 2.6,
-    15: 2.6,
-    16: 2.3,
+    2: 53,
+    3: 68,
+    4: 62,
+    5: 74,
+    6: 64,
+    7: 87,
+    8: 68,
+    9: 98,
+    10: 79,
+    11: 129,
+    12: 80,
+    14: 112,
+    15: 113,
+    16: 112,
 }
-_TWIDDLE_COST = 1.0
+_TWIDDLE_COST = 40
 _BUNDLE_BYTES = 6144  # as in the header
 
 _Pass = structure("radix", "gather twiddles")
@@ -40,14 +40,16 @@ _Plan = structure("points count", "passes")
 
 
 @cache
-def factorised(points: int) -> tuple[float, tuple[int, ...]]:
+def factorised(points: int, is_twiddled: bool = False) -> tuple[float, tuple[int, ...]]:
     """Return the least cost for each point, and its radices. The cost is infinite if the radices cannot make it."""
-    choices: list[tuple[float, tuple[int, ...]]] = [(math.inf, ())]
-    for radix, cost in _PASS_COSTS.items():
-        if points % radix == 0:
-            rest, radices = factorised(points // radix) if points > radix else (0.0, ())
-            choices.append((cost + rest + _TWIDDLE_COST * (math.gcd(radix, points // radix) > 1), (radix, *radices)))
-    return min(choices)
+    choices: list[tuple[float, tuple[int, ...]]] = []
+    for n, cost in _PASS_COSTS.items():
+        m, remainder = divmod(points, n)
+        if m and not remainder:
+            rest, radices = factorised(m, is_twiddled or math.gcd(n, m) > 1) if m > 1 else (0.0, ())
+            choices.append((cost + _TWIDDLE_COST * is_twiddled + rest, (n, *radices)))
+    # Among equals the smallest radix comes last, where a product may be fused into its pass.
+    return min([(math.inf, ()), *reversed(choices)], key=lambda choice: choice[0])
 
 
 class FourierPlan:
@@ -59,7 +61,8 @@ class FourierPlan:
     def __init__(self, length: int, dtype: np.dtype, lanes: int) -> None:
         # Of each transform that is still to do: where its inputs lie, their twiddle angles, and its first point.
         places, angles, points = np.arange(length)[None], np.zeros((1, length)), np.zeros(1, int)
-        spacing, passes, self._tables = 1, [], []
+        spacing, self._tables = 1, []
+        passes: list[ctypes.Structure] = []
         for n in factorised(length)[1]:
             m = places.shape[1] // n
             is_coprime, b, a = math.gcd(n, m) == 1, np.arange(m)[:, None], np.arange(n)
@@ -67,11 +70,13 @@ class FourierPlan:
             if not passes:
                 self.frequencies = inputs.ravel()
             gather = (lanes * places[:, inputs]).astype(np.int32, order="C")
-            twiddles = np.exp(1j * angles[:, inputs]).astype(np.result_type(dtype, np.complex64), order="C")
+            common = angles[:, inputs[:, :1]]  # of a butterfly's inputs: it waits for the next pass
+            angles = angles[:, inputs] - common
+            twiddles = np.exp(1j * angles).astype(np.result_type(dtype, np.complex64), order="C")
             self._tables += [gather, twiddles]
             passes.append(_Pass(n, gather.ctypes.data, twiddles.ctypes.data if angles.any() else None))
             places = np.arange(length).reshape(-1, m, n).swapaxes(1, 2).reshape(-1, m)
-            angles = np.tile(0.0 * (a * b).T if is_coprime else 2 * np.pi / (n * m) * (a * b).T, (len(points), 1))
+            angles = (common + (0 if is_coprime else 2 * np.pi / (n * m)) * a * b).swapaxes(1, 2).reshape(-1, m)
             by_q, by_y = (m * pow(m, -1, n), n * pow(n, -1, m)) if is_coprime else (1, n)  # x = by_q q + by_y y
             points, spacing = (points[:, None] + spacing * by_q * a).ravel() % length, spacing * by_y % length
         self.points, self._passes = points, (_Pass * len(passes))(*passes)

@@ -90,7 +90,9 @@ INLINE void NAME(multiply_spinors)(REAL *up, REAL *down, int64_t count, const RE
 /* Copy `width` real numbers of each wave FORTH from a block of orbitals to the stage, or BACK. */
 INLINE void NAME(copy_waves)(int way, int width, REAL *block, int64_t step, int64_t count, const int32_t *places, REAL *stage) {
     for (int64_t wave = 0; wave < count; wave++)
-        if (way == FORTH) memcpy(stage + places[wave], block + wave * step, width * sizeof(REAL));
+        if (width == LANES && way == FORTH) AT(stage, places[wave]) = AT(block, wave * step);
+        else if (width == LANES) AT(block, wave * step) = AT(stage, places[wave]);
+        else if (way == FORTH) memcpy(stage + places[wave], block + wave * step, width * sizeof(REAL));
         else memcpy(block + wave * step, stage + places[wave], width * sizeof(REAL));
 }
 

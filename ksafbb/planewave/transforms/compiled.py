@@ -20,7 +20,6 @@ from ..basis.stacks import Stack
 from ..fields.fourier_plan import fourier_plan
 from ..fields.grid import Grid
 from .packed_mesh import Resampling, packed_mesh
-from .pruned import axis_order
 from .real_space import RealSpace
 
 _INTERFACE = 3
@@ -53,8 +52,8 @@ def _padded(count: int, dtype: np.dtype) -> int:
 class _Tables:
     """Tells the kernel where the waves of some spheres lie in its scratch memory, and keeps those tables alive."""
 
-    def __init__(self, spheres: Spheres, mesh: Mesh, dtype: np.dtype) -> None:
-        order, lanes = axis_order(mesh), _lanes(dtype)
+    def __init__(self, spheres: Spheres, mesh: Mesh, order: list[int], dtype: np.dtype) -> None:
+        lanes = _lanes(dtype)
         first, second, third = plans = [fourier_plan(mesh[axis], dtype, lanes) for axis in order]
         h, k, l = (spheres.miller[..., axis] % mesh[axis] for axis in order)
         is_column = np.zeros((len(third.points), len(second.points)), bool)
@@ -73,13 +72,13 @@ class _Tables:
             for further in (0, 1)
         )
         # The stage, the sheet, a bundle's values with room to spare, and the room between passes.
-        sizes = (columns + 2) * column_step, (rows + 2) * row_step, third.bundle + lanes**2
-        sizes += (2 * max(plan.bundle for plan in plans),)
+        spare = 2 * max(plan.bundle for plan in plans)
+        sizes = (columns + 2) * column_step, (rows + 2) * row_step, third.bundle + lanes**2, spare
         *self.starts, self.size = np.cumsum([0, *(_padded(size, dtype) for size in sizes)]).tolist()
         if self.size >= 2**31:
             raise MemoryError(f"the mesh {mesh} is too large for the compiled transforms: set KSAFBB_NO_KERNEL=1")
         tables = [np.ascontiguousarray(table, np.int32) for table in (*gather, *scatter, column_at[l, k] + h * lanes)]
-        self._arrays = *tables[:6], spheres.sizes, tables[6]
+        self._arrays = [*tables[:6], spheres.sizes, tables[6]]
         pointers = *(plan.address for plan in plans), *(array.ctypes.data for array in self._arrays)
         self.dtype, self.layout = dtype, _Layout(columns, column_step, rows, row_step, self.size, *pointers)
 
@@ -89,7 +88,7 @@ class CompiledRealSpace(RealSpace):
 
     def __init__(self, grid: Grid, layout: Layout, ecut: float, fields: int) -> None:
         super().__init__(grid, layout, stored=0.0)
-        self.mesh = packed_mesh(grid, ecut, fields)
+        self.mesh, self._order = packed_mesh(grid, ecut, fields)
         self._resampling = None if self.mesh == grid.mesh else Resampling(grid, self.mesh, ecut)
 
     def release(self) -> None:
@@ -100,8 +99,8 @@ class CompiledRealSpace(RealSpace):
     def _points(self) -> Array:
         """The mesh's points in the kernel's order, by their places in a flattened field."""
         single, strides = np.dtype(np.float32), (self.mesh[1] * self.mesh[2], self.mesh[2], 1)
-        along = [fourier_plan(self.mesh[a], single, _lanes(single)).points * strides[a] for a in axis_order(self.mesh)]
-        return sum(np.ix_(*along)).ravel()
+        along = [fourier_plan(self.mesh[a], single, _lanes(single)).points * strides[a] for a in self._order]
+        return (along[0][:, None, None] + along[1][:, None] + along[2]).ravel()
 
     def permuted(self, potential: Array) -> Array:
         values = self._resampling.to_packed(potential) if self._resampling else potential
@@ -119,7 +118,7 @@ class CompiledRealSpace(RealSpace):
     def _tables_of(self, spheres: Spheres, dtype: np.dtype) -> _Tables:
         tables = self._tables.get(spheres)
         if tables is None or tables.dtype != dtype:
-            tables = self._tables[spheres] = _Tables(spheres.scalar, self.mesh, dtype)
+            tables = self._tables[spheres] = _Tables(spheres.scalar, self.mesh, self._order, dtype)
         return tables
 
     def _call(

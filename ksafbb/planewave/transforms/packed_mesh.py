@@ -1,6 +1,6 @@
 """Chooses the least mesh on which the orbitals' transforms are exact, and carries fields to it and back.
 
-A product of two orbitals has waves within the sphere |G| <= 2 G_max, and only those of a potential act between orbitals.
+A product of two orbitals has waves in the sphere |G| <= 2 G_max, and only those of a potential act between orbitals.
 A mesh confuses waves that differ by an alias, sum_i m_i n_i b_i. So it is exact if no alias is shorter than 4 G_max:
 the sphere's copies must not overlap. The usual mesh asks more, that the sphere fit into its box. In an oblique cell the
 spheres pack closer than that, on 0.55 of the points for fcc and bcc, and on 0.75 for a hexagonal cell.
@@ -16,16 +16,22 @@ from ...stiefel.algebra import Array
 from ..fields.fourier_plan import factorised
 from ..fields.grid import Grid, sphere_indices
 
-_SHARES = np.array([0.25, 0.55, 1.0])  # of each axis's lines that hold a wave, from the longest axis to the shortest
-_AT_EACH_POINT = 0.7  # the cost of the product or the square, in the units of `factorised`
+_ORDERS = np.array(list(itertools.permutations(range(3))))  # in which the axes may be transformed
+_AT_EACH_POINT = 30  # the cost of the product or the square, in the units of `factorised`
+_CACHED = 50_000  # points of a plane's rows that would double the cost, by outgrowing the caches
 _RESAMPLING = 20.0  # its cost, as that of so many real orbitals on the usual mesh
-_MOST_LENGTHS = 24  # that are tried on an axis
+_MOST_LENGTHS = 16  # that are tried on an axis
 
 
-def _costs(meshes: Array) -> Array:
-    """Estimate the time of a transform on each mesh. Axes: (mesh, axis)."""
-    table = np.array([factorised(length)[0] for length in range(1, meshes.max() + 1)])
-    return meshes.prod(axis=1) * (table[np.sort(meshes)[:, ::-1] - 1] @ _SHARES + _AT_EACH_POINT)
+def _costs(lattice: Array, ecut: float, meshes: Array) -> Array:
+    """Estimate the time of a transform that passes over the lines without a wave. Axes: (mesh, order)."""
+    per_point = np.array([factorised(length)[0] for length in range(meshes.max() + 1)])
+    first, second, third = np.moveaxis(meshes[:, _ORDERS], 2, 0)
+    reach = np.sqrt(2 * ecut) / (2 * np.pi) * lattice[_ORDERS]  # the sphere's shadows are an ellipse and a line
+    columns = np.minimum(np.pi * np.linalg.norm(np.cross(reach[:, 1], reach[:, 2]), axis=1), second * third)
+    rows = np.minimum(2 * np.linalg.norm(reach[:, 2], axis=1) + 1, third)
+    plane = columns * per_point[first] + rows * second * per_point[second] + second * third * per_point[third]
+    return first * (plane + second * third * _AT_EACH_POINT) * (1 + rows * second / _CACHED)
 
 
 def _keep_apart(lattice: Array, meshes: Array, distance: float) -> Array:
@@ -38,8 +44,11 @@ def _keep_apart(lattice: Array, meshes: Array, distance: float) -> Array:
     return ((meshes[:, first] * meshes[:, second]) @ terms.T > distance**2 * (1 + 1e-9)).all(axis=1)
 
 
-def packed_mesh(grid: Grid, ecut: float, fields: int) -> Mesh:
-    """Return the quickest mesh for so many real fields, a complex orbital being two. It may be the grid's own."""
+def packed_mesh(grid: Grid, ecut: float, fields: int) -> tuple[Mesh, list[int]]:
+    """Return the quickest mesh, which may be the grid's own, and the order of its axes.
+
+    `fields` counts the real fields that share a potential. A complex orbital is two.
+    """
     diameter = 4 * np.sqrt(2 * ecut)
     widths = diameter * np.linalg.norm(grid.lattice, axis=1) / (2 * np.pi)  # of the sphere, in Miller indices
     shortest = np.maximum(diameter / np.linalg.norm(grid.reciprocal, axis=1), widths / 3)
@@ -49,12 +58,13 @@ def packed_mesh(grid: Grid, ecut: float, fields: int) -> Mesh:
         axes.append(lengths[:: -(len(lengths) // _MOST_LENGTHS + 1)])
     meshes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
     meshes, own = meshes[_keep_apart(grid.lattice, meshes, diameter)], np.array([grid.mesh])
-    costs, own_cost = _costs(meshes), _costs(own)[0]
+    costs, own_costs = _costs(grid.lattice, ecut, meshes), _costs(grid.lattice, ecut, own)
     holds_orbitals = _keep_apart(grid.lattice, own, diameter / 2)[0]  # a stated mesh may alias their products
-    if holds_orbitals and np.isfinite(own_cost) and own_cost * (fields - _RESAMPLING) <= costs.min() * fields:
-        return grid.mesh
-    first, second, third = meshes[costs.argmin()].tolist()
-    return first, second, third
+    if holds_orbitals and costs.min() / own_costs.min() > max(1 - _RESAMPLING / max(fields, 1), 0):
+        meshes, costs = own, own_costs
+    best, order = np.unravel_index(costs.argmin(), costs.shape)
+    first, second, third = meshes[best].tolist()
+    return (first, second, third), _ORDERS[order].tolist()
 
 
 class Resampling:
