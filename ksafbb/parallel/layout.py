@@ -8,6 +8,7 @@ import numpy as np
 
 from ..stiefel.algebra import Algebra, Array, Blocks, Rows, some_rows
 from ..stiefel.space import Space
+from .gathering import Piece, on_every_process
 from .processes import Group
 from .threads import Threads, bounded_slices
 
@@ -49,21 +50,23 @@ class Layout:
         self.pool = world.split(index)  # the processes that hold the other rows of our blocks
         self.across = world.split(place)  # one process of each pool
         self.blocks = self.across.share(blocks)
-        self.threads = Threads(world.on_this_node)
+        self.threads = Threads(world.node.size)
         self.algebra = SharedAlgebra(self.threads, self.pool)
 
-    def whole(self, blocks: Blocks, everywhere: bool = True) -> Blocks:
-        """Gather all channels with all their rows (the last axis but one), on every process or on the first alone."""
-        rows, pools = (self.pool.join, self.across.join) if everywhere else (self.pool.collect, self.across.collect)
-        if self.pool.size > 1:
-            blocks = [np.concatenate(pieces, axis=-2) for block in blocks if (pieces := rows([block]))]
-        return pools(blocks)
+    def pieces(self, blocks: Blocks) -> list[Piece]:
+        """Label this process's rows (the last axis but one) of each of its channels."""
+        return list(enumerate(blocks, self.blocks.start))
+
+    def whole(self, blocks: Blocks) -> Blocks:
+        """Gather all channels with all their rows, for every process. Those of a node share one copy."""
+        return on_every_process(self.world, self.pieces(blocks))
 
     def mine(self, whole: Blocks) -> Blocks:
         """Take this process's part of what `whole` gives."""
-        return [np.ascontiguousarray(block[..., self._rows(block.shape[-2]), :]) for block in whole[self.blocks]]
+        return [np.ascontiguousarray(block[..., self.rows(block.shape[-2]), :]) for block in whole[self.blocks]]
 
-    def _rows(self, count: int) -> slice:
+    def rows(self, count: int) -> slice:
+        """Return this process's part of a channel's `count` rows."""
         groups = self.pool.share(count // self._together)
         return slice(groups.start * self._together, groups.stop * self._together)
 

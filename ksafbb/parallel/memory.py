@@ -74,7 +74,7 @@ class MemoryPlan:
 
 
 def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Group) -> MemoryPlan:
-    limit = 0.8 * _machine_limit() / world.on_this_node if max_memory is None else max_memory * MEGABYTE
+    limit = 0.8 * _machine_limit() / world.node.size if max_memory is None else max_memory * MEGABYTE
     ulimit = _address_space_limit() - sizes.threads * _THREAD_ADDRESSES
     is_ulimit = any(world.join([ulimit < limit]))
     limit = max(min(limit, ulimit), 0.0)

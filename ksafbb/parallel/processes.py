@@ -33,7 +33,11 @@ class Group:
 
     size = 1
     rank = 0
-    on_this_node = 1
+
+    @property
+    def node(self) -> "Group":
+        """Those of the processes that share this one's memory."""
+        return Group()
 
     def share(self, length: int) -> slice:
         """Return this process's part of range(length)."""
@@ -51,8 +55,14 @@ class Group:
         """Join the lists of all processes on the first one (gather). The others get an empty list."""
         return list(items)
 
-    def broadcast(self, item: Any) -> Any:
+    def broadcast(self, item: Any, source: int = 0) -> Any:
         return item
+
+    def send(self, item: Any, rank: int) -> None:
+        raise ValueError("there is no other process to send to")
+
+    def receive(self, rank: int) -> Any:
+        raise ValueError("there is no other process to receive from")
 
     def on_first(self, action: Callable[[], T]) -> T:
         """Run `action` on the first process alone, as for a file or the clock. All get its answer or its error."""
@@ -66,6 +76,23 @@ class Group:
         if error:
             raise error
         return cast(T, answer)
+
+    def from_first(self, serve: Callable[[Any], T], request: Any) -> T:
+        """Let the first process answer each one's `request` in turn, as from a file. All get any error."""
+        requests, answers = self.collect([request]), [self.receive(0)] if self.rank else []
+
+        def serve_all() -> None:
+            try:
+                while len(requests) > 1:  # its own answer comes last, so that it never holds two
+                    self.send(serve(requests[-1]), len(requests) - 1)
+                    requests.pop()
+            finally:
+                for rank in range(1, len(requests)):
+                    self.send(None, rank)
+            answers.append(serve(request))
+
+        self.on_first(serve_all)
+        return answers[0]
 
     def split(self, colour: int) -> "Group":
         """Return the group of the processes that give the same `colour`."""
@@ -106,8 +133,14 @@ class MpiGroup(Group):
     def collect(self, items: list) -> list:
         return [item for part in self._communicator.gather(list(items)) or [] for item in part]
 
-    def broadcast(self, item: Any) -> Any:
-        return self._communicator.bcast(item)
+    def broadcast(self, item: Any, source: int = 0) -> Any:
+        return self._communicator.bcast(item, source)
+
+    def send(self, item: Any, rank: int) -> None:
+        self._communicator.send(item, rank)
+
+    def receive(self, rank: int) -> Any:
+        return self._communicator.recv(source=rank)
 
     def split(self, colour: int) -> Group:
         colours = tuple(self.join([colour]))
@@ -158,8 +191,12 @@ class World(MpiGroup):
         super().__init__(Intracomm(self._alarm.Dup()))
         self._door, self._depth = self._alarm.Dup(), 0
         self._last_words: LastWords | None = None
-        self.on_this_node = self._alarm.Split_type(mpi.COMM_TYPE_SHARED).size
+        self._node = MpiGroup(self._alarm.Split_type(mpi.COMM_TYPE_SHARED))
         atexit.register(self._at_exit)
+
+    @property
+    def node(self) -> Group:
+        return self._node
 
     @staticmethod
     def _await(request: Any, rank: int) -> None:

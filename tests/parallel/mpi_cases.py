@@ -22,6 +22,7 @@ from systems import (
 
 import ksafbb
 from ksafbb.cli import main
+from ksafbb.parallel import gathering
 from ksafbb.parallel.launcher import is_first_process
 from ksafbb.parallel.processes import world
 from ksafbb.planewave.postprocess.cube import solved_orbital
@@ -165,7 +166,7 @@ def commands(folder):
 
 
 if __name__ == "__main__":
-    here = Path.cwd()
+    here, gathering._WORTH_SHARING = Path.cwd(), 1  # as if these results were large
     everything = {"results": results(), "errors": shared_errors(here), "commands": commands(here)}
     if is_first_process():
         print(json.dumps(everything))

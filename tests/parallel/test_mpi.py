@@ -52,6 +52,11 @@ def test_results_equal_the_serial_ones(parallel, serial):
             assert np.array(values) == expected, (name, quantity)
 
 
+def test_whole_arrays_reach_every_rank_and_the_file(tmp_path):
+    done = launch(3, Path(__file__).with_name("gathering_cases.py"), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.slow
 def test_ranks_find_the_same_orbital_order():
     program = "import mpi_cases as cases; found = cases.orbital_order(); cases.is_first_process() and print(found)"

@@ -2,16 +2,19 @@
 
 import contextlib
 import io
+import math
 import os
 import shutil
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ...parallel.gathering import Awaited
 from ...parallel.processes import world
+from ...stiefel.algebra import Blocks
 from .. import atomic
 from .signals import signals_held
 
@@ -25,6 +28,14 @@ Tree = dict[str, Any]  # of trees, lists, arrays, numbers and strings. An entry 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHECKSUMMED = 1024  # numbers in the smallest array that carries HDF5's own checksum. The others share a CRC
 _CHUNK = 1 << 18  # numbers
+_CHUNK_CACHE = 1 << 23  # bytes: a chunk that two pieces fill waits here, and is written once
+
+
+class StoredList(NamedTuple):
+    """Stands for a list of arrays that has been left in the file."""
+
+    name: str
+    shapes: list[tuple[int, ...]]
 
 
 class _Sink(io.FileIO):
@@ -57,8 +68,23 @@ def _crc(name: str, value: Any) -> int:
     return zlib.crc32(data, zlib.crc32(name.encode()))
 
 
+def _put_awaited(group: "h5py.Group", name: str, value: Awaited) -> int:
+    """Store an array piece by piece, as its rows arrive from the processes."""
+    size, (*leading, rows, columns) = math.prod(value.shape), value.shape
+    if size <= _CHUNK:
+        return _put(group, name, np.concatenate([*value.pieces()], axis=-2))
+    chunks, row = (*leading, max(rows * _CHUNK // size, 1), columns), 0
+    dataset = group.create_dataset(name, value.shape, value.dtype, chunks=chunks, fletcher32=True)
+    for piece in value.pieces():
+        dataset[..., row : row + piece.shape[-2], :] = piece
+        row += piece.shape[-2]
+    return 0
+
+
 def _put(group: "h5py.Group", name: str, value: Any) -> int:
     """Store a value. Returns the sum of the CRCs of its small datasets."""
+    if isinstance(value, Awaited):
+        return _put_awaited(group, name, value)
     if isinstance(value, dict):
         child = group.create_group(name)
         return sum(_put(child, key, entry) for key, entry in value.items())
@@ -86,7 +112,7 @@ def _fill(sink: _Sink, kind: str | None, tree: Tree) -> None:
     """Make a file of this kind, or with None change the one that is there."""
     import h5py
 
-    with h5py.File(sink, "w" if kind else "r+", libver=("v110", "v110")) as file:
+    with h5py.File(sink, "w" if kind else "r+", libver=("v110", "v110"), rdcc_nbytes=_CHUNK_CACHE) as file:
         if kind:
             file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
         _put_entries(file, tree)
@@ -113,18 +139,38 @@ def amend(path: Path, entries: Tree) -> None:
         _write_to(partial, None, entries)
 
 
-def _get(group: "h5py.Group", name: str, crcs: list[int]) -> Any:
-    """Read a value, and add the CRCs of its small datasets to `crcs`."""
+def _item(group: "h5py.Group", name: str) -> Any:
+    """Open a group or a dataset, and refuse one that leads out of the file."""
     import h5py
 
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise KeyError(f"{name} is a link")
     item = group[name]
-    if isinstance(item, h5py.Group):
-        tree = {key.removesuffix("__from_list__"): _get(item, key, crcs) for key in sorted(item)}
-        return list(tree.values()) if name.endswith("__from_list__") else tree
-    if item.external or item.is_virtual or item.id.get_storage_size() < item.size:
+    if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual or item.id.get_storage_size() < item.size):
         raise KeyError(f"{name} is not stored in the file")
+    return item
+
+
+def _stored_list(group: "h5py.Group", crcs: list[int]) -> StoredList:
+    shapes = []
+    for name in sorted(group):
+        shapes.append((item := _item(group, name)).shape)
+        if not item.fletcher32:
+            crcs.append(_crc(name, item[()]))
+    return StoredList(group.name, shapes)
+
+
+def _get(group: "h5py.Group", name: str, crcs: list[int], left: Collection[str]) -> Any:
+    """Read a value, and add the CRCs of its small datasets to `crcs`. `left` is as in `read`."""
+    import h5py
+
+    item = _item(group, name)
+    if isinstance(item, h5py.Group):
+        is_list = name.endswith("__from_list__")
+        if is_list and any(item.name.removesuffix("__from_list__").startswith(f"/{start}") for start in left):
+            return _stored_list(item, crcs)
+        tree = {key.removesuffix("__from_list__"): _get(item, key, crcs, left) for key in sorted(item)}
+        return list(tree.values()) if is_list else tree
     value = item[()]
     if not item.fletcher32:
         crcs.append(_crc(name, value))
@@ -133,9 +179,9 @@ def _get(group: "h5py.Group", name: str, crcs: list[int]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _checked_entry(file: "h5py.File", name: str) -> Any:
+def _checked_entry(file: "h5py.File", name: str, left: Collection[str]) -> Any:
     crcs: list[int] = []
-    value = _get(file, name, crcs)
+    value = _get(file, name, crcs, left)
     if file[name].attrs.get("crc", sum(crcs)) != sum(crcs):  # release 0.1.0 wrote none
         raise KeyError(f"{name} does not match its checksum")
     return value
@@ -162,21 +208,42 @@ def _opened(path: Path) -> Iterator["h5py.File"]:
             raise ValueError(f"the checkpoint {path} is truncated or damaged: {error}") from None
 
 
-def _entries(path: Path, names: Sequence[str], optional: Collection[str]) -> tuple[str, Sequence[Any]]:
+def _entries(
+    path: Path, names: Sequence[str], optional: Collection[str], left: Collection[str]
+) -> tuple[str, Sequence[Any]]:
     with _opened(path) as file:
         absent = [name for name in optional if name not in file]
-        return str(file.attrs["kind"]), [None if name in absent else _checked_entry(file, name) for name in names]
+        entries = [None if name in absent else _checked_entry(file, name, left) for name in names]
+        return str(file.attrs["kind"]), entries
 
 
-def read(path: str | os.PathLike, *names: str, optional: Collection[str] = ()) -> tuple[str, Sequence[Any]]:
-    """Return the kind of the calculation and the named top-level entries. An `optional` one may be None."""
+def read(
+    path: str | os.PathLike, *names: str, optional: Collection[str] = (), left: Collection[str] = ()
+) -> tuple[str, Sequence[Any]]:
+    """Return the kind of the calculation and the named top-level entries. An `optional` one may be None.
+
+    A list at or below one of the paths `left` comes as a `StoredList`.
+    """
     with signals_held():
-        return _entries(Path(path), names, optional)
+        return _entries(Path(path), names, optional, left)
 
 
-def read_together(path: str | os.PathLike, *names: str, optional: Collection[str] = ()) -> tuple[str, Sequence[Any]]:
+def read_together(
+    path: str | os.PathLike, *names: str, optional: Collection[str] = (), left: Collection[str] = ()
+) -> tuple[str, Sequence[Any]]:
     """Read in the first process, whose disk the others may not see, and give every process the entries."""
-    return world().on_first(lambda: read(path, *names, optional=optional))
+    return world().on_first(lambda: read(path, *names, optional=optional, left=left))
+
+
+def read_rows(path: str | os.PathLike, stored: StoredList, wanted: Sequence[tuple[int, slice]]) -> Blocks:
+    """Read in the first process what each one wants of a list: the index of an array, and its rows."""
+
+    def serve(request: Sequence[tuple[int, slice]]) -> Blocks:
+        with signals_held(), _opened(Path(path)) as file:
+            names = sorted(group := file[stored.name])
+            return [_item(group, names[index])[..., rows, :] for index, rows in request]
+
+    return world().from_first(serve, wanted)
 
 
 @contextlib.contextmanager

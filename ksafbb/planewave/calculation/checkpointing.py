@@ -11,9 +11,11 @@ import numpy as np
 
 from ...core.structure import Structure
 from ...io.checkpoint import file
-from ...io.checkpoint.file import Tree
+from ...io.checkpoint.file import StoredList, Tree
 from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import pack_state, unpack_state
+from ...parallel.gathering import Courier
+from ...parallel.layout import Layout
 from ...parallel.processes import world
 from ...pseudo import upf
 from ...stiefel.algebra import Array, Blocks
@@ -32,6 +34,7 @@ from ..terms.external import External
 
 KIND = "planewave"
 TRIAL_STAGES = ("uniform", "reduced", "alternating")  # of the search for an orbital order
+_BY_CHANNEL = tuple(f"state/{name}" for name in ("point", "best_point", "move", "secants", "soft_states"))
 # A later option is written only if it is set, so that a calculation keeps the fingerprint that it had in version 1.
 _FIRST_OPTIONS = "ecut xc mesh pseudo charge spin kmesh smearing bands isolated orbitals symmetry occupancy".split()  # noqa: SIM905
 
@@ -135,14 +138,20 @@ def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
 
 
 def pack(
-    ks: KohnSham, state: State, gap_check: GapCheck, densities: MixingState | None, objective: Objective, finished: bool
+    state: State,
+    gap_check: GapCheck,
+    densities: MixingState | None,
+    objective: Objective,
+    finished: bool,
+    courier: Courier,
 ) -> Tree:
-    """Gather a run's state for a checkpoint. Every process takes part, and the first one gets the whole."""
+    """Describe a run's state for a checkpoint. Every process takes part, and leaves its blocks with the `courier`."""
+    ks = objective.ks
     layout, count, soft = ks.basis.layout, len(ks.basis.stacks), objective.soft
 
-    def whole(blocks: Blocks) -> Blocks:  # the blocks after the orbitals are not split by rows
+    def whole(blocks: Blocks) -> list[Any]:  # the blocks after the orbitals are not split by rows
         tall, small = stacks.by_channel(ks.basis.stacks, blocks[:count]), stacks.small_by_channel(blocks[count:], -3)
-        return layout.whole(tall, everywhere=False) + layout.across.collect(small)
+        return [*courier.offer(layout.pieces(tall)), *courier.offer(layout.pieces([] if layout.pool.rank else small))]
 
     extras = {
         "frontier": vars(gap_check),
@@ -162,9 +171,19 @@ def pack(
     }
 
 
-def _widened(blocks: Blocks, axis: int) -> Blocks:
+def _own_channels(path: os.PathLike, stored: StoredList, layout: Layout, count: int) -> tuple[Blocks, Blocks]:
+    """Read this process's rows of its channels among `count`, and any small matrices that follow those."""
+    if len(stored.shapes) not in (count, 2 * count):  # on every process alike
+        raise KeyError(stored.name)
+    channels = range(count)[layout.blocks]
+    tall = [(channel, layout.rows(stored.shapes[channel][-2])) for channel in channels]
+    small = [(count + channel, slice(None)) for channel in channels if len(stored.shapes) > count]
+    blocks = file.read_rows(path, stored, tall + small)
+    return blocks[: len(tall)], blocks[len(tall) :]
+
+
+def _widened(blocks: Blocks, axis: int, most: int) -> Blocks:
     """Pad blocks with zeros to one length on an axis, since channels may have different numbers of soft states."""
-    most = max(block.shape[axis] for block in blocks)
     return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(2)]) for b in blocks]
 
 
@@ -179,23 +198,29 @@ class SavedRun(NamedTuple):
 
 def resume(ks: KohnSham, path: os.PathLike) -> SavedRun | None:
     """Read this process's part of a saved run. Returns None if the file's plane waves are not these."""
-    _, (tree, saved_basis) = file.read_together(path, "state", "basis")
+    _, (tree, saved_basis) = file.read_together(path, "state", "basis", left=_BY_CHANNEL)
     count, layout = len(ks.basis.channels), ks.basis.layout
 
-    def mine(blocks: Blocks) -> Blocks:
-        tall, small = stacks.stacked(ks.basis.stacks, layout.mine(blocks[:count])), blocks[count:][layout.blocks]
-        return tall + (stacks.small_stacked(ks.basis.stacks, small, -3) if small else [])
+    def mine(stored: Any) -> Blocks:
+        tall, small = _own_channels(path, stored, layout, count)
+        return stacks.stacked(ks.basis.stacks, tall) + (
+            stacks.small_stacked(ks.basis.stacks, small, -3) if small else []
+        )
 
     with file.interpreting(path):
         millers = saved_basis["millers"]
         if len(millers) != len(ks.basis.millers) or not all(map(np.array_equal, millers, ks.basis.millers)):
             return None
         if ks.model.smearing:
-            ks = ks.with_bands(tree["point"][0].shape[1])
+            ks = ks.with_bands(tree["point"].shapes[0][1])
         soft = None
         if saved := tree.get("soft_states"):
-            blocks = mine(_widened(saved[:count], 1) + _widened(saved[count:], 0))
-            soft = SoftStates(blocks[: len(ks.basis.stacks)], blocks[len(ks.basis.stacks) :])
+            states, weights = _own_channels(path, saved, layout, count)
+            most = max(columns for _, columns in saved.shapes[:count])
+            soft = SoftStates(
+                stacks.stacked(ks.basis.stacks, _widened(states, 1, most)),
+                stacks.small_stacked(ks.basis.stacks, _widened(weights, 0, most)),
+            )
         gap_check, mixing = GapCheck(**tree["frontier"]), MixingState(**tree.get("densities", {}))
         return SavedRun(ks, unpack_state(tree, mine), gap_check, mixing, soft, tree.get("core_corrections"))
 
@@ -203,13 +228,16 @@ def resume(ks: KohnSham, path: os.PathLike) -> SavedRun | None:
 def read_warm_start(path: os.PathLike) -> WarmStart:
     if (kind := file.read_together(path)[0]) != KIND:
         raise ValueError(f"{path} holds orbitals in a {kind} basis, which cannot start a plane-wave run")
-    _, (system, basis, point) = file.read_together(path, "system", "basis", "state/point__from_list__")
+    _, (system, basis, point) = file.read_together(
+        path, "system", "basis", "state/point__from_list__", left=_BY_CHANNEL
+    )
     with file.interpreting(path):
         structure, count = _structure(system), len(basis["labels"])
-        orbitals: list[Any] = point[:count]
+        orbitals, etas = _own_channels(path, point, layout := Layout(world(), count), count)
         levels = [np.zeros(x.shape[1]) for x in orbitals]
-        for block, eta in enumerate(point[count:]):
+        for block, eta in enumerate(etas):
             levels[block], rotation = np.linalg.eigh(eta)
             orbitals[block] = orbitals[block] @ rotation
-        millers = [miller.astype(int) for miller in basis["millers"]]
+        orbitals, levels = layout.whole(orbitals), layout.across.join(levels)
+        millers = [miller.astype(np.int32) for miller in basis["millers"]]
         return WarmStart.of(structure, basis["labels"], basis["kpoints"], millers, coefficients=orbitals, levels=levels)

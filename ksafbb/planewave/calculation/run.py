@@ -16,6 +16,7 @@ from ...io.checkpoint.saver import Saver, fingerprint
 from ...io.checkpoint.state import state_size
 from ...io.checkpoint.stopping import Stopped
 from ...io.reuse import Start
+from ...parallel.gathering import Courier
 from ...stiefel.algebra import Blocks, in_single, is_single
 from ...stiefel.loop import Loop, Outcome
 from ...stiefel.method import Method
@@ -148,17 +149,19 @@ class Run:
         if self._saver.dormant:
             return
         ks, densities = self._ks, self._densities if self._solver == "scf" else None
+        courier = Courier(self._world)
 
         def build() -> Tree:
             controls = json.dumps({name: getattr(self._controls, name) for name in SAVED} | self._search)
-            packed = checkpointing.pack(ks, self._state, self._gap_check, densities, self._objective, finished)
+            packed = checkpointing.pack(self._state, self._gap_check, densities, self._objective, finished, courier)
             system = checkpointing.describe(ks) | {"pseudopotentials": checkpointing.carried_files(ks) or None}
             return {"system": system, "controls": controls, "converged": finished, **packed}
 
-        if self._world.rank == 0:
-            self._saver.save(state_size(self._state), build)
-        else:
-            build()
+        with courier.delivering():
+            if self._world.rank == 0:
+                self._saver.save(state_size(self._state), build)
+            else:
+                build()
 
     def _is_end_worth_saving(self) -> bool:
         saver, size = self._saver, state_size(self._state)

@@ -43,6 +43,7 @@ def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
     vectors = box @ reciprocal
     room = 2 * ecut * (1 + 1e-12) - np.einsum("gx,gx->g", vectors, vectors)  # a shell is never split by rounding
     shifts = (kpoints - whole) @ reciprocal
+    box, whole = box.astype(np.int32), whole.astype(np.int32)  # every process keeps those of all k-points
     return [box[vectors @ (2 * k) + k @ k <= room] - offset for k, offset in zip(shifts, whole, strict=True)]
 
 

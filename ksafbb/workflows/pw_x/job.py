@@ -108,7 +108,7 @@ class _Job:
             return ""
         wants_orbitals = self._pw.electrons.startingwfc == "file" or self._control.restart
         try:
-            if wants_orbitals and (orbitals := world().on_first(lambda: start.from_orbitals(ks, job))):
+            if wants_orbitals and (orbitals := start.from_orbitals(ks, job)):
                 mean_field._previous = orbitals
                 return frame.indented("", "Starting wfcs from file")
             mean_field._previous = start.from_density(ks, density_in(job, ks, self._pw))
