@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stiefel.algebra import Array, is_single
-from .pbe import FAMILY, Pbe, suits_kernel
+from . import compiled
+from .pbe import FAMILY
 from .vdw_kernels import KERNELS
 from .vdw_names import split_nonlocal
 from .vdw_partners import PARTNERS
@@ -184,9 +185,10 @@ class Functional:
         return energy
 
     def _semilocal(self, variables: Array, derivatives: Array) -> Array:
-        """Evaluate an LDA or a GGA, by our own PBE, by the table or by libxc."""
-        if type(self.own) is Pbe and suits_kernel(variables, derivatives):  # a subclass has another exchange
-            return self.own.compiled(variables, derivatives)
+        """Evaluate an LDA or a GGA, by our own code, by the table or by libxc."""
+        if self.own and compiled.suits_kernel(variables, derivatives):
+            has_negative_gradients = len(variables) == 1 or not self.nonlocal_kernel
+            return compiled.call("gga", (*self.own.parameters, has_negative_gradients), variables, derivatives, 1)[0]
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:
@@ -206,7 +208,7 @@ class Functional:
         energy = per_electron * density.sum(axis=0)
         if sign is not None and spins == 2:
             if self.uses_gradient:
-                by_density = by_density * (density > 0)
+                by_density = by_density * (variables[:, 0] * sign >= 0)
             elif self._has_core:
                 by_density = np.where(variables[:, 0] * sign >= 0, by_density, by_density[::-1])
             else:

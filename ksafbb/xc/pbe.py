@@ -3,15 +3,13 @@
 It is several times as fast as libxc, against which the tests check it, and a run then need not import PySCF.
 """
 
-import ctypes
 import math
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.libraries import load, structure
 from ..stiefel.algebra import Array, is_single
+from .compiled import Form
 
 _KAPPA, _GAMMA = 0.804, (1 - math.log(2)) / math.pi**2
 SLATER, FERMI = -0.75 * (3 / math.pi) ** (1 / 3), (3 * math.pi**2) ** (1 / 3)  # e_x and k_F, over n^(1/3)
@@ -23,21 +21,6 @@ _STIFFNESS = 0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671
 _EMPTY_SPIN = 2e-5  # of 1 - |zeta|: without it the potential of a spin that has no electrons diverges
 _SPIN_NORM = 2 ** (4 / 3) - 2
 _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
-_INTERFACE = 1
-_Job = structure("points stride derivative_stride", "parameters variables derivatives energy")
-
-
-@cache
-def library() -> Any:
-    """Load the compiled kernel, _pbe_kernel.c, if there is one."""
-    return load(f"{__package__}._pbe_kernel", _INTERFACE)
-
-
-def suits_kernel(variables: Array, derivatives: Array) -> bool:
-    """Tell whether `Pbe.compiled` can take these arrays: one spin with its gradient, and adjacent points."""
-    is_alike = variables.dtype == derivatives.dtype and variables.shape == derivatives.shape
-    is_dense = variables.strides[2] == derivatives.strides[2] == variables.itemsize
-    return variables.shape[:2] == (1, 4) and is_alike and is_dense and library() is not None
 
 
 def cube_root(n: Array) -> Array:
@@ -120,14 +103,10 @@ class Pbe(NamedTuple):
             (self.beta / _GAMMA) * by_t * scale,
         )
 
-    def compiled(self, variables: Array, derivatives: Array) -> Array:
-        """Return the energy density and write its `derivatives`, in C. Axes: (spin, n and its gradient, point)."""
-        parameters, energy = np.array([*self, *_UNPOLARISED]), np.empty(variables.shape[2], variables.dtype)
-        strides = (array.strides[1] // array.itemsize for array in (variables, derivatives))
-        job = _Job(len(energy), *strides, *(a.ctypes.data for a in (parameters, variables, derivatives, energy)))
-        function = library().ksafbb_pbe_single if is_single(variables) else library().ksafbb_pbe_double
-        function(ctypes.byref(job))
-        return energy
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        """What the compiled kernel needs: exchange's form, mu, kappa, share and fading density, and then beta."""
+        return Form.RATIONAL, self.mu, _KAPPA, 1 - self.exact, 0.0, self.beta
 
     def __call__(self, density: Array, sigma: Array) -> tuple[Array, Array, Array]:
         """Return the energy per electron, de/dn and de/d(sigma), as libxc does but with the point on the last axis."""

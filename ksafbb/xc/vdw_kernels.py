@@ -15,6 +15,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..stiefel.algebra import Array, is_single
+from . import compiled
 from .pbe import FERMI, cube_root, gas_correlation, polarised_gas_correlation
 
 TABLE = Path(__file__).with_suffix(".npz")
@@ -53,12 +54,27 @@ class NonlocalKernel(ABC):
     offset: ClassVar[float]  # x is linear in log(q + offset)
     feels_spin: ClassVar[bool]  # or else it takes the total density
     per_electron: ClassVar[float] = 0.0  # a constant in the energy
+    in_kernel: ClassVar[str]  # the name of the compiled function
 
     @classmethod
     def mapped(cls, q: Array) -> tuple[Array, Array]:
         """Map q from (0, largest) to x in (-1, 1). Return x and dx/dq."""
         factor, shifted = 2 / math.log(1 + cls.largest / cls.offset), q + cls.offset
         return factor * np.log(shifted * (1 / cls.offset)) - 1, factor / shifted
+
+    def scales_of(self, variables: Array) -> Scales:
+        """Compute w and x from the density and its gradient, with axes (spin, variable, point)."""
+        if not compiled.suits_kernel(variables):
+            return self.scales(variables[:, 0], np.einsum("sxp,sxp->sp", variables[:, 1:], variables[:, 1:]))
+        slopes = np.empty((len(variables), 2, variables.shape[2]), variables.dtype)
+        parameters = self.largest, self.offset, *self.parameters
+        weight, weight_by_n, x = compiled.call(self.in_kernel, parameters, variables, slopes, 3)
+        return Scales(weight, weight_by_n, x, slopes[:, 0], slopes[:, 1])
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[float, ...]:
+        """What the compiled function needs for this kind."""
 
     @abstractmethod
     def scales(self, density: Array, sigma: Array) -> Scales:
@@ -70,7 +86,11 @@ class VdwDf(NonlocalKernel):
     """Describes Dion et al.'s vdW-DF (PRL 92, 246401, 2004), with Thonhauser et al.'s spin (PRL 115, 136402, 2015)."""
 
     z_ab: float  # the gradient's coefficient in q
-    largest, offset, feels_spin = 5.0, 1.0, True
+    largest, offset, feels_spin, in_kernel = 5.0, 1.0, True, "vdw_df"
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        return (self.z_ab,)
 
     def _exchange(self, n: Array, third: Array, sigma: Array) -> tuple[Array, Array, Array]:
         """Return exchange's part of q, k_F (1 - Z s^2 / 9), n times its slope by n, and its slope by sigma."""
@@ -110,13 +130,18 @@ class Rvv10(NonlocalKernel):
 
     b: ClassVar[float] = 6.3
     c: ClassVar[float] = 0.0093
-    largest, offset, feels_spin = 0.5, 0.01, False
+    largest, offset, feels_spin, in_kernel = 0.5, 0.01, False, "rvv10"
     per_electron = (3 / b**2) ** 0.75 / 32
     _FADING: ClassVar[float] = 1e-8  # electrons / bohr^3: without it the slope of w = n^(3/4) diverges at n = 0
+    _KAPPA: ClassVar[float] = 1.5 * math.pi * b / (9 * math.pi) ** (1 / 6)  # over n^(1/6)
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        return 1 / self._KAPPA, self.c, self._FADING
 
     def scales(self, density: Array, sigma: Array) -> Scales:
         n = np.maximum(density[0], 1e-14)
-        kappa = (1.5 * math.pi * self.b / (9 * math.pi) ** (1 / 6)) * np.exp(np.log(n) / 6)
+        kappa = self._KAPPA * np.exp(np.log(n) / 6)
         inverse = 1 / n
         steepness = np.minimum(sigma[0] * inverse * inverse, 1e6)  # q is saturated long before
         gap, plasma = self.c * steepness * steepness, (4 * math.pi / 3) * n  # both are squares of frequencies

@@ -153,8 +153,7 @@ class NonlocalCorrelation(ExchangeCorrelation):
         chunks = bounded_slices(felt.shape[-1], _CHUNK)
 
         def scales_of(chunk: slice) -> Scales:
-            gradient = felt[:, 1:, chunk]
-            return self._kernel.scales(felt[:, 0, chunk], np.einsum("sxp,sxp->sp", gradient, gradient))
+            return self._kernel.scales_of(felt[..., chunk])
 
         scales = threads.map(scales_of, chunks)
         weight, x = np.concatenate([own.weight for own in scales]), np.concatenate([own.x for own in scales])
