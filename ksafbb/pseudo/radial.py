@@ -94,6 +94,8 @@ class Tabulated(Radials):
     `functions` are r^2 f(r), with axes (function, r), and `weights` those of the quadrature.
     """
 
+    step = _STEP  # the width of the pieces, whose polynomials take the part of a step beyond their knot
+
     def __init__(self, ls: Sequence[int], r: Array, weights: Array, functions: Array) -> None:
         self.ls = tuple(int(l) for l in ls)
         weighted = np.reshape(functions, (len(ls), len(r))) * weights * r ** np.array(self.ls)[:, None]
