@@ -14,6 +14,7 @@ from ...stiefel.algebra import Array, Blocks, Rows, adjoint, as_real
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
 from ..spin import SpinLayout
+from . import factorised
 from .atom_centred import AtomCentred, Group, each_group
 from .derivatives import Derivatives
 from .spheres import Spheres
@@ -40,7 +41,8 @@ class Projectors:
     """Multiplies orbitals by the projectors of all atoms.
 
     Overlaps B*x have axes (member, projector, orbital). A list of matrices has an entry for each species, with axes (i,
-    j) or (atom, i, j). Unless `store` is set, the projectors are built anew in pieces, and take no memory.
+    j) or (atom, i, j). The compiled kernel works from the projectors' factors. Without it they are stored whole if
+    `store` is set, and else built anew in pieces.
 
     For spinors, each projector counts once for each spin. The matrices are then complex, and f M f in place of M,
     where f keeps each shell's own j (Dal Corso and Mosca Conte, PRB 71, 115106, 2005).
@@ -68,6 +70,8 @@ class Projectors:
     def release(self) -> None:
         """Free the stored projectors."""
         self._cache: dict[Spheres, tuple[np.dtype, Callable[[slice], Array]]] = {}
+        self._factors: dict[Spheres, factorised.Factorised] = {}
+        self._batches: factorised.Batches | None = None
 
     def within_j(self, species: int, matrices: Array) -> Array:
         """Return f M f, which is M unless there is spin-orbit coupling."""
@@ -81,6 +85,13 @@ class Projectors:
     def _pieces(self, spheres: Spheres) -> list[slice]:
         members, rows = spheres.kinetic.shape
         return bounded_slices(rows, max(_CHUNK // (members * max(self.count, 1)), 256), self._layout.threads.free)
+
+    def _factorised(self, spheres: Spheres) -> factorised.Factorised | None:
+        """Return the projectors as the compiled kernel takes them, or None if that does not serve."""
+        if spheres not in self._factors and self.count and factorised.is_available(spheres.real, self._layout):
+            batches = self._batches = self._batches or factorised.Batches(self.groups, spheres.real)
+            self._factors[spheres] = factorised.Factorised(spheres, batches, self._fractions, self._layout)
+        return self._factors.get(spheres)
 
     def _bras(self, spheres: Spheres, dtype: np.dtype) -> Callable[[slice], Array]:
         known = self._cache.get(spheres)
@@ -113,6 +124,8 @@ class Projectors:
 
     def overlaps(self, spheres: Spheres, x: Array) -> Array:
         """Return B*x."""
+        if factors := self._factorised(spheres.scalar):
+            return spheres.spin_in_rows(self._layout.pool.sum(factors.overlaps(spheres.spin_in_columns(x))))
         x, bras = self._matched(spheres.scalar, spheres.spin_in_columns(x))
         return spheres.spin_in_rows(self._layout.algebra.sum_over_rows(lambda rows: bras(rows[1]) @ x[rows], x))
 
@@ -122,6 +135,9 @@ class Projectors:
             return
         assert spheres.spinor == 1 or out.flags.c_contiguous  # or the next would be a copy
         out = spheres.spin_in_columns(out)
+        if factors := self._factorised(spheres.scalar):
+            factors.add(spheres.spin_in_columns(amounts), out)
+            return
         like, bras = self._matched(spheres.scalar, out[:, :0])
         conjugate = spheres.spin_in_columns(amounts).conj().astype(like.dtype)
 
@@ -147,7 +163,7 @@ class Projectors:
 
     def weighted(self, spheres: Spheres, x: Array, exactly: bool = False) -> Array:
         """Return S x. With `exactly`, bypass the stored projectors, which may be in single precision."""
-        if self.augmented and exactly:
+        if self.augmented and exactly and not self._factorised(spheres.scalar):
             bras = AtomCentred(spheres.scalar, self.groups, self._fractions).bras(x.dtype)
             overlaps = spheres.spin_in_rows(self._layout.pool.sum(bras @ spheres.spin_in_columns(x)))
             return x + spheres.spin_in_rows(adjoint(bras) @ spheres.spin_in_columns(self.weigh(self.charges, overlaps)))

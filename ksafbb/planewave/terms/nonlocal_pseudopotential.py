@@ -7,6 +7,7 @@ occupancies add to D.
 import numpy as np
 
 from ...stiefel.algebra import Array, Blocks, hermitian_part
+from ..basis import factorised
 from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import projector_groups
@@ -23,6 +24,9 @@ class NonlocalPseudopotential(Term):
     def memory(cls, basis: PlaneWaveBasis) -> Memory:
         groups = projector_groups(basis.model.structure, basis.model.pseudos).values()
         extent, count = basis.extent, sum(group.size for group in groups)
+        if factorised.is_available(basis.settings.real, basis.layout):
+            forms = sum(len(group.ls) for group in groups)
+            return Memory(other_bytes=extent.column_bytes / 2 * extent.kpoints * forms / basis.model.spin.spinor)
         return Memory(optional_bytes=extent.column_bytes * extent.kpoints * count / basis.model.spin.spinor)
 
     def couplings(self, additions: Blocks) -> list[Blocks]:
