@@ -90,10 +90,15 @@ static void NAME(exchange)(const Job *job, int64_t member, REAL *packed) {
     }
 }
 
-INLINE Vector NAME(times_i)(Vector v) {
-    Vector swapped, signs;
-    for (int lane = 0; lane < LANES; lane++) swapped[lane] = v[lane ^ 1], signs[lane] = lane % 2 ? 1 : -1;
-    return swapped * signs;
+/* Make u and v of the orbitals' numbers, or with `adds` the other way round, which is the transpose. */
+INLINE void NAME(mix)(int adds, int is_real, int64_t count, REAL *restrict u, REAL *restrict v) {
+    for (int64_t n = 0; is_real && n < count; n++) {
+        REAL sum = u[n] + v[n];
+        v[n] = u[n] - v[n], u[n] = sum;
+    }
+    for (int64_t n = 0; !is_real && n < count; n += 2)
+        if (adds) u[n] += v[n + 1], u[n + 1] -= v[n];
+        else v[n] = -u[n + 1], v[n + 1] = u[n];
 }
 
 /* Copy `count` numbers from each of some rows to a panel, or add the panel to them. */
@@ -167,13 +172,7 @@ INLINE void NAME(panel)(int adds, const Job *job, const REAL *forms, const REAL 
     if (!adds && job->is_real) NAME(transfer)(0, opposite, -job->row_length, rows, count, v);
     if (adds && count > LANES) NAME(all_batches)(1, 2, job, forms, phases, rows, u, v, packed);
     if (adds && count <= LANES) NAME(all_batches)(1, 1, job, forms, phases, rows, u, v, packed);
-    for (int64_t row = 0; row < rows; row++)
-        for (int w = 0; w < 2; w++) {
-            Vector a = u[row][w];
-            if (job->is_real) u[row][w] = a + v[row][w], v[row][w] = a - v[row][w];
-            else if (adds) u[row][w] = a - NAME(times_i)(v[row][w]);
-            else v[row][w] = NAME(times_i)(a);
-        }
+    NAME(mix)(adds, job->is_real, rows * PANEL, (REAL *)u, (REAL *)v);
     if (!adds && count > LANES) NAME(all_batches)(0, 2, job, forms, phases, rows, u, v, packed);
     if (!adds && count <= LANES) NAME(all_batches)(0, 1, job, forms, phases, rows, u, v, packed);
     if (adds) NAME(transfer)(1, here, job->row_length, rows, count, u);
