@@ -64,7 +64,7 @@ class Factorised:
 
     def __init__(self, spheres: Spheres, batches: Batches, fractions: Array, layout: Layout) -> None:
         self._batches, self._threads, self._real = batches, layout.threads, spheres.real
-        members, rows = spheres.kinetic.shape
+        rows = spheres.kinetic.shape[1]
         self._rows = (rows + 1) // 2 if spheres.real else rows
         forms = AtomCentred(spheres, batches.groups, fractions).forms(slice(0, self._rows))
         self._forms = np.ascontiguousarray(
@@ -75,7 +75,9 @@ class Factorised:
         lengths = 2 * np.array(spheres.reach) + 1
         origins = (np.cumsum(lengths) - lengths + spheres.reach).astype(np.int32)
         self._indices = spheres.miller[:, spheres.rows][:, : self._rows] + origins
-        angles = [np.outer(np.arange(-reach, reach + 1), x) for reach, x in zip(spheres.reach, fractions.T, strict=True)]
+        angles = [
+            np.outer(np.arange(-reach, reach + 1), x) for reach, x in zip(spheres.reach, fractions.T, strict=True)
+        ]
         self._phases = np.exp(2j * np.pi * np.vstack(angles))
         offsets = np.exp(2j * np.pi * spheres.kpoints @ fractions.T)
         self._constants = offsets.take(batches.atoms, axis=1) * batches.constants

@@ -9,6 +9,7 @@ from systems import aluminium, boxed_water, path_of, reference, silicon, water
 
 import ksafbb
 from ksafbb.parallel.memory import MemoryPlan
+from ksafbb.planewave.basis import factorised
 from ksafbb.planewave.energy import kohn_sham
 from ksafbb.planewave.energy.hamiltonian import Hamiltonian, energy_of
 from ksafbb.workflows.solve import prepare
@@ -95,6 +96,7 @@ def test_recomputing_in_place_of_storing_changes_nothing(monkeypatch):
         "plan_memory",
         lambda *_: MemoryPlan(pairs=2, early_pairs=2, soft_states=False, store_projectors=False, stored_fields=0.4),
     )
+    monkeypatch.setattr(factorised, "library", lambda: None)
     tight = ksafbb.solve(silicon(0.05), ecut=4, kmesh=(2, 1, 1), conv_tol=1e-11)
     assert tight.e_tot == pytest.approx(roomy.e_tot, abs=1e-10)
     assert abs(tight.stress() - roomy.stress()).max() < 1e-7
