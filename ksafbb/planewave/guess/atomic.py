@@ -119,9 +119,12 @@ def _lowest_states(
     functions = atomic.functions(spheres, ks.model.structure.fractions)
     if known is not None:
         functions = np.concatenate([in_single(known), functions], axis=2)
-    # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills.
+    # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills. In other crystals the
+    # waves let the orbitals swell and shrink, which saves a step or two. DFT+U keeps the shells that it has filled.
+    needs_waves = ks.model.smearing or functions.shape[2] < stack.bands
+    gains_by_waves = ks.basis.settings.has_kpoints and not ks.terms.hubbard
     most = min((2 if ks.model.structure.symbols else 16) * stack.bands, spheres.sizes.min())
-    for count in (most,) if ks.model.smearing or functions.shape[2] < stack.bands else (0, most):
+    for count in (most,) if needs_waves or gains_by_waves else (0, most):
         waves = spheres.lowest(count) if count else np.zeros((len(functions), 0), int)
         levels, combinations = ritz_pairs(*hamiltonian.subspace(stack, functions, waves))
         if np.isfinite(levels).sum(axis=1).min() >= stack.bands:
