@@ -1,7 +1,6 @@
 """The commands' flags. Those of the ground state follow from core/options.py."""
 
 import argparse
-import difflib
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -117,8 +116,8 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def make_parser() -> argparse.ArgumentParser:
-    """Describe every command and its flags."""
+def make_parser(words: Sequence[str] | None = None) -> argparse.ArgumentParser:
+    """Describe every command and its flags. Given the `words` to parse, save the time for the flags of the others."""
     parser = _Parser(
         prog="ksafbb",
         description="Kohn-Sham ground states by direct minimisation. Options are in atomic units.",
@@ -146,6 +145,8 @@ def make_parser() -> argparse.ArgumentParser:
         ("compare", "run SCF, plain AFBB and tuned AFBB from the same start", "structures", compared),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words is not None and name not in words:
+            continue
         command.add_argument("file", metavar="FILE", nargs="+" if name == "compare" else None, help=file)
         for flag, keywords in _TASK_FLAGS.get(name, {}).items():
             command.add_argument(flag, **keywords)
@@ -202,9 +203,12 @@ def _with_sheet_joined(argv: Sequence[str]) -> list[str]:
 
 def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return all arguments, and by themselves the options of `solve` that were given."""
-    parser = make_parser()
-    arguments, unknown = parser.parse_known_args(_with_sheet_joined(sys.argv[1:] if argv is None else argv))
+    words = _with_sheet_joined(sys.argv[1:] if argv is None else argv)
+    parser = make_parser(words)
+    arguments, unknown = parser.parse_known_args(words)
     if unknown:
+        import difflib
+
         known = [*map(_flag, _FLAGS), *_TASK_FLAGS.get(arguments.command, _EXTRAS)]
         close = difflib.get_close_matches(unknown[0], known, n=1)
         hint = f" (did you mean {close[0]}?)" if close and close[0] != unknown[0] else ""

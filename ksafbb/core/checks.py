@@ -1,6 +1,5 @@
 """Checks of option values, with errors that name the option."""
 
-import difflib
 import json
 import math
 import numbers
@@ -12,6 +11,8 @@ from typing import Any
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
+    import difflib  # only bad input needs it
+
     close = difflib.get_close_matches(str(word), list(known), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
 

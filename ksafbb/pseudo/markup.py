@@ -1,11 +1,14 @@
 """Parses a UPF file's tags and numbers. Version 1 is no XML and version 2 often is not, so no XML parser will do."""
 
 import codecs
+import ctypes
 import re
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.libraries import load
 from ..stiefel.algebra import Array
 
 _TAG = re.compile(r"""<(/?)((?:PP_|UPF)[\w.]*)((?:[^<>"']++|"[^"]{0,2000}+"|'[^']{0,2000}+')*+)>""", re.IGNORECASE)
@@ -24,10 +27,28 @@ def decode(content: bytes) -> str:
     return content.decode("utf-8-sig", errors="replace")
 
 
+@cache
+def library() -> Any:
+    """Load the compiled reader of numbers, or return None if there is none."""
+    if found := load(f"{__package__}._number_kernel", interface=1):
+        found.ksafbb_read_numbers.argtypes = ctypes.c_char_p, ctypes.c_int64, ctypes.c_void_p
+        found.ksafbb_read_numbers.restype = ctypes.c_int64
+    return found
+
+
+def _plain_numbers(text: str) -> Array:
+    """Read numbers between white space, as Python writes them. Anything else is a ValueError."""
+    if library() and text.isascii():
+        room = np.empty(len(text) // 2 + 1)
+        if (count := library().ksafbb_read_numbers(text.encode(), len(text), room.ctypes.data)) >= 0:
+            return room[:count].copy()
+    return np.array(text.split(), float)
+
+
 def numbers(text: str, where: str, largest: float = 1e30) -> Array:
     """Read numbers as Fortran writes them, also with D exponents or with no space before a minus sign."""
     try:
-        values = np.array(text.split(), float)
+        values = _plain_numbers(text)
     except ValueError:
         if comma := re.search(r"\d,\d+(?![\d.])", text):
             raise ValueError(f"{where} has a decimal comma, at {comma[0][:20]!r}") from None

@@ -118,13 +118,14 @@ class Tabulated(Radials):
         fall off like J_n(QR), and are lost in rounding soon after n = QR.
         """
         phase = q.max() * self._r.max(initial=0.0)
-        orders = np.arange(0, phase + 11 * phase ** (1 / 3) + 6, 2)
-        if len(orders) >= len(q):
+        count = math.ceil((phase + 11 * phase ** (1 / 3)) / 2) + 3
+        if count >= len(q):
             return self._integrals(q)
-        angles = np.pi / 2 * (np.arange(len(orders)) + 0.5) / len(orders)
-        coefficients = self._integrals(q.max() * np.cos(angles)) @ np.cos(np.outer(angles, orders))
-        coefficients *= np.where(orders, 2, 1) / len(orders)
-        return coefficients @ np.cos(np.outer(orders, np.arccos(q / q.max())))
+        angles = np.pi / 2 * (np.arange(count) + 0.5) / count
+        nodes = q.max() * np.cos(angles)
+        distances = q**2 - nodes[:, None] ** 2
+        weights = ((-1) ** np.arange(count) * np.sin(2 * angles))[:, None] / np.where(distances, distances, 1e-100)
+        return self._integrals(nodes) @ weights / weights.sum(axis=0)  # the barycentric formula, in q^2
 
     def prepare(self, largest_q: float) -> Array:
         pieces, count = self._pieces, int(largest_q / _STEP) + 1

@@ -149,7 +149,7 @@ def _describe(upf: UpfFile, source: Source) -> Pseudopotential:
 
 @lru_cache(maxsize=16)  # a scanner and an ASE calculator ask at every geometry
 def from_bytes(name: str, content: bytes) -> Pseudopotential:
-    if not content.strip():
+    if not content or content.isspace():
         raise ValueError("it is empty")
     source = Source(name, content, hashlib.sha256(content).hexdigest())
     return _describe(interpret(markup.parse(markup.decode(content))), source)

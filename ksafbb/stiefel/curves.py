@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads linalg on first use
 
 from .algebra import Algebra, Array, Rows, adjoint, matrix_power, skew_part
 from .method import Method
@@ -98,11 +97,13 @@ def rank_two(x: Array, tangent: Array, gradient: Array, method: Method, algebra:
 
 def geodesic(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:
     """Follow Edelman, Arias and Smith's geodesic of the canonical metric."""
+    from scipy.linalg import expm
+
     overlap, normal = split(x, tangent, method, algebra)
     q, r = np.linalg.qr(-normal)
     generator = np.block([[-skew_part(overlap), -adjoint(r)], [r, np.zeros_like(r)]])
     frame = np.hstack([x, q])
-    return Curve(tangent, lambda tau: frame @ scipy.linalg.expm(tau * generator)[:, : x.shape[1]])
+    return Curve(tangent, lambda tau: frame @ expm(tau * generator)[:, : x.shape[1]])
 
 
 def wen_yin(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:

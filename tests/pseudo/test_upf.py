@@ -14,7 +14,7 @@ from upf_versions import in_version_1, text_of
 
 import ksafbb
 from ksafbb.core.harmonics import solid_harmonics
-from ksafbb.pseudo import upf
+from ksafbb.pseudo import markup, upf
 from ksafbb.pseudo.atom import PseudoAtom
 from ksafbb.pseudo.description import AtomicShell
 from ksafbb.pseudo.folder import upf_files as upf_files_in
@@ -53,6 +53,19 @@ def test_a_table_holds_the_quadrature_of_a_function_that_reaches_the_edge_of_its
     functions, weights = np.random.default_rng(0).standard_normal((3, len(r))), np.full(len(r), r[1] - r[0])
     exact = np.array([weights * functions[l] @ spherical_jn(l, np.outer(r, q)) for l in range(3)])
     assert Tabulated(range(3), r, weights, functions)(q**2) * q ** np.c_[:3] == pytest.approx(exact, abs=1e-9)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_numbers_are_read_to_the_last_bit_and_other_words_are_refused(compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(markup, "library", lambda: None)
+    values = np.random.default_rng(0).standard_normal(200) * np.logspace(-320, 20, 200)
+    assert markup.numbers("\r\n\t".join(f"{x:.17E}" for x in values), "here").tolist() == values.tolist()
+    for text, expected in {"": [], "1 2 3": [1, 2, 3], " .5 +2.": [0.5, 2], "1.0-2.0 1.0-100": [1, -2, 1e-100]}.items():
+        assert markup.numbers(text, "here").tolist() == expected
+    for text in ("0x10", "1 e5", "1e", "1.2.3", "1\0 2", "nan", "1e999"):
+        with pytest.raises(ValueError, match="here holds"):
+            markup.numbers(text, "here")
 
 
 def test_bessel_functions_and_harmonics_match_scipys():

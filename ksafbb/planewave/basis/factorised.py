@@ -67,9 +67,9 @@ class Factorised:
         rows = spheres.kinetic.shape[1]
         self._rows = (rows + 1) // 2 if spheres.real else rows
         forms = AtomCentred(spheres, batches.groups, fractions).forms(slice(0, self._rows))
-        self._forms = np.ascontiguousarray(
-            np.concatenate([form[:, order] for form, order in zip(forms, batches.form_order, strict=True)], axis=1)
-        )
+        if spheres.real:
+            forms = [form.take(order, axis=1) for form, order in zip(forms, batches.form_order, strict=True)]
+        self._forms = np.ascontiguousarray(np.concatenate(forms, axis=1) if len(forms) > 1 else forms[0])
         if spheres.real:
             self._forms[..., -1] /= 2  # G = 0 is its own opposite
         lengths = 2 * np.array(spheres.reach) + 1
