@@ -78,7 +78,7 @@ class _Tables:
         if self.size >= 2**31:
             raise MemoryError(f"the mesh {mesh} is too large for the compiled transforms: set KSAFBB_NO_KERNEL=1")
         tables = [np.ascontiguousarray(table, np.int32) for table in (*gather, *scatter, column_at[l, k] + h * lanes)]
-        self._arrays = [*tables[:6], spheres.sizes, tables[6]]
+        self._arrays: list[Array] = [*tables[:6], spheres.sizes, tables[6]]
         pointers = *(plan.address for plan in plans), *(array.ctypes.data for array in self._arrays)
         self.dtype, self.layout = dtype, _Layout(columns, column_step, rows, row_step, self.size, *pointers)
 
