@@ -9,6 +9,7 @@ import benchmark_dynamics
 import benchmark_gaussian
 import benchmark_jobs
 import benchmark_planewave
+import benchmark_ranks
 import benchmark_relax
 from measure import reporting_stolen_time
 
@@ -25,6 +26,8 @@ SECTIONS = {
     "md-step": benchmark_dynamics.step,
     "kpoints": benchmark_jobs.kpoints,
     "ranks": benchmark_jobs.ranks,
+    "rank-memory": benchmark_ranks.memory,
+    "rank-model": benchmark_ranks.model,
     "gamma": benchmark_planewave.gamma,
     "materials": benchmark_planewave.materials,
     "cutoff": benchmark_planewave.cutoff,

@@ -53,6 +53,12 @@ def theirs(job: Path) -> tuple[float, dict]:
     return result["seconds"], result
 
 
+def our_megabytes(found: dict, peer: dict) -> str:
+    """Format our peak memory, and flag one above twice pw.x's and 150 MB."""
+    limit = 2 * peer["megabytes"] + 150
+    return f"{found['megabytes']:.0f}" + f" TOO LARGE for {limit:.0f}" * (found["megabytes"] > limit)
+
+
 def race(table: str, repeats: int) -> None:
     columns = "Evaluations", "ksafbb / s", "MB", "pw.x iterations", "pw.x / s", "MB", "Times as fast", "Over the limit"
     heading(f"Everyday jobs: {table}", "Job", *columns, "Error in energy, force and stress")
@@ -71,7 +77,7 @@ def race(table: str, repeats: int) -> None:
         figures = (
             found["evaluations"],
             mine,
-            round(found["megabytes"]),
+            our_megabytes(found, peer),
             peer["iterations"],
             other,
             round(peer["megabytes"]),
@@ -117,7 +123,7 @@ def hybrids(repeats: int) -> None:
             (mine, found), (other, peer) = alternately(turns, lambda job=job: ours(job), lambda job=job: theirs(job))
             errors = ", ".join(f"{abs(error):.0e}" for error in pw_x.differences(found, peer)[:2])
             ratios.append(other / mine)
-            row(job.stem, mine, round(found["megabytes"]), other, round(peer["megabytes"]), ratios[-1], errors)
+            row(job.stem, mine, our_megabytes(found, peer), other, round(peer["megabytes"]), ratios[-1], errors)
     row("geometric mean", *[""] * 4, geometric_mean(ratios), "")
 
 

@@ -136,13 +136,18 @@ def run(
     return execute(input_file(atoms, options, tolerance, derivatives), files, ranks, pools)
 
 
+def relocated(path: Path, further: str = "") -> str:
+    """Return an input that finds its pseudopotentials from any folder. `further` keywords join &control."""
+
+    def absolute(match: re.Match) -> str:
+        return f"pseudo_dir='{(path.parent / match[1]).resolve()}'{further}"
+
+    return re.sub(r"pseudo_dir\s*=\s*'([^']*)'", absolute, path.read_text())
+
+
 def run_job(path: Path, ranks: int = 2) -> dict:
     """An input file as it is, but that it writes no orbitals. There is a pool for each rank if it has k-points."""
-
-    def relocated(match: re.Match) -> str:
-        return f"pseudo_dir='{(path.parent / match[1]).resolve()}', disk_io='none'"
-
-    text = re.sub(r"pseudo_dir\s*=\s*'([^']*)'", relocated, path.read_text())
+    text = relocated(path, ", disk_io='none'")
     return execute(text, {}, ranks, 1 if re.search(r"K_POINTS\W+gamma", text, re.IGNORECASE) else ranks)
 
 
