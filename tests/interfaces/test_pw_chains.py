@@ -72,6 +72,17 @@ def test_two_ranks_write_what_one_does(kpoints):
         assert {*os.listdir(one.path)} == {*os.listdir(two.path)}
         overlap = one.orbitals(0, 0).values[0].conj() @ two.orbitals(0, 0).values[0]
         assert abs(overlap) == pytest.approx(1, abs=1e-5)
+        if job is scf:
+            for keyword, line in (
+                ("startingwfc", "Starting wfcs from file"),
+                ("startingpot", "density is read from file"),
+            ):
+                again = on_two(
+                    job.replace("pseudo_dir", "prefix='1', pseudo_dir").replace(
+                        "conv_thr", f"{keyword}='file', conv_thr"
+                    )
+                )
+                assert line in again and energies(again) == pytest.approx(energies(texts[0]), abs=1e-7)
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHECKSUMMED = 1024  # numbers in the smallest array that carries HDF5's own checksum. The others share a CRC
 _CHUNK = 1 << 18  # numbers
 _CHUNK_CACHE = 1 << 23  # bytes: a chunk that two pieces fill waits here, and is written once
+_METADATA_CACHE = 1 << 17  # bytes, counted as on the disk. They take several times as much in memory
 
 
 class StoredList(NamedTuple):
@@ -108,11 +109,20 @@ def _put_entries(file: "h5py.File", tree: Tree) -> None:
             file[name].attrs["crc"] = crc
 
 
+def _limit_cache(file: "h5py.File") -> None:
+    """Keep HDF5 from caching the description of every dataset, though each is visited once."""
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.initial_size = cache.min_size = cache.max_size = _METADATA_CACHE
+    file.id.set_mdc_config(cache)
+
+
 def _fill(sink: _Sink, kind: str | None, tree: Tree) -> None:
     """Make a file of this kind, or with None change the one that is there."""
     import h5py
 
     with h5py.File(sink, "w" if kind else "r+", libver=("v110", "v110"), rdcc_nbytes=_CHUNK_CACHE) as file:
+        _limit_cache(file)
         if kind:
             file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
         _put_entries(file, tree)
@@ -121,7 +131,11 @@ def _fill(sink: _Sink, kind: str | None, tree: Tree) -> None:
 def _write_to(partial: Path, kind: str | None, tree: Tree) -> None:
     with _Sink(partial, "w+" if kind else "r+") as sink:  # without a kind, a copy is amended
         with signals_held():
-            _fill(sink, kind, tree)
+            try:
+                _fill(sink, kind, tree)
+            except Exception:
+                if not sink.failure:  # else HDF5 has read back what was never written
+                    raise
         if sink.failure:
             raise sink.failure
 
@@ -196,6 +210,7 @@ def _opened(path: Path) -> Iterator["h5py.File"]:
             raise ValueError(f"{path} is not a ksafbb checkpoint: it is no HDF5 file")
         try:
             with h5py.File(stream, "r") as file:
+                _limit_cache(file)
                 if str(file.attrs.get("format")) != FORMAT:
                     raise ValueError(f"{path} is an HDF5 file, but not a ksafbb checkpoint")
                 if (version := file.attrs["version"]) > VERSION:

@@ -87,3 +87,15 @@ def test_another_thread_can_save(path):
     (thread := threading.Thread(target=save, args=[path])).start()
     thread.join()
     assert len(file.read(path, "data")[1][0]) == 4
+
+
+def test_a_full_disk_is_named_though_hdf5_reads_back_what_was_lost(path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (9000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            file.write(path, "test", {"state": {name: [np.ones((120, 14)), np.ones(9)] * 280 for name in "ab"}})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(file.read(path, "data")[1][0]) == 3
