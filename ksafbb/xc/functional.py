@@ -1,12 +1,13 @@
 """Evaluates an exchange-correlation functional and its first derivatives at the points of a grid."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..stiefel.algebra import Array, is_single
 from .pbe import FAMILY, Pbe, suits_kernel
+from .pbe_hybrids import ExactShare, Parts, screened_parts, usual_hybrid
+from .screened_exchange import ScreenedExchange
 from .vdw_kernels import KERNELS
 from .vdw_names import split_nonlocal
 from .vdw_partners import PARTNERS
@@ -16,18 +17,15 @@ _ROUNDED = 0.05  # of the total density: how far below zero one spin's density s
 _VACUUM = 1e-8  # electrons / bohr^3, below which tau is noise and a meta-GGA fades out
 
 
-class ExactShare(NamedTuple):
-    """Exact exchange with the interaction full / r + short erfc(omega r) / r."""
+def _classify(xc: str) -> tuple[str, Parts | None, ExactShare | None]:
+    """Return the semilocal family (HF, LDA, GGA or MGGA), its parts if libxc is not needed, and any exact exchange.
 
-    full: float
-    short: float = 0.0
-    omega: float = 0.0
-
-
-def _classify(xc: str) -> tuple[str, ExactShare | None]:
-    """Return the semilocal family (HF, LDA, GGA or MGGA) and any exact exchange. Refuse what plane waves lack."""
+    Refuse what plane waves lack.
+    """
     if isinstance(xc, str) and (own := FAMILY.get(xc.lower())):
-        return "GGA", ExactShare(own.exact) if own.exact else None
+        return "GGA", Parts(own, None), ExactShare(own.exact) if own.exact else None
+    if isinstance(xc, str) and (usual := usual_hybrid(xc)):
+        return "GGA", *usual
     from pyscf.dft import libxc  # slow to import
 
     from .libxc_checks import check_functional, dispersion_of
@@ -46,7 +44,7 @@ def _classify(xc: str) -> tuple[str, ExactShare | None]:
     except (KeyError, ValueError, AssertionError) as error:
         raise ValueError(f"the range separation of the functional {xc!r} is unsupported: {error}") from None
     share = ExactShare(full, short, omega) if omega and short else ExactShare(full + short)
-    return libxc.xc_type(xc), share if any(share) else None
+    return libxc.xc_type(xc), screened_parts(xc), share if any(share) else None
 
 
 def _smooth_step(x: Array) -> tuple[Array, Array]:
@@ -118,16 +116,17 @@ class Functional:
     """
 
     _has_core = False  # for pickles that lack it
+    _screened: ScreenedExchange | None = None
 
     def __init__(self, xc: str, signed: bool = False, has_core: bool = False) -> None:
         self._has_core = has_core
         self._xc, nonlocal_part = split_nonlocal(xc)
         self.nonlocal_kernel = KERNELS[nonlocal_part] if nonlocal_part else None
         partner = PARTNERS.get(self._xc) if nonlocal_part else None
-        self._kind, self.exact = ("GGA", None) if partner else _classify(self._xc)
+        self._kind, parts, self.exact = ("GGA", Parts(partner, None), None) if partner else _classify(self._xc)
         if nonlocal_part and (self._kind != "GGA" or self.exact):
             raise ValueError(f"the functional {xc!r} is unsupported: nonlocal correlation goes with a plain GGA alone")
-        self.own = partner or FAMILY.get(self._xc.lower())
+        self.own, self._screened = parts or (None, None)
         self.uses_gradient, self.uses_tau = self._kind in ("GGA", "MGGA"), self._kind == "MGGA"
         self._fades = signed and self._kind == "GGA" and not self.own
         self.is_lda = self._kind == "LDA" and not self.exact
@@ -172,6 +171,8 @@ class Functional:
             return np.zeros(1)
         if self.uses_tau:
             return self._meta(variables, derivatives)
+        if self._screened:
+            return self._semilocal(variables, derivatives) + self._screened.add(variables, derivatives)
         if not self._fades:
             return self._semilocal(variables, derivatives)
         scale = np.copysign(len(variables) / _FADING, variables[:, 0].sum(axis=0))
