@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ..stiefel.algebra import Array, is_single
-from .pbe import FAMILY, Pbe, suits_kernel
+from . import compiled
+from .pbe import FAMILY
 from .pbe_hybrids import ExactShare, Parts, screened_parts, usual_hybrid
 from .screened_exchange import ScreenedExchange
 from .vdw_kernels import KERNELS
@@ -126,7 +127,7 @@ class Functional:
         self._kind, parts, self.exact = ("GGA", Parts(partner, None), None) if partner else _classify(self._xc)
         if nonlocal_part and (self._kind != "GGA" or self.exact):
             raise ValueError(f"the functional {xc!r} is unsupported: nonlocal correlation goes with a plain GGA alone")
-        self.own, self._screened = parts or (None, None)
+        self.own, self._screened = parts.gga if parts else None, parts.screened if parts else None
         self.uses_gradient, self.uses_tau = self._kind in ("GGA", "MGGA"), self._kind == "MGGA"
         self._fades = signed and self._kind == "GGA" and not self.own
         self.is_lda = self._kind == "LDA" and not self.exact
@@ -185,9 +186,10 @@ class Functional:
         return energy
 
     def _semilocal(self, variables: Array, derivatives: Array) -> Array:
-        """Evaluate an LDA or a GGA, by our own PBE, by the table or by libxc."""
-        if type(self.own) is Pbe and suits_kernel(variables, derivatives):  # a subclass has another exchange
-            return self.own.compiled(variables, derivatives)
+        """Evaluate an LDA or a GGA, by our own code, by the table or by libxc."""
+        if self.own and compiled.suits_kernel(variables, derivatives):
+            has_negative_gradients = len(variables) == 1 or not self.nonlocal_kernel
+            return compiled.call("gga", (*self.own.parameters, has_negative_gradients), variables, derivatives, 1)[0]
         density, gradient, spins = variables[:, 0], variables[:, 1:], len(variables)
         sign: Array | None = None
         if density.min() < 0:
@@ -207,7 +209,7 @@ class Functional:
         energy = per_electron * density.sum(axis=0)
         if sign is not None and spins == 2:
             if self.uses_gradient:
-                by_density = by_density * (density > 0)
+                by_density = by_density * (variables[:, 0] * sign >= 0)
             elif self._has_core:
                 by_density = np.where(variables[:, 0] * sign >= 0, by_density, by_density[::-1])
             else:

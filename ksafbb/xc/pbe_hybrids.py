@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .pbe import FAMILY, Pbe
 from .screened_exchange import ScreenedExchange
+from .vdw_partners import WithGasCorrelation
 
 
 class ExactShare(NamedTuple):
@@ -17,9 +18,9 @@ class ExactShare(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """Holds a hybrid's semilocal parts: PBE with some share of its exchange, and any short-range exchange."""
+    """Holds the semilocal parts: a GGA, which may keep only a share of its exchange, and any short-range exchange."""
 
-    pbe: Pbe
+    gga: Pbe | WithGasCorrelation
     screened: ScreenedExchange | None
 
 

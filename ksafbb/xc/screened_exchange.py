@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stiefel.algebra import Array, is_single
+from . import compiled
 from .pbe import FERMI, SLATER
 
 _A, _B, _C, _D, _E = 1.0161144, -0.37170836, -0.077215461, 0.57786348, -0.051955731  # of the hole
@@ -92,12 +93,13 @@ def _cubic_slope(coefficients: Array, x: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _table(terms: tuple[tuple[float, float], ...], dtype: np.dtype) -> Array:
-    """Tabulate the sum of the terms' F. Axes: (power along the density, power along the gradient, cell)."""
-    if dtype != float:
+    """Tabulate the sum of the terms' F. Axes: (cell, power along the density, power along the gradient)."""
+    if dtype != np.float64:
         return _table(terms, np.dtype(float)).astype(dtype)
     s, fermi = _S_SCALE * np.sqrt(np.expm1(_GRADIENTS.knots)), FERMI * np.exp(_DENSITIES.knots / 3)
     values = np.sum([share * enhancement(s, omega / fermi) for share, omega in terms], axis=0)
-    return (_GRADIENTS.spline() @ values @ _DENSITIES.spline().transpose(0, 2, 1)[:, None]).reshape(4, 4, -1)
+    powers = _GRADIENTS.spline() @ values @ _DENSITIES.spline().transpose(0, 2, 1)[:, None]
+    return np.ascontiguousarray(powers.reshape(16, -1).T).reshape(-1, 4, 4)
 
 
 class ScreenedExchange(NamedTuple):
@@ -113,7 +115,8 @@ class ScreenedExchange(NamedTuple):
         scale = 1 / (2 * FERMI * _S_SCALE * n * third)
         ratio = sigma * scale * scale  # (s / _S_SCALE)^2
         (row, u), (column, v) = _GRADIENTS.locate(np.log(1 + ratio)), _DENSITIES.locate(logarithm)
-        cells = _table(self.terms, n.dtype).take((row * _DENSITIES.pieces + column).astype(np.intp), axis=2)
+        cells = _table(self.terms, n.dtype).take((row * _DENSITIES.pieces + column).astype(np.intp), axis=0)
+        cells = np.moveaxis(cells, 0, 2)
         along_gradient, uniform = _cubic(cells, v), SLATER * third
         factor, by_logarithm = _cubic(along_gradient, u), _cubic(_cubic_slope(cells, v), u) / _DENSITIES.step
         by_ratio = _cubic_slope(along_gradient, u) * (u < 1) / (_GRADIENTS.step * (1 + ratio))
@@ -125,6 +128,9 @@ class ScreenedExchange(NamedTuple):
 
         Each spin has half the energy of twice its density. As for any GGA here, e(-n) = -e(n).
         """
+        if compiled.suits_kernel(variables, derivatives):
+            parameters, table = (*_GRADIENTS, *_DENSITIES, _S_SCALE), _table(self.terms, variables.dtype)
+            return compiled.call("screened", parameters, variables, derivatives, 1, table)[0]
         spins, energy = len(variables), np.zeros_like(variables[0, 0])
         sign = np.copysign(1, variables[:, 0].sum(axis=0))
         for own, out in zip(variables, derivatives, strict=True):
@@ -132,6 +138,6 @@ class ScreenedExchange(NamedTuple):
             sigma = np.einsum("xp,xp->p", gradient, gradient)
             per_electron, by_n, by_sigma = self._unpolarised(spins * n, spins**2 * sigma)
             energy += per_electron * n
-            out[0] += by_n * (n > 0)
+            out[0] += by_n * (own[0] * sign >= 0)
             out[1:] += (2 * spins * sign * by_sigma) * gradient
         return energy * sign

@@ -88,6 +88,12 @@ def test_a_saved_hybrid_run_is_reported_as_it_ended(steps, tmp_path):
     assert ksafbb.restart(tmp_path / "run.h5", max_cycle=0).converged == mf.converged == (steps == 100)
 
 
+def test_hse_converges_tightly():
+    """With libxc's short-range exchange, this run stalls far above the tolerance."""
+    mf = ksafbb.solve(silicon(0.05), xc="hse06", ecut=4, conv_tol=1e-12, conv_tol_grad=2e-8, max_cycle=80)
+    assert mf.converged
+
+
 def test_a_hybrid_gains_nothing_by_breaking_the_symmetry_that_its_density_is_given():
     """The doubled chain would pair its atoms in exchange alone."""
     chain, options = Atoms("H", cell=[3, 3, 1.8], pbc=True), {"xc": "pbe0", "ecut": 4, "smearing": 0.005}
