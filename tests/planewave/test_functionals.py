@@ -50,7 +50,7 @@ def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
     options = {"xc": xc, "ecut": 4, "conv_tol": 1e-10, "symmetry": False}
     cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(15, 15, 15), **options)
     supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(45, 15, 15), **options)
-    assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-8)
+    assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-9)
     assert gradient_of(cell) == pytest.approx(gradient_of(supercell)[:2], abs=2e-5)
     assert cell.stress() == pytest.approx(supercell.stress(), abs=2e-7)
 

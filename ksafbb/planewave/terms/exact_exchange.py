@@ -10,7 +10,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ...stiefel.algebra import Array, Blocks, Rows, diagonal, hermitian_part, in_double
+from ...stiefel.algebra import Array, Blocks, Rows, diagonal, hermitian_part, in_double, is_single
 from ...symmetry.unfolding import Unfolding
 from ..basis import stacks as stacking
 from ..basis.derivatives import Derivatives
@@ -124,7 +124,12 @@ class ExactExchange(OrbitalTerm):
             self._channels[label] = Channel(as_complex(x), fillings)
         averaging, on_first = Averaging(self.unfolding, self._millers, self._channels), self._layout.world.on_first
         self._averages = self._averages or on_first(averaging.is_broken)
-        self.sources = on_first(averaging.averaged) if self._averages else self._channels
+        if self._averages:
+            self.sources = on_first(averaging.averaged)
+        elif len(self.unfolding.qpoints) > 1 and not is_single(orbitals[0]):  # where the energy counts
+            self.sources = self._channels | on_first(averaging.to_first_order)
+        else:
+            self.sources = self._channels
 
     def _operator(self, rough: bool) -> FockOperator:
         return FockOperator(self._mesh(rough), self.augmentation, self._layout)
@@ -138,7 +143,8 @@ class ExactExchange(OrbitalTerm):
             )
             for q, i in zip(qpoints, self.unfolding.partners(k), strict=True)
         ]
-        mutual, x = x is None and not self._averages, self._channels[label].coefficients if x is None else x
+        mutual = x is None and self.sources is self._channels
+        x = self._channels[label].coefficients if x is None else x
         return Target(self._basis.kpoints.points[k], self._millers[k], x, partners, mutual)
 
     def whole_members(self, stack: Stack, x: Array) -> Blocks:

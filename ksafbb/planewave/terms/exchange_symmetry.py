@@ -2,6 +2,9 @@
 
 Orbitals that break the symmetry would otherwise gain exchange without paying its Hartree energy, and end below the true
 minimum. That is rare, and the average brings more orbitals, so it is taken only once they are seen to.
+
+Even the trace of asymmetry that a descent leaves would change the energy in first order, since only the irreducible
+k-points are summed. The average to first order prevents that, and needs no more orbitals.
 """
 
 from collections.abc import Iterator, Mapping
@@ -9,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...stiefel.algebra import Array, Blocks, adjoint, in_double, is_single
+from ...stiefel.algebra import Array, Blocks, adjoint, hermitian_part, in_double, is_single
 from ...symmetry.unfolding import Unfolding
 
 Label = tuple[int, int]  # a spin and a k-point
 
 _BROKEN = 3e-3  # the squared change of a density matrix under an operation, above what a guess leaves
+_EMPTY = 1e-13  # a filling that is only rounding
 _TRIED = 10  # operations, of which a broken symmetry loses half or more
 _PLACES = 1 << 40, 1 << 20, 1  # by which a sphere's Miller indices rise
 
@@ -28,6 +32,10 @@ class Channel(NamedTuple):
     @property
     def filled(self) -> Array:
         return self.coefficients[:, : len(self.fillings)]
+
+    def times(self, vectors: Array) -> Array:
+        """Apply the density matrix."""
+        return self.filled @ (self.fillings[:, None] * adjoint(adjoint(vectors) @ self.filled))
 
 
 class Averaging(NamedTuple):
@@ -57,10 +65,10 @@ class Averaging(NamedTuple):
             if len(self.unfolding.copies[label[1]]) == 1:
                 continue
             phases = np.exp(1j * np.arange(len(channel.fillings)) ** 2).astype(channel.coefficients.dtype)
-            probe, expected = (channel.filled @ phases).conj(), channel.filled @ (channel.fillings * phases)
-            for x, f in self._copies(label, _TRIED):
-                if np.linalg.norm(x @ (f * (probe @ x).conj()) - expected) ** 2 > _BROKEN:
-                    return True
+            probe = (channel.filled @ phases)[:, None]
+            expected = channel.times(probe)
+            if any(np.linalg.norm(copy.times(probe) - expected) ** 2 > _BROKEN for copy in self._copies(label, _TRIED)):
+                return True
         return False
 
     def _averaged(self, label: Label) -> Channel:
@@ -81,6 +89,20 @@ class Averaging(NamedTuple):
         return Channel(
             (span @ rotation[:, kept]).astype(own.coefficients.dtype), fillings[kept].astype(own.fillings.dtype)
         )
+
+    def _to_first_order(self, label: Label) -> Channel:
+        """Return Nyström's form of the average P, PX (X*PX)^-1 (PX)*, where X are the channel's own orbitals."""
+        own, count = self.channels[label], len(self.unfolding.copies[label[1]])
+        if not len(own.fillings):
+            return own
+        images = sum((copy.times(own.filled) for copy in self._copies(label)), np.zeros_like(own.filled)) / count
+        fillings, rotation = np.linalg.eigh(hermitian_part(adjoint(own.filled) @ images))
+        inverses = np.divide(1, fillings, out=np.zeros_like(fillings), where=abs(fillings) > _EMPTY)
+        return Channel(images @ (rotation * inverses), fillings)
+
+    def to_first_order(self) -> dict[Label, Channel]:
+        """Average the channels that have any symmetry."""
+        return {(s, k): self._to_first_order((s, k)) for s, k in self.channels if len(self.unfolding.copies[k]) > 1}
 
     def averaged(self) -> dict[Label, Channel]:
         return {label: self._averaged(label) for label in self.channels}
