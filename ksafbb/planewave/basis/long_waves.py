@@ -29,7 +29,7 @@ class LongWaves(NamedTuple):
 
 def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> LongWaves:
     """Collect the symmetric waves of 0 < |G| <= largest_g in whole shells, up to `most` functions."""
-    grid = Grid(cell, default_mesh(cell, largest_g**2 / 2), largest_g**2 / 2, has_scipy=False)
+    grid = Grid(cell, default_mesh(cell, largest_g**2 / 2), largest_g**2 / 2)
     stars, mesh = Stars(grid, symmetry), np.array(grid.mesh)
     lengths = np.linalg.norm(stars.miller @ grid.reciprocal, axis=1).round(6)
 

@@ -13,7 +13,6 @@ from ...stiefel.algebra import Blocks
 from ...symmetry.space_group import IDENTITY, Operations, Symmetry
 from ...symmetry.spin_average import SpinSymmetry
 from ..electrostatics.boundary import PoissonSolver
-from ..fields import pair_transforms
 from ..fields.double_grid import DoubleGrid
 from ..fields.field import Transfer
 from ..fields.grid import Grid, sphere_indices
@@ -62,9 +61,7 @@ class PlaneWaveBasis:
         self.channels = [(spin, k) for spin in spins for k in range(len(self.kpoints.points))]  # of all processes
         self.layout = Layout(world(), len(self.channels), model.spin.spinor)
 
-        needs_pyscf = not model.functional.own
-        has_scipy = needs_pyscf or model.boundary.needs_scipy or (is_hybrid and not pair_transforms.library())
-        grid = partial(Grid, structure.cell, workers=self.layout.threads.count, has_scipy=has_scipy)
+        grid = partial(Grid, structure.cell, threads=self.layout.threads)
         self.grid = grid(self.mesh, settings.density_cutoff)
         self.smooth_grid = grid(smooth_mesh, 4 * settings.ecut) if smooth_mesh else self.grid
 

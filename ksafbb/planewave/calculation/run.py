@@ -133,8 +133,6 @@ class Run:
         if guess.is_on_trajectory and preconditioned and self._ks.model.smearing:
             self._in_series = True  # a metal's pairs serve only after such short moves
         if guess.is_on_trajectory:
-            for grid in self._ks.basis.grid, self._ks.basis.smooth_grid:
-                grid.use_scipy()
             for term in self._ks.terms.density:
                 term.expects_forces = True
         self._state.secants = guess.secants if self._in_series else None

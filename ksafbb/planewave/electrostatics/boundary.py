@@ -59,7 +59,6 @@ class Boundary(ABC):
 
     is_periodic: ClassVar[bool]  # along any lattice vector
     has_stress: ClassVar[bool]
-    needs_scipy: ClassVar[bool] = False  # whose FFT is then used everywhere, since it is imported anyway
     # Arrays of the dense grid's size, for the memory plan.
     poisson_grids: ClassVar[int] = 0
     exchange_grids: ClassVar[int] = 0

@@ -38,7 +38,7 @@ class IsolatedPoisson(PoissonSolver):
         corner = self.first_point / grid.mesh
         self.positions = ((fractions - corner) % 1 + corner) @ grid.lattice  # the molecule in one piece
         n1, n2, n3 = grid.mesh
-        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.cutoff, grid.workers)
+        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.cutoff, grid.threads)
         g_squared = np.maximum(doubled.g_squared, 1e-30)
 
         def long_ranged(width: float) -> Array:
@@ -63,7 +63,7 @@ class IsolatedPoisson(PoissonSolver):
         return scipy.special.erf(r / (np.sqrt(2) * width)) / r
 
     def potential(self, charge: Array) -> Array:
-        (n1, n2, n3), workers = self.grid.mesh, self.grid.workers
+        (n1, n2, n3), workers = self.grid.mesh, self.grid.threads.count if self.grid.threads else 1
         # One axis at a time, which skips the lines that are all padding.
         work = scipy.fft.rfft(np.roll(charge, -self.first_point, (0, 1, 2)), 2 * n3, axis=2, workers=workers)
         work = scipy.fft.fft(work, 2 * n2, axis=1, workers=workers)
@@ -112,7 +112,6 @@ class IsolatedBoundary(Boundary):
     """Lets a system interact with none of its images."""
 
     is_periodic = has_stress = False
-    needs_scipy = True
     poisson_grids, exchange_grids, exchange_grids_per_thread = 45, 16, 20
 
     def poisson_solver(self, structure: Structure, grid: Grid) -> PoissonSolver:

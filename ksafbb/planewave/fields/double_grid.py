@@ -20,7 +20,7 @@ class DoubleGrid(NamedTuple):
         """Return the symmetrised density. `star_amplitudes` are those of a field to add, such as the augmentation."""
         if self.stars is None:
             return Field(self.grid, self.orbits.average(values) if self.orbits else values)
-        waves = self.transfer.to_dense(values) if self.transfer else self.grid.to_fourier(values)
+        waves = self.transfer.to_dense(values) if self.transfer else self.grid.to_fourier(values, within_cutoff=True)
         field = Field(self.grid, waves=self.stars.expand(self.stars.reduce(waves) + star_amplitudes))
         return Field(self.grid, self.orbits.average(field.values)) if self.orbits else field
 
@@ -32,4 +32,4 @@ class DoubleGrid(NamedTuple):
                 return values, None
         amplitudes = self.stars.reduce(self.grid.to_fourier(values) if self.orbits else potential.in_waves())
         waves = self.stars.expand(amplitudes)
-        return self.transfer.to_smooth(waves) if self.transfer else self.grid.to_real(waves), amplitudes
+        return self.transfer.to_smooth(waves) if self.transfer else self.grid.to_real(waves, within_cutoff=True), amplitudes

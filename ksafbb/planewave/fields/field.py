@@ -7,7 +7,10 @@ from .grid import Grid
 
 
 class Field:
-    """Holds a field by its values or by its waves, and transforms it once if the other form is asked for."""
+    """Holds a field by its values or by its waves, and transforms it once if the other form is asked for.
+
+    Waves that are given lie within the grid's cutoff.
+    """
 
     def __init__(self, grid: Grid, values: Array | None = None, waves: Array | None = None) -> None:
         self.grid, self._values, self._waves = grid, values, waves
@@ -15,7 +18,7 @@ class Field:
     @property
     def values(self) -> Array:
         if self._values is None:
-            self._values = self.grid.to_real(self.waves)
+            self._values = self.grid.to_real(self.waves, within_cutoff=True)
         return self._values
 
     @property
@@ -37,7 +40,9 @@ class PotentialSum:
         return Field(self._grid, self.values + self._grid.to_real(self.waves) if self.waves.any() else self.values)
 
     def in_waves(self) -> Array:
-        return self.waves + self._grid.to_fourier(self.values)
+        """Return the sum's waves, which are right within the cutoff."""
+        waves = self._grid.to_fourier(self.values, within_cutoff=True)
+        return np.add(waves, self.waves, out=waves)
 
 
 class Transfer:
@@ -57,8 +62,8 @@ class Transfer:
 
     def to_dense(self, values: Array) -> Array:
         """Turn values on the smooth grid into waves of the dense one."""
-        return self._copied(self._smooth.to_fourier(values), self._in_smooth, self._dense, self._in_dense)
+        return self._copied(self._smooth.to_fourier(values, within_cutoff=True), self._in_smooth, self._dense, self._in_dense)
 
     def to_smooth(self, waves: Array) -> Array:
         """Turn waves of the dense grid into values on the smooth one."""
-        return self._smooth.to_real(self._copied(waves, self._in_dense, self._smooth, self._in_smooth))
+        return self._smooth.to_real(self._copied(waves, self._in_dense, self._smooth, self._in_smooth), within_cutoff=True)

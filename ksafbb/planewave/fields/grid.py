@@ -5,13 +5,12 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy  # which loads fft on first use
 
 from ...core.structure import Mesh
+from ...parallel.threads import Threads
 from ...stiefel.algebra import Array, Blocks, as_real
+from .mesh_transforms import MeshTransforms, mesh_transforms
 
-_WORTH_THREADS = 100_000  # points
-_WORTH_IMPORTING = 70_000  # points: SciPy transforms twice as fast as NumPy, and takes a quarter of a second to import
 _LONGEST_AXIS = 100_000
 
 
@@ -48,23 +47,19 @@ def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
 
 
 class Grid:
-    """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of SciPy's rfftn."""
+    """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of NumPy's rfftn."""
 
     _kept: dict[Callable, Array] | None = None  # form factors that serve several geometries
 
-    def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, workers: int = 1, has_scipy: bool = True) -> None:
+    def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, threads: Threads | None = None) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
         self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T  # (vector, xyz)
         self.volume = abs(float(np.linalg.det(lattice)))
         self.size = int(np.prod(mesh))
-        self.workers = workers if self.size > _WORTH_THREADS else 1
-        self._by_numpy = self.size < _WORTH_IMPORTING and not has_scipy
+        self.threads = threads
+        self._transforms: dict[tuple[bool, bool], MeshTransforms] = {}
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
-
-    def use_scipy(self) -> None:
-        """Transform with SciPy however small the mesh is, since a long series repays its import."""
-        self._by_numpy = False
 
     def follow(self, last: "Grid") -> None:
         """Share the form factors of the last geometry's grid, if it has the same waves."""
@@ -121,17 +116,19 @@ class Grid:
         """Return the positions of the grid's points. Axes: (*mesh, xyz)."""
         return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
 
-    def to_fourier(self, field: Array) -> Array:
-        if self._by_numpy:
-            waves = np.fft.rfftn(field, axes=(-3, -2, -1), norm="forward")
-            return waves.astype(np.result_type(field, np.complex64), order="C", copy=False)
-        return scipy.fft.rfftn(field, axes=(-3, -2, -1), norm="forward", workers=self.workers)
+    def transforms(self, dtype: np.dtype, within_cutoff: bool) -> MeshTransforms:
+        """Return the transforms in this precision. They are quicker `within_cutoff`, where other waves count as zero."""
+        single = dtype in (np.float32, np.complex64)
+        if (single, within_cutoff) not in self._transforms:
+            wanted, real = self.sphere if within_cutoff else None, np.dtype(np.float32 if single else float)
+            self._transforms[single, within_cutoff] = mesh_transforms(self.mesh, self.reciprocal, wanted, real, self.threads)
+        return self._transforms[single, within_cutoff]
 
-    def to_real(self, fourier: Array) -> Array:
-        if self._by_numpy:
-            values = np.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward")
-            return values.astype(fourier.real.dtype, order="C", copy=False)
-        return scipy.fft.irfftn(fourier, self.mesh, axes=(-3, -2, -1), norm="forward", workers=self.workers)
+    def to_fourier(self, field: Array, within_cutoff: bool = False) -> Array:
+        return self.transforms(field.dtype, within_cutoff).to_fourier(field)
+
+    def to_real(self, fourier: Array, within_cutoff: bool = False) -> Array:
+        return self.transforms(fourier.dtype, within_cutoff).to_real(fourier)
 
     def integrate(self, first: Array, second: Array) -> float:
         """Integrate a product of two fields, line by line so that single precision keeps its digits."""

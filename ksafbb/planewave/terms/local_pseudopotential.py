@@ -52,7 +52,7 @@ class LocalPseudopotential(DensityTerm):
         self._short_range = Superposition(grid, model.structure, short_ranges, lasting=True)
         self._ions = superposed(lambda pseudo, g_squared: -pseudo.charge * np.exp(-((width or 0) ** 2) / 2 * g_squared))
         self._slopes = superposed(lambda pseudo, g_squared: pseudo.local_slope(g_squared, width))
-        potential = grid.to_real(self._short_range.waves())
+        potential = grid.to_real(self._short_range.waves(), within_cutoff=True)
         if width is not None:
             potential += basis.poisson.potential(grid.to_real(self._ions.waves()))
         self._potential = Precisions(potential)
