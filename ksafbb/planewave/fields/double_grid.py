@@ -32,4 +32,6 @@ class DoubleGrid(NamedTuple):
                 return values, None
         amplitudes = self.stars.reduce(self.grid.to_fourier(values) if self.orbits else potential.in_waves())
         waves = self.stars.expand(amplitudes)
-        return self.transfer.to_smooth(waves) if self.transfer else self.grid.to_real(waves, within_cutoff=True), amplitudes
+        return self.transfer.to_smooth(waves) if self.transfer else self.grid.to_real(
+            waves, within_cutoff=True
+        ), amplitudes

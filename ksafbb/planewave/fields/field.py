@@ -62,8 +62,12 @@ class Transfer:
 
     def to_dense(self, values: Array) -> Array:
         """Turn values on the smooth grid into waves of the dense one."""
-        return self._copied(self._smooth.to_fourier(values, within_cutoff=True), self._in_smooth, self._dense, self._in_dense)
+        return self._copied(
+            self._smooth.to_fourier(values, within_cutoff=True), self._in_smooth, self._dense, self._in_dense
+        )
 
     def to_smooth(self, waves: Array) -> Array:
         """Turn waves of the dense grid into values on the smooth one."""
-        return self._smooth.to_real(self._copied(waves, self._in_dense, self._smooth, self._in_smooth), within_cutoff=True)
+        return self._smooth.to_real(
+            self._copied(waves, self._in_dense, self._smooth, self._in_smooth), within_cutoff=True
+        )

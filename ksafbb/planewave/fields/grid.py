@@ -117,11 +117,13 @@ class Grid:
         return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
 
     def transforms(self, dtype: np.dtype, within_cutoff: bool) -> MeshTransforms:
-        """Return the transforms in this precision. They are quicker `within_cutoff`, where other waves count as zero."""
+        """Return transforms in this precision. Those `within_cutoff` take other waves as zero, and are quicker."""
         single = dtype in (np.float32, np.complex64)
         if (single, within_cutoff) not in self._transforms:
             wanted, real = self.sphere if within_cutoff else None, np.dtype(np.float32 if single else float)
-            self._transforms[single, within_cutoff] = mesh_transforms(self.mesh, self.reciprocal, wanted, real, self.threads)
+            self._transforms[single, within_cutoff] = mesh_transforms(
+                self.mesh, self.reciprocal, wanted, real, self.threads
+            )
         return self._transforms[single, within_cutoff]
 
     def to_fourier(self, field: Array, within_cutoff: bool = False) -> Array:

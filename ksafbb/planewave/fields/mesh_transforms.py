@@ -7,7 +7,7 @@ that pointwise work can be done on the slab while it is in the cache. Waves have
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -98,12 +98,16 @@ class MeshTransforms:
         """Invert `to_values`."""
         halfway[:, planes] = self._fft.rfft2(values, norm="forward")
 
+    @staticmethod
+    def _on_planes(step: Callable, values: Array, halfway: Array, planes: slice) -> None:
+        step(values[:, planes], halfway, planes)
+
     def to_real(self, waves: Array) -> Array:
         """Return the values of fields with any leading axes."""
         values, halfway = np.empty((*waves.shape[:-3], *self.mesh), self.dtype), self.halfway(1)
         for own, out in zip(waves.reshape(-1, 1, *self._shape), values.reshape(-1, 1, *self.mesh), strict=True):
             self.from_waves(own, halfway)
-            self._share(lambda planes, out=out: self.to_values(out[:, planes], halfway, planes), self.mesh[0], 1)
+            self._share(partial(self._on_planes, self.to_values, out, halfway), self.mesh[0], 1)
         return values
 
     def to_fourier(self, values: Array) -> Array:
@@ -111,7 +115,7 @@ class MeshTransforms:
         waves, halfway = np.zeros((*values.shape[:-3], *self._shape), self._complex), self.halfway(1)
         fields = np.ascontiguousarray(values, self.dtype).reshape(-1, 1, *self.mesh)
         for own, out in zip(fields, waves.reshape(-1, 1, *self._shape), strict=True):
-            self._share(lambda planes, own=own: self.from_values(own[:, planes], halfway, planes), self.mesh[0], 1)
+            self._share(partial(self._on_planes, self.from_values, own, halfway), self.mesh[0], 1)
             self.add_to_waves(out, halfway)
         return waves
 

@@ -63,8 +63,14 @@ class Multipoles:
         polynomials, width = self._polynomials[channels.has_slopes].like(field), vector_bytes(library())
         blocks = len(channels.lms) + (channels.top + 1) ** 2 + polynomials.shape[2]
         scratch = np.empty((_DEPTH * blocks + amounts.size + 1) * width, np.uint8)
-        arrays = [self._miller[piece], self._reciprocal, self._fractions, np.array([self._radials.step]), polynomials]
-        arrays += [channels.radials.astype(np.int32), channels.lms.astype(np.int32), amounts, field[:, piece]]
+        arrays: list[Array] = [self._miller[piece], self._reciprocal, self._fractions, np.array([self._radials.step])]
+        arrays += [
+            polynomials,
+            channels.radials.astype(np.int32),
+            channels.lms.astype(np.int32),
+            amounts,
+            field[:, piece],
+        ]
         job = _Job(
             *(piece.stop - piece.start, len(self._fractions), len(field), len(channels.lms), channels.even),
             *(channels.top, len(self._radials.ls), *polynomials.shape[1:], field.shape[1]),

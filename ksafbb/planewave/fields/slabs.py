@@ -96,7 +96,9 @@ class Slabs:
         energy, strain = float(world.sum(total)) * element, None
         if self.strained:
             products = element * world.sum(self._products.sum(axis=0))
-            strain = (energy - np.trace(products)) * np.eye(3) - (products[1:4, 1:4] if self._gradients else 0) + stretch
+            strain = (
+                (energy - np.trace(products)) * np.eye(3) - (products[1:4, 1:4] if self._gradients else 0) + stretch
+            )
         parts = [self.waves_of(halfway, is_gradient=True) for halfway in self._gradients]
         waves = None if not parts else parts[0] if len(parts) == 1 else np.concatenate(parts)
         return Response(energy, world.sum(self._values), waves, strain)

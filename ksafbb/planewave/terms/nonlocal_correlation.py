@@ -63,6 +63,8 @@ class NonlocalCorrelation(ExchangeCorrelation):
             derivatives[:, 0] += by_x * scales.x_by_n + (by_weight * scales.weight_by_n + constant)
             derivatives[:, 1:] += (2 * by_x * scales.x_by_sigma)[:, None] * felt[:, 1:]
             slabs.collect(index, variables, derivatives)
-            return float(energy.sum()) + float(np.sum(by_weight * scales.weight)) / 2 + constant * float(felt[:, 0].sum())
+            return (
+                float(energy.sum()) + float(np.sum(by_weight * scales.weight)) / 2 + constant * float(felt[:, 0].sum())
+            )
 
         return slabs.response(sum(slabs.map(differentiate), 0.0), stretch)

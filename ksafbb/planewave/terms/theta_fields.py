@@ -71,7 +71,9 @@ class Convolution:
         places, intervals, cubics = self._places[piece], self._intervals[piece], self._cubics.like(waves)
         beyond, slopes = self._beyond_knot.like(waves)[piece], None if slopes is None else slopes[piece]
         if library():
-            return _call("convolve", waves, (len(places), waves.shape[1]), places, intervals, beyond, cubics, waves, slopes)
+            return _call(
+                "convolve", waves, (len(places), waves.shape[1]), places, intervals, beyond, cubics, waves, slopes
+            )
         for interval in np.unique(intervals):
             own = np.flatnonzero(intervals == interval)
             theta, t = waves[:, places[own]], beyond[own]

@@ -72,7 +72,7 @@ class Resampling:
 
     def __init__(self, grid: Grid, mesh: Mesh, ecut: float) -> None:
         self._grid, self._ecut = grid, ecut
-        self._packed = Grid(grid.lattice, mesh, 4 * ecut, grid.workers, has_scipy=False)
+        self._packed = Grid(grid.lattice, mesh, 4 * ecut, grid.threads)
 
     @cached_property
     def _maps(self) -> list[tuple[Array, Array, Array]]:
