@@ -21,11 +21,23 @@ _SERIES_BELOW, _SERIES_TERMS = 2.0, 12
 
 @cache
 def library() -> Any:
-    """Load the compiled interpolation, or return None if there is none."""
-    if found := load(f"{__package__}._radial_kernel", interface=1):
+    """Load the compiled kernel, or return None if there is none."""
+    if found := load(f"{__package__}._radial_kernel", interface=2):
         pointer, whole = ctypes.c_void_p, ctypes.c_int64
         found.ksafbb_interpolate.argtypes = pointer, whole, whole, ctypes.c_double, pointer, whole, whole, pointer
-        found.ksafbb_interpolate.restype = None
+        found.ksafbb_tabulate.argtypes = (
+            pointer,
+            whole,
+            whole,
+            pointer,
+            pointer,
+            whole,
+            ctypes.c_double,
+            whole,
+            pointer,
+            pointer,
+        )
+        found.ksafbb_tabulate.restype = found.ksafbb_interpolate.restype = None
     return found
 
 
@@ -100,38 +112,29 @@ class Tabulated(Radials):
         self.ls = tuple(int(l) for l in ls)
         weighted = np.reshape(functions, (len(ls), len(r))) * weights * r ** np.array(self.ls)[:, None]
         used = weighted.any(axis=0)
-        self._r, self._weighted = r[used], weighted[:, used]
+        self._r, self._weighted = r[used].astype(float), np.ascontiguousarray(weighted[:, used], float)
         self._pieces = np.zeros((len(_KNOTS), len(ls), 0))  # (power, function, piece)
 
-    def _integrals(self, q: Array) -> Array:
-        """Do the radial quadrature at each q."""
-        bessels = scaled_bessels(max(self.ls, default=0), np.outer(self._r, q))
-        values = np.empty((len(self.ls), len(q)))
-        for l in set(self.ls):
-            values[np.equal(self.ls, l)] = self._weighted[np.equal(self.ls, l)] @ bessels[l]
-        return values
-
-    def _transform(self, q: Array) -> Array:
-        """Return the integrals at many q, by Chebyshev interpolation among a few.
-
-        F is even, and holds no frequency above the mesh's radius R. On [-Q, Q] its Chebyshev coefficients therefore
-        fall off like J_n(QR), and are lost in rounding soon after n = QR.
-        """
-        phase = q.max() * self._r.max(initial=0.0)
-        count = math.ceil((phase + 11 * phase ** (1 / 3)) / 2) + 3
-        if count >= len(q):
-            return self._integrals(q)
-        angles = np.pi / 2 * (np.arange(count) + 0.5) / count
-        nodes = q.max() * np.cos(angles)
-        distances = q**2 - nodes[:, None] ** 2
-        weights = ((-1) ** np.arange(count) * np.sin(2 * angles))[:, None] / np.where(distances, distances, 1e-100)
-        return self._integrals(nodes) @ weights / weights.sum(axis=0)  # the barycentric formula, in q^2
+    def _integrals(self, count: int) -> Array:
+        """Do the radial quadrature at the first `count` knots. Axes: (function, knot)."""
+        ls, top, table = np.array(self.ls, np.int64), max(self.ls, default=0), np.zeros((len(self.ls), count))
+        if library():
+            room = np.empty((top + 4, count))
+            mesh = self._r.ctypes.data, self._weighted.ctypes.data, len(self._r)
+            library().ksafbb_tabulate(
+                ls.ctypes.data, len(ls), top, *mesh, _STEP, count, room.ctypes.data, table.ctypes.data
+            )
+            return table
+        for l, bessels in enumerate(scaled_bessels(top, np.outer(self._r, _STEP * np.arange(count)))):
+            table[ls == l] = self._weighted[ls == l] @ bessels
+        return table
 
     def prepare(self, largest_q: float) -> Array:
         pieces, count = self._pieces, int(largest_q / _STEP) + 1
         if count > pieces.shape[2]:
             count += 8  # so that a slightly larger q needs no new table
-            table = self._transform(_STEP * abs(np.arange(_KNOTS[0], count + _KNOTS[-1])))  # F is even
+            integrals = self._integrals(count + int(_KNOTS[-1]))
+            table = integrals.take(abs(np.arange(_KNOTS[0], count + _KNOTS[-1])), axis=1)  # F is even
             windows = np.array([table[:, first : first + count] for first in range(len(_KNOTS))])
             self._pieces = pieces = np.ascontiguousarray(np.tensordot(_TO_POWERS, windows, 1))
         return pieces

@@ -12,6 +12,7 @@ from ..core.structure import Mesh, Structure
 from ..stiefel.algebra import Array
 
 _TOLERANCE = 1e-5  # bohr
+_CUBIC_ORDER = 48
 
 
 class Operations(NamedTuple):
@@ -59,10 +60,12 @@ def is_group(operations: Operations) -> bool:
     rotations, translations = operations.where(np.array(list(distinct.values())))
     if len(pure) * len(rotations) != len(operations.rotations):
         return False
-    matches = ((rotations[:, None] @ rotations)[:, :, None] == rotations).all(axis=(3, 4))
+    wanted = (rotations[:, None] @ rotations).reshape(-1, 3, 3)
+    place_of = {key: place for place, key in enumerate(distinct)}
+    places = np.reshape([place_of.get(rotation.tobytes(), -1) for rotation in wanted], (len(rotations), -1))
     products = np.einsum("aij,bj->abi", rotations, translations) + translations[:, None]
-    misses = (products - translations[matches.argmax(axis=2)])[:, :, None] - pure
-    return bool(matches.any(axis=2).all() and abs(misses - misses.round()).max(axis=3).min(axis=2).max() < 1e-4)
+    misses = (products - translations[places])[:, :, None] - pure
+    return bool(places.min() >= 0 and abs(misses - misses.round()).max(axis=3).min(axis=2).max() < 1e-4)
 
 
 def _checked(operations: Operations) -> Operations:
@@ -111,8 +114,10 @@ def in_cartesian(cell: Array, operations: Operations) -> Array:
     return left @ right  # orthogonal, though the cell be rounded
 
 
-def lattice_rotations(lattice: Array) -> Array:
-    """Return the point group of the Bravais lattice."""
+def lattice_rotations(lattice: Array, known: Array | None = None) -> Array:
+    """Return the point group of the Bravais lattice. If those `known` make up the cube's, there can be no more."""
+    if known is not None and len(both := {turn.tobytes(): turn for turn in (*known, *-known)}) == _CUBIC_ORDER:
+        return np.array(list(both.values()))
     return _search(lattice, np.zeros((1, 3)), [0]).rotations
 
 

@@ -14,7 +14,7 @@ from upf_versions import in_version_1, text_of
 
 import ksafbb
 from ksafbb.core.harmonics import solid_harmonics
-from ksafbb.pseudo import markup, upf
+from ksafbb.pseudo import markup, radial, upf
 from ksafbb.pseudo.atom import PseudoAtom
 from ksafbb.pseudo.description import AtomicShell
 from ksafbb.pseudo.folder import upf_files as upf_files_in
@@ -47,9 +47,12 @@ def test_tables_match_the_transform_of_a_gaussian():
     assert table.slopes(q**2)[:, 1:] == pytest.approx(-exact[:, 1:] / 4, abs=1e-6)
 
 
-@pytest.mark.parametrize("largest", [0.5, 8.0, 40.0])
-def test_a_table_holds_the_quadrature_of_a_function_that_reaches_the_edge_of_its_mesh(largest):
-    r, q = np.linspace(0.02, 10, 301), 0.04 * np.linspace(1, largest / 0.04, 9).round()  # among the table's knots
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("largest", [0.5, 40.0])
+def test_a_table_holds_the_quadrature_of_a_function_that_reaches_the_edge_of_its_mesh(largest, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(radial, "library", lambda: None)
+    r, q = np.linspace(0, 10, 301), 0.04 * np.linspace(1, largest / 0.04, 9).round()  # among the table's knots
     functions, weights = np.random.default_rng(0).standard_normal((3, len(r))), np.full(len(r), r[1] - r[0])
     exact = np.array([weights * functions[l] @ spherical_jn(l, np.outer(r, q)) for l in range(3)])
     assert Tabulated(range(3), r, weights, functions)(q**2) * q ** np.c_[:3] == pytest.approx(exact, abs=1e-9)

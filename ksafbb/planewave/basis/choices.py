@@ -175,8 +175,13 @@ def find_flip(
     return None
 
 
-def _unfolding_rotations(structure: Structure, settings: Settings, exact: bool) -> Array | None:
-    """Return the rotations whose stars the listed k-points stand for, if those are not just the crystal's own."""
+def _unfolding_rotations(
+    structure: Structure, settings: Settings, exact: bool, known: Array | None = None
+) -> Array | None:
+    """Return the rotations whose stars the listed k-points stand for, if those are not just the crystal's own.
+
+    `known` are rotations of the crystal, which may save a search for the lattice's.
+    """
     if settings.krotations:
         return np.reshape(settings.krotations, (-1, 3, 3))
     if not _uses_symmetry(structure, settings):
@@ -185,7 +190,7 @@ def _unfolding_rotations(structure: Structure, settings: Settings, exact: bool) 
         may_be_lower = any(getattr(settings, name) for name in ("hubbard_occupations", *BEYOND_U))
         is_changed = may_be_lower and (settings.kpoints or any(settings.kshift))
         return np.unique(crystal_operations(structure, settings, exact).rotations, axis=0) if is_changed else None
-    rotations = space_group.lattice_rotations(structure.cell)
+    rotations = space_group.lattice_rotations(structure.cell, known)
     return rotations[space_group.maps_mesh(rotations.swapaxes(1, 2), settings.exchange_mesh)] if exact else rotations
 
 
@@ -208,7 +213,7 @@ def find_kpoints(structure: Structure, settings: Settings, operations: Operation
         listed = KPoints(np.array(settings.kpoints)[:, :3], np.array(settings.kpoints)[:, 3])
         if not settings.symmetry and not settings.krotations:
             return listed._replace(weights=listed.weights / listed.weights.sum())
-    rotations = _unfolding_rotations(structure, settings, exact)
+    rotations = _unfolding_rotations(structure, settings, exact, operations.rotations)
     if (group := find_spin_group(structure, settings, operations)) and group.spin_only is None:
         if rotations is not None:
             listed = kpoints.with_stars(listed, np.unique(np.concatenate([rotations, -rotations]), axis=0))
