@@ -1,5 +1,5 @@
-/* The GGAs of pbe.py and vdw_partners.py, and the scales of vdw_kernels.py. Those files have the same equations in
- * NumPy, with their sources, and compiled.py makes the calls.
+/* The GGAs of pbe.py, vdw_partners.py and screened_exchange.py, and the scales of vdw_kernels.py. Those files have the
+ * same equations in NumPy, with their sources, and compiled.py makes the calls.
  *
  * The C library's log and exp would keep the compiler from vectorising the loops, so series stand in for them. They
  * are good to rounding for the normal, positive numbers and the small exponents that occur here.
@@ -46,7 +46,7 @@ typedef struct {
     void *common; /* results that all spins share, with axes (result, point) */
 } Job;
 
-const int ksafbb_interface = 2; /* to be raised, here and in compiled.py, whenever Job or the parameters change */
+const int ksafbb_interface = 3; /* to be raised, here and in compiled.py, whenever Job or the parameters change */
 
 #define REAL float
 #define BITS uint32_t
@@ -306,6 +306,59 @@ void NAME(ksafbb_gga)(const Job *job) {
     for (int64_t first = 0; first < job->points; first += BLOCK) {
         if (job->spins == 1) NAME(gga)(job, 1, first, MIN(job->points - first, BLOCK));
         else NAME(gga)(job, 2, first, MIN(job->points - first, BLOCK));
+    }
+}
+
+/* Split x into the piece of an even axis that holds it, and the fraction of that piece. `axis` is first, step, pieces. */
+INLINE void NAME(locate)(const double *axis, int64_t count, REAL *restrict x, int32_t *restrict piece) {
+    const REAL first = axis[0], scale = 1 / axis[1], pieces = axis[2];
+    EACH_POINT {
+        REAL position = MIN(MAX((x[i] - first) * scale, 0), pieces);
+        piece[i] = MIN(position, pieces - 1), x[i] = position - piece[i];
+    }
+}
+
+/* Add short-range exchange's derivatives to the results, and give its energy density as the common one. The parameters
+ * are the table's two axes and its scale of s. A cell of the table has axes (power of v, power of u). */
+void NAME(ksafbb_screened)(const Job *job, const REAL *table) {
+    typedef REAL Cubic __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL))));
+    const double *gradients = job->parameters, *densities = gradients + 3;
+    const REAL spins = job->spins, reduced = 1 / (2 * FERMI * job->parameters[6]), per_u = 1 / gradients[1], per_v = 1 / densities[1];
+    const int64_t stride = job->stride, other = (job->spins - 1) * job->spin_stride, columns = densities[2];
+    for (int64_t first = 0; first < job->points; first += BLOCK) {
+        const int64_t count = MIN(job->points - first, BLOCK);
+        const REAL *up = (const REAL *)job->variables + first;
+        REAL *restrict energy = (REAL *)job->common + first;
+        REAL sign[BLOCK], uniform[BLOCK], scale[BLOCK], ratio[BLOCK], u[BLOCK], v[BLOCK], factor[BLOCK], by_u[BLOCK], by_v[BLOCK];
+        int32_t row[BLOCK], column[BLOCK];
+        EACH_POINT sign[i] = up[i] + up[other + i] < 0 ? -1 : 1, energy[i] = 0;
+        for (int s = 0; s < job->spins; s++) {
+            const REAL *own = up + s * other;
+            REAL *restrict out = (REAL *)job->results + s * job->result_spin_stride + first;
+            EACH_POINT {
+                REAL n = MAX(spins * sign[i] * own[i], R(LEAST_DENSITY)), inverse = NAME(inverse_cbrt)(n), square = inverse * inverse;
+                REAL x = own[stride + i], y = own[2 * stride + i], z = own[3 * stride + i];
+                uniform[i] = R(SLATER) * n * square, scale[i] = reduced * square * square, v[i] = n;
+                ratio[i] = (spins * spins * (x * x + y * y + z * z) * scale[i]) * scale[i];
+            }
+            EACH_POINT u[i] = NAME(log)(1 + ratio[i]), v[i] = NAME(log)(v[i]);
+            NAME(locate)(gradients, count, u, row);
+            NAME(locate)(densities, count, v, column);
+            EACH_POINT {
+                const Cubic *c = (const Cubic *)table + 4 * (row[i] * columns + column[i]);
+                const Cubic f = c[0] + v[i] * (c[1] + v[i] * (c[2] + v[i] * c[3])), g = c[1] + 2 * v[i] * (c[2] + R(1.5) * v[i] * c[3]);
+                factor[i] = f[0] + u[i] * (f[1] + u[i] * (f[2] + u[i] * f[3]));
+                by_v[i] = g[0] + u[i] * (g[1] + u[i] * (g[2] + u[i] * g[3]));
+                by_u[i] = f[1] + 2 * u[i] * (f[2] + R(1.5) * u[i] * f[3]);
+            }
+            EACH_POINT {
+                REAL by_ratio = u[i] < 1 ? per_u * by_u[i] / (1 + ratio[i]) : 0, is_held = sign[i] * own[i] >= 0;
+                energy[i] += is_held * own[i] * uniform[i] * factor[i];
+                out[i] += is_held * uniform[i] * (R(4.0 / 3) * factor[i] + per_v * by_v[i] - R(8.0 / 3) * ratio[i] * by_ratio);
+                scale[i] *= 2 * spins * R(SLATER) * reduced * sign[i] * by_ratio;
+            }
+            for (int xyz = 1; xyz < 4; xyz++) EACH_POINT out[xyz * job->result_stride + i] += scale[i] * own[xyz * stride + i];
+        }
     }
 }
 
