@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...core.libraries import load, structure, vector_bytes
-from ...core.structure import Mesh
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array
@@ -19,7 +18,7 @@ from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..fields.fourier_plan import fourier_plan
 from ..fields.grid import Grid
-from .packed_mesh import Resampling, packed_mesh
+from .packed_mesh import PackedMesh, Resampling, packed_mesh
 from .real_space import RealSpace
 
 _INTERFACE = 3
@@ -52,10 +51,10 @@ def _padded(count: int, dtype: np.dtype) -> int:
 class _Tables:
     """Tells the kernel where the waves of some spheres lie in its scratch memory, and keeps those tables alive."""
 
-    def __init__(self, spheres: Spheres, mesh: Mesh, order: list[int], dtype: np.dtype) -> None:
-        lanes = _lanes(dtype)
+    def __init__(self, spheres: Spheres, packed: PackedMesh, dtype: np.dtype) -> None:
+        (_, mesh, order), lanes, miller = packed, _lanes(dtype), packed.miller(spheres.miller)
         first, second, third = plans = [fourier_plan(mesh[axis], dtype, lanes) for axis in order]
-        h, k, l = (spheres.miller[..., axis] % mesh[axis] for axis in order)
+        h, k, l = (miller[axis] for axis in order)
         is_column = np.zeros((len(third.points), len(second.points)), bool)
         is_column[l, k] = True
         is_row = is_column.any(axis=1)
@@ -88,8 +87,10 @@ class CompiledRealSpace(RealSpace):
 
     def __init__(self, grid: Grid, layout: Layout, ecut: float, fields: int) -> None:
         super().__init__(grid, layout, stored=0.0)
-        self.mesh, self._order = packed_mesh(grid, ecut, fields)
-        self._resampling = None if self.mesh == grid.mesh else Resampling(grid, self.mesh, ecut)
+        self._packed = packed_mesh(grid, ecut, fields)
+        cell, self.mesh, self._order = self._packed
+        is_own = self.mesh == grid.mesh and np.array_equal(cell, np.eye(3))
+        self._resampling = None if is_own else Resampling(grid, self._packed, ecut)
 
     def release(self) -> None:
         super().release()
@@ -118,7 +119,7 @@ class CompiledRealSpace(RealSpace):
     def _tables_of(self, spheres: Spheres, dtype: np.dtype) -> _Tables:
         tables = self._tables.get(spheres)
         if tables is None or tables.dtype != dtype:
-            tables = self._tables[spheres] = _Tables(spheres.scalar, self.mesh, self._order, dtype)
+            tables = self._tables[spheres] = _Tables(spheres.scalar, self._packed, dtype)
         return tables
 
     def _call(

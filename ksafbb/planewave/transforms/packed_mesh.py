@@ -1,89 +1,128 @@
-"""Chooses the least mesh on which the orbitals' transforms are exact, and carries fields to it and back.
+"""Chooses the quickest mesh on which the orbitals' transforms are exact, and carries fields to it and back.
 
 A product of two orbitals has waves in the sphere |G| <= 2 G_max, and only those of a potential act between orbitals.
 A mesh confuses waves that differ by an alias, sum_i m_i n_i b_i. So it is exact if no alias is shorter than 4 G_max:
-the sphere's copies must not overlap. The usual mesh asks more, that the sphere fit into its box. In an oblique cell the
-spheres pack closer than that, on 0.55 of the points for fcc and bcc, and on 0.75 for a hexagonal cell.
+the sphere's copies must not overlap. The usual mesh asks more, that the sphere fit into its box. The b_i may be any
+basis of the reciprocal lattice, and in the best one the copies are nearly close-packed. That takes 0.71 of the usual
+points in a rectangular cell, 0.61 in a hexagonal one, and 0.5 in those of fcc and bcc.
 """
 
 import itertools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.structure import Mesh
 from ...stiefel.algebra import Array
 from ..fields.fourier_plan import factorised
-from ..fields.grid import Grid, sphere_indices
+from ..fields.grid import Grid, default_mesh, sphere_indices
 
 _ORDERS = np.array(list(itertools.permutations(range(3))))  # in which the axes may be transformed
 _AT_EACH_POINT = 30  # the cost of the product or the square, in the units of `factorised`
 _CACHED = 50_000  # points of a plane's rows that would double the cost, by outgrowing the caches
-_RESAMPLING = 20.0  # its cost, as that of so many real orbitals on the usual mesh
-_MOST_LENGTHS = 16  # that are tried on an axis
+_RESAMPLING = 12  # its cost, as that of so many real orbitals on the usual mesh
+_LOOSEST = 1.7  # times the points of close packing
+_FEW, _MANY = 3, 16  # lengths that are tried on two of the axes, and on the third
 
 
-def _costs(lattice: Array, ecut: float, meshes: Array) -> Array:
-    """Estimate the time of a transform that passes over the lines without a wave. Axes: (mesh, order)."""
+class PackedMesh(NamedTuple):
+    """Describes a mesh in another cell of the same lattice."""
+
+    cell: Array  # its lattice vectors in those of the crystal, as rows of integers
+    mesh: Mesh
+    order: list[int]  # in which its axes are transformed
+
+    def miller(self, indices: Array) -> list[Array]:
+        """Turn the crystal's Miller indices (..., 3) into places along each of this mesh's axes."""
+        h, k, l = np.moveaxis(indices, -1, 0)
+        return [(a * h + b * k + c * l) % n for (a, b, c), n in zip(self.cell.tolist(), self.mesh, strict=True)]
+
+
+def _costs(lattices: Array, meshes: Array, ecut: float) -> Array:
+    """Estimate the time of a transform that passes over the lines without a wave. Axes: (candidate, order)."""
     per_point = np.array([factorised(length)[0] for length in range(meshes.max() + 1)])
     first, second, third = np.moveaxis(meshes[:, _ORDERS], 2, 0)
-    reach = np.sqrt(2 * ecut) / (2 * np.pi) * lattice[_ORDERS]  # the sphere's shadows are an ellipse and a line
-    columns = np.minimum(np.pi * np.linalg.norm(np.cross(reach[:, 1], reach[:, 2]), axis=1), second * third)
-    rows = np.minimum(2 * np.linalg.norm(reach[:, 2], axis=1) + 1, third)
+    reach = np.sqrt(2 * ecut) / (2 * np.pi) * lattices  # the sphere's shadows are ellipses and lines
+    areas = np.pi * np.linalg.norm(np.cross(reach[:, [1, 2, 0]], reach[:, [2, 0, 1]]), axis=2)
+    columns = np.minimum(areas[:, _ORDERS[:, 0]], second * third)
+    rows = np.minimum(2 * np.linalg.norm(reach, axis=2)[:, _ORDERS[:, 2]] + 1, third)
     plane = columns * per_point[first] + rows * second * per_point[second] + second * third * per_point[third]
-    return first * (plane + second * third * _AT_EACH_POINT) * (1 + rows * second / _CACHED)
+    costs = first * (plane + second * third * _AT_EACH_POINT) * (1 + rows * second / _CACHED)
+    return costs.astype(np.float32)  # so that rounding breaks no tie, and all processes choose alike
 
 
-def _keep_apart(lattice: Array, meshes: Array, distance: float) -> Array:
-    """Mark the meshes whose aliases are all longer than `distance`."""
-    most = distance * np.linalg.norm(lattice, axis=1) / (2 * np.pi) // meshes.min(axis=0)  # of |m_i| in a shorter one
-    multiples = np.array(list(itertools.product(*(range(-int(m), int(m) + 1) for m in most))))
-    reciprocal, multiples = 2 * np.pi * np.linalg.inv(lattice).T, multiples[: len(multiples) // 2]
-    first, second = np.indices((3, 3)).reshape(2, -1)
-    terms = multiples[:, first] * multiples[:, second] * (reciprocal @ reciprocal.T).ravel()
-    return ((meshes[:, first] * meshes[:, second]) @ terms.T > distance**2 * (1 + 1e-9)).all(axis=1)
+def _has_no_alias(lattice: Array, mesh: Array, distance: float) -> bool:
+    """Tell whether all aliases are longer than `distance`. They are the reciprocal lattice of the mesh's points."""
+    return len(sphere_indices(lattice / mesh[:, None], distance**2 / 2 * (1 + 1e-9), np.zeros((1, 3)))[0]) == 1
 
 
-def packed_mesh(grid: Grid, ecut: float, fields: int) -> tuple[Mesh, list[int]]:
-    """Return the quickest mesh, which may be the grid's own, and the order of its axes.
+def _shears(lattice: Array) -> Array:
+    """List the matrices that add to each b_i, or take from it, any of those whose lattice vectors are longer."""
+    rank = np.linalg.norm(lattice, axis=1).astype(np.float32).argsort(kind="stable").argsort()
+    shears = np.tile(np.eye(3, dtype=int), (27, 1, 1))
+    shears[:, *np.triu_indices(3, 1)] = list(itertools.product((0, -1, 1), repeat=3))
+    return shears[:, rank][:, :, rank]
+
+
+def _candidates(lattice: Array, distance: float) -> tuple[Array, Array]:
+    """List cells and small meshes whose aliases with all |m_i| <= 2 are longer than `distance`."""
+    shears = _shears(lattice)
+    bases = shears @ (2 * np.pi * np.linalg.inv(lattice).T)
+    least = distance / np.linalg.norm(bases, axis=2)
+    lengths = np.array([n for n in range(int(2 * least.max()) + 2 * _MANY) if factorised(n)[1]])
+    further = np.indices((_MANY,) * 3).reshape(3, -1).T
+    further = further[(further >= _FEW).sum(axis=1) <= 1]
+    meshes = lengths.take(lengths.searchsorted(least, "right")[:, None] + further, mode="clip")  # (cell, mesh, axis)
+    looseness = meshes.prod(axis=2) * abs(np.linalg.det(bases[0])) / (distance**3 / np.sqrt(2))  # 1 if close-packed
+    cell, mesh = np.nonzero((looseness >= 1) & (looseness < _LOOSEST))
+    aliases = meshes[cell, mesh, :, None] * bases[cell]
+    m = np.indices((3, 5, 5)).reshape(3, -1).T[13:] - [0, 2, 2]  # one of each pair m and -m
+    squares = (m[:, :, None] * m[:, None]).reshape(-1, 9) @ (aliases @ aliases.swapaxes(1, 2)).reshape(-1, 9).T
+    kept = squares.min(axis=0) > distance**2
+    return np.linalg.inv(shears).swapaxes(1, 2).round().astype(int)[cell[kept]], meshes[cell[kept], mesh[kept]]
+
+
+def packed_mesh(grid: Grid, ecut: float, fields: int) -> PackedMesh:
+    """Return the quickest mesh, which may be the grid's own.
 
     `fields` counts the real fields that share a potential. A complex orbital is two.
     """
-    diameter = 4 * np.sqrt(2 * ecut)
-    widths = diameter * np.linalg.norm(grid.lattice, axis=1) / (2 * np.pi)  # of the sphere, in Miller indices
-    shortest = np.maximum(diameter / np.linalg.norm(grid.reciprocal, axis=1), widths / 3)
-    axes = []
-    for least, width in zip(shortest, widths, strict=True):
-        lengths = [n for n in range(int(least) + 1, int(1.15 * width) + 3) if factorised(n)[1]]
-        axes.append(lengths[:: -(len(lengths) // _MOST_LENGTHS + 1)])
-    meshes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
-    meshes, own = meshes[_keep_apart(grid.lattice, meshes, diameter)], np.array([grid.mesh])
-    costs, own_costs = _costs(grid.lattice, ecut, meshes), _costs(grid.lattice, ecut, own)
-    holds_orbitals = _keep_apart(grid.lattice, own, diameter / 2)[0]  # a stated mesh may alias their products
-    if holds_orbitals and costs.min() / own_costs.min() > max(1 - _RESAMPLING / max(fields, 1), 0):
-        meshes, costs = own, own_costs
-    best, order = np.unravel_index(costs.argmin(), costs.shape)
-    first, second, third = meshes[best].tolist()
-    return (first, second, third), _ORDERS[order].tolist()
+    lattice, diameter, same = grid.lattice, 4 * np.sqrt(2 * ecut), np.eye(3, dtype=int)
+    cells, meshes = np.array([same, same]), np.array([grid.mesh, np.maximum(default_mesh(lattice, 4 * ecut), 2)])
+    if fields > 3 * _RESAMPLING:  # fewer could not repay the search
+        cells, meshes = map(np.concatenate, zip((cells, meshes), _candidates(lattice, diameter), strict=True))
+    costs = _costs(cells @ lattice, meshes, ecut)
+    totals = fields * costs.min(axis=1) + _RESAMPLING * costs[1].min()
+    totals[0] = fields * costs[0].min() if np.isfinite(costs[0, 0]) else np.inf
+
+    def serves(index: int) -> bool:
+        """The grid's own mesh need only hold the orbitals: if it was stated, it may alias their products."""
+        return index == 1 or _has_no_alias(cells[index] @ lattice, meshes[index], diameter if index else diameter / 2)
+
+    best = next(filter(serves, totals.argsort(kind="stable")))
+    axes = (
+        meshes[best].argsort(kind="stable") if best else np.arange(3)
+    )  # the resampling is quickest with the long ones last
+    order = axes.argsort()[_ORDERS[costs[best].argmin()]]
+    return PackedMesh(cells[best, axes], tuple(meshes[best, axes].tolist()), order.tolist())
 
 
 class Resampling:
     """Carries the waves within 2 G_max between a grid and its packed mesh. The first axis of a field is spin."""
 
-    def __init__(self, grid: Grid, mesh: Mesh, ecut: float) -> None:
+    def __init__(self, grid: Grid, packed: PackedMesh, ecut: float) -> None:
         self._grid, self._ecut = grid, ecut
-        self._packed = Grid(grid.lattice, mesh, 4 * ecut, grid.threads)
+        self._meshes = PackedMesh(np.eye(3, dtype=int), grid.mesh, packed.order), packed
+        self._packed = Grid(packed.cell @ grid.lattice, packed.mesh, 4 * ecut, grid.threads)
 
     @cached_property
     def _maps(self) -> list[tuple[Array, Array, Array]]:
         """For each direction: where to take each wave, whether that is its conjugate, and where to add it."""
         (miller,) = sphere_indices(self._grid.lattice, 4 * self._ecut, np.zeros((1, 3)))
         places = []
-        for mesh in (
-            self._grid.mesh,
-            self._packed.mesh,
-        ):  # whose arrays hold half of the waves, and G -> -G reverses them
-            h, k, l = (index % points for index, points in zip(miller.T, mesh, strict=True))
+        for side in self._meshes:  # whose arrays hold half of the waves, and G -> -G reverses them
+            (h, k, l), mesh = side.miller(miller), side.mesh
             flat, is_held = (h * mesh[1] + k) * (mesh[2] // 2 + 1) + l, l <= mesh[2] // 2
             places.append((np.where(is_held, flat, flat[::-1]), is_held))
         return [(source[kept], ~held[kept], target[kept]) for (source, held), (target, kept) in (places, places[::-1])]
