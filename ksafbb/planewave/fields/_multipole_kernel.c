@@ -13,6 +13,7 @@
 #include "../../core/kernel.h"
 
 #define PI 3.14159265358979323846
+#define POWERS 6 /* of the radial polynomials */
 #define DEPTH 8 /* vectors in a block of waves, which fill half of the registers */
 #define EACH_VECTOR for (int v = 0; v < DEPTH; v++)
 
@@ -21,19 +22,19 @@ static const double EVEN_FACTORIALS[] = {1, 2, 24, 720, 40320, 3628800, 47900160
 
 typedef struct {
     int64_t waves, atoms, components, channels, even, top; /* the first `even` channels are even, and L <= top */
-    int64_t functions, powers, row_length, field_stride;
-    const int32_t *miller;        /* (wave, 3) */
+    int64_t functions, stride;                             /* the stride of `miller` and `field` */
+    const int32_t *miller;        /* (3, wave) */
     const double *reciprocal;     /* (vector, xyz) */
     const double *fractions;      /* (atom, 3) */
     const double *step;           /* of |G|, from one piece of the radial functions to the next */
-    const void *pieces;           /* (piece, power, function): polynomials, in rows of whole vectors */
+    const void *pieces;           /* (piece, function, power): polynomials */
     const int32_t *radials, *lms; /* of each channel */
     void *amounts;                /* (component, atom, channel) */
     void *field;                  /* (component, wave), complex */
     void *scratch;                /* aligned, for the tables of one block and for a vector beside each amount */
 } Job;
 
-const int ksafbb_interface = 1; /* to be raised, here and in multipoles.py, whenever Job changes */
+const int ksafbb_interface = 2; /* to be raised, here and in multipoles.py, whenever Job changes */
 
 #define REAL float
 #define ROUNDER 0x1.8p23f /* adding it leaves no bits for a fraction */
@@ -56,7 +57,6 @@ const int ksafbb_interface = 1; /* to be raised, here and in multipoles.py, when
 #define Vector NAME(Vector)
 #define Block NAME(Block)
 typedef REAL Vector __attribute__((vector_size(VECTOR_BYTES)));
-typedef REAL NAME(Unaligned) __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL))));
 typedef union {
     Vector vectors[DEPTH];
     REAL at[WAVES];
@@ -89,28 +89,44 @@ static void NAME(find_norms)(int top, REAL *norms) {
             norms[l * l + l + m] = odd_factorial * sqrt((m ? 2 : 1) * (2 * l + 1) / (4 * PI * tgamma(l - m + 1) * tgamma(l + m + 1)));
 }
 
-/* Fill in the Miller indices of a block, and F |G|^L Y_LM for each channel. Waves beyond `count` are G = 0. */
-static void NAME(tabulate)(const Job *job, const REAL *norms, int64_t first, int count, Block miller[3], Block *table) {
+/* Interpolate the radial functions, at |G| in `steps`. That is quick if neighbouring waves share their piece. */
+INLINE void NAME(interpolate)(const Job *job, const Block *steps, Block *radials) {
+    const int64_t functions = job->functions;
+    EACH_VECTOR {
+        int least = INT32_MAX, most = 0;
+        for (int lane = 0; lane < LANES; lane++) {
+            const int piece = steps->at[v * LANES + lane];
+            least = piece < least ? piece : least, most = piece > most ? piece : most;
+        }
+        for (int piece = least; piece <= most; piece++) {
+            const Vector beyond = steps->vectors[v] - (REAL)piece;
+            const __typeof__(beyond < 0) is_done = beyond < 0;
+            const REAL *coefficients = (const REAL *)job->pieces + piece * functions * POWERS;
+            for (int64_t f = 0; f < functions; f++, coefficients += POWERS) {
+                Vector value = coefficients[POWERS - 1] - (Vector){0}, *out = radials[f].vectors + v;
+                for (int power = POWERS - 2; power >= 0; power--) value = value * beyond + coefficients[power];
+                *out = piece == least ? value : (Vector)((is_done & (__typeof__(is_done))*out) | (~is_done & (__typeof__(is_done))value));
+            }
+        }
+    }
+}
+
+/* Fill in the Miller indices of a block, and F |G|^L Y_LM for each channel. The last wave fills the lanes beyond `count`. */
+static void NAME(tabulate)(const Job *job, const REAL *norms, int64_t first, int count, Block *restrict miller, Block *restrict table) {
     Block g[3], steps, *harmonics = table + job->channels, *radials = harmonics + (job->top + 1) * (job->top + 1);
-    const int64_t row = job->row_length, functions = job->functions, powers = job->powers;
     const REAL inverse_step = 1 / *job->step;
-    memset(miller, 0, 3 * sizeof(Block));
-    for (int i = 0; i < count; i++)
-        for (int axis = 0; axis < 3; axis++) miller[axis].at[i] = job->miller[3 * (first + i) + axis];
+    for (int axis = 0; axis < 3; axis++) {
+        const int32_t *indices = job->miller + axis * job->stride + first;
+        for (int i = 0; i < count; i++) miller[axis].at[i] = indices[i];
+        for (int i = count; i < WAVES; i++) miller[axis].at[i] = indices[count - 1];
+    }
     for (int xyz = 0; xyz < 3; xyz++) {
         const REAL b1 = job->reciprocal[xyz], b2 = job->reciprocal[3 + xyz], b3 = job->reciprocal[6 + xyz];
         EACH_VECTOR g[xyz].vectors[v] = b1 * miller[0].vectors[v] + b2 * miller[1].vectors[v] + b3 * miller[2].vectors[v];
     }
     for (int i = 0; i < WAVES; i++)
         steps.at[i] = inverse_step * SQRT(g[0].at[i] * g[0].at[i] + g[1].at[i] * g[1].at[i] + g[2].at[i] * g[2].at[i]);
-    for (int64_t function = 0; function < functions; function += LANES) /* here a vector holds several functions */
-        for (int i = 0; i < WAVES; i++) {
-            const int piece = steps.at[i];
-            const REAL beyond = steps.at[i] - piece, *coefficients = (const REAL *)job->pieces + piece * powers * row + function;
-            Vector value = {0};
-            for (int64_t power = powers - 1; power >= 0; power--) value = value * beyond + *(const NAME(Unaligned) *)(coefficients + power * row);
-            for (int lane = 0; lane < LANES; lane++) radials[function + lane].at[i] = value[lane];
-        }
+    NAME(interpolate)(job, &steps, radials);
     NAME(harmonics)(job->top, norms, g, harmonics);
     for (int64_t c = 0; c < job->channels; c++)
         EACH_VECTOR table[c].vectors[v] = radials[job->radials[c]].vectors[v] * harmonics[job->lms[c]].vectors[v];
@@ -119,21 +135,25 @@ static void NAME(tabulate)(const Job *job, const REAL *norms, int64_t first, int
 /* exp(-iG.R), from Taylor's series of half the angle. */
 INLINE void NAME(phases)(const double *fractions, const Block miller[3], Block *cosine, Block *sine) {
     const REAL x = fractions[0], y = fractions[1], z = fractions[2];
-    Block half, square, even, odd;
-    EACH_VECTOR {
-        Vector turns = x * miller[0].vectors[v] + y * miller[1].vectors[v] + z * miller[2].vectors[v];
-        half.vectors[v] = (REAL)-PI * (turns - ((turns + ROUNDER) - ROUNDER));
-        square.vectors[v] = half.vectors[v] * half.vectors[v], even.vectors[v] = odd.vectors[v] = (Vector){0};
-    }
+    enum { SIDE_BY_SIDE = 4 }; /* series, which hide each other's latency and still fit the registers */
+    for (int first = 0; first < DEPTH; first += SIDE_BY_SIDE) {
+        Vector half[SIDE_BY_SIDE], square[SIDE_BY_SIDE], even[SIDE_BY_SIDE], odd[SIDE_BY_SIDE];
+        for (int i = 0, v = first; i < SIDE_BY_SIDE; i++, v++) {
+            const Vector turns = x * miller[0].vectors[v] + y * miller[1].vectors[v] + z * miller[2].vectors[v];
+            half[i] = (REAL)PI * (((turns + ROUNDER) - ROUNDER) - turns), square[i] = -half[i] * half[i];
+        }
 #pragma GCC unroll 16
-    for (int k = SINE_TERMS; k >= 0; k--) {
-        const double coefficient = (k % 2 ? -1 : 1) / EVEN_FACTORIALS[k];
-        EACH_VECTOR even.vectors[v] = even.vectors[v] * square.vectors[v] + (REAL)coefficient;
-        EACH_VECTOR odd.vectors[v] = odd.vectors[v] * square.vectors[v] + (REAL)(coefficient / (2 * k + 1));
-    }
-    EACH_VECTOR {
-        Vector half_sine = odd.vectors[v] * half.vectors[v], twice = half_sine + half_sine;
-        cosine->vectors[v] = 1 - twice * half_sine, sine->vectors[v] = twice * even.vectors[v];
+        for (int k = SINE_TERMS; k >= 0; k--)
+            for (int i = 0; i < SIDE_BY_SIDE; i++) {
+                const Vector of_cosine = (REAL)(1 / EVEN_FACTORIALS[k]) - (Vector){0};
+                const Vector of_sine = (REAL)(1 / EVEN_FACTORIALS[k] / (2 * k + 1)) - (Vector){0};
+                even[i] = k == SINE_TERMS ? of_cosine : even[i] * square[i] + of_cosine;
+                odd[i] = k >= SINE_TERMS - 1 ? of_sine : odd[i] * square[i] + of_sine;
+            }
+        for (int i = 0, v = first; i < SIDE_BY_SIDE; i++, v++) {
+            const Vector half_sine = odd[i] * half[i], twice = half_sine + half_sine;
+            cosine->vectors[v] = 1 - twice * half_sine, sine->vectors[v] = twice * even[i];
+        }
     }
 }
 
@@ -165,7 +185,7 @@ void NAME(ksafbb_superpose)(const Job *job) {
             }
         }
         for (int64_t s = 0; s < job->components; s++) {
-            REAL *out = (REAL *)job->field + 2 * (s * job->field_stride + first);
+            REAL *out = (REAL *)job->field + 2 * (s * job->stride + first);
             for (int i = 0; i < count; i++) out[2 * i] += sums[s][0].at[i], out[2 * i + 1] += sums[s][1].at[i];
         }
     }
@@ -183,16 +203,16 @@ INLINE void NAME(add_products)(const Block partner, const Block *table, int64_t 
 void NAME(ksafbb_project)(const Job *job) {
     const int64_t harmonics = (job->top + 1) * (job->top + 1), amounts = job->components * job->atoms * job->channels;
     Block miller[3], cosine, sine, partner, field[job->components][2], *table = job->scratch;
-    Vector *sums = (Vector *)(table + job->channels + harmonics + job->row_length);
+    Vector *sums = (Vector *)(table + job->channels + harmonics + job->functions);
     REAL norms[harmonics];
     NAME(find_norms)(job->top, norms);
     memset(sums, 0, amounts * sizeof(Vector));
     for (int64_t first = 0; first < job->waves; first += WAVES) {
         const int count = job->waves - first < WAVES ? job->waves - first : WAVES;
         NAME(tabulate)(job, norms, first, count, miller, table);
-        memset(field, 0, sizeof field);
+        if (count < WAVES) memset(field, 0, sizeof field);
         for (int64_t s = 0; s < job->components; s++) {
-            const REAL *given = (const REAL *)job->field + 2 * (s * job->field_stride + first);
+            const REAL *given = (const REAL *)job->field + 2 * (s * job->stride + first);
             for (int i = 0; i < count; i++) field[s][0].at[i] = given[2 * i], field[s][1].at[i] = given[2 * i + 1];
         }
         for (int64_t atom = 0; atom < job->atoms; atom++) {

@@ -4,6 +4,7 @@ The compiled kernel, _multipole_kernel.c, does the work if it is built, and NumP
 """
 
 import ctypes
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,11 +18,12 @@ from ...stiefel.algebra import Array
 from .grid import Grid
 from .precision import Precisions
 
-_WAVES = 1 << 13  # in a piece, over which single precision is summed
+_WAVES = 1 << 15  # in a piece, over which single precision is summed
 _DEPTH = 8  # vectors in the kernel's block of waves
-_INTERFACE = 1
+_POWERS = 6  # of its radial polynomials
+_INTERFACE = 2
 _Job = structure(
-    "waves atoms components channels even top functions powers row_length field_stride",
+    "waves atoms components channels even top functions stride",
     "miller reciprocal fractions step pieces radials lms amounts field scratch",
 )
 
@@ -42,28 +44,43 @@ class Channels(NamedTuple):
 
     @property
     def top(self) -> int:
-        return int(np.sqrt(self.lms.max(initial=0)))
+        return math.isqrt(self.lms.max())
+
+
+def order_of_length(miller: Array, grid: Grid) -> Array:
+    """Sort waves with axes (wave, 3) by the piece of the radial tables in which they lie."""
+    vectors = miller.astype(float) @ grid.reciprocal
+    pieces = np.sqrt(np.einsum("gx,gx->g", vectors, vectors)) / Tabulated.step
+    return np.argsort(pieces.astype(np.uint16), kind="stable")
 
 
 class Multipoles:
-    """Evaluates one species' multipoles at some waves, and sums over the multipoles or over the waves."""
+    """Evaluates one species' multipoles at some waves, and sums over the multipoles or over the waves.
+
+    `miller` has axes (3, wave), and is best in `order_of_length`.
+    """
 
     def __init__(self, radials: Tabulated, fractions: Array, miller: Array, grid: Grid, threads: Threads) -> None:
         self._radials, self._threads, self._reciprocal = radials, threads, np.ascontiguousarray(grid.reciprocal)
         self._fractions = np.ascontiguousarray(fractions - fractions.round())
         self._miller = np.ascontiguousarray(miller, np.int32)
-        self._pieces = bounded_slices(len(miller), _WAVES, threads.count if len(miller) > _WAVES // 4 else 1)
-        polynomials = radials.prepare(np.sqrt(2 * grid.cutoff) + 0.01).transpose(2, 0, 1)  # (piece, power, function)
-        if library():
-            polynomials = np.pad(polynomials, [(0, 0), (0, 0), (0, -len(radials.ls) % (vector_bytes(library()) // 4))])
-        slopes = polynomials[:, 1:] * np.arange(1, polynomials.shape[1])[:, None] / radials.step
-        self._polynomials = [Precisions(np.ascontiguousarray(table)) for table in (polynomials, slopes)]
+        waves = miller.shape[1]
+        self._pieces = bounded_slices(waves, _WAVES, threads.count if waves > _WAVES // 8 else 1)
+        values = radials.prepare(np.sqrt(2 * grid.cutoff) + 0.01).T  # (piece, function, power)
+        assert values.shape[2] == _POWERS
+        slopes = np.roll(values * (np.arange(_POWERS) / radials.step), -1, axis=2)
+        self._polynomials = [Precisions(np.ascontiguousarray(table)) for table in (values, slopes)]
 
     def _call(self, name: str, channels: Channels, piece: slice, amounts: Array, field: Array) -> None:
         polynomials, width = self._polynomials[channels.has_slopes].like(field), vector_bytes(library())
-        blocks = len(channels.lms) + (channels.top + 1) ** 2 + polynomials.shape[2]
+        blocks = len(channels.lms) + (channels.top + 1) ** 2 + len(self._radials.ls)
         scratch = np.empty((_DEPTH * blocks + amounts.size + 1) * width, np.uint8)
-        arrays: list[Array] = [self._miller[piece], self._reciprocal, self._fractions, np.array([self._radials.step])]
+        arrays: list[Array] = [
+            self._miller[:, piece],
+            self._reciprocal,
+            self._fractions,
+            np.array([self._radials.step]),
+        ]
         arrays += [
             polynomials,
             channels.radials.astype(np.int32),
@@ -73,7 +90,7 @@ class Multipoles:
         ]
         job = _Job(
             *(piece.stop - piece.start, len(self._fractions), len(field), len(channels.lms), channels.even),
-            *(channels.top, len(self._radials.ls), *polynomials.shape[1:], field.shape[1]),
+            *(channels.top, len(self._radials.ls), field.shape[1]),
             *(array.ctypes.data for array in arrays),
             scratch.ctypes.data + -scratch.ctypes.data % width,
         )
@@ -82,7 +99,7 @@ class Multipoles:
 
     def _factors(self, channels: Channels, piece: slice, like: Array) -> tuple[Array, Array]:
         """Return F |G|^L Y_LM with axes (channel, wave), and the phases with axes (atom, wave)."""
-        vectors, real = self._miller[piece] @ self._reciprocal, like.real.dtype
+        vectors, real = self._miller[:, piece].T @ self._reciprocal, like.real.dtype
         squares = np.sum(vectors**2, axis=1)
         radials = (
             2 * np.sqrt(squares) * self._radials.slopes(squares) if channels.has_slopes else self._radials(squares)
@@ -90,7 +107,7 @@ class Multipoles:
         table = (
             radials.astype(real)[channels.radials] * solid_harmonics(channels.top, vectors.astype(real))[channels.lms]
         )
-        turns = self._fractions @ self._miller[piece].T
+        turns = self._fractions @ self._miller[:, piece]
         angles = (2 * np.pi * (turns - turns.round())).astype(real)
         return table, np.cos(angles) - 1j * np.sin(angles)
 

@@ -14,7 +14,7 @@ from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..fields.grid import Grid
-from ..fields.multipoles import Channels, Multipoles
+from ..fields.multipoles import Channels, Multipoles, order_of_length
 from ..fields.precision import Precisions
 from ..physics.model import Model
 from .base import Memory, OccupancyTerm
@@ -78,8 +78,10 @@ class Augmentation(OccupancyTerm):
         super().__init__(basis, projectors)
         fractions, stars, threads = basis.model.structure.fractions, basis.double_grid.stars, basis.layout.threads
         assert stars
-        self._count, self._mine = len(stars.miller), basis.layout.world.share(len(stars.miller))
-        self._miller, self._sizes = stars.miller[self._mine].astype(np.int32), Precisions(stars.sizes[self._mine])
+        share = basis.layout.world.share(len(stars.miller))
+        self._count, self._mine = len(stars.miller), share.start + order_of_length(stars.miller[share], basis.grid)
+        self._miller = stars.miller.T.astype(np.int32).take(self._mine, axis=1)
+        self._sizes = Precisions(stars.sizes[self._mine])
         self._atoms = [projectors.groups[index].atoms for index in projectors.augmented]
         self._species = [
             _SpeciesAugmentation(projectors.pseudos[index], fractions[atoms], self._miller, basis.grid, threads)
@@ -87,16 +89,18 @@ class Augmentation(OccupancyTerm):
         ]
 
     def charge(self, occupancies: Blocks, like: Array) -> Array:
-        own = np.zeros((len(occupancies[0]), len(self._miller)), np.result_type(like, np.complex64))
+        own = np.zeros((len(occupancies[0]), len(self._mine)), np.result_type(like, np.complex64))
         for species, matrices in zip(self._species, occupancies, strict=True):
             species.multipoles.superpose(species.channels, species.amounts(matrices) / self._basis.grid.volume, own)
-        if self._layout.world.size == 1:
-            return own
-        return self._layout.world.sum(np.pad(own, [(0, 0), (self._mine.start, self._count - self._mine.stop)]))
+        whole = np.zeros((len(own), self._count), own.dtype)
+        for spin, out in zip(own, whole, strict=True):
+            out[self._mine] = spin
+        return self._layout.world.sum(whole)
 
     def _partners(self, potential: Array) -> Array:
         """Return what multiplies the charge of a star in the energy. Axes: (spin, star)."""
-        return potential[:, self._mine].conj() * self._sizes.like(potential)
+        own = potential.take(self._mine, axis=1)
+        return np.multiply(np.conjugate(own, out=own), self._sizes.like(potential), out=own)
 
     def evaluate(self, occupancies: Blocks, potential: Array, couplings: Blocks) -> None:
         partners = self._partners(potential)
@@ -105,7 +109,10 @@ class Augmentation(OccupancyTerm):
             out += np.tensordot(integrals, species.weights, 1)
 
     def derivatives(self, occupancies: Blocks, potential: Array) -> Derivatives:
-        partners, vectors = self._partners(potential).astype(complex), self._basis.grid.reciprocal.T @ self._miller.T
+        partners, vectors = (
+            self._partners(potential).astype(complex, copy=False),
+            self._basis.grid.reciprocal.T @ self._miller.astype(float),
+        )
         forces, radial = np.zeros_like(self._basis.model.structure.positions, float), np.zeros_like(partners)
         pulls = (1j * partners * vectors[:, None]).reshape(3 * len(partners), -1)
         angular = np.zeros_like(pulls)  # the charge's slopes by G: `radial` comes through F, and this through Y

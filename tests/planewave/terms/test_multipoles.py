@@ -36,7 +36,10 @@ def test_both_sums_match_gaussians(way, has_slopes, dtype, tolerance, monkeypatc
     table = phases[:, None] * forms[shells] * solid_harmonics(6, vectors)[lms]
     amounts, partners = generator.normal(size=(2, 3, len(lms))), generator.normal(size=(2, len(vectors), 2)) @ [1, 1j]
 
-    sums, field = multipoles.Multipoles(radials, fractions, grid.sphere_miller, grid, Threads()), partners.astype(dtype)
+    sums, field = (
+        multipoles.Multipoles(radials, fractions, grid.sphere_miller.T, grid, Threads()),
+        partners.astype(dtype),
+    )
     pairs = [(sums.project(channels, field), np.tensordot(partners, table, (1, 2)).real)]
     sums.superpose(channels, amounts, field)
     for found, expected in [*pairs, (field, partners + np.tensordot(amounts, table, 2))]:
