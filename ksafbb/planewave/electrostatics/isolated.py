@@ -104,7 +104,9 @@ class IsolatedPairMesh(PairMesh):
         fields = self.transforms.slots_to_fields(transfer.miller, super().potentials(transfer, densities, count), count)
         for field in self.transforms.on_grid(fields):
             for part in (field,) if self.real else (field.real, field.imag):
-                part[...] = self._poisson.potential(part)
+                charge = np.empty(part.shape, part.dtype)
+                charge[self.transforms.points] = part
+                part[...] = self._poisson.potential(charge)[self.transforms.points]
         return self.transforms.fields_to_slots(transfer.miller, fields)
 
 

@@ -35,7 +35,8 @@ class PairMesh:
     def __init__(self, lattice: Array, kernel: ExchangeKernel, real: bool, cutoff: float, rough: bool = False) -> None:
         self._kernel, self.real = kernel, real
         diameter = np.sqrt(2 * cutoff) + np.sqrt(2 * (cutoff if rough else max(4 * kernel.ecut, cutoff)))
-        first, second, third = (smooth_size(int(n) + 1) for n in diameter * np.linalg.norm(lattice, axis=1) / 2 / np.pi)
+        widths = np.maximum(diameter * np.linalg.norm(lattice, axis=1) / (2 * np.pi), 1)
+        first, second, third = (smooth_size(int(width) + 1) for width in widths)
         self.grid = Grid(lattice, (first, second, third), cutoff)
         self.transforms = pair_transforms(self.grid.mesh, real)
         self._kept: dict[tuple, Transfer] = {}

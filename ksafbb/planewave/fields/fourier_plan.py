@@ -34,6 +34,7 @@ _PASS_COSTS = {
 }
 _TWIDDLE_COST = 40
 _BUNDLE_BYTES = 6144  # as in the header
+CACHE_LINE = 64  # bytes
 
 _Pass = structure("radix", "gather twiddles")
 _Plan = structure("points count", "passes")
@@ -50,6 +51,12 @@ def factorised(points: int, is_twiddled: bool = False) -> tuple[float, tuple[int
             choices.append((cost + _TWIDDLE_COST * is_twiddled + rest, (n, *radices)))
     # Among equals the smallest radix comes last, where a product may be fused into its pass.
     return min([(math.inf, ()), *reversed(choices)], key=lambda choice: choice[0])
+
+
+def padded(count: int, dtype: np.dtype) -> int:
+    """Round real numbers up to an odd number of cache lines, so that steps of that size spread over the cache."""
+    line = CACHE_LINE // dtype.itemsize
+    return (-(-count // line) | 1) * line
 
 
 class FourierPlan:

@@ -36,14 +36,23 @@ def default_mesh(lattice: Array, cutoff: float) -> Mesh:
 def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
     """List the Miller indices (wave, 3) within the cutoff at each k-point, which is given in fractions."""
     reach = np.sqrt(2 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-    reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(int)
-    axes = [np.arange(-int(r + 0.51), int(r + 0.51) + 1) for r in reach]
-    box = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-    vectors = box @ reciprocal
-    room = 2 * ecut * (1 + 1e-12) - np.einsum("gx,gx->g", vectors, vectors)  # a shell is never split by rounding
-    shifts = (kpoints - whole) @ reciprocal
-    box, whole = box.astype(np.int32), whole.astype(np.int32)  # every process keeps those of all k-points
-    return [box[vectors @ (2 * k) + k @ k <= room] - offset for k, offset in zip(shifts, whole, strict=True)]
+    reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(np.int32)
+    first, second = (int(r + 0.51) for r in reach[:2])
+    columns = np.mgrid[-first : first + 1, -second : second + 1, :1].reshape(3, -1).T.astype(np.int32)
+    feet, step, spheres = columns @ reciprocal, reciprocal[2], []
+    for shift, offset in zip((kpoints - whole) @ reciprocal, whole, strict=True):
+        # Each column's l lie on a chord of the sphere. With the margin, a shell is never split by rounding.
+        middles = (feet + shift) @ step / -(step @ step)
+        nearest = feet + shift + middles[:, None] * step
+        room = 2 * ecut * (1 + 1e-12) - np.einsum("cx,cx->c", nearest, nearest)
+        halves = np.sqrt(np.maximum(room, 0) / (step @ step))
+        lowest = np.ceil(middles - halves).astype(np.int32)
+        counts = (np.floor(middles + halves).astype(np.int32) + 1 - lowest) * (room >= 0)
+        starts = columns - offset
+        starts[:, 2] += lowest - (counts.cumsum() - counts)
+        spheres.append(miller := np.repeat(starts, counts, axis=0))
+        miller[:, 2] += np.arange(len(miller), dtype=np.int32)
+    return spheres
 
 
 class Grid:

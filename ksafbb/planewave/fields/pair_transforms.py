@@ -12,25 +12,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ...core.libraries import load, structure
+from ...core.libraries import load, structure, vector_bytes
 from ...core.structure import Mesh
 from ...stiefel.algebra import Array, as_real
+from .fourier_plan import CACHE_LINE, FourierPlan, fourier_plan, padded
 
-_INTERFACE = 1
-VECTOR = 32  # bytes
-_BUNDLE = 16  # as in the compiled kernel
+_INTERFACE = 2
+_MOST_LANES = 16  # of any SIMD vector
 _AXES = (-3, -2, -1)
 _Job = structure(
-    "first second third plane rows pairs row_length is_complex to_fields",
-    "miller members weights left right left_sums right_sums waves scratch",
+    "plane waves pairs wave_step is_complex to_fields column_step row_step",
+    " ".join(f"{name}{axis}" for name in ("plan", "frequencies") for axis in range(3))
+    + " miller members weights left right left_sums right_sums amplitudes stage sheet values spare tables",
 )
 
 
 @cache
 def library() -> Any:
-    """Load the compiled kernel, if there is one that this processor can run."""
-    found = load(f"{__package__}._pair_kernel", _INTERFACE)
-    return found if found and found.ksafbb_is_supported() else None
+    """Load the compiled kernel, if there is one."""
+    return load(f"{__package__}._pair_kernel", _INTERFACE)
 
 
 class Pairs(NamedTuple):
@@ -48,9 +48,12 @@ def _alone(fields: Array) -> Pairs:
 class PairTransforms:
     """Transforms by SciPy's FFT."""
 
+    vector_bytes = 32  # that `width` pairs take for each wave, at most
+
     def __init__(self, mesh: Mesh, real: bool) -> None:
         self.mesh, self.real, self._area = mesh, real, mesh[1] * mesh[2]
-        self._plane = -(-self._area // 8) * 8
+        self._plane = -(-self._area // _MOST_LANES) * _MOST_LANES
+        self.points = np.ix_(*map(range, mesh))  # values[points] puts values in the fields' order
 
     def width(self, dtype: np.dtype) -> int:
         """Return how many pairs cost no more than one."""
@@ -60,9 +63,9 @@ class PairTransforms:
         """Put values that are linear in a field, with the field on the last axis, into slots."""
         dtype, count = np.result_type(values, np.complex64), values.shape[-1]
         width = self.width(dtype)
-        padded = np.zeros((*values.shape[:-1], -(-count // width) * width), dtype)
-        padded[..., :count] = values
-        return padded[..., ::2] + 1j * padded[..., 1::2] if self.real else padded
+        whole = np.zeros((*values.shape[:-1], -(-count // width) * width), dtype)
+        whole[..., :count] = values
+        return whole[..., ::2] + 1j * whole[..., 1::2] if self.real else whole
 
     def from_slots(self, waves: Array, count: int) -> Array:
         """Return the waves of the first `count` fields. Real ones must fill a sphere that G -> -G reverses."""
@@ -72,7 +75,7 @@ class PairTransforms:
         return waves[:, :count]
 
     def on_grid(self, fields: Array) -> Array:
-        """View fields with axes (orbital, *mesh)."""
+        """View fields with axes (orbital, *mesh), in the order of `points`."""
         return fields[..., : self._area].reshape(len(fields), *self.mesh)
 
     def to_waves(self, miller: Array, pairs: Pairs) -> Array:
@@ -122,32 +125,59 @@ class PairTransforms:
         return self.from_slots(self.fields_to_slots(miller, fields), len(fields))
 
 
+class _Workspace:
+    """Holds one thread's scratch memory, and what the kernel needs to know of it and of the plans."""
+
+    def __init__(self, plans: list[FourierPlan], frequencies: list[Array], dtype: np.dtype) -> None:
+        lanes, (first, second, third) = vector_bytes(library()) // dtype.itemsize, (len(p.points) for p in plans)
+        self.dtype, self.steps = dtype, (padded(first * lanes, dtype), padded(second * lanes, dtype))
+        # The stage, the sheet, the values of some lines with room to spare, and the room between passes.
+        stage, sheet = (second * third + 1) * self.steps[0], (third + 1) * self.steps[1]
+        if stage >= 2**31:
+            raise MemoryError("the mesh of exact exchange is too large for the compiled kernel: set KSAFBB_NO_KERNEL=1")
+        sizes = stage, sheet, (third + 1) * lanes**2, 2 * max(plan.bundle for plan in plans)
+        *starts, end = np.cumsum([0, *(padded(size, dtype) * dtype.itemsize for size in sizes)]).tolist()
+        self._memory = np.empty(end + CACHE_LINE, np.uint8)
+        origin = self._memory.ctypes.data + -self._memory.ctypes.data % CACHE_LINE
+        self.parts = [origin + start for start in starts]
+        self.plans = *(plan.address for plan in plans), *(own.ctypes.data for own in frequencies)
+
+
 class CompiledPairTransforms(PairTransforms):
-    """Transforms in C, with as many pairs at once as a SIMD vector holds. The mesh's primes must be 2, 3 and 5."""
+    """Transforms in C, with as many pairs at once as a SIMD vector holds. The mesh's lengths must have plans."""
 
     def __init__(self, mesh: Mesh, real: bool) -> None:
         super().__init__(mesh, real)
-        self._local = threading.local()
+        self._local, self.vector_bytes = threading.local(), vector_bytes(library())
+        self.points = np.ix_(*(plan.points for plan in self._plans(np.dtype(float))))
+        self._frequencies = [plan.frequencies.astype(np.int32) for plan in self._plans(np.dtype(float))]
 
     def width(self, dtype: np.dtype) -> int:
-        return VECTOR // np.result_type(dtype, np.complex64).itemsize * (1 + self.real)
+        return self.vector_bytes // np.result_type(dtype, np.complex64).itemsize * (1 + self.real)
+
+    def _plans(self, dtype: np.dtype) -> list[FourierPlan]:
+        return [fourier_plan(length, dtype, self.vector_bytes // dtype.itemsize) for length in self.mesh]
+
+    def _workspace(self, dtype: np.dtype) -> _Workspace:
+        """Return this thread's scratch memory for real numbers of this type."""
+        found = getattr(self._local, "workspace", None)
+        if found is None or found.dtype != dtype:
+            found = self._local.workspace = _Workspace(self._plans(dtype), self._frequencies, dtype)
+        return found
 
     def _call(self, miller: Array, waves: Array, pairs: Pairs, weights: Array | None, *sums: Array | None) -> None:
-        vectors = self._plane + (self._area + _BUNDLE) * self.mesh[0] + sum(self.mesh) + 2
-        size = VECTOR * vectors + 4 * (2 * self._area + sum(self.mesh) + len(miller))  # bytes
-        if len(getattr(self._local, "scratch", ())) < size:
-            self._local.scratch = np.empty(size, np.uint8)
-        real, scratch = as_real(waves), self._local.scratch.ctypes.data
+        real = as_real(waves)
+        space, tables = self._workspace(real.dtype), np.empty(2 * (self._area + sum(self.mesh)) + len(miller), np.int32)
         indices = [np.ascontiguousarray(array, np.int32) for array in (miller, pairs.members)]
         pointers = [None if a is None else a.ctypes.data for a in (*indices, weights, *pairs[1:], *sums, real)]
-        numbers = *self.mesh, self._plane, len(miller), len(pairs.members), real.shape[1], not self.real
-        job = _Job(*numbers, weights is not None, *pointers, scratch + -scratch % (2 * VECTOR))
+        numbers = self._plane, len(miller), len(pairs.members), real.shape[1], not self.real, weights is not None
+        job = _Job(*numbers, *space.steps, *space.plans, *pointers, *space.parts, tables.ctypes.data)
         (library().ksafbb_pairs_single if real.itemsize == 4 else library().ksafbb_pairs_double)(ctypes.byref(job))
 
     def to_waves(self, miller: Array, pairs: Pairs) -> Array:
         dtype = np.result_type(pairs.left, np.complex64)
         vectors = -(-len(pairs.members) // self.width(dtype))
-        waves = np.empty((len(miller), vectors * VECTOR // dtype.itemsize), dtype)
+        waves = np.empty((len(miller), vectors * self.vector_bytes // dtype.itemsize), dtype)
         self._call(miller, waves, pairs, None, None, None)
         return waves
 

@@ -15,7 +15,7 @@ from ...stiefel.algebra import Array, Blocks
 from ...symmetry.unfolding import Image
 from ..basis.derivatives import Derivatives
 from ..electrostatics.pair_mesh import PairMesh, Transfer
-from ..fields.pair_transforms import VECTOR, Pairs
+from ..fields.pair_transforms import Pairs
 from .exchange_symmetry import Channel
 from .pair_augmentation import PairAugmentation
 
@@ -116,7 +116,7 @@ class FockOperator:
                 theirs = self._augmentation.overlaps(target.kpoint - transfer.q, miller, values)
                 both = [part.real + 0j if self.mesh.real else part for part in (overlaps[:, tile.columns], theirs)]
             width = transforms.width(dtype)
-            longest = width * max(batch_bytes(bool(both)) // (VECTOR * len(transfer.miller)), 1)
+            longest = width * max(batch_bytes(bool(both)) // (transforms.vector_bytes * len(transfer.miller)), 1)
             for start in range(0, len(members), longest):
                 some, own = members[start : start + longest], weights[start : start + longest]
                 picked = tuple(part[:, index] for part, index in zip(both, some.T, strict=False))

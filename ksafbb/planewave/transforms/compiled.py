@@ -17,13 +17,12 @@ from ...stiefel.algebra import Array
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
-from ..fields.fourier_plan import fourier_plan
+from ..fields.fourier_plan import CACHE_LINE, fourier_plan, padded
 from ..fields.grid import Grid
 from .packed_mesh import Resampling, packed_mesh
 from .real_space import RealSpace
 
 _INTERFACE = 3
-_CACHE_LINE = 64  # bytes
 
 
 @cache
@@ -43,12 +42,6 @@ def _lanes(dtype: np.dtype) -> int:
     return vector_bytes(library()) // dtype.itemsize
 
 
-def _padded(count: int, dtype: np.dtype) -> int:
-    """Round real numbers up to an odd number of cache lines, so that steps of that size spread over the cache."""
-    line = _CACHE_LINE // dtype.itemsize
-    return (-(-count // line) | 1) * line
-
-
 class _Tables:
     """Tells the kernel where the waves of some spheres lie in its scratch memory, and keeps those tables alive."""
 
@@ -60,7 +53,7 @@ class _Tables:
         is_column[l, k] = True
         is_row = is_column.any(axis=1)
         columns, rows = int(is_column.sum()), int(is_row.sum())
-        column_step, row_step = (_padded(len(plan.points) * lanes, dtype) for plan in (first, second))
+        column_step, row_step = (padded(len(plan.points) * lanes, dtype) for plan in (first, second))
         column_at = (is_column.cumsum().reshape(is_column.shape) - 1) * column_step
         row_at, inputs = (is_row.cumsum() - 1) * row_step, np.ix_(is_row, second.frequencies)
         gather, scatter = (
@@ -74,7 +67,7 @@ class _Tables:
         # The stage, the sheet, a bundle's values with room to spare, and the room between passes.
         spare = 2 * max(plan.bundle for plan in plans)
         sizes = (columns + 2) * column_step, (rows + 2) * row_step, third.bundle + lanes**2, spare
-        *self.starts, self.size = np.cumsum([0, *(_padded(size, dtype) for size in sizes)]).tolist()
+        *self.starts, self.size = np.cumsum([0, *(padded(size, dtype) for size in sizes)]).tolist()
         if self.size >= 2**31:
             raise MemoryError(f"the mesh {mesh} is too large for the compiled transforms: set KSAFBB_NO_KERNEL=1")
         tables = [np.ascontiguousarray(table, np.int32) for table in (*gather, *scatter, column_at[l, k] + h * lanes)]
@@ -126,13 +119,13 @@ class CompiledRealSpace(RealSpace):
     ) -> None:
         dtype, spins = x.real.dtype, spheres.spinor
         tables = self._tables_of(spheres, dtype)
-        room = (spins * tables.size * dtype.itemsize + _CACHE_LINE) // 8
+        room = (spins * tables.size * dtype.itemsize + CACHE_LINE) // 8
         scratch = self._buffer(threading.get_ident(), room, np.dtype(float)).ctypes.data
         job = _Job(
             *(x.shape[1], x.shape[2] // spins, spins, x.itemsize // dtype.itemsize, bool(self.components)),
             len(orbitals),
             *(None if array is None else array.ctypes.data for array in (orbitals, x, weights, mesh, image)),
-            *(scratch + -scratch % _CACHE_LINE + start * dtype.itemsize for start in tables.starts),
+            *(scratch + -scratch % CACHE_LINE + start * dtype.itemsize for start in tables.starts),
         )
         function = library().ksafbb_transform_single if dtype.itemsize == 4 else library().ksafbb_transform_double
         function(ctypes.byref(tables.layout), ctypes.byref(job))

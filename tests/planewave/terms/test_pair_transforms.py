@@ -11,7 +11,7 @@ from ksafbb.planewave.fields.pair_transforms import CompiledPairTransforms, Pair
 @pytest.mark.parametrize("kind", [PairTransforms, CompiledPairTransforms])
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("mesh", [(5, 18, 8), (12, 1, 25), (9, 6, 15)], ids=str)
+@pytest.mark.parametrize("mesh", [(5, 18, 8), (12, 2, 25), (9, 14, 11)], ids=str)
 def test_products_and_their_transforms(kind, dtype, real, mesh):
     if kind is CompiledPairTransforms and not pair_transforms.library():
         pytest.skip("the kernel has not been built")
@@ -33,4 +33,5 @@ def test_products_and_their_transforms(kind, dtype, real, mesh):
     assert abs(transforms.coefficients(miller, fields) - x).max() < margin
     assert abs(transforms.from_slots(slots, 9) - densities).max() < margin
     for found, expected in zip(sums, (left, right), strict=True):
-        assert abs(transforms.on_grid(found).reshape(3, -1).T - expected).max() < margin * abs(expected).max()
+        in_order = np.array([field.reshape(mesh)[transforms.points] for field in expected.T])
+        assert abs(transforms.on_grid(found) - in_order).max() < margin * abs(expected).max()
