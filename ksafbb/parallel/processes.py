@@ -2,7 +2,6 @@
 
 import atexit
 import os
-import subprocess
 import sys
 import time
 import traceback
@@ -264,6 +263,8 @@ def _saying_if_slow() -> Iterator[None]:
 
     MPI_Init waits for every process, even a dead one, and lets no thread run meanwhile. So a child keeps watch.
     """
+    import subprocess
+
     watch = "import select, sys; select.select([0], [], [], float(sys.argv[1]))[0] or print(sys.argv[2])"
     command = [sys.executable, "-ISc", watch, str(_PATIENCE), _WAITING.format(launched_rank())]
     with ExitStack() as child:

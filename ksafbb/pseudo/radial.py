@@ -134,7 +134,7 @@ class Tabulated(Radials):
         if count > pieces.shape[2]:
             count += 8  # so that a slightly larger q needs no new table
             integrals = self._integrals(count + int(_KNOTS[-1]))
-            table = integrals.take(abs(np.arange(_KNOTS[0], count + _KNOTS[-1])), axis=1)  # F is even
+            table = np.hstack([integrals[:, -_KNOTS[0] : 0 : -1], integrals])  # F is even
             windows = np.array([table[:, first : first + count] for first in range(len(_KNOTS))])
             self._pieces = pieces = np.ascontiguousarray(np.tensordot(_TO_POWERS, windows, 1))
         return pieces

@@ -6,7 +6,6 @@ import json
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
@@ -118,6 +117,8 @@ def dojo_file(symbol: str, table: str = DOJO) -> Path:
 
 def _install_dojo(source: Path, table: str) -> list[str]:
     """Copy PseudoDojo's files into the cache, from a flat folder or from a clone of its repository."""
+    import tempfile
+
     found, title = {}, PUBLISHED[table].title
     for symbol in dojo_registry(table):
         names = (f"{symbol}.upf", f"{symbol}.UPF", f"{symbol}_std.upf", f"{symbol}/{symbol}_std.upf")
@@ -136,6 +137,8 @@ def _install_dojo(source: Path, table: str) -> list[str]:
 
 def _publish(files: Iterable[Path], target: Path) -> None:
     """Copy files into a new folder, which appears whole or not at all."""
+    import tempfile
+
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as scratch:
         (new := Path(scratch, "table")).mkdir()

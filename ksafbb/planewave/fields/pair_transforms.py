@@ -10,7 +10,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from ...core.libraries import load, structure
 from ...core.structure import Mesh
@@ -77,6 +76,8 @@ class PairTransforms:
 
     def to_waves(self, miller: Array, pairs: Pairs) -> Array:
         """Return the Fourier amplitudes of the products."""
+        import scipy.fft
+
         products = self.on_grid(pairs.left)[pairs.members[:, 0]]
         if pairs.right is not None:
             products *= self.on_grid(pairs.right)[pairs.members[:, 1]].conj()
@@ -93,6 +94,8 @@ class PairTransforms:
 
         The left member's sum gets V right, and the right one's conj(V) left. `weights` has the factors of those two.
         """
+        import scipy.fft
+
         box = np.zeros((waves.shape[1], np.prod(self.mesh)), waves.dtype)
         box[:, np.ravel_multi_index(tuple(miller.T), self.mesh, mode="wrap")] = waves.T
         box = scipy.fft.ifftn(box.reshape(-1, *self.mesh), axes=_AXES, norm="forward", overwrite_x=True)

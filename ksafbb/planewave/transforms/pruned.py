@@ -7,7 +7,6 @@ alone. The box is half as wide as the mesh, so a matrix product beats an FFT on 
 from functools import lru_cache
 
 import numpy as np
-import scipy
 
 from ...core.structure import Mesh
 from ...stiefel.algebra import Array, as_real
@@ -40,6 +39,8 @@ class FftAxis:
         self._reach, self._points = reach, points
 
     def synthesise(self, coefficients: Array, values: Array) -> None:
+        import scipy.fft
+
         plus, minus = (coefficients[:, self._reach :: step].swapaxes(1, 2) for step in (1, -1))
         spectrum = np.zeros((*values.shape[:2], self._points // 2 + 1), np.result_type(values, np.complex64))
         spectrum.real[..., : self._reach + 1] = (plus + minus) / 2
@@ -47,6 +48,8 @@ class FftAxis:
         values[:] = scipy.fft.irfft(spectrum, self._points, norm="forward", overwrite_x=True)
 
     def analyse(self, values: Array, coefficients: Array) -> None:
+        import scipy.fft
+
         spectrum = scipy.fft.rfft(values)[..., : self._reach + 1].swapaxes(1, 2)
         np.subtract(spectrum.real, spectrum.imag, out=coefficients[:, self._reach :])
         np.add(spectrum.real, spectrum.imag, out=coefficients[:, self._reach :: -1])
@@ -72,6 +75,8 @@ class Transform:
     """
 
     def __init__(self, miller: Array, mesh: Mesh, real: bool, dtype: np.dtype) -> None:
+        import scipy.sparse
+
         order = axis_order(mesh)
         reach = abs(miller).max(axis=(0, 1))[order]
         self._box, self._mesh = [int(width) for width in 2 * reach + 1], [mesh[axis] for axis in order]
