@@ -50,7 +50,7 @@ def test_a_hybrid_on_a_kmesh_equals_its_supercell(xc):
     options = {"xc": xc, "ecut": 4, "conv_tol": 1e-10, "symmetry": False}
     cell = ksafbb.solve(silicon(0.05), kmesh=(3, 1, 1), mesh=(15, 15, 15), **options)
     supercell = ksafbb.solve(silicon(0.05).repeat((3, 1, 1)), mesh=(45, 15, 15), **options)
-    assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-8)
+    assert cell.e_tot == pytest.approx(supercell.e_tot / 3, abs=1e-9)
     assert gradient_of(cell) == pytest.approx(gradient_of(supercell)[:2], abs=2e-5)
     assert cell.stress() == pytest.approx(supercell.stress(), abs=2e-7)
 
@@ -86,6 +86,12 @@ def test_an_open_shell_turns_to_its_lowest_orientation():
 def test_a_saved_hybrid_run_is_reported_as_it_ended(steps, tmp_path):
     mf = ksafbb.solve(silicon(), xc="pbe0", ecut=2.5, max_cycle=steps, checkpoint=tmp_path / "run.h5")
     assert ksafbb.restart(tmp_path / "run.h5", max_cycle=0).converged == mf.converged == (steps == 100)
+
+
+def test_hse_converges_tightly():
+    """With libxc's short-range exchange, this run stalls far above the tolerance."""
+    mf = ksafbb.solve(silicon(0.05), xc="hse06", ecut=4, conv_tol=1e-12, conv_tol_grad=2e-8, max_cycle=80)
+    assert mf.converged
 
 
 def test_a_hybrid_gains_nothing_by_breaking_the_symmetry_that_its_density_is_given():

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ...core.options import Physics
 from ...core.structure import Structure
@@ -37,7 +38,7 @@ class IsolatedPoisson(PoissonSolver):
         corner = self.first_point / grid.mesh
         self.positions = ((fractions - corner) % 1 + corner) @ grid.lattice  # the molecule in one piece
         n1, n2, n3 = grid.mesh
-        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.cutoff, grid.workers)
+        doubled = Grid(2 * grid.lattice, (2 * n1, 2 * n2, 2 * n3), grid.cutoff, grid.threads)
         g_squared = np.maximum(doubled.g_squared, 1e-30)
 
         def long_ranged(width: float) -> Array:
@@ -56,17 +57,13 @@ class IsolatedPoisson(PoissonSolver):
 
     @staticmethod
     def _smooth_kernel(doubled: Grid, width: float) -> Array:
-        import scipy.special
-
         (i, j, k), metric = np.ix_(*map(np.fft.fftfreq, doubled.mesh)), doubled.lattice @ doubled.lattice.T
         plane = metric[0, 0] * i**2 + 2 * metric[0, 1] * i * j + metric[1, 1] * j**2 + 1e-30
         r = np.sqrt(plane + k * (2 * metric[0, 2] * i + 2 * metric[1, 2] * j + metric[2, 2] * k))
         return scipy.special.erf(r / (np.sqrt(2) * width)) / r
 
     def potential(self, charge: Array) -> Array:
-        import scipy.fft
-
-        (n1, n2, n3), workers = self.grid.mesh, self.grid.workers
+        (n1, n2, n3), workers = self.grid.mesh, self.grid.threads.count if self.grid.threads else 1
         # One axis at a time, which skips the lines that are all padding.
         work = scipy.fft.rfft(np.roll(charge, -self.first_point, (0, 1, 2)), 2 * n3, axis=2, workers=workers)
         work = scipy.fft.fft(work, 2 * n2, axis=1, workers=workers)
@@ -115,7 +112,6 @@ class IsolatedBoundary(Boundary):
     """Lets a system interact with none of its images."""
 
     is_periodic = has_stress = False
-    needs_scipy = True
     poisson_grids, exchange_grids, exchange_grids_per_thread = 45, 16, 20
 
     def poisson_solver(self, structure: Structure, grid: Grid) -> PoissonSolver:
