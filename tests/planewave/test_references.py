@@ -1,5 +1,6 @@
 """Against pw.x, the paper's sizes, and PySCF."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -53,7 +54,9 @@ def cases(wanted=lambda entry: True):
 @pytest.mark.parametrize("entry", list(cases()))
 def test_energy_forces_and_stress(entry):
     options = entry["options"]
-    mf = ksafbb.solve(path_of(entry["system"]), **options)
+    is_nearly_metallic = entry["system"] == "si2" and options["xc"] == "lda,vwn"  # its gap is 0.0024 Ha
+    with pytest.warns(UserWarning, match="looks metallic") if is_nearly_metallic else contextlib.nullcontext():
+        mf = ksafbb.solve(path_of(entry["system"]), **options)
     energy, force, stress = (1e-5, 5e-5, 2e-6) if options["xc"] == "pbe" else (2e-6, 2e-5, 1e-6)
     energy, force = (1e-4, 1e-4) if options.get("isolated") else (energy, force)
     assert mf.converged and mf.feasibility < 1e-13 and mf.evaluations <= 80

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ...core.options import Physics
 from ...core.structure import Structure
@@ -57,12 +56,16 @@ class IsolatedPoisson(PoissonSolver):
 
     @staticmethod
     def _smooth_kernel(doubled: Grid, width: float) -> Array:
+        import scipy.special
+
         (i, j, k), metric = np.ix_(*map(np.fft.fftfreq, doubled.mesh)), doubled.lattice @ doubled.lattice.T
         plane = metric[0, 0] * i**2 + 2 * metric[0, 1] * i * j + metric[1, 1] * j**2 + 1e-30
         r = np.sqrt(plane + k * (2 * metric[0, 2] * i + 2 * metric[1, 2] * j + metric[2, 2] * k))
         return scipy.special.erf(r / (np.sqrt(2) * width)) / r
 
     def potential(self, charge: Array) -> Array:
+        import scipy.fft
+
         (n1, n2, n3), workers = self.grid.mesh, self.grid.threads.count if self.grid.threads else 1
         # One axis at a time, which skips the lines that are all padding.
         work = scipy.fft.rfft(np.roll(charge, -self.first_point, (0, 1, 2)), 2 * n3, axis=2, workers=workers)

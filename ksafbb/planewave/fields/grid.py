@@ -50,6 +50,7 @@ class Grid:
     """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of NumPy's rfftn."""
 
     _kept: dict[Callable, Array] | None = None  # form factors that serve several geometries
+    threads: Threads | None = None  # which a grid in an old pickle lacks
 
     def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, threads: Threads | None = None) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
@@ -57,7 +58,6 @@ class Grid:
         self.volume = abs(float(np.linalg.det(lattice)))
         self.size = int(np.prod(mesh))
         self.threads = threads
-        self._transforms: dict[tuple[bool, bool], MeshTransforms] = {}
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 
@@ -115,6 +115,10 @@ class Grid:
     def points(self) -> Array:
         """Return the positions of the grid's points. Axes: (*mesh, xyz)."""
         return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
+
+    @cached_property
+    def _transforms(self) -> dict[tuple[bool, bool], MeshTransforms]:
+        return {}
 
     def transforms(self, dtype: np.dtype, within_cutoff: bool) -> MeshTransforms:
         """Return transforms in this precision. Those `within_cutoff` take other waves as zero, and are quicker."""

@@ -11,7 +11,6 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-import scipy  # which loads fft on first use
 
 from ...core.libraries import load, structure, vector_bytes
 from ...core.structure import Mesh
@@ -51,7 +50,11 @@ class MeshTransforms:
 
     @property
     def _fft(self) -> Any:
-        return scipy.fft if self._size > _WORTH_IMPORTING else np.fft
+        if self._size <= _WORTH_IMPORTING:
+            return np.fft
+        import scipy.fft
+
+        return scipy.fft
 
     def _share(self, task: Callable[[slice], Any], length: int, fields: int) -> None:
         """Run a task on ranges that make up this length, on all threads if that pays."""
