@@ -8,6 +8,7 @@ import numpy as np
 
 from ..stiefel.algebra import Algebra, Array, Blocks, Rows, some_rows
 from ..stiefel.space import Space
+from .compiled_products import fastest_products
 from .gathering import Piece, on_every_process
 from .processes import Group
 from .threads import Threads, bounded_slices
@@ -22,6 +23,7 @@ class SharedAlgebra(Algebra):
     """Shares the rows of tall matrices among threads, and sums over the processes of a pool."""
 
     def __init__(self, threads: Threads, pool: Group) -> None:
+        super().__init__(fastest_products())
         self._threads, self._pool = threads, pool
 
     def over_rows(self, task: Callable[[Rows], T], like: Array) -> list[T]:

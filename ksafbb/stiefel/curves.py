@@ -39,10 +39,7 @@ def paper_curve(
         correction = np.linalg.solve(target + increment, -increment).astype(x.dtype)
 
         def task(rows: Rows, out: Array) -> None:
-            moved = normal[rows] * -float(tau)
-            moved += x[rows]
-            np.matmul(moved + x[rows], correction, out=out)
-            out += moved
+            algebra.products.along_curve(x[rows], normal[rows], float(tau), correction, out)
 
         return algebra.fill_rows(task, x)
 

@@ -5,9 +5,13 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .algebra import Blocks
+import numpy as np
+
+from .algebra import Array, Blocks
+from .constraints import Constraint
 from .curves import Curve
 from .method import Method
+from .multisecant import Multisecant, OpenPair
 from .space import Space
 from .state import Evaluation, Move, Reference, State, Step
 from .steps import difference, preconditioned_descent, propose
@@ -30,6 +34,7 @@ class _Path(NamedTuple):
     slope: float  # dF/dtau at 0
     speed: float  # |Y'(0)|
     tau: float  # the first trial
+    pair: OpenPair | None = None  # all that a multisecant memory needs of the gradient here
 
 
 class _Trial(NamedTuple):
@@ -63,6 +68,8 @@ class Loop:
             if stop := rule(state, evaluation):
                 return self._finish(stop, evaluation)
             path = self._plan(evaluation, descent)
+            if path.pair:  # orbital-sized, and now spent
+                descent, evaluation.gradient, evaluation.preconditioned = [], [], None
             found = self._search(path, evaluation)
             if found is None:
                 return self._finish(Stop.LINE_SEARCH, evaluation)
@@ -112,16 +119,20 @@ class Loop:
     def _path(self, evaluation: Evaluation, descent: Blocks, direction: Blocks, tau: float | None) -> _Path:
         """Build each block's curve against `direction`, with the slope and the first trial step."""
         space, method = self.space, self.method
-        blocks = self.state.point, direction, evaluation.gradient
-        curves = space.map(lambda c, x, d, g: c.curve(x, d, g, method, direction is descent), *blocks)
-        tangent = [curve.direction for curve in curves]
-        speed = space.norm(tangent)
+        # D_{1/4} is the gradient less its normal part, which adds only rounding error to the slope.
+        uphill, is_tangent = descent if method.rho == 0.25 else evaluation.gradient, direction is descent
+
+        def task(constraint: Constraint, x: Array, d: Array, g: Array, up: Array) -> tuple[Curve, Array]:
+            curve, inner = constraint.curve(x, d, g, method, is_tangent), constraint.algebra.inner
+            return curve, np.stack([inner(curve.direction, curve.direction), inner(up, curve.direction)], axis=-1)
+
+        parts = space.map(task, self.state.point, direction, evaluation.gradient, uphill)
+        curves, (squared_speed, fall) = [part[0] for part in parts], space.total([part[1] for part in parts]).tolist()
+        speed, slope = math.sqrt(squared_speed), -fall
         if not math.isfinite(speed):
             raise ValueError("the search direction holds NaN or infinity: check the gradient and the preconditioner")
         if speed == 0:
             return _Path(curves, 0.0, 0.0, 0.0)
-        # D_{1/4} is the gradient less its normal part, which adds only rounding error to the slope.
-        slope = -space.inner(descent if method.rho == 0.25 else evaluation.gradient, tangent)
         return _Path(curves, slope, speed, method.safeguard(tau or 0.5 * method.length / speed, speed))
 
     def _along(self, path: _Path, tau: float) -> Blocks:
@@ -133,8 +144,12 @@ class Loop:
         proposal = propose(self.space, state, evaluation, descent, self.method)
         path = self._path(evaluation, descent, *proposal)
         if path.slope >= 0 and state.secants is not None:  # the memory misleads
-            state.secants.order.clear()
+            state.secants.clear()
             path = self._path(evaluation, descent, preconditioned_descent(evaluation, descent), state.secants.scale)
+        if isinstance(state.secants, Multisecant):
+            assert evaluation.preconditioned is not None
+            most = self.method.pairs_at(state.iteration + 1)
+            path = path._replace(pair=state.secants.open(self.space, evaluation.preconditioned, most))
         return path
 
     def _search(self, path: _Path, evaluation: Evaluation) -> _Trial | None:
@@ -155,13 +170,18 @@ class Loop:
     def _advance(self, path: _Path, point: Blocks, tau: float, evaluation: Evaluation, descent: Blocks) -> float:
         """Make `point` the current one, and return its distance from the last."""
         state, space = self.state, self.space
-        if self.method.memory:  # the tangent vector keeps its digits where the difference of two points does not
-            step = space.map(lambda c, curve, d: c.algebra.scale(curve.direction, -tau, d.dtype), path.curves, descent)
-            distance = tau * path.speed
+        distance = tau * path.speed  # the tangent vector keeps its digits where the difference of two points does not
+        if path.pair:
+            step = space.map(lambda c, curve: c.algebra.halve(curve.direction, -tau), path.curves)
+            state.move = path.pair._replace(step=step, slope=tau * path.slope, tau=tau)
         else:
-            step = difference(space, point, state.point)
-            distance = space.norm(step)
-        state.point, state.move = point, Move(step, descent, evaluation.preconditioned, tau)
+            if self.method.memory:
+                step = space.map(lambda c, y, d: c.algebra.scale(y.direction, -tau, d.dtype), path.curves, descent)
+            else:
+                step = difference(space, point, state.point)
+                distance = space.norm(step)
+            state.move = Move(step, descent, evaluation.preconditioned, tau)
+        state.point = point
         state.iteration += 1
         return distance
 

@@ -13,6 +13,7 @@ class Method:
     feasibility_control: bool = True
     memory: int = 0  # secant pairs that bend the direction; 0 gives the paper's alternating BB steps
     early_memory: int | None = None  # fewer pairs in the first steps, where many cost more than they gain
+    multisecant: bool = False  # the pairs are kept in 16 bits and used together: see multisecant.py
     length: float = 1.0  # of a column of X: the unit of the first move and of the bounds on a move
     first_step: float | None = None  # tau_0; None means 0.5 / |D_0|
     bounded_start: bool = False  # the first reference value is F(X_0) in place of infinity

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .algebra import Algebra, Array, Blocks, Rows, adjoint, as_real, flat
-from .constraints import Constraint
+from .algebra import Algebra, Array, Blocks, Rows, as_real, flat
 from .space import Space
 
 
@@ -92,37 +91,11 @@ class Secants:
         second = np.linalg.solve(upper.T, upper.diagonal() * first - self.scale * self._dots(space, self.changes, core))
         return self._combine(space, core, self.scale, self.steps, second)
 
-    def forget_below(self, curvature: float) -> None:
-        """Drop the pairs whose <S, Y> is less than `curvature`."""
-        kept = [slot for slot in self.order if self.products[slot, slot] >= curvature]
-        holes = (slot for slot in range(len(kept)) if slot not in kept)
-        self.order = [slot if slot < len(kept) else next(holes) for slot in kept]  # the slots in use stay the first
-        for old, new in zip(kept, self.order, strict=True):
-            for stack in (*self.steps, *self.changes, *(self.preconditioned_changes or [])) if old != new else ():
-                stack[new] = stack[old]
-        self.products[np.ix_(self.order, self.order)] = self.products[np.ix_(kept, kept)]
+    def __len__(self) -> int:
+        return len(self.order)
 
-    def rotate(self, space: Space, rotations: Blocks) -> None:
-        """Rotate the stored pairs as the point's columns go from X to X @ rotation.
-
-        Any further blocks, one for each of those, are matrices between its columns.
-        """
-        count = len(rotations)
-
-        def task(constraint: Constraint, block: int, stack: Array) -> None:
-            rotation, pairs = rotations[block % count].astype(stack.dtype), stack[: len(self.order)]
-
-            def turn(rows: Rows) -> None:
-                for matrix in pairs:
-                    matrix[rows] = matrix[rows] @ rotation
-
-            if block >= count:
-                pairs[:] = adjoint(rotation) @ pairs @ rotation
-            elif len(pairs):
-                constraint.algebra.over_rows(turn, pairs[0])
-
-        for stacks in filter(None, (self.steps, self.changes, self.preconditioned_changes)):
-            space.map(task, range(len(stacks)), stacks)
+    def clear(self) -> None:
+        self.order.clear()
 
     def _dots(self, space: Space, stacks: Blocks, vector: Blocks) -> Array:
         return space.total(space.map(lambda c, s, v: _dots(c.algebra, s, len(self.order), v), stacks, vector))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .algebra import Blocks
+from .multisecant import Multisecant, OpenPair
 from .secants import Secants
 
 
@@ -77,8 +78,8 @@ class State:
     history: list[Step] = field(default_factory=list)
     leg_start: int = 0  # history[leg_start:] holds the values of the present objective
     reference: Reference | None = None
-    move: Move | None = None
-    secants: Secants | None = None
+    move: Move | OpenPair | None = None
+    secants: Secants | Multisecant | None = None
     best_point: Blocks | None = None
     best_value: float = math.inf
 

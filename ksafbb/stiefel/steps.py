@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .algebra import Blocks
 from .method import Method
+from .multisecant import Multisecant, OpenPair
 from .secants import Secants
 from .space import Space
 from .state import Evaluation, Move, State
@@ -35,14 +36,23 @@ def _preconditioned_change(space: Space, evaluation: Evaluation, move: Move, cha
 
 def propose(space: Space, state: State, evaluation: Evaluation, descent: Blocks, method: Method) -> Proposal:
     """Return the next direction and trial step. This uses up `state.move`."""
-    tau = method.first_step
-    if state.move is not None and not method.memory:
-        tau = _alternating_bb(space, state.move, evaluation, descent, state.iteration)
-    elif state.move is not None:
-        stored = _store_secant_pair(space, state, state.move, evaluation, descent, method)
-        tau = 1.0 if stored else _CONCAVE_GROWTH * state.move.tau
-    state.move = None
-    if state.secants is None or not state.secants.order:
+    move, state.move, tau = state.move, None, method.first_step
+    if method.multisecant and state.secants is None and not isinstance(move, Move):  # else an older run goes on
+        state.secants = Multisecant()
+    if isinstance(state.secants, Multisecant):
+        assert not isinstance(move, Move)
+        evaluation.preconditioned = preconditioned_descent(evaluation, descent)
+        stored = state.secants.learn(space, descent, evaluation.preconditioned, move)
+        if move is not None:
+            tau = 1.0 if stored else _CONCAVE_GROWTH * move.tau
+        return Proposal(state.secants.direction(space, evaluation.preconditioned), tau)
+    assert not isinstance(move, OpenPair)
+    if move is not None and not method.memory:
+        tau = _alternating_bb(space, move, evaluation, descent, state.iteration)
+    elif move is not None:
+        stored = _store_secant_pair(space, state, move, evaluation, descent, method)
+        tau = 1.0 if stored else _CONCAVE_GROWTH * move.tau
+    if not state.secants:
         return Proposal(preconditioned_descent(evaluation, descent), tau)
     precondition = evaluation.precondition or (lambda vector: vector)
     return Proposal(state.secants.direction(space, descent, precondition, evaluation.preconditioned), tau or 1.0)
@@ -76,6 +86,7 @@ def _store_secant_pair(
     keep_image = evaluation.preconditioned is not None
     if state.secants is None:
         state.secants = Secants.allocate(change, method.memory, keep_image)
+    assert isinstance(state.secants, Secants)
     state.secants.add(space, move.step, change, image if keep_image else None, method.pairs_at(state.iteration))
     stiffness = space.inner(change, image)
     if stiffness > 0:

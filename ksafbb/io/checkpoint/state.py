@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from ...stiefel.algebra import Blocks
+from ...stiefel.multisecant import Multisecant, OpenPair
 from ...stiefel.secants import Secants
 from ...stiefel.state import Move, Reference, State, Step
 from .file import Tree
@@ -15,7 +16,7 @@ Convert = Callable[[Blocks], Blocks]  # between this process's blocks and the fi
 
 def state_size(state: State) -> int:
     """About how many bytes the state takes."""
-    return sum(block.nbytes for block in state.point) * (3 + 2 * len(state.secants.order if state.secants else []))
+    return sum(block.nbytes for block in state.point) * (3 + len(state.secants or []))
 
 
 def pack_state(state: State, finished: bool = False, convert: Convert = list) -> Tree:
@@ -37,14 +38,24 @@ def pack_state(state: State, finished: bool = False, convert: Convert = list) ->
     if state.best_point is not state.point:
         tree["best_point"] = blocks(state.best_point)
     tree["best_value"] = state.best_value
-    if move := state.move:
+    if isinstance(move := state.move, OpenPair):
+        tree["open_pair"] = move._asdict() | {"step": convert(move.step), "change": convert(move.change)}
+    elif move:
         tree["move"] = {
             "step": blocks(move.step),
             "descent": blocks(move.descent),
             "preconditioned": blocks(move.preconditioned),
             "tau": move.tau,
         }
-    if (secants := state.secants) and secants.order:
+    if isinstance(secants := state.secants, Multisecant):
+        tree["multisecant"] = {
+            "steps": {str(age): convert(step) for age, step in enumerate(secants.steps)},
+            "changes": {str(age): convert(change) for age, change in enumerate(secants.changes)},
+            "curvatures": secants.curvatures,
+            "stiffnesses": secants.stiffnesses,
+            "scale": secants.scale,
+        }
+    elif secants:
         count = len(secants.order)
         tree["secants"] = {
             "steps": blocks(secants.steps, count),
@@ -69,6 +80,12 @@ def unpack_state(tree: Tree, convert: Convert = list) -> State:
     if move := tree.get("move"):
         preconditioned = convert(move["preconditioned"]) if "preconditioned" in move else None
         state.move = Move(convert(move["step"]), convert(move["descent"]), preconditioned, move["tau"])
+    if pair := tree.get("open_pair"):
+        state.move = OpenPair(**pair | {"step": convert(pair["step"]), "change": convert(pair["change"])})
+    if memory := tree.get("multisecant"):
+        ages = [str(age) for age in range(len(memory["curvatures"]))]
+        steps, changes = ([convert(memory[name][age]) for age in ages] for name in ("steps", "changes"))
+        state.secants = Multisecant(steps, changes, memory["curvatures"], memory["stiffnesses"], memory["scale"])
     if secants := tree.get("secants"):
 
         def rings(name: str) -> Blocks:

@@ -20,6 +20,7 @@ from ...parallel.gathering import Courier
 from ...stiefel.algebra import Blocks, in_single, is_single
 from ...stiefel.loop import Loop, Outcome
 from ...stiefel.method import Method
+from ...stiefel.multisecant import Multisecant
 from ...stiefel.state import Evaluation, State
 from ...stiefel.stopping import AbsoluteRule, Rule, Stop
 from ..energy.hamiltonian import Hamiltonian
@@ -256,7 +257,7 @@ class Run:
             self._save(finished=stop.converged)
         orbitals = objective.orbitals(state.point, details)
         kept = orbitals.coefficients
-        if was_misled := self._was_misled():
+        if (was_misled := self._was_misled()) or not isinstance(state.secants, Multisecant):
             state.secants = None
         if state.secants:
             state.secants.forget_below(_CLEAR_CURVATURE)

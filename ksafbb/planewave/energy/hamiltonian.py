@@ -69,12 +69,7 @@ class Hamiltonian:
         matrix = self._algebra.gram(x, image) + adjoint(overlaps) @ amounts
         if projectors.augmented:
             amounts = amounts - projectors.weigh(projectors.charges, overlaps) @ matrix
-        small = matrix.astype(x.dtype)
-
-        def subtract(rows: Rows) -> None:
-            image[rows] -= x[rows] @ small
-
-        self._algebra.over_rows(subtract, x)
+        self._algebra.subtract_product(image, x, matrix, in_place=True)
         projectors.add(stack.spheres, amounts, image)
         return image, hermitian_part(matrix), np.sum(np.array(expectations) * f, axis=2) @ stack.weights
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
-from ...stiefel.secants import Secants
+from ...stiefel.multisecant import Multisecant
 from ..basis.atom_centred import AtomCentred, Group
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
@@ -35,7 +35,7 @@ class Guess(NamedTuple):
     levels: Blocks  # or for each member a whole pseudo-Hamiltonian
     gap: float = 0.0  # an estimate, or zero where nothing is known
     density: Density | None = None  # a better one than the orbitals' own, for SCF to begin with
-    secants: Secants | None = None  # the curvature learnt at a nearby geometry
+    secants: Multisecant | None = None  # the curvature learnt at a nearby geometry
     soft: SoftStates | None = None
     corrections: Blocks | None = None  # the preconditioner's correction for each species
     spectrum: Blocks | None = None  # all the levels that are known, those above the bands included

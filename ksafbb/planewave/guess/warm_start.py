@@ -7,7 +7,7 @@ import numpy as np
 from ...core.structure import Structure
 from ...stiefel.algebra import Array, Blocks, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
-from ...stiefel.secants import Secants
+from ...stiefel.multisecant import Multisecant
 from ..basis.spheres import complex_from_real
 from ..basis.stacks import Stack, stacked
 from ..energy.kohn_sham import KohnSham
@@ -37,7 +37,7 @@ class WarmStart(NamedTuple):
     levels: Blocks
     moments: Array | None  # the initial ones
     gap: float = 0.0
-    secants: Secants | None = None  # for this process's stacks
+    secants: Multisecant | None = None  # for this process's stacks
     soft: SoftStates | None = None  # likewise
     corrections: Blocks | None = None
     shapes: list[tuple[int, ...]] | None = None  # of those stacks

@@ -67,6 +67,7 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
     return Method(
         memory=ks.plan.pairs,
         early_memory=None if in_series else early,
+        multisecant=True,
         first_step=0.9,
         bounded_start=True,
         shortest_move=1e-14,

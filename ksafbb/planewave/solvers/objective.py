@@ -12,6 +12,7 @@ from ...core.ensemble import Ensemble, Filling
 from ...core.smearing import SHAPES
 from ...core.stated_ensemble import StatedEnsemble
 from ...stiefel.algebra import (
+    Algebra,
     Array,
     Blocks,
     adjoint,
@@ -205,7 +206,7 @@ class SmearedOrbitals(Objective):
 
     def __init__(self, ks: KohnSham, preconditioned: bool) -> None:
         super().__init__(ks, preconditioned)
-        constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
+        constraints = self.orbital_space.constraints + [Unconstrained(Algebra(self._algebra.products))] * self._count
         self.space = ks.basis.schedule.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(ks)
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
