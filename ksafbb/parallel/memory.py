@@ -10,9 +10,9 @@ from .processes import Group
 MEGABYTE = 1e6  # as in PySCF
 BATCH_BYTES = 1 << 20  # of fields transformed together
 _ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
-_FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
+_FEWEST_PAIRS, _MOST_PAIRS = 3, 16  # secant pairs
 # Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
-_LEAN_PAIRS = ((100e6, 2, 12), (40e6, 3, 12), (0.0, 4, _MOST_PAIRS))
+_LEAN_PAIRS = ((20e6, 4, 12), (0.0, 8, _MOST_PAIRS))
 _LEAN_FIELDS = 200 * MEGABYTE
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 _THREAD_ADDRESSES = 100 * MEGABYTE  # that a thread reserves, for its stack, its heap and BLAS's buffer
@@ -78,7 +78,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     ulimit = _address_space_limit() - sizes.threads * _THREAD_ADDRESSES
     is_ulimit = any(world.join([ulimit < limit]))
     limit = max(min(limit, ulimit), 0.0)
-    pair = sizes.orbitals * (1.5 if sizes.smeared else 1.0) * (solver == "afbb")  # in single precision
+    pair = sizes.orbitals / 2 * (solver == "afbb")  # two vectors in 16 bits
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
         _OVERHEAD

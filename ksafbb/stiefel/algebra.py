@@ -184,7 +184,9 @@ class Algebra:
         """Return minuend - tall @ small, in the precision of `minuend`."""
         small = small.astype(minuend.dtype, copy=False)
         result = minuend if in_place else np.empty(minuend.shape, minuend.dtype)
-        self.over_rows(lambda rows: self.products.subtract_product(minuend[rows], tall[rows], small, result[rows]), result)
+        self.over_rows(
+            lambda rows: self.products.subtract_product(minuend[rows], tall[rows], small, result[rows]), result
+        )
         return result
 
     def halve(self, vector: Array, factor: float, add_to: Array | None = None) -> Array:
@@ -196,7 +198,9 @@ class Algebra:
 
     def dot_halves(self, halves: Sequence[Array], vector: Array) -> Array:
         """Return the inner product of `vector` with each of some halves."""
-        return self.sum_over_rows(lambda rows: self.products.dot_halves([h[rows] for h in halves], vector[rows]), vector)
+        return self.sum_over_rows(
+            lambda rows: self.products.dot_halves([h[rows] for h in halves], vector[rows]), vector
+        )
 
     def add_halves(self, vector: Array, factor: float, halves: Sequence[Array], amounts: Array) -> Array:
         """Return factor * vector + sum_i amounts_i halves_i."""

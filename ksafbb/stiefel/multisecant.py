@@ -25,9 +25,9 @@ class OpenPair(NamedTuple):
     change: Blocks  # -KG, as halves
     overlaps: Array  # of G with the older pairs, with axes (S or Z, pair)
     square: float  # <KG, G>
-    step: Blocks = []  # as halves
-    slope: float = 0.0  # <S, G>
-    tau: float = 0.0
+    step: Blocks  # as halves. This and the rest are known once the line search has ended
+    slope: float  # <S, G>
+    tau: float
 
 
 def _bordered(matrix: Array, edge: Array) -> Array:
@@ -55,7 +55,7 @@ class Multisecant:
         return len(self.steps)
 
     def learn(self, space: Space, gradient: Blocks, preconditioned: Blocks, pair: OpenPair | None) -> bool:
-        """Take in the present gradient, which completes `pair`. Tell whether its curvature is positive, and it is kept."""
+        """Take in the present gradient, which completes `pair`. Keep that if its curvature is positive, and say so."""
         steps = [*self.steps, pair.step] if pair else self.steps
         changes = [*self.changes, pair.change] if pair else self.changes
 
@@ -108,7 +108,7 @@ class Multisecant:
         """Begin the next pair. The oldest make way first, so that there will be at most `most`."""
         self._keep(np.arange(max(len(self) + 1 - most, 0), len(self)))
         change = space.map(lambda c, image: c.algebra.halve(image, -1.0), preconditioned)
-        return OpenPair(change, self._overlaps, self._square)
+        return OpenPair(change, self._overlaps, self._square, [], 0.0, 0.0)
 
     def _keep(self, pairs: Array) -> None:
         self.steps, self.changes = [self.steps[i] for i in pairs], [self.changes[i] for i in pairs]

@@ -10,7 +10,7 @@ from ...stiefel.algebra import Blocks
 from ...stiefel.curvature import Mode
 from ...stiefel.loop import Loop, Outcome
 from ...stiefel.method import Method
-from ...stiefel.state import Evaluation, State
+from ...stiefel.state import Evaluation, Move, State
 from ...stiefel.stopping import Rule, Stop
 from ..fock.builder import FockBuilder
 from ..fock.stand_in import StandIn, make_stand_in
@@ -133,7 +133,7 @@ class Descent:
         """Add the jump between the two objectives to the last move and the history, so that no secant pair spans it."""
         state = run.optimiser
         jump = [new - old for new, old in zip(exact.gradient, approximate.gradient, strict=True)]
-        if move := state.move:
+        if isinstance(move := state.move, Move):
             if not exact.is_tangent:
                 jump = self.objective(run).space.descent(state.point, jump, self._method.rho)
             move.descent = [block + change for block, change in zip(move.descent, jump, strict=True)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...stiefel.algebra import Array, Blocks, Rows, adjoint, diagonal_matrix, hermitian_part
+from ...stiefel.algebra import Array, Blocks, adjoint, diagonal_matrix, hermitian_part
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import LowRankGrassmann
 from ..basis.stacks import Stack
