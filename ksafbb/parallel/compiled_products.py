@@ -60,6 +60,9 @@ class CompiledProducts(Products):
         self._dot_halves = declared("dot_halves", pointer, number, pointer)
         self._add_halves = declared("add_halves", pointer, number, real, pointer)
 
+    def __reduce__(self) -> tuple:
+        return fastest_products, ()  # a library cannot be copied
+
     @staticmethod
     def _sizes(tall: Array) -> tuple[int, int, int, bool]:
         return _members(tall), tall.shape[-2], _width(tall), tall.dtype.kind == "c"

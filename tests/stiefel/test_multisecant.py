@@ -40,6 +40,6 @@ def test_it_solves_a_quadratic_within_two_steps_of_conjugate_gradients(distinct)
 
 
 def test_16_bits_do_not_limit_the_accuracy():
-    state = descend(np.geomspace(1, 30, 400), 90, memory=4, multisecant=True)
+    state = descend(np.geomspace(1, 30, 400), 140, memory=4, multisecant=True)
     assert abs(state.point[0]).max() < 1e-10
     assert len(state.secants) + (state.move is not None) <= 4

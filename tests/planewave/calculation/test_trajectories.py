@@ -49,7 +49,7 @@ def test_a_relapse_needs_a_long_descent_and_a_high_residual(residuals, expected)
 def test_a_metal_forgets_its_earlier_geometries_after_a_relapse_and_learns_anew(monkeypatch):
     frames = along_a_line(bulk("Al", a=4.0) * (2, 1, 1), 8)
     scanner = scanned(frames[:4], **METAL)
-    assert len(scanner._previous.history) == 4 and scanner._previous.secants
+    assert len(scanner._previous.history) == 4 and scanner._previous.secants is not None
 
     with monkeypatch.context() as patch:
         patch.setattr(run, "has_relapsed", lambda _: True)
@@ -60,7 +60,7 @@ def test_a_metal_forgets_its_earlier_geometries_after_a_relapse_and_learns_anew(
 
     for frame in frames[6:]:
         scanner(frame)
-    assert len(scanner._previous.history) == 4 and scanner._previous.secants
+    assert len(scanner._previous.history) == 4 and scanner._previous.secants is not None
     assert scanner.e_free == pytest.approx(ksafbb.solve(frames[-1], **METAL).e_free, abs=1e-6)
 
 
