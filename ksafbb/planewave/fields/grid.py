@@ -36,20 +36,30 @@ def default_mesh(lattice: Array, cutoff: float) -> Mesh:
 def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
     """List the Miller indices (wave, 3) within the cutoff at each k-point, which is given in fractions."""
     reach = np.sqrt(2 * ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-    reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(int)
-    axes = [np.arange(-int(r + 0.51), int(r + 0.51) + 1) for r in reach]
-    box = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-    vectors = box @ reciprocal
-    room = 2 * ecut * (1 + 1e-12) - np.einsum("gx,gx->g", vectors, vectors)  # a shell is never split by rounding
-    shifts = (kpoints - whole) @ reciprocal
-    box, whole = box.astype(np.int32), whole.astype(np.int32)  # every process keeps those of all k-points
-    return [box[vectors @ (2 * k) + k @ k <= room] - offset for k, offset in zip(shifts, whole, strict=True)]
+    reciprocal, whole = 2 * np.pi * np.linalg.inv(lattice).T, kpoints.round().astype(np.int32)
+    first, second = (int(r + 0.51) for r in reach[:2])
+    columns = np.mgrid[-first : first + 1, -second : second + 1, :1].reshape(3, -1).T.astype(np.int32)
+    feet, step, spheres = columns @ reciprocal, reciprocal[2], []
+    for shift, offset in zip((kpoints - whole) @ reciprocal, whole, strict=True):
+        # Each column's l lie on a chord of the sphere. With the margin, a shell is never split by rounding.
+        middles = (feet + shift) @ step / -(step @ step)
+        nearest = feet + shift + middles[:, None] * step
+        room = 2 * ecut * (1 + 1e-12) - np.einsum("cx,cx->c", nearest, nearest)
+        halves = np.sqrt(np.maximum(room, 0) / (step @ step))
+        lowest = np.ceil(middles - halves).astype(np.int32)
+        counts = (np.floor(middles + halves).astype(np.int32) + 1 - lowest) * (room >= 0)
+        starts = columns - offset
+        starts[:, 2] += lowest - (counts.cumsum() - counts)
+        spheres.append(miller := np.repeat(starts, counts, axis=0))
+        miller[:, 2] += np.arange(len(miller), dtype=np.int32)
+    return spheres
 
 
 class Grid:
     """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of NumPy's rfftn."""
 
     _kept: dict[Callable, Array] | None = None  # form factors that serve several geometries
+    threads: Threads | None = None  # which a grid in an old pickle lacks
 
     def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, threads: Threads | None = None) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
@@ -57,7 +67,6 @@ class Grid:
         self.volume = abs(float(np.linalg.det(lattice)))
         self.size = int(np.prod(mesh))
         self.threads = threads
-        self._transforms: dict[tuple[bool, bool], MeshTransforms] = {}
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 
@@ -115,6 +124,10 @@ class Grid:
     def points(self) -> Array:
         """Return the positions of the grid's points. Axes: (*mesh, xyz)."""
         return np.moveaxis(np.indices(self.mesh), 0, -1) / self.mesh @ self.lattice
+
+    @cached_property
+    def _transforms(self) -> dict[tuple[bool, bool], MeshTransforms]:
+        return {}
 
     def transforms(self, dtype: np.dtype, within_cutoff: bool) -> MeshTransforms:
         """Return transforms in this precision. Those `within_cutoff` take other waves as zero, and are quicker."""
