@@ -25,7 +25,7 @@ def descend(curvatures, steps, **options):
         gradient = curvatures[:, None] * point[0]
         return Evaluation(float(np.sum(gradient * point[0])) / 2, [gradient])
 
-    state, method = State([np.ones((len(curvatures), 1))]), Method(first_step=0.1, bounded_start=True, **options)
+    state, method = State([np.ones((len(curvatures), 1))]), Method(first_step=0.1, shortest_move=0.0, **options)
     Loop(quadratic, Space([Unconstrained()]), method, state).run(AbsoluteRule(0.0, 0.0, steps))
     return state
 
@@ -40,6 +40,6 @@ def test_it_solves_a_quadratic_within_two_steps_of_conjugate_gradients(distinct)
 
 
 def test_16_bits_do_not_limit_the_accuracy():
-    state = descend(np.geomspace(1, 30, 400), 140, memory=4, multisecant=True)
+    state = descend(np.geomspace(1, 30, 400), 90, memory=4, multisecant=True)
     assert abs(state.point[0]).max() < 1e-10
     assert len(state.secants) + (state.move is not None) <= 4
