@@ -18,4 +18,12 @@ const int ksafbb_vector_bytes = VECTOR_BYTES; /* for libraries.py */
 
 #define INLINE static inline __attribute__((always_inline))
 
+typedef struct { /* a stack of matrices whose rows follow each other, from `as_stacks` in libraries.py */
+    char *data;
+    int64_t member_bytes;
+} Stack;
+
+#define MEMBER(type, stack, member) ((type *)((stack).data + (member) * (stack).member_bytes))
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+
 #endif

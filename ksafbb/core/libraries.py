@@ -5,6 +5,8 @@ import importlib.util
 import os
 from typing import Any
 
+from ..stiefel.algebra import Array
+
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # from the narrowest vectors to the widest, as in setup.py
 
 
@@ -47,3 +49,14 @@ def structure(numbers: str, pointers: str) -> Any:
     fields: list[tuple[str, Any]] = [(name, ctypes.c_int64) for name in numbers.split()]
     fields += [(name, ctypes.c_void_p) for name in pointers.split()]
     return type("Structure", (ctypes.Structure,), {"_fields_": fields})
+
+
+def has_plain_members(*arrays: Array) -> bool:
+    """Tell whether the arrays are matrices or stacks, in each member of which the numbers follow each other."""
+    return all(a.ndim in (2, 3) and a.size and (a if a.ndim == 2 else a[0]).flags.c_contiguous for a in arrays)
+
+
+def as_stacks(*arrays: Array) -> Any:
+    """Describe arrays as the `Stack`s of kernel.h. One matrix serves for all members."""
+    numbers = [n for a in arrays for n in (a.__array_interface__["data"][0], a.strides[0] * (a.ndim == 3))]
+    return (ctypes.c_int64 * len(numbers))(*numbers)

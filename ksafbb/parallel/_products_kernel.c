@@ -21,14 +21,6 @@ enum {
     RUN = 2048,  /* numbers that are summed in single precision */
 };
 
-typedef struct { /* a stack of matrices whose rows follow each other */
-    char *data;
-    int64_t member_bytes;
-} Stack;
-
-#define MEMBER(type, stack, member) ((type *)((stack).data + (member) * (stack).member_bytes))
-#define LEAST(a, b) ((a) < (b) ? (a) : (b))
-
 INLINE float from_half(uint16_t half) {
     const union { uint32_t bits; float value; } number = {(uint32_t)half << 16};
     return number.value;

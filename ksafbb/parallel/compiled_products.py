@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.libraries import load
+from ..core.libraries import as_stacks, has_plain_members, load
 from ..stiefel.algebra import Array, Products, in_double, is_single
 
 _INTERFACE = 1
@@ -20,20 +20,9 @@ def _width(tall: Array) -> int:
     return tall.shape[-1] * (2 if tall.dtype.kind == "c" else 1)
 
 
-def _is_plain(*arrays: Array) -> bool:
-    """Tell whether the arrays are matrices or stacks, in each member of which the numbers follow each other."""
-    return all(a.ndim in (2, 3) and a.size and (a if a.ndim == 2 else a[0]).flags.c_contiguous for a in arrays)
-
-
 def _are_alike(first: Array, *others: Array) -> bool:
     is_same = all(other.shape == first.shape and other.dtype == first.dtype for other in others)
-    return is_same and first.dtype in _FLOATS and _is_plain(first, *others)
-
-
-def _stacks(*arrays: Array) -> Any:
-    """Describe arrays as the kernel's `Stack`s. One matrix serves for all members."""
-    numbers = [n for a in arrays for n in (a.__array_interface__["data"][0], a.strides[0] * (a.ndim == 3))]
-    return (ctypes.c_int64 * len(numbers))(*numbers)
+    return is_same and first.dtype in _FLOATS and has_plain_members(first, *others)
 
 
 def _members(tall: Array) -> int:
@@ -71,7 +60,7 @@ class CompiledProducts(Products):
         if _width(a) > (_WIDEST_SYMMETRIC if np.may_share_memory(a, b) else _WIDEST) or not _are_alike(a, b):
             return super().gram(a, b)
         out = np.empty((*a.shape[:-2], a.shape[-1], a.shape[-1]), in_double(a[..., :0]).dtype)
-        self._gram[is_single(a)](*self._sizes(a), _stacks(a, b), out.ctypes.data)
+        self._gram[is_single(a)](*self._sizes(a), as_stacks(a, b), out.ctypes.data)
         return out
 
     def _combine(self, out: Array, x: Array, other: Array, small: Array, *factors: float) -> bool:
@@ -82,7 +71,9 @@ class CompiledProducts(Products):
         if small.dtype != x.dtype or not _are_alike(out, x, other):
             return False
         small = np.ascontiguousarray(small)
-        self._combination[is_single(x)](*self._sizes(x), _stacks(out, x, other, small), (ctypes.c_double * 5)(*factors))
+        self._combination[is_single(x)](
+            *self._sizes(x), as_stacks(out, x, other, small), (ctypes.c_double * 5)(*factors)
+        )
         return True
 
     def multiply(self, tall: Array, small: Array, out: Array) -> None:
@@ -98,24 +89,24 @@ class CompiledProducts(Products):
             super().along_curve(x, normal, tau, correction, out)
 
     def halve(self, vector: Array, factor: float, adds: bool, out: Array) -> None:
-        if not (_are_alike(vector) and _is_plain(out)):
+        if not (_are_alike(vector) and has_plain_members(out)):
             return super().halve(vector, factor, adds, out)
         numbers = vector.shape[-2] * _width(vector)
-        self._halve[is_single(vector)](_members(vector), numbers, _stacks(out, vector), factor, adds)
+        self._halve[is_single(vector)](_members(vector), numbers, as_stacks(out, vector), factor, adds)
 
     def dot_halves(self, halves: Sequence[Array], vector: Array) -> Array:
-        if not (is_single(vector) and _is_plain(vector, *halves)):
+        if not (is_single(vector) and has_plain_members(vector, *halves)):
             return super().dot_halves(halves, vector)
         out, numbers = np.empty((*vector.shape[:-2], len(halves))), vector.shape[-2] * _width(vector)
-        self._dot_halves(_members(vector), numbers, _stacks(vector, *halves), len(halves), out.ctypes.data)
+        self._dot_halves(_members(vector), numbers, as_stacks(vector, *halves), len(halves), out.ctypes.data)
         return out
 
     def add_halves(self, vector: Array, factor: float, halves: Sequence[Array], amounts: Array, out: Array) -> None:
-        if not (is_single(vector) and _are_alike(vector, out) and _is_plain(*halves)):
+        if not (is_single(vector) and _are_alike(vector, out) and has_plain_members(*halves)):
             return super().add_halves(vector, factor, halves, amounts, out)
         numbers, amounts = vector.shape[-2] * _width(vector), np.ascontiguousarray(amounts, float)
-        stacks = _stacks(out, vector, *halves)
-        self._add_halves(_members(vector), numbers, stacks, len(halves), factor, amounts.ctypes.data)
+        arrays = as_stacks(out, vector, *halves)
+        self._add_halves(_members(vector), numbers, arrays, len(halves), factor, amounts.ctypes.data)
 
 
 @cache

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.libraries import has_plain_members, load, stacks
+from ...core.libraries import as_stacks, has_plain_members, load
 from ...stiefel.algebra import Array, as_real, is_single
 
 _INTERFACE = 1
@@ -26,7 +26,7 @@ def _called(name: str, kinetic: Array, x: Array, out: Array, *others: Array, las
     if not (_library() and out.dtype == x.dtype and has_plain_members(*arrays)):
         return False
     function = getattr(_library(), f"ksafbb_{name}_{'single' if is_single(x) else 'double'}")
-    function(*map(ctypes.c_int64, as_real(x).shape), stacks(*arrays), last)
+    function(*map(ctypes.c_int64, as_real(x).shape), as_stacks(*arrays), last)
     return True
 
 

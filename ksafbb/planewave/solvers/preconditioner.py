@@ -7,18 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...stiefel.algebra import Algebra, Array, Blocks, Rows, as_real, in_single
+from ...stiefel.algebra import Algebra, Array, Blocks, Rows, in_single
+from ..basis.kinetic_energy import divide_by_kinetic, shifted_kinetic
 from ..basis.spheres import Spheres
 
 SHIFT = 0.5  # hartree
 _EXCITATION_SHIFT = 0.25  # hartree: what the change of the potential adds to an excitation energy
 
 
+def _shifts(depths: Array) -> Array:
+    return np.maximum(depths, 0.0) + SHIFT
+
+
 def denominators(kinetic: Array, depths: Array, factor: float, dtype: np.dtype) -> Array:
     """Return sqrt(T^2 + (depth + shift)^2) / factor. Axes: (member, row, orbital)."""
-    shifts = (((np.maximum(depths, 0.0) + SHIFT) / factor) ** 2).astype(dtype)
-    squares = ((kinetic / factor) ** 2).astype(dtype)[..., None] + shifts[:, None]
-    return np.sqrt(squares, out=squares)
+    return shifted_kinetic(kinetic / factor, _shifts(depths) / factor, dtype)
 
 
 def precondition(algebra: Algebra, spheres: Spheres, vectors: Array, depths: Array, factor: float = 1.0) -> Array:
@@ -26,11 +29,9 @@ def precondition(algebra: Algebra, spheres: Spheres, vectors: Array, depths: Arr
 
     `depths` are e_top - e_i, with axes (member, orbital).
     """
-    depths = depths if spheres.real else np.repeat(depths, 2, axis=1)
 
     def task(rows: Rows, out: Array) -> None:
-        divisors = denominators(spheres.kinetic[:, rows[1]], depths, factor, vectors.real.dtype)
-        np.divide(as_real(vectors[rows]), divisors, out=as_real(out))
+        divide_by_kinetic(spheres.kinetic[:, rows[1]], _shifts(depths), factor, vectors[rows], out)
 
     return algebra.fill_rows(task, vectors)
 

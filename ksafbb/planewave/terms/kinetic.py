@@ -1,9 +1,8 @@
 """Computes the kinetic energy, sum_i f_i sum_G |k + G|^2 / 2 |x_Gi|^2."""
 
-import numpy as np
-
-from ...stiefel.algebra import Array, Rows, as_real
+from ...stiefel.algebra import Array, Rows
 from ..basis.derivatives import Derivatives
+from ..basis.kinetic_energy import add_kinetic
 from ..basis.stacks import Stack
 from .base import OrbitalTerm
 
@@ -14,20 +13,8 @@ class Kinetic(OrbitalTerm):
     name = "kinetic"
 
     def apply(self, stack: Stack, x: Array, out: Array) -> Array:
-        kinetic = stack.spheres.kinetic.astype(x.real.dtype)[..., None]
-
-        def task(rows: Rows) -> Array:
-            real = as_real(x[rows])
-            image = kinetic[rows] * real
-            as_real(out[rows])[...] += image
-            image *= real
-            return (
-                (np.ones(image.shape[1], image.dtype) @ image)
-                .reshape(len(x), x.shape[2], 2 - stack.spheres.real)
-                .sum(axis=2)
-            )
-
-        return self._layout.algebra.sum_over_rows(task, x)
+        kinetic = stack.spheres.kinetic
+        return self._layout.algebra.sum_over_rows(lambda rows: add_kinetic(kinetic[:, rows[1]], x[rows], out[rows]), x)
 
     def derivatives(self, stack: Stack, x: Array, occupations: Array) -> Derivatives:
         def task(rows: Rows) -> Array:
