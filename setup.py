@@ -17,6 +17,10 @@ FLAGS = "-O3 -g0 -ffp-contract=fast -fno-strict-aliasing -fno-wrapv -fno-math-er
 INSTRUCTION_SETS = {"baseline": ""}  # SSE2 on x86, and NEON on ARM
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS |= {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma"}
+if chosen := os.environ.get("KSAFBB_INSTRUCTIONS"):
+    if chosen not in INSTRUCTION_SETS:
+        raise ValueError(f"KSAFBB_INSTRUCTIONS must be one of {', '.join(INSTRUCTION_SETS)}, not {chosen!r}")
+    INSTRUCTION_SETS = {chosen: INSTRUCTION_SETS[chosen]}
 
 
 def headers(source: Path) -> set[Path]:
@@ -54,7 +58,6 @@ KERNELS = [
     extension(source, f"_{name}", flags)
     for source in sorted(Path("ksafbb").rglob("_*kernel.c"))
     for name, flags in INSTRUCTION_SETS.items()
-    if name == (os.environ.get("KSAFBB_INSTRUCTIONS") or name)
 ]
 
 setup(ext_modules=[extension(Path("ksafbb/core/_processor.c")), *KERNELS], cmdclass={"build_ext": BuildSideBySide})
