@@ -103,7 +103,8 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     spare = min(limit, 1e15) - need
     store_projectors = sizes.projectors <= spare / 2
     spare -= sizes.projectors * store_projectors
-    early, most = next(counts for least, *counts in _LEAN_PAIRS if pair * (max_memory is None) >= least)
+    whole_pair = float(world.sum(pair)) * (max_memory is None)  # so that more ranks do not keep more pairs
+    early, most = next(counts for least, *counts in _LEAN_PAIRS if whole_pair >= least)
     extra_pairs = min(most - _FEWEST_PAIRS, int(spare / 2 // pair)) if pair else 0
     spare -= pair * extra_pairs
     stored = (min(spare, _LEAN_FIELDS) if max_memory is None else spare) / max(sizes.fields / 2, 1.0)

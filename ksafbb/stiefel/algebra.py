@@ -164,8 +164,9 @@ class Algebra:
 
         return self.sum_over_rows(task, a)
 
-    def subtract(self, a: Array, b: Array) -> Array:
-        return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a)
+    def subtract(self, a: Array, b: Array, like: Array | None = None) -> Array:
+        """Return a - b, in the precision of `like` or else of `a`."""
+        return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a if like is None else like)
 
     def scale(self, a: Array, factor: float, like: np.dtype) -> Array:
         """Multiply `a` by a number. The result is in single precision if `like` is."""

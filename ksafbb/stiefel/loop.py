@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .algebra import Array, Blocks
+from .algebra import Array, Blocks, is_single
 from .constraints import Constraint
 from .curves import Curve
+from .departure import Departure
 from .method import Method
 from .multisecant import Multisecant, OpenPair
 from .space import Space
@@ -35,6 +36,7 @@ class _Path(NamedTuple):
     speed: float  # |Y'(0)|
     tau: float  # the first trial
     pair: OpenPair | None = None  # all that a multisecant memory needs of the gradient here
+    departure: Departure | None = None  # if the curves serve for the first trial alone
 
 
 class _Trial(NamedTuple):
@@ -67,7 +69,8 @@ class Loop:
                 observer(state, evaluation)
             if stop := rule(state, evaluation):
                 return self._finish(stop, evaluation)
-            path = self._plan(evaluation, descent)
+            departs = self.method.multisecant and is_single(descent[0]) and not is_single(state.point[0])
+            path = self._plan(evaluation, descent, departs)
             if path.pair:  # orbital-sized, and now spent
                 descent, evaluation.gradient, evaluation.preconditioned = [], [], None
             found = self._search(path, evaluation)
@@ -104,6 +107,9 @@ class Loop:
             raise ValueError(f"the objective's gradient holds NaN or infinity in evaluation {self.state.evaluations}")
         return residual
 
+    def _is_best(self, evaluation: Evaluation) -> bool:
+        return evaluation.value <= self.state.best_value + _noise(evaluation)
+
     def _record(self, evaluation: Evaluation, descent: Blocks, distance: float) -> None:
         """Add the current point to the history, and update the line search's reference and the best point."""
         state, value, residual = self.state, evaluation.value, self._residual(evaluation, descent)
@@ -111,22 +117,37 @@ class Loop:
             state.reference = Reference(value if self.method.bounded_start else math.inf, value, value)
         else:
             state.reference.update(value, self.method.patience)
-        if value <= state.best_value + _noise(evaluation):
+        if self._is_best(evaluation):
             state.best_point, state.best_value = state.point, min(value, state.best_value)
         state.seconds = time.perf_counter() - self._clock_origin
         state.history.append(Step(value, residual, distance, state.evaluations, state.seconds))
 
-    def _path(self, evaluation: Evaluation, descent: Blocks, direction: Blocks, tau: float | None) -> _Path:
+    def _path(
+        self,
+        evaluation: Evaluation,
+        descent: Blocks,
+        direction: list[Any],
+        tau: float | None,
+        departure: Departure | None = None,
+    ) -> _Path:
         """Build each block's curve against `direction`, with the slope and the first trial step."""
         space, method = self.space, self.method
         # D_{1/4} is the gradient less its normal part, which adds only rounding error to the slope.
         uphill, is_tangent = descent if method.rho == 0.25 else evaluation.gradient, direction is descent
+        point = departure.origin if departure else self.state.point
+        is_spent = not is_tangent and direction is not evaluation.preconditioned  # so it can go, block by block
 
-        def task(constraint: Constraint, x: Array, d: Array, g: Array, up: Array) -> tuple[Curve, Array]:
-            curve, inner = constraint.curve(x, d, g, method, is_tangent), constraint.algebra.inner
-            return curve, np.stack([inner(curve.direction, curve.direction), inner(up, curve.direction)], axis=-1)
+        def task(constraint: Constraint, block: int, g: Array, up: Array) -> tuple[Curve, Array]:
+            curve, inner = (
+                constraint.curve(point[block], direction[block], g, method, is_tangent),
+                constraint.algebra.inner,
+            )
+            sums = np.stack([inner(curve.direction, curve.direction), inner(up, curve.direction)], axis=-1)
+            if is_spent:
+                direction[block] = None
+            return departure.leave(block, constraint, curve, sums[..., 0], g) if departure else curve, sums
 
-        parts = space.map(task, self.state.point, direction, evaluation.gradient, uphill)
+        parts = space.map(task, range(len(point)), evaluation.gradient, uphill)
         curves, (squared_speed, fall) = [part[0] for part in parts], space.total([part[1] for part in parts]).tolist()
         speed, slope = math.sqrt(squared_speed), -fall
         if not math.isfinite(speed):
@@ -138,11 +159,14 @@ class Loop:
     def _along(self, path: _Path, tau: float) -> Blocks:
         return self.space.map(lambda _, curve: curve.at(tau), path.curves)
 
-    def _plan(self, evaluation: Evaluation, descent: Blocks) -> _Path:
-        """Choose the next search direction, and return its curves."""
+    def _plan(self, evaluation: Evaluation, descent: Blocks, departs: bool = False) -> _Path:
+        """Choose the next search direction, and return its curves. If it `departs`, the state may lose its point."""
         state = self.state
-        proposal = propose(self.space, state, evaluation, descent, self.method)
-        path = self._path(evaluation, descent, *proposal)
+        direction, tau = propose(self.space, state, evaluation, descent, self.method)
+        departure = Departure(state, tau) if departs and tau else None
+        path = self._path(evaluation, descent, direction, tau, departure)._replace(departure=departure)
+        if departure and (path.slope >= 0 or path.tau != tau):
+            departure.come_back(self.space, path.curves, self.method)
         if path.slope >= 0 and state.secants is not None:  # the memory misleads
             state.secants.clear()
             path = self._path(evaluation, descent, preconditioned_descent(evaluation, descent), state.secants.scale)
@@ -160,7 +184,12 @@ class Loop:
         while True:
             point = self._along(path, tau)
             trial = self._evaluate(point)
-            if trial.value < math.inf and trial.value <= ceiling + self.method.armijo * tau * min(path.slope, 0.0):
+            is_accepted = trial.value < math.inf and trial.value <= ceiling + self.method.armijo * tau * min(
+                path.slope, 0.0
+            )
+            if path.departure and not (is_accepted and self._is_best(trial)):
+                path.departure.come_back(self.space, path.curves, self.method)
+            if is_accepted:
                 return _Trial(point, trial, tau)
             del point, trial  # orbital-sized
             tau *= self.method.backtrack
@@ -172,7 +201,9 @@ class Loop:
         state, space = self.state, self.space
         distance = tau * path.speed  # the tangent vector keeps its digits where the difference of two points does not
         if path.pair:
-            step = space.map(lambda c, curve: c.algebra.halve(curve.direction, -tau), path.curves)
+            tangents = {block: curve.direction for block, curve in enumerate(path.curves)}
+            path.curves.clear()  # so that each tangent goes once it is halved
+            step = space.map(lambda c, block: c.algebra.halve(tangents.pop(block), -tau), range(len(point)))
             state.move = path.pair._replace(step=step, slope=tau * path.slope, tau=tau)
         else:
             if self.method.memory:

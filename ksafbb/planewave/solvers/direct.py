@@ -1,6 +1,6 @@
 """Minimises the energy directly, in single precision while that serves, and then in double."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -95,6 +95,8 @@ def minimise(
             if perturbed is not None:
                 state.begin_leg(perturbed, keep_curvature=False)
                 outcome = loop.run(in_single, observer)
+        if method.early_memory:  # the last steps do with a pair less, whose room the larger point takes
+            loop.method = replace(method, early_memory=method.early_memory - 1)
         if outcome.stop.converged:
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized

@@ -225,6 +225,8 @@ class SmearedOrbitals(Objective):
 
         def use(block: int, residual: Array, hamiltonian: Array) -> tuple[Array, Array | None, Array, Array]:
             f, back, squares = filling.occupations[block], adjoint(filling.rotations[block]), self._squares(residual)
+            if isinstance(natural, list):
+                natural[block] = None  # the gradient takes its room
             significant = np.where(abs(f) > 1e-15, abs(f), 0.0)  # denormal numbers are slow
             residual, image = in_single(residual) if self._preconditioned else residual, None
             if self._preconditioned:
