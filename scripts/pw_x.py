@@ -1,6 +1,6 @@
 """Quantum ESPRESSO's pw.x on an input file, or on a structure with our GTH tables: our reference and peer.
 
-It needs `apt-get install quantum-espresso libopenblas0-pthread`.
+It takes pw.x from the PATH. The benchmarks' peer is conda-forge's: `micromamba create -n qe -c conda-forge qe=7.5`.
 """
 
 import os
@@ -24,7 +24,7 @@ def program() -> str:
     path = shutil.which("pw.x")
     linked = subprocess.run(["ldd", path], capture_output=True, text=True).stdout.split() if path else []
     if not path or not any("openblas" in os.path.realpath(name) for name in linked):
-        raise SystemExit("a fair peer needs pw.x on OpenBLAS: apt-get install quantum-espresso libopenblas0-pthread")
+        raise SystemExit("a fair peer needs pw.x on OpenBLAS: micromamba create -n qe -c conda-forge qe=7.5")
     return path
 
 

@@ -49,8 +49,8 @@ def assert_works_whole(mf, expected):
     assert mf.stress() == pytest.approx(expected["stress"], abs=1e-10)
     assert mf.band_structure([[0.1, 0.2, 0.3]], bands=6).energies == pytest.approx(expected["bands"], abs=1e-3)
     assert mf.as_scanner()(Atoms.fromdict(expected["next_geometry"])) == pytest.approx(
-        expected["next_energy"], abs=1e-9
-    )
+        expected["next_energy"], abs=max(10 * mf.conv_tol, 1e-9)
+    )  # the stored energy is only as converged as its run
     mf.checkpoint = None
     mf.kernel()
     assert mf.converged and mf.evaluations <= 5 and mf.e_free == pytest.approx(expected["e_free"], abs=1e-9)
