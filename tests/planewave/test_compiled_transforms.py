@@ -16,9 +16,9 @@ from ksafbb.parallel.processes import world
 from ksafbb.planewave.basis.spheres import Spheres, complex_from_real
 from ksafbb.planewave.fields.fourier_plan import factorised
 from ksafbb.planewave.fields.grid import Grid, default_mesh, sphere_indices
+from ksafbb.planewave.fields.packed_mesh import packed_mesh
 from ksafbb.planewave.transforms import compiled
 from ksafbb.planewave.transforms.noncollinear import CompiledNoncollinearRealSpace
-from ksafbb.planewave.transforms.packed_mesh import packed_mesh
 
 needs_kernel = pytest.mark.skipif(not compiled.library(), reason="the kernel has not been built")
 

@@ -96,6 +96,8 @@ class IsolatedPoisson(PoissonSolver):
 class IsolatedPairMesh(PairMesh):
     """Finds the potential of a pair density without images, and so without a divergence."""
 
+    may_be_packed = False
+
     def __init__(self, fractions: Array, *mesh: Any) -> None:
         super().__init__(*mesh)
         self._poisson = IsolatedPoisson(self.grid, fractions, *self._kernel.share)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...stiefel.algebra import Array, as_real
 from ..fields.grid import Grid, smooth_size, sphere_indices
+from ..fields.packed_mesh import packed_for_pairs
 from ..fields.pair_transforms import pair_transforms
 from .exchange_kernel import ExchangeKernel
 
@@ -32,13 +33,17 @@ class PairMesh:
     Products are cut at `cutoff`. Unless the mesh is `rough`, nothing folds back into that sphere.
     """
 
+    may_be_packed = True  # since only the waves count, and not where the points lie
+
     def __init__(self, lattice: Array, kernel: ExchangeKernel, real: bool, cutoff: float, rough: bool = False) -> None:
         self._kernel, self.real = kernel, real
         diameter = np.sqrt(2 * cutoff) + np.sqrt(2 * (cutoff if rough else max(4 * kernel.ecut, cutoff)))
         widths = np.maximum(diameter * np.linalg.norm(lattice, axis=1) / (2 * np.pi), 1)
         first, second, third = (smooth_size(int(width) + 1) for width in widths)
         self.grid = Grid(lattice, (first, second, third), cutoff)
-        self.transforms = pair_transforms(self.grid.mesh, real)
+        is_packed = self.may_be_packed and not rough  # close packing would fold more back
+        cell, mesh = packed_for_pairs(self.grid, diameter) if is_packed else (None, self.grid.mesh)
+        self.transforms = pair_transforms(mesh, real, cell)
         self._kept: dict[tuple, Transfer] = {}
 
     @cached_property

@@ -19,6 +19,7 @@ typedef struct {
     int64_t column_step, row_step; /* of the stage and of the sheet */
     const void *plans[3];
     const int32_t *frequencies[3]; /* in the order in which the plans take them */
+    const int32_t *cell;           /* (3, 3): the mesh's lattice vectors, in those of the crystal */
     const int32_t *miller;         /* (wave, 3) */
     const int32_t *members;        /* (pair, 2): a left and a right field */
     const void *weights;           /* (pair, 2) */
@@ -29,7 +30,7 @@ typedef struct {
     int32_t *tables;
 } Job;
 
-const int ksafbb_interface = 2; /* to be raised, here and in pair_transforms.py, whenever Job changes */
+const int ksafbb_interface = 3; /* to be raised, here and in pair_transforms.py, whenever Job changes */
 
 /* Where the waves lie. The stage and the sheet begin with a line that stands for all those without a wave. */
 typedef struct {
@@ -38,7 +39,10 @@ typedef struct {
     int32_t *places;    /* (wave): in the stage */
 } Layout;
 
-INLINE int32_t wrapped(int32_t index, int32_t points) {
+/* Return a wave's place along an axis of the mesh. */
+INLINE int32_t place_along(const Job *job, int64_t wave, int axis, int32_t points) {
+    const int32_t *vector = job->cell + 3 * axis, *miller = job->miller + 3 * wave;
+    int32_t index = vector[0] * miller[0] + vector[1] * miller[1] + vector[2] * miller[2];
     while (index < 0) index += points;
     while (index >= points) index -= points;
     return index;
@@ -49,7 +53,7 @@ static Layout lay_out(const Job *job, int32_t first, int32_t second, int32_t thi
     Layout layout = {0, 0, {free, free + first + third, free + first}, free + first + third + second * third};
     memset(column_at, 0, (second + 1) * third * sizeof(int32_t));
     for (int64_t wave = 0; wave < job->waves; wave++) {
-        const int32_t k = wrapped(job->miller[3 * wave + 1], second), l = wrapped(job->miller[3 * wave + 2], third);
+        const int32_t k = place_along(job, wave, 1, second), l = place_along(job, wave, 2, third);
         column_at[layout.places[wave] = l * second + k] = row_at[l] = 1;
     }
     for (int32_t l = 0; l < third; l++) {
@@ -62,7 +66,7 @@ static Layout lay_out(const Job *job, int32_t first, int32_t second, int32_t thi
     for (int32_t i = 0; i < first; i++) layout.inputs[0][i] = job->frequencies[0][i] * lanes;
     for (int32_t i = 0; i < third; i++) layout.inputs[2][i] = row_at[job->frequencies[2][i]];
     for (int64_t wave = 0; wave < job->waves; wave++)
-        layout.places[wave] = column_at[layout.places[wave]] + lanes * wrapped(job->miller[3 * wave], first);
+        layout.places[wave] = column_at[layout.places[wave]] + lanes * place_along(job, wave, 0, first);
     return layout;
 }
 
@@ -148,6 +152,14 @@ INLINE void NAME(each_plane)(int way, int parts, const Job *job, const Layout *l
     }
 }
 
+/* Copy one vector of each wave FORTH from the amplitudes to the stage, or BACK. */
+INLINE void NAME(copy_waves)(int way, const Job *job, const int32_t *places, REAL *amplitudes, REAL scale) {
+    for (int64_t wave = 0; wave < job->waves; wave++) {
+        if (way == FORTH) AT(job->stage, places[wave]) = scale * AT(amplitudes, wave * job->wave_step);
+        else AT(amplitudes, wave * job->wave_step) = scale * AT(job->stage, places[wave]);
+    }
+}
+
 void NAME(ksafbb_pairs)(const Job *shared_job) {
     const Job own = *shared_job, *job = &own; /* a copy, which no store can alias */
     const Plan *first = job->plans[0], *second = job->plans[1], *third = job->plans[2];
@@ -159,7 +171,7 @@ void NAME(ksafbb_pairs)(const Job *shared_job) {
         if (job->to_fields) {
             memset(stage, 0, (layout.columns + 1) * job->column_step * sizeof(REAL));
             memset(job->sheet, 0, job->row_step * sizeof(REAL));
-            for (int64_t wave = 0; wave < job->waves; wave++) AT(stage, layout.places[wave]) = AT(amplitudes, wave * job->wave_step);
+            NAME(copy_waves)(FORTH, job, layout.places, amplitudes, 1);
             NAME(transform)(FORTH, first, &columns, layout.columns, columns.data, columns.step, job->spare);
             if (job->is_complex) NAME(each_plane)(FORTH, 2, job, &layout, pair);
             else NAME(each_plane)(FORTH, 1, job, &layout, pair);
@@ -167,7 +179,7 @@ void NAME(ksafbb_pairs)(const Job *shared_job) {
             if (job->is_complex) NAME(each_plane)(BACK, 2, job, &layout, pair);
             else NAME(each_plane)(BACK, 1, job, &layout, pair);
             NAME(transform)(BACK, first, &columns, layout.columns, columns.data, columns.step, job->spare);
-            for (int64_t wave = 0; wave < job->waves; wave++) AT(amplitudes, wave * job->wave_step) = scale * AT(stage, layout.places[wave]);
+            NAME(copy_waves)(BACK, job, layout.places, amplitudes, scale);
         }
     }
 }

@@ -16,13 +16,13 @@ from ...core.structure import Mesh
 from ...stiefel.algebra import Array, as_real
 from .fourier_plan import CACHE_LINE, FourierPlan, fourier_plan, padded
 
-_INTERFACE = 2
+_INTERFACE = 3
 _MOST_LANES = 16  # of any SIMD vector
 _AXES = (-3, -2, -1)
 _Job = structure(
     "plane waves pairs wave_step is_complex to_fields column_step row_step",
     " ".join(f"{name}{axis}" for name in ("plan", "frequencies") for axis in range(3))
-    + " miller members weights left right left_sums right_sums amplitudes stage sheet values spare tables",
+    + " cell miller members weights left right left_sums right_sums amplitudes stage sheet values spare tables",
 )
 
 
@@ -45,12 +45,13 @@ def _alone(fields: Array) -> Pairs:
 
 
 class PairTransforms:
-    """Transforms by SciPy's FFT."""
+    """Transforms by SciPy's FFT. The mesh may lie in another `cell`, as in packed_mesh.py."""
 
     vector_bytes = 32  # that `width` pairs take for each wave, at most
 
-    def __init__(self, mesh: Mesh, real: bool) -> None:
+    def __init__(self, mesh: Mesh, real: bool, cell: Array | None = None) -> None:
         self.mesh, self.real, self._area = mesh, real, mesh[1] * mesh[2]
+        self._cell = np.ascontiguousarray(np.eye(3) if cell is None else cell, np.int32)
         self._plane = -(-self._area // _MOST_LANES) * _MOST_LANES
         self.points = np.ix_(*map(range, mesh))  # values[points] puts values in the fields' order
 
@@ -77,6 +78,9 @@ class PairTransforms:
         """View fields with axes (orbital, *mesh), in the order of `points`."""
         return fields[..., : self._area].reshape(len(fields), *self.mesh)
 
+    def _places(self, miller: Array) -> Array:
+        return np.asarray(np.ravel_multi_index(tuple(self._cell @ miller.T), self.mesh, mode="wrap"))
+
     def to_waves(self, miller: Array, pairs: Pairs) -> Array:
         """Return the Fourier amplitudes of the products."""
         import scipy.fft
@@ -88,7 +92,7 @@ class PairTransforms:
             odd, products = products[1::2], products[::2] + 0j
             products.imag[: len(odd)] = odd
         waves = scipy.fft.fftn(products, axes=_AXES, norm="forward", overwrite_x=True).reshape(len(products), -1)
-        return np.ascontiguousarray(waves.take(np.ravel_multi_index(tuple(miller.T), self.mesh, mode="wrap"), axis=1).T)
+        return np.ascontiguousarray(waves.take(self._places(miller), axis=1).T)
 
     def add_products(
         self, miller: Array, waves: Array, pairs: Pairs, weights: Array, sums: tuple[Array, Array | None]
@@ -100,7 +104,7 @@ class PairTransforms:
         import scipy.fft
 
         box = np.zeros((waves.shape[1], np.prod(self.mesh)), waves.dtype)
-        box[:, np.ravel_multi_index(tuple(miller.T), self.mesh, mode="wrap")] = waves.T
+        box[:, self._places(miller)] = waves.T
         box = scipy.fft.ifftn(box.reshape(-1, *self.mesh), axes=_AXES, norm="forward", overwrite_x=True)
         potentials = [part for slot in box for part in (slot.real, slot.imag)] if self.real else box
         for potential, (i, j), (forth, back) in zip(potentials, pairs.members, weights.tolist(), strict=False):
@@ -149,8 +153,8 @@ class _Workspace:
 class CompiledPairTransforms(PairTransforms):
     """Transforms in C, with as many pairs at once as a SIMD vector holds. The mesh's lengths must have plans."""
 
-    def __init__(self, mesh: Mesh, real: bool) -> None:
-        super().__init__(mesh, real)
+    def __init__(self, mesh: Mesh, real: bool, cell: Array | None = None) -> None:
+        super().__init__(mesh, real, cell)
         self._local, self.vector_bytes = threading.local(), vector_bytes(library())
         self.points = np.ix_(*(plan.points for plan in self._plans(np.dtype(float))))
         self._frequencies = [plan.frequencies.astype(np.int32) for plan in self._plans(np.dtype(float))]
@@ -172,7 +176,9 @@ class CompiledPairTransforms(PairTransforms):
         real = as_real(waves)
         space, tables = self._workspace(real.dtype), np.empty(2 * (self._area + sum(self.mesh)) + len(miller), np.int32)
         indices = [np.ascontiguousarray(array, np.int32) for array in (miller, pairs.members)]
-        pointers = [None if a is None else a.ctypes.data for a in (*indices, weights, *pairs[1:], *sums, real)]
+        pointers = [
+            None if a is None else a.ctypes.data for a in (self._cell, *indices, weights, *pairs[1:], *sums, real)
+        ]
         numbers = self._plane, len(miller), len(pairs.members), real.shape[1], not self.real, weights is not None
         job = _Job(*numbers, *space.steps, *space.plans, *pointers, *space.parts, tables.ctypes.data)
         (library().ksafbb_pairs_single if real.itemsize == 4 else library().ksafbb_pairs_double)(ctypes.byref(job))
@@ -191,6 +197,6 @@ class CompiledPairTransforms(PairTransforms):
         self._call(miller, np.ascontiguousarray(waves), pairs, np.ascontiguousarray(weights, waves.real.dtype), *sums)
 
 
-def pair_transforms(mesh: Mesh, real: bool) -> PairTransforms:
+def pair_transforms(mesh: Mesh, real: bool, cell: Array | None = None) -> PairTransforms:
     """Build the compiled transforms if they are available, and else those of SciPy."""
-    return (CompiledPairTransforms if library() else PairTransforms)(mesh, real)
+    return (CompiledPairTransforms if library() else PairTransforms)(mesh, real, cell)

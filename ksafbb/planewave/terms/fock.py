@@ -4,7 +4,7 @@ The phi are the filled orbitals at k - q. All orbitals are complex coefficients 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,16 @@ class _Batch(NamedTuple):
     overlaps: tuple[Array, ...]  # of the left members and of the right ones, if there is augmentation
 
 
+@lru_cache(maxsize=256)
+def _members(starts: tuple[int, int], stops: tuple[int, int], is_own: bool, width: int, part: tuple[int, int]) -> Array:
+    """List a share of a tile's pairs, in whole vectors of `width`. They count from the tile's `starts`."""
+    pairs = np.mgrid[starts[0] : stops[0], starts[1] : stops[1]].reshape(2, -1).T
+    if is_own:
+        pairs = pairs[pairs[:, 0] >= pairs[:, 1]]
+    vectors = even_slices(-(-len(pairs) // width), part[1])[part[0]]
+    return np.ascontiguousarray(pairs[width * vectors.start : width * vectors.stop] - starts, np.int32)
+
+
 class FockOperator:
     """Goes through the pairs of orbitals in tiles, which the threads and the processes of a pool share."""
 
@@ -86,17 +96,15 @@ class FockOperator:
 
     def _pairs(self, target: Target, tile: _Tile) -> tuple[Array, Array]:
         """List a tile's pairs within it, and their weights."""
-        partner, (columns, filled) = target.partners[tile.partner], (tile.columns, tile.filled)
-        i, j = np.mgrid[columns, filled].reshape(2, -1)
+        partner, is_own = target.partners[tile.partner], target.mutual and not tile.partner
+        starts, stops = (tile.columns.start, tile.filled.start), (tile.columns.stop, tile.filled.stop)
+        members = _members(starts, stops, is_own, self._transforms.width(target.x.dtype), tile.part)
+        (i, j), weights = (members + starts).T, np.zeros((len(members), 2))
         fillings = partner.weight * partner.source.fillings
-        weights = np.stack([fillings[j], np.zeros(len(j))], axis=1)
-        if target.mutual and not tile.partner:
+        weights[:, 0] = fillings[j]
+        if is_own:
             weights[:, 1] = np.pad(fillings, (0, target.x.shape[1]))[i] * (i > j)
-            i, j, weights = i[i >= j], j[i >= j], weights[i >= j]
-        width = self._transforms.width(target.x.dtype)
-        vectors = even_slices(-(-len(i) // width), tile.part[1])[tile.part[0]]
-        mine = slice(width * vectors.start, width * vectors.stop)
-        return np.stack([i - columns.start, j - filled.start], axis=1)[mine], weights[mine]
+        return members, weights
 
     def _batches(self, target: Target, overlaps: Array | None, tiles: Sequence[_Tile]) -> Iterator[_Batch]:
         """Put the orbitals of each tile on the grid, and yield its pairs in batches."""

@@ -18,7 +18,7 @@ from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
 from ..fields.fourier_plan import CACHE_LINE, fourier_plan, padded
 from ..fields.grid import Grid
-from .packed_mesh import PackedMesh, Resampling, packed_mesh
+from ..fields.packed_mesh import PackedMesh, Resampling, packed_mesh
 from .real_space import RealSpace
 
 _INTERFACE = 3

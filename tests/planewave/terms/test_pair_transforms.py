@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 
+from ksafbb.planewave.electrostatics.exchange_kernel import ExchangeKernel
+from ksafbb.planewave.electrostatics.pair_mesh import PairMesh
 from ksafbb.planewave.fields import pair_transforms
 from ksafbb.planewave.fields.grid import sphere_indices
 from ksafbb.planewave.fields.pair_transforms import CompiledPairTransforms, Pairs, PairTransforms
+from ksafbb.xc.functional import ExactShare
 
 
 @pytest.mark.parametrize("kind", [PairTransforms, CompiledPairTransforms])
@@ -35,3 +38,20 @@ def test_products_and_their_transforms(kind, dtype, real, mesh):
     for found, expected in zip(sums, (left, right), strict=True):
         in_order = np.array([field.reshape(mesh)[transforms.points] for field in expected.T])
         assert abs(transforms.on_grid(found) - in_order).max() < margin * abs(expected).max()
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("cutoff", [5.0, 12.0, 20.0])
+@pytest.mark.parametrize("lattice", [np.diag([7.0, 8.0, 11.0]), 5.1 * (1 - np.eye(3))], ids=["rectangular", "fcc"])
+def test_a_packed_mesh_gives_the_convolution_of_two_orbitals(lattice, cutoff, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(pair_transforms, "library", lambda: None)
+    mesh = PairMesh(lattice, ExchangeKernel(ExactShare(1.0), "none", False, (1, 1, 1), 3.0), False, cutoff)
+    assert np.prod(mesh.transforms.mesh) < 0.9 * mesh.grid.size
+    kpoints, generator = np.array([[0.5, 0.25, 0.0], [-0.25, 0.5, 0.25]]), np.random.default_rng(0)
+    millers = sphere_indices(lattice, 3.0, kpoints)
+    left, right = (generator.standard_normal((len(miller), 2)).view(complex) for miller in millers)
+    convolution, waves = np.zeros((64, 64, 64), complex), mesh.waves_around(kpoints[0] - kpoints[1])
+    np.add.at(convolution, tuple((millers[0][:, None] - millers[1]).T), (left * right.conj().T).T)
+    pairs = Pairs(np.zeros((1, 2), int), *map(mesh.transforms.fields, millers, (left, right)))
+    assert mesh.transforms.to_waves(waves, pairs)[:, 0] == pytest.approx(convolution[tuple(waves.T)], abs=1e-11)

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...core.structure import Mesh
 from ...stiefel.algebra import Array
-from ..fields.fourier_plan import factorised
-from ..fields.grid import Grid, default_mesh, sphere_indices
+from .fourier_plan import factorised
+from .grid import Grid, default_mesh, sphere_indices
 
 _ORDERS = np.array(list(itertools.permutations(range(3))))  # in which the axes may be transformed
 _AT_EACH_POINT = 30  # the cost of the product or the square, in the units of `factorised`
@@ -106,6 +106,20 @@ def packed_mesh(grid: Grid, ecut: float, fields: int) -> PackedMesh:
     )  # the resampling is quickest with the long ones last
     order = axes.argsort()[_ORDERS[costs[best].argmin()]]
     return PackedMesh(cells[best, axes], tuple(meshes[best, axes].tolist()), order.tolist())
+
+
+def packed_for_pairs(grid: Grid, diameter: float) -> tuple[Array, Mesh]:
+    """Return the cell and the mesh that transform the grid's sphere quickest, with no alias shorter than `diameter`.
+
+    The grid's own mesh must be one such. The axes come in the order in which they are transformed.
+    """
+    lattice, (cells, meshes) = grid.lattice, _candidates(grid.lattice, diameter)
+    cells, meshes = np.concatenate([np.eye(3, dtype=int)[None], cells]), np.vstack([grid.mesh, meshes])
+    costs = _costs(cells @ lattice, meshes, grid.cutoff)
+    ranked = costs.min(axis=1).argsort(kind="stable")
+    best = next(i for i in ranked if not i or _has_no_alias(cells[i] @ lattice, meshes[i], diameter))
+    order = _ORDERS[costs[best].argmin()]
+    return cells[best, order], tuple(meshes[best, order].tolist())
 
 
 class Resampling:
