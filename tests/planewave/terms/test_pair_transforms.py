@@ -1,5 +1,11 @@
 """The transforms of exact exchange's pair densities, in C and in SciPy, against plain Fourier sums."""
 
+import ctypes
+import itertools
+import shutil
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -55,3 +61,16 @@ def test_a_packed_mesh_gives_the_convolution_of_two_orbitals(lattice, cutoff, co
     np.add.at(convolution, tuple((millers[0][:, None] - millers[1]).T), (left * right.conj().T).T)
     pairs = Pairs(np.zeros((1, 2), int), *map(mesh.transforms.fields, millers, (left, right)))
     assert mesh.transforms.to_waves(waves, pairs)[:, 0] == pytest.approx(convolution[tuple(waves.T)], abs=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
+@pytest.mark.parametrize("width", [16, 64])
+def test_other_vector_widths_on_any_processor(width, tmp_path, monkeypatch):
+    source, built = Path(pair_transforms.__file__).with_name("_pair_kernel.c"), tmp_path / "kernel.so"
+    flags = f"-O1 -w -fno-strict-aliasing -shared -fPIC -DVECTOR_BYTES={width}"
+    subprocess.run(["cc", *flags.split(), source, "-o", built, "-lm"], check=True)
+    library = ctypes.CDLL(str(built))
+    monkeypatch.setattr(pair_transforms, "library", lambda: library)
+    for case in itertools.product([np.complex64, np.complex128], [False, True], [(5, 18, 8), (9, 14, 11)]):
+        test_products_and_their_transforms(CompiledPairTransforms, *case)
