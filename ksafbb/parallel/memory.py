@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from .processes import Group
@@ -14,8 +15,19 @@ _FEWEST_PAIRS, _MOST_PAIRS = 3, 16  # secant pairs
 # Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
 _LEAN_PAIRS = ((20e6, 4, 12), (0.0, 8, _MOST_PAIRS))
 _LEAN_FIELDS = 200 * MEGABYTE
+_LARGEST_REUSED = 31 << 20
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 _THREAD_ADDRESSES = 100 * MEGABYTE  # that a thread reserves, for its stack, its heap and BLAS's buffer
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Let work arrays reuse freed memory, where they would else fault in new pages at every step.
+
+    glibc gives a block back to the system unless it has once freed a larger one, of up to 32 MiB. This one's pages
+    are never touched.
+    """
+    bytes(_LARGEST_REUSED)
 
 
 def _machine_limit() -> float:

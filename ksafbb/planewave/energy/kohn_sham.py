@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ...core.structure import Structure
-from ...parallel.memory import MemoryPlan, Sizes, plan_memory
+from ...parallel.memory import MemoryPlan, Sizes, keep_freed_memory, plan_memory
 from ...stiefel.algebra import Array, Blocks
 from ...stiefel.constraints import Grassmann
 from ...stiefel.low_rank import IndefiniteMetricError
@@ -124,6 +124,7 @@ class KohnSham:
     @contextmanager
     def working(self) -> Iterator[None]:
         """Run the threads, let an error in one process end all, and free the work arrays afterwards."""
+        keep_freed_memory()
         with self.basis.layout.world.failing_together(), self.basis.layout.threads.running():
             try:
                 yield
