@@ -3,6 +3,7 @@
 An array is cut along its rows, which are its last axis but one.
 """
 
+import ctypes
 import mmap
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -62,6 +63,12 @@ def _shared_file(node: Group, size: int, files: ExitStack) -> int | None:
     return descriptor if all(node.join([descriptor is not None])) else None
 
 
+def _return_free_memory() -> None:
+    """Let glibc give back what the run has freed. Mapped pages cannot reuse that, and would come on top of it."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _pieces_to_store(world: Group, sharers: Group, pieces: Sequence[Piece]) -> Iterable[tuple[int, Sequence[Piece]]]:
     """Yield this process's rank and pieces, and then its share of those of the processes that are not `sharers`."""
     yield world.rank, pieces
@@ -100,6 +107,7 @@ def on_every_process(world: Group, pieces: Sequence[Piece]) -> Blocks:
                     data, offset = data[written:], offset + written
         sharers.join([])  # all have written
         if shared is not None:
+            _return_free_memory()
             memory = np.frombuffer(mmap.mmap(shared, total, access=mmap.ACCESS_COPY), np.uint8)
     return [
         memory[start : start + size].view(whole.dtype).reshape(whole.shape)

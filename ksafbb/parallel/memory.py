@@ -9,7 +9,7 @@ from .processes import Group
 
 MEGABYTE = 1e6  # as in PySCF
 BATCH_BYTES = 1 << 20  # of fields transformed together
-_ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
+_ORBITAL_COPIES = {"afbb": 7, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
 _FEWEST_PAIRS, _MOST_PAIRS = 3, 16  # secant pairs
 # Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
 _LEAN_PAIRS = ((20e6, 4, 12), (0.0, 8, _MOST_PAIRS))
