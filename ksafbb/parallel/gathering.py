@@ -21,7 +21,7 @@ Piece = tuple[int, Array]  # the index of a whole array, and some of its rows. A
 
 _WORTH_SHARING = 1 << 22  # bytes: shared memory keeps a file descriptor for as long as its arrays live
 _ALIGNMENT = 64  # bytes
-_MESSAGE = 1 << 20  # bytes of small pieces that travel together
+_MESSAGE = 1 << 19  # bytes of small pieces that travel together
 
 
 class _Source(NamedTuple):
@@ -36,11 +36,14 @@ class _Whole(NamedTuple):
     sources: list[_Source]
 
 
-def _wholes(world: Group, pieces: Sequence[Piece]) -> list[_Whole]:
-    """Find the shape of each whole array, and who holds its rows."""
+def _labels(rank: int, pieces: Sequence[Piece], first_place: int = 0) -> list[tuple]:
+    return [(index, rank, place, piece.shape, piece.dtype) for place, (index, piece) in enumerate(pieces, first_place)]
+
+
+def _wholes(labels: list[tuple]) -> list[_Whole]:
+    """Find the shape of each whole array and who holds its rows, from the labels of all processes' pieces."""
     known: dict[int, _Whole] = {}
-    own = [(index, world.rank, place, piece.shape, piece.dtype) for place, (index, piece) in enumerate(pieces)]
-    for index, rank, place, (*leading, rows, columns), dtype in world.join(own):
+    for index, rank, place, (*leading, rows, columns), dtype in labels:
         above, sources = (known[index].shape[-2], known[index].sources) if index in known else (0, [])
         sources.append(_Source(rank, place, above))
         known[index] = _Whole((*leading, above + rows, columns), dtype, sources)
@@ -86,7 +89,7 @@ def on_every_process(world: Group, pieces: Sequence[Piece]) -> Blocks:
     """
     if world.size == 1:
         return [piece for _, piece in sorted(pieces, key=lambda entry: entry[0])]
-    wholes = _wholes(world, pieces)
+    wholes = _wholes(world.join(_labels(world.rank, pieces)))
     sizes = [int(np.prod(whole.shape)) * whole.dtype.itemsize for whole in wholes]
     *starts, total = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
     offsets = {
@@ -131,20 +134,20 @@ class Courier:
         self._own: Blocks = []
         self._fetched: dict[tuple[int, int], Array] = {}
 
-    def offer(self, pieces: Sequence[Piece]) -> list[Array] | list[Awaited]:
-        """Describe the whole arrays that these pieces and those of the other processes make."""
+    def offer(self, pieces: Sequence[Piece]) -> Iterator[Array | Awaited]:
+        """Describe to the first process, one by one, the whole arrays that the pieces of all processes make."""
         if self._world.size == 1:
-            return [piece for _, piece in pieces]
-        earlier = self._world.join([len(self._own)])
+            return (piece for _, piece in pieces)
+        labels = self._world.collect(_labels(self._world.rank, pieces, len(self._own)))
         self._own += [piece for _, piece in pieces]
-        return [
-            Awaited(whole.shape, whole.dtype, partial(self._fetch, whole.sources, earlier))
-            for whole in _wholes(self._world, pieces)
-        ]
+        return self._awaited(labels)
 
-    def _fetch(self, sources: list[_Source], earlier: list[int]) -> Iterator[Array]:
+    def _awaited(self, labels: list[tuple]) -> Iterator[Awaited]:
+        for whole in _wholes(labels):
+            yield Awaited(whole.shape, whole.dtype, partial(self._fetch, whole.sources))
+
+    def _fetch(self, sources: list[_Source]) -> Iterator[Array]:
         for rank, place, _ in sources:
-            place += earlier[rank]
             if rank and (rank, place) not in self._fetched:
                 self._world.send((place, _MESSAGE // len(sources)), rank)
                 self._fetched |= {(rank, i): piece for i, piece in enumerate(self._world.receive(rank), place)}

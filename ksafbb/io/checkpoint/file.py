@@ -89,8 +89,9 @@ def _put(group: "h5py.Group", name: str, value: Any) -> int:
     if isinstance(value, dict):
         child = group.create_group(name)
         return sum(_put(child, key, entry) for key, entry in value.items())
-    if isinstance(value, list):  # PySCF's convention for lists
-        return _put(group, f"{name}__from_list__", {f"{index:06d}": entry for index, entry in enumerate(value)})
+    if isinstance(value, list | Iterator):
+        child = group.create_group(f"{name}__from_list__")  # PySCF's convention for lists
+        return sum(_put(child, f"{index:06d}", entry) for index, entry in enumerate(value))
     if isinstance(value, np.ndarray) and value.size >= _CHECKSUMMED:
         pieces = -(-value.size // _CHUNK)
         chunks = (-(-len(value) // pieces), *value.shape[1:])

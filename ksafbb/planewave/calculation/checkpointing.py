@@ -5,6 +5,7 @@ import os
 import zlib
 from dataclasses import fields, replace
 from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,9 +152,11 @@ def pack(
     ks = objective.ks
     layout, count, soft = ks.basis.layout, len(ks.basis.stacks), objective.soft
 
-    def whole(blocks: Blocks) -> list[Any]:  # the blocks after the orbitals are not split by rows
+    def whole(blocks: Blocks) -> Any:  # the blocks after the orbitals are not split by rows
         tall, small = stacks.by_channel(ks.basis.stacks, blocks[:count]), stacks.small_by_channel(blocks[count:], -3)
-        return [*courier.offer(layout.pieces(tall)), *courier.offer(layout.pieces([] if layout.pool.rank else small))]
+        return chain(
+            courier.offer(layout.pieces(tall)), courier.offer(layout.pieces([] if layout.pool.rank else small))
+        )
 
     extras = {
         "frontier": vars(gap_check),
@@ -165,7 +168,7 @@ def pack(
         "basis": {
             "labels": np.array(ks.basis.channels),
             "kpoints": ks.basis.kpoints.points,
-            "millers": [m.astype(np.int16) for m in ks.basis.millers],
+            "millers": (m.astype(np.int16) for m in ks.basis.millers),
             **ks.basis.symmetry.operations._asdict(),
             "flips": ks.basis.symmetry.flip is not None,
         },
