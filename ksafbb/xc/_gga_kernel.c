@@ -427,7 +427,8 @@ INLINE void NAME(of_rvv10)(const Job *job, int64_t count, const REAL *density, c
 
 /* The parameters are the largest q, the offset of its map to x, and the kind's own. The results are the slopes of x by
  * n and by sigma, and the common ones are w, its slope by n, and x. */
-INLINE void NAME(scales)(const Job *job, int is_rvv10, int spins) {
+INLINE void NAME(scales)(const Job *shared_job, int is_rvv10, int spins) {
+    const Job own = *shared_job, *job = &own; /* a copy, which no store can alias */
     const REAL largest = job->parameters[0], offset = job->parameters[1], factor = 2 / log(1 + largest / offset);
     for (int64_t first = 0; first < job->points; first += BLOCK) {
         const int64_t count = MIN(job->points - first, BLOCK), stride = job->stride;
