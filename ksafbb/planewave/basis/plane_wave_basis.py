@@ -14,7 +14,6 @@ from ...symmetry.space_group import IDENTITY, Operations, Symmetry
 from ...symmetry.spin_average import SpinSymmetry
 from ..electrostatics.boundary import PoissonSolver
 from ..fields.double_grid import DoubleGrid
-from ..fields.field import Transfer
 from ..fields.grid import Grid, sphere_indices
 from ..fields.stars import Orbits, Stars
 from ..fields.vector_stars import VectorOrbits, VectorStars
@@ -120,12 +119,17 @@ class PlaneWaveBasis:
         is_augmented = any(pseudo.augmentation for pseudo in self.model.pseudos.values())
         is_plain = symmetry.order == 1 and not is_augmented and self.grid.cutoff >= 4 * self.settings.ecut
         stars, orbits = (Stars, Orbits) if self.model.spin.components < 4 else (VectorStars, VectorOrbits)
-        return DoubleGrid(
-            self.grid,
-            transfer=None if is_one_grid else Transfer(self.smooth_grid, self.grid),
-            stars=None if is_plain and is_one_grid else (Stars if is_coarse else stars)(self.grid, symmetry),
-            orbits=orbits(self.grid, self.symmetry) if is_coarse else None,
-        )
+        stars, dense, smooth = Stars if is_coarse else stars, self.grid, self.smooth_grid
+
+        def on_both_grids() -> tuple[Stars, Stars]:
+            own = stars(dense, symmetry)
+            return own, own if is_one_grid else own.within(dense, smooth)
+
+        both: tuple[Stars | None, Stars | None] = None, None
+        if not (is_plain and is_one_grid):
+            is_lasting = symmetry.order == 1 and stars is Stars  # since no move of the atoms changes them
+            both = dense.kept((Stars, smooth.mesh, smooth.cutoff), on_both_grids) if is_lasting else on_both_grids()
+        return DoubleGrid(dense, smooth, *both, orbits(dense, self.symmetry) if is_coarse else None)
 
     @cached_property
     def poisson(self) -> PoissonSolver:

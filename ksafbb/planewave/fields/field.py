@@ -43,31 +43,3 @@ class PotentialSum:
         """Return the sum's waves, which are right within the cutoff."""
         waves = self._grid.to_fourier(self.values, within_cutoff=True)
         return np.add(waves, self.waves, out=waves)
-
-
-class Transfer:
-    """Interpolates between the smooth FFT grid and the dense one, by copying the waves that both hold."""
-
-    def __init__(self, smooth: Grid, dense: Grid) -> None:
-        miller = smooth.sphere_miller
-        self._smooth, self._dense = smooth, dense
-        self._in_smooth, self._in_dense = smooth.flat_index(miller), dense.flat_index(miller)
-
-    @staticmethod
-    def _copied(waves: Array, source: Array, grid: Grid, target: Array) -> Array:
-        result = np.zeros((len(waves), *grid.sphere.shape), waves.dtype)
-        for spin, out in zip(waves, result, strict=True):
-            out.reshape(-1)[target] = spin.take(source)
-        return result
-
-    def to_dense(self, values: Array) -> Array:
-        """Turn values on the smooth grid into waves of the dense one."""
-        return self._copied(
-            self._smooth.to_fourier(values, within_cutoff=True), self._in_smooth, self._dense, self._in_dense
-        )
-
-    def to_smooth(self, waves: Array) -> Array:
-        """Turn waves of the dense grid into values on the smooth one."""
-        return self._smooth.to_real(
-            self._copied(waves, self._in_dense, self._smooth, self._in_smooth), within_cutoff=True
-        )

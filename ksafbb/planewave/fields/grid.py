@@ -1,8 +1,9 @@
 """Defines the FFT grid of densities and potentials, and its Fourier space."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ...core.structure import Mesh
 from ...parallel.threads import Threads
 from ...stiefel.algebra import Array, Blocks, as_real
 from .mesh_transforms import MeshTransforms, mesh_transforms
+
+T = TypeVar("T")
 
 _LONGEST_AXIS = 100_000
 
@@ -58,7 +61,7 @@ def sphere_indices(lattice: Array, ecut: float, kpoints: Array) -> Blocks:
 class Grid:
     """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of NumPy's rfftn."""
 
-    _kept: dict[Callable, Array] | None = None  # form factors that serve several geometries
+    _kept: dict[Hashable, Any] | None = None  # form factors and stars that serve several geometries
     threads: Threads | None = None  # which a grid in an old pickle lacks
 
     def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, threads: Threads | None = None) -> None:
@@ -71,7 +74,7 @@ class Grid:
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 
     def follow(self, last: "Grid") -> None:
-        """Share the form factors of the last geometry's grid, if it has the same waves."""
+        """Share what is `kept` with the last geometry's grid, if it has the same waves."""
         if np.array_equal(self.lattice, last.lattice) and (self.mesh, self.cutoff) == (last.mesh, last.cutoff):
             self._kept, self.g_squared, self.sphere = last._kept or {}, last.g_squared, last.sphere
 
@@ -94,9 +97,8 @@ class Grid:
     @cached_property
     def sphere_miller(self) -> Array:
         """The Miller indices of the waves in `sphere`. Axes: (wave, 3)."""
-        return np.transpose([index[at] for index, at in zip(self.miller, np.nonzero(self.sphere), strict=True)]).astype(
-            int
-        )
+        places = zip(self.miller, np.nonzero(self.sphere), strict=True)
+        return np.stack([index.astype(np.int32)[at] for index, at in places], axis=1)
 
     def flat_index(self, miller: Array) -> Array:
         """Locate waves with l >= 0 in a flattened Fourier array."""
@@ -108,13 +110,17 @@ class Grid:
         values[self.sphere] = form(self.g_squared[self.sphere])
         return values
 
-    def kept_on_sphere(self, form: Callable[[Array], Array]) -> Array:
-        """Do as `on_sphere` does, but once for all grids that follow one another. Equal forms must compare equal."""
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Make something once for all grids that follow one another."""
         if self._kept is None:
-            return self.on_sphere(form)
-        if form not in self._kept:
-            self._kept[form] = self.on_sphere(form)
-        return self._kept[form]
+            return make()
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def kept_on_sphere(self, form: Callable[[Array], Array]) -> Array:
+        """Do as `on_sphere` does, and keep the values. Equal forms must compare equal."""
+        return self.kept(form, lambda: self.on_sphere(form))
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -179,5 +185,5 @@ class Grid:
 
     def second_moment(self, weight: Array) -> Array:
         """Sum weight(G) G_a G_b over the waves within the cutoff."""
-        vectors = self.sphere_miller @ self.reciprocal
+        vectors = self.sphere_miller.astype(float) @ self.reciprocal
         return (vectors.T * (weight * self.multiplicity)[self.sphere]) @ vectors

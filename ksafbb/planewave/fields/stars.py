@@ -1,13 +1,34 @@
 """Symmetrises fields by averaging them over the space group."""
 
+import copy
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
 from ...stiefel.algebra import Array
 from ...symmetry.space_group import Operations, Symmetry
 from .grid import Grid
-from .precision import Precisions
+from .wave_map import WaveMap
+
+
+def _first_waves(grid: Grid, symmetry: Symmetry) -> Array:
+    """Choose one wave of each star that the pure translations allow. Axes: (star, 3)."""
+    miller, width = grid.sphere_miller.astype(float), 2 * max(grid.mesh)
+    strides = np.array([1.0, width, width**2])  # -G has the opposite key, and a positive key has l >= 0
+    keys = miller @ strides
+    for rotation in symmetry.rotations.rotations:
+        first = np.flatnonzero(abs(miller @ (rotation @ strides)) <= keys)
+        miller, keys = miller.take(first, axis=0), keys.take(first)
+    for translation in symmetry.translations.translations[1:]:
+        miller = miller[np.cos(2 * np.pi * (miller @ translation)) > 1 - 1e-4]
+    return miller.astype(np.int32)
+
+
+def _locate(grid: Grid, miller: Array) -> tuple[Array, Array]:
+    """Return the places of waves in the half space, and whether it holds them as their conjugates."""
+    mirrored = miller[:, 2] < 0
+    return grid.flat_index(miller * np.where(mirrored, -1, 1).astype(np.int32)[:, None]), mirrored
 
 
 class Stars:
@@ -16,72 +37,59 @@ class Stars:
     A symmetric field within the cutoff is fixed by one wave of each star. `sizes` counts their waves, -G included.
     """
 
+    _keeps_images = False  # whether the maps take each operation's image of a star apart, with axes (operation, star)
+
     def __init__(self, grid: Grid, symmetry: Symmetry) -> None:
-        self._grid, miller, (rotations, translations) = grid, grid.sphere_miller, symmetry.rotations
-        width = 2 * max(grid.mesh)
-        strides = np.array([1.0, width, width**2])  # -G has the opposite key, and a positive key has l >= 0
-        keys = miller @ strides
-        for rotation in rotations:
-            first = abs(miller @ (rotation @ strides)) <= keys
-            miller, keys = miller[first], keys[first]
-        for translation in symmetry.translations.translations[1:]:
-            miller = miller[np.cos(2 * np.pi * (miller @ translation)) > 1 - 1e-4]
-        self.miller = miller
-        images = (miller.astype(float) @ rotations).astype(int)  # (operation, star, 3)
-        phases = np.exp(2j * np.pi * translations @ miller.T)
-        self._mirrored = images[..., 2] < 0
-        self._sources = grid.flat_index(np.where(self._mirrored[..., None], -images, images))
-        self._to_first = Precisions(phases.conj() / len(rotations))
+        self.miller, (rotations, translations) = _first_waves(grid, symmetry), symmetry.rotations
+        count, self._order = len(self.miller), len(rotations)
+        images = (self.miller.astype(float) @ rotations).astype(np.int32).reshape(-1, 3)  # over (operation, star)
+        phases = np.exp(2j * np.pi * (translations @ self.miller.T)).ravel() if translations.any() else None
+        places, mirrored = _locate(grid, images)
+        stars = np.tile(np.arange(count), len(rotations))
+        slots, shape = (np.arange(len(images)), (len(images),)) if self._keeps_images else (stars, (count,))
+        self._reduction = WaveMap(places, slots, mirrored, shape, None if phases is None else phases.conj())
 
-        in_plane = images[..., 2] == 0  # where the half space holds both G and -G
-        self._targets, chosen = np.unique(
-            np.append(self._sources, grid.flat_index(-images[in_plane])), return_index=True
-        )
+        # Each wave comes from one of its images. In the plane l = 0, the half space holds both G and -G.
+        in_plane = np.flatnonzero(images[:, 2] == 0)
+        entry_at = np.full(grid.sphere.size, -1, np.int32)
+        entry_at[grid.flat_index(-images[in_plane])] = len(images) + in_plane
+        entry_at[places] = np.arange(len(images))
+        targets = np.flatnonzero(entry_at >= 0)
+        is_opposite, entries = np.divmod(entry_at[targets], len(images))
+        is_conjugate = mirrored[entries] | (is_opposite == 1)
+        factors = None if phases is None else np.where(is_conjugate, phases[entries].conj(), phases[entries])
+        self._expansion = WaveMap(slots[entries], targets, is_conjugate, grid.sphere.shape, factors)
+        self.sizes = np.bincount(stars[entries], grid.multiplicity[targets % len(grid.multiplicity)], count)
 
-        def of_targets(values: Array, opposite: Array) -> Array:
-            return np.append(values, opposite[in_plane])[chosen]
-
-        stars = np.broadcast_to(np.arange(len(miller)), phases.shape)
-        pairs = np.arange(phases.size, dtype=np.int32).reshape(phases.shape)
-        self._images = of_targets(pairs, pairs)  # the operation and the star that give each wave, as a flat index
-        self._stars, self._from_first = of_targets(stars, stars), Precisions(of_targets(phases, phases))
-        self._conjugated = of_targets(self._mirrored, in_plane)
-        self.sizes = np.bincount(self._stars, grid.multiplicity[self._targets % len(grid.multiplicity)], len(miller))
-        self._flip = None
+        self._flip = None  # gives each star the amplitude of its image under the operation that exchanges the spins
         if symmetry.flip:
             (rotation,), (translation,) = symmetry.flip
-            mirrored = (images := miller @ rotation)[:, 2] < 0
-            places = grid.flat_index(np.where(mirrored[:, None], -images, images))
-            self._flip = places, mirrored, Precisions(np.exp(-2j * np.pi * miller @ translation))
+            places, mirrored = _locate(grid, self.miller @ rotation)
+            found = np.searchsorted(targets, places).clip(max=len(targets) - 1)
+            own = np.ones(count) if factors is None else factors[found]
+            own = np.where(mirrored, own.conj(), own) * np.exp(-2j * np.pi * self.miller @ translation)
+            sources = np.where(targets[found] == places, stars[entries[found]], -1)
+            self._flip = WaveMap(sources, np.arange(count), is_conjugate[found] ^ mirrored, (count,), own)
 
-    def _sum_of_images(self, values: Array) -> Array:
-        """Sum values with axes (spin, operation, star) over the operations."""
-        return values.sum(axis=1)
-
-    def _at_targets(self, star_amplitudes: Array) -> Array:
-        """Return each wave's amplitude, but for its phase."""
-        return star_amplitudes.take(self._stars, axis=1)
+    def within(self, dense: Grid, smooth: Grid) -> Self:
+        """Return these stars of the dense grid for fields on the smooth one, whose further waves are zero."""
+        places = np.full(dense.sphere.size, -1, np.int32)
+        places[dense.flat_index(smooth.sphere_miller)] = np.flatnonzero(smooth.sphere)
+        new, to, fro = copy.copy(self), self._reduction, self._expansion
+        new._reduction = WaveMap(places[to.sources], to.targets, to.is_conjugate, to.shape, to.factors)
+        new._expansion = WaveMap(fro.sources, places[fro.targets], fro.is_conjugate, smooth.sphere.shape, fro.factors)
+        return new
 
     def reduce(self, waves: Array) -> Array:
         """Symmetrise a field, and return the amplitude of one wave of each star. Axes: (spin, star)."""
-        values = waves.reshape(len(waves), -1).take(self._sources, axis=1)
-        np.conjugate(values, out=values, where=self._mirrored)
-        values *= self._to_first.like(waves)
-        star_amplitudes = self._sum_of_images(values)
-        if self._flip is None:
-            return star_amplitudes
-        places, mirrored, phases = self._flip
-        others = self.expand(star_amplitudes[::-1]).reshape(len(waves), -1).take(places, axis=1)
-        return (star_amplitudes + np.conjugate(others, out=others, where=mirrored) * phases.like(waves)) / 2
+        amplitudes = self._reduction(waves)
+        if self._order > 1:
+            amplitudes *= 1 / self._order
+        return amplitudes if self._flip is None else (amplitudes + self._flip(amplitudes[::-1])) / 2
 
     def expand(self, star_amplitudes: Array) -> Array:
         """Return all waves of a symmetric field from the amplitudes of its stars."""
-        values = self._at_targets(star_amplitudes) * self._from_first.like(star_amplitudes)
-        np.conjugate(values, out=values, where=self._conjugated)
-        waves = np.zeros((len(star_amplitudes), *self._grid.sphere.shape), star_amplitudes.dtype)
-        for spin, out in zip(values, waves, strict=True):
-            out.reshape(-1)[self._targets] = spin
-        return waves
+        return self._expansion(star_amplitudes)
 
 
 def images_on_mesh(grid: Grid, operations: Operations) -> Iterator[Array]:

@@ -19,17 +19,19 @@ def _projected_turns(symmetry: Symmetry) -> Array:
 class VectorStars(Stars):
     """Does the work of `Stars` for the components (n, m_x, m_y, m_z)."""
 
+    _keeps_images = True
+
     def __init__(self, grid: Grid, symmetry: Symmetry) -> None:
         super().__init__(grid, symmetry)
         self._turns = Precisions(_projected_turns(symmetry).transpose(1, 2, 0).reshape(4, -1))
 
-    def _sum_of_images(self, values: Array) -> Array:
-        turns = self._turns.like(values)
-        return (turns @ as_real(values).reshape(turns.shape[1], -1)).view(values.dtype)
+    def reduce(self, waves: Array) -> Array:
+        turns = self._turns.like(waves)
+        return (turns @ as_real(super().reduce(waves)).reshape(turns.shape[1], -1)).view(waves.dtype)
 
-    def _at_targets(self, star_amplitudes: Array) -> Array:
+    def expand(self, star_amplitudes: Array) -> Array:
         images = self._turns.like(star_amplitudes).T @ as_real(np.ascontiguousarray(star_amplitudes))
-        return images.view(star_amplitudes.dtype).reshape(4, -1).take(self._images, axis=1)
+        return super().expand(images.view(star_amplitudes.dtype).reshape(4, -1))
 
 
 class VectorOrbits(Orbits):

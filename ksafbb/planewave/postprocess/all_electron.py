@@ -16,7 +16,6 @@ from ...pseudo.description import OneCentre, Pseudopotential
 from ...stiefel.algebra import Array
 from ..energy.density import Density
 from ..energy.kohn_sham import KohnSham
-from ..fields.field import Transfer
 from ..fields.grid import Grid
 from ..spin import SpinLayout
 from ..terms.augmentation import Augmentation
@@ -105,7 +104,10 @@ def all_electron_density(ks: KohnSham, density: Density, refinement: int) -> Arr
         )
     first, second, third = (refinement * points for points in coarse.mesh)
     grid = Grid(coarse.lattice, (first, second, third), coarse.cutoff)
-    field = grid.to_real(Transfer(coarse, grid).to_dense(_smooth_density(ks, density))).reshape(-1, grid.size)
+    smooth = coarse.to_fourier(_smooth_density(ks, density))[:, coarse.sphere]
+    waves = np.zeros((len(smooth), *grid.sphere.shape), complex)
+    waves.reshape(len(smooth), -1)[:, grid.flat_index(coarse.sphere_miller)] = smooth
+    field = grid.to_real(waves).reshape(-1, grid.size)
     for index, occupancies in zip(ks.projectors.augmented, density.occupancies, strict=True):
         pseudo, atoms = ks.projectors.pseudos[index], ks.projectors.groups[index].atoms
         for place, atom in enumerate(atoms if pseudo.one_centre else ()):

@@ -54,7 +54,8 @@ def by_term(
         found[term.name] = found[term.name].plus(term.derivatives(density.field, density.auxiliary[term.name]))
     for on_atoms in terms.occupancy:
         assert potential.star_amplitudes is not None
-        found[on_atoms.name] = on_atoms.derivatives(density.occupancies, potential.star_amplitudes)
+        differentiate = on_atoms.forces if forces_only else on_atoms.derivatives
+        found[on_atoms.name] = differentiate(density.occupancies, potential.star_amplitudes)
     return found | {term.name: Derivatives(term.result.forces, term.result.strain_derivative) for term in terms.ion}
 
 

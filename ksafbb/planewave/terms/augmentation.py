@@ -80,7 +80,7 @@ class Augmentation(OccupancyTerm):
         assert stars
         share = basis.layout.world.share(len(stars.miller))
         self._count, self._mine = len(stars.miller), share.start + order_of_length(stars.miller[share], basis.grid)
-        self._miller = stars.miller.T.astype(np.int32).take(self._mine, axis=1)
+        self._miller = stars.miller.T.take(self._mine, axis=1)
         self._sizes = Precisions(stars.sizes[self._mine])
         self._atoms = [projectors.groups[index].atoms for index in projectors.augmented]
         self._species = [
@@ -108,21 +108,27 @@ class Augmentation(OccupancyTerm):
             integrals = self._layout.world.sum(species.multipoles.project(species.channels, partners))
             out += np.tensordot(integrals, species.weights, 1)
 
-    def derivatives(self, occupancies: Blocks, potential: Array) -> Derivatives:
-        partners, vectors = (
-            self._partners(potential).astype(complex, copy=False),
-            self._basis.grid.reciprocal.T @ self._miller.astype(float),
-        )
-        forces, radial = np.zeros_like(self._basis.model.structure.positions, float), np.zeros_like(partners)
-        pulls = (1j * partners * vectors[:, None]).reshape(3 * len(partners), -1)
-        angular = np.zeros_like(pulls)  # the charge's slopes by G: `radial` comes through F, and this through Y
+    def _vectors(self) -> Array:
+        """Return G, with axes (xyz, star)."""
+        return self._basis.grid.reciprocal.T @ self._miller.astype(float)
+
+    def forces(self, occupancies: Blocks, potential: Array) -> Derivatives:
+        pulls = (1j * self._partners(potential) * self._vectors()[:, None]).reshape(3 * len(potential), -1)
+        forces = np.zeros_like(self._basis.model.structure.positions, float)
         for species, atoms, matrices in zip(self._species, self._atoms, occupancies, strict=True):
+            amounts, integrals = species.amounts(matrices), species.multipoles.project(species.channels, pulls)
+            forces[atoms] = np.einsum("xsac,sac->ax", integrals.reshape(3, *amounts.shape), amounts)
+        return Derivatives(self._layout.world.sum(forces))
+
+    def derivatives(self, occupancies: Blocks, potential: Array) -> Derivatives:
+        partners, vectors, spins = self._partners(potential), self._vectors(), len(potential)
+        # The charge's slopes by G come through the radial functions, and through the harmonics.
+        radial, angular = np.zeros(partners.shape, complex), np.zeros((3 * spins, len(self._mine)), complex)
+        for species, matrices in zip(self._species, occupancies, strict=True):
             amounts = species.amounts(matrices)
-            integrals = species.multipoles.project(species.channels, pulls).reshape(3, *amounts.shape)
-            forces[atoms] = np.einsum("xsac,sac->ax", integrals, amounts)
             species.multipoles.superpose(species.channels._replace(has_slopes=True), amounts, radial)
             species.add_gradient(amounts, angular)
         slopes = np.einsum("xsg,sg->xg", angular.reshape(3, *partners.shape), partners).real
         lengths = np.sqrt(np.einsum("xg,xg->g", vectors, vectors)) + 1e-100
         slopes = slopes + np.einsum("sg,sg->g", radial, partners).real / lengths * vectors
-        return Derivatives(self._layout.world.sum(forces), self._layout.world.sum(-slopes @ vectors.T))
+        return Derivatives(self.forces(occupancies, potential).forces, self._layout.world.sum(-slopes @ vectors.T))

@@ -136,3 +136,7 @@ class OccupancyTerm(Term, ABC):
     def derivatives(self, occupancies: Blocks, potential: Array) -> Derivatives:
         """Return the forces and the strain derivative at fixed occupancies."""
         return Derivatives()
+
+    def forces(self, occupancies: Blocks, potential: Array) -> Derivatives:
+        """Do as `derivatives` does, but leave out the strain's where that saves work."""
+        return self.derivatives(occupancies, potential)

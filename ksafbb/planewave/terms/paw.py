@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.harmonics import expand_shells, harmonic_gradients, solid_harmonics, sphere_rule
 from ...parallel.layout import Layout
+from ...parallel.threads import bounded_slices
 from ...pseudo.description import OneCentre, Pseudopotential
 from ...pseudo.radial import simpson_weights
 from ...stiefel.algebra import Array, Blocks
@@ -16,6 +17,7 @@ from ...xc.functional import Functional
 from ...xc.noncollinear import evaluate_noncollinear
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
+from ..fields.precision import Precisions
 from ..physics.model import Model
 from ..spin import Noncollinear, SpinLayout, Unpolarised
 from .base import OccupancyTerm
@@ -23,6 +25,7 @@ from .base import OccupancyTerm
 _SIGNS = np.array([1.0, -1.0])  # all-electron, pseudo
 _RELATIVE_STEP, _LONGEST_STEP = 0.11, 0.035  # between the radii that are used, the latter in bohr
 _STENCIL = 6
+_POINTS = 1 << 16  # of the atoms that are evaluated together
 
 
 def _running_integral(values: Array) -> Array:
@@ -59,7 +62,7 @@ def _thinned(r: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class _Quadrature:
-    """Integrates XC over radii and directions, from the amounts of each pair's charge: (spin, LM, pair)."""
+    """Integrates XC over radii and directions, from the amounts of each pair's charge: (spin, atom, LM, pair)."""
 
     def __init__(self, data: OneCentre, functional: Functional, points: Array, weights: Array, top: int) -> None:
         directions, angular = sphere_rule(3 * top + 2 * functional.uses_gradient if top else 0)
@@ -74,23 +77,32 @@ class _Quadrature:
                 harmonics[0],
                 *(np.einsum("xld,dx->ld", gradients, t) for t in (east, np.cross(east, directions))),
             ]
-        self._functional, self._harmonics = functional, np.array(harmonics)  # (variable, LM, direction)
+        self._functional, self._harmonics = (
+            functional,
+            Precisions(np.array(harmonics)[:, None]),
+        )  # (variable, 1, LM, direction)
         self._radial = np.array(radial)[..., points].swapaxes(1, 2).reshape(len(radial), densities.shape[1], -1)
-        self._weights = np.outer(angular, np.outer(_SIGNS, weights * data.r[points] ** 2))
+        self._weights = Precisions(np.outer(angular, np.outer(_SIGNS, weights * data.r[points] ** 2)))
+        self.points = self._weights.double.size  # of one atom
 
-    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[float, Array]:
-        """Return the energy, and its derivatives by the amounts."""
-        harmonics = self._harmonics.astype(dtype)
-        amounts = np.pad(amounts[:, : harmonics.shape[1]], [(0, 0), (0, 0), (0, 1)])
-        amounts[:, 0, -1:] = spin.without_magnetisation(np.ones(1))  # the core
-        variables = harmonics.swapaxes(1, 2) @ (amounts[:, None] @ self._radial).astype(dtype)
-        flat = variables.reshape(spin.components, len(harmonics), -1)
+    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[Array, Array]:
+        """Return each atom's energy, and its derivatives by the amounts."""
+        (spins, atoms, _, pairs), (count, _, lms, _) = amounts.shape, self._harmonics.double.shape
+        with_core = np.zeros((spins, atoms, lms, pairs + 1))
+        with_core[..., :-1], with_core[:, :, 0, -1] = amounts[:, :, :lms], spin.without_magnetisation(np.ones(1))
+        radial = (with_core.reshape(spins, 1, atoms * lms, -1) @ self._radial).astype(dtype, copy=False)
+        harmonics = self._harmonics.like(radial)
+        variables = harmonics.swapaxes(2, 3) @ radial.reshape(spins, count, atoms, lms, -1)
+        flat = variables.reshape(spins, count, -1)
         evaluate = (
             partial(evaluate_noncollinear, self._functional) if isinstance(spin, Noncollinear) else self._functional
         )
-        energy = np.sum(evaluate(flat, derivatives := np.empty_like(flat)) * self._weights.ravel())
-        weighted = derivatives.reshape(variables.shape) * self._weights.astype(dtype)
-        return float(energy), np.sum((harmonics @ weighted) @ self._radial.swapaxes(1, 2), axis=1)[..., :-1]
+        densities = np.broadcast_to(evaluate(flat, derivatives := np.empty_like(flat)), flat.shape[2])
+        weighted = derivatives.reshape(variables.shape)
+        weighted *= self._weights.like(radial)
+        slopes = (harmonics @ weighted).reshape(radial.shape) @ self._radial.swapaxes(1, 2)
+        energies = densities.reshape(atoms, -1) @ self._weights.double.ravel()
+        return energies, slopes.sum(axis=1).reshape(with_core.shape)[..., :-1]
 
 
 class _WithSmallComponents(_Quadrature):
@@ -107,11 +119,15 @@ class _WithSmallComponents(_Quadrature):
         products = np.pad(directions.T, [(1, 0), (0, 0)])[:, None] * solid_harmonics(top, directions)
         self._reversal = -2 * np.tensordot(products * angular, products, (2, 2))  # (spin, LM, spin, LM)
 
-    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[float, Array]:
-        both = np.concatenate([amounts, np.tensordot(self._reversal, amounts, 2)], axis=2)
-        energy, derivatives = super().__call__(both, spin, dtype)
-        direct, reversed_part = np.split(derivatives, 2, axis=2)
-        return energy, direct + np.tensordot(self._reversal, reversed_part, 2)
+    def _reversed(self, amounts: Array) -> Array:
+        return np.tensordot(self._reversal, amounts, ((2, 3), (0, 2))).swapaxes(1, 2)
+
+    def __call__(self, amounts: Array, spin: SpinLayout, dtype: np.dtype) -> tuple[Array, Array]:
+        energies, derivatives = super().__call__(
+            np.concatenate([amounts, self._reversed(amounts)], axis=3), spin, dtype
+        )
+        direct, reversed_part = np.split(derivatives, 2, axis=3)
+        return energies, direct + self._reversed(reversed_part)
 
 
 class _SpeciesOneCentre:
@@ -126,7 +142,7 @@ class _SpeciesOneCentre:
         data, ls = pseudo.one_centre, np.array(pseudo.augmentation.radials.ls)
         pairs, lms, weights = pseudo.multipoles
         kept = ls[pairs] <= data.top
-        self._channels, self._weights = (lms[kept], pairs[kept]), weights[kept]
+        self._channels, self._weights = (lms[kept], pairs[kept]), weights[kept].reshape(kept.sum(), -1)
         self._shape = (data.top + 1) ** 2, len(ls)
         self._coulomb = coulomb_matrix(data, ls)
         simpson = simpson_weights(data.spacings)
@@ -134,29 +150,32 @@ class _SpeciesOneCentre:
         thinned = _thinned(data.r[: len(inside)], inside)
         has_small = isinstance(spin, Noncollinear) and data.small is not None
         self._xc = (_WithSmallComponents if has_small else _Quadrature)(data, functional, *thinned, data.top)
-        free = self._amounts(free_occupancies(pseudo)[None])
+        free = self._amounts(free_occupancies(pseudo)[None, None])
         whole = _Quadrature(data, functional, np.arange(len(simpson)), simpson, top=0)
         thin = _Quadrature(data, functional, *thinned, top=0)
         self._offset = whole(free, Unpolarised(), np.dtype(float))[0] - thin(free, Unpolarised(), np.dtype(float))[0]
 
     def _amounts(self, occupancies: Array) -> Array:
-        amounts = np.zeros((len(occupancies), *self._shape))
-        amounts[:, *self._channels] = np.tensordot(occupancies, self._weights, ((1, 2), (1, 2)))
+        amounts = np.zeros((*occupancies.shape[:2], *self._shape))
+        amounts[:, :, *self._channels] = occupancies.reshape(*occupancies.shape[:2], -1) @ self._weights.T
         return amounts
 
     def evaluate(self, occupancies: Array, atoms: Array, counts: Array, dtype: np.dtype) -> tuple[float, Array]:
         """Return the energy of these atoms, each taken `counts` times, and its derivatives by the occupancies."""
-        world, couplings = self._layout.world, np.zeros_like(occupancies)
+        world, threads, couplings = self._layout.world, self._layout.threads, np.zeros_like(occupancies)
+        mine = np.arange(len(atoms))[world.share(len(atoms))]
 
-        def task(index: int) -> float:
-            amounts = self._amounts(occupancies[:, atoms[index]])
-            energy, derivatives = self._xc(amounts, self._spin, dtype)
+        def task(batch: slice) -> float:
+            own, times = atoms[mine[batch]], counts[mine[batch]]
+            amounts = self._amounts(occupancies[:, own])
+            energies, derivatives = self._xc(amounts, self._spin, dtype)
             charge = self._spin.total(amounts)
             self._spin.add_scalar_potential(derivatives, hartree := charge @ self._coulomb)
-            couplings[:, atoms[index]] = counts[index] * np.tensordot(derivatives[:, *self._channels], self._weights, 1)
-            return counts[index] * (energy + self._offset + np.sum(charge * hartree) / 2)
+            slopes = times[:, None] * derivatives[:, :, *self._channels] @ self._weights
+            couplings[:, own] = slopes.reshape(*slopes.shape[:2], *couplings.shape[2:])
+            return times @ (energies + self._offset + np.sum(charge * hartree, axis=(1, 2)) / 2)
 
-        energy = sum(self._layout.threads.map(task, range(len(atoms))[world.share(len(atoms))]))
+        energy = sum(threads.map(task, bounded_slices(len(mine), _POINTS // self._xc.points, threads.count)))
         return float(world.sum(float(energy))), world.sum(couplings)
 
 
@@ -177,11 +196,13 @@ class PawOneCentre(OccupancyTerm):
             for place, index in enumerate(projectors.augmented)
             if projectors.pseudos[index].one_centre
         }
+        groups = [projectors.groups[index] for index in projectors.augmented]
+        self._representatives = {place: basis.symmetry.representatives(groups[place].atoms) for place in self._species}
 
     def evaluate(self, occupancies: Blocks, potential: Array, couplings: Blocks) -> float:
-        projectors, total = self._projectors, 0.0
+        total = 0.0
         for place, species in self._species.items():
-            atoms, counts = self._basis.symmetry.representatives(projectors.groups[projectors.augmented[place]].atoms)
+            atoms, counts = self._representatives[place]
             energy, derivatives = species.evaluate(occupancies[place], atoms, counts, potential.real.dtype)
             couplings[place] += derivatives
             total += energy

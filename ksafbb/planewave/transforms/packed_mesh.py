@@ -15,6 +15,7 @@ from ...core.structure import Mesh
 from ...stiefel.algebra import Array
 from ..fields.fourier_plan import factorised
 from ..fields.grid import Grid, sphere_indices
+from ..fields.wave_map import WaveMap
 
 _ORDERS = np.array(list(itertools.permutations(range(3))))  # in which the axes may be transformed
 _AT_EACH_POINT = 30  # the cost of the product or the square, in the units of `factorised`
@@ -75,8 +76,8 @@ class Resampling:
         self._packed = Grid(grid.lattice, mesh, 4 * ecut, grid.threads)
 
     @cached_property
-    def _maps(self) -> list[tuple[Array, Array, Array]]:
-        """For each direction: where to take each wave, whether that is its conjugate, and where to add it."""
+    def _maps(self) -> list[WaveMap]:
+        """The maps to the packed mesh and back. Waves add up where they meet, on a stated mesh that is too coarse."""
         (miller,) = sphere_indices(self._grid.lattice, 4 * self._ecut, np.zeros((1, 3)))
         places = []
         for mesh in (
@@ -85,20 +86,14 @@ class Resampling:
         ):  # whose arrays hold half of the waves, and G -> -G reverses them
             h, k, l = (index % points for index, points in zip(miller.T, mesh, strict=True))
             flat, is_held = (h * mesh[1] + k) * (mesh[2] // 2 + 1) + l, l <= mesh[2] // 2
-            places.append((np.where(is_held, flat, flat[::-1]), is_held))
-        return [(source[kept], ~held[kept], target[kept]) for (source, held), (target, kept) in (places, places[::-1])]
-
-    @staticmethod
-    def _carried(values: Array, source: Grid, target: Grid, taken: Array, is_conjugate: Array, added: Array) -> Array:
-        waves = source.to_fourier(values).reshape(len(values), -1).take(taken, axis=1)
-        np.negative(waves.imag, out=waves.imag, where=is_conjugate)
-        result = np.zeros((len(values), *target.mesh[:2], target.mesh[2] // 2 + 1), waves.dtype)
-        for spin, out in zip(waves, result, strict=True):
-            np.add.at(out.reshape(-1), added, spin)  # waves meet on a stated mesh that is too coarse for them
-        return target.to_real(result)
+            places.append((np.where(is_held, flat, flat[::-1]), is_held, (*mesh[:2], mesh[2] // 2 + 1)))
+        return [
+            WaveMap(source[kept], target[kept], ~held[kept], shape)
+            for (source, held, _), (target, kept, shape) in (places, places[::-1])
+        ]
 
     def to_packed(self, values: Array) -> Array:
-        return self._carried(values, self._grid, self._packed, *self._maps[0])
+        return self._packed.to_real(self._maps[0](self._grid.to_fourier(values)))
 
     def to_grid(self, values: Array) -> Array:
-        return self._carried(values, self._packed, self._grid, *self._maps[1])
+        return self._grid.to_real(self._maps[1](self._packed.to_fourier(values)))
