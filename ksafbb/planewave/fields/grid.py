@@ -73,6 +73,10 @@ class Grid:
         self.element = self.volume / self.size
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the transforms out of a copy, since they hold addresses."""
+        return {name: value for name, value in vars(self).items() if name != "_transforms"}
+
     def follow(self, last: "Grid") -> None:
         """Share what is `kept` with the last geometry's grid, if it has the same waves."""
         if np.array_equal(self.lattice, last.lattice) and (self.mesh, self.cutoff) == (last.mesh, last.cutoff):
