@@ -62,7 +62,7 @@ class Grid:
     """Transforms fields, f(r) = sum_G f(G) exp(iG.r). Fourier arrays hold the half space of NumPy's rfftn."""
 
     _kept: dict[Hashable, Any] | None = None  # form factors and stars that serve several geometries
-    threads: Threads | None = None  # which a grid in an old pickle lacks
+    threads: Threads | None = None  # which a copy, or a grid in an old pickle, lacks
 
     def __init__(self, lattice: Array, mesh: Mesh, cutoff: float, threads: Threads | None = None) -> None:
         self.lattice, self.mesh, self.cutoff = lattice, mesh, cutoff
@@ -74,8 +74,8 @@ class Grid:
         self.miller = [np.fft.fftfreq(n, 1 / n).round() for n in mesh[:2]] + [np.arange(mesh[2] // 2 + 1.0)]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the transforms out of a copy, since they hold addresses."""
-        return {name: value for name, value in vars(self).items() if name != "_transforms"}
+        """Leave the threads and the transforms out of a copy, since they hold addresses."""
+        return {name: value for name, value in vars(self).items() if name not in ("threads", "_transforms")}
 
     def follow(self, last: "Grid") -> None:
         """Share what is `kept` with the last geometry's grid, if it has the same waves."""
