@@ -68,7 +68,7 @@ class Sizes:
 class MemoryPlan:
     pairs: int
     early_pairs: int  # in the first steps, which are all that most runs take
-    soft_states: bool  # for the preconditioner, as many as there are orbitals
+    soft_states: bool  # for the preconditioner, as many as there are orbitals, and their screening
     store_projectors: bool
     stored_fields: float  # room for real-space orbitals, over what all need in single precision
 
@@ -82,7 +82,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
         _OVERHEAD
-        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 2 * sizes.smeared + soft_states / 2)
+        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 2 * sizes.smeared + soft_states)
         + pair * _FEWEST_PAIRS
         + sizes.waves * 40  # indices, vectors and the sparse maps
         + sizes.mesh * sizes.mesh_copies

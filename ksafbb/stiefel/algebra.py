@@ -48,7 +48,8 @@ def diagonal_matrix(values: Array) -> Array:
 
 def flat(array: Array) -> Array:
     """View each matrix as one row of real numbers."""
-    return as_real(np.ascontiguousarray(array)).reshape(*array.shape[:-2], -1)
+    real = as_real(np.ascontiguousarray(array))
+    return real.reshape(*real.shape[:-2], real.shape[-2] * real.shape[-1])
 
 
 def squared_lengths(tall: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Finds the cell's longest symmetric waves, and multiplies orbitals by them, for the Kerker preconditioner."""
+"""Finds the cell's longest symmetric waves, and multiplies orbitals by them, for the preconditioners."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parallel.threads import Threads, bounded_slices
-from ...stiefel.algebra import Array, in_single
+from ...stiefel.algebra import Array, adjoint, in_single
 from ...symmetry.space_group import Symmetry
 from ..fields.grid import Grid, default_mesh
 from ..fields.stars import Stars
 from .spheres import Spheres
 
 MOST_LONG_WAVES = 12
+LEAST_SMOOTH_NORM = 1e-3  # of an orbital's smooth part, when that is made orthonormal again
 _SMOOTH_SHARE = 1 / 15  # of the plane waves: those below a sixth of the cutoff, which still locate a d shell
 _WAVES_PER_BAND, _LARGEST_SHARE = 3, 1 / 4  # more of them at a low cutoff, where the bands fill that share
 _CHUNK = 1 << 16  # numbers of shifted orbitals at a time
@@ -99,4 +100,20 @@ class SmoothPart:
                 out[:] = (self._amplitudes @ x.take(sources, axis=0).reshape(shifts, -1)).reshape(out.shape)
 
         threads.map(task, bounded_slices(rows, _CHUNK // (shifts * bands), threads.free))
+        return result
+
+    def matrices(self, left: Array, right: Array, threads: Threads) -> Array:
+        """Return <left|wave|right>, summed over this process's rows of `left`. Axes: (member, function, ...)."""
+        padded, bras = np.pad(right, [(0, 0), (0, 1), (0, 0)]), adjoint(left)
+        members, length, bands = padded.shape
+        sources = self._sources + length * np.arange(members, dtype=np.int32)[:, None, None]
+        result = np.empty((members, len(self._amplitudes), left.shape[2], bands), right.dtype)
+
+        def task(function: int) -> None:
+            amplitudes = self._amplitudes[function]
+            shifts = np.flatnonzero(abs(amplitudes) > 1e-5 * abs(amplitudes).max())
+            shifted = padded.reshape(-1, bands).take(sources[:, shifts], axis=0).reshape(members, len(shifts), -1)
+            result[:, function] = bras @ (amplitudes[shifts] @ shifted).reshape(members, -1, bands)
+
+        threads.map(task, range(len(self._amplitudes)))
         return result

@@ -28,8 +28,8 @@ from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..solvers.gap_check import GapCheck
 from ..solvers.objective import Objective
-from ..solvers.preconditioner import SoftStates
 from ..solvers.scf import MixingState
+from ..solvers.soft_states import Screening, SoftStates
 from ..terms.external import External
 
 KIND = "planewave"
@@ -137,6 +137,25 @@ def saved_problem(path: os.PathLike) -> tuple[Structure, Settings]:
         return rebuild(path, system)
 
 
+def _layers(soft: SoftStates) -> Blocks:
+    """Join the soft states' weights and any screening. Axes: (layer, member, empty, filled)."""
+    if not soft.screening:
+        return [weights[None] for weights in soft.weights]
+    parts = zip(soft.weights, *soft.screening, strict=True)
+    return [
+        np.concatenate([[plain, screened], modes.swapaxes(0, 1)], dtype=modes.dtype) for plain, screened, modes in parts
+    ]
+
+
+def _from_layers(states: Blocks, layers: Blocks) -> SoftStates:
+    """Invert `_layers`."""
+    weights = [own[0].real for own in layers]
+    if len(layers[0]) == 1:
+        return SoftStates(states, weights)
+    modes = [np.ascontiguousarray(own[2:].swapaxes(0, 1)) for own in layers]
+    return SoftStates(states, weights, Screening([own[1].real for own in layers], modes))
+
+
 def pack(
     state: State,
     gap_check: GapCheck,
@@ -156,7 +175,7 @@ def pack(
     extras = {
         "frontier": vars(gap_check),
         "densities": vars(densities) if densities and not finished else None,
-        "soft_states": whole(soft.states + soft.weights) if soft and not finished else None,
+        "soft_states": whole(soft.states + _layers(soft)) if soft and not finished else None,
         "core_corrections": objective.corrections,
     }
     return {
@@ -184,7 +203,7 @@ def _own_channels(path: os.PathLike, stored: StoredList, layout: Layout, count: 
 
 def _widened(blocks: Blocks, axis: int, most: int) -> Blocks:
     """Pad blocks with zeros to one length on an axis, since channels may have different numbers of soft states."""
-    return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(2)]) for b in blocks]
+    return [np.pad(b, [(0, (most - b.shape[axis]) * (a == axis)) for a in range(b.ndim)]) for b in blocks]
 
 
 class SavedRun(NamedTuple):
@@ -217,9 +236,10 @@ def resume(ks: KohnSham, path: os.PathLike) -> SavedRun | None:
         if saved := tree.get("soft_states"):
             states, weights = _own_channels(path, saved, layout, count)
             most = max(columns for _, columns in saved.shapes[:count])
-            soft = SoftStates(
+            layers = [own if own.ndim == 3 else own[None] for own in weights]  # earlier releases have one layer
+            soft = _from_layers(
                 stacks.stacked(ks.basis.stacks, _widened(states, 1, most)),
-                stacks.small_stacked(ks.basis.stacks, _widened(weights, 0, most)),
+                stacks.small_stacked(ks.basis.stacks, _widened(layers, 1, most), -3),
             )
         gap_check, mixing = GapCheck(**tree["frontier"]), MixingState(**tree.get("densities", {}))
         return SavedRun(ks, unpack_state(tree, mine), gap_check, mixing, soft, tree.get("core_corrections"))

@@ -32,7 +32,7 @@ from ..solvers import direct, exchange_loop, scf
 from ..solvers.empty_states import with_empty_states
 from ..solvers.gap_check import GapCheck
 from ..solvers.objective import Details, Objective, Orbitals, make_objective
-from ..solvers.preconditioner import SoftStates
+from ..solvers.soft_states import SoftStates
 from . import checkpointing
 
 _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry
@@ -249,7 +249,7 @@ class Run:
         state.move, state.best_point, state.secants = None, None, state.secants if self._in_series else None
         evaluation.gradient, evaluation.preconditioned = [], None
         rough = objective.soft.states if objective.soft and ks.basis.settings.bands else None
-        objective.soft = objective.soft if self._in_series else None
+        objective.soft = objective.soft.unscreened() if objective.soft and self._in_series else None
         if stop.converged or state.iteration >= 100:  # the gap of a poor point says nothing
             self._gap_check.examine(objective, state, evaluation)
         if stop is not Stop.MAX_ITERATIONS and self._is_end_worth_saving():

@@ -100,7 +100,7 @@ class TrialDescent:
             basis.millers,
             coefficients=basis.layout.whole(stacks.by_channel(basis.stacks, found.coefficients)),
             levels=basis.layout.across.join(stacks.small_by_channel(found.levels)),
-            soft=objective.soft,
+            soft=objective.soft and objective.soft.unscreened(),
             corrections=objective.corrections,
             shapes=[x.shape for x in found.coefficients],
         )

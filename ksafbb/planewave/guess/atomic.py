@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pseudo.radial import Radials
-from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
+from ...stiefel.algebra import Algebra, Array, Blocks, Rows, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
 from ...stiefel.secants import Secants
 from ..basis.atom_centred import AtomCentred, Group
@@ -19,12 +19,13 @@ from ..fields.field import Field
 from ..fields.superposition import Form, Superposition, spherical
 from ..solvers.eigensolver import ritz_pairs, smooth_noise
 from ..solvers.empty_states import gap_between
-from ..solvers.preconditioner import SoftStates, soft_weights
 from ..solvers.projector_preconditioner import projector_corrections
+from ..solvers.soft_states import SoftStates, soft_states, softest
 from ..terms.paw import free_occupancies
 
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
 _PERTURBATION, _PERTURBATION_LENGTH = 0.05, 0.7  # hartree and bohr
+_WAVES_PER_BAND = 4  # in the guess of full orbitals, whose empty states need them
 _NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
 
 
@@ -111,20 +112,35 @@ class AtomicOrbitals:
         return spheres.for_each_spin(functions)
 
 
+def _kinetic_energies(ks: KohnSham, spheres: Spheres, functions: Array, waves: Array, combinations: Array) -> Array:
+    """Return the kinetic energy of each combination of the functions and of the plane waves in these rows."""
+    layout, kinetic = ks.basis.layout, in_single(spheres.kinetic)[..., None]
+    first, second = np.split(in_single(combinations), [functions.shape[2]], axis=1)
+
+    def task(rows: Rows) -> Array:
+        scaled = functions[rows] * np.sqrt(kinetic[rows])
+        return Algebra().gram(scaled, scaled)
+
+    between = in_single(layout.algebra.sum_over_rows(task, functions))
+    on_waves, energies = (layout.pool.sum(spheres.pick(tall, waves)) for tall in (functions, kinetic))
+    crossed = energies * second.conj() * (second + 2 * on_waves @ first)
+    return (np.sum(first.conj() * (between @ first), axis=1) + crossed.sum(axis=1)).real
+
+
 def _lowest_states(
     hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals, known: Array | None
-) -> tuple[Array, Array, Array]:
-    """Return the stack's orbitals, the next states if the memory plan keeps any, and all levels."""
+) -> tuple[Array, ...]:
+    """Return the stack's orbitals and all levels, and any soft states that the memory plan keeps, with theirs."""
     ks, spheres = hamiltonian.ks, stack.spheres
     functions = atomic.functions(spheres, ks.model.structure.fractions)
     if known is not None:
         functions = np.concatenate([in_single(known), functions], axis=2)
-    # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills. In other crystals the
-    # waves let the orbitals swell and shrink, which saves a step or two. DFT+U keeps the shells that it has filled.
+    # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills. Plane waves also
+    # let the orbitals swell and shrink, and give true conduction bands. DFT+U keeps the shells that it has filled.
     needs_waves = ks.model.smearing or functions.shape[2] < stack.bands
-    gains_by_waves = ks.basis.settings.has_kpoints and not ks.terms.hubbard
-    most = min((2 if ks.model.structure.symbols else 16) * stack.bands, spheres.sizes.min())
-    for count in (most,) if needs_waves or gains_by_waves else (0, most):
+    per_band = 16 if not ks.model.structure.symbols else 2 if ks.model.smearing else _WAVES_PER_BAND
+    most = min(per_band * stack.bands, spheres.sizes.min())
+    for count in (most,) if needs_waves or not ks.terms.hubbard else (0, most):
         waves = spheres.lowest(count) if count else np.zeros((len(functions), 0), int)
         levels, combinations = ritz_pairs(*hamiltonian.subspace(stack, functions, waves))
         if np.isfinite(levels).sum(axis=1).min() >= stack.bands:
@@ -136,8 +152,17 @@ def _lowest_states(
         return result
 
     finite = np.isfinite(levels).sum(axis=1).min()
-    kept = combinations[..., : min(finite, stack.bands * (1 + ks.plan.soft_states))]
-    return states(kept[..., : stack.bands]), states(kept[..., stack.bands :]), levels[:, :finite]
+    levels, above = levels[:, :finite], combinations[..., stack.bands : finite if ks.plan.soft_states else 0]
+    chosen = np.tile(np.arange(above.shape[2]), (len(above), 1))
+    if above.shape[2] > stack.bands:
+        chosen = softest(levels, _kinetic_energies(ks, spheres, functions, waves, above), stack.bands)
+    soft = states(np.take_along_axis(above, chosen[:, None], axis=2))
+    return (
+        states(combinations[..., : stack.bands]),
+        levels,
+        soft,
+        np.take_along_axis(levels, stack.bands + chosen, axis=1),
+    )
 
 
 def _random_potential(ks: KohnSham, seed: int) -> Array:
@@ -174,11 +199,10 @@ def guess_in(
     hamiltonian = Hamiltonian(ks, potential)
 
     def task(stack: Stack, constraint: Grassmann, own: Array | None) -> tuple[Array, ...]:
-        states, above, spectrum = _lowest_states(hamiltonian, stack, atomic, own)
+        states, spectrum, *soft = _lowest_states(hamiltonian, stack, atomic, own)
         states += _NOISE * smooth_noise(ks, stack, stack.bands, seed)
         levels, empty = np.split(spectrum, [stack.bands], axis=1)
-        weights = soft_weights(ks.basis.layout.algebra, stack.spheres, above, empty[:, : above.shape[2]], levels)
-        return constraint.restore(states), levels, empty if empty.size else levels[:, -1:], spectrum, above, weights
+        return constraint.restore(states), levels, empty if empty.size else levels[:, -1:], spectrum, *soft
 
     found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, known or [None] * len(ks.constraints))
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
@@ -191,7 +215,7 @@ def guess_in(
         levels,
         gap,
         None if perturbed else density,
-        soft=SoftStates(*soft) if ks.plan.soft_states else None,
+        soft=soft_states(ks.basis, orbitals, levels, *soft) if ks.plan.soft_states else None,
         corrections=corrections,
         spectrum=spectrum,
     )

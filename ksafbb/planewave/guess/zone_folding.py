@@ -95,7 +95,7 @@ def folded(
         coefficients=[block[:, :count] for block in coefficients],
         levels=[own[:count] for own in levels],
         gap=source.gap,
-        soft=soft,
+        soft=soft and soft.unscreened(),
         shapes=[(*stack.spheres.kinetic.shape, stack.bands) for stack in basis.stacks],
         corrections=source.corrections,
     )

@@ -12,12 +12,11 @@ import numpy as np
 from ...core.ensemble import Ensemble, Filling
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, flat, in_single, matrix_power
 from ...stiefel.space import Space
-from ..basis.long_waves import MOST_LONG_WAVES, SmoothPart, count_smooth_waves, long_waves
+from ..basis.long_waves import LEAST_SMOOTH_NORM, MOST_LONG_WAVES, SmoothPart, count_smooth_waves, long_waves
 from ..energy.kohn_sham import KohnSham
 from .preconditioner import denominators
 
 _LARGEST_G = 1.0  # 1/bohr: about the screening wavenumber of a metal
-_LEAST_NORM = 1e-3  # of an orbital's smooth part
 # How far eta moves towards H for a unit step of the orbitals, over the least G that is not damped, and at least.
 _LEVEL_STEP, _LEAST_LEVEL_STEP = 0.5, 0.12
 
@@ -55,7 +54,7 @@ class KerkerPreconditioner:
         """
         layout, own = self._ks.basis.layout, x[:, None, self._mine]
         products = self._smooth[self._ks.basis.stacks[block].spheres].products(x, layout.threads)
-        root = in_single(matrix_power(adjoint(x) @ x + _LEAST_NORM * np.eye(x.shape[2]), -0.5))[:, None]
+        root = in_single(matrix_power(adjoint(x) @ x + LEAST_SMOOTH_NORM * np.eye(x.shape[2]), -0.5))[:, None]
         frame = own @ root
         bras = adjoint(frame)
         inside = in_single(layout.algebra.sum_over_rows(lambda rows: bras[..., rows[1]] @ products[rows], products))

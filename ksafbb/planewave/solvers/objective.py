@@ -28,7 +28,8 @@ from ...stiefel.state import Evaluation
 from ..energy.hamiltonian import Energy, energy_of
 from ..energy.kohn_sham import KohnSham
 from .kerker import KerkerPreconditioner
-from .preconditioner import SoftStates, precondition
+from .preconditioner import precondition
+from .soft_states import SoftStates
 
 
 class Details(NamedTuple):
@@ -157,16 +158,19 @@ class FullOrbitals(Objective):
         def apply(_: Grassmann, block: int, vector: Array) -> Array:
             levels = diagonal(hamiltonians[block]).real
             depths = levels.max(axis=1, keepdims=True) - levels
-            image = self._precondition(block, vector, depths, 1 / factor)
+            return self._precondition(block, vector, depths, 1 / factor)
+
+        def preconditioned(vectors: Blocks) -> Blocks:
+            images = self.space.map(apply, range(self._count), vectors)
             if self.soft:
-                self.soft.add(self._algebra, block, vector, 1 / factor, image)
-            return image
+                self.soft.add(self.ks.basis, vectors, 1 / factor, images)
+            return images
 
         return Evaluation(
             sum(energy.terms.values()),
             gradient,
             is_tangent=True,
-            precondition=(lambda v: self.space.map(apply, range(self._count), v)) if self._preconditioned else None,
+            precondition=preconditioned if self._preconditioned else None,
             residual=float(np.sqrt(self.space.total(squares))) * factor / 2,
             noise=self._noise(energy),
             details=Details(energy, hamiltonians),
