@@ -10,9 +10,9 @@ from .processes import Group
 MEGABYTE = 1e6  # as in PySCF
 BATCH_BYTES = 1 << 20  # of fields transformed together
 _ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
-_FEWEST_PAIRS, _MOST_PAIRS = 2, 16  # secant pairs
+_FEWEST_PAIRS, _MOST_PAIRS = 3, 16  # secant pairs
 # Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
-_LEAN_PAIRS = ((100e6, 2, 12), (40e6, 3, 12), (0.0, 4, _MOST_PAIRS))
+_LEAN_PAIRS = ((20e6, 4, 12), (0.0, 8, _MOST_PAIRS))
 _LEAN_FIELDS = 200 * MEGABYTE
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 _THREAD_ADDRESSES = 100 * MEGABYTE  # that a thread reserves, for its stack, its heap and BLAS's buffer
@@ -78,7 +78,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     ulimit = _address_space_limit() - sizes.threads * _THREAD_ADDRESSES
     is_ulimit = any(world.join([ulimit < limit]))
     limit = max(min(limit, ulimit), 0.0)
-    pair = sizes.orbitals * (1.5 if sizes.smeared else 1.0) * (solver == "afbb")  # in single precision
+    pair = sizes.orbitals / 2 * (solver == "afbb")  # two vectors in 16 bits
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
         _OVERHEAD
@@ -103,7 +103,8 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     spare = min(limit, 1e15) - need
     store_projectors = sizes.projectors <= spare / 2
     spare -= sizes.projectors * store_projectors
-    early, most = next(counts for least, *counts in _LEAN_PAIRS if pair * (max_memory is None) >= least)
+    whole_pair = float(world.sum(pair)) * (max_memory is None)  # so that more ranks do not keep more pairs
+    early, most = next(counts for least, *counts in _LEAN_PAIRS if whole_pair >= least)
     extra_pairs = min(most - _FEWEST_PAIRS, int(spare / 2 // pair)) if pair else 0
     spare -= pair * extra_pairs
     stored = (min(spare, _LEAN_FIELDS) if max_memory is None else spare) / max(sizes.fields / 2, 1.0)

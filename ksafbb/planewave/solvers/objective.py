@@ -12,6 +12,7 @@ from ...core.ensemble import Ensemble, Filling
 from ...core.smearing import SHAPES
 from ...core.stated_ensemble import StatedEnsemble
 from ...stiefel.algebra import (
+    Algebra,
     Array,
     Blocks,
     adjoint,
@@ -209,7 +210,7 @@ class SmearedOrbitals(Objective):
 
     def __init__(self, ks: KohnSham, preconditioned: bool) -> None:
         super().__init__(ks, preconditioned)
-        constraints = self.orbital_space.constraints + [Unconstrained()] * self._count
+        constraints = self.orbital_space.constraints + [Unconstrained(Algebra(self._algebra.products))] * self._count
         self.space = ks.basis.schedule.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(ks)
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
@@ -228,6 +229,8 @@ class SmearedOrbitals(Objective):
 
         def use(block: int, residual: Array, hamiltonian: Array) -> tuple[Array, Array | None, Array, Array]:
             f, back, squares = filling.occupations[block], adjoint(filling.rotations[block]), self._squares(residual)
+            if isinstance(natural, list):
+                natural[block] = None  # the gradient takes its room
             significant = np.where(abs(f) > 1e-15, abs(f), 0.0)  # denormal numbers are slow
             residual, image = in_single(residual) if self._preconditioned else residual, None
             if self._preconditioned:

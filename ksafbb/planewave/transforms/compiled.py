@@ -10,20 +10,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...core.libraries import load, structure, vector_bytes
-from ...core.structure import Mesh
 from ...parallel.layout import Layout
 from ...parallel.threads import bounded_slices
 from ...stiefel.algebra import Array
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.spheres import Spheres
 from ..basis.stacks import Stack
-from ..fields.fourier_plan import fourier_plan
+from ..fields.fourier_plan import CACHE_LINE, fourier_plan, padded
 from ..fields.grid import Grid
-from .packed_mesh import Resampling, packed_mesh
+from .packed_mesh import PackedMesh, Resampling, packed_mesh
 from .real_space import RealSpace
 
 _INTERFACE = 3
-_CACHE_LINE = 64  # bytes
 
 
 @cache
@@ -43,24 +41,18 @@ def _lanes(dtype: np.dtype) -> int:
     return vector_bytes(library()) // dtype.itemsize
 
 
-def _padded(count: int, dtype: np.dtype) -> int:
-    """Round real numbers up to an odd number of cache lines, so that steps of that size spread over the cache."""
-    line = _CACHE_LINE // dtype.itemsize
-    return (-(-count // line) | 1) * line
-
-
 class _Tables:
     """Tells the kernel where the waves of some spheres lie in its scratch memory, and keeps those tables alive."""
 
-    def __init__(self, spheres: Spheres, mesh: Mesh, order: list[int], dtype: np.dtype) -> None:
-        lanes = _lanes(dtype)
+    def __init__(self, spheres: Spheres, packed: PackedMesh, dtype: np.dtype) -> None:
+        (_, mesh, order), lanes, miller = packed, _lanes(dtype), packed.miller(spheres.miller)
         first, second, third = plans = [fourier_plan(mesh[axis], dtype, lanes) for axis in order]
-        h, k, l = (spheres.miller[..., axis] % mesh[axis] for axis in order)
+        h, k, l = (miller[axis] for axis in order)
         is_column = np.zeros((len(third.points), len(second.points)), bool)
         is_column[l, k] = True
         is_row = is_column.any(axis=1)
         columns, rows = int(is_column.sum()), int(is_row.sum())
-        column_step, row_step = (_padded(len(plan.points) * lanes, dtype) for plan in (first, second))
+        column_step, row_step = (padded(len(plan.points) * lanes, dtype) for plan in (first, second))
         column_at = (is_column.cumsum().reshape(is_column.shape) - 1) * column_step
         row_at, inputs = (is_row.cumsum() - 1) * row_step, np.ix_(is_row, second.frequencies)
         gather, scatter = (
@@ -74,7 +66,7 @@ class _Tables:
         # The stage, the sheet, a bundle's values with room to spare, and the room between passes.
         spare = 2 * max(plan.bundle for plan in plans)
         sizes = (columns + 2) * column_step, (rows + 2) * row_step, third.bundle + lanes**2, spare
-        *self.starts, self.size = np.cumsum([0, *(_padded(size, dtype) for size in sizes)]).tolist()
+        *self.starts, self.size = np.cumsum([0, *(padded(size, dtype) for size in sizes)]).tolist()
         if self.size >= 2**31:
             raise MemoryError(f"the mesh {mesh} is too large for the compiled transforms: set KSAFBB_NO_KERNEL=1")
         tables = [np.ascontiguousarray(table, np.int32) for table in (*gather, *scatter, column_at[l, k] + h * lanes)]
@@ -88,8 +80,10 @@ class CompiledRealSpace(RealSpace):
 
     def __init__(self, grid: Grid, layout: Layout, ecut: float, fields: int) -> None:
         super().__init__(grid, layout, stored=0.0)
-        self.mesh, self._order = packed_mesh(grid, ecut, fields)
-        self._resampling = None if self.mesh == grid.mesh else Resampling(grid, self.mesh, ecut)
+        self._packed = packed_mesh(grid, ecut, fields)
+        cell, self.mesh, self._order = self._packed
+        is_own = self.mesh == grid.mesh and np.array_equal(cell, np.eye(3))
+        self._resampling = None if is_own else Resampling(grid, self._packed, ecut)
 
     def release(self) -> None:
         super().release()
@@ -118,7 +112,7 @@ class CompiledRealSpace(RealSpace):
     def _tables_of(self, spheres: Spheres, dtype: np.dtype) -> _Tables:
         tables = self._tables.get(spheres)
         if tables is None or tables.dtype != dtype:
-            tables = self._tables[spheres] = _Tables(spheres.scalar, self.mesh, self._order, dtype)
+            tables = self._tables[spheres] = _Tables(spheres.scalar, self._packed, dtype)
         return tables
 
     def _call(
@@ -126,13 +120,13 @@ class CompiledRealSpace(RealSpace):
     ) -> None:
         dtype, spins = x.real.dtype, spheres.spinor
         tables = self._tables_of(spheres, dtype)
-        room = (spins * tables.size * dtype.itemsize + _CACHE_LINE) // 8
+        room = (spins * tables.size * dtype.itemsize + CACHE_LINE) // 8
         scratch = self._buffer(threading.get_ident(), room, np.dtype(float)).ctypes.data
         job = _Job(
             *(x.shape[1], x.shape[2] // spins, spins, x.itemsize // dtype.itemsize, bool(self.components)),
             len(orbitals),
             *(None if array is None else array.ctypes.data for array in (orbitals, x, weights, mesh, image)),
-            *(scratch + -scratch % _CACHE_LINE + start * dtype.itemsize for start in tables.starts),
+            *(scratch + -scratch % CACHE_LINE + start * dtype.itemsize for start in tables.starts),
         )
         function = library().ksafbb_transform_single if dtype.itemsize == 4 else library().ksafbb_transform_double
         function(ctypes.byref(tables.layout), ctypes.byref(job))
