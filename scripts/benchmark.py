@@ -20,6 +20,7 @@ SECTIONS = {
     "sssp": benchmark_jobs.sssp,
     "spinors": benchmark_jobs.spinors,
     "hybrids": benchmark_jobs.hybrids,
+    "large": benchmark_jobs.large,
     "nonlocal": benchmark_jobs.nonlocal_correlation,
     "relax": benchmark_relax.relax,
     "md-drift": benchmark_dynamics.drift,

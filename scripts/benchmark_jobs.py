@@ -1,7 +1,7 @@
 """The sections of benchmark.py on everyday jobs: whole commands on unchanged pw.x inputs.
 
 KSAFBB_TEST_DATA names a folder with jobs/dojo, jobs/sssp, jobs/spinors and their pseudopotentials.
-KSAFBB_JOBS may pick some by name.
+KSAFBB_JOBS may pick some by name. In the section `large`, KSAFBB_PEER_LIMIT stops pw.x after that multiple of our time.
 """
 
 import json
@@ -48,8 +48,8 @@ def ours(job: Path, *flags: str, ranks: int | None = None) -> tuple[float, dict]
     return time.perf_counter() - start, json.loads(output) | {"megabytes": megabytes}
 
 
-def theirs(job: Path) -> tuple[float, dict]:
-    result = pw_x.run_job(job)
+def theirs(job: Path, max_seconds: float | None = None) -> tuple[float, dict]:
+    result = pw_x.run_job(job, max_seconds=max_seconds)
     return result["seconds"], result
 
 
@@ -125,6 +125,47 @@ def hybrids(repeats: int) -> None:
             ratios.append(other / mine)
             row(job.stem, mine, our_megabytes(found, peer), other, round(peer["megabytes"]), ratios[-1], errors)
     row("geometric mean", *[""] * 4, geometric_mean(ratios), "")
+
+
+def rattled_silicon(folder: Path, repeats: int) -> Path:
+    """Write a job like large/si64.in, with this many cubic cells along each axis."""
+    atoms = ase.build.bulk("Si", a=5.47, cubic=True).repeat(repeats)
+    atoms.rattle(0.04, seed=0)
+    keywords = {"pseudo_dir": str(folder_of("dojo").parents[1] / "pseudos" / "dojo"), "tprnfor": True, "tstress": True}
+    keywords |= {"ecutwfc": 36, "conv_thr": 2e-8}
+    path = folder / f"si{len(atoms)}.in"
+    atoms.write(path, "espresso-in", input_data=keywords, pseudopotentials={"Si": "Si.upf"})
+    return path
+
+
+def race_once(job: Path, limit: float | None) -> None:
+    """Print the row of a large job. pw.x is stopped once it has taken `limit` times as long."""
+    mine, found = ours(job)
+    other, peer = theirs(job, limit and limit * mine)
+    ratio, errors = f"more than {other / mine:.2f}", "pw.x was stopped"
+    if "energy" in peer:
+        differences = np.abs(pw_x.differences(found, peer))
+        ratio, errors = f"{other / mine:.2f}", ", ".join(f"{error:.0e}" for error in differences)
+        errors += " TOO LARGE" * (not (differences < TOLERANCES["dojo"]).all())
+    figures = (
+        found["evaluations"],
+        mine,
+        our_megabytes(found, peer),
+        peer["iterations"],
+        other,
+        round(peer["megabytes"]),
+    )
+    row(job.stem, *figures, ratio, errors)
+
+
+def large(repeats: int) -> None:
+    columns = "Evaluations", "ksafbb / s", "MB", "pw.x iterations", "pw.x / s", "MB", "Times as fast"
+    heading("Large cells", "Job", *columns, "Difference in energy, force and stress")
+    with tempfile.TemporaryDirectory() as scratch:
+        if is_picked("si64"):
+            race_once(folder_of("large") / "si64.in", None)
+        if is_picked("si216"):
+            race_once(rattled_silicon(Path(scratch), 3), float(os.environ.get("KSAFBB_PEER_LIMIT", 0)) or None)
 
 
 def nonlocal_correlation(repeats: int) -> None:

@@ -99,11 +99,14 @@ def execute(text: str, files: dict[str, str], ranks: int = 2, pools: int = 1) ->
     """pw.x on an input, in a scratch folder with these further files. The results are in atomic units.
 
     `seconds` is the whole command, `own_seconds` pw.x's clock, and `megabytes` the largest rank's times their number.
+    A run that max_seconds has stopped has no energy.
     """
     with tempfile.TemporaryDirectory() as folder:
         for name, content in files.items():
             Path(folder, name).write_text(content)
         output, seconds, megabytes = launch(text, folder, ranks, pools)
+    if "Maximum CPU time exceeded" in output:
+        return {"iterations": output.count("iteration #"), "seconds": seconds, "megabytes": ranks * megabytes}
     if not (energies := re.findall(r"^!+\s+total energy\s+=\s+(\S+)", output, re.MULTILINE)):
         raise RuntimeError("pw.x has not converged:\n" + output[-1500:])
     minutes, own_seconds = re.search(r"PWSCF\s+:.*CPU\s+(?:(\d+)m)?\s*([\d.]+)s WALL", output).groups("0")
@@ -145,9 +148,9 @@ def relocated(path: Path, further: str = "") -> str:
     return re.sub(r"pseudo_dir\s*=\s*'([^']*)'", absolute, path.read_text())
 
 
-def run_job(path: Path, ranks: int = 2) -> dict:
+def run_job(path: Path, ranks: int = 2, max_seconds: float | None = None) -> dict:
     """An input file as it is, but that it writes no orbitals. There is a pool for each rank if it has k-points."""
-    text = relocated(path, ", disk_io='none'")
+    text = relocated(path, ", disk_io='none'" + (f", max_seconds={max_seconds:.1f}" if max_seconds else ""))
     return execute(text, {}, ranks, 1 if re.search(r"K_POINTS\W+gamma", text, re.IGNORECASE) else ranks)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pseudo.radial import Radials
-from ...stiefel.algebra import Algebra, Array, Blocks, Rows, adjoint, in_double, in_single
+from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
 from ...stiefel.multisecant import Multisecant
 from ..basis.atom_centred import AtomCentred, Group
@@ -119,7 +119,7 @@ def _kinetic_energies(ks: KohnSham, spheres: Spheres, functions: Array, waves: A
 
     def task(rows: Rows) -> Array:
         scaled = functions[rows] * np.sqrt(kinetic[rows])
-        return Algebra().gram(scaled, scaled)
+        return layout.algebra.products.gram(scaled, scaled)
 
     between = in_single(layout.algebra.sum_over_rows(task, functions))
     on_waves, energies = (layout.pool.sum(spheres.pick(tall, waves)) for tall in (functions, kinetic))

@@ -60,12 +60,10 @@ class SoftStates(NamedTuple):
             amounts = in_single((screening or self).weights[block] * overlaps)
             if screening:
                 as_real(amounts)[...] -= (along @ flat(screening.modes[block])).reshape(as_real(amounts).shape)
-            amounts *= factor
-
-            def task(rows: Rows) -> None:
-                image[rows] += self.states[block][rows] @ amounts
-
-            algebra.over_rows(task, image)
+            states, negative = self.states[block], amounts * np.float32(-factor)
+            algebra.over_rows(
+                lambda rows: algebra.products.subtract_product(image[rows], states[rows], negative, image[rows]), image
+            )
 
         blocks = range(len(basis.stacks))
         overlaps, parts = zip(*basis.schedule.map(project, blocks, basis.stacks, vectors), strict=True)

@@ -59,3 +59,6 @@ def test_products_equal_those_on_a_mesh(options):
         functions = functions.real + functions.imag if spheres.real else functions
         expected = [functions.conj().T @ (wave[:, None] * functions @ x) for wave in values_at(points, waves).T]
         assert products == pytest.approx(np.array(expected)[:, 5:33] / len(points), abs=1e-6)
+    left = random_matrix(np.random.default_rng(2), (len(spheres.sizes), 28, 2), not spheres.real)
+    matrices = smooth.matrices(left, orbitals, basis.layout.threads)
+    assert matrices == pytest.approx(left.conj().swapaxes(1, 2)[:, None] @ found, abs=1e-5)
