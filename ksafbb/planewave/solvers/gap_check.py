@@ -12,7 +12,8 @@ from .empty_states import empty_states, gap_between
 from .objective import Objective
 
 METALLIC = 0.005  # hartree
-_SAFE_AT_GAMMA, _SAFE_ON_MESH = 0.15, 0.04  # an estimate that needs no check; a minimal basis overestimates the gap
+# Estimates that need no check. The guess overestimates the gap, and more so with DFT+U, where it has no plane waves.
+_SAFE_AT_GAMMA, _SAFE_ON_MESH, _SAFE_WITH_HUBBARD = 0.15, 0.025, 0.04
 _SLOW_DESCENT = 30  # steps, which raise a doubt whatever the estimate
 _TOLERANCE = 0.01  # residual of the lowest empty state
 _NEAR = 0.01  # hartree: a filled level this close to the empty one, or above it, is mixed with it
@@ -33,7 +34,8 @@ class GapCheck:
     def examine(self, objective: Objective, state: State, evaluation: Evaluation) -> Blocks | None:
         """Measure the gap if it is in doubt. If it is closed, return a point with the states at its edges mixed."""
         ks, details = objective.ks, evaluation.details
-        safe = _SAFE_ON_MESH if ks.basis.settings.has_kpoints else _SAFE_AT_GAMMA
+        on_mesh = _SAFE_WITH_HUBBARD if ks.terms.hubbard else _SAFE_ON_MESH
+        safe = on_mesh if ks.basis.settings.has_kpoints else _SAFE_AT_GAMMA
         fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8
         if details.filling or ks.terms.exchange or fresh or (self.gap > safe and state.iteration < _SLOW_DESCENT):
             return None

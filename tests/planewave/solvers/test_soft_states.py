@@ -39,6 +39,7 @@ def test_the_correction_inverts_the_hessian_of_the_random_phase_approximation(mo
     assert abs(adjoint(empty) @ image - step).max() < 0.01
 
 
+@pytest.mark.slow
 def test_screening_saves_evaluations_in_a_long_semiconductor_and_leads_to_scfs_energy(monkeypatch):
     atoms = ase.build.bulk("Si", a=5.43, cubic=True).repeat((1, 1, 4))
     atoms.rattle(0.04, seed=0)
