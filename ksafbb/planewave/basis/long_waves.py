@@ -28,6 +28,16 @@ class LongWaves(NamedTuple):
     next_g: float  # 1/bohr: no symmetric wave below it is left out
 
 
+def _orthonormal(rows: Array) -> Array:
+    """Orthonormalise rows by Gram and Schmidt's method, which mixes no two stars. Drop the dependent ones."""
+    kept = np.zeros((0, rows.shape[1]))
+    for row in rows:
+        rest = row - kept @ row @ kept
+        if (length := np.linalg.norm(rest)) > 1e-3:
+            kept = np.vstack([kept, rest / length])
+    return kept
+
+
 def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> LongWaves:
     """Collect the symmetric waves of 0 < |G| <= largest_g in whole shells, up to `most` functions."""
     grid = Grid(cell, default_mesh(cell, largest_g**2 / 2), largest_g**2 / 2)
@@ -43,8 +53,7 @@ def long_waves(cell: Array, symmetry: Symmetry, largest_g: float, most: int) -> 
         values = np.array(
             [averaged(star, phase) for star in np.flatnonzero(lengths == shell).tolist() for phase in (1 + 0j, 1j)]
         )
-        _, sizes, found = np.linalg.svd(values / np.sqrt(grid.size), full_matrices=False)
-        found = found[sizes > 1e-3]  # a screw, a glide or an inversion forbids the others
+        found = _orthonormal(values / np.sqrt(grid.size))  # a screw, a glide or an inversion forbids some
         if len(functions) + len(found) > most:
             next_g = shell
             break
