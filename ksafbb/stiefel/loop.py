@@ -138,10 +138,8 @@ class Loop:
         is_spent = not is_tangent and direction is not evaluation.preconditioned  # so it can go, block by block
 
         def task(constraint: Constraint, block: int, g: Array, up: Array) -> tuple[Curve, Array]:
-            curve, inner = (
-                constraint.curve(point[block], direction[block], g, method, is_tangent),
-                constraint.algebra.inner,
-            )
+            curve = constraint.curve(point[block], direction[block], g, method, is_tangent)
+            inner = constraint.algebra.inner
             sums = np.stack([inner(curve.direction, curve.direction), inner(up, curve.direction)], axis=-1)
             if is_spent:
                 direction[block] = None
@@ -184,9 +182,8 @@ class Loop:
         while True:
             point = self._along(path, tau)
             trial = self._evaluate(point)
-            is_accepted = trial.value < math.inf and trial.value <= ceiling + self.method.armijo * tau * min(
-                path.slope, 0.0
-            )
+            bound = ceiling + self.method.armijo * tau * min(path.slope, 0.0)
+            is_accepted = trial.value < math.inf and trial.value <= bound
             if path.departure and not (is_accepted and self._is_best(trial)):
                 path.departure.come_back(self.space, path.curves, self.method)
             if is_accepted:
@@ -223,6 +220,8 @@ class Loop:
             state.begin_leg(state.best_point, keep_curvature=False)
             evaluation = self._evaluate(state.point)
             self._record(evaluation, self._descent(evaluation), 0.0)
+        elif not evaluation.gradient:  # freed for a line search that then failed
+            evaluation = self._evaluate(state.point)
         return Outcome(stop, evaluation)
 
 

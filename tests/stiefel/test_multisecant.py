@@ -9,7 +9,7 @@ from ksafbb.stiefel.loop import Loop
 from ksafbb.stiefel.method import Method
 from ksafbb.stiefel.space import Space
 from ksafbb.stiefel.state import Evaluation, State
-from ksafbb.stiefel.stopping import AbsoluteRule
+from ksafbb.stiefel.stopping import AbsoluteRule, Stop
 
 
 def test_a_half_is_the_nearest_number_with_8_bits():
@@ -43,3 +43,12 @@ def test_16_bits_do_not_limit_the_accuracy():
     state = descend(np.geomspace(1, 30, 400), 90, memory=4, multisecant=True)
     assert abs(state.point[0]).max() < 1e-10
     assert len(state.secants) + (state.move is not None) <= 4
+
+
+def test_a_failed_line_search_returns_an_evaluation_with_its_gradient():
+    def uphill(point):
+        return Evaluation(float(np.sum(point[0] ** 2)) / 2 + bool((point[0] != 1).any()), [-point[0]])
+
+    method, state = Method(memory=4, multisecant=True, bounded_start=True), State([np.ones((3, 1))])
+    stop, evaluation = Loop(uphill, Space([Unconstrained()]), method, state).run(AbsoluteRule(0.0, 0.0, 5))
+    assert stop is Stop.LINE_SEARCH and np.array_equal(evaluation.gradient, [-np.ones((3, 1))])

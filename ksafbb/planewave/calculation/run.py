@@ -191,14 +191,17 @@ class Run:
                     self._save(finished=False)
                 raise
 
-        def descend(objective: Objective, rule: Rule, shown: bool) -> Outcome:
+        def loop_on(objective: Objective) -> Loop:
+            return Loop(objective, objective.space, direct.fit_pairs_to_tolerance(method, self._ks, state, rule), state)
+
+        def descend(objective: Objective, leg: Rule, shown: bool) -> Outcome:
             if self._solver == "scf":
                 self._densities = scf.MixingState()
-                return scf.iterate(objective, state, self._densities, rule, observe if shown else None, False)
-            return Loop(objective, objective.space, method, state).run(rule, observe if shown else None)
+                return scf.iterate(objective, state, self._densities, leg, observe if shown else None, False)
+            return loop_on(objective).run(leg, observe if shown else None)
 
         def stride(objective: Objective, evaluation: Evaluation) -> None:
-            Loop(objective, objective.space, method, state).stride(evaluation)
+            loop_on(objective).stride(evaluation)
 
         method = direct.tuned_method(self._ks, self._in_series) if self._solver == "afbb" else Method()
         if self._ks.terms.exchange:

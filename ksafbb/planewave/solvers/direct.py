@@ -7,6 +7,7 @@ import numpy as np
 from ...stiefel.algebra import is_single
 from ...stiefel.loop import Loop, Observer, Outcome
 from ...stiefel.method import Method
+from ...stiefel.multisecant import Multisecant
 from ...stiefel.state import Evaluation, State, Step
 from ...stiefel.stopping import AbsoluteRule, Stop
 from ..energy.kohn_sham import KohnSham
@@ -17,6 +18,7 @@ _HANDOVER = 2.5  # times the tolerance: about two steps from the end
 _LONG_CELL = 0.5  # 1/bohr: its least G
 _STALL = 40  # steps without a lower residual
 _SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the noise in the guess
+_FINE_RESIDUAL = 1e-6  # below which an ensemble needs more than 16 bits
 
 
 def gradient_rounding(evaluation: Evaluation) -> float:
@@ -75,6 +77,20 @@ def tuned_method(ks: KohnSham, in_series: bool) -> Method:
     )
 
 
+def fit_pairs_to_tolerance(method: Method, ks: KohnSham, state: State, rule: AbsoluteRule) -> Method:
+    """Return the method for the state's present leg, and drop any secant pairs that it cannot use.
+
+    An ensemble's empty bands still take long steps when the filled ones are almost at rest. A point's columns mix
+    both, so 16 bits would round the short steps away. Pairs in single precision take three times the room.
+    """
+    is_fine = min(rule.residual, rule.change**0.5) < _FINE_RESIDUAL and not is_single(state.point[0])
+    if not (is_fine and method.multisecant and ks.model.is_ensemble):
+        return method
+    if isinstance(state.secants, Multisecant):
+        state.move = state.secants = None
+    return replace(method, multisecant=False, memory=max(method.memory // 3, 2))
+
+
 def minimise(
     objective: Objective,
     method: Method,
@@ -101,4 +117,5 @@ def minimise(
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
         state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
+    loop.method = fit_pairs_to_tolerance(loop.method, objective.ks, state, rule)
     return loop.run(_ResidualRule(rule) if by_residual else rule, observer)

@@ -142,3 +142,16 @@ def test_bands_that_are_all_full_give_the_energy_without_smearing(method, solver
     mf = ksafbb.solve(silicon(), smearing=0.01, smearing_method=method, solver=solver, **options)
     assert mf.converged and mf.e_free == pytest.approx(ksafbb.solve(silicon(), **options).e_tot, abs=1e-8)
     assert mf.mo_occ == pytest.approx(2, abs=1e-12) and 0 < mf.mu - mf.mo_energy.max() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({"ecut": 4, "kmesh": (1, 2, 2), "smearing_method": "cold"}, 35), ({"ecut": 3, "xc": "pbe0"}, 70)],
+    ids=["pbe", "hybrid"],
+)
+def test_a_metal_keeps_its_pace_down_to_a_tiny_residual(options, most):
+    """It takes over 150 evaluations if the last secant pairs are kept in 16 bits."""
+    atoms = aluminium().repeat((2, 1, 1))
+    atoms.rattle(0.05, seed=1)
+    mf = ksafbb.solve(atoms, **options, smearing=0.01, conv_tol=1e-13, conv_tol_grad=1e-11)
+    assert mf.converged and mf.evaluations < most
