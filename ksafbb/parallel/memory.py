@@ -3,19 +3,31 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from .processes import Group
 
 MEGABYTE = 1e6  # as in PySCF
 BATCH_BYTES = 1 << 20  # of fields transformed together
-_ORBITAL_COPIES = {"afbb": 9, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
+_ORBITAL_COPIES = {"afbb": 7, "afbb-plain": 10, "scf": 20}  # alive at once, in double precision
 _FEWEST_PAIRS, _MOST_PAIRS = 3, 16  # secant pairs
 # Unless `max_memory` allows more, a run keeps fewer of the pairs that are large: (bytes, at first, at most).
 _LEAN_PAIRS = ((20e6, 4, 12), (0.0, 8, _MOST_PAIRS))
 _LEAN_FIELDS = 200 * MEGABYTE
+_LARGEST_REUSED = 31 << 20
 _OVERHEAD = 200 * MEGABYTE  # Python, the libraries and their buffers
 _THREAD_ADDRESSES = 100 * MEGABYTE  # that a thread reserves, for its stack, its heap and BLAS's buffer
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Let work arrays reuse freed memory, where they would else fault in new pages at every step.
+
+    glibc gives a block back to the system unless it has once freed a larger one, of up to 32 MiB. This one's pages
+    are never touched.
+    """
+    bytes(_LARGEST_REUSED)
 
 
 def _machine_limit() -> float:
@@ -68,7 +80,7 @@ class Sizes:
 class MemoryPlan:
     pairs: int
     early_pairs: int  # in the first steps, which are all that most runs take
-    soft_states: bool  # for the preconditioner, as many as there are orbitals
+    soft_states: bool  # for the preconditioner, as many as there are orbitals, and their screening
     store_projectors: bool
     stored_fields: float  # room for real-space orbitals, over what all need in single precision
 
@@ -82,7 +94,7 @@ def plan_memory(sizes: Sizes, solver: str, max_memory: float | None, world: Grou
     soft_states = solver == "afbb" and not sizes.smeared
     need = (
         _OVERHEAD
-        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 2 * sizes.smeared + soft_states / 2)
+        + sizes.orbitals * (_ORBITAL_COPIES[solver] + 2 * sizes.smeared + soft_states)
         + pair * _FEWEST_PAIRS
         + sizes.waves * 40  # indices, vectors and the sparse maps
         + sizes.mesh * sizes.mesh_copies
