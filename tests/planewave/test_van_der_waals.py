@@ -19,6 +19,7 @@ from ksafbb.io.write import StructureWriter
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.fields.field import Field, PotentialSum
 from ksafbb.planewave.physics.settings import resolve
+from ksafbb.planewave.terms import theta_fields
 from ksafbb.planewave.terms.dispersion_d2 import DispersionD2, d2_energy
 from ksafbb.planewave.terms.nonlocal_correlation import NonlocalCorrelation
 from ksafbb.planewave.terms.xc import ExchangeCorrelation
@@ -107,6 +108,24 @@ def test_rvv10_is_the_double_integral():
     expected = shells @ np.tensordot(weights / 2, -1.5 / (g * h * (g + h)), 1) @ shells / 2 + (3 / b**2) ** 0.75 / 16
     found = nonlocal_energy(ks, gaussian(np.linalg.norm(ks.basis.grid.points() - 11, axis=-1)))
     assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+def test_the_fields_theta_are_the_same_without_the_compiled_kernel(dtype, tolerance, monkeypatch):
+    ks = discretised(Structure(("He",), np.zeros((1, 3)), np.diag([7.0, 8.0, 9.0])), ecut=4.0, xc="vdw-df")
+    grid, term = ks.basis.grid, ks.terms.find(NonlocalCorrelation)
+    density = Field(
+        grid, np.exp(-np.sum((grid.points() - 4) ** 2 * [0.5, 0.3, 0.4], axis=-1)).astype(dtype)[None] + 1e-4
+    )
+
+    def results():
+        energy = term.evaluate(density, potential := PotentialSum(density))
+        return np.array(energy), potential.on_mesh().values, term.derivatives(density).strain
+
+    compiled = results()
+    monkeypatch.setattr(theta_fields, "library", lambda: None)
+    for found, expected in zip(results(), compiled, strict=True):
+        assert abs(found - expected).max() < tolerance * abs(expected).max()
 
 
 @pytest.mark.parametrize("name", ["rvv10", pytest.param("dion", marks=pytest.mark.slow)])
