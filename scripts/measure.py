@@ -24,8 +24,8 @@ def alternately(repeats: int, *contestants: Callable[[], tuple[float, object]]) 
     return [min(own, key=lambda turn: turn[0]) for own in zip(*turns, strict=True)]
 
 
-def run_with_peak_memory(command: list[str], status: int = 0, **options) -> tuple[str, float]:
-    """A command's output, and the peak resident megabytes of its largest process. It must end with this `status`.
+def run_with_peak_memory(command: list[str], status: int | tuple[int, ...] = 0, **options) -> tuple[str, float]:
+    """A command's output, and the peak resident megabytes of its largest process. It must end with such a `status`.
 
     A child begins with its parent's peak, so a small go-between starts the command and reports.
     """
@@ -36,7 +36,7 @@ def run_with_peak_memory(command: list[str], status: int = 0, **options) -> tupl
     done = subprocess.run(
         [sys.executable, "-I", "-S", "-c", go_between, *command], capture_output=True, text=True, **options
     )
-    if done.returncode != status:
+    if done.returncode not in np.atleast_1d(status):
         raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-1500:]}{done.stderr[-1500:]}")
     output, _, kibibytes = done.stdout.rstrip().rpartition("\n")
     return output, int(kibibytes) * 1024 / 1e6

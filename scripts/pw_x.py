@@ -91,7 +91,8 @@ def launch(text: str, folder: str | Path, ranks: int, pools: int) -> tuple[str, 
     Path(folder, "input").write_text(text)
     start = time.perf_counter()
     command = [*launcher, executable, "-nk", str(pools), "-in", "input"]
-    output, megabytes = run_with_peak_memory(command, cwd=folder, env=environment)
+    status = (0, 2) if "max_seconds" in text else 0  # some builds report that stop
+    output, megabytes = run_with_peak_memory(command, status, cwd=folder, env=environment)
     return output, time.perf_counter() - start, megabytes
 
 

@@ -29,8 +29,8 @@ from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..solvers.gap_check import GapCheck
 from ..solvers.objective import Objective
+from ..solvers.preconditioner import Screening, SoftStates
 from ..solvers.scf import MixingState
-from ..solvers.soft_states import Screening, SoftStates
 from ..terms.external import External
 
 KIND = "planewave"

@@ -33,7 +33,7 @@ from ..solvers import direct, exchange_loop, scf
 from ..solvers.empty_states import with_empty_states
 from ..solvers.gap_check import GapCheck
 from ..solvers.objective import Details, Objective, Orbitals, make_objective
-from ..solvers.soft_states import SoftStates
+from ..solvers.preconditioner import SoftStates
 from . import checkpointing
 
 _CLEAR_CURVATURE = 3e-7  # hartree: the pairs of shorter steps hold too much rounding to serve the next geometry

@@ -19,8 +19,9 @@ from ..fields.field import Field
 from ..fields.superposition import Form, Superposition, spherical
 from ..solvers.eigensolver import ritz_pairs, smooth_noise
 from ..solvers.empty_states import gap_between
+from ..solvers.preconditioner import SoftStates
 from ..solvers.projector_preconditioner import projector_corrections
-from ..solvers.soft_states import SoftStates, soft_states, softest
+from ..solvers.soft_states import soft_states, softest
 from ..terms.paw import free_occupancies
 
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian

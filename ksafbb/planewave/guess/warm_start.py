@@ -12,7 +12,7 @@ from ..basis.spheres import complex_from_real
 from ..basis.stacks import Stack, stacked
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import independent_combinations, smooth_noise
-from ..solvers.soft_states import SoftStates
+from ..solvers.preconditioner import SoftStates
 from .atomic import AtomicOrbitals, Guess, atomic_guess
 from .extrapolation import MOST_GEOMETRIES, Snapshot, combine, fitted_weights, trajectory_weights
 

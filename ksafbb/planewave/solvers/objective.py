@@ -29,8 +29,8 @@ from ...stiefel.state import Evaluation
 from ..energy.hamiltonian import Energy, energy_of
 from ..energy.kohn_sham import KohnSham
 from .kerker import KerkerPreconditioner
-from .preconditioner import precondition
-from .soft_states import SoftStates
+from .preconditioner import SoftStates, precondition
+from .soft_states import add_correction
 
 
 class Details(NamedTuple):
@@ -164,7 +164,7 @@ class FullOrbitals(Objective):
         def preconditioned(vectors: Blocks) -> Blocks:
             images = self.space.map(apply, range(self._count), vectors)
             if self.soft:
-                self.soft.add(self.ks.basis, vectors, 1 / factor, images)
+                add_correction(self.soft, self.ks.basis, vectors, 1 / factor, images)
             return images
 
         return Evaluation(

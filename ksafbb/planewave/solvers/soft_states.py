@@ -10,15 +10,13 @@ for f electrons in an orbital. Woodbury's identity gives its inverse as D - sum_
 shift must stand for the long waves too, and is far larger than a small gap.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...stiefel.algebra import Algebra, Array, Blocks, Rows, adjoint, as_real, flat, in_single, matrix_power
 from ..basis.long_waves import LEAST_SMOOTH_NORM, SmoothPart, count_smooth_waves, long_waves
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.stacks import Stack
-from .preconditioner import SHIFT, denominators
+from .preconditioner import SHIFT, Screening, SoftStates, denominators
 
 _SHIFT, _UNSCREENED_SHIFT = 0.03, 0.25  # hartree
 _EXCHANGE_SHIFT = 0.4  # hartree: by how much exact exchange, all of it, widens the gap of the guess
@@ -26,49 +24,29 @@ _LARGEST_G = 2.0  # 1/bohr: beyond it the dielectric function is near 1
 _MOST_WAVES = 200
 
 
-class Screening(NamedTuple):
-    """Holds the weights for the small shift, and the Z that go with them. Axes: (member, [wave,] empty, filled)."""
+def add_correction(soft: SoftStates, basis: PlaneWaveBasis, vectors: Blocks, factor: float, images: Blocks) -> None:
+    """Add `factor` times the correction's images of `vectors` to `images`."""
+    algebra, screening = basis.layout.algebra, soft.screening
 
-    weights: Blocks
-    modes: Blocks
+    def project(block: int, stack: Stack, vector: Array) -> tuple[Array, Array | float]:
+        overlaps = in_single(algebra.gram(soft.states[block], in_single(vector)))
+        if not screening:
+            return overlaps, 0.0
+        return overlaps, stack.weights @ (flat(screening.modes[block]) @ flat(overlaps)[..., None])[..., 0]
 
+    def expand(block: int, overlaps: Array, image: Array) -> None:
+        amounts = in_single((screening or soft).weights[block] * overlaps)
+        if screening:
+            as_real(amounts)[...] -= (along @ flat(screening.modes[block])).reshape(as_real(amounts).shape)
+        states, negative = soft.states[block], amounts * np.float32(-factor)
+        algebra.over_rows(
+            lambda rows: algebra.products.subtract_product(image[rows], states[rows], negative, image[rows]), image
+        )
 
-class SoftStates(NamedTuple):
-    """Holds each stack's lowest empty states from the guess, in single precision.
-
-    Their `weights` serve for any nearby orbitals. The `screening` takes their place in a descent from the guess itself.
-    """
-
-    states: Blocks
-    weights: Blocks  # D less what the kinetic preconditioner gives. Axes: (member, empty, filled)
-    screening: Screening | None = None
-
-    def unscreened(self) -> "SoftStates":
-        return SoftStates(self.states, self.weights)
-
-    def add(self, basis: PlaneWaveBasis, vectors: Blocks, factor: float, images: Blocks) -> None:
-        """Add `factor` times the correction's images of `vectors` to `images`."""
-        algebra, screening = basis.layout.algebra, self.screening
-
-        def project(block: int, stack: Stack, vector: Array) -> tuple[Array, Array | float]:
-            overlaps = in_single(algebra.gram(self.states[block], in_single(vector)))
-            if not screening:
-                return overlaps, 0.0
-            return overlaps, stack.weights @ (flat(screening.modes[block]) @ flat(overlaps)[..., None])[..., 0]
-
-        def expand(block: int, overlaps: Array, image: Array) -> None:
-            amounts = in_single((screening or self).weights[block] * overlaps)
-            if screening:
-                as_real(amounts)[...] -= (along @ flat(screening.modes[block])).reshape(as_real(amounts).shape)
-            states, negative = self.states[block], amounts * np.float32(-factor)
-            algebra.over_rows(
-                lambda rows: algebra.products.subtract_product(image[rows], states[rows], negative, image[rows]), image
-            )
-
-        blocks = range(len(basis.stacks))
-        overlaps, parts = zip(*basis.schedule.map(project, blocks, basis.stacks, vectors), strict=True)
-        along = in_single(basis.layout.across.sum(np.asarray(sum(parts))))
-        basis.schedule.map(expand, blocks, overlaps, images)
+    blocks = range(len(basis.stacks))
+    overlaps, parts = zip(*basis.schedule.map(project, blocks, basis.stacks, vectors), strict=True)
+    along = in_single(basis.layout.across.sum(np.asarray(sum(parts))))
+    basis.schedule.map(expand, blocks, overlaps, images)
 
 
 def _kinetic_part(algebra: Algebra, stack: Stack, empty: Array, levels: Array) -> Array:

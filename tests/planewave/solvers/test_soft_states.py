@@ -34,7 +34,9 @@ def test_the_correction_inverts_the_hessian_of_the_random_phase_approximation(mo
     charges = 4 * stack.weights @ (flat(matrices) @ flat(step)[..., None])[..., 0]
     hartree = np.tensordot(4 * np.pi / waves.g_squared * charges, matrices, (0, 1))
     gradient = (levels[:, 4:, None] - levels[:, None, :4] + 0.03) * step + hartree
-    soft.add(basis, [(empty @ gradient).astype(empty.dtype)], 1.0, [image := np.zeros_like(filled)])
+    soft_states.add_correction(
+        soft, basis, [(empty @ gradient).astype(empty.dtype)], 1.0, [image := np.zeros_like(filled)]
+    )
     assert abs(hartree).max() > 0.1 * abs(gradient).max()
     assert abs(adjoint(empty) @ image - step).max() < 0.01
 
