@@ -71,6 +71,8 @@ def test_any_options_give_a_sound_result_or_a_documented_error(seed, tmp_path):
         name: generator.choice(values) for name, values in CHOICES.items() if generator.random() < SHARES.get(name, 0.2)
     }
     options |= {"ecut": 3, "conv_tol": 1e-11}
+    if options.get("spin") and isinstance(options.get("pseudo"), dict):
+        options.setdefault("ecut_density", 25)  # at the default of 12, such an ion has two minima 2e-6 Ha apart
     atoms = Atoms(
         "SiH2", [[0.1, 0.2, 0], [1.2, 0.3, 1.0], [0.2, 1.4, -0.9]], cell=[3.6, 3.8, 4.1, 85, 90, 90], pbc=True
     )
