@@ -15,7 +15,6 @@ from .objective import Objective
 METALLIC = 0.005  # hartree
 # Estimates that need no check. The guess overestimates the gap, and more so with DFT+U, where it has no plane waves.
 _SAFE_AT_GAMMA, _SAFE_ON_MESH, _SAFE_WITH_HUBBARD = 0.15, 0.025, 0.04
-_IONIC = 0.2  # hartree: below it, the guess's neutral atoms may account for an ionic crystal's whole estimate
 _TRIAL_STATES = 2  # of the guess's empty states, for each spin
 _FILLED = 0.3  # of such a state's norm, within the filled orbitals
 _SLOW_DESCENT = 30  # steps, which raise a doubt whatever the estimate
@@ -65,10 +64,10 @@ class GapCheck:
         fresh = self.measured_at >= 0 and state.iteration - self.measured_at < 8
         if details.filling or ks.terms.exchange or fresh:
             return None
-        if state.iteration < _SLOW_DESCENT:
-            if (soft := objective.soft) and soft.screening and has_kpoints and safe < self.gap < _IONIC:
-                self.gap = min(self.gap, _renewed_estimate(objective, state.point, evaluation, soft.states))
-            if self.gap > safe:
+        if self.gap > safe and state.iteration < _SLOW_DESCENT:
+            # The guess's neutral atoms can give an ionic metal a wide gap.
+            soft = objective.soft if has_kpoints and objective.soft and objective.soft.screening else None
+            if not soft or _renewed_estimate(objective, state.point, evaluation, soft.states) > safe:
                 return None
         hamiltonian = Hamiltonian(ks, details.energy.potential)
 
