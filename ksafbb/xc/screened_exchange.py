@@ -3,8 +3,8 @@
 Its enhancement factor is F(s, nu) = -8/9 the integral of y J(s, y) erfc(nu y) dy. J is Ernzerhof and Perdew's model
 of the exchange hole (JCP 109, 3313, 1998), s is the reduced gradient and nu = omega / k_F.
 
-The closed form of that integral loses half its digits at small s, and libxc's has a step at s = 1. Either stalls a
-minimiser. So the integral is taken numerically, with libxc's constants, and interpolated by a bicubic spline.
+The closed form of that integral loses half its digits at small s, and libxc's has steps at s = 1 and 15. Both stall
+a minimiser. So the integral is taken numerically, with libxc's constants, and interpolated by a bicubic spline.
 """
 
 import math

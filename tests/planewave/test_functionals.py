@@ -166,6 +166,17 @@ def test_a_finished_hybrid_is_converged_without_a_further_step(solver, tmp_path)
     assert reopened.converged and reopened.e_tot == pytest.approx(mf.e_tot, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*not converged")
+def test_a_hybrid_reports_the_point_that_it_returns(tmp_path):
+    """One more step confirms that point. With a loose tolerance, any figure of that step would show."""
+    atoms, options = silicon_carbide(0.05), PAW | {"xc": "pbe0", "ecut": 4}
+    mf = ksafbb.solve(atoms, conv_tol=1e-4, checkpoint=tmp_path / "run.h5", **options)
+    rebuilt = ksafbb.solve(atoms, init_guess=tmp_path / "run.h5", max_cycle=0, **options)
+    assert mf.converged and mf.e_tot == pytest.approx(rebuilt.e_tot, abs=1e-8)
+    assert gradient_of(mf) == pytest.approx(gradient_of(rebuilt), abs=1e-6)
+    assert mf.stress() == pytest.approx(rebuilt.stress(), abs=1e-8)
+
+
 def test_occupation_matrices_give_the_hubbard_energy():
     mf = ksafbb.solve(boxed_water(), ecut=6, charge=1, spin=1, hubbard="O:2p:0.2")
     ((atom, matrices),) = mf.occupation_matrices.items()
