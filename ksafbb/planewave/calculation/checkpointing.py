@@ -33,7 +33,7 @@ from ..solvers.scf import MixingState
 from ..terms.external import External
 
 KIND = "planewave"
-TRIAL_STAGES = ("uniform", "reduced", "alternating")  # of the search for an orbital order
+TRIAL_STAGES = ("uniform", "reduced", "alternating", "turning")  # of the search for an orbital order
 _BY_CHANNEL = tuple(f"state/{name}" for name in ("point", "best_point", "move", "secants", "soft_states"))
 # A later option is written only if it is set, so that a calculation keeps the fingerprint that it had in version 1.
 _FIRST_OPTIONS = "ecut xc mesh pseudo charge spin kmesh smearing bands isolated orbitals symmetry occupancy".split()  # noqa: SIM905

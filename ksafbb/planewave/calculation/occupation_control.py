@@ -7,7 +7,7 @@ left to the run's own solver.
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,27 +21,35 @@ from ...stiefel.state import Step
 from ..basis import stacks
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import check_init_guess
-from ..guess.orbital_order import refilled_guess
+from ..guess.refilling import with_empty_shells
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..postprocess.moments import occupation_matrices
-from . import checkpointing, race, spin_transfer
-from .open_shells import LEAST_U, open_shells
+from . import checkpointing, race, spin_transfer, turned_orbitals
+from .open_shells import LEAST_U, OpenShell, open_shells
 from .orbital_orders import OrbitalOrders, Order
 from .run import Solution
-from .trial_descent import PARTLY, TrialDescent, flip_gap, keeps_moments
+from .trial_descent import (
+    PARTLY,
+    TrialDescent,
+    flip_gap,
+    keeps_moments,
+    refilled_descent,
+    trial_energy,
+    with_occupations,
+)
 
 _GAP = 0.015  # hartree: the least that counts as an insulator's
 _MOST_HELD = 3  # contenders that wait in memory
-_STAGES = ("unplanned", *checkpointing.TRIAL_STAGES)
-DONE, DECLINED = "done", "declined"
+_STAGES = ("unplanned", *checkpointing.TRIAL_STAGES[:-1])
+TURNING, DONE, DECLINED = checkpointing.TRIAL_STAGES[-1], "done", "declined"
 
 
 @dataclass
 class Progress:
     """Says how far the search has come, in plain data as a checkpoint holds it. Orders are as hubbard_occupations."""
 
-    stage: str = "unplanned"  # then those of _STAGES, and DONE. DECLINED as long as starts is 1
+    stage: str = "unplanned"  # then those of _STAGES, TURNING and DONE. DECLINED as long as starts is 1
     pending: list[dict[str, list]] = field(default_factory=list)
     best: dict[str, list] | None = None  # if any trial has been lower than the first start
     energy: float = 0.0  # the lowest so far
@@ -61,14 +69,6 @@ class Trial(NamedTuple):
 
     end: Step
     orbitals: WarmStart | None  # None unless it is the lowest so far
-
-
-def with_occupations(ks: KohnSham, order: Mapping[str, list] | None, solver: str) -> KohnSham:
-    """Build the same energy, to start from these occupations."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the first start has given them
-        settings = replace(ks.basis.settings, hubbard_occupations=order)
-        return KohnSham.of(ks.model.structure, settings, solver, ks.max_memory)
 
 
 def _earlier_start(init_guess: Any, last: tuple[Structure, Settings] | None) -> tuple[Structure, Settings] | None:
@@ -149,22 +149,14 @@ def _has_clear_gap_in_each_spin(solution: Solution) -> bool:
     return bool(abs(shares - filled).max() < PARTLY) and all(by_spin)
 
 
+def _open_shells(solution: Solution) -> tuple[list[OpenShell], bool]:
+    ks, has_gap = solution.ks, _has_clear_gap_in_each_spin(solution)
+    matrices = occupation_matrices(ks, solution.details.energy.density) or {}
+    return ks.basis.layout.world.on_first(lambda: open_shells(ks.model, matrices, has_gap))
+
+
 def _plain(orders: list[Order]) -> list[dict[str, list]]:
     return [{str(atom): (n.round(10) + 0.0).tolist() for atom, n in order.items()} for order in orders]
-
-
-def _trial_energy(first: Solution, order: Mapping[str, list] | None) -> KohnSham:
-    ks = with_occupations(first.ks, order, "afbb")
-    return ks.with_bands(max(first.ks.basis.bands)) if ks.model.smearing else ks
-
-
-class _Descent(TrialDescent):
-    """Descends from stated occupations."""
-
-    def __init__(self, order: Mapping[str, list], first: Solution, previous: WarmStart, controls: Controls) -> None:
-        ks = _trial_energy(first, order)
-        density = first.details.energy.density
-        super().__init__(ks, lambda: refilled_guess(ks, first.ks, previous, density, controls.seed), controls)
 
 
 class _Trials:
@@ -173,16 +165,17 @@ class _Trials:
     def __init__(
         self, first: Solution, previous: WarmStart, controls: Controls, progress: Progress, shells: int
     ) -> None:
-        self._start, self._progress, self._shells = (first, previous, controls), progress, shells
+        self._known = with_empty_shells(first.ks, previous, first.details.energy)
+        self._ks, self._controls, self._progress, self._shells = first.ks, controls, progress, shells
         self._world, self._may_hold = first.ks.basis.layout.world, controls.max_memory is None
-        self._held: dict[str, _Descent] = {}  # by order. A contender that is not held starts again
+        self._held: dict[str, TrialDescent] = {}  # by order. A contender that is not held starts again
 
     def _is_lost(self, order: Mapping[str, list], course: race.Course) -> bool:
         paces = self._progress.paces
         lowest = min([self._progress.energy, *(pace[-1] for pace in paces.values())])
         return race.is_lost(course, self._shells, paces.get(race.configuration(order), []), lowest)
 
-    def _run(self, order: dict[str, list], descent: _Descent, may_wait: bool) -> Trial:
+    def _run(self, order: dict[str, list], descent: TrialDescent, may_wait: bool) -> Trial:
         """Descend until the trial is lost or ranked. If it `may_wait`, it joins the contenders once it is screened."""
         progress, shells, name = self._progress, self._shells, race.configuration(order)
 
@@ -212,7 +205,7 @@ class _Trials:
         progress, is_new = self._progress, bool(self._progress.pending)
         order = progress.pending[0] if is_new else progress.contenders.pop(0)[0]
         has_rivals = is_new and len(progress.pending) + len(progress.contenders) > 1
-        descent = self._held.pop(str(order), None) or _Descent(order, *self._start)
+        descent = self._held.pop(str(order), None) or refilled_descent(self._known, self._ks, order, self._controls)
         with descent.ks.working():
             trial = self._run(order, descent, has_rivals)
         progress.pending, progress.tried = progress.pending[1:], progress.tried + is_new
@@ -225,8 +218,7 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
     `previous` holds the first start's orbitals.
     """
     ks, world = first.ks, first.ks.basis.layout.world
-    matrices, has_gap = occupation_matrices(ks, first.details.energy.density) or {}, _has_clear_gap_in_each_spin(first)
-    shells, are_whole = world.on_first(lambda: open_shells(ks.model, matrices, has_gap))
+    shells, are_whole = _open_shells(first)
     if not shells:
         return
     if ks.terms.exchange:
@@ -270,8 +262,23 @@ def after_spin_transfer(
         return None
     order = progress.best
     if order and best is None:
-        descent = _Descent(order, first, previous, controls)
+        descent = refilled_descent(
+            with_empty_shells(first.ks, previous, first.details.energy), first.ks, order, controls
+        )
         with descent.ks.working():
             best, _ = descent.result(descent.advance(lambda course: race.is_ranked(course, len(order))))
     shells: Mapping = order or occupation_matrices(first.ks, first.details.energy.density) or {}
-    return spin_transfer.lower_state(_trial_energy(first, order), best or previous, shells, progress.energy, controls)
+    return spin_transfer.lower_state(trial_energy(first.ks, order), best or previous, shells, progress.energy, controls)
+
+
+def after_turning(
+    lowest: Solution, orbitals: WarmStart, controls: Controls
+) -> tuple[dict[str, list], WarmStart] | None:
+    """Turn the orbitals of the converged lowest state. Returns the order and the orbitals of a lower one, if any."""
+    ks, shells = lowest.ks, _open_shells(lowest)[0]
+    matrices = occupation_matrices(ks, lowest.details.energy.density) or {}
+    (order,) = ks.basis.layout.world.on_first(
+        lambda: _plain([turned_orbitals.turned_order(shells, matrices, controls.seed)])
+    )
+    lower = turned_orbitals.lower_state(lowest, orbitals, order, controls) if order else None
+    return (order, lower) if lower else None

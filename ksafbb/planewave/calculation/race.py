@@ -17,6 +17,7 @@ _SCREENING_STEPS = 2
 _FALL = 3.0  # times the squared residual: more than a trial still falls. About 0.5 is usual
 # By how much a trial may gain on a like one: hartree times its residual, or times the square if that gives more.
 _GAIN, _EARLY_GAIN = 0.015, 0.12
+_UNSCREENED = 2.0  # times as much, in its first steps
 
 
 def configuration(order: Mapping[str, list]) -> str:
@@ -43,7 +44,7 @@ def is_lost(course: Course, shells: int, pace: Sequence[float], lowest: float) -
     if residual < _ROUGH * shells**0.5 and energy - _FALL * residual**2 > lowest:
         return True
     gain = max(_GAIN * shells**0.5 * residual, _EARLY_GAIN * residual**2)
-    return is_screened(course) and bool(pace) and energy - gain > min(pace[: len(course)])
+    return bool(pace) and energy - gain * (1 if is_screened(course) else _UNSCREENED) > min(pace[: len(course)])
 
 
 def with_course(pace: Sequence[float], course: Course) -> list[float]:

@@ -11,10 +11,13 @@ from ...io.checkpoint.stopping import Stopped
 from ...parallel.processes import world
 from ..energy.kohn_sham import KohnSham
 from ..guess.choice import PERTURBED
+from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from . import checkpointing, occupation_control, search
 from .descending import DescendingResult
+from .occupation_control import DONE, TURNING
 from .run import Solution, claim
+from .trial_descent import with_occupations
 
 _OWN = {*Controls.declared(), "_structure", "_settings", "_saver"}  # attributes that are no part of a result
 
@@ -53,8 +56,11 @@ class SearchingResult(DescendingResult):
 
     def _search(self, solution: Solution, controls: Controls, found: search.Search) -> Solution:
         """Try what is left of the orbital orders and the further starts, after a descent. Returns the lowest."""
-        if found.orbital and controls.starts != 1 and controls.max_cycle and solution.stop.converged:
-            solution = self._search_orbital_orders(solution, controls, found, found.orbital)
+        if (record := found.orbital) and controls.starts != 1 and controls.max_cycle:
+            if record.stage not in (TURNING, DONE) and solution.stop.converged:
+                solution = self._search_orbital_orders(solution, controls, found, record)
+            if record.stage == TURNING and solution.stop.converged:
+                solution = self._turn_orbitals(solution, controls, found, record)
         while found.pending and controls.max_cycle and solution.stop.converged:
             solution = self._try(found.pending.pop(0), controls, found) or solution
         self.minima = found.minima
@@ -64,8 +70,6 @@ class SearchingResult(DescendingResult):
         self, first: Solution, controls: Controls, found: search.Search, record: occupation_control.Progress
     ) -> Solution:
         """Try other orbital orders than the result's, and descend into the lowest. Returns the new result."""
-        if record.stage == occupation_control.DONE:
-            return first
         history, shown, orbitals = self.history, replace(first.state, history=list(first.state.history)), None
         printer, first_orbitals = progress.Printer(), self._previous
         assert first_orbitals
@@ -83,16 +87,33 @@ class SearchingResult(DescendingResult):
         finally:
             self.history = history
         transferred = occupation_control.after_spin_transfer(first, first_orbitals, orbitals, controls, record)
-        record.stage, orbitals = occupation_control.DONE, transferred or orbitals
+        record.stage, orbitals = DONE if record.stage == "unplanned" else TURNING, transferred or orbitals
         if not record.best and not transferred:
-            if record.tried:
-                checkpointing.amend_search(self._saver, found.saved())
             return first
-        ks = occupation_control.with_occupations(first.ks, record.best, controls.solver) if record.best else first.ks
-        self._previous = None  # or a scanner would extrapolate from the higher state
+        ks = with_occupations(first.ks, record.best, controls.solver) if record.best else first.ks
+        return self._descend_below(first, ks, orbitals, controls, found)
+
+    def _turn_orbitals(
+        self, lowest: Solution, controls: Controls, found: search.Search, record: occupation_control.Progress
+    ) -> Solution:
+        """Leave the result's orbital order if it is a saddle. Returns the new result."""
+        assert self._previous
+        lower, record.stage = occupation_control.after_turning(lowest, self._previous, controls), DONE
+        if not lower:
+            checkpointing.amend_search(self._saver, found.saved())
+            return lowest
+        record.best, orbitals = lower
+        ks = with_occupations(lowest.ks, record.best, controls.solver)
+        return self._descend_below(lowest, ks, orbitals, controls, found)
+
+    def _descend_below(
+        self, known: Solution, ks: KohnSham, orbitals: WarmStart | None, controls: Controls, found: search.Search
+    ) -> Solution:
+        """Converge a trial's orbitals. Go back to the `known` result if that ends higher, as SCF may."""
+        known_orbitals, self._previous = self._previous, None  # or a scanner would extrapolate from the higher state
         solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
-        if solution.stop.converged and solution.free_energy > first.free_energy:  # SCF may leave the trial's basin
-            return self._descend(first.ks, controls, found, first_orbitals)
+        if solution.stop.converged and solution.free_energy > known.free_energy:
+            return self._descend(known.ks, controls, found, known_orbitals)
         return solution
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:

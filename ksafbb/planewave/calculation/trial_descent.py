@@ -1,6 +1,8 @@
 """Makes the rough descent of one trial in the search of a crystal with DFT+U, and examines where it ends."""
 
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from ...stiefel.stopping import Stop
 from ..basis import stacks
 from ..energy.kohn_sham import KohnSham
 from ..guess.atomic import Guess
+from ..guess.refilling import KnownState, refilled_guess
 from ..guess.warm_start import WarmStart
 from ..solvers import direct
 from ..solvers.objective import Details, Orbitals, make_objective
@@ -21,6 +24,20 @@ from .open_shells import NO_MOMENT
 
 PARTLY = 0.02  # electrons in a band
 _MOST_STEPS = 25
+
+
+def with_occupations(ks: KohnSham, order: Mapping[str, list] | None, solver: str) -> KohnSham:
+    """Build the same energy, to start from these occupations."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the first start has given them
+        settings = replace(ks.basis.settings, hubbard_occupations=order)
+        return KohnSham.of(ks.model.structure, settings, solver, ks.max_memory)
+
+
+def trial_energy(known: KohnSham, order: Mapping[str, list] | None) -> KohnSham:
+    """Build a trial's energy, with as many bands as the run of a known state took."""
+    ks = with_occupations(known, order, "afbb")
+    return ks.with_bands(max(known.basis.bands)) if ks.model.smearing else ks
 
 
 def keeps_moments(start: Mapping[Any, Any], matrices: Mapping[int, Array]) -> bool:
@@ -105,3 +122,11 @@ class TrialDescent:
             shapes=[x.shape for x in found.coefficients],
         )
         return orbitals, flip_gap(self.ks, found)
+
+
+def refilled_descent(
+    known: KnownState, solved: KohnSham, order: Mapping[str, list], controls: Controls
+) -> TrialDescent:
+    """Prepare the descent from a known state, whose energy is `solved`, with the occupations of an order."""
+    ks = trial_energy(solved, order)
+    return TrialDescent(ks, lambda: refilled_guess(ks, known), controls)

@@ -1,4 +1,4 @@
-"""Guesses orbitals that hold stated occupations in their Hubbard shells: from a converged state, or as pw.x does."""
+"""Guesses orbitals that hold stated eigenvalues of the occupation matrices, as pw.x does."""
 
 import itertools
 import warnings
@@ -7,56 +7,16 @@ import numpy as np
 
 from ...core import shell_occupations
 from ...stiefel.algebra import Array
-from ...symmetry.unfolding import Unfolding
-from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.stacks import Stack
 from ..energy.density import Density, potential_of
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
-from ..fields.field import Field
 from ..solvers.eigensolver import lowest_states
 from ..solvers.objective import ensemble_of
 from .atomic import AtomicOrbitals, Guess, guess_in
-from .warm_start import WarmStart, warm_guess
 
 _TOLERANCE, _STEPS = 0.02, 6  # of the first diagonalisation
 _TIED = 0.03  # between two eigenvalues whose order that diagonalisation does not settle
-
-
-def _unfolded(ks: KohnSham, previous: WarmStart, basis: PlaneWaveBasis) -> WarmStart:
-    """Rotate orbitals from the irreducible k-points of their `basis` to those of `ks`."""
-    origins = Unfolding(basis.kpoints, basis.symmetry.operations, (1, 1, 1)).images_at(ks.basis.kpoints.points)
-    blocks = {tuple(label): block for block, label in enumerate(previous.labels.tolist())}
-    millers, coefficients, levels = {}, [], []
-    for spin, k in ks.basis.channels:
-        block = blocks[spin, origins[k].source]
-        millers[k], moved = origins[k].of(previous.millers[origins[k].source], previous.coefficients[block])
-        coefficients.append(moved)
-        levels.append(previous.levels[block])
-    return WarmStart.of(
-        ks.model.structure,
-        ks.basis.channels,
-        ks.basis.kpoints.points,
-        [*millers.values()],
-        coefficients=coefficients,
-        levels=levels,
-    )
-
-
-def refilled_guess(ks: KohnSham, converged: KohnSham, previous: WarmStart, density: Density, seed: int) -> Guess:
-    """Give a converged state the occupations that `ks` states, and diagonalise among its orbitals and the atoms'.
-
-    `previous` and `density` are those of the state, and `converged` is its energy, which may have more symmetry.
-    """
-    hubbard = ks.terms.hubbard
-    assert hubbard
-    known = warm_guess(ks, _unfolded(ks, previous, converged.basis), seed)
-    auxiliary = {**density.auxiliary, hubbard.name: hubbard.with_stated(density.auxiliary[hubbard.name])}
-    single = Field(ks.basis.grid, density.field.values.astype(np.float32))
-    density = Density(single, density.occupancies, auxiliary)
-    return guess_in(
-        AtomicOrbitals(ks), density, seed, known=known.orbitals if known else None, corrections=previous.corrections
-    )
 
 
 def _first_iteration(ks: KohnSham, guess: Guess, density: Density) -> Array:

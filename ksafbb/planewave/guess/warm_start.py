@@ -1,5 +1,6 @@
 """Makes a guess from the orbitals of another geometry, cell, cutoff, functional, spin or k-mesh."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +129,14 @@ def _in_basis(stack: Stack, previous: WarmStart, channels: Blocks, blocks: list[
         _, old, new = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
         out[new] = coefficients[old]
     return result
+
+
+def all_orbitals(stack: Stack, previous: WarmStart) -> tuple[Array, Array]:
+    """Return all the orbitals and levels of a run with the stack's k-points, however many bands the stack has."""
+    blocks = [_matching_block(previous, stack.spin, k) or 0 for k in stack.spheres.kpoints]
+    count = min(len(previous.levels[block]) for block in blocks)
+    levels = np.array([previous.levels[block][:count] for block in blocks])
+    return _in_basis(replace(stack, bands=count), previous, previous.coefficients, blocks), levels
 
 
 def _dragged(ks: KohnSham, atomic: AtomicOrbitals, stack: Stack, orbitals: Array, old_fractions: Array) -> Array:

@@ -29,6 +29,7 @@ from ..energy.hamiltonian import Energy, energy_of
 from ..energy.kohn_sham import KohnSham
 from .kerker import KerkerPreconditioner
 from .preconditioner import SoftStates, precondition
+from .shell_preconditioner import ShellPreconditioner
 
 
 class Details(NamedTuple):
@@ -209,6 +210,10 @@ class SmearedOrbitals(Objective):
         self.space = ks.basis.schedule.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(ks)
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
+        has_order = ks.basis.settings.hubbard_occupations and not ks.basis.settings.noncollinear
+        self._shells = (
+            ShellPreconditioner(ks, self.ensemble, self._kerker.level_step) if has_order and self._kerker else None
+        )
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         matrices = levels if levels[0].ndim == 3 else map(diagonal_matrix, self.ensemble.first_levels(levels))
@@ -247,6 +252,8 @@ class SmearedOrbitals(Objective):
         if self._kerker:
             steps = images + [self._kerker.level_step * m for m in levels.mismatch]
             self._kerker.correct(steps, point, gradient, filling, levels.slopes)
+            if self._shells:
+                self._shells.correct(steps, point, gradient, filling, levels.slopes, energy.density)
         return Evaluation(
             sum(energy.terms.values()) - self.ensemble.temperature * filling.entropy,
             gradient,

@@ -177,6 +177,15 @@ class Hubbard(AuxiliaryTerm):
             self._kept[spheres] = Precisions(weighted @ self._mixing(values, vectors))
         return self._kept[spheres].like(like)
 
+    def orbitals(self, spheres: Spheres) -> Array:
+        """Return p."""
+        functions, _, values, vectors = self._atomic(spheres)
+        return functions @ self._mixing(values, vectors)
+
+    def overlaps(self, stack: Stack, x: Array) -> Array:
+        """Return <p|S|x>. Axes: (member, p, orbital)."""
+        return self._layout.algebra.gram(self._duals(stack.spheres, x), x)
+
     def symmetrised(self, matrices: Array) -> Array:
         """Average the occupation matrices over the space group."""
         result = np.zeros(matrices.shape, np.result_type(matrices, float))
@@ -187,7 +196,7 @@ class Hubbard(AuxiliaryTerm):
 
     def projected(self, stack: Stack, x: Array, occupations: Array) -> Array:
         """Return one spin's density matrix between all the p, with the k-points' weights. Axes: (member, p, p)."""
-        overlaps = self._layout.algebra.gram(self._duals(stack.spheres, x), x)
+        overlaps = self.overlaps(stack, x)
         weights = (stack.weights[:, None] * occupations * self._spin.share_of_one_spin)[:, None]
         return overlaps * weights @ adjoint(overlaps)
 
@@ -234,10 +243,28 @@ class Hubbard(AuxiliaryTerm):
             result[:, self.places[atom][:, None], self.places[atom]] = stated[: len(result)]
         return self.symmetrised(result)
 
+    @property
+    def effective_u(self) -> Array:
+        """U - J0 for each p."""
+        return self._u - self._j0
+
+    def equivalent_shells(self) -> Array:
+        """Mark the p of each set of atoms that the symmetry makes alike. Axes: (set, p)."""
+        sets: list[Array] = []
+        for places in self.places.values():
+            if not any(members[places[0]] for members in sets):
+                marked = np.diag(np.isin(range(self.size), places).astype(float))
+                sets.append(self.symmetrised(np.array([marked] * self._spin.components)).sum(axis=0).diagonal() > 1e-9)
+        return np.array(sets)
+
+    def response(self, occupations: Array) -> Array:
+        """Return the part of the potential that is linear in the occupation matrices."""
+        return self._j0[:, None] * occupations[::-1] - self.effective_u[:, None] * occupations
+
     def evaluate(self, density: Field, auxiliary: Array, potential: PotentialSum) -> tuple[float, Array]:
-        effective, signs = self._u - self._j0, np.array([1, -1])[: len(auxiliary), None]
-        linear = (effective / 2 + self._alpha + signs * self._beta)[..., None] * np.eye(self.size)
-        response = self._j0[:, None] * auxiliary[::-1] - effective[:, None] * auxiliary
+        signs = np.array([1, -1])[: len(auxiliary), None]
+        linear = (self.effective_u / 2 + self._alpha + signs * self._beta)[..., None] * np.eye(self.size)
+        response = self.response(auxiliary)
         return float(np.sum((linear + response / 2) * auxiliary)) / self._spin.share_of_one_spin, linear + response
 
     def apply(self, stack: Stack, x: Array, auxiliary_potential: Array, out: Array) -> None:
