@@ -11,7 +11,7 @@ import numpy as np
 from ..core.libraries import load, structure
 from ..stiefel.algebra import Array, is_single
 
-_INTERFACE = 2
+_INTERFACE = 3
 _Job = structure(
     "points spins spin_stride stride result_spin_stride result_stride", "parameters variables results common"
 )
@@ -35,7 +35,9 @@ def suits_kernel(*arrays: Array) -> bool:
     return is_dense and library() is not None
 
 
-def call(name: str, parameters: Sequence[float], variables: Array, results: Array, common: int) -> Array:
+def call(
+    name: str, parameters: Sequence[float], variables: Array, results: Array, common: int, *tables: Array
+) -> Array:
     """Run one of the kernel's functions on n and its gradient, with axes (spin, variable, point).
 
     It writes each spin's `results`. Returns the `common` results that the spins share, with axes (result, point).
@@ -44,5 +46,6 @@ def call(name: str, parameters: Sequence[float], variables: Array, results: Arra
     strides = (stride // array.itemsize for array in (variables, results) for stride in array.strides[:2])
     pointers = (array.ctypes.data for array in (numbers, variables, results, shared))
     job = _Job(variables.shape[2], len(variables), *strides, *pointers)
-    getattr(library(), f"ksafbb_{name}_{'single' if is_single(variables) else 'double'}")(ctypes.byref(job))
+    function = getattr(library(), f"ksafbb_{name}_{'single' if is_single(variables) else 'double'}")
+    function(ctypes.byref(job), *(ctypes.c_void_p(table.ctypes.data) for table in tables))
     return shared
