@@ -25,6 +25,7 @@ from ..guess.refilling import with_empty_shells
 from ..guess.warm_start import WarmStart
 from ..physics.settings import Settings
 from ..postprocess.moments import occupation_matrices
+from ..solvers.objective import Details
 from . import checkpointing, race, spin_transfer, turned_orbitals
 from .open_shells import LEAST_U, OpenShell, open_shells
 from .orbital_orders import OrbitalOrders, Order
@@ -56,6 +57,7 @@ class Progress:
     tried: int = 0
     contenders: list[tuple[dict[str, list], race.Course]] = field(default_factory=list)  # screened, the lowest first
     paces: race.Paces = field(default_factory=dict)
+    kpoints: int = 0  # the irreducible ones of the first start
     flip_gap: float | None = None  # of the lowest state so far
 
     @property
@@ -163,11 +165,19 @@ class _Trials:
     """Screens each pending order for a few steps, and then ranks the contenders. It keeps `progress` current."""
 
     def __init__(
-        self, first: Solution, previous: WarmStart, controls: Controls, progress: Progress, shells: int
+        self,
+        first: Solution,
+        previous: WarmStart,
+        controls: Controls,
+        progress: Progress,
+        orders: OrbitalOrders,
+        shells: int,
     ) -> None:
         self._known = with_empty_shells(first.ks, previous, first.details.energy)
         self._ks, self._controls, self._progress, self._shells = first.ks, controls, progress, shells
         self._world, self._may_hold = first.ks.basis.layout.world, controls.max_memory is None
+        self._orders, matrices = orders, occupation_matrices(first.ks, first.details.energy.density) or {}
+        self._minima = [(float(first.free_energy), matrices)]  # that are known, with those of the ranked trials
         self._held: dict[str, TrialDescent] = {}  # by order. A contender that is not held starts again
 
     def _is_lost(self, order: Mapping[str, list], course: race.Course) -> bool:
@@ -182,9 +192,19 @@ class _Trials:
         def is_over(course: race.Course) -> bool:
             return self._is_lost(order, course) or race.is_ranked(course, shells)
 
-        details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course)))
+        def has_joined(details: Details) -> bool:
+            """Tell whether the trial has come near a known minimum from above, and so will end there."""
+            matrices, energy = occupation_matrices(descent.ks, details.energy.density) or {}, descent.course[-1][0]
+            below = (known for lowest, known in self._minima if lowest < energy)
+            return self._world.on_first(lambda: any(self._orders.is_near(matrices, known) for known in below))
+
+        details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course)), has_joined)
         matrices, orbitals = occupation_matrices(descent.ks, details.energy.density) or {}, None
         course, is_valid = self._world.on_first(lambda: (descent.course, keeps_moments(order, matrices)))
+        if has_joined(details):
+            is_valid = False
+        elif is_valid and race.is_ranked(course, shells):
+            self._minima.append((course[-1][0], matrices))
         if is_valid and may_wait and race.is_screened(course) and not is_over(course):
             progress.contenders = sorted(
                 [*progress.contenders, (order, course)], key=lambda entry: race.lowest_energy(entry[1])
@@ -242,7 +262,8 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
 
     if progress.stage == "unplanned":
         progress.energy, progress.flip_gap = float(first.free_energy), flip_gap(ks, first.orbitals)
-    runner = _Trials(first, previous, controls, progress, len(shells))
+        progress.kpoints = len(ks.basis.kpoints.points)
+    runner = _Trials(first, previous, controls, progress, orders, len(shells))
     while progress.pending or progress.contenders or progress.stage != _STAGES[-1]:
         if progress.pending or progress.contenders:
             yield runner.next()
@@ -272,7 +293,7 @@ def after_spin_transfer(
 
 
 def after_turning(
-    lowest: Solution, orbitals: WarmStart, controls: Controls
+    lowest: Solution, orbitals: WarmStart, controls: Controls, progress: Progress
 ) -> tuple[dict[str, list], WarmStart] | None:
     """Turn the orbitals of the converged lowest state. Returns the order and the orbitals of a lower one, if any."""
     ks, shells = lowest.ks, _open_shells(lowest)[0]
@@ -280,5 +301,5 @@ def after_turning(
     (order,) = ks.basis.layout.world.on_first(
         lambda: _plain([turned_orbitals.turned_order(shells, matrices, controls.seed)])
     )
-    lower = turned_orbitals.lower_state(lowest, orbitals, order, controls) if order else None
+    lower = turned_orbitals.lower_state(lowest, orbitals, order, progress.kpoints, controls) if order else None
     return (order, lower) if lower else None

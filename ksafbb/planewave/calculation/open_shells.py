@@ -20,7 +20,7 @@ _CLOSE_LEVELS = 0.35  # of a d shell's whole splitting. All levels of an f shell
 _FULL = 0.75  # an occupation that covalency alone does not reach
 _FRACTIONAL = 0.4  # one that it does not reach in an orbital that points between the ligands
 _COVALENT = {2: 0.15, 3: 0.03}  # by l: what the ligands' bands put into an empty orbital
-_SAME_FILLING = 0.2  # electrons by which two fillings may differ. x^2 - y^2 and 3x^2 - r^2 differ by 0.25
+SAME_FILLING = 0.2  # electrons by which two fillings may differ. x^2 - y^2 and 3x^2 - r^2 differ by 0.25
 _LOWEST_FILLING = 0.3  # by which a filling that was found may differ from the ligand field's
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86, 118)
 NO_MOMENT = 0.1
@@ -54,7 +54,7 @@ class OpenShell(NamedTuple):
         return np.array([own[:, :n] @ own[:, :n].T for own, n in zip(orbitals, self.counts, strict=True)])
 
 
-def is_same_filling(first: Array, second: Array, within: float = _SAME_FILLING) -> Array:
+def is_same_filling(first: Array, second: Array, within: float = SAME_FILLING) -> Array:
     """Compare projectors, whose last axes are (spin, m, m)."""
     return np.sum((first - second) ** 2, axis=(-3, -2, -1)) / 2 < within
 

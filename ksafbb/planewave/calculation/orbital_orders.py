@@ -5,6 +5,7 @@ there. So these take the place of a scan over all diagonal occupation matrices.
 """
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,14 @@ from ...symmetry.pairs import with_parameters
 from ...symmetry.space_group import Operations
 from ..basis.choices import crystal_operations
 from ..energy.kohn_sham import KohnSham
-from .open_shells import OpenShell, is_same_filling, outer_electrons, separations
+from .open_shells import SAME_FILLING, OpenShell, is_same_filling, outer_electrons, separations
 
 Order = dict[int, Array]  # by atom, the projectors on the filled orbitals. Axes: (up and down, m, m)
 _MOST_ORDERS, _MOST_ALTERNATING = 8, 2
 _AXIAL_FIELD, _DEGENERATE = 0.2, 1e-4  # in units of the ligand field's splitting
 _NEARLY_CUBIC = 0.02  # in the same units: the spread of three levels if the bonds are a few degrees off
 _OXIDISING = 3  # the least charge of an ion that may leave a hole on its ligands
+_NEAR = 0.02  # electrons: what a turn of 0.14 radians moves
 _TURN = 0.1  # radians
 
 
@@ -133,6 +135,10 @@ class OrbitalOrders:
                 kept.append(order)
         return kept[len(known) :]
 
+    def is_near(self, first: Mapping[int, Array], second: Mapping[int, Array]) -> bool:
+        """Tell whether two states' open shells have nearly the same occupation matrices, but for an operation."""
+        return self._own.relates({atom: first[atom] for atom in self._shells}, dict(second), _NEAR)
+
     def uniform(self, are_whole: bool) -> list[Order]:
         """List orders in which equivalent sites are alike. If the shells `are_whole`, their own order is left out."""
         orders = self._in_step({first: self._shells[first] for first in self._sets})
@@ -199,11 +205,11 @@ class _Action:
         self.cartesian = space_group.in_cartesian(structure.cell, operations)
         self.turns = {l: orbital_order.shell_rotations(structure, operations, l) for l in {shell.l for shell in shells}}
 
-    def relates(self, first: Order, second: Order) -> bool:
+    def relates(self, first: Order, second: Order, within: float = SAME_FILLING) -> bool:
         """Tell whether an operation turns one order into nearly the other."""
 
         def fits(operation: int, atom: int) -> bool:
             turn, target = self.turns[first[atom].shape[1] // 2][operation], second.get(self.images[operation, atom])
-            return target is not None and bool(is_same_filling(turn @ first[atom] @ turn.T, target))
+            return target is not None and bool(is_same_filling(turn @ first[atom] @ turn.T, target, within))
 
         return any(all(fits(operation, atom) for atom in first) for operation in range(len(self.images)))

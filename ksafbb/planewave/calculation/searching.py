@@ -98,7 +98,7 @@ class SearchingResult(DescendingResult):
     ) -> Solution:
         """Leave the result's orbital order if it is a saddle. Returns the new result."""
         assert self._previous
-        lower, record.stage = occupation_control.after_turning(lowest, self._previous, controls), DONE
+        lower, record.stage = occupation_control.after_turning(lowest, self._previous, controls, record), DONE
         if not lower:
             checkpointing.amend_search(self._saver, found.saved())
             return lowest

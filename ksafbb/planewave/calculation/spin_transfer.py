@@ -22,6 +22,7 @@ from .open_shells import NO_MOMENT
 from .trial_descent import TrialDescent, keeps_moments
 
 SHIFT = 0.04  # hartree
+_MOST_STEPS_ABOVE = 6  # that a trial may take to get below the lowest energy
 _RETURNED = 0.25  # of the change in the moment: a trial that keeps less is on its way back
 
 
@@ -42,7 +43,8 @@ def _trial(
         return None
 
     def is_over(course: race.Course) -> bool:
-        return race.is_lost(course, count, [], lowest) or race.is_ranked(course, count)
+        is_late = len(course) > _MOST_STEPS_ABOVE and race.lowest_energy(course) > lowest
+        return is_late or race.is_lost(course, count, [], lowest) or race.is_ranked(course, count)
 
     def has_returned(details: Details) -> bool:
         assert details.filling

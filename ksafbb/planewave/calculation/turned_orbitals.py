@@ -20,7 +20,9 @@ from .trial_descent import keeps_moments, refilled_descent
 
 _ANGLE = 0.3  # radians: enough to gain more than single precision's rounding
 _LEAST_CONTRAST = 0.2  # between the occupations that a turn mixes
-_MOST_STEPS = 4
+_STEPS = 8  # if the k-points are no more than those of the crystal
+_FALL = 0.3  # times the squared residual: what the stiff modes still give
+_SETTLED = 0.003  # the residual for one shell
 
 
 def _turned(shell: OpenShell, occupations: Array, generator: np.random.Generator) -> Array | None:
@@ -46,17 +48,22 @@ def turned_order(shells: list[OpenShell], matrices: Mapping[int, Array], seed: i
 
 
 def lower_state(
-    state: Solution, orbitals: WarmStart, order: Mapping[str, list], controls: Controls
+    state: Solution, orbitals: WarmStart, order: Mapping[str, list], kpoints: int, controls: Controls
 ) -> WarmStart | None:
-    """Descend from a converged state with the occupations of a turned `order`. Returns the orbitals, if lower."""
+    """Descend from a converged state with the occupations of a turned `order`. Returns the orbitals, if lower.
+
+    `kpoints` counts the crystal's irreducible ones. The more the trial needs beyond those, the fewer steps it gets.
+    """
     world, lowest, shells = state.ks.basis.layout.world, float(state.free_energy), len(order)
 
     def is_lower(course: race.Course) -> bool:
         return course[-1][0] < lowest - race.LOWER * shells
 
     def is_over(course: race.Course) -> bool:
-        is_settled = race.is_ranked(course, shells) or race.is_lost(course, shells, [], lowest)
-        return is_settled or is_lower(course) or len(course) > _MOST_STEPS
+        (energy, residual), steps = course[-1], len(course) - 1
+        is_spent = race.is_screened(course) and steps >= _STEPS * (kpoints / len(descent.ks.basis.kpoints.points)) ** 2
+        is_hopeless = is_spent and energy - _FALL * residual**2 > lowest
+        return is_lower(course) or is_hopeless or residual < _SETTLED * shells**0.5 or steps >= _STEPS
 
     descent = refilled_descent(with_empty_shells(state.ks, orbitals, state.details.energy), state.ks, order, controls)
     with descent.ks.working():
