@@ -171,10 +171,9 @@ class _Trials:
         controls: Controls,
         progress: Progress,
         orders: OrbitalOrders,
-        shells: int,
     ) -> None:
         self._known = with_empty_shells(first.ks, previous, first.details.energy)
-        self._ks, self._controls, self._progress, self._shells = first.ks, controls, progress, shells
+        self._ks, self._controls, self._progress, self._shells = first.ks, controls, progress, len(orders.found())
         self._world, self._may_hold = first.ks.basis.layout.world, controls.max_memory is None
         self._orders, matrices = orders, occupation_matrices(first.ks, first.details.energy.density) or {}
         self._minima = [(float(first.free_energy), matrices)]  # that are known, with those of the ranked trials
@@ -201,16 +200,15 @@ class _Trials:
         details = descent.advance(lambda course: is_over(course) or (may_wait and race.is_screened(course)), has_joined)
         matrices, orbitals = occupation_matrices(descent.ks, details.energy.density) or {}, None
         course, is_valid = self._world.on_first(lambda: (descent.course, keeps_moments(order, matrices)))
-        if has_joined(details):
-            is_valid = False
-        elif is_valid and race.is_ranked(course, shells):
+        is_own = is_valid and not has_joined(details)
+        if is_own and race.is_ranked(course, shells):
             self._minima.append((course[-1][0], matrices))
-        if is_valid and may_wait and race.is_screened(course) and not is_over(course):
+        if is_own and may_wait and race.is_screened(course) and not is_over(course):
             progress.contenders = sorted(
                 [*progress.contenders, (order, course)], key=lambda entry: race.lowest_energy(entry[1])
             )
             self._held[str(order)] = descent
-        elif is_valid and not self._is_lost(order, course) and course[-1][0] < progress.energy - race.LOWER * shells:
+        elif is_own and not self._is_lost(order, course) and course[-1][0] < progress.energy - race.LOWER * shells:
             progress.best, progress.energy = order, course[-1][0]
             orbitals, progress.flip_gap = descent.result(details)
         if is_valid:
@@ -263,7 +261,7 @@ def trials(first: Solution, previous: WarmStart, controls: Controls, progress: P
     if progress.stage == "unplanned":
         progress.energy, progress.flip_gap = float(first.free_energy), flip_gap(ks, first.orbitals)
         progress.kpoints = len(ks.basis.kpoints.points)
-    runner = _Trials(first, previous, controls, progress, orders, len(shells))
+    runner = _Trials(first, previous, controls, progress, orders)
     while progress.pending or progress.contenders or progress.stage != _STAGES[-1]:
         if progress.pending or progress.contenders:
             yield runner.next()

@@ -20,7 +20,7 @@ from .trial_descent import keeps_moments, refilled_descent
 
 _ANGLE = 0.3  # radians: enough to gain more than single precision's rounding
 _LEAST_CONTRAST = 0.2  # between the occupations that a turn mixes
-_STEPS = 8  # if the k-points are no more than those of the crystal
+_MOST_STEPS = 8
 _FALL = 0.3  # times the squared residual: what the stiff modes still give
 _SETTLED = 0.003  # the residual for one shell
 
@@ -52,7 +52,7 @@ def lower_state(
 ) -> WarmStart | None:
     """Descend from a converged state with the occupations of a turned `order`. Returns the orbitals, if lower.
 
-    `kpoints` counts the crystal's irreducible ones. The more the trial needs beyond those, the fewer steps it gets.
+    `kpoints` counts the crystal's irreducible ones. A trial that needs more is given up sooner.
     """
     world, lowest, shells = state.ks.basis.layout.world, float(state.free_energy), len(order)
 
@@ -61,9 +61,9 @@ def lower_state(
 
     def is_over(course: race.Course) -> bool:
         (energy, residual), steps = course[-1], len(course) - 1
-        is_spent = race.is_screened(course) and steps >= _STEPS * (kpoints / len(descent.ks.basis.kpoints.points)) ** 2
-        is_hopeless = is_spent and energy - _FALL * residual**2 > lowest
-        return is_lower(course) or is_hopeless or residual < _SETTLED * shells**0.5 or steps >= _STEPS
+        is_costly = len(descent.ks.basis.kpoints.points) > kpoints
+        is_hopeless = is_costly and race.is_screened(course) and energy - _FALL * residual**2 > lowest
+        return is_lower(course) or is_hopeless or residual < _SETTLED * shells**0.5 or steps >= _MOST_STEPS
 
     descent = refilled_descent(with_empty_shells(state.ks, orbitals, state.details.energy), state.ks, order, controls)
     with descent.ks.working():
