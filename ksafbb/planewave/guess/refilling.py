@@ -24,6 +24,7 @@ from .atomic import Guess
 from .warm_start import WarmStart, all_orbitals
 
 _MOST_LINES, _BISECTIONS = 3, 7
+_NEGLIGIBLE = 3e-4  # hartree of charging energy
 
 
 class KnownState(NamedTuple):
@@ -86,6 +87,8 @@ def _screening_shifts(charges: Callable[[Array], Array], compliances: Array) -> 
     shifts = np.zeros(len(compliances))
     for _ in range(min(len(shifts), _MOST_LINES)):
         direction, share = charges(shifts) / compliances - shifts, 0.5
+        if compliances @ direction**2 / 2 < _NEGLIGIBLE:
+            break
         for width in 0.5 ** np.arange(2, _BISECTIONS + 2):
             trial = shifts + share * direction
             share += width * np.sign((charges(trial) - compliances * trial) @ direction)

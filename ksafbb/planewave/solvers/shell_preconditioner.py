@@ -1,8 +1,10 @@
-"""Lengthens the steps that turn the filled orbitals of a Hubbard shell into its empty ones.
+"""Preconditions the softest and the stiffest modes of a Hubbard shell: the rotations of its orbitals, and its charge.
 
-U opens the gap between those orbitals, but costs nothing when they turn, and so these modes are far softer than the
-gap suggests. Let chi be the response of the occupation n_ia to the potential |i><a| + |a><i|. U feeds the share
-s = U chi of each change back, and Dyson's equation makes the step 1 / (1 - s) times as long.
+U opens the gap between filled and empty orbitals, but costs nothing when they turn into each other. Let chi be the
+response of the occupation n_ia to the potential |i><a| + |a><i|. U feeds the share s = U chi of each change back, and
+Dyson's equation makes the step 1 / (1 - s) times as long.
+
+Charge that flows into a shell raises its levels. That is damped as kerker.py damps the long waves.
 """
 
 import numpy as np
