@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pseudo.radial import Radials
-from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
+from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
 from ...stiefel.constraints import Grassmann
 from ...stiefel.multisecant import Multisecant
 from ..basis.atom_centred import AtomCentred, Group
@@ -111,14 +111,10 @@ class AtomicOrbitals:
         return spheres.for_each_spin(functions)
 
 
-def _lowest_states(
-    hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals, known: Array | None
-) -> tuple[Array, Array, Array]:
+def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals) -> tuple[Array, Array, Array]:
     """Return the stack's orbitals, the next states if the memory plan keeps any, and all levels."""
     ks, spheres = hamiltonian.ks, stack.spheres
     functions = atomic.functions(spheres, ks.model.structure.fractions)
-    if known is not None:
-        functions = np.concatenate([in_single(known), functions], axis=2)
     # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills. In other crystals the
     # waves let the orbitals swell and shrink, which saves a step or two. DFT+U keeps the shells that it has filled.
     needs_waves = ks.model.smearing or functions.shape[2] < stack.bands
@@ -155,35 +151,26 @@ def atomic_guess(ks: KohnSham, seed: int, perturbed: bool = False) -> Guess:
     return guess._replace(density=None) if ks.model.functional.uses_tau else guess
 
 
-def guess_in(
-    atomic: AtomicOrbitals,
-    density: Density,
-    seed: int,
-    perturbed: bool = False,
-    known: Blocks | None = None,
-    corrections: Blocks | None = None,
-) -> Guess:
-    """Diagonalise the Hamiltonian of a density among the atomic orbitals, and any `known` ones of each stack.
-
-    `corrections` are the preconditioner's, if those of a like state will serve.
-    """
+def guess_in(atomic: AtomicOrbitals, density: Density, seed: int, perturbed: bool = False) -> Guess:
+    """Diagonalise the Hamiltonian of a density among the atomic orbitals."""
     ks = atomic.ks
     potential = potential_of(ks, density)[1]
     if perturbed:
         potential = potential._replace(local=potential.local + _random_potential(ks, seed))
     hamiltonian = Hamiltonian(ks, potential)
 
-    def task(stack: Stack, constraint: Grassmann, own: Array | None) -> tuple[Array, ...]:
-        states, above, spectrum = _lowest_states(hamiltonian, stack, atomic, own)
+    def task(stack: Stack, constraint: Grassmann) -> tuple[Array, ...]:
+        states, above, spectrum = _lowest_states(hamiltonian, stack, atomic)
         states += _NOISE * smooth_noise(ks, stack, stack.bands, seed)
         levels, empty = np.split(spectrum, [stack.bands], axis=1)
         weights = soft_weights(ks.basis.layout.algebra, stack.spheres, above, empty[:, : above.shape[2]], levels)
         return constraint.restore(states), levels, empty if empty.size else levels[:, -1:], spectrum, above, weights
 
-    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, known or [None] * len(ks.constraints))
+    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints)
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
     gap = gap_between(ks, levels, empty)
-    if ks.projectors.augmented and not corrections:
+    corrections = None
+    if ks.projectors.augmented:
         count = math.ceil(ks.model.electrons.per_spin[ks.basis.stacks[0].spin] / ks.model.electrons.capacity)
         corrections = projector_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
     return Guess(

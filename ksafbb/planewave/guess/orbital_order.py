@@ -12,8 +12,8 @@ from ..energy.density import Density, potential_of
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import lowest_states
-from ..solvers.objective import ensemble_of
 from .atomic import AtomicOrbitals, Guess, guess_in
+from .refilling import filling_of
 
 _TOLERANCE, _STEPS = 0.02, 6  # of the first diagonalisation
 _TIED = 0.03  # between two eigenvalues whose order that diagonalisation does not settle
@@ -28,9 +28,7 @@ def _first_iteration(ks: KohnSham, guess: Guess, density: Density) -> Array:
         return lowest_states(hamiltonian, stack, x, _TOLERANCE, _STEPS)
 
     levels, orbitals = map(list, zip(*ks.basis.schedule.map(task, ks.basis.stacks, guess.orbitals), strict=True))
-    if ks.model.is_ensemble:
-        return hubbard.auxiliary_density(orbitals, ensemble_of(ks).fill_levels(levels).occupations)
-    return hubbard.auxiliary_density(orbitals, [np.full(e.shape, float(ks.model.electrons.capacity)) for e in levels])
+    return hubbard.auxiliary_density(orbitals, filling_of(ks, levels))
 
 
 def _with_eigenvalues(matrix: Array, stated: dict[int, float]) -> Array:

@@ -211,10 +211,9 @@ class SmearedOrbitals(Objective):
         self.space = ks.basis.schedule.space(constraints, 2 * self._weights)
         self.ensemble = ensemble_of(ks)
         self._kerker = KerkerPreconditioner(ks, self.ensemble, self.space) if preconditioned else None
-        has_order = ks.basis.settings.hubbard_occupations and not ks.basis.settings.noncollinear
-        self._shells = (
-            ShellPreconditioner(ks, self.ensemble, self._kerker.level_step) if has_order and self._kerker else None
-        )
+        self._shells, settings = None, ks.basis.settings
+        if self._kerker and settings.hubbard_occupations and not (settings.noncollinear or settings.occupations):
+            self._shells = ShellPreconditioner(ks, self.ensemble, self._kerker.level_step)
 
     def point(self, orbitals: Blocks, levels: Blocks) -> Blocks:
         matrices = levels if levels[0].ndim == 3 else map(diagonal_matrix, self.ensemble.first_levels(levels))

@@ -23,7 +23,9 @@ from ksafbb.planewave.calculation.search import SAME
 from ksafbb.planewave.calculation.trial_descent import flip_gap
 from ksafbb.planewave.energy.kohn_sham import KohnSham
 from ksafbb.planewave.guess.orbital_order import _with_eigenvalues
+from ksafbb.planewave.guess.refilling import _screening_shifts
 from ksafbb.planewave.physics.settings import Settings
+from ksafbb.planewave.solvers.shell_preconditioner import ShellPreconditioner
 from ksafbb.symmetry import kpoints
 from ksafbb.symmetry.space_group import IDENTITY, lattice_rotations
 
@@ -66,13 +68,13 @@ def searched():
 @pytest.fixture
 def trials(monkeypatch):
     """Lists the occupations of each trial as it begins."""
-    tried, original = [], occupation_control._Descent
+    tried, original = [], occupation_control.refilled_descent
 
-    def listing(order, *arguments):
+    def listing(known, solved, order, controls):
         tried.extend([order] * (order not in tried))  # a contender starts again after a restart
-        return original(order, *arguments)
+        return original(known, solved, order, controls)
 
-    monkeypatch.setattr(occupation_control, "_Descent", listing)
+    monkeypatch.setattr(occupation_control, "refilled_descent", listing)
     return tried
 
 
@@ -200,7 +202,8 @@ def test_a_trial_is_given_up_only_when_it_is_clearly_behind():
     def is_lost(gap, steps=3, pace=pace):
         return race.is_lost([(energy + gap, residual) for energy, residual in leader[:steps]], 1, pace, 0.002)
 
-    assert is_lost(0.003) and not is_lost(0.0003) and not is_lost(0.03, steps=2)
+    assert is_lost(0.003) and not is_lost(0.0003)
+    assert is_lost(0.03, steps=2) and not is_lost(0.01, steps=2)  # the first steps have a wider margin
     assert not is_lost(0.003, pace=[]) and is_lost(0.03, pace=[])  # another configuration has the wider margin
 
 
@@ -247,6 +250,53 @@ def test_the_search_ends_no_higher_than_any_t2g_orbital(cubic, searched, trials)
     assert [minimum.e_free for minimum in searched.minima] == pytest.approx([searched.e_free, cubic.e_free], abs=1e-7)
 
 
+def offer_only_xy(monkeypatch):
+    monkeypatch.setattr(OrbitalOrders, "uniform", lambda *_: [{0: np.array([np.diag(spin) for spin in XY], float)}])
+
+
+def test_an_order_that_symmetry_holds_on_a_saddle_is_left(searched, monkeypatch):
+    offer_only_xy(monkeypatch)
+    lowest, saddle, _ = solve().minima
+    assert lowest.e_free == pytest.approx(searched.e_free, abs=1e-6) and saddle.e_free > lowest.e_free + 1e-3
+    assert len(searched.kpts) < 8  # a minimum keeps its symmetry
+
+
+@pytest.mark.slow
+def test_a_search_that_is_killed_before_it_turns_the_orbitals_still_leaves_the_saddle(searched, monkeypatch, tmp_path):
+    def kill(*_):
+        raise KeyboardInterrupt
+
+    offer_only_xy(monkeypatch)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(occupation_control, "after_turning", kill)
+        solve(checkpoint=(path := tmp_path / "run.h5"))
+    assert checkpointing.has_starts_left(path)
+    assert ksafbb.restart(path).e_free == pytest.approx(searched.e_free, abs=1e-6)
+    assert not checkpointing.has_starts_left(path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"spin": 1}, {"spin": 1, "smearing": None}])
+def test_the_search_works_with_a_fixed_moment(options):
+    assert solve(**options).e_free < solve(hubbard_occupations={0: TRIGONAL}, **options).e_free + 1e-6
+
+
+def test_the_shells_preconditioner_saves_steps_and_leaves_the_energy(monkeypatch):
+    orbital = np.array([1, 0.5, 0, 0.5, 0]) / 1.5**0.5
+    tilted = {0: [np.outer(orbital, orbital), [0] * 5]}
+    fast = solve(hubbard_occupations=tilted)
+    monkeypatch.setattr(ShellPreconditioner, "correct", lambda *_: None)
+    plain = solve(hubbard_occupations=tilted)
+    print(fast.evaluations, plain.evaluations)
+    assert fast.e_free == pytest.approx(plain.e_free, abs=1e-6) and fast.evaluations < plain.evaluations
+
+
+def test_screening_shifts_solve_a_linear_response():
+    response, compliances, bare = np.array([[9.0, -1.0], [-1.0, 6.0]]), np.array([2.0, 4.0]), np.array([0.5, -0.4])
+    shifts = _screening_shifts(lambda shifts: bare - response @ shifts, compliances)
+    assert shifts == pytest.approx(np.linalg.solve(response + np.diag(compliances), bare), abs=0.01)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("points", [{}, {"kshift": (1, 1, 1)}])
 def test_a_subgroup_gives_the_energy_that_no_symmetry_gives_on_the_same_kpoints(points):
@@ -280,7 +330,7 @@ def test_a_geometry_that_has_not_converged_hands_the_order_on(searched):
         assert not scanner.converged and order and scanner.solved_problem[1].hubbard_occupations == order
 
 
-@pytest.mark.parametrize("stage", [*occupation_control._STAGES[1:], "done", "declined"])
+@pytest.mark.parametrize("stage", [*occupation_control._STAGES[1:], "turning", "done", "declined"])
 def test_a_checkpoint_is_unfinished_at_every_stage_of_trials(stage, monkeypatch):
     monkeypatch.setattr(checkpointing, "saved_search", lambda _: {"pending": [], "orbital": {"stage": stage}})
     assert checkpointing.has_starts_left("run.h5") == (stage not in ("done", "declined"))
