@@ -47,6 +47,15 @@ def rhenium_trioxide(formula: str, a: float) -> Atoms:
     return crystal(formula, [a] * 3, [0] * 3, *np.eye(3) / 2)
 
 
+def perovskite(formula: str, a: float) -> Atoms:
+    """Return the cubic cell. The formula names the octahedral ion first."""
+    return crystal(formula, [a] * 3, [0] * 3, [0.5] * 3, *np.eye(3) / 2)
+
+
+def half_heusler(formula: str, a: float) -> Atoms:
+    return crystal(formula, a * (1 - np.eye(3)) / 2, *np.outer([0, 0.25, 0.75], np.ones(3)))
+
+
 def type_two(formula: str, a: float) -> Atoms:
     """Return rock salt in the cell of its antiferromagnetic order of type II."""
     return crystal(formula, a * (np.eye(3) + 1) / 2, *np.outer([0, 0.5, 0.25, 0.75], np.ones(3)))
@@ -68,7 +77,7 @@ def rutile(formula: str, a: float, c: float, x: float) -> Atoms:
     return crystal(formula, [a, a, c], [0] * 3, [0.5] * 3, *anions)
 
 
-COMPOUNDS = {
+TUNED_ON = {
     "FeO": Compound(magnet(bulk("FeO", "rocksalt", a=4.33), 4), "3d", 6, 5, ecut=18),
     "CoO": Compound(magnet(bulk("CoO", "rocksalt", a=4.26), 3), "3d", 7, 5),
     "CoO-AFM": Compound(magnet(type_two("Co2O2", 4.26), 3, -3), "3d", 7, 5),
@@ -80,7 +89,6 @@ COMPOUNDS = {
     "CoF3": Compound(magnet(rhenium_trioxide("CoF3", 3.8), 4), "3d", 6, 5),
     "CeP": Compound(magnet(bulk("CeP", "rocksalt", a=5.93), 1), "4f", 1, 6),
     "FeF2-AFM": Compound(magnet(rutile("Fe2F4", 4.70, 3.31, 0.30), 4, -4), "3d", 6, 5, ecut=18, kmesh=(1, 1, 2)),
-    # These were chosen after the search had been tuned on the others. FeF2 and TiLiO2 have since led to more trials.
     "CrO-zincblende": Compound(magnet(bulk("CrO", "zincblende", a=4.65), 4), "3d", 4, 4, ecut=12),
     "CuO": Compound(magnet(bulk("CuO", "rocksalt", a=4.25), 1), "3d", 9, 7, ecut=18),
     "CrF2-fluorite": Compound(magnet(bulk("CrF2", "fluorite", a=5.3), 4), "3d", 4, 4, ecut=12),
@@ -93,6 +101,18 @@ COMPOUNDS = {
     "CeF3": Compound(magnet(bismuth_trifluoride("CeF3", 5.85), 1), "4f", 1, 5),
     "FeO-AFM": Compound(magnet(type_two("Fe2O2", 4.33), 4, -4), "3d", 6, 5, ecut=18),
 }
+# These were chosen after the search had been tuned on the others, and have led to no change in it.
+HELD_OUT = {
+    "ZrF3": Compound(magnet(rhenium_trioxide("ZrF3", 4.1), 1), "4d", 1, 4, ecut=12),
+    "MnLiO2": Compound(magnet(layered("MnLiO2", 2.93, 14.4, 0.243), 4), "3d", 4, 4, ecut=12),
+    "CrF2-AFM": Compound(magnet(rutile("Cr2F4", 4.75, 3.45, 0.30), 4, -4), "3d", 4, 4, ecut=12, kmesh=(1, 1, 2)),
+    "NiF2-fluorite": Compound(magnet(bulk("NiF2", "fluorite", a=5.0), 2), "3d", 8, 6),
+    "FeO-zincblende": Compound(magnet(bulk("FeO", "zincblende", a=4.6), 4), "3d", 6, 5, ecut=18),
+    "CoNaF3": Compound(magnet(perovskite("CoNaF3", 3.95), 3), "3d", 7, 5),
+    "CeS": Compound(magnet(bulk("CeS", "rocksalt", a=5.78), 1), "4f", 1, 6),
+    "CeOF": Compound(magnet(half_heusler("CeOF", 5.7), 1), "4f", 1, 5),
+}
+COMPOUNDS = TUNED_ON | HELD_OUT
 
 
 def solve(compound: Compound, **options: Any) -> tuple[float, float]:
