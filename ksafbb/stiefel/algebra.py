@@ -49,7 +49,8 @@ def diagonal_matrix(values: Array) -> Array:
 
 def flat(array: Array) -> Array:
     """View each matrix as one row of real numbers."""
-    return as_real(np.ascontiguousarray(array)).reshape(*array.shape[:-2], -1)
+    real = as_real(np.ascontiguousarray(array))
+    return real.reshape(*real.shape[:-2], real.shape[-2] * real.shape[-1])
 
 
 def squared_lengths(tall: Array) -> Array:
@@ -164,8 +165,9 @@ class Algebra:
 
         return self.sum_over_rows(task, a)
 
-    def subtract(self, a: Array, b: Array) -> Array:
-        return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a)
+    def subtract(self, a: Array, b: Array, like: Array | None = None) -> Array:
+        """Return a - b, in the precision of `like` or else of `a`."""
+        return self.fill_rows(lambda rows, out: np.subtract(a[rows], b[rows], out=out), a if like is None else like)
 
     def scale(self, a: Array, factor: float, like: np.dtype) -> Array:
         """Multiply `a` by a number. The result is in single precision if `like` is."""

@@ -18,8 +18,8 @@ from ..energy.hamiltonian import Energy, Hamiltonian
 from ..energy.kohn_sham import KohnSham
 from ..solvers.eigensolver import ritz_pairs
 from ..solvers.objective import ensemble_of
-from ..solvers.preconditioner import SoftStates, soft_weights
 from ..solvers.shell_preconditioner import charge_compliances
+from ..solvers.soft_states import soft_states
 from .atomic import Guess
 from .warm_start import WarmStart, all_orbitals
 
@@ -128,14 +128,13 @@ def refilled_guess(ks: KohnSham, known: KnownState) -> Guess:
     def task(stack: Stack, constraint: Grassmann, x: Array, levels: Array, mixing: Array) -> tuple[Array, ...]:
         algebra, count, kept = basis.layout.algebra, stack.bands, stack.bands * (1 + ks.plan.soft_states)
         lowest, above = (algebra.multiply(x, own) for own in (mixing[..., :count], mixing[..., count:kept]))
-        weights = soft_weights(algebra, stack.spheres, above, levels[:, count:kept], levels[:, :count])
-        return constraint.restore(lowest), levels[:, :count], above, weights
+        return constraint.restore(lowest), levels[:, :count], above, levels[:, count:kept]
 
     shifts = _screening_shifts(gained_charges, charge_compliances(hubbard, sets))
     found = basis.schedule.map(task, basis.stacks, ks.constraints, states, *eigenstates(shifts))
     orbitals, levels, *soft = map(list, zip(*found, strict=True))
-    soft_states = SoftStates(*soft) if ks.plan.soft_states else None
-    return Guess(orbitals, levels, soft=soft_states, corrections=known.orbitals.corrections)
+    unscreened = soft_states(basis, orbitals, levels, *soft).unscreened() if ks.plan.soft_states else None
+    return Guess(orbitals, levels, soft=unscreened, corrections=known.orbitals.corrections)
 
 
 def filling_of(ks: KohnSham, levels: Blocks) -> Blocks:
