@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pseudo.radial import Radials
-from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double
+from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
 from ...stiefel.multisecant import Multisecant
 from ..basis.atom_centred import AtomCentred, Group
