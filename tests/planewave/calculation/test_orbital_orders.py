@@ -281,14 +281,18 @@ def test_the_search_works_with_a_fixed_moment(options):
     assert solve(**options).e_free < solve(hubbard_occupations={0: TRIGONAL}, **options).e_free + 1e-6
 
 
-def test_the_shells_preconditioner_saves_steps_and_leaves_the_energy(monkeypatch):
-    orbital = np.array([1, 0.5, 0, 0.5, 0]) / 1.5**0.5
-    tilted = {0: [np.outer(orbital, orbital), [0] * 5]}
-    fast = solve(hubbard_occupations=tilted)
+@pytest.mark.slow
+def test_the_shells_preconditioner_saves_steps_on_the_whole_and_leaves_the_energy(searched, monkeypatch):
+    def evaluations(yz, xz):
+        orbital = np.array([1, yz, 0, xz, 0]) / np.linalg.norm([1, yz, xz])
+        mf = solve(hubbard_occupations={0: [np.outer(orbital, orbital), [0] * 5]})
+        assert mf.e_free == pytest.approx(searched.e_free, abs=1e-6)
+        return mf.evaluations
+
+    tilts = [(0.5, 0.5), (0.8, 0.8), (0.7, 0.4), (1, 0.6), (0.3, 0.1)]  # a single count varies by a third
+    preconditioned = sum(evaluations(*tilt) for tilt in tilts)
     monkeypatch.setattr(ShellPreconditioner, "correct", lambda *_: None)
-    plain = solve(hubbard_occupations=tilted)
-    print(fast.evaluations, plain.evaluations)
-    assert fast.e_free == pytest.approx(plain.e_free, abs=1e-6) and fast.evaluations < plain.evaluations
+    assert preconditioned < sum(evaluations(*tilt) for tilt in tilts)
 
 
 def test_screening_shifts_solve_a_linear_response():
