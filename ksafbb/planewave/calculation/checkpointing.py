@@ -34,7 +34,7 @@ from ..solvers.scf import MixingState
 from ..terms.external import External
 
 KIND = "planewave"
-TRIAL_STAGES = ("uniform", "reduced", "alternating")  # of the search for an orbital order
+TRIAL_STAGES = ("uniform", "reduced", "alternating", "turning")  # of the search for an orbital order
 _BY_CHANNEL = tuple(
     f"state/{name}" for name in ("point", "best_point", "open_pair", "multisecant", "move", "secants", "soft_states")
 )
