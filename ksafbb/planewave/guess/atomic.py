@@ -128,14 +128,10 @@ def _kinetic_energies(ks: KohnSham, spheres: Spheres, functions: Array, waves: A
     return (np.sum(first.conj() * (between @ first), axis=1) + crossed.sum(axis=1)).real
 
 
-def _lowest_states(
-    hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals, known: Array | None
-) -> tuple[Array, ...]:
+def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbitals) -> tuple[Array, ...]:
     """Return the stack's orbitals and all levels, and any soft states that the memory plan keeps, with theirs."""
     ks, spheres = hamiltonian.ks, stack.spheres
     functions = atomic.functions(spheres, ks.model.structure.fractions)
-    if known is not None:
-        functions = np.concatenate([in_single(known), functions], axis=2)
     # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills. Plane waves also
     # let the orbitals swell and shrink, and give true conduction bands. DFT+U keeps the shells that it has filled.
     needs_waves = ks.model.smearing or functions.shape[2] < stack.bands
@@ -181,34 +177,25 @@ def atomic_guess(ks: KohnSham, seed: int, perturbed: bool = False) -> Guess:
     return guess._replace(density=None) if ks.model.functional.uses_tau else guess
 
 
-def guess_in(
-    atomic: AtomicOrbitals,
-    density: Density,
-    seed: int,
-    perturbed: bool = False,
-    known: Blocks | None = None,
-    corrections: Blocks | None = None,
-) -> Guess:
-    """Diagonalise the Hamiltonian of a density among the atomic orbitals, and any `known` ones of each stack.
-
-    `corrections` are the preconditioner's, if those of a like state will serve.
-    """
+def guess_in(atomic: AtomicOrbitals, density: Density, seed: int, perturbed: bool = False) -> Guess:
+    """Diagonalise the Hamiltonian of a density among the atomic orbitals."""
     ks = atomic.ks
     potential = potential_of(ks, density)[1]
     if perturbed:
         potential = potential._replace(local=potential.local + _random_potential(ks, seed))
     hamiltonian = Hamiltonian(ks, potential)
 
-    def task(stack: Stack, constraint: Grassmann, own: Array | None) -> tuple[Array, ...]:
-        states, spectrum, *soft = _lowest_states(hamiltonian, stack, atomic, own)
+    def task(stack: Stack, constraint: Grassmann) -> tuple[Array, ...]:
+        states, spectrum, *soft = _lowest_states(hamiltonian, stack, atomic)
         states += _NOISE * smooth_noise(ks, stack, stack.bands, seed)
         levels, empty = np.split(spectrum, [stack.bands], axis=1)
         return constraint.restore(states), levels, empty if empty.size else levels[:, -1:], spectrum, *soft
 
-    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints, known or [None] * len(ks.constraints))
+    found = ks.basis.schedule.map(task, ks.basis.stacks, ks.constraints)
     orbitals, levels, empty, spectrum, *soft = map(list, zip(*found, strict=True))
     gap = gap_between(ks, levels, empty)
-    if ks.projectors.augmented and not corrections:
+    corrections = None
+    if ks.projectors.augmented:
         count = math.ceil(ks.model.electrons.per_spin[ks.basis.stacks[0].spin] / ks.model.electrons.capacity)
         corrections = projector_corrections(hamiltonian, float(levels[0][:, :count].max(axis=1).mean()))
     return Guess(
