@@ -215,7 +215,7 @@ K_POINTS automatic
 def test_constrained_magnetization_gives_pw_xs_energies(constraint, energy, penalty, jobs, tmp_path):
     (tmp_path / "job.in").write_text(HELD_JOB.format(folder=jobs.parent / "pseudos", constraint=constraint))
     # With polar angles, mixing ends on a higher stationary point than a descent does.
-    found = ksafbb.solve(tmp_path / "job.in", solver="scf" if "atomic direction" in constraint else "afbb")
+    found = ksafbb.solve(tmp_path / "job.in", solver="scf" if "direction" in constraint else "afbb")
     assert found.converged and [found.e_free, found.penalty] == pytest.approx([energy / 2, penalty / 2], abs=5e-6)
     assert sum(found.scf_summary.values()) == pytest.approx(found.e_tot, abs=1e-12)
 
