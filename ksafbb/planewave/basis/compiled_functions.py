@@ -64,12 +64,12 @@ class CompiledFunctions:
             partners = np.ascontiguousarray(partners, self._dtype)
         phases = _Phases(*low, len(out) - 3, *(array.ctypes.data for array in (*tables, self._atoms)))
         slopes = np.ascontiguousarray(self._radials.slopes(self._squares), float) if strained else None
-        room = np.empty((self._count, _BLOCK))
+        lowering, room = lowering_matrices(self._top), np.empty((self._count, _BLOCK))
         library().ksafbb_derivatives(
             ctypes.byref(self._job),
             ctypes.byref(phases),
             partners.ctypes.data,
             partners.strides[0] // partners.itemsize,
             None if slopes is None else slopes.ctypes.data,
-            *(array.ctypes.data for array in (lowering_matrices(self._top), room, out, out[-3:])),
+            *(array.ctypes.data for array in (lowering, room, out, out[-3:])),
         )

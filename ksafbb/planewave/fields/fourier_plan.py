@@ -94,4 +94,5 @@ class FourierPlan:
 
 @cache
 def fourier_plan(length: int, dtype: np.dtype, lanes: int) -> FourierPlan:
+    """Return a shared plan. Whoever keeps its address must keep the plan: two threads may each make and cache one."""
     return FourierPlan(length, dtype, lanes)

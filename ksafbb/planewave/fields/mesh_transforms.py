@@ -145,6 +145,7 @@ class _CompiledTransforms(MeshTransforms):
         tables = [lanes * np.where(present, at, zeros + waste) for waste in (0, 1) for at, present, zeros in places]
         tables += [*(plan.points for plan in plans), np.argsort(plans[2].points), starts, ranges]
         self._tables = [np.ascontiguousarray(table, np.int32) for table in tables]
+        self._plans = plans
         addresses = *(plan.address for plan in plans), *(table.ctypes.data for table in self._tables)
         self._layout = _Layout(*mesh, self._columns, widest, *addresses)
         self._work = lanes * max(3 * mesh[0] * widest, mesh[1] * widest + mesh[2] + 2 * reach + 2)  # real numbers

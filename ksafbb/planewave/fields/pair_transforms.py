@@ -147,6 +147,7 @@ class _Workspace:
         self._memory = np.empty(end + CACHE_LINE, np.uint8)
         origin = self._memory.ctypes.data + -self._memory.ctypes.data % CACHE_LINE
         self.parts = [origin + start for start in starts]
+        self._kept = plans, frequencies
         self.plans = *(plan.address for plan in plans), *(own.ctypes.data for own in frequencies)
 
 

@@ -18,7 +18,7 @@ _HANDOVER = 2.5  # times the tolerance: about two steps from the end
 _LONG_CELL = 0.5  # 1/bohr: its least G
 _STALL = 40  # steps without a lower residual
 _SHORT_DESCENT = 50  # steps: too few for a weak instability to grow from the noise in the guess
-_FINE_RESIDUAL = 1e-6  # below which an ensemble needs more than 16 bits
+_FINE_RESIDUAL = 5e-6  # below which an ensemble needs more than 16 bits
 
 
 def gradient_rounding(evaluation: Evaluation) -> float:

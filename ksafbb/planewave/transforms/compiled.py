@@ -46,7 +46,7 @@ class _Tables:
 
     def __init__(self, spheres: Spheres, packed: PackedMesh, dtype: np.dtype) -> None:
         (_, mesh, order), lanes, miller = packed, _lanes(dtype), packed.miller(spheres.miller)
-        first, second, third = plans = [fourier_plan(mesh[axis], dtype, lanes) for axis in order]
+        first, second, third = self._plans = plans = [fourier_plan(mesh[axis], dtype, lanes) for axis in order]
         h, k, l = (miller[axis] for axis in order)
         is_column = np.zeros((len(third.points), len(second.points)), bool)
         is_column[l, k] = True
