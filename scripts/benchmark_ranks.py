@@ -25,7 +25,7 @@ from ksafbb.parallel.layout import SharedAlgebra
 from ksafbb.parallel.processes import MpiGroup, world
 from ksafbb.planewave.basis.projectors import Projectors
 from ksafbb.planewave.transforms.compiled import CompiledRealSpace
-from ksafbb.stiefel.secants import Secants
+from ksafbb.stiefel.multisecant import Multisecant
 
 PROGRAMS = Path(sys.executable).parent
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -105,7 +105,7 @@ def parts_of_a_step(cells: int) -> dict[str, float]:
     atoms.rattle(0.03, seed=0)
     tally, marks = Tally(), {}
     tally.watch("algebra", SharedAlgebra)
-    tally.watch("algebra", Secants)
+    tally.watch("algebra", Multisecant)
     tally.watch("algebra", Projectors, "overlaps", "add")
     tally.watch("transforms", CompiledRealSpace, "density", "apply")
     tally.watch("exchanges", MpiGroup, "to_columns", "to_rows", counts_bytes=True)

@@ -15,15 +15,19 @@ _DEPENDENT = 1e-4  # overlap eigenvalue below which a combination is dropped
 def smooth_noise(ks: KohnSham, stack: Stack, columns: int, seed: int) -> Array:
     """Draw smooth random columns of about unit length, which do not depend on how processes share the work."""
     spheres = stack.spheres
-    noise = np.zeros((len(spheres.sizes), spheres.width, columns), spheres.dtype(single=True))
-    for member, kpoint, size in zip(noise, stack.kpoints, spheres.sizes, strict=True):
-        np.random.default_rng([seed, stack.spin, kpoint]).random(dtype=np.float32, out=as_real(member[:size]))
+    noise = np.zeros((*spheres.present.shape, columns), spheres.dtype(single=True))
+    draws, odd = divmod(spheres.rows.start * as_real(noise).shape[2], 2)  # the earlier rows': a draw makes two numbers
+    for member, kpoint, size in zip(noise, stack.kpoints, spheres.present.sum(axis=1), strict=True):
+        generator = np.random.Generator(np.random.PCG64([seed, stack.spin, kpoint]).advance(draws))
+        generator.random(odd, np.float32)
+        generator.random(dtype=np.float32, out=as_real(member[:size]))
     as_real(noise)[:] -= 0.5
     envelope = spheres.present / (1 + spheres.kinetic**2)
     envelope *= np.sqrt(
         (12 if spheres.real else 6) / ks.basis.layout.pool.sum(np.sum(envelope**2, axis=1, keepdims=True))
     )
-    return noise[:, spheres.rows] * envelope.astype(np.float32)[..., None]
+    noise *= envelope.astype(np.float32)[..., None]
+    return noise
 
 
 def independent_combinations(overlap: Array) -> Array:

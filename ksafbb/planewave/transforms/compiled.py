@@ -22,6 +22,7 @@ from ..fields.packed_mesh import PackedMesh, Resampling, packed_mesh
 from .real_space import RealSpace
 
 _INTERFACE = 3
+_MOST_ROUNDS, _WORTH_A_ROUND = 8, 1 << 19  # of all-to-all exchanges for one block, and the bytes of a process in one
 
 
 @cache
@@ -84,6 +85,7 @@ class CompiledRealSpace(RealSpace):
         cell, self.mesh, self._order = self._packed
         is_own = self.mesh == grid.mesh and np.array_equal(cell, np.eye(3))
         self._resampling = None if is_own else Resampling(grid, self._packed, ecut)
+        self._most_threads = max(layout.pool.join([layout.threads.count]))
 
     def release(self) -> None:
         super().release()
@@ -138,24 +140,42 @@ class CompiledRealSpace(RealSpace):
         pieces = bounded_slices(vectors, vectors, self._layout.threads.free)
         return [orbitals[together * piece.start : together * piece.stop] for piece in pieces] or [orbitals]
 
+    def _rounds(self, stack: Stack, x: Array) -> list[slice]:
+        """Cut a block's orbitals into those that its pool exchanges together, so that the copies stay small."""
+        pool, bands = self._layout.pool, x.shape[2]
+        if pool.size == 1 or not bands:
+            return [slice(0, bands)]
+        least = _lanes(x.dtype) * self._most_threads * pool.size  # a vector for each thread
+        column_bytes = stack.spheres.width * x.itemsize / pool.size
+        together = least * math.ceil(max(bands / _MOST_ROUNDS, _WORTH_A_ROUND / column_bytes) / least)
+        return [slice(first, first + together) for first in range(0, bands, together)]
+
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
-        columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x))
-        weights = self._orbital_weights(stack, x, occupations)
+        totals: list[Array] = []  # one for each thread
+        for bands in self._rounds(stack, x):
+            columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x[..., bands]))
+            weights = self._orbital_weights(stack, x[..., bands], occupations[:, bands])
+            shares = self._shares(np.flatnonzero(weights), columns)
+            totals += [np.zeros((*self.components, math.prod(self.mesh)), weights.dtype) for _ in shares[len(totals) :]]
+            calls = [(stack.spheres, columns, some, weights, total, None) for some, total in zip(shares, totals, strict=False)]
+            self._layout.threads.map(lambda arguments: self._call(*arguments), calls)
+        return sum(totals[1:], totals[0])
 
-        def task(orbitals: Array) -> Array:
-            total = np.zeros((*self.components, math.prod(self.mesh)), weights.dtype)
-            self._call(stack.spheres, columns, orbitals, weights, total, None)
-            return total
-
-        first, *others = self._layout.threads.map(task, self._shares(np.flatnonzero(weights), columns))
-        return sum(others, first)
+    def _applied(self, spheres: Spheres, x: Array, values: Array) -> Array:
+        columns = np.ascontiguousarray(self._whole_columns(spheres, x))
+        result = np.empty_like(columns)
+        shares = self._shares(np.arange(len(x) * columns.shape[2] // spheres.spinor), columns)
+        self._layout.threads.map(lambda some: self._call(spheres, columns, some, None, values, result), shares)
+        return self._own_rows(spheres, result, x.shape[2])
 
     def apply(self, stack: Stack, x: Array, potential: Array, reuse: bool = False) -> Array:
-        columns = np.ascontiguousarray(self._whole_columns(stack.spheres, x))
-        result, values = np.empty_like(columns), np.ascontiguousarray(self._felt(stack, potential), x.real.dtype)
-        shares = self._shares(np.arange(len(x) * columns.shape[2] // stack.spheres.spinor), columns)
-        self._layout.threads.map(lambda some: self._call(stack.spheres, columns, some, None, values, result), shares)
-        return self._own_rows(stack.spheres, result, x.shape[2])
+        values, rounds = np.ascontiguousarray(self._felt(stack, potential), x.real.dtype), self._rounds(stack, x)
+        if len(rounds) == 1:
+            return self._applied(stack.spheres, x, values)
+        image = np.empty(x.shape, x.dtype)
+        for bands in rounds:
+            image[..., bands] = self._applied(stack.spheres, x[..., bands], values)
+        return image
 
 
 def real_space(
