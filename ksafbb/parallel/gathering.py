@@ -3,7 +3,6 @@
 An array is cut along its rows, which are its last axis but one.
 """
 
-import ctypes
 import mmap
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,17 +10,22 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
 from ..stiefel.algebra import Array, Blocks
+from .memory import return_free_memory
 from .processes import Group
 
 Piece = tuple[int, Array]  # the index of a whole array, and some of its rows. A lower rank has the earlier rows
 
 _WORTH_SHARING = 1 << 22  # bytes: shared memory keeps a file descriptor for as long as its arrays live
+_MOST_MAPPINGS = 128  # a program that keeps more results gets copies, so that it can still open files
 _ALIGNMENT = 64  # bytes
 _MESSAGE = 1 << 19  # bytes of small pieces that travel together
+
+_mappings: WeakSet[mmap.mmap] = WeakSet()
 
 
 class _Source(NamedTuple):
@@ -63,13 +67,7 @@ def _shared_file(node: Group, size: int, files: ExitStack) -> int | None:
         with suppress(OSError):
             if os.path.samestat(os.stat(path), status):  # in another container, the number is another process's
                 files.callback(os.close, descriptor := os.open(path, os.O_RDWR))
-    return descriptor if all(node.join([descriptor is not None])) else None
-
-
-def _return_free_memory() -> None:
-    """Let glibc give back what the run has freed. Mapped pages cannot reuse that, and would come on top of it."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+    return descriptor if all(node.join([descriptor is not None and len(_mappings) < _MOST_MAPPINGS])) else None
 
 
 def _pieces_to_store(world: Group, sharers: Group, pieces: Sequence[Piece]) -> Iterable[tuple[int, Sequence[Piece]]]:
@@ -110,8 +108,9 @@ def on_every_process(world: Group, pieces: Sequence[Piece]) -> Blocks:
                     data, offset = data[written:], offset + written
         sharers.join([])  # all have written
         if shared is not None:
-            _return_free_memory()
-            memory = np.frombuffer(mmap.mmap(shared, total, access=mmap.ACCESS_COPY), np.uint8)
+            return_free_memory()  # mapped pages cannot reuse it, and would come on top
+            _mappings.add(mapping := mmap.mmap(shared, total, access=mmap.ACCESS_COPY))
+            memory = np.frombuffer(mapping, np.uint8)
     return [
         memory[start : start + size].view(whole.dtype).reshape(whole.shape)
         for start, size, whole in zip(starts, sizes, wholes, strict=True)

@@ -1,7 +1,9 @@
 """How a run fits in its memory, decided before anything large is allocated. Sizes are bytes in one process."""
 
+import ctypes
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -28,6 +30,12 @@ def keep_freed_memory() -> None:
     are never touched.
     """
     bytes(_LARGEST_REUSED)
+
+
+def return_free_memory() -> None:
+    """Let glibc give the system back the pages that the run has freed."""
+    with suppress(AttributeError, TypeError):  # other C libraries have no such call
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _machine_limit() -> float:

@@ -99,7 +99,8 @@ class Grassmann(Stiefel):
         return self.algebra.subtract_product(gradient, x, self.gram(x, gradient))
 
     def curve(self, x: Array, vector: Array, gradient: Array, method: Method, is_tangent: bool) -> Curve:
-        normal = split(x, vector.astype(np.result_type(x, vector), copy=False), method, self.algebra)[1]
+        widened = vector.astype(np.result_type(x, vector), copy=False)
+        normal = split(x, widened, method, self.algebra, in_place=widened is not vector)[1]
         normal_gram = self.algebra.gram(normal, normal)
         return Curve(normal, paper_curve(x, normal, normal_gram, 0.0, np.eye(x.shape[-1]), method, self.algebra))
 

@@ -46,14 +46,14 @@ def paper_curve(
     return at
 
 
-def split(x: Array, vector: Array, method: Method, algebra: Algebra) -> tuple[Array, Array]:
+def split(x: Array, vector: Array, method: Method, algebra: Algebra, in_place: bool = False) -> tuple[Array, Array]:
     """Return X*V, and the part of V outside the range of X.
 
     Feasibility control projects with (X*X)^-1, so that an error in X*X = I cannot grow.
     """
     overlap = algebra.gram(x, vector)
     along = np.linalg.solve(algebra.gram(x, x), overlap) if method.feasibility_control else overlap
-    return overlap, algebra.subtract_product(vector, x, along)
+    return overlap, algebra.subtract_product(vector, x, along, in_place=in_place)
 
 
 def afbb(x: Array, tangent: Array, gradient: Array, method: Method, algebra: Algebra) -> Curve:

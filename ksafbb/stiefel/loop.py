@@ -71,8 +71,8 @@ class Loop:
                 return self._finish(stop, evaluation)
             departs = self.method.multisecant and is_single(descent[0]) and not is_single(state.point[0])
             path = self._plan(evaluation, descent, departs)
-            if path.pair:  # orbital-sized, and now spent
-                descent, evaluation.gradient, evaluation.preconditioned = [], [], None
+            if path.pair:  # large, and now spent
+                descent, evaluation.gradient, evaluation.preconditioned, evaluation.details = [], [], None, None
             found = self._search(path, evaluation)
             if found is None:
                 return self._finish(Stop.LINE_SEARCH, evaluation)

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import resource
 import sys
 from pathlib import Path
 from unittest import mock
@@ -57,6 +58,31 @@ def unread_arrays_take_no_room():
     assert [block.sum() for block in whole] == [1 << 21] * 3
 
 
+def kept_arrays_leave_file_descriptors_free():
+    def descriptors():
+        return len(os.listdir("/proc/self/fd"))
+
+    expected, layout, before = matrices(3), Layout(WORLD, 3), descriptors()
+    with mock.patch.object(gathering, "_MOST_MAPPINGS", 8):
+        kept = [layout.whole(layout.mine(expected)) for _ in range(20)]
+    assert all(same(found, expected) for found in kept) and descriptors() == before + 8
+    kept.clear()
+    assert descriptors() == before
+
+
+def a_full_disk_leaves_no_process_waiting():
+    expected, layout, courier = matrices(7), Layout(WORLD, 7), gathering.Courier(WORLD)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with courier.delivering():
+        offered = courier.offer(layout.pieces(layout.mine(expected)))
+        if WORLD.rank == 0:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+            with pytest.raises(OSError, match="too large"):
+                file.write(Path("full.h5"), "test", {"state": offered})
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert WORLD.join([WORLD.rank]) == [0, 1, 2] and not list(Path().glob("*full.h5*"))
+
+
 def a_file_is_written_and_read_in_pieces():
     for count in 1, 7:
         expected, layout, courier = matrices(count, 2), Layout(WORLD, count), gathering.Courier(WORLD)
@@ -74,7 +100,8 @@ def a_file_is_written_and_read_in_pieces():
 
 def one_process_reads_the_result_alone():
     atoms = Atoms("Si", cell=[2.5, 2.6, 2.7], pbc=True)
-    result = ksafbb.solve(atoms, ecut=4, smearing=0.02, kmesh=(3, 3, 1), pseudo=upf_files(Si="si_nc"))
+    options = {"ecut": 4, "smearing": 0.02, "kmesh": (3, 3, 1), "pseudo": upf_files(Si="si_nc")}
+    result = ksafbb.solve(atoms, **options, external=lambda points: 0.01 * points[..., 0])  # pickled by its values
     if WORLD.rank == 0:
         copy = pickle.loads(pickle.dumps(result))
         assert len(copy.mo_coeff) == len(result.kpts) > WORLD.size
@@ -87,5 +114,7 @@ if __name__ == "__main__":
     whole_arrays_on_any_nodes()
     if sys.platform == "linux":
         unread_arrays_take_no_room()
+        kept_arrays_leave_file_descriptors_free()
+    a_full_disk_leaves_no_process_waiting()
     a_file_is_written_and_read_in_pieces()
     one_process_reads_the_result_alone()

@@ -26,6 +26,7 @@ from ksafbb.parallel import gathering
 from ksafbb.parallel.launcher import is_first_process
 from ksafbb.parallel.processes import world
 from ksafbb.planewave.postprocess.cube import solved_orbital
+from ksafbb.planewave.transforms import compiled
 
 SPINORS = {"ecut": 3, "ecut_density": 40, "pseudo": upf_files(Se="se_so_paw"), "spin_orbit": True, "smearing": 0.02}
 
@@ -166,7 +167,7 @@ def commands(folder):
 
 
 if __name__ == "__main__":
-    here, gathering._WORTH_SHARING = Path.cwd(), 1  # as if these results were large
+    here, gathering._WORTH_SHARING, compiled._WORTH_A_ROUND = Path.cwd(), 1, 1  # as if these orbitals were large
     everything = {"results": results(), "errors": shared_errors(here), "commands": commands(here)}
     if is_first_process():
         print(json.dumps(everything))

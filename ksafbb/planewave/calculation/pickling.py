@@ -12,7 +12,6 @@ from ...pseudo import upf
 from ...symmetry.space_group import Operations
 from ..energy.density import Density, Potential
 from ..energy.hamiltonian import Energy
-from ..energy.kohn_sham import KohnSham
 from ..fields.field import Field
 from ..fields.grid import Grid
 from ..guess.warm_start import WarmStart
@@ -39,7 +38,7 @@ def _pack_problem(structure: Structure, settings: Settings) -> Tree:
     """Describe a structure and its settings. An external potential that cannot be pickled goes by its values."""
     options = {name: getattr(settings, name) for name in Physics.declared()}
     if not _can_be_pickled(settings.external):
-        options["external"] = external_potential(KohnSham.of(structure, settings).basis)
+        options["external"] = external_potential(structure, settings)
     files = {kind: (p.source.name, p.source.content) for kind, p in settings.files.items() if p.source}
     return {"structure": {name: getattr(structure, name) for name in _STRUCTURE}, "options": options, "files": files}
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...parallel.memory import return_free_memory
 from ...stiefel.algebra import is_single
 from ...stiefel.loop import Loop, Observer, Outcome
 from ...stiefel.method import Method
@@ -117,5 +118,7 @@ def minimise(
             loop.stride(outcome.evaluation)
         del outcome  # orbital-sized
         state.begin_leg(objective.with_precision(state.point, single=False), keep_curvature=True)
+        if objective.ks.basis.layout.pool.size > 1:  # a lone block does not fit the holes that single precision leaves
+            return_free_memory()
     loop.method = fit_pairs_to_tolerance(loop.method, objective.ks, state, rule)
     return loop.run(_ResidualRule(rule) if by_residual else rule, observer)

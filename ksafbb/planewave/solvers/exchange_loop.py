@@ -6,6 +6,7 @@ the operator was built in double precision.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -92,7 +93,7 @@ class _Leg:
         self.values.append(state.history[-1].value)
         enough, single = _SHARE * self.residuals[0], is_single(state.point[0])
         if self._exact and len(self.values) == 1 and self.residuals[0] < self._final.residual:
-            self.start = state.history[-1], evaluation
+            self.start = state.history[-1], replace(evaluation, gradient=[], preconditioned=None)  # the loop empties it
         if self.confirms_start:
             return Stop.GRADIENT
         self.start = self.start if len(self.values) == 1 else None

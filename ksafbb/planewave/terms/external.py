@@ -2,22 +2,26 @@
 
 import numpy as np
 
+from ...core.structure import Structure
 from ...stiefel.algebra import Array
+from ..basis.choices import meshes
 from ..basis.derivatives import Derivatives
 from ..basis.plane_wave_basis import PlaneWaveBasis
 from ..basis.projectors import Projectors
 from ..fields.field import Field, PotentialSum
+from ..fields.grid import Grid
 from ..fields.precision import Precisions
 from ..physics.model import Model
+from ..physics.settings import Settings
 from .base import DensityTerm, Memory
 
 
-def external_potential(basis: PlaneWaveBasis) -> Array | None:
-    """Return the model's external potential on the grid. A function takes positions with axes (..., xyz)."""
-    external, grid = basis.model.external, basis.grid
-    if external is None:
+def external_potential(structure: Structure, settings: Settings) -> Array | None:
+    """Return the external potential on the dense grid. A function takes positions with axes (..., xyz)."""
+    if (external := settings.external) is None:
         return None
-    values = np.asarray(external(grid.points() + basis.model.structure.origin) if callable(external) else external)
+    grid = Grid(structure.cell, meshes(structure, settings)[0], settings.density_cutoff)
+    values = np.asarray(external(grid.points() + structure.origin) if callable(external) else external)
     if values.shape != grid.mesh:
         raise ValueError(f"the external potential has shape {values.shape}, and the mesh {grid.mesh}")
     if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
@@ -40,7 +44,7 @@ class External(DensityTerm):
 
     def __init__(self, basis: PlaneWaveBasis, projectors: Projectors) -> None:
         super().__init__(basis, projectors)
-        values = external_potential(basis)
+        values = external_potential(basis.model.structure, basis.settings)
         assert values is not None
         self.values = Precisions(values)
 

@@ -157,7 +157,10 @@ class CompiledRealSpace(RealSpace):
             weights = self._orbital_weights(stack, x[..., bands], occupations[:, bands])
             shares = self._shares(np.flatnonzero(weights), columns)
             totals += [np.zeros((*self.components, math.prod(self.mesh)), weights.dtype) for _ in shares[len(totals) :]]
-            calls = [(stack.spheres, columns, some, weights, total, None) for some, total in zip(shares, totals, strict=False)]
+            calls = [
+                (stack.spheres, columns, some, weights, total, None)
+                for some, total in zip(shares, totals, strict=False)
+            ]
             self._layout.threads.map(lambda arguments: self._call(*arguments), calls)
         return sum(totals[1:], totals[0])
 

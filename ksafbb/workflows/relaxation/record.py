@@ -59,7 +59,8 @@ def _particulars(system: Any, start: Atoms, mean_field: Any) -> dict[str, Any]:
     """Collect what defines the energy of a few systems, and is not seen in their atoms or their options."""
     found: dict[str, Any] = {"labels": structure_of(start).labels or None}
     if isinstance(mean_field, PlaneWaveKS) and callable(mean_field.settings.external):
-        found["external"] = external_potential(mean_field.discretise().basis)
+        basis = mean_field.discretise().basis
+        found["external"] = external_potential(basis.model.structure, basis.settings)
     if isinstance(mean_field, PlaneWaveKS) and mean_field.settings.noncollinear:
         found[MOMENT_AXIS] = start.info.get(MOMENT_AXIS)
     if is_mole(system):
