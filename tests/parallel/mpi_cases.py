@@ -167,7 +167,8 @@ def commands(folder):
 
 
 if __name__ == "__main__":
-    here, gathering._WORTH_SHARING, compiled._WORTH_A_ROUND = Path.cwd(), 1, 1  # as if these orbitals were large
+    here = Path.cwd()
+    gathering._WORTH_SHARING = compiled._WORTH_A_ROUND = compiled._SHORTEST_ROW = 1  # as if these orbitals were large
     everything = {"results": results(), "errors": shared_errors(here), "commands": commands(here)}
     if is_first_process():
         print(json.dumps(everything))

@@ -23,6 +23,7 @@ from .real_space import RealSpace
 
 _INTERFACE = 3
 _MOST_ROUNDS, _WORTH_A_ROUND = 8, 1 << 19  # of all-to-all exchanges for one block, and the bytes of a process in one
+_SHORTEST_ROW = 128  # bytes: shorter ones are slow to copy
 
 
 @cache
@@ -146,8 +147,8 @@ class CompiledRealSpace(RealSpace):
         if pool.size == 1 or not bands:
             return [slice(0, bands)]
         least = _lanes(x.dtype) * self._most_threads * pool.size  # a vector for each thread
-        column_bytes = stack.spheres.width * x.itemsize / pool.size
-        together = least * math.ceil(max(bands / _MOST_ROUNDS, _WORTH_A_ROUND / column_bytes) / least)
+        row_bytes = max(_SHORTEST_ROW, _WORTH_A_ROUND * pool.size / stack.spheres.width)
+        together = least * math.ceil(max(bands / _MOST_ROUNDS, row_bytes / x.itemsize) / least)
         return [slice(first, first + together) for first in range(0, bands, together)]
 
     def density(self, stack: Stack, x: Array, occupations: Array) -> Array:
