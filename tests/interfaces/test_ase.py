@@ -48,6 +48,7 @@ def test_silicons_lattice_constant():
     ("atoms", "options"),
     [(silicon(0.1), {"ecut": 5, "kmesh": (2, 2, 2)}), (molecule("OH"), {"xc": "hf", "basis": "6-31g"})],
 )
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # the displaced atom closes the gap
 def test_forces_are_in_ases_units(atoms, options):
     atoms.calc = AFBB(**options, conv_tol=1e-12)
     force, energies = atoms.get_forces()[0, 2], []

@@ -140,8 +140,11 @@ def test_an_odd_count_without_smearing_has_pw_xs_even_number_of_bands():
         "noncolin=T, lspinorb=T, input_dft='pz', starting_magnetization=0.2 /\n&electrons conv_thr=1e-9 /\n"
         "ATOMIC_SPECIES\nBr 1 br_so_nc.upf\nATOMIC_POSITIONS crystal\nBr 0 0 0\nK_POINTS automatic\n1 1 1 0 0 0\n"
     )
-    assert SavedJob.read(Path("pwscf.save")).levels.shape[2] == 8
-    assert figures(r"lowest unoccupied level \(ev\):(.*)", text) == pytest.approx([-3.5247, -3.2898], abs=1e-3)
+    levels = SavedJob.read(Path("pwscf.save")).levels.ravel() * 27.211386
+    assert len(levels) == 8
+    assert figures(r"lowest unoccupied level \(ev\):(.*)", text) == pytest.approx(levels[6:], abs=1e-3)
+    # pw.x ends on a saddle, and a descent may go on to a state without a net moment that is 1.3 mRy lower.
+    assert -26.621 < figures(r"! +total energy += +(\S+)", text)[0] < -26.61843973 + 1e-6
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,7 @@ def test_python_and_the_command_relax_to_the_same_structure(command):
 
 
 @pytest.mark.filterwarnings("ignore:the relaxation has not")
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # the displaced atom closes the gap
 def test_the_command_goes_on_from_a_relaxation_that_python_began(command):
     silicon(0.1).write("si.xyz")
     begun = ksafbb.relax("si.xyz", max_steps=1, smearing=0, name="si-relax", **SMALL)

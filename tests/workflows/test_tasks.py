@@ -176,6 +176,7 @@ def test_the_relaxed_structure_has_the_moments_that_a_search_found(command):
     assert ksafbb.read("h-relaxed.xyz").get_initial_magnetic_moments().any()
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # the displaced atom closes the gap
 def test_a_killed_relaxation_goes_on_to_the_same_structure(command):
     silicon(0.08).write("si.xyz")
     arguments = ["relax", *SILICON, "--smearing", "0", "--fmax", "0.0005", "--checkpoint", "si.h5"]
@@ -358,6 +359,7 @@ def test_other_constraints_are_refused(change, command):
     ("ranks", "task"),
     [(2, ["relax", "--cell", "--fmax", "0.3", "--smax", "3"]), (3, ["dos", "--dos-kmesh", "2", "1", "1"])],
 )
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # the displaced atom closes the gap
 def test_ranks_give_the_serial_result(ranks, task, command):
     silicon(0.1).write("si.xyz")
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable, "-m", "ksafbb"]
