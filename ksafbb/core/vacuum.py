@@ -18,8 +18,13 @@ def vacuum_gaps(fractions: Array) -> tuple[Array, Array]:
     return (ordered[widest] + gaps[widest] / 2) % 1, gaps[widest]
 
 
+def vacuum_widths(structure: Structure) -> Array:
+    """Return the widest gap between the planes of nuclei that each lattice vector crosses, in bohr."""
+    return vacuum_gaps(structure.fractions)[1] / np.linalg.norm(np.linalg.inv(structure.cell), axis=0)
+
+
 def periodic_axes(structure: Structure) -> Array:
     """Tell for each lattice vector whether the material goes on along it. One that crosses a vacuum gives False."""
     if not structure.symbols:
         return np.ones(3, bool)
-    return vacuum_gaps(structure.fractions)[1] / np.linalg.norm(np.linalg.inv(structure.cell), axis=0) < _VACUUM
+    return vacuum_widths(structure) < _VACUUM

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.vacuum import vacuum_widths
 from ...pseudo.radial import Radials
 from ...stiefel.algebra import Array, Blocks, Rows, adjoint, in_double, in_single
 from ...stiefel.constraints import Grassmann
@@ -27,6 +28,7 @@ from ..terms.paw import free_occupancies
 _OUTER_SHELL = 1.8  # bohr: the width of a Gaussian
 _PERTURBATION, _PERTURBATION_LENGTH = 0.05, 0.7  # hartree and bohr
 _WAVES_PER_BAND = 4  # in the guess of full orbitals, whose empty states need them
+_BOX = 7.0  # bohr of vacuum along every axis, which make a molecule in a box
 _NOISE = 0.003  # of an orbital's norm: it breaks the symmetry that could hold the descent on a saddle
 
 
@@ -134,10 +136,12 @@ def _lowest_states(hamiltonian: Hamiltonian, stack: Stack, atomic: AtomicOrbital
     functions = atomic.functions(spheres, ks.model.structure.fractions)
     # Atomic orbitals may be too few, and they miss the nearly free states that smearing fills. Plane waves also
     # let the orbitals swell and shrink, and give true conduction bands. DFT+U keeps the shells that it has filled.
+    # Around a molecule they would leave a haze in the vacuum, which a descent clears slowly.
+    is_spared = ks.terms.hubbard or (vacuum_widths(ks.model.structure) > _BOX).all()
     needs_waves = ks.model.smearing or functions.shape[2] < stack.bands
     per_band = 16 if not ks.model.structure.symbols else 2 if ks.model.smearing else _WAVES_PER_BAND
     most = min(per_band * stack.bands, spheres.sizes.min())
-    for count in (most,) if needs_waves or not ks.terms.hubbard else (0, most):
+    for count in (most,) if needs_waves or not is_spared else (0, most):
         waves = spheres.lowest(count) if count else np.zeros((len(functions), 0), int)
         levels, combinations = ritz_pairs(*hamiltonian.subspace(stack, functions, waves))
         if np.isfinite(levels).sum(axis=1).min() >= stack.bands:
