@@ -16,7 +16,9 @@ from .algebra import Array, Blocks, adjoint, from_half, in_single
 from .constraints import Constraint
 from .space import Space
 
-_INDEPENDENT = 0.01  # the least eigenvalue of S*Y, scaled to a unit diagonal, among the pairs that count together
+# The least eigenvalue of S*Y, scaled to a unit diagonal, among the pairs that count together. Nearly dependent pairs
+# extrapolate far, which misleads where the objective is not quadratic.
+_INDEPENDENT = 0.1
 
 
 class OpenPair(NamedTuple):

@@ -29,6 +29,7 @@ def test_relaxing_water_with_warm_starts(monkeypatch):
     assert water.get_distance(0, 1) == pytest.approx(0.970, abs=0.02) and water.get_angle(1, 0, 2) == pytest.approx(
         104.9, abs=1.5
     )
+    del visited[0]  # which is a cold start
     warm, cold = (
         sum(count for _, count in visited),
         sum(ksafbb.solve(atoms, ecut=40).evaluations for atoms, _ in visited),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ksafbb.stiefel import multisecant
 from ksafbb.stiefel.algebra import Algebra, from_half
 from ksafbb.stiefel.constraints import Unconstrained
 from ksafbb.stiefel.loop import Loop
@@ -31,8 +32,9 @@ def descend(curvatures, steps, **options):
 
 
 @pytest.mark.parametrize("distinct", [2, 4, 5])
-def test_it_solves_a_quadratic_within_two_steps_of_conjugate_gradients(distinct):
+def test_it_solves_a_quadratic_within_two_steps_of_conjugate_gradients(distinct, monkeypatch):
     """Those end after as many steps as there are distinct curvatures. L-BFGS with unit steps does not."""
+    monkeypatch.setattr(multisecant, "_INDEPENDENT", 0.01)  # a quadratic needs little caution
     curvatures = np.repeat(np.linspace(1, 6, distinct), 500)
     together = descend(curvatures, distinct + 2, memory=8, multisecant=True).history
     one_by_one = descend(curvatures, distinct + 2, memory=8).history
