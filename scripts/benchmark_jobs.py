@@ -119,6 +119,8 @@ def hybrids(repeats: int) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         ratios, more = [], folder_of("more")
         for job in (more / "water_pbe0.in", more / "si_hse.in", silicon_cell(Path(scratch))):
+            if not is_picked(job.stem):
+                continue
             turns = repeats if job.stem == "water_pbe0" else 1
             (mine, found), (other, peer) = alternately(turns, lambda job=job: ours(job), lambda job=job: theirs(job))
             errors = ", ".join(f"{abs(error):.0e}" for error in pw_x.differences(found, peer)[:2])
