@@ -122,7 +122,9 @@ def begin(
 
     if earlier and traits(*earlier) == traits(structure, settings):
         if order := earlier[1].hubbard_occupations:
-            return with_occupations(ks, order, controls.solver), Progress(DONE)
+            may_be_saddle = not last and controls.starts != 1 and _awaits_search(controls.init_guess)
+            progress = Progress(TURNING if may_be_saddle else DONE, kpoints=len(ks.basis.kpoints.points))
+            return with_occupations(ks, order, controls.solver), progress
         is_settled = sampling(earlier[1]) == sampling(settings) and (last or not _awaits_search(controls.init_guess))
         if is_settled and controls.starts in ("auto", 1):
             return ks, None

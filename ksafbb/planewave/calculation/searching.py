@@ -1,5 +1,6 @@
 """Drives the searches of a plane-wave calculation for a lower minimum: orbital orders, and then further starts."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -109,12 +110,17 @@ class SearchingResult(DescendingResult):
     def _descend_below(
         self, known: Solution, ks: KohnSham, orbitals: WarmStart | None, controls: Controls, found: search.Search
     ) -> Solution:
-        """Converge a trial's orbitals. Go back to the `known` result if that ends higher, as SCF may."""
+        """Converge a trial's orbitals. Go back to the `known` result if that ends no lower, as SCF may."""
         known_orbitals, self._previous = self._previous, None  # or a scanner would extrapolate from the higher state
         solution = self._descend(ks, replace(controls, init_guess="atomic"), found, orbitals)
-        if solution.stop.converged and solution.free_energy > known.free_energy:
-            return self._descend(known.ks, controls, found, known_orbitals)
-        return solution
+        if not solution.stop.converged or solution.free_energy < known.free_energy - search.SAME:
+            return solution
+        if controls.solver == "scf" and world().rank == 0:
+            warnings.warn(
+                "the search has found a lower orbital order, which SCF has left again: solver='afbb' would keep it",
+                stacklevel=2,
+            )
+        return self._descend(known.ks, controls, found, known_orbitals)
 
     def _try(self, start: search.Start, controls: Controls, found: search.Search) -> Solution | None:
         """Run a further start. Return the new result, if there is one."""

@@ -271,8 +271,18 @@ def test_a_search_that_is_killed_before_it_turns_the_orbitals_still_leaves_the_s
         patch.setattr(occupation_control, "after_turning", kill)
         solve(checkpoint=(path := tmp_path / "run.h5"))
     assert checkpointing.has_starts_left(path)
+    assert solve(init_guess=path).e_free == pytest.approx(searched.e_free, abs=1e-6)
     assert ksafbb.restart(path).e_free == pytest.approx(searched.e_free, abs=1e-6)
     assert not checkpointing.has_starts_left(path)
+
+
+@pytest.mark.slow
+def test_scf_warns_and_keeps_the_symmetry_if_it_goes_back_to_the_saddle(monkeypatch):
+    offer_only_xy(monkeypatch)
+    saddle = solve(hubbard_occupations={"Zr": XY})
+    with pytest.warns(UserWarning, match="SCF has left again"):
+        found = solve(solver="scf")
+    assert found.e_free == pytest.approx(saddle.e_free, abs=1e-6) and len(found.kpts) == len(saddle.kpts)
 
 
 @pytest.mark.slow
