@@ -236,6 +236,7 @@ def test_a_missing_library_is_named(monkeypatch):
         ksafbb.solve(silicon(), ecut=4, xc="pbe", disp="d4")
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # this layer's bands overlap
 def test_a_corrected_slab_feels_neither_its_vacuum_nor_its_place():
     options = {"ecut": 10, "kmesh": (2, 2, 1), "pseudo": {"Li": "gth-pade-q1"}}
     wide = slab()

@@ -86,6 +86,7 @@ def test_the_pressure_of_hse_is_the_slope_of_pw_xs_energy(jobs):
     assert stress[0, 1] == pytest.approx(-0.00012064 / 2, abs=NORM_CONSERVING[2])  # as printed, in our sign
 
 
+@pytest.mark.filterwarnings("ignore:the system looks metallic")  # at so low a cutoff
 def test_the_callers_options_win(jobs):
     with pytest.warns(UserWarning, match="functionals are mixed"):
         mf = ksafbb.solve(jobs / "si_rattled_list.in", ecut=11, kspacing=0.6, xc="lda,pw")
