@@ -59,6 +59,11 @@ def our_megabytes(found: dict, peer: dict) -> str:
     return f"{found['megabytes']:.0f}" + f" TOO LARGE for {limit:.0f}" * (found["megabytes"] > limit)
 
 
+def efforts(mine: float, found: dict, other: float, peer: dict) -> tuple:
+    """List the steps, the seconds and the megabytes of our run, and then those of pw.x's."""
+    return found["evaluations"], mine, our_megabytes(found, peer), peer["iterations"], other, round(peer["megabytes"])
+
+
 def race(table: str, repeats: int) -> None:
     columns = "Evaluations", "ksafbb / s", "MB", "pw.x iterations", "pw.x / s", "MB", "Times as fast", "Over the limit"
     heading(f"Everyday jobs: {table}", "Job", *columns, "Error in energy, force and stress")
@@ -74,17 +79,9 @@ def race(table: str, repeats: int) -> None:
         within = (errors < TOLERANCES[table]).all() and moment_error < 0.02
         limit = found["evaluations"] * bare_products(prepare(job, {}).discretise())
         ratios.append(other / mine)
-        figures = (
-            found["evaluations"],
-            mine,
-            our_megabytes(found, peer),
-            peer["iterations"],
-            other,
-            round(peer["megabytes"]),
-        )
         row(
             name,
-            *figures,
+            *efforts(mine, found, other, peer),
             ratios[-1],
             mine / limit,
             ", ".join(f"{error:.0e}" for error in errors) + " TOO LARGE" * (not within),
@@ -149,15 +146,7 @@ def race_once(job: Path, limit: float | None) -> None:
         differences = np.abs(pw_x.differences(found, peer))
         ratio, errors = f"{other / mine:.2f}", ", ".join(f"{error:.0e}" for error in differences)
         errors += " TOO LARGE" * (not (differences < TOLERANCES["dojo"]).all())
-    figures = (
-        found["evaluations"],
-        mine,
-        our_megabytes(found, peer),
-        peer["iterations"],
-        other,
-        round(peer["megabytes"]),
-    )
-    row(job.stem, *figures, ratio, errors)
+    row(job.stem, *efforts(mine, found, other, peer), ratio, errors)
 
 
 def large(repeats: int) -> None:

@@ -24,6 +24,7 @@ typedef struct { /* a stack of matrices whose rows follow each other, from `as_s
 } Stack;
 
 #define MEMBER(type, stack, member) ((type *)((stack).data + (member) * (stack).member_bytes))
-#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+
+INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
 #endif

@@ -41,7 +41,7 @@ void ksafbb_dot_halves(int64_t members, int64_t numbers, const Stack *stacks, in
             for (int64_t half = 0; half < count; half++) {
                 const float *v = MEMBER(float, vector, member) + start;
                 const uint16_t *h = MEMBER(uint16_t, halves[half], member) + start;
-                const int64_t length = LEAST(RUN, numbers - start), whole = length - length % SUMS;
+                const int64_t length = least(RUN, numbers - start), whole = length - length % SUMS;
                 float sums[SUMS] = {0}, sum = 0;
                 for (int64_t i = 0; i < whole; i += SUMS)
                     for (int j = 0; j < SUMS; j++) sums[j] += v[i + j] * from_half(h[i + j]);
@@ -57,7 +57,7 @@ void ksafbb_add_halves(int64_t members, int64_t numbers, const Stack *stacks, in
     const Stack out = stacks[0], vector = stacks[1], *halves = stacks + 2;
     for (int64_t member = 0; member < members; member++)
         for (int64_t start = 0; start < numbers; start += RUN) {
-            const int64_t length = LEAST(RUN, numbers - start);
+            const int64_t length = least(RUN, numbers - start);
             const float *v = MEMBER(float, vector, member) + start;
             float *sum = MEMBER(float, out, member) + start;
             for (int64_t i = 0; i < length; i++) sum[i] = (float)factor * v[i];
@@ -143,7 +143,7 @@ void NAME(ksafbb_combine)(int64_t members, int64_t rows, int64_t width, int64_t 
             }
         if (!is_complex) memcpy(matrix, small, width * width * sizeof(REAL));
         for (int64_t start = 0; start < rows; start += TILE) {
-            const int64_t count = LEAST(TILE, rows - start), numbers = count * width;
+            const int64_t count = least(TILE, rows - start), numbers = count * width;
             const REAL *x = MEMBER(REAL, stacks[1], member) + start * width;
             const REAL *n = MEMBER(REAL, stacks[2], member) + start * width;
             REAL *out = MEMBER(REAL, stacks[0], member) + start * width;
@@ -166,8 +166,8 @@ void NAME(ksafbb_gram)(int64_t members, int64_t rows, int64_t width, int64_t is_
     for (int64_t member = 0; member < members; member++, out += size)
         for (int64_t run = 0; run < rows; run += 10 * TILE) {
             memset(sums, 0, (width + BLOCK) * padded * sizeof(REAL));
-            for (int64_t start = run; start < LEAST(rows, run + 10 * TILE); start += TILE) {
-                const int64_t count = LEAST(TILE, rows - start);
+            for (int64_t start = run; start < least(rows, run + 10 * TILE); start += TILE) {
+                const int64_t count = least(TILE, rows - start);
                 const REAL *tiles[2];
                 for (int side = 0; side < 2; side++) {
                     tiles[side] = MEMBER(REAL, stacks[side], member) + start * width;

@@ -43,7 +43,7 @@ void NAME(ksafbb_add_kinetic)(int64_t members, int64_t rows, int64_t width, cons
     for (int64_t member = 0; member < members; member++, sums += width) {
         memset(partial, 0, sizeof partial);
         for (int64_t start = 0; start < rows; start += height) {
-            const int64_t count = LEAST(height, rows - start);
+            const int64_t count = least(height, rows - start);
             const REAL *x = MEMBER(REAL, stacks[1], member) + start * width;
             REAL *out = MEMBER(REAL, stacks[2], member) + start * width;
             NAME(spread)(MEMBER(double, stacks[0], member) + start, count, width, t);
@@ -69,7 +69,7 @@ void NAME(ksafbb_divide_by_kinetic)(int64_t members, int64_t rows, int64_t width
             for (int64_t column = 0; column < width; column++)
                 squared_shifts[row * width + column] = (REAL)(shifts[column] * shifts[column]);
         for (int64_t start = 0; start < rows; start += height) {
-            const int64_t count = LEAST(height, rows - start);
+            const int64_t count = least(height, rows - start);
             const REAL *x = MEMBER(REAL, stacks[1], member) + start * width;
             REAL *out = MEMBER(REAL, stacks[2], member) + start * width;
             NAME(spread)(MEMBER(double, stacks[0], member) + start, count, width, t);

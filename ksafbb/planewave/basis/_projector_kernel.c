@@ -39,8 +39,6 @@ typedef struct {
 const int ksafbb_interface = 1; /* to be raised, here and in factorised.py, whenever those two change */
 const int ksafbb_block_rows = ROWS;
 
-INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-
 #define REAL float
 #define NAME(name) name##_single
 #include "_projector_kernel.c"

@@ -61,7 +61,6 @@ enum { FORTH, BACK, MULTIPLY };
 
 /* Return the number of lines in a bundle. A transform's `spare` holds two bundles. */
 INLINE int64_t bundle_of(const Plan *plan) { return BUNDLE_BYTES / VECTOR_BYTES / plan->points + 1; }
-INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
 #endif
 

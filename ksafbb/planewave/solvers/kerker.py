@@ -72,7 +72,7 @@ class KerkerPreconditioner:
         outside, matrices = self._multiplied(block, x)
         depths = filling.fermi_levels[reservoir] - filling.levels[block]
         moves = np.empty((len(x), outside.shape[1] + 1, *outside.shape[2:]), x.dtype)
-        inverses = 1 / denominators(smooth.kinetic, depths, 1.0, np.dtype(np.float32))
+        inverses = 1 / denominators(smooth.kinetic, depths, np.dtype(np.float32))
         np.multiply(outside, inverses[:, None], out=moves[:, :-1])
         moves[:, -1] = step[:, self._mine]
         outside *= in_single(2 * f * (f > 1e-9))[:, None, None]  # denormal numbers are slow

@@ -39,9 +39,9 @@ def _shifts(depths: Array) -> Array:
     return np.maximum(depths, 0.0) + SHIFT
 
 
-def denominators(kinetic: Array, depths: Array, factor: float, dtype: np.dtype) -> Array:
-    """Return sqrt(T^2 + (depth + shift)^2) / factor. Axes: (member, row, orbital)."""
-    return shifted_kinetic(kinetic / factor, _shifts(depths) / factor, dtype)
+def denominators(kinetic: Array, depths: Array, dtype: np.dtype) -> Array:
+    """Return sqrt(T^2 + (depth + shift)^2). Axes: (member, row, orbital)."""
+    return shifted_kinetic(kinetic, _shifts(depths), dtype)
 
 
 def precondition(algebra: Algebra, spheres: Spheres, vectors: Array, depths: Array, factor: float = 1.0) -> Array:

@@ -54,7 +54,7 @@ def _kinetic_part(algebra: Algebra, stack: Stack, empty: Array, levels: Array) -
 
     def task(rows: Rows) -> Array:
         kinetic = stack.spheres.kinetic[:, rows[1]]
-        inverses = 1 / denominators(kinetic, levels[:, -1:] - levels, 1.0, empty.real.dtype)
+        inverses = 1 / denominators(kinetic, levels[:, -1:] - levels, empty.real.dtype)
         return (abs(empty[rows]) ** 2).swapaxes(1, 2) @ inverses
 
     return algebra.sum_over_rows(task, empty)
